@@ -1,0 +1,1 @@
+"""What a person runs: the studies, case files and the command line."""

@@ -1,0 +1,1 @@
+"""Marching a system in time."""
