@@ -1,0 +1,55 @@
+"""The two ways in which the library refuses, and the one in which it doubts."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """The input is wrong. The message names the cause and the place."""
+
+
+class SolveError(RuntimeError):
+    """The equations could not be solved to a trustworthy answer."""
+
+
+def doubt(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest as a suggestion."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
+    listed = ", ".join(names[:40]) + (", …" if len(names) > 40 else "")
+    return InputError(f"unknown {what} {name!r}{hint}; known: {listed or 'none'}")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of any refusal from inside the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def position(point: Iterable[Any]) -> str:
+    return "(" + ", ".join(f"{coordinate.real:.6g}" for coordinate in point) + ")"
+
+
+def positive(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a positive whole number, not {value!r}")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Reference cells, and the functions and integration rules that live on them."""

@@ -1,0 +1,175 @@
+"""A basis: SymPy expressions on a reference cell, each tied to a vertex, an edge, a face or the interior."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any, Self, SupportsIndex
+
+import numpy as np
+import scipy.linalg
+import sympy
+
+from mixedfem.errors import InputError
+from mixedfem.reference import gauss
+from mixedfem.reference.shapes import PYRAMID, Entity, Shape
+from mixedfem.tensors import Array
+
+COORDINATES = sympy.symbols("xi eta zeta")
+ROUNDING = 1e-9
+"""What counts as zero on a reference cell, relative to the size of a function."""
+
+_SPELLINGS = dict(zip(("xi", "eta", "zeta", "x", "y", "z", "ξ", "η", "ζ"), COORDINATES * 3, strict=True))
+_MOST_POINTS = 8
+
+
+class Basis:
+    def __init__(self, shape: Shape, functions: Iterable[Any]) -> None:
+        self.shape = shape
+        self.functions = tuple(_in_reference_coordinates(function, i) for i, function in enumerate(functions))
+        self._mixing: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.functions)
+
+    def values(self, points: Array) -> Array:
+        """(functions, …) at reference points (…, 3)."""
+        return self._tabulate(self._values, points)[0]  # type: ignore[no-any-return]
+
+    def gradients(self, points: Array) -> Array:
+        """(3, functions, …): the derivatives along the reference axes."""
+        return self._tabulate(self._gradients, points)
+
+    def describe(self, index: SupportsIndex) -> str:
+        return f"function {index}, {self.functions[index]},"
+
+    @cached_property
+    def entities(self) -> tuple[Entity, ...]:
+        """For each function, the lowest entity on which it is not zero."""
+        lowest = np.argmax(self.support, axis=0)
+        return tuple(self.shape.entities[i] for i in lowest)
+
+    @cached_property
+    def support(self) -> Array:
+        """(entities, functions): whether the function is anywhere non-zero on the entity."""
+        points = (gauss.on_entity(self.shape, entity, _MOST_POINTS)[0] for entity in self.shape.entities)
+        sizes = np.array([np.abs(self.values(p)).max(axis=1) for p in points])
+        return np.asarray(sizes > ROUNDING * sizes[-1])
+
+    @cached_property
+    def members(self) -> dict[Entity, list[int]]:
+        """The functions of each entity that has any, lowest entities first."""
+        found = {e: [i for i, own in enumerate(self.entities) if own == e] for e in self.shape.entities}
+        return {entity: functions for entity, functions in found.items() if functions}
+
+    def on_face(self, side: int) -> Array:
+        """Which functions are not zero on a face."""
+        return np.array([set(entity) <= set(self.shape.faces[side]) for entity in self.entities])
+
+    @cached_property
+    def gauss_points(self) -> int:
+        """The fewest Gauss points along an axis that integrate every product of two functions."""
+        for n in range(2, _MOST_POINTS):
+            coarse, fine = self.gram(n), self.gram(n + 1)
+            if np.all(np.abs(coarse - fine) <= ROUNDING * np.sqrt(np.outer(fine.diagonal(), fine.diagonal()))):
+                return n
+        return _MOST_POINTS
+
+    def gram(self, n: int) -> Array:
+        points, weights = gauss.in_cell(self.shape, n)
+        values = self.values(points)
+        return np.asarray((values * weights) @ values.T)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """One point for each function, on its entity, such that values there fix the coefficients."""
+        nodes = np.empty((len(self), 3))
+        for entity, functions in self.members.items():
+            m = len(functions)
+            if len(entity) == 2:
+                points = self.shape.on(entity, np.outer(np.arange(1, m + 1) / (m + 1), [1, 0]))
+            else:
+                points = self.shape.centres[[self.shape.entities.index(entity)]]
+            points_tell_apart = np.linalg.matrix_rank(self.values(points)[functions], tol=ROUNDING) == m
+            if not points_tell_apart:
+                points = gauss.on_entity(self.shape, entity, self.gauss_points)[0]
+                points = points[scipy.linalg.qr(self.values(points)[functions], pivoting=True)[2][:m]]
+            nodes[functions] = points
+        return nodes
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """coefficients = values at the nodes @ interpolation."""
+        return np.linalg.inv(self.values(self.nodes))
+
+    @cached_property
+    def orthogonalised(self) -> Self:
+        """The same space, in a basis whose mass matrix is nearly diagonal.
+
+        On every edge, then on every face, then inside, the functions of the surrounding lower entities are
+        made orthogonal to those of the entity. Each step looks at traces alone, so continuity is kept.
+        """
+        mixing = np.eye(len(self))
+        for entity, own in self.members.items():
+            lower = [i for i, other in enumerate(self.entities) if set(other) < set(entity)]
+            points, weights = gauss.on_entity(self.shape, entity, self.gauss_points)
+            values = mixing @ self.values(points)
+            gram = (values * weights) @ values[own].T
+            mixing[np.ix_(lower, own)] -= gram[lower] @ np.linalg.inv(gram[own])
+        result = copy.copy(self)
+        result._mixing = mixing
+        vars(result).pop("interpolation", None)
+        return result
+
+    def check(self, degree: int) -> None:
+        """Refuse functions that are not independent, or that miss a polynomial of the given degree."""
+        points = gauss.in_cell(self.shape, _MOST_POINTS)[0]
+        with np.errstate(all="ignore"):
+            values = self.values(np.vstack([points, self.shape.centres]))
+        for i in np.flatnonzero(~np.isfinite(values).all(axis=1) | values.imag.any(axis=1)):
+            raise InputError(f"{self.describe(i)} is not finite and real all over the cell")
+        values = values[:, : len(points)].T
+        span, triangle = np.linalg.qr(values)
+        for i in np.flatnonzero(np.abs(triangle.diagonal()) <= ROUNDING * np.linalg.norm(values, axis=0)):
+            raise InputError(f"{self.describe(i)} is not independent: it is a combination of those before it")
+        for powers in sorted(product(range(degree + 1), repeat=3), key=sum):
+            monomial = np.prod(points**powers, axis=1)
+            if sum(powers) <= degree and np.abs(monomial - span @ (span.T @ monomial)).max() > ROUNDING:
+                missing = sympy.prod(c**p for c, p in zip(COORDINATES, powers, strict=True))
+                raise InputError(f"the functions are not complete: no combination of them equals {missing}")
+
+    @cached_property
+    def _values(self) -> Callable[..., Any]:
+        return _compile([self.functions])
+
+    @cached_property
+    def _gradients(self) -> Callable[..., Any]:
+        return _compile([[function.diff(axis) for function in self.functions] for axis in COORDINATES])
+
+    def _tabulate(self, evaluate: Callable[..., Any], points: Array) -> Array:
+        xi, eta, zeta = np.moveaxis(points, -1, 0).copy()
+        if self.shape is PYRAMID:  # its functions divide by 1 − ζ: take their limit along the axis at the apex
+            apex = np.abs(1 - zeta.real) < 1e-14
+            xi, eta, zeta = np.where(apex, 0, xi), np.where(apex, 0, eta), np.where(apex, 1 - 1e-15, zeta)
+        entries = [entry for row in evaluate(xi, eta, zeta) for entry in row]
+        table = np.empty((len(entries), *np.shape(xi)), dtype=np.result_type(float, *entries))
+        for i, entry in enumerate(entries):
+            table[i] = entry
+        table = table.reshape(len(entries) // len(self), len(self), *np.shape(xi))
+        return table if self._mixing is None else np.einsum("ij,aj...->ai...", self._mixing, table)
+
+
+def _compile(rows: Sequence[Sequence[Any]]) -> Callable[..., Any]:
+    compiled: Callable[..., Any] = sympy.lambdify(COORDINATES, [list(row) for row in rows], [np], docstring_limit=0)
+    return compiled
+
+
+def _in_reference_coordinates(function: Any, index: int) -> Any:
+    if isinstance(function, int | float):
+        return sympy.Number(function)
+    if not isinstance(function, sympy.Expr):
+        raise InputError(f"function {index}, {function!r}, is not a SymPy expression")
+    for symbol in function.free_symbols:
+        if symbol.name not in _SPELLINGS:
+            raise InputError(f"function {index}, {function}, uses {symbol}; the coordinates are xi, eta and zeta")
+    return function.xreplace({symbol: _SPELLINGS[symbol.name] for symbol in function.free_symbols})

@@ -1,0 +1,65 @@
+"""Points of a reference cell, with bases tabulated on them once."""
+
+from functools import cache
+
+import numpy as np
+
+from mixedfem.reference import gauss
+from mixedfem.reference.basis import Basis
+from mixedfem.reference.shapes import Shape
+from mixedfem.tensors import Array
+
+
+class Rule:
+    """`points` are (points, 3) and serve every cell, or are (cells, 1, 3): a point of its own in each cell."""
+
+    def __init__(self, points: Array, weights: Array | None = None, side: int | None = None) -> None:
+        self.points = points
+        self.weights = np.ones(points.shape[-2]) if weights is None else weights
+        self.side = side
+        self._values: dict[Basis, Array] = {}
+        self._gradients: dict[Basis, Array] = {}
+
+    def values(self, basis: Basis) -> Array:
+        if basis not in self._values:
+            self._values[basis] = basis.values(self.points)
+            if self.side is not None:
+                self._values[basis][~basis.on_face(self.side)] = 0
+        return self._values[basis]
+
+    def gradients(self, basis: Basis) -> Array:
+        if basis not in self._gradients:
+            self._gradients[basis] = basis.gradients(self.points)
+        return self._gradients[basis]
+
+    def value_of(self, basis: Basis, coefficients: Array) -> Array:
+        """(…, cells, points) from coefficients (…, cells, functions)."""
+        return _combine(coefficients, self.values(basis))
+
+    def gradient_of(self, basis: Basis, coefficients: Array) -> Array:
+        """(…, 3, cells, points), along the reference axes."""
+        tables = self.gradients(basis)
+        if self.points.ndim == 2:
+            return np.asarray(coefficients[..., None, :, :] @ tables)
+        return np.stack([_combine(coefficients, table) for table in tables], axis=-3)
+
+
+def _combine(coefficients: Array, table: Array) -> Array:
+    return np.asarray(coefficients @ table if table.ndim == 2 else np.einsum("...cf,fcq->...cq", coefficients, table))
+
+
+@cache
+def gauss_rule(shape: Shape, n: int, side: int | None = None) -> Rule:
+    """Over the cell, or over one of its faces."""
+    return Rule(*gauss.on_entity(shape, shape.entities[-1] if side is None else shape.faces[side], n), side)
+
+
+@cache
+def node_rule(basis: Basis) -> Rule:
+    return Rule(basis.nodes)
+
+
+@cache
+def node_face_rule(basis: Basis, side: int) -> Rule:
+    """The nodes of the functions that are not zero on a face."""
+    return Rule(basis.nodes[basis.on_face(side)], side=side)

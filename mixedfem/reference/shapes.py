@@ -1,0 +1,107 @@
+"""The four reference cells, in VTK's order of vertices, edges and faces."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedfem.errors import unknown
+from mixedfem.tensors import Array
+
+Entity = tuple[int, ...]
+"""A vertex, an edge, a face or the interior of a cell, as the vertices that span it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    name: str
+    corners: tuple[tuple[int, int, int], ...]
+    edges: tuple[Entity, ...]
+    faces: tuple[Entity, ...]  # anticlockwise seen from outside; quadrilaterals first
+    mirror: Entity  # a vertex order that turns the cell inside out
+
+    @cached_property
+    def vertices(self) -> Array:
+        return np.array(self.corners, dtype=float)
+
+    @cached_property
+    def entities(self) -> tuple[Entity, ...]:
+        """Vertices, edges, faces, interior. Node i of a VTK cell is the centre of entity i."""
+        everything = tuple(range(len(self.corners)))
+        return (*((vertex,) for vertex in everything), *self.edges, *self.faces, everything)
+
+    @cached_property
+    def centres(self) -> Array:
+        return np.array([self.vertices[list(entity)].mean(axis=0) for entity in self.entities])
+
+    @cached_property
+    def normals(self) -> Array:
+        """Outward on each face, as long as the parallelogram on two of its sides is large."""
+        first, second, last = (self.vertices[[face[i] for face in self.faces]] for i in (0, 1, -1))
+        return np.cross(second - first, last - first)
+
+    def outside(self, points: Array) -> Array:
+        """(points, faces): how far each point lies beyond each face, along `normals`."""
+        offsets = np.sum(self.normals * self.vertices[[face[0] for face in self.faces]], axis=1)
+        return np.asarray(points @ self.normals.T - offsets)
+
+    def on(self, entity: Entity, coordinates: Array) -> Array:
+        """Points of an edge or face, from coordinates (u, v) along the two sides at its first vertex."""
+        first, second, last = self.vertices[[entity[0], entity[1], entity[-1]]]
+        across = (last - first) * (len(entity) > 2)
+        return np.asarray(first + coordinates @ np.array([second - first, across]))
+
+    def renumbered(self, vertices: Entity, n_nodes: int) -> list[int]:
+        """The order of all the nodes of a cell whose vertices are taken in the given order."""
+        index = {frozenset(entity): i for i, entity in enumerate(self.entities)}
+        return [index[frozenset(vertices[v] for v in entity)] for entity in self.entities[:n_nodes]]
+
+    def describe(self, entity: Entity) -> str:
+        if entity == self.entities[-1]:
+            return "the interior"
+        centre = ", ".join(f"{c:.3g}" for c in self.vertices[list(entity)].mean(axis=0))
+        return f"the {({1: 'vertex', 2: 'edge'}).get(len(entity), 'face')} at ({centre})"
+
+
+HEXAHEDRON = Shape(
+    "hexahedron",
+    corners=((-1, -1, -1), (1, -1, -1), (1, 1, -1), (-1, 1, -1), (-1, -1, 1), (1, -1, 1), (1, 1, 1), (-1, 1, 1)),
+    edges=((0, 1), (1, 2), (2, 3), (3, 0), (4, 5), (5, 6), (6, 7), (7, 4), (0, 4), (1, 5), (2, 6), (3, 7)),
+    faces=((0, 4, 7, 3), (1, 2, 6, 5), (0, 1, 5, 4), (3, 7, 6, 2), (0, 3, 2, 1), (4, 5, 6, 7)),
+    mirror=(0, 3, 2, 1, 4, 7, 6, 5),
+)
+WEDGE = Shape(
+    "wedge",
+    corners=((0, 0, -1), (1, 0, -1), (0, 1, -1), (0, 0, 1), (1, 0, 1), (0, 1, 1)),
+    edges=((0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3), (0, 3), (1, 4), (2, 5)),
+    faces=((0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5), (0, 2, 1), (3, 4, 5)),
+    mirror=(0, 2, 1, 3, 5, 4),
+)
+PYRAMID = Shape(
+    "pyramid",
+    corners=((-1, -1, 0), (1, -1, 0), (1, 1, 0), (-1, 1, 0), (0, 0, 1)),
+    edges=((0, 1), (1, 2), (2, 3), (3, 0), (0, 4), (1, 4), (2, 4), (3, 4)),
+    faces=((0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)),
+    mirror=(0, 3, 2, 1, 4),
+)
+TETRAHEDRON = Shape(
+    "tetrahedron",
+    corners=((0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    edges=((0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)),
+    faces=((0, 1, 3), (1, 2, 3), (2, 0, 3), (0, 2, 1)),
+    mirror=(0, 2, 1, 3),
+)
+
+SHAPES = {shape.name: shape for shape in (HEXAHEDRON, WEDGE, PYRAMID, TETRAHEDRON)}
+NODE_COUNTS = {HEXAHEDRON: (8, 20, 27), WEDGE: (6, 15, 18), PYRAMID: (5, 13, 14), TETRAHEDRON: (4, 10, 10)}
+"""Linear, quadratic with mid-edge nodes only, and fully quadratic."""
+
+_ALIASES = {"hex": HEXAHEDRON, "tet": TETRAHEDRON, "tetra": TETRAHEDRON, "prism": WEDGE}
+
+
+def shape_named(name: str) -> Shape:
+    """A shape by its name. meshio's names, such as "tetra10", are understood too."""
+    shape = (SHAPES | _ALIASES).get(str(name).rstrip("0123456789"))
+    if shape is None:
+        raise unknown("cell shape", name, SHAPES)
+    return shape
