@@ -1,0 +1,1 @@
+"""Meshes: their cells, geometry and topology."""

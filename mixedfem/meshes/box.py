@@ -1,0 +1,117 @@
+"""Structured meshes of a box, in any cell shape."""
+
+import math
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+
+from mixedfem.errors import InputError, count, unknown
+from mixedfem.machine import require_memory
+from mixedfem.meshes.geometry import Block
+from mixedfem.meshes.mesh import Mesh
+from mixedfem.meshes.topology import Topology, rank
+from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, SHAPES, TETRAHEDRON, WEDGE, Shape, shape_named
+from mixedfem.tensors import Array, inexact
+
+# Nodes lie on a lattice of quarter cells. A cut lists the vertices of the cells that fill one cube of it.
+_STEP = 4
+_CUBE = (2 + 2 * HEXAHEDRON.vertices).astype(int)
+Cut = list[tuple[Shape, Array]]
+
+
+def _upright(shape: Shape, vertices: Array) -> tuple[Shape, Array]:
+    first = shape.faces[-1 if shape is TETRAHEDRON else 0]
+    a, b, c = vertices[[first[0], first[1], first[-1]]]
+    outward = np.cross(b - a, c - a) @ (a - vertices.mean(axis=0)) > 0
+    return shape, vertices if outward else vertices[list(shape.mirror)]
+
+
+def _pyramids(sides: Sequence[int]) -> Cut:
+    return [_upright(PYRAMID, np.vstack([_CUBE[list(HEXAHEDRON.faces[side])], [2, 2, 2]])) for side in sides]
+
+
+def _cuts() -> dict[str, Cut]:
+    paths = (np.cumsum([[0, 0, 0], *(_STEP * np.eye(3, dtype=int)[list(axes)])], 0) for axes in permutations(range(3)))
+    return {
+        "hexahedron": [(HEXAHEDRON, _CUBE)],
+        "wedge": [(WEDGE, _CUBE[[0, 1, 2, 4, 5, 6]]), (WEDGE, _CUBE[[0, 2, 3, 4, 6, 7]])],
+        "pyramid": _pyramids(range(6)),
+        "tetrahedron": [_upright(TETRAHEDRON, path) for path in paths],
+    }
+
+
+def _hybrid(origins: Array, cells: Array) -> list[tuple[Cut, Array]]:
+    """Wedges for x below the middle and hexahedra above it; on top, pyramids, with tetrahedra over the wedges."""
+    cuts = _cuts()
+    left, top = (2 * origins[:, 0] < _STEP * (cells[0] - 1)), (2 * origins[:, 2] >= _STEP * cells[2])
+    halves = ([0, 1, 2], [0, 2, 3], [4, 5, 6], [4, 6, 7])
+    capped = _pyramids(range(4)) + [_upright(TETRAHEDRON, np.vstack([_CUBE[half], [2, 2, 2]])) for half in halves]
+    return [
+        (cuts["hexahedron"], origins[~left & ~top]),
+        (cuts["wedge"], origins[left & ~top]),
+        (cuts["pyramid"], origins[~left & top]),
+        (capped, origins[left & top]),
+    ]
+
+
+def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str = "hexahedron", order: int = 1) -> Mesh:
+    """The box from the origin to `size`, with boundaries "xmin", "xmax", … "zmax".
+
+    Each of its `cells` is one "hexahedron", or is cut into 2 of "wedge", 6 of "pyramid" or 6 of "tetrahedron";
+    "hybrid" uses all four. With `order=2` the cells have 27, 18, 14 or 10 nodes, and `mapped` can curve them.
+    """
+    counts, lengths = _checked(cells, size, order)
+    if shape != "hybrid":
+        try:
+            shape = shape_named(shape).name
+        except InputError:
+            raise unknown("cell shape", shape, [*SHAPES, "hybrid"]) from None
+    n_cubes = math.prod(counts.tolist())
+    require_memory(n_cubes * order**2 * (600 if shape == "hexahedron" else 2500), f"{n_cubes} cells", InputError)
+
+    origins = _STEP * np.indices(tuple(counts)).reshape(3, -1).T
+    lattice = _STEP * counts + 1
+    strides = np.array([lattice[1] * lattice[2], lattice[2], 1])
+    sites: dict[Shape, list[Array]] = {kind: [] for kind in SHAPES.values()}
+    for cut, where in _hybrid(origins, counts) if shape == "hybrid" else [(_cuts()[shape], origins)]:
+        for kind in sites:
+            entities = kind.entities[: NODE_COUNTS[kind][0 if order == 1 else 2]]
+            offsets = [[v[list(e)].sum(axis=0) // len(e) for e in entities] for own, v in cut if own is kind]
+            if offsets and len(where):
+                sites[kind].append(((where @ strides)[:, None, None] + offsets @ strides).reshape(-1, len(entities)))
+    joined = {kind: np.vstack(arrays) for kind, arrays in sites.items() if arrays}
+
+    every = np.concatenate([array.ravel() for array in joined.values()])
+    numbers, n_points = rank(every)
+    site = np.empty(n_points, dtype=np.int64)
+    site[numbers] = every
+    grid = np.column_stack(np.unravel_index(site, tuple(lattice)))
+    blocks: list[Block] = []
+    for kind, array in joined.items():
+        own, numbers = numbers[: array.size], numbers[array.size :]
+        blocks.append(Block(kind, own.reshape(array.shape), blocks[-1].cells.stop if blocks else 0))
+    topology = Topology(blocks)
+    boundaries = {
+        f"{name}{end}": topology.faces_among(np.flatnonzero(grid[:, axis] == level))
+        for axis, name in enumerate("xyz")
+        for end, level in (("min", 0), ("max", lattice[axis] - 1))
+    }
+    return Mesh(grid / (lattice - 1) * lengths, [(b.shape.name, b.nodes) for b in blocks], boundaries=boundaries)
+
+
+def _checked(cells: Sequence[int], size: Sequence[float], order: int) -> tuple[Array, Array]:
+    try:
+        counts = np.array([count(n, "each of cells") for n in cells], dtype=np.int64)
+        lengths = inexact(size)
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"cells and size must be three numbers each, not {cells!r} and {size!r}") from None
+    if counts.shape != (3,):
+        raise InputError(f"cells must be three whole numbers, not {cells!r}")
+    if lengths.shape != (3,) or not np.all(np.isfinite(lengths) & (lengths.real > 0)):
+        raise InputError(f"size must be three positive lengths, not {size!r}")
+    if order not in (1, 2):
+        raise InputError(f"order must be 1 or 2, not {order!r}")
+    return counts, lengths

@@ -1,0 +1,334 @@
+"""The mesh: points, blocks of cells, and named sets of cells and faces."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.errors import InputError, located, position, unknown
+from mixedfem.meshes import collapse, seams, validity
+from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
+from mixedfem.meshes.locate import Locator
+from mixedfem.meshes.topology import Topology, faces_coded
+from mixedfem.reference.rules import Rule, gauss_rule
+from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape, shape_named
+from mixedfem.tensors import Array, inexact
+from mixedfem.values import Value
+
+Selector = Callable[..., Any] | str
+
+
+class Mesh:
+    """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
+
+    `cells` maps a shape's name to an array of node numbers, one row to a cell (or is a list of such pairs).
+    `regions` maps names to cell numbers, counted through `cells` in order. `boundaries` maps names to faces,
+    each a row of node numbers that starts with the face's vertices, or a pair (cell, side).
+
+    Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]],
+        *,
+        regions: Mapping[str, ArrayLike] | None = None,
+        boundaries: Mapping[str, Any] | None = None,
+    ) -> None:
+        points = as_points(points, "points")
+        pairs = cells.items() if isinstance(cells, Mapping) else cells
+        given = _blocks([_checked_cells(name, nodes, len(points)) for name, nodes in pairs])
+        topology = Topology(given)
+        outlines = {}
+        for name, faces in (boundaries or {}).items():
+            with located(f"boundary {name!r}"):
+                outlines[str(name)] = _outlines(faces, topology, len(points))
+
+        same = collapse.welds(points, given)
+        groups = list(collapse.uncollapsed(points, [Block(b.shape, same[b.nodes], b.start) for b in given]))
+        new_cell = np.argsort(np.concatenate([old for _, _, old in groups]))
+        used = np.zeros(len(points), dtype=bool)
+        for _, nodes, _ in groups:
+            used[nodes] = True
+        new_point = np.append(np.where(used, np.cumsum(used) - 1, -2)[same], -1)
+
+        self.points = _frozen(points[used])
+        self.blocks = validity.upright(self.points, _blocks([(s, new_point[nodes]) for s, nodes, _ in groups]))
+        self.topology = Topology(self.blocks)
+        self._regions = {"all": _frozen(np.arange(self.n_cells))}
+        for name, members in (regions or {}).items():
+            self._add_region(str(name), new_cell[_indices(members, self.n_cells, f"region {name!r}", "cell")])
+        self._boundaries = self._faces_outlined({name: new_point[rows] for name, rows in outlines.items()})
+
+    @property
+    def n_cells(self) -> int:
+        return self.topology.n_cells
+
+    @property
+    def cells(self) -> list[tuple[str, Array]]:
+        """(shape, node numbers) for each block of cells."""
+        return [(block.shape.name, block.nodes) for block in self.blocks]
+
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        """The cell numbers of each region. "all" is always one."""
+        return MappingProxyType(self._regions)
+
+    @property
+    def boundaries(self) -> Mapping[str, Array]:
+        """The faces of each boundary, as rows (cell, side)."""
+        return MappingProxyType(self._boundaries)
+
+    def volume(self, region: str = "all") -> float:
+        return total(sample.measure for sample in self.cell_samples(self._exact, self.region(region)))
+
+    def area(self, boundary: str) -> float:
+        return total(sample.measure for sample in self.face_samples(self._exact + 1, self.boundary(boundary)))
+
+    def with_region(self, name: str, where: Selector) -> Self:
+        """A mesh with one more region: the cells at whose centre `where(x, y, z)`, or an expression, is true."""
+        with located(f"region {name!r}"):
+            chosen = _select(where, self.cell_centres(), "cell")
+        mesh = copy.copy(self)
+        mesh._regions = dict(self._regions)
+        mesh._add_region(name, chosen)
+        return mesh
+
+    def with_boundary(self, name: str, where: Selector) -> Self:
+        """A mesh with one more boundary: the outer faces at whose centre `where(x, y, z)` is true."""
+        outer = self.topology.outer_faces
+        with located(f"boundary {name!r}"):
+            chosen = _select(where, self.face_centres(outer), "outer face")
+        mesh = copy.copy(self)
+        mesh._boundaries = {**self._boundaries, name: _frozen(outer[chosen])}
+        return mesh
+
+    def mapped(self, to: Callable[[Array, Array, Array], Any]) -> "Mesh":
+        """The mesh with every node moved to `to(x, y, z)`. Names stay with their cells and faces."""
+        moved = to(*self.points.T.copy())
+        try:
+            points = np.column_stack([np.broadcast_to(coordinate, len(self.points)) for coordinate in moved])
+        except (TypeError, ValueError):
+            raise InputError("a map must return three coordinates, each with one value for every node") from None
+        return self._rebuilt(points, self.cells)
+
+    def linear(self) -> "Mesh":
+        """The mesh with straight edges: only the vertices are kept."""
+        return self._rebuilt(self.points, [(block.shape.name, block.vertices) for block in self.blocks])
+
+    def merged(self, *, tolerance: float = seams.TOLERANCE) -> "Mesh":
+        """Parts that touch, joined: nodes closer than `tolerance` times their shortest edge become one."""
+        same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
+        return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells])
+
+    def __repr__(self) -> str:
+        cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
+        return f"<Mesh of {cells}; regions {list(self._regions)}; boundaries {list(self._boundaries)}>"
+
+    # What follows serves the other modules.
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
+
+    @property
+    def order(self) -> int:
+        return 1 if any(block.nodes.shape == block.vertices.shape for block in self.blocks) else 2
+
+    def region(self, name: str) -> Array:
+        if name not in self._regions:
+            raise unknown("region", name, self._regions)
+        return self._regions[name]
+
+    def boundary(self, name: str) -> Array:
+        if name not in self._boundaries:
+            raise unknown("boundary", name, self._boundaries)
+        return self._boundaries[name]
+
+    def describe(self, cell: int) -> str:
+        return validity.describe_cell(self.points, self.blocks, cell)
+
+    def cell_centres(self) -> Array:
+        return np.vstack([self._centres(block, slice(None), -1) for block in self.blocks])
+
+    def face_centres(self, faces: Array) -> Array:
+        centres = np.empty((len(faces), 3))
+        for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
+            entity = block.shape.entities.index(block.shape.faces[side])
+            centres[chosen] = self._centres(block, faces[chosen, 0] - block.start, entity)
+        return centres
+
+    def cell_samples(
+        self, rule: int | Callable[[Block], Rule], cells: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        """Chunks of these cells, with a Gauss rule of so many points along an axis, or with any other rule."""
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            points = gauss_rule(block.shape, rule) if isinstance(rule, int) else rule(block)
+            yield from block.samples(self.points, points, cells[chosen] - block.start, part)
+
+    def face_samples(
+        self, rule: int | Callable[[Block, int], Rule], faces: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        for block, side, part, chosen in self._grouped(faces[:, 0], faces[:, 1], parts):
+            points = gauss_rule(block.shape, rule, side) if isinstance(rule, int) else rule(block, side)
+            yield from block.samples(self.points, points, faces[chosen, 0] - block.start, part)
+
+    def point_samples(
+        self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
+    ) -> Iterator[tuple[Array, Sample]]:
+        """Chunks of (which of the points, the sample that holds them)."""
+        cells, reference = self.locator.find(points)
+        if not skip_outside and (cells < 0).any():
+            box = " to ".join(position(corner) for corner in (self.points.real.min(0), self.points.real.max(0)))
+            raise InputError(f"point {position(points[np.argmin(cells)])} is outside the mesh, which spans {box}")
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
+                yield some, Sample(self.points, block, cells[some] - block.start, Rule(reference[some, None]), part)
+
+    @cached_property
+    def locator(self) -> Locator:
+        return Locator(self.points, self.blocks)
+
+    @property
+    def _exact(self) -> int:
+        return max(block.basis.gauss_points for block in self.blocks)
+
+    def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
+        """(block, side, part, positions in `cells`) for each combination that occurs."""
+        for block in self.blocks:
+            here = np.flatnonzero((cells >= block.start) & (cells < block.cells.stop))
+            keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
+            order = np.argsort(keys, kind="stable")
+            for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(here) else []:
+                part, side = divmod(int(keys[group[0]]), 8)
+                yield block, side, part, here[group]
+
+    def _centres(self, block: Block, rows: Array | slice, entity: int) -> Array:
+        """A face's centre comes out exactly in its plane, so that a test such as x == 1 can pick it."""
+        weights = block.basis.values(block.shape.centres[entity]).round(14)
+        nodes = self.points.real[block.nodes[rows][:, weights != 0]]
+        return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
+
+    def _add_region(self, name: str, cells: Array) -> None:
+        members = np.flatnonzero(np.bincount(cells.ravel(), minlength=self.n_cells))
+        if name == "all" and len(members) < self.n_cells:
+            raise InputError('the region "all" is the whole mesh; give these cells another name')
+        self._regions[name] = _frozen(members)
+
+    def _faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, Array]:
+        rows = np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])
+        strangers = (rows == -2).any(axis=1)
+        rows = np.sort(np.maximum(rows, -1), axis=1)
+        rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+        has_area = strangers | ((rows >= 0).sum(axis=1) > 2)  # a collapsed cell has faces with none
+        codes = np.where(strangers, -1, self.topology.find_faces(rows))
+        boundaries, first = {}, 0
+        for name, outline in outlines.items():
+            own = first + np.flatnonzero(has_area[first : first + len(outline)])
+            if (codes[own] < 0).any():
+                raise InputError(f"boundary {name!r}: face {own[np.argmin(codes[own])] - first} is a face of no cell")
+            boundaries[name], first = _frozen(faces_coded(np.unique(codes[own]))), first + len(outline)
+        return boundaries
+
+    def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]]) -> "Mesh":
+        return Mesh(points, cells, regions=self._regions, boundaries=self._boundaries)
+
+
+def total(pieces: Iterable[Array]) -> float:
+    """The sum of everything: a float, unless a complex step is passing through."""
+    result: float = np.sum([piece.sum() for piece in pieces]).item()
+    return result
+
+
+def as_points(points: ArrayLike, name: str) -> Array:
+    try:
+        array = inexact(points)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, three to a point") from None
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise InputError(f"{name} must have the shape (n, 3), not {array.shape}")
+    for row in np.flatnonzero(~(np.abs(array) < 1e50).all(axis=1))[:1]:
+        raise InputError(f"{name}: point {row} is {position(array[row])}, which is not finite or is too large")
+    return array
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def _indices(values: Any, size: int, place: str, what: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{place}: the rows differ in length") from None
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"{place}: {what} numbers must be integers")
+    if array.size and (array.min() < 0 or array.max() >= size):
+        wrong = array[(array < 0) | (array >= size)][0]
+        raise InputError(f"{place}: there is no {what} {wrong}; they are numbered 0 to {size - 1}")
+    return array.astype(np.int64, copy=False)
+
+
+def _checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Array]:
+    shape = shape_named(name)
+    array = _indices(nodes, n_points, f"{name} cells", "point")
+    if array.size and (array.ndim != 2 or array.shape[1] not in NODE_COUNTS[shape]):
+        counts = " or ".join(map(str, sorted(set(NODE_COUNTS[shape]))))
+        raise InputError(f"{name} cells need rows of {counts} nodes, not an array of shape {array.shape}")
+    return shape, array
+
+
+def _blocks(groups: Sequence[tuple[Shape, Array]]) -> list[Block]:
+    """Blocks in the order given, with like neighbours joined."""
+    runs: list[tuple[Shape, list[Array]]] = []
+    for shape, nodes in (group for group in groups if len(group[1])):
+        if not runs or (runs[-1][0], runs[-1][1][0].shape[1]) != (shape, nodes.shape[1]):
+            runs.append((shape, []))
+        runs[-1][1].append(nodes)
+    if not runs:
+        raise InputError("the mesh has no solid cells")
+    blocks: list[Block] = []
+    for shape, arrays in runs:
+        blocks.append(Block(shape, _frozen(np.vstack(arrays)), blocks[-1].cells.stop if blocks else 0))
+    return blocks
+
+
+def _outlines(faces: Any, topology: Topology, n_points: int) -> Array:
+    """(faces, 4) vertex numbers, a triangle's padded with −1, from any of the forms that faces are given in."""
+    groups: list[Any]
+    if isinstance(faces, np.ndarray):
+        groups = [faces]
+    elif len(faces) and np.ndim(faces[0]) == 2:
+        groups = list(faces)
+    else:
+        groups = [[face for face in faces if len(face) == width] for width in {len(face) for face in faces}]
+    outlines = [np.empty((0, 4), dtype=np.int64)]
+    for group in (np.asarray(group) for group in groups if len(group)):
+        width = group.shape[1] if group.ndim == 2 else 0
+        if width == 2:
+            cells = _indices(group[:, 0], topology.n_cells, "faces", "cell")
+            n_sides = np.repeat([len(b.shape.faces) for b in topology.blocks], [len(b) for b in topology.blocks])
+            if (_indices(group[:, 1], 6, "faces", "side") >= n_sides[cells]).any():
+                raise InputError("a face names a side that its cell does not have")
+            outlines.append(topology.face_vertices(group.astype(np.int64)))
+        elif width in (3, 6, 4, 8, 9):
+            corners = _indices(group, n_points, "faces", "point")[:, : 3 if width in (3, 6) else 4]
+            outlines.append(np.pad(corners, ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1))
+        else:
+            raise InputError("a face is a row of 3, 4, 6, 8 or 9 nodes, or a pair (cell, side)")
+    return np.vstack(outlines)
+
+
+def _select(where: Selector, centres: Array, what: str) -> Array:
+    value = Value(where, "the selection", variables="xyz")
+    chosen = np.flatnonzero(value(centres.T))
+    if not len(chosen):
+        box = f"{position(centres.min(axis=0))} to {position(centres.max(axis=0))}"
+        raise InputError(f"the selection picks no {what}; their centres span {box}")
+    return chosen

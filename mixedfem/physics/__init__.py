@@ -1,0 +1,1 @@
+"""The physics of a problem, with no element in sight."""

@@ -1,0 +1,173 @@
+"""Values that may vary: a number, an expression, a function of some of x, y, z, t and T, or a table."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mixedfem import expressions
+from mixedfem.errors import InputError, located, position, unknown
+from mixedfem.tensors import Array, inexact
+
+
+class Table:
+    """Straight lines between rows (argument, value), and the first and last value beyond them.
+
+    `of` names the argument: "T" by default, or "t", "x", "y" or "z".
+
+    >>> steel = Table([(20, 54), (400, 42), (800, 27)])
+    """
+
+    def __init__(self, rows: Iterable[Sequence[float]], *, of: str = "T") -> None:
+        if of not in tuple("xyztT"):
+            raise unknown("table argument", of, "xyztT")
+        try:
+            table = inexact(list(rows))
+        except (TypeError, ValueError):
+            table = np.empty(0)
+        if table.ndim != 2 or table.shape[1] != 2 or len(table) < 2 or not np.isfinite(table).all():
+            raise InputError("a table needs two or more rows, each of two finite numbers")
+        if np.any(np.diff(table[:, 0].real) <= 0):
+            raise InputError(f"the first column of a table, {of}, must rise from row to row")
+        self.of = of
+        self._knots, self._values = table.T
+
+    def _at(self, names: Mapping[str, Any]) -> Array:
+        argument, knots, values = names[self.of], self._knots, self._values
+        row = np.searchsorted(knots.real, np.real(argument), side="right")
+        slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
+        start = np.maximum(row - 1, 0)
+        return np.asarray(values[start] + slopes[row] * (argument - knots[start]))
+
+
+ValueLike: TypeAlias = complex | str | Callable[..., Any] | Table
+Limit: TypeAlias = tuple[Callable[[Array], Any], str]
+
+POSITIVE: Limit = (lambda v: v > 0, "positive")
+NOT_NEGATIVE: Limit = (lambda v: v >= 0, "zero or more")
+FRACTION: Limit = (lambda v: (v >= 0) & (v <= 1), "between 0 and 1")
+
+
+class Value:
+    """Any of those forms behind one call. Every result is checked to be finite and within `limit`."""
+
+    def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
+        self.name, self._limit = name, limit
+        self._formula: expressions.Formula
+        with located(name):
+            if isinstance(given, str):
+                self._formula, self.depends = expressions.parse(given, variables)
+            elif isinstance(given, Table):
+                self._formula, self.depends = given._at, frozenset(given.of)
+            elif callable(given):
+                self._formula, self.depends = _called_by_name(given)
+            elif _is_number(given):
+                self._formula, self.depends = (lambda names: given), frozenset()
+            else:
+                raise InputError(f"expected a number, an expression, a function or a Table, not {given!r:.60}")
+            for variable in self.depends - set(variables):
+                raise InputError(f"it may depend on {', '.join(variables)}, but not on {variable}")
+        if not self.depends and not callable(given):
+            self(np.zeros((3, 1)))
+
+    def __call__(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+        """At points x of shape (3, …)."""
+        result = self.components(x, time, temperature)
+        if result.ndim != x.ndim - 1:
+            raise InputError(f"{self.name} must be one number at each point, not {result.shape[: 1 - x.ndim]}")
+        return result
+
+    def components(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+        """The same, where a function may return a vector or a tensor. Its axes come first."""
+        names = dict(zip("xyz", x.reshape(3, -1), strict=True)) | {
+            "t": np.float64(time),
+            "T": np.asarray(temperature).ravel(),
+        }
+        with located(self.name), np.errstate(all="ignore"):
+            result = _stacked(self._formula(names), x[0].size)
+        wrong, expected = ~np.isfinite(result), "finite"
+        if self._limit and not wrong.any():
+            wrong, expected = ~self._limit[0](result.real), self._limit[1]
+        if wrong.any():
+            place = self.place(x, time, temperature, np.nonzero(wrong)[-1][0])
+            raise InputError(f"{self.name} is {result[wrong][0].real:g}{place}; it must be {expected}")
+        return np.broadcast_to(result, (*result.shape[:-1], x[0].size)).reshape(*result.shape[:-1], *x.shape[1:])
+
+    def slope(self, x: Array, time: float, temperature: Array) -> Array:
+        """The derivative with respect to T."""
+        if "T" not in self.depends:
+            return np.zeros(x.shape[1:])
+        return derivative(lambda nudged: self(x, time, nudged), temperature)
+
+    def place(self, x: Array, time: float, temperature: Array | None, point: int) -> str:
+        where = [f"at {position(x.reshape(3, -1)[:, point])}"] if self.depends & set("xyz") else []
+        where += [f"at t = {time:g}"] if "t" in self.depends else []
+        where += [f"at T = {np.asarray(temperature).ravel()[point].real:g}"] if "T" in self.depends else []
+        return "".join(f" {part}" for part in where)
+
+
+def derivative(function: Callable[[Array], Array], temperature: Array) -> Array:
+    """By central differences, good to about ten digits: a user's function need not accept complex numbers."""
+    step = 1e-6 * (np.abs(temperature).max() or 1)
+    try:
+        return np.asarray((function(temperature + step) - function(temperature - step)) / (2 * step))
+    except InputError:  # at the lower end of where it is defined, as √T is at 0
+        return np.asarray((function(temperature + step) - function(temperature)) / step)
+
+
+def _is_number(given: Any) -> bool:
+    if isinstance(given, np.ndarray):
+        return given.ndim == 0 and given.dtype.kind in "iufc"
+    return isinstance(given, numbers.Number) and not isinstance(given, bool)
+
+
+def _stacked(result: Any, n: int) -> Array:
+    """(components…, n or 1) from a number, an array, or nested lists of those."""
+    if isinstance(result, list | tuple) and len(result) == 3:
+        return np.array(np.broadcast_arrays(*(_stacked(part, n) for part in result)))
+    try:
+        array = inexact(result) if result is not None else np.empty(0)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"expected numbers, not {result!r:.60}") from None
+    if array.shape in ((n,), (3, n), (3, 3, n)):
+        return array
+    if array.shape in ((), (3,), (3, 3)):
+        return array[..., None]
+    if array.shape in ((n, 3), (n, 3, 3)):
+        return np.moveaxis(array, 0, -1)
+    raise InputError(f"expected a value for each of {n} points, not {result!r:.60}")
+
+
+def _called_by_name(function: Callable[..., Any]) -> tuple[expressions.Formula, frozenset[str]]:
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:
+        raise InputError("the function's parameters must be named from x, y, z, t, T") from None
+    for name, parameter in parameters.items():
+        optional = parameter.default is not parameter.empty
+        if (name not in tuple("xyztT") and not optional) or parameter.kind is parameter.POSITIONAL_ONLY:
+            raise InputError(f"the function has a parameter {name!r}; they must be named from x, y, z, t, T")
+    used = frozenset(parameters) & frozenset("xyztT")
+
+    def on_arrays(names: Mapping[str, Any]) -> Any:
+        n = len(names["x"])
+        if n == 3:  # three values could be three points or one vector
+            padded = {key: np.append(value, value[:1]) if np.ndim(value) else value for key, value in names.items()}
+            return _stacked(on_arrays(padded), 4)[..., :3]
+        arguments = {name: np.copy(names[name])[()] for name in used}
+        try:
+            return function(**arguments)
+        except (TypeError, ValueError):  # written for one point at a time, with `if` or `math`
+            columns = {name: np.broadcast_to(value, n) for name, value in arguments.items()}
+            each = [function(**{name: columns[name][i] for name in used}) for i in range(n)]
+            return np.moveaxis(np.array(each), 0, -1)
+
+    def guarded(names: Mapping[str, Any]) -> Any:
+        try:
+            return on_arrays(names)
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise InputError(f"the function failed: {error}") from error
+
+    return guarded, used
