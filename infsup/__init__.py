@@ -1,0 +1,1 @@
+"""Stability of mixed elements."""

@@ -1,0 +1,1 @@
+"""Finite element spaces, and the fields and integrals over them."""

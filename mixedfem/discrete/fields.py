@@ -1,0 +1,98 @@
+"""Named fields over a mesh, in the form that probes, files and pictures take them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem import tensors
+from mixedfem.discrete.space import Quantity, Space
+from mixedfem.errors import InputError, unknown
+from mixedfem.meshes.mesh import Mesh, as_points
+from mixedfem.reference.families import lagrange
+from mixedfem.reference.shapes import NODE_COUNTS
+from mixedfem.tensors import Array
+
+
+@dataclass(frozen=True)
+class Named:
+    """A field, with its unit and the names of its components (none for a scalar)."""
+
+    quantity: Quantity
+    unit: str = ""
+    components: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    mesh: Mesh
+    named: Mapping[str, Named]
+    parts: Array
+    """For each cell, its material."""
+    part_names: tuple[str, ...]
+    patches: Array | None
+    """A label for each cell, such that every field is continuous within a label."""
+    quadratic: bool
+    shown_at: Quantity = attrgetter("x")
+    """Where a picture of the surface puts each point."""
+
+    def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
+        """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""
+        try:
+            single = np.ndim(points) == 1 and np.size(points) > 0
+        except ValueError:
+            raise InputError("points must have the shape (n, 3)") from None
+        targets = as_points(
+            np.reshape(points, (1, -1) if single else (0, 3)) if single or not np.size(points) else points, "points"
+        )
+        found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
+        pieces = [(chosen, quantity(sample)[..., 0].T) for chosen, sample in found]
+        shape = (len(targets), components) if components else (len(targets),)
+        values = np.full(shape, np.nan, dtype=np.result_type(float, *{piece.dtype for _, piece in pieces}))
+        for chosen, piece in pieces:
+            values[chosen] = piece
+        return np.asarray(values[0])[()] if single else values
+
+    def probe(self, name: str, points: ArrayLike, *, skip_outside: bool = False) -> Array:
+        field = self.named[name]
+        return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
+
+    def scalar(self, name: str | None) -> tuple[Quantity, str]:
+        """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
+        choices: dict[str, tuple[Quantity, str]] = {}
+        for key, field in self.named.items():
+            unit = f" [{field.unit}]" if field.unit else ""
+            if not field.components:
+                choices[key] = field.quantity, key.replace("_", " ") + unit
+            elif len(field.components) == 3:
+                choices[key] = _magnitude(field.quantity), f"|{key}|{unit}"
+            for i, component in enumerate(field.components):
+                choices[f"{key}_{component}"] = _component(field.quantity, i), f"{key} {component}{unit}"
+        if name is not None and name not in choices:
+            raise unknown("field", name, choices)
+        return choices[name or next(iter(choices))]
+
+    @cached_property
+    def nodes(self) -> Space:
+        """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
+        richness = 2 if self.quadratic or self.mesh.order == 2 else 0
+        bases = {shape: lagrange(shape, NODE_COUNTS[shape][richness]) for shape in self.mesh.shapes}
+        return Space(self.mesh, bases, self.patches)
+
+    def at_nodes(self, quantity: Quantity) -> Array:
+        return self.nodes.field_of(quantity, self.parts).coefficients
+
+    @cached_property
+    def points(self) -> Array:
+        return self.at_nodes(lambda sample: sample.x)
+
+
+def _magnitude(vector: Quantity) -> Quantity:
+    return lambda sample: tensors.length(vector(sample))
+
+
+def _component(vector: Quantity, index: int) -> Quantity:
+    return lambda sample: vector(sample)[index]

@@ -1,0 +1,67 @@
+"""VTK's XML files, for ParaView: one state (.vtu), and a time series of them (.pvd)."""
+
+import base64
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from mixedfem.discrete.fields import Fields
+from mixedfem.files.atomic import replacing, write_text
+from mixedfem.tensors import Array
+
+CELL_TYPES = {4: 10, 5: 14, 6: 13, 8: 12, 10: 24, 13: 27, 15: 26, 18: 32, 20: 25, 27: 29}
+"""VTK's number for the solid cell with so many nodes. It has no pyramid with 14, so that one loses its last."""
+
+_TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
+
+
+def _attribute(text: str) -> str:
+    return quoteattr(re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", "?", text))
+
+
+def _opening(kind: str, more: str = "") -> str:
+    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
+    return f'{declaration}\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian"{more}>\n'
+
+
+def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str] = (), more: str = "") -> bytes:
+    raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
+    packed = zlib.compress(raw, 1)
+    header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
+    more += f' NumberOfComponents="{len(components)}"' if components else ""
+    more += "".join(f' ComponentName{i}="{component}"' for i, component in enumerate(components))
+    tag = f'<DataArray type="{_TYPE_NAMES[kind]}" Name={_attribute(name)}{more} format="binary">'
+    return tag.encode() + base64.b64encode(header) + base64.b64encode(packed) + b"</DataArray>\n"
+
+
+def write(path: Path, fields: Fields) -> None:
+    """Each cell's `region` is the number of its material; the field data gives the number of each name."""
+    cells = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in fields.nodes.unknowns.values()]
+    widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for nodes in cells])
+    types = np.concatenate([np.full(len(nodes), CELL_TYPES[nodes.shape[1]]) for nodes in cells])
+    with replacing(path) as file:
+        file.write(_opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
+        file.write(b"<UnstructuredGrid>\n<FieldData>\n")
+        for number, name in enumerate(fields.part_names):
+            file.write(_array(f"region {name}", np.array([number]), "i4", more=' NumberOfTuples="1"'))
+        file.write(
+            f'</FieldData>\n<Piece NumberOfPoints="{len(fields.points)}" NumberOfCells="{len(types)}">\n'.encode()
+        )
+        file.write(b"<Points>\n" + _array("points", fields.points, components="xyz") + b"</Points>\n<Cells>\n")
+        file.write(_array("connectivity", np.concatenate([nodes.ravel() for nodes in cells]), "i8"))
+        file.write(_array("offsets", np.cumsum(widths), "i8") + _array("types", types, "u1"))
+        file.write(b"</Cells>\n<PointData>\n")
+        for name, field in fields.named.items():
+            file.write(_array(name, fields.at_nodes(field.quantity), components=field.components))
+        file.write(b"</PointData>\n<CellData>\n" + _array("region", fields.parts, "i4") + b"</CellData>\n")
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def write_series(path: Path, steps: Sequence[tuple[float, str]]) -> None:
+    """The index of a time series, from (time, file relative to the index)."""
+    entries = "".join(f'<DataSet timestep="{time!r}" file={_attribute(file)}/>\n' for time, file in steps)
+    write_text(path, f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n")

@@ -1,0 +1,1 @@
+"""Matplotlib pictures. Figures are made without pyplot, so they need no screen."""

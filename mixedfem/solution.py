@@ -1,0 +1,145 @@
+"""The temperature and the flux of a solved problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.discrete.fields import Fields, Named
+from mixedfem.discrete.space import Field, Quantity
+from mixedfem.discrete.supply import Supply
+from mixedfem.errors import InputError
+from mixedfem.meshes.geometry import Sample
+from mixedfem.meshes.mesh import total
+from mixedfem.reference.rules import node_rule
+from mixedfem.result import Result
+from mixedfem.tensors import Array
+from mixedfem.values import Value, ValueLike
+
+_TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """How a solution was reached."""
+
+    element: str
+    unknowns: int
+    solver: str = "none"
+    iterations: int = 0
+    factorisations: int = 0
+    newton_steps: tuple[float, ...] = ()
+    """The largest change of temperature in each Newton iteration."""
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A flux field. It is continuous within each label of `patches`, or everywhere if that is None."""
+
+    quantity: Quantity
+    patches: Array | None
+    quadratic: bool
+
+
+class Solution(Result):
+    """T and q everywhere, and the heat through every boundary. It has `problem`, `time` and `statistics`."""
+
+    def __init__(
+        self,
+        supply: Supply,
+        temperature: Array,
+        flow: Flow,
+        reactions: Callable[[], Array],
+        time: float,
+        statistics: Statistics,
+    ) -> None:
+        self.problem, self.time, self.statistics = supply.problem, time, statistics
+        self._supply, self._reactions, self._flow = supply, reactions, flow
+        self._temperature = Field(supply.space, temperature)
+        self._show(flow)
+
+    def _show(self, flow: Flow) -> None:
+        problem = self.problem
+        named = {
+            "temperature": Named(self._temperature, _TEMPERATURE_UNITS[problem.temperature_unit]),
+            "flux": Named(flow.quantity, "W/m²", ("x", "y", "z")),
+        }
+        self._fields = Fields(
+            problem.mesh, named, problem.parts, tuple(problem.materials), flow.patches, flow.quadratic
+        )
+
+    def temperature(self, points: ArrayLike) -> Array:
+        """(n, 3) → (n,)."""
+        return self._fields.probe("temperature", points)
+
+    def flux(self, points: ArrayLike) -> Array:
+        """(n, 3) → (n, 3). At a point where the flux jumps, its value on one of the sides."""
+        return self._fields.probe("flux", points)
+
+    def heat_in(self, boundary: str) -> float:
+        """The watts that enter through a boundary. In a steady state these and `heat_generated` sum to zero.
+
+        Where T is fixed they come from the reactions, and elsewhere from the conditions. A group of faces inside
+        the body with no condition lets nothing in.
+        """
+        mesh = self.problem.mesh
+        numbers, watts = self._heat_by_face
+        return total([watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]])
+
+    def heat_generated(self) -> float:
+        """The watts from the sources."""
+        return total([self._supply.space.one * self._supply.sources(self._temperature.coefficients, self.time)])
+
+    def mean_temperature(self, where: str = "all") -> float:
+        """Over a region, or else over a boundary."""
+        mesh, n = self.problem.mesh, self._gauss_points
+        if where in mesh.boundaries and where not in mesh.regions:
+            samples = list(mesh.face_samples(n, mesh.boundary(where)))
+        else:
+            samples = list(mesh.cell_samples(n, mesh.region(where)))
+        return total(self._temperature(s) * s.measure for s in samples) / total(s.measure for s in samples)
+
+    def temperature_range(self) -> tuple[float, float]:
+        """The lowest and the highest temperature at a node."""
+        space, mesh = self._supply.space, self.problem.mesh
+        samples = mesh.cell_samples(lambda block: node_rule(space.basis(block)), mesh.region("all"))
+        ranges = np.array([(values.min(), values.max()) for values in map(self._temperature, samples)])
+        return float(ranges[:, 0].min()), float(ranges[:, 1].max())
+
+    def temperature_error(self, exact: ValueLike, *, relative: bool = False) -> float:
+        """The L2 norm of the difference from a known field; if `relative`, over the norm of that field."""
+        known = Value(exact, "the exact temperature", variables="xyzt")
+        return self._error(self._temperature, lambda s: known(s.x, self.time), relative)
+
+    def flux_error(self, exact: Callable[..., Any] | Sequence[ValueLike], *, relative: bool = False) -> float:
+        """The same for the flux, given as three values or as a function that returns three."""
+        parts = [Value(part, "the exact flux", variables="xyzt") for part in ([exact] if callable(exact) else exact)]
+
+        def known(sample: Sample) -> Array:
+            values = np.reshape([part.components(sample.x, self.time) for part in parts], (-1, *sample.x.shape[1:]))
+            if len(values) != 3:
+                raise InputError("the exact flux must have three components")
+            return values
+
+        return self._error(self._fields.named["flux"].quantity, known, relative)
+
+    def _error(self, found: Quantity, known: Quantity, relative: bool) -> float:
+        mesh, squares = self.problem.mesh, np.zeros(2)
+        for sample in mesh.cell_samples(self._gauss_points + 1, mesh.region("all"), self.problem.parts):
+            exact = known(sample)
+            squares += [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+        if relative and not squares[1]:
+            raise InputError("the exact field is zero, so there is no relative error")
+        return float(np.sqrt(squares[0] / (squares[1] if relative else 1)))
+
+    @property
+    def _gauss_points(self) -> int:
+        return max(3, self._supply.gauss_points)
+
+    @cached_property
+    def _heat_by_face(self) -> tuple[Array, Array]:
+        temperature = self._temperature.coefficients
+        return self._supply.heat_by_face(temperature, self.time, self._reactions(), self._flow.quantity)

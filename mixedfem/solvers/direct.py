@@ -1,0 +1,93 @@
+"""SciPy's LU, made to behave like a symmetric indefinite solver."""
+
+import numpy as np
+import pymetis
+from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from mixedfem.errors import SolveError, doubt
+from mixedfem.meshes.topology import rank
+from mixedfem.tensors import Array
+
+_PIVOT_THRESHOLD = 1e-6
+_SINGULAR = (
+    "the system is singular, or so nearly that rounding decides the answer. Look for a part that is barely "
+    "held by any condition, and for enforced flux on an unstable element"
+)
+
+
+def elimination_order(matrix: csr_array, anchors: Array) -> Array:
+    """Cell interiors first, which condenses them; then nested dissection of the vertices, edges and faces.
+
+    The unknowns of one entity keep their order, so a temperature comes after the flux beside it, by when its
+    zero on the diagonal has filled in and can serve as a pivot.
+    """
+    shared = np.flatnonzero(anchors >= 0)
+    entity, n = rank(anchors[shared])
+    place = np.full(len(anchors), -1)
+    place[shared] = entity
+    if n > 50:
+        members = coo_array((np.ones(len(shared), dtype=np.float32), (entity, shared)), shape=(n, len(anchors))).tocsr()
+        pattern = csr_array((np.ones(matrix.nnz, dtype=np.float32), matrix.indices, matrix.indptr), shape=matrix.shape)
+        graph = members @ pattern @ members.T
+        graph = csr_array(graph + graph.T)
+        graph = csr_array(graph - diags_array(graph.diagonal()))
+        if graph.nnz:
+            adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+            place[shared] = np.asarray(pymetis.nested_dissection(adjacency, vweights=np.bincount(entity))[1])[entity]
+    return np.argsort(place, kind="stable")
+
+
+class Factorisation:
+    """`scale` brings rows and columns to order one, which is the job that MC30 does in the paper."""
+
+    def __init__(self, matrix: csr_array, scale: Array, anchors: Array) -> None:
+        self._order = elimination_order(matrix, anchors)
+        self._scale = scale[self._order, None]
+        scaling = diags_array(self._scale[:, 0])
+        self._matrix = (scaling @ matrix[self._order][:, self._order] @ scaling).tocsc()
+        try:
+            self._factors = splu(
+                self._matrix, permc_spec="NATURAL", diag_pivot_thresh=_PIVOT_THRESHOLD, options={"SymmetricMode": True}
+            )
+        except (MemoryError, SystemError) as error:
+            raise SolveError('the direct solver ran out of memory; use solver="iterative"') from error
+        except RuntimeError as error:
+            raise SolveError(_SINGULAR) from error
+        # A singular system can be consistent, and then its residual is small. A random load is not fooled.
+        probe = np.random.default_rng(0).standard_normal((len(scale), 1))
+        uncertainty = self._refined(probe)[1]
+        if not uncertainty < 1e-2:
+            raise SolveError(_SINGULAR)
+        if uncertainty > 1e-4:
+            doubt(f"the system is badly conditioned: rounding may change the answer by {uncertainty:.0e} of its size")
+
+    @property
+    def entries(self) -> int:
+        return int(self._factors.nnz)
+
+    def solve(self, rhs: Array) -> Array:
+        """For one right-hand side, or for each column of several."""
+        scaled = self._scale * rhs.reshape(len(rhs), -1)[self._order]
+        solution = self._refined(scaled)[0]
+        residual = np.linalg.norm(scaled - self._matrix @ solution)
+        if not residual <= 1e-10 * (np.linalg.norm(scaled) + np.linalg.norm(solution)):
+            raise SolveError(
+                f"the direct solver left a residual of {residual / np.linalg.norm(scaled):.1e}: {_SINGULAR}"
+            )
+        result = np.empty_like(solution)
+        result[self._order] = self._scale * solution
+        return result.reshape(rhs.shape)
+
+    def _refined(self, rhs: Array) -> tuple[Array, float]:
+        """The solution, refined against the true matrix, and the relative size of the last correction."""
+        with np.errstate(all="ignore"):
+            solution, last = self._factors.solve(rhs), np.inf
+            for _ in range(10):
+                correction = self._factors.solve(rhs - self._matrix @ solution)
+                solution += correction
+                change = float(np.linalg.norm(correction) / (np.linalg.norm(solution) or 1))
+                if not 1e-9 < change < last / 2:
+                    break
+                last = change
+        return solution, change

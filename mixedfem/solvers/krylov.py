@@ -1,0 +1,115 @@
+"""Krylov methods that stop on the true residual, ‖scale · (b − K x)‖ ≤ tolerance · ‖scale · b‖."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixedfem.errors import SolveError
+from mixedfem.machine import in_parallel, split
+from mixedfem.tensors import Array
+
+Operator = Callable[[Array], Array]
+Cycle = Callable[[Array, float], tuple[Array, int]]
+"""(residual, the scaled norm to reach) → (correction, iterations)."""
+
+MAX_ITERATIONS = 2000
+_RESTART = 60
+_ROUNDING = 1e-14
+
+
+def restarted(cycle: Cycle, apply: Operator, rhs: Array, scale: Array, tolerance: float) -> tuple[Array, int]:
+    """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms."""
+    solution, residual, iterations = np.zeros_like(rhs), rhs, 0
+    first = norm = float(np.linalg.norm(scale * rhs))
+    while norm > tolerance * first:
+        with np.errstate(all="ignore"):
+            correction, taken = cycle(residual, tolerance * first)
+            solution += correction
+            residual = rhs - apply(solution)
+        iterations, before, norm = iterations + taken, norm, float(np.linalg.norm(scale * residual))
+        if norm > tolerance * first and norm <= _ROUNDING * np.linalg.norm(solution / scale) and norm < 1e-6 * first:
+            break
+        if not norm <= tolerance * first and (not norm < 0.9 * before or iterations >= MAX_ITERATIONS):
+            raise SolveError(
+                f"the iterative solver did not converge: after {iterations} iterations the relative residual is "
+                f"{norm / first:.1e}, and {tolerance:.1e} is needed"
+            )
+    return solution, iterations
+
+
+def conjugate_gradients(apply: Operator, precondition: Operator, scale: Array) -> Cycle:
+    def cycle(rhs: Array, target: float) -> tuple[Array, int]:
+        solution, direction, residual, product = np.zeros_like(rhs), np.zeros_like(rhs), rhs.copy(), np.float64(1)
+        for iteration in range(1, MAX_ITERATIONS + 1):  # noqa: B007
+            smoothed = precondition(residual)
+            before, product = product, np.float64(residual @ smoothed)
+            direction = smoothed + (product / before) * direction
+            response = apply(direction)
+            length = product / (direction @ response)
+            solution += length * direction
+            residual -= length * response
+            if not np.linalg.norm(scale * residual) > target:
+                break
+        return solution, iteration
+
+    return cycle
+
+
+def gmres(apply_preconditioned: Operator, precondition: Operator, scale: Array) -> Cycle:
+    """Preconditioned on the right, so the residual that it minimises is the one that is tested."""
+    shares = split(len(scale), least=100_000)
+
+    def orthogonalise(basis: Array, vector: Array) -> Array:
+        def remove(share: slice) -> None:
+            vector[share] -= overlaps @ basis[:, share]
+
+        overlaps = np.sum(in_parallel(lambda share: basis[:, share] @ vector[share], shares), axis=0)
+        in_parallel(remove, shares)
+        return np.asarray(overlaps)
+
+    def cycle(rhs: Array, target: float) -> tuple[Array, int]:
+        basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
+        hessenberg, start = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
+        start[0] = np.linalg.norm(np.multiply(scale, rhs, out=basis[0]))
+        basis[0] /= start[0]
+        for n in range(1, _RESTART + 1):
+            vector = np.multiply(scale, apply_preconditioned(basis[n - 1] / scale), out=basis[n])
+            hessenberg[:n, n - 1] = orthogonalise(basis[:n], vector)
+            hessenberg[n, n - 1] = norm = np.linalg.norm(vector)
+            if not np.isfinite(norm):
+                return vector, n
+            q, r = np.linalg.qr(hessenberg[: n + 1, :n], mode="complete")
+            # Without a second orthogonalisation the basis is good for about eleven digits; then restart.
+            if start[0] * abs(q[0, n]) <= max(target, 1e-11 * start[0]):
+                break
+            vector *= 1 / norm
+        weights = np.linalg.lstsq(r[:n], start[0] * q[0, :n], rcond=0)[0]
+        return precondition((weights @ basis[:n]) / scale), n
+
+    return cycle
+
+
+def largest_eigenvalue(apply: Operator, size: int) -> float:
+    """Roughly, by the power method."""
+    vector = np.random.default_rng(0).standard_normal(size)
+    for _ in range(10):
+        vector = apply(vector / np.linalg.norm(vector))
+    return float(np.linalg.norm(vector))
+
+
+def chebyshev(apply: Operator, precondition: Operator, largest: float) -> Operator:
+    """A better preconditioner from one that leaves eigenvalues from 1 to `largest`, at √largest times the cost."""
+    centre, half_width = (largest + 1) / 2, (largest - 1) / 2
+    degree = 2 * int(np.sqrt(largest) / 2) + 1  # odd, so that it stays positive if `largest` is too low
+
+    def improved(rhs: Array) -> Array:
+        step = precondition(rhs) / centre
+        solution, ratio = step, half_width / centre
+        for _ in range(degree - 1):
+            rhs = rhs - apply(step)
+            before, ratio = ratio, 1 / (2 * centre / half_width - ratio)
+            step = ratio * before * step + (2 * ratio / half_width) * precondition(rhs)
+            solution = solution + step
+        return solution
+
+    return improved

@@ -1,0 +1,57 @@
+"""Newton's method, damped by the natural monotonicity test.
+
+A step is accepted when the next correction, found with the same Jacobian, is smaller than the step was. The test
+compares temperatures with temperatures, so it needs no weights between equations in different units.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixedfem.errors import InputError, SolveError
+from mixedfem.tensors import Array
+
+MAX_ITERATIONS = 60
+_TOLERANCE, _ROUNDING, _SHORTEST = 1e-10, 1e-7, 1e-9
+
+
+def newton(
+    residual: Callable[[Array], Array],
+    linearise: Callable[[Array], Callable[[Array], Array]],
+    state: Array,
+    temperatures: slice,
+) -> tuple[Array, list[float]]:
+    """The converged state, and the largest change of temperature that each iteration asked for.
+
+    `linearise(state)` gives the map from a residual to the correction that would remove it.
+    """
+    imbalance, steps, damping = residual(state), [], 1.0
+    for _ in range(MAX_ITERATIONS):
+        correct = linearise(state)
+        step = correct(imbalance)
+        steps.append(float(np.abs(step[temperatures]).max()))
+        damping, obstacle = min(1.0, 4 * damping), "no step along its direction brings the solution nearer"
+        while True:
+            trial = state + damping * step
+            scale = max(np.ptp(trial[temperatures]), 1e-3 * np.abs(trial[temperatures]).max())
+            try:
+                imbalance = residual(trial)
+                following = correct(imbalance)
+            except InputError as error:  # the trial left the range in which a property is valid
+                obstacle = str(error)
+            else:
+                remaining = np.abs(following[temperatures]).max()
+                shrinks = np.linalg.norm(following[temperatures]) <= (1 - damping / 4) * np.linalg.norm(
+                    step[temperatures]
+                )
+                if damping == 1 and remaining <= (_TOLERANCE if shrinks else _ROUNDING) * scale:
+                    return trial + following, steps
+                if shrinks:
+                    break
+            damping /= 2
+            if damping < _SHORTEST:
+                raise SolveError(f"Newton's method stalled in iteration {len(steps)}: {obstacle}")
+        state = trial
+    raise SolveError(
+        f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
+    )

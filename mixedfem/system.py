@@ -1,0 +1,312 @@
+"""A problem on one element: what the mixed and the primal system have in common.
+
+A *state* is the vector of all unknowns, with the temperatures last. A *residual* has the same layout, and its
+temperature rows are the watts that each node gains. Time stepping and Newton's method see nothing else.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem import tensors
+from mixedfem.discrete import integrals
+from mixedfem.discrete.space import Field, Quantity, Space
+from mixedfem.discrete.supply import Supply
+from mixedfem.errors import InputError, SolveError, doubt
+from mixedfem.machine import require_memory, serial_blas
+from mixedfem.meshes.geometry import Sample
+from mixedfem.physics.conditions import Convection, Flux, Radiation
+from mixedfem.physics.materials import Properties
+from mixedfem.physics.problem import Problem
+from mixedfem.reference.basis import Basis
+from mixedfem.solution import Flow, Solution, Statistics
+from mixedfem.solvers.equations import TOLERANCE, Definite, Equations, Inverse, Solver
+from mixedfem.solvers.newton import newton
+from mixedfem.tensors import Array
+from mixedfem.values import derivative
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The storage term of an implicit stage: heat is stored at the rate (E(T) − E(before)) / span − known."""
+
+    before: Array
+    span: float
+    known: Array | float
+    capacity_time: float
+
+
+def gauss_points_for(problem: Problem, bases: Iterable[Basis]) -> int:
+    """One rule serves every block. Also refuses a problem whose geometry alone would not fit in memory."""
+    n = max(basis.gauss_points for basis in (*bases, *(block.basis for block in problem.mesh.blocks)))
+    require_memory(300.0 * n**3 * problem.mesh.n_cells, f"a solve on {problem.mesh.n_cells} cells", SolveError)
+    return n
+
+
+class System(ABC):
+    """It has `problem`, `element` (a name), `n_unknowns`, and the blocks, which are built when first asked for.
+
+    The blocks are those before any constraint, at t = 0. A problem whose values depend on T has none.
+    """
+
+    solution_type: type[Solution] = Solution
+
+    def __init__(self, problem: Problem, element: str, space: Space, gauss_points: int, n_others: int = 0) -> None:
+        self.problem, self.element, self.space = problem, element, space
+        self.supply = Supply(problem, space, gauss_points)
+        self.temperatures = slice(n_others, n_others + space.size)
+        self.n_unknowns = self.temperatures.stop
+        self.is_fixed = self.supply.fixed(0.0)[0]
+        self.conductivity_depends = frozenset().union(*(p.conductivity.depends for p in problem.properties))
+
+    def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
+        """The steady state. `solver` is "auto", "direct" or "iterative"; `tolerance` is the latter's."""
+        method = Solver(solver, tolerance)
+        state, steps = self.steady_state(method)
+        return self.solution(state, 0.0, method, newton_steps=steps)
+
+    @cached_property
+    def C(self) -> csr_array:
+        """∫ ∇P·k∇P."""
+        return self.conductance(self._linear("C", self.conductivity_depends), 0.0)
+
+    @cached_property
+    def D(self) -> csr_array:
+        """∮ h P P."""
+        return self.supply.boundary_stiffness(self._linear("D", *(c._depends for _, c in self.problem.exchanges)), 0.0)
+
+    @cached_property
+    def S(self) -> csr_array:
+        """∫ ρc P P."""
+        return self.supply.capacity(self._linear("S", self.supply.capacity_depends), 0.0).copy()
+
+    @cached_property
+    def F(self) -> Array:
+        """∫ P f."""
+        return self.supply.sources(self._linear("F", self.supply.source_depends), 0.0).copy()
+
+    @cached_property
+    def H(self) -> Array:
+        """∮ P h, with h the prescribed outward flux."""
+        return -self.supply.inflow(self._linear("H", *(c._depends for _, c in self.problem.exchanges)), 0.0, Flux)
+
+    @cached_property
+    def K(self) -> Array:
+        """∮ h T_ambient P."""
+        return self.supply.inflow(self._linear("K", *(c._depends for _, c in self.problem.exchanges)), 0.0, Convection)
+
+    def _linear(self, block: str, *depends: frozenset[str]) -> Array:
+        if any("T" in variables for variables in depends):
+            raise InputError(f"the block {block} exists only for a problem whose values do not depend on T")
+        return np.zeros(self.space.size)
+
+    # What a method must provide.
+
+    @abstractmethod
+    def conduction(self, state: Array, time: float, about: Array) -> Array:
+        """Conduction's part of the residual, with k taken at the temperatures `about`."""
+
+    @abstractmethod
+    def linearised(self, state: Array, time: float, free: Array, exchange: csr_array, newton: bool) -> Equations:
+        """Minus the derivative of the residual, over the `free` temperatures and all other unknowns.
+
+        `exchange` is the part from the supply and storage. `newton` asks for the term in dk/dT as well.
+        """
+
+    @abstractmethod
+    def flow(self, state: Array, time: float) -> Flow: ...
+
+    # What the methods, and the packages above, build on.
+
+    def conductivity(self, T: Array, time: float) -> Quantity:
+        return self.supply.material(
+            lambda p, s: p.conductivity(*self.supply.arguments(p.conductivity.depends, s, time, T))
+        )
+
+    def conductivity_slope(self, T: Array, time: float) -> Quantity:
+        def slope(p: Properties, s: Sample) -> Array:
+            return derivative(lambda nudged: p.conductivity(s.x, time, nudged), Field(self.space, T)(s))
+
+        return self.supply.material(slope)
+
+    def conductance(self, T: Array, time: float) -> csr_array:
+        if self.conductivity_depends & {"t", "T"}:
+            return integrals.stiffness(self.space, self.supply.cells, self.conductivity(T, time))
+        return self._steady_conductance
+
+    @cached_property
+    def _steady_conductance(self) -> csr_array:
+        return integrals.stiffness(self.space, self.supply.cells, self.conductivity(np.empty(0), 0.0))
+
+    def definite(self, matrix: csr_array, free: Array, skew: csr_array | None = None) -> Definite:
+        """Equations over the free temperatures."""
+        parts = [None if m is None else m[free][:, free] for m in (matrix, skew)]
+        return Definite(self.problem.mesh, parts[0], self.space.anchors[free], self.space.one[free, None], parts[1])
+
+    def residual(self, state: Array, time: float, stage: Stage | None = None, about: Array | None = None) -> Array:
+        T = state[self.temperatures]
+        supplied = self.supply.sources(T, time) + self.supply.inflow(T, time)
+        if stage is not None:
+            supplied = supplied - self.supply.stored(stage.before, T, stage.capacity_time) / stage.span + stage.known
+        # Conduction ignores a uniform temperature, and taking one off keeps the digits of small differences.
+        shifted = state.copy()
+        shifted[self.temperatures] -= self.mean(T.real) * self.space.one
+        residual = self.conduction(shifted, time, T if about is None else about)
+        residual = residual.astype(np.result_type(residual, supplied), copy=False)
+        residual[self.temperatures] += supplied
+        return residual
+
+    def mean(self, T: Array) -> float:
+        """A middle value, from the unknowns at vertices."""
+        vertices = self.problem.mesh.topology.numbers(1)[1]
+        return float(np.median(T[:vertices] / np.where(self.space.one[:vertices], self.space.one[:vertices], 1)))
+
+    def tangent(self, state: Array, time: float, stage: Stage | None = None, *, newton: bool = True) -> Equations:
+        T = state[self.temperatures]
+        exchange = self.supply.stiffness(T, time)
+        if stage is None:
+            self._require_anchor(exchange)
+        else:
+            exchange = exchange + self.supply.storage_stiffness(stage.before, T, stage.capacity_time) / stage.span
+        newton = newton and "T" in self.conductivity_depends
+        return self.linearised(state, time, np.flatnonzero(~self.is_fixed), exchange, newton)
+
+    def corrector(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """From a solver over the free unknowns, the map from a residual to a change of state."""
+        first, free = self.temperatures.start, self.temperatures.start + np.flatnonzero(~self.is_fixed)
+
+        def correct(residual: Array) -> Array:
+            if np.iscomplexobj(residual):
+                raise InputError("the problem has complex values; they are for `sensitivities` alone")
+            step, change = solve(np.concatenate([residual[:first], residual[free]])), np.zeros(len(residual))
+            change[:first], change[free] = step[:first], step[first:]
+            return change
+
+        return correct
+
+    def with_fixed(self, state: Array, time: float) -> Array:
+        values = self.supply.fixed(time)[1]
+        state = state.astype(np.result_type(state, values))
+        state[self.temperatures][self.is_fixed] = values[self.is_fixed]
+        return state
+
+    def state_at(self, T: Array, time: float, solver: Solver) -> Array:
+        """The state with these temperatures and the flux that goes with them."""
+        state = np.concatenate([np.zeros(self.temperatures.start), T])
+        if others := self.temperatures.start:
+            nothing = csr_array((len(T), len(T)))
+            equations = self.linearised(state, time, np.empty(0, dtype=int), nothing, newton=False)
+            with serial_blas():
+                state[:others] = solver.inverse(equations)(self.residual(state, time)[:others])
+        return state
+
+    def steady_state(self, solver: Solver) -> tuple[Array, list[float]]:
+        if self.problem.depends("t"):
+            doubt("some values depend on t, but the problem is solved as a steady one, at t = 0")
+        start = np.zeros(self.n_unknowns)
+        start[self.temperatures] = self._first_guess() * self.space.one
+        return self.settle(start, 0.0, solver)
+
+    def settle(
+        self, start: Array, time: float, solver: Solver, stage: Stage | None = None
+    ) -> tuple[Array, list[float]]:
+        """The state whose residual is zero, and the sizes of the Newton steps that led there."""
+        state = self.with_fixed(start, time)
+        capacity_depends = self.supply.capacity_depends if stage else frozenset()
+        with serial_blas():
+            if self.problem.depends("T") or "T" in capacity_depends:
+                state, steps = self._newton(start, state, time, solver, stage)
+            else:
+                varies = self.problem.depends("t", matrix_only=True) or "t" in capacity_depends
+                key = (stage and stage.span, varies and (time, stage and stage.capacity_time))
+                state, steps = (
+                    self._balanced(state, time, stage, solver.kept(key, lambda: self.tangent(state, time, stage))),
+                    [],
+                )
+        coldest = state[self.temperatures][self.space.one == 1].min(initial=np.inf)
+        if coldest < self.problem.absolute_zero:
+            doubt("the temperature falls below absolute zero: check the loads and the temperature unit")
+        return state, steps
+
+    def _balanced(self, state: Array, time: float, stage: Stage | None, inverse: Inverse) -> Array:
+        """A linear solve. An iterative one goes on until the body as a whole is in balance too."""
+        residual = self.residual(state, time, stage)
+        state = state + self.corrector(inverse.warm)(residual)
+        for _ in range(0 if inverse.direct else 2):
+            residual, T = self.residual(state, time, stage), state[self.temperatures]
+            gains = self.space.one * residual[self.temperatures]
+            flows = (gains[self.is_fixed], self.supply.sources(T, time), self.supply.inflow(T, time))
+            allowed = inverse.solver.tolerance * sum(np.abs(flow).sum() for flow in flows)
+            imbalance = abs(gains[~self.is_fixed].sum())
+            if imbalance <= allowed or not allowed:
+                break
+            reduction = max(1e-4, 0.1 * allowed / imbalance)
+            state += self.corrector(lambda rhs, reduction=reduction: inverse(rhs, reduction))(residual)  # type: ignore[misc]
+        return state
+
+    def _newton(
+        self, start: Array, state: Array, time: float, solver: Solver, stage: Stage | None
+    ) -> tuple[Array, list[float]]:
+        def residual(trial: Array) -> Array:
+            return self.residual(trial, time, stage)
+
+        if "T" in self.conductivity_depends:
+            # One step with k frozen spreads out the jump at fixed temperatures, which would mislead dk/dT.
+            correct = self.corrector(solver.inverse(self.tangent(start, time, stage, newton=False)))
+            state = state + correct(self.residual(state, time, stage, about=start[self.temperatures]))
+        return newton(
+            residual, lambda at: self.corrector(solver.inverse(self.tangent(at, time, stage))), state, self.temperatures
+        )
+
+    def solution(
+        self,
+        state: Array,
+        time: float,
+        solver: Solver,
+        storing: Array | float = 0.0,
+        newton_steps: Iterable[float] = (),
+    ) -> Solution:
+        """`storing` is the rate at which each node stores heat, which fixed nodes draw from their boundary."""
+        statistics = Statistics(
+            self.element, self.n_unknowns, solver.used, solver.iterations, solver.factorisations, tuple(newton_steps)
+        )
+
+        def reactions() -> Array:
+            return np.asarray(self.is_fixed * (storing - self.residual(state, time)[self.temperatures]))
+
+        T = state[self.temperatures]
+        return self.solution_type(self.supply, T, self.flow(state, time), reactions, time, statistics)
+
+    def _first_guess(self) -> float:
+        """A uniform temperature among those that the boundaries hold or face."""
+        problem, one = self.problem, self.space.one
+        if self.is_fixed.any():
+            values = self.supply.fixed(0.0)[1].real
+            return float(np.median(values[self.is_fixed & (one != 0)] / one[self.is_fixed & (one != 0)]))
+        if any(isinstance(condition, Radiation) for _, condition in problem.exchanges):
+            for guess in problem.absolute_zero + 1.5 ** np.arange(30):  # the first at which the body loses heat
+                try:
+                    if one @ (self.supply.sources(guess * one, 0.0) + self.supply.inflow(guess * one, 0.0)) <= 0:
+                        return float(guess)
+                except InputError:
+                    continue
+        ambients = [
+            c._ambient(faces[0].x) for _, c, faces in self.supply.exchanges if isinstance(c, Convection | Radiation)
+        ]
+        return float(np.mean([ambient.real.mean() for ambient in ambients])) if ambients else 0.0
+
+    def _require_anchor(self, exchange: csr_array) -> None:
+        mesh, pieces = self.problem.mesh, self.problem.mesh.topology.pieces
+        holds = self.is_fixed | (abs(exchange) @ np.ones(self.space.size) > 0)
+        held_cells = np.concatenate([holds[self.space.unknowns[block]].any(axis=1) for block in mesh.blocks])
+        for piece in np.flatnonzero(tensors.add_up(pieces, held_cells, 0) == 0)[:1]:
+            first = mesh.describe(int(np.argmax(pieces == piece)))
+            body = f"the disconnected piece that holds {first}" if pieces.max() else "the body"
+            raise InputError(
+                f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, "
+                "convection or radiation on some boundary"
+            )

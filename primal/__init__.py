@@ -1,0 +1,5 @@
+"""Primal (temperature-only) elements, on the same problems as the mixed ones."""
+
+from primal.heat import PrimalSolution, assemble, solve
+
+__all__ = ["PrimalSolution", "assemble", "solve"]

@@ -1,0 +1,90 @@
+"""The primal method for heat: (C + D) T = F − H + K, with the flux found afterwards from the gradient."""
+
+import copy
+from typing import Self, cast
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem import tensors
+from mixedfem.discrete import integrals
+from mixedfem.discrete.space import Field, Space
+from mixedfem.elements import ElementChoice
+from mixedfem.errors import InputError, unknown
+from mixedfem.physics.problem import Problem
+from mixedfem.solution import Flow, Solution
+from mixedfem.solvers.equations import TOLERANCE, Definite
+from mixedfem.system import System, gauss_points_for
+from mixedfem.tensors import Array
+from primal import elements, recovery
+
+RECOVERIES = ("raw", "averaged", "projected")
+
+
+class PrimalSolution(Solution):
+    """Its flux is raw, −k∇T in each cell, until `recovered`."""
+
+    def recovered(self, flux: str) -> Self:
+        """The same solution with its flux "raw", "averaged" at the nodes, or "projected" in L2."""
+        if flux not in RECOVERIES:
+            raise unknown("flux recovery", flux, RECOVERIES)
+        flow, space, parts = self._flow, self._supply.space, self.problem.parts
+        if flux == "averaged":
+            flow = Flow(recovery.averaged(space, parts, flow.quantity), parts, flow.quadratic)
+        elif flux == "projected":
+            flow = Flow(recovery.projected(space, parts, flow.quantity, self._supply.cells, 3), parts, flow.quadratic)
+        solution = copy.copy(self)
+        solution._show(flow)
+        return solution
+
+
+class PrimalSystem(System):
+    """Its state is T alone. A prescribed flux enters through H only, even if it is marked as enforced."""
+
+    solution_type = PrimalSolution
+
+    def __init__(self, problem: Problem, element: ElementChoice = None) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"expected a Problem, not {type(problem).__name__}")
+        name, bases = elements.choose(problem.mesh, element)
+        gauss_points = gauss_points_for(problem, bases.values())
+        super().__init__(problem, name, Space(problem.mesh, bases), gauss_points)
+
+    def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
+        return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
+
+    def conduction(self, state: Array, time: float, about: Array) -> Array:
+        return np.asarray(-(self.conductance(about, time) @ state))
+
+    def linearised(self, state: Array, time: float, free: Array, exchange: csr_array, newton: bool) -> Definite:
+        skew = None
+        if newton:
+            slope, field = self.conductivity_slope(state, time), Field(self.space, state)
+            skew = integrals.transport(
+                self.space, self.supply.cells, lambda s: tensors.times(slope(s), field.gradient(s))
+            )
+        return self.definite(self.conductance(state, time) + exchange, free, skew)
+
+    def flow(self, state: Array, time: float) -> Flow:
+        k, field = self.conductivity(state, time), Field(self.space, state)
+        quadratic = any(len(basis) > len(shape.corners) for shape, basis in self.space.bases.items())
+        return Flow(lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.region("all"), quadratic)
+
+
+def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
+    """The problem on a primal element, such as "H8" or "H20"; with none named, on the mesh's own."""
+    return PrimalSystem(problem, element)
+
+
+def solve(
+    problem: Problem,
+    element: ElementChoice = None,
+    *,
+    flux: str = "raw",
+    solver: str = "auto",
+    tolerance: float = TOLERANCE,
+) -> PrimalSolution:
+    """Short for `assemble(problem, element).solve().recovered(flux)`."""
+    if flux not in RECOVERIES:
+        raise unknown("flux recovery", flux, RECOVERIES)
+    return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(flux)
