@@ -1,0 +1,184 @@
+"""§7.1: steady conduction through a hollow sphere of two materials, with convection inside and outside."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import block_array
+from scipy.sparse.linalg import splu
+
+import mixedfem as mf
+from mixedfem.tensors import Array
+from studies.support import meshes, methods
+from studies.support.report import Report, chart, run
+
+ELEMENTS = ("H8", "HC8/8", "HC8/9", "HC8/15", "HC8/20", "HC8/27", "H20", "HC20/20", "HC20/21", "HC20/27", "HC20/39")
+TARGETS = (25.06, 17.84, 13.16)
+INSIDE, OUTSIDE = 70.0, -9.0
+
+
+@dataclass(frozen=True)
+class Sphere:
+    radii: tuple[float, float, float] = (0.30, 0.35, 0.37)
+    k_inner: float = 40
+    k_outer: float = 20
+    h_inner: float = 150
+    h_outer: float = 200
+
+    def mesh(self, n: int, layers: Sequence[int], patches: int = 3) -> mf.Mesh:
+        """One octant, with n × n cells in each of its patches, and so many layers in each material."""
+        mesh = meshes.sphere_octant(n, meshes.divided(self.radii, layers), patches)
+        return mesh.with_region("inner", lambda x, y, z: x * x + y * y + z * z < self.radii[1] ** 2)
+
+    def problem(self, mesh: mf.Mesh) -> mf.Problem:
+        return mf.Problem(
+            mesh,
+            materials={"inner": mf.Material(self.k_inner), "all": mf.Material(self.k_outer)},
+            boundaries={"inner": mf.Convection(self.h_inner, INSIDE), "outer": mf.Convection(self.h_outer, OUTSIDE)},
+            temperature_unit="C",
+        )
+
+    def resistance(self, r: Any) -> Any:
+        """From the inner fluid out to the radius r, times 4π."""
+        a, b, _ = self.radii
+        film = 1 / (self.h_inner * a**2)
+        outer = (1 / a - 1 / b) / self.k_inner + (1 / b - 1 / r) / self.k_outer
+        return film + np.where(np.real(r) < b.real, (1 / a - 1 / r) / self.k_inner, outer)
+
+    @property
+    def heat(self) -> Any:
+        """Watts through the whole sphere."""
+        c = self.radii[2]
+        return 4 * np.pi * (INSIDE - OUTSIDE) / (self.resistance(c) + 1 / (self.h_outer * c**2))
+
+    def temperature(self, x: Any, y: Any, z: Any) -> Any:
+        return INSIDE - self.heat / (4 * np.pi) * self.resistance(np.sqrt(x * x + y * y + z * z))
+
+    def flux(self, x: Array, y: Array, z: Array) -> Array:
+        return np.asarray(self.heat / (4 * np.pi) * np.array([x, y, z]) / (x * x + y * y + z * z) ** 1.5)
+
+
+SPHERE = Sphere()
+
+
+@cache
+def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: int = 3) -> mf.Problem:
+    """Curved cells have 27 nodes under a linear temperature, and its own 20 under a quadratic one."""
+    mesh = SPHERE.mesh(grid[0], grid[1:], patches)
+    return SPHERE.problem(mesh.linear() if geometry == "straight" else meshes.serendipity(mesh) if quadratic else mesh)
+
+
+def measure(element: str, geometry: str, grid: tuple[int, ...], patches: int = 3) -> dict[str, Any]:
+    problem = problem_for(geometry, methods.is_quadratic(element), grid, patches)
+    solution = methods.assemble(problem, element, "continuous").solve()
+    (block,) = problem.mesh.blocks
+    nodes = problem.mesh.points[np.unique(block.nodes if methods.is_quadratic(element) else block.vertices)]
+    row: dict[str, Any] = {"element": element, "cells": problem.mesh.n_cells, "unknowns": solution.statistics.unknowns}
+    errors = []
+    for radius in SPHERE.radii:
+        found = solution.temperature(nodes[np.isclose(np.linalg.norm(nodes, axis=1), radius, rtol=1e-9)])
+        row[f"T({radius})"] = found.mean()
+        errors.append(np.abs(found / SPHERE.temperature(radius, 0, 0) - 1).max())
+    return row | {
+        "heat [W]": 8 * solution.heat_in("inner"),
+        "nodal T error [%]": 100 * max(errors),
+        "L2 T error [%]": 100 * solution.temperature_error(SPHERE.temperature, relative=True),
+        "L2 q error [%]": 100 * solution.flux_error(SPHERE.flux, relative=True),
+    }
+
+
+def refinement(report: Report, name: str, grids: Sequence[tuple[int, int, int]]) -> list[dict[str, Any]]:
+    cases = product(("curved", "straight"), grids, ELEMENTS)
+    rows = [
+        {"geometry": geometry, "mesh": "{}, {}+{}".format(*grid), **measure(element, geometry, grid)}
+        for geometry, grid, element in report.progress(cases, f"{name} refinement")
+    ]
+    caption = f"{name.capitalize()} refinement. A mesh 'n, a+b' has 3n² cells in each of a inner and b outer layers."
+    report.table(name, f"{caption} The nodal error is the largest on the three radii.", rows, digits=5)
+    panels = product(("curved", "straight"), ("nodal T error [%]", "L2 q error [%]"))
+    figure = chart(rows, "element", [("unknowns", error, {"geometry": kind}) for kind, error in panels])
+    report.figure(name, f"Errors under {name} refinement.", figure)
+    return rows
+
+
+def solver_times(grid: tuple[int, ...]) -> list[dict[str, Any]]:
+    """HC8/9 by three direct solvers, each from the problem to the answer."""
+
+    def by_hand(solve: Callable[[Any, Array], Array]) -> Array:
+        system = mf.assemble(problem, "HC8/9", interfaces="continuous")
+        matrix = block_array([[system.A, system.B.T], [system.B, -system.D]], format="csc")
+        return solve(matrix, np.concatenate([np.zeros(system.A.shape[0]), -system.K]))[system.A.shape[0] :]
+
+    problem = problem_for("straight", False, grid)
+    unknowns = mf.assemble(problem, "HC8/9", interfaces="continuous").n_unknowns
+    solvers: dict[str, Callable[[], float]] = {
+        "scaled symmetric splu": lambda: mf.solve(
+            problem, "HC8/9", interfaces="continuous", solver="direct"
+        ).temperature_range()[1],
+        "plain splu": lambda: by_hand(lambda matrix, rhs: splu(matrix).solve(rhs)).max(),
+    }
+    if unknowns < 6000:
+        solvers["dense elimination"] = lambda: by_hand(
+            lambda a, b: scipy.linalg.lu_solve(scipy.linalg.lu_factor(a.toarray()), b)
+        ).max()
+    rows = []
+    for name, solver in solvers.items():
+        start, hottest = time.perf_counter(), solver()
+        rows.append(
+            {"solver": name, "unknowns": unknowns, "seconds": time.perf_counter() - start, "highest T": hottest}
+        )
+    return rows
+
+
+def main(report: Report) -> None:
+    """The paper's hollow sphere (§7.1) on every hexahedral element, against the closed form."""
+    report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
+    exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
+    rows = [{"radius": r, "closed form": T, "paper": p} for r, T, p in zip(SPHERE.radii, exact, TARGETS, strict=True)]
+    report.table("reference", f"Temperatures in °C; {SPHERE.heat:.3f} W flow through the whole sphere.", rows, digits=8)
+
+    grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
+    uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)])
+    layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
+    if layers:
+        refinement(report, "radial", [(4, inner, inner - 1) for inner in layers])
+    finest = {row["element"]: row for row in uniform if row["geometry"] == "curved"}
+    for element, row in finest.items():
+        for radius, value in zip(SPHERE.radii, exact, strict=True):
+            report.check(f"{element}: T at r = {radius}", row[f"T({radius})"], value, rel=1e-3)
+        report.check(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
+    nodal, flux = (
+        {e: f"{row[f'{kind} error [%]']:.2g} %" for e, row in finest.items()} for kind in ("nodal T", "L2 q")
+    )
+    report.erratum(
+        "The paper finds the mixed temperature more accurate than the primal one. "
+        f"Here the nodal error is {nodal['HC8/27']} for HC8/27 and {nodal['H8']} for H8."
+    )
+    report.note(
+        f"The gain is in the flux: its error is {flux['HC8/27']} for HC8/27 and {flux['H8']} for raw H8. With straight "
+        "sides, faceting is most of the error. The nodal errors of HC20/20, /21 and /27 peak where the three patches "
+        "meet, and are several times smaller on one patch alone."
+    )
+
+    timed = [(2, 2, 1), (4, 3, 2), (6, 4, 3), (8, 6, 4)][: report.choose(quick=2, default=3, full=4)]
+    times = [row for grid in report.progress(timed, "solver times") for row in solver_times(grid)]
+    report.table("solvers", "HC8/9 by three direct solvers, assembly included.", times)
+    report.figure("solvers", "Time against unknowns.", chart(times, "solver", [("unknowns", "seconds", {})]))
+    for unknowns in sorted({row["unknowns"] for row in times}):
+        found = [row["highest T"] for row in times if row["unknowns"] == unknowns]
+        report.check(f"solvers agree on {unknowns} unknowns", max(found), min(found), rel=1e-8)
+
+    solution = mf.solve(problem_for("curved", False, (4, 3, 2)), "HC8/27", interfaces="continuous")
+    solution.write(report.out / "field.vtu")
+    report.figure(
+        "field", "The temperature in one octant.", solution.plot(view=(20, -120), title="Hollow sphere, HC8/27")
+    )
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("hollow_sphere", main))

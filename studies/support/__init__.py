@@ -1,0 +1,1 @@
+"""What the studies share: reports, meshes and closed forms."""

@@ -1,0 +1,27 @@
+"""Mixed and primal elements behind one name, so that a study can list them side by side."""
+
+import mixedfem as mf
+import primal
+from mixedfem.elements import PAIRS
+from mixedfem.errors import unknown
+from primal.elements import ELEMENTS
+
+
+def is_primal(element: str | None) -> bool:
+    for name in element.split("+") if element is not None else []:
+        if name.strip() not in (*PAIRS, *ELEMENTS):
+            raise unknown("element", name, (*PAIRS, *ELEMENTS))
+    return element is not None and "/" not in element
+
+
+def assemble(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.System:
+    return (
+        primal.assemble(problem, element)
+        if is_primal(element)
+        else mf.assemble(problem, element, interfaces=interfaces)
+    )
+
+
+def is_quadratic(element: str) -> bool:
+    """In temperature."""
+    return int(element.split("+")[0].split("/")[0].lstrip("HWPTC")) >= 10

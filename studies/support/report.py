@@ -1,0 +1,172 @@
+"""What a study hands back: notes, tables, figures and checks. And the command line that every study has."""
+
+import argparse
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from mixedfem.files import tables
+from mixedfem.files.atomic import require_writable
+from mixedfem.plots import figures
+from studies.support import terminal
+from studies.support.terminal import Row
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Check:
+    """It passes if |value − reference| ≤ tolerance; or, for words, if they are the same."""
+
+    name: str
+    value: float | str
+    reference: float | str
+    tolerance: float
+    passed: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    rows: Sequence[Row]
+    digits: int
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    path: Path
+
+
+@dataclass
+class Report:
+    name: str
+    out: Path
+    size: str = "default"
+    silent: bool = False
+    checks: list[Check] = field(default_factory=list)
+    tables: dict[str, Table] = field(default_factory=dict)
+    errata: list[str] = field(default_factory=list)
+    contents: list[str | Table | Picture] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        require_writable(self.out)
+
+    @property
+    def quick(self) -> bool:
+        return self.size == "quick"
+
+    def choose(self, *, quick: Item, default: Item, full: Item | None = None) -> Item:
+        return quick if self.quick else full if self.size == "full" and full is not None else default
+
+    def progress(self, items: Iterable[Item], label: str) -> Iterator[Item]:
+        calm = 0.2 if sys.stderr.isatty() else 5
+        yield from tqdm(list(items), desc=f"{self.name}: {label}", leave=False, mininterval=calm)
+
+    def note(self, text: str) -> None:
+        self.contents.append(text)
+        self._print(textwrap.fill(text, 110))
+
+    def erratum(self, text: str) -> None:
+        """One line on where the source is wrong or silent."""
+        self.errata.append(text)
+        self.contents.append(text)
+        self._print(text)
+
+    def table(self, name: str, caption: str, rows: Sequence[Row], digits: int = 6) -> None:
+        self.tables[name] = Table(caption, rows, digits)
+        self.contents.append(self.tables[name])
+        columns = terminal.columns_of(rows)
+        tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
+        self._print(f"{textwrap.fill(caption, 110)}\n{terminal.format_table(rows, digits)}")
+
+    def figure(self, name: str, caption: str, figure: Figure) -> None:
+        figures.save(figure, self.out / f"{name}.png")
+        self.contents.append(Picture(caption, self.out / f"{name}.png"))
+
+    def check(self, name: str, value: float, reference: float, *, rel: float = 0, within: float = 0) -> None:
+        tolerance = float(within + rel * abs(reference))
+        self.checks.append(
+            Check(name, float(value), float(reference), tolerance, bool(abs(value - reference) <= tolerance))
+        )
+
+    def check_word(self, name: str, value: str, reference: str) -> None:
+        self.checks.append(Check(name, value, reference, 0, value == reference))
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "study": self.name,
+            "checks": [asdict(check) for check in self.checks],
+            "tables": {name: table.rows for name, table in self.tables.items()},
+            "notes": [item for item in self.contents if isinstance(item, str)],
+        }
+
+    def summary(self) -> str:
+        failed = [asdict(check) for check in self.checks if not check.passed]
+        counts = f"{self.name}: {len(self.checks) - len(failed)} of {len(self.checks)} checks pass"
+        return f"{counts}; files are in {self.out}" + (f"\nFAILED\n{terminal.format_table(failed)}" if failed else "")
+
+    def finish(self) -> int:
+        """Print the end of the report, and give the exit status."""
+        if self.silent:
+            terminal.print_json(self.as_json())
+        else:
+            print(self.summary())
+        return 0 if self.passed else 1
+
+    def _print(self, text: str) -> None:
+        if not self.silent:
+            print(text, end="\n\n", flush=True)
+
+
+def size_of(options: argparse.Namespace) -> str:
+    return "quick" if options.quick else "full" if options.full else "default"
+
+
+def run(name: str, study: Callable[[Report], None], arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog=f"python -m studies.{name}", description=study.__doc__)
+    terminal.add_size_options(parser)
+    terminal.add_output_options(parser, f"results/{name}")
+    options = parser.parse_args(arguments)
+
+    def command() -> int:
+        report = Report(name, options.out or Path("results", name), size_of(options), silent=options.json)
+        study(report)
+        return report.finish()
+
+    return terminal.guarded(command)
+
+
+def series(rows: Iterable[Row], label: str, x: str, y: str, **only: Any) -> Mapping[str, tuple[list[Any], list[Any]]]:
+    """Curves from a table: one for each value in the column `label`, from the rows that match `only`."""
+    curves: dict[str, tuple[list[Any], list[Any]]] = {}
+    for row in rows:
+        if row.get(y) is not None and all(row[column] == value for column, value in only.items()):
+            for values, column in zip(curves.setdefault(str(row[label]), ([], [])), (x, y), strict=True):
+                values.append(row[column])
+    return curves
+
+
+def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]], log: str = "xy") -> Figure:
+    """A panel for each (x column, y column, the rows to take), with a curve for each value in `label`."""
+    across = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
+    down = -(-len(panels) // across)
+    figure = figures.new_figure(max(7, 1.2 + 4.5 * across), 4.1 * down)
+    drawn = [series(rows, label, x, y, **only) for x, y, only in panels]
+    alike = all(list(curves) == list(drawn[0]) for curves in drawn)
+    for i, ((x, y, only), curves) in enumerate(zip(panels, drawn, strict=True)):
+        title = ", ".join(map(str, only.values()))
+        figures.curves(figure.add_subplot(down, across, i + 1), curves, x, y, log=log, title=title, legend=not alike)
+    if alike:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    return figure

@@ -1,0 +1,81 @@
+"""How every command meets the terminal. Nothing heavy is imported here, so that `--help` is quick."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+Row = Mapping[str, Any]
+
+
+def add_output_options(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"where files are written (default: {default})")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+
+
+def add_size_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--quick", action="store_true", help="coarse meshes only: a few seconds")
+    group.add_argument("--full", action="store_true", help="add the finest meshes")
+
+
+def guarded(command: Callable[[], int]) -> int:
+    """Run a command. A refusal is one message and exit status 2; a warning is one line."""
+    from mixedfem import InputError, SolveError
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            status = command()
+        sys.stdout.flush()
+        return status
+    except (InputError, SolveError) as error:
+        print(f"error: {error}", file=sys.stderr)
+    except MemoryError:
+        print("error: there is not enough memory for this job", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 2
+
+
+def print_json(content: Any) -> None:
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not abs(value) < float("inf") else value
+
+    print(json.dumps(plain(content), indent=1))
+
+
+def shown(value: Any, digits: int = 6) -> str:
+    if value is None or value != value:
+        return "–"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def columns_of(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(column for row in rows for column in row))
+
+
+def format_table(rows: Sequence[Row], digits: int = 6) -> str:
+    """Text to the left and numbers to the right."""
+    columns = []
+    for name in columns_of(rows):
+        cells = [name, *(shown(row.get(name), digits) for row in rows)]
+        width, text = max(map(len, cells)), any(isinstance(row.get(name), str) for row in rows)
+        columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
+    return "\n".join("  " + "  ".join(line).rstrip() for line in zip(*columns, strict=True))

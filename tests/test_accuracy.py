@@ -1,0 +1,88 @@
+"""Figures measured with a separate implementation of the method, and closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mixedfem as mf
+import primal
+from tests.models import inside, solve, yardstick
+
+SMOOTH = "exp(x + y / 2) * sin(2 * z + 1)"
+SMOOTH_FLUX = [f"-{SMOOTH}", f"-{SMOOTH} / 2", "-2 * exp(x + y / 2) * cos(2 * z + 1)"]
+
+
+def smooth_problem(n):
+    mesh = mf.box((n, n, n))
+    material = mf.Material(1, source=f"2.75 * {SMOOTH}")
+    return mf.Problem(mesh, {"all": material}, dict.fromkeys(mesh.boundaries, mf.Temperature(SMOOTH)))
+
+
+@pytest.mark.parametrize(("element", "hottest"), [("HC8/27", 0.057638987), ("H8", 0.057555785)])
+def test_yardstick(element, hottest):
+    assert solve(yardstick(8), element, solver="direct").temperature_range()[1] == pytest.approx(hottest, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("element", "rates"),
+    [
+        ("H8", (2, 1)),
+        ("HC8/9", (2, 1.6)),
+        ("HC8/27", (2, 1.6)),
+        ("H20", (3, 2)),
+        ("HC20/21", (2.1, 2)),
+        ("HC20/27", (2.1, 2)),
+    ],
+)
+def test_convergence_rates(element, rates):
+    solutions = [solve(smooth_problem(n), element) for n in (8, 12)]
+    coarse, fine = np.array([(s.temperature_error(SMOOTH), s.flux_error(SMOOTH_FLUX)) for s in solutions])
+    assert_allclose(np.log(coarse / fine) / np.log(1.5), rates, atol=0.05)
+
+
+def layers(n):
+    mesh = mf.box((n, n, 1)).with_region("upper", lambda x, y, z: y > 0.5)
+    materials = {"all": mf.Material(1), "upper": mf.Material(100)}
+    return mf.Problem(mesh, materials, {"xmin": mf.Temperature(0), "xmax": mf.Temperature(1)})
+
+
+@pytest.mark.parametrize(
+    ("element", "flows"), [("HC8/9", (41.4708, 45.9545, 48.2272)), ("HC8/27", (45.1089, 47.6459, 49.0705))]
+)
+def test_parallel_layers(element, flows):
+    for n, flow in zip((2, 4, 8), flows, strict=True):
+        assert mf.solve(layers(n), element, interfaces="continuous").heat_in("xmax") == pytest.approx(flow, abs=1e-4)
+        assert mf.solve(layers(n), element).heat_in("xmax") == pytest.approx(50.5, rel=1e-12)
+
+
+@pytest.mark.parametrize("recovery", ["raw", "averaged", "projected"])
+def test_recovery_keeps_materials_apart(recovery):
+    points = inside()
+    flux = primal.solve(layers(4), flux=recovery).flux(points)
+    assert_allclose(flux[:, 0], np.where(points[:, 1] > 0.5, -100, -1), rtol=1e-10)
+
+
+def test_recovered_fluxes_of_a_parabola():
+    """On two cells of a bar the raw flux of x(1 − x)/2 is ∓1/4; its L2 projection ends at ∓3/8."""
+    ends = {"xmin": mf.Temperature(0), "xmax": mf.Temperature(0)}
+    solution = primal.solve(mf.Problem(mf.box((2, 1, 1)), {"all": mf.Material(1, source=1)}, ends))
+    points = [[0, 0.5, 0.5], [0.25, 0.5, 0.5]]
+    for recovery, expected in {"raw": (-2, -2), "averaged": (-2, -1), "projected": (-3, -1.5)}.items():
+        assert_allclose(solution.recovered(recovery).flux(points)[:, 0], np.array(expected) / 8)
+
+
+def test_blocks_of_one_cube():
+    mesh = mf.box((1, 1, 1), (2, 2, 2))
+    material = mf.Material(4, density=2, specific_heat=3, source=5)
+    problem = mf.Problem(mesh, {"all": material}, {"xmin": mf.Convection(7, 10), "xmax": mf.Flux(inward=9)})
+    system = mf.assemble(problem, "HC8/9")
+    assert (system.A.shape, system.B.shape) == ((27, 27), (8, 27))
+    assert_allclose(system.A.diagonal(), [8 / 27 / 4] * 24 + [(16 / 15) ** 3 / 4] * 3)
+    assert_allclose(system.C.diagonal(), 4 * 2 / 3)
+    assert_allclose(
+        [system.D.sum(), system.S.sum(), system.F.sum(), system.H.sum(), system.K.sum()], [28, 48, 40, -36, 280]
+    )
+
+    a, b, d = system.A.toarray(), system.B.toarray(), system.D.toarray()
+    by_hand = np.linalg.solve(b @ np.linalg.solve(a, b.T) + d, system.F - system.H + system.K)
+    assert_allclose(system.solve().temperature(mesh.points), by_hand)
