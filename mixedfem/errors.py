@@ -2,10 +2,13 @@
 
 import difflib
 import numbers
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+_PACKAGES = ("mixedfem", "primal", "infsup", "transient")
 
 
 class InputError(ValueError):
@@ -17,7 +20,11 @@ class SolveError(RuntimeError):
 
 
 def doubt(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=3)
+    """Warn, at the line of the user's program that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -107,7 +107,7 @@ class MixedSystem(System):
         return saddle
 
     def flow(self, state: Array, time: float) -> Flow:
-        quadratic = any(len(basis) > len(shape.corners) for shape, basis in self.flux_space.bases.items())
+        quadratic = self.space.quadratic or self.flux_space.quadratic
         return Flow(Field(self.flux_space, state[self.fluxes].reshape(-1, 3)), self.patches, quadratic)
 
     def _warn_of_inner_conditions(self) -> None:

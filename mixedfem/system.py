@@ -194,14 +194,17 @@ class System(ABC):
         state[self.temperatures][self.is_fixed] = values[self.is_fixed]
         return state
 
+    def flux_law(self, state: Array, time: float) -> Equations:
+        """The equations that are left when every temperature is held."""
+        nothing = csr_array((self.space.size, self.space.size))
+        return self.linearised(state, time, np.empty(0, dtype=int), nothing, newton=False)
+
     def state_at(self, T: Array, time: float, solver: Solver) -> Array:
         """The state with these temperatures and the flux that goes with them."""
         state = np.concatenate([np.zeros(self.temperatures.start), T])
         if others := self.temperatures.start:
-            nothing = csr_array((len(T), len(T)))
-            equations = self.linearised(state, time, np.empty(0, dtype=int), nothing, newton=False)
             with serial_blas():
-                state[:others] = solver.inverse(equations)(self.residual(state, time)[:others])
+                state[:others] = solver.inverse(self.flux_law(state, time))(self.residual(state, time)[:others])
         return state
 
     def steady_state(self, solver: Solver) -> tuple[Array, list[float]]:

@@ -67,8 +67,9 @@ class PrimalSystem(System):
 
     def flow(self, state: Array, time: float) -> Flow:
         k, field = self.conductivity(state, time), Field(self.space, state)
-        quadratic = any(len(basis) > len(shape.corners) for shape, basis in self.space.bases.items())
-        return Flow(lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.region("all"), quadratic)
+        return Flow(
+            lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.region("all"), self.space.quadratic
+        )
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:

@@ -75,7 +75,7 @@ def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: 
 
 def measure(element: str, geometry: str, grid: tuple[int, ...], patches: int = 3) -> dict[str, Any]:
     problem = problem_for(geometry, methods.is_quadratic(element), grid, patches)
-    solution = methods.assemble(problem, element, "continuous").solve()
+    solution = methods.solve(problem, element, "continuous")
     (block,) = problem.mesh.blocks
     nodes = problem.mesh.points[np.unique(block.nodes if methods.is_quadratic(element) else block.vertices)]
     row: dict[str, Any] = {"element": element, "cells": problem.mesh.n_cells, "unknowns": solution.statistics.unknowns}

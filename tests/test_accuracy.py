@@ -1,21 +1,15 @@
 """Figures measured with a separate implementation of the method, and closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import mixedfem as mf
 import primal
+from studies.support.manufactured import GENERIC
 from tests.models import inside, solve, yardstick
-
-SMOOTH = "exp(x + y / 2) * sin(2 * z + 1)"
-SMOOTH_FLUX = [f"-{SMOOTH}", f"-{SMOOTH} / 2", "-2 * exp(x + y / 2) * cos(2 * z + 1)"]
-
-
-def smooth_problem(n):
-    mesh = mf.box((n, n, n))
-    material = mf.Material(1, source=f"2.75 * {SMOOTH}")
-    return mf.Problem(mesh, {"all": material}, dict.fromkeys(mesh.boundaries, mf.Temperature(SMOOTH)))
 
 
 @pytest.mark.parametrize(("element", "hottest"), [("HC8/27", 0.057638987), ("H8", 0.057555785)])
@@ -30,14 +24,14 @@ def test_yardstick(element, hottest):
         ("HC8/9", (2, 1.6)),
         ("HC8/27", (2, 1.6)),
         ("H20", (3, 2)),
+        ("HC20/39", (3, 2)),
         ("HC20/21", (2.1, 2)),
         ("HC20/27", (2.1, 2)),
     ],
 )
 def test_convergence_rates(element, rates):
-    solutions = [solve(smooth_problem(n), element) for n in (8, 12)]
-    coarse, fine = np.array([(s.temperature_error(SMOOTH), s.flux_error(SMOOTH_FLUX)) for s in solutions])
-    assert_allclose(np.log(coarse / fine) / np.log(1.5), rates, atol=0.05)
+    row = GENERIC.refine(partial(solve, element=element), (8, 12), "hexahedron")[-1]
+    assert_allclose([row["T rate"], row["q rate"]], rates, atol=0.05)
 
 
 def layers(n):

@@ -78,6 +78,11 @@ class Space:
     def basis(self, block: Block) -> Basis:
         return self.bases[block.shape]
 
+    @property
+    def quadratic(self) -> bool:
+        """Or higher: whether there is more to show than the values at vertices."""
+        return any(len(basis) > len(shape.corners) for shape, basis in self.bases.items())
+
     def orthogonalised(self) -> Self:
         """The same space and numbering in a well-conditioned basis."""
         space = copy.copy(self)

@@ -25,3 +25,7 @@ def assemble(problem: mf.Problem, element: str | None, interfaces: str = "split"
 def is_quadratic(element: str) -> bool:
     """In temperature."""
     return int(element.split("+")[0].split("/")[0].lstrip("HWPTC")) >= 10
+
+
+def solve(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.Solution:
+    return assemble(problem, element, interfaces).solve()

@@ -79,12 +79,14 @@ class Report:
         self.contents.append(text)
         self._print(text)
 
-    def table(self, name: str, caption: str, rows: Sequence[Row], digits: int = 6) -> None:
+    def table(self, name: str, caption: str, rows: Sequence[Row], digits: int = 6, *, printed: bool = True) -> None:
+        """A table that is not `printed` goes to its CSV file and to the JSON only."""
         self.tables[name] = Table(caption, rows, digits)
-        self.contents.append(self.tables[name])
         columns = terminal.columns_of(rows)
         tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
-        self._print(f"{textwrap.fill(caption, 110)}\n{terminal.format_table(rows, digits)}")
+        if printed:
+            self.contents.append(self.tables[name])
+            self._print(f"{textwrap.fill(caption, 110)}\n{terminal.format_table(rows, digits)}")
 
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         figures.save(figure, self.out / f"{name}.png")
