@@ -1,0 +1,3 @@
+from studies.command_line import main
+
+raise SystemExit(main())

@@ -1,0 +1,83 @@
+"""§4: can one free element be solved? Counts of unknowns, and the eigenvalues of one unit cube."""
+
+import infsup
+import mixedfem as mf
+from infsup.spectrum import inertia
+from mixedfem.plots import figures
+from studies.support.report import Report, run
+
+# As printed in Tables 1 to 3 of Mijuca, Žiberna and Medjo (2006). They give every temperature eigenvalue (here with
+# its multiplicity), and the smallest and the largest flux eigenvalue.
+COUNTS = {
+    "HC8/8": (8, 24), "HC8/9": (8, 27), "HC8/15": (8, 45), "HC8/27": (8, 81),
+    "HC20/20": (20, 60), "HC20/21": (20, 63), "HC20/27": (20, 81),
+}  # fmt: skip
+MULTIPLICITIES = {8: (3, 3, 1), 20: (3, 1, 2, 3, 3, 3, 1, 3)}
+NEGATIVE = {
+    "HC8/8": (1.951941e-1, 9.884506e-2, 4.166667e-2),
+    "HC8/9": (2.290541e-1, 9.884506e-2, 4.166667e-2),
+    "HC8/15": (2.868752e-1, 1.224534e-1, 4.166667e-2),
+    "HC8/27": (3.303563e-1, 1.560596e-1, 5.384102e-2),
+    "HC20/20": (0.52741227, 0.46939502, 0.28229067, 0.13914343, 0.0822906, 0.044507986, 0.041170916, 0.026149094),
+    "HC20/21": (0.5628892, 0.46939502, 0.28229067, 0.13914343, 0.0822906, 0.046499991, 0.041170916, 0.026149094),
+    "HC20/27": (0.64052454, 0.54653861, 0.32452143, 0.15839084, 0.088105436, 0.047320591, 0.041170916, 0.026390235),
+}
+POSITIVE = {
+    "HC8/8": (4.629630e-3, 3.201941e-1),
+    "HC8/9": (4.629630e-3, 4.685373e-1),
+    "HC8/15": (1.594840e-3, 9.008513e-1),
+    "HC8/27": (9.093757e-5, 1.290335),
+    "HC20/20": (2.2326639e-3, 1.0261153),
+    "HC20/21": (2.0611104e-3, 1.1915502),
+    "HC20/27": (1.4085152e-4, 1.6450622),
+}
+
+
+def printed(element: str) -> dict[int, float]:
+    """The paper's eigenvalues by mode number, which starts at 1."""
+    n_t, n_q = COUNTS[element]
+    negative = [-v for v, times in zip(NEGATIVE[element], MULTIPLICITIES[n_t], strict=True) for _ in range(times)]
+    smallest, largest = POSITIVE[element]
+    return dict(enumerate([*negative, 0.0, smallest], start=1)) | {n_t + n_q: largest}
+
+
+def main(report: Report) -> None:
+    """Tables 1, 2 and 3 of the paper (§4), each value beside the printed one."""
+    spectra = {element: infsup.element_spectrum(element) for element in COUNTS}
+    rows = []
+    for element, (n_t, n_q) in COUNTS.items():
+        pair, signs = mf.element(element), inertia(spectra[element])
+        ours = len(pair.temperature), 3 * len(pair.flux)
+        rows.append(
+            {"element": element, "n_T": ours[0], "n_T, paper": n_t, "n_q": ours[1], "n_q, paper": n_q}
+            | {"n_T + n_q": sum(ours), "n_q > n_T": "pass" if ours[1] > ours[0] else "fail"}
+            | dict(zip(("negative", "zero", "positive"), signs, strict=True))
+        )
+        report.check_word(f"{element}: unknowns", str(ours), str((n_t, n_q)))
+        report.check_word(f"{element}: negative, zero and positive eigenvalues", str(signs), str((n_t - 1, 1, n_q)))
+    report.table("table_1", "Table 1: unknowns of one element, and the signs of its eigenvalues.", rows)
+
+    for number, size in ((2, 8), (3, 20)):
+        rows = [
+            {"element": element, "mode": mode, "ours": float(spectra[element][mode - 1]), "paper": value}
+            for element in COUNTS
+            if COUNTS[element][0] == size
+            for mode, value in printed(element).items()
+        ]
+        report.table(f"table_{number}", f"Table {number}: eigenvalues of one HC{size} cube of side 1, k = 1.", rows, 8)
+    for element, spectrum in spectra.items():
+        for mode, value in printed(element).items():
+            report.check(
+                f"{element}: eigenvalue {mode}", spectrum[mode - 1], value, rel=1e-6, within=0 if value else 1e-14
+            )
+    report.erratum("The paper's equation (16) has 1/8 for 1/4 on eight mid-edge functions; its tables need 1/4.")
+
+    figure = figures.new_figure()
+    lines = {element: (range(1, len(spectrum) + 1), spectrum) for element, spectrum in spectra.items()}
+    figures.curves(figure.add_subplot(), lines, "mode", "eigenvalue")
+    figure.axes[0].set_yscale("symlog", linthresh=1e-4)
+    report.figure("spectra", "The whole spectra: temperature modes are negative and flux modes positive.", figure)
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("solvability", main))

@@ -1,0 +1,149 @@
+"""§6: the numerical inf-sup test on blocks, thin plates and a thin shell."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import infsup
+import mixedfem as mf
+from mixedfem.plots import figures, views
+from studies.support import methods
+from studies.support.manufactured import GENERIC
+from studies.support.report import Report, chart, run
+from studies.support.scenarios import DISTORTIONS, Scenario, block, half_cylinder, plate
+
+PAPERS = ("HC8/9", "HC8/15", "HC8/27", "HC20/21", "HC20/27")
+OTHERS = ("HC8/8", "HC8/20", "HC20/20", "HC20/39")
+OTHER_SHAPES = {
+    "TC4/10": "tetrahedron",
+    "TC10/20": "tetrahedron",
+    "WC6/18": "wedge",
+    "PC5/14": "pyramid",
+    "HC8/27+WC6/18+PC5/14+TC4/10": "hybrid",
+}
+
+# From a separate implementation of the method: the plain block at N = 4, and the plain plate at N = 10.
+KNOWN = {
+    ("block, plain", 4): {"HC8/9": 0.598863, "HC8/15": 0.660674, "HC8/27": 0.920055, "HC20/21": 0.461410},
+    ("plate, plain", 10): {"HC8/9": 0.313205, "HC8/15": 0.841188, "HC8/27": 0.914001},
+}
+KNOWN_ENFORCED = {"HC8/9": 0.0045, "HC8/27": 0.9129, "HC20/21": 0.0020}
+
+
+def papers_verdict(scenario: Scenario, element: str) -> str | None:
+    passes = ("HC8/27",) if scenario.name.startswith("block") else ("HC8/15", "HC8/27")
+    return "stable" if element in passes else "unstable" if element in PAPERS else None
+
+
+def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]]) -> list[dict[str, Any]]:
+    """Tabulate and plot γ for each (scenario, sizes, element); return the verdicts."""
+    points, verdicts = [], []
+    for scenario, sizes, element in report.progress(cases, name):
+        gammas = scenario.gammas(element, sizes, OTHER_SHAPES.get(element, "hexahedron"))
+        case = {"case": scenario.name, "element": element}
+        points += [case | {"N": n, "h = 1/N": 1 / n, "γ": gamma} for n, gamma in zip(sizes, gammas, strict=True)]
+        verdict = infsup.verdict(sizes, gammas)
+        verdicts.append(
+            case | {"finest N": sizes[-1], "γ": gammas[-1], "rate": verdict.rate, "verdict": verdict.outcome}
+        )
+    report.table(f"{name}_gamma", "γ on every mesh.", points, printed=False)
+    panels = [("h = 1/N", "γ", {"case": case}) for case in dict.fromkeys(row["case"] for row in points)]
+    report.figure(
+        name, "γ against cell size. A stable element levels off to the left.", chart(points, "element", panels)
+    )
+    for row in points:
+        if known := KNOWN.get((row["case"], row["N"]), {}).get(row["element"]):
+            report.check(f"{row['element']}, {row['case']}: γ at N = {row['N']}", row["γ"], known, within=1e-5)
+    return verdicts
+
+
+def papers_cases(report: Report) -> None:
+    blocks = report.choose(quick=(1, 2, 3, 4), default=(1, 2, 3, 4, 6), full=(1, 2, 3, 4, 6, 8))
+    sequences = [(block(distortion), blocks) for distortion in list(DISTORTIONS)[:2]]
+    sequences += [(plate(distortion), (2, 4, 6, 8, 10)) for distortion in DISTORTIONS] + [
+        (half_cylinder(), (2, 4, 6, 8))
+    ]
+    elements = report.choose(quick=PAPERS[:4], default=PAPERS + OTHERS)
+    cases = [(scenario, sizes, element) for (scenario, sizes), element in product(sequences, elements)]
+    rows = judge(report, "hexahedra", cases)
+    for row, (scenario, _, element) in zip(rows, cases, strict=True):
+        row["paper"] = papers_verdict(scenario, element)
+        if expected := row["paper"] or (mf.element(element).stable and "stable"):
+            report.check_word(f"{element}, {scenario.name}", row["verdict"], expected)
+    report.table(
+        "verdicts", "Our verdict beside the paper's. The rate is p in γ ∝ hᵖ, on the three finest meshes.", rows, 4
+    )
+
+
+def thin_plates(report: Report) -> None:
+    n, elements = report.choose(quick=4, default=10), report.choose(quick=PAPERS[:3], default=(*PAPERS, "HC20/39"))
+    rows = [
+        {"element": e} | {f"t = {t:g}": plate(thickness=t).gammas(e, [n])[0] for t in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)}
+        for e in report.progress(elements, "thin plates")
+    ]
+    report.table("thickness", f"γ on the plain plate at N = {n} does not depend on its thickness t.", rows, 4)
+    for row in rows:
+        report.check(f"{row['element']}: γ at t = 1e-6", row["t = 1e-06"], row["t = 0.01"], within=1e-3)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "flux is enforced")
+        enforced = {e: plate(enforced=True).gammas(e, [6])[0] for e in report.choose(quick=PAPERS[:3], default=PAPERS)}
+    rows = [{"element": e, "natural": plate().gammas(e, [6])[0], "enforced": gamma} for e, gamma in enforced.items()]
+    report.table(
+        "enforced", "γ on the plain plate at N = 6, with q·n = 0 left natural or enforced on five faces.", rows, 4
+    )
+    for element in enforced.keys() & KNOWN_ENFORCED:
+        report.check(f"{element}: γ with enforced flux", enforced[element], KNOWN_ENFORCED[element], within=5e-5)
+
+
+def beyond_the_paper(report: Report) -> None:
+    if report.quick:
+        sequences, elements = [(block(), (2, 3, 4))], ["TC4/10", "WC6/18"]
+    else:
+        sequences = [
+            (scenario, (4, 6, 8)) for scenario in (block(), block("moderately distorted"), plate(), half_cylinder())
+        ]
+        elements = list(OTHER_SHAPES)
+    cases = [
+        (scenario, (2, 4, 6) if element == "TC10/20" else sizes, element)
+        for (scenario, sizes), element in product(sequences, elements)
+        if scenario.name != "half cylinder"
+        or OTHER_SHAPES[element] in ("tetrahedron", "wedge")  # pyramids would tangle
+    ]
+    rows = judge(report, "other_shapes", cases)
+    report.table("other_shapes", "Pairs on other cell shapes, which the paper does not have.", rows, 4)
+    for row in rows:
+        report.check_word(f"{row['element']}, {row['case']}", row["verdict"], "stable")
+    if not report.quick:
+        rows = [
+            {"element": e} | GENERIC.refine(partial(methods.solve, element=e), (8, 12), "hexahedron")[-1]
+            for e in report.progress(("H20", "HC20/27", "HC20/39"), "rates")
+        ]
+        report.table("quadratic_rates", "Stability gives HC20/39 the third order in T that HC20/27 loses.", rows, 3)
+        report.check("HC20/39: order of the temperature", rows[-1]["T rate"], 3, within=0.15)
+
+
+def main(report: Report) -> None:
+    """The inf-sup tests of the paper (§6), and the same for the elements and cell shapes that it does not have."""
+    report.erratum(
+        "The paper's distorted meshes are lost. In ours the inner vertices move back and forth like a chequerboard, "
+        "by 15 % (moderate) or 35 % (high) of a cell along x, and by 0.4 of that along the other axes."
+    )
+    papers_cases(report)
+    thin_plates(report)
+    beyond_the_paper(report)
+
+    figure = figures.new_figure(11, 4.2)
+    for i, element in enumerate(("HC8/9", "HC8/27")):
+        (mode,) = infsup.worst_modes(block().system(element, report.choose(quick=4, default=6)))
+        axes = figure.add_subplot(1, 2, i + 1, title=f"{element}: γ = {mode.gamma:.3f}")
+        views.section(axes, mode._fields, None, ("y", 0.5))
+    report.figure(
+        "worst_modes", "The worst modes, on the plane y = 0.5. The flux of HC8/9 hardly feels a chequerboard.", figure
+    )
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("stability", main))

@@ -1,0 +1,156 @@
+import json
+from itertools import product
+
+import numpy as np
+import pytest
+import sympy
+from numpy.testing import assert_allclose
+
+import infsup
+import mixedfem as mf
+import primal
+from infsup.meshes import scrambled
+from infsup.spectrum import inertia
+from mixedfem.discrete.space import Field
+from mixedfem.elements import PAIRS
+from mixedfem.meshes.geometry import Sample
+from mixedfem.reference import gauss
+from mixedfem.reference.families import lagrange
+from mixedfem.reference.rules import Rule
+from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE
+from primal.elements import ELEMENTS
+from studies import element_report
+from studies.command_line import main
+from studies.support.scenarios import block
+from tests.models import EVERY_ELEMENT, ROOT, assemble, cold_box, shape_for
+
+xi, eta, zeta = sympy.symbols("xi eta zeta")
+EXAMPLE = f"{ROOT / 'examples' / 'my_element.py'}:HC20_32"
+
+
+@pytest.mark.parametrize("shape", [HEXAHEDRON, WEDGE, TETRAHEDRON, PYRAMID])
+def test_gauss_rules(shape):
+    """Against SymPy's integral of ξ²η²ζ + ξ⁴ + ζ⁵ + 1."""
+    limits = {
+        HEXAHEDRON: [(xi, -1, 1), (eta, -1, 1), (zeta, -1, 1)],
+        WEDGE: [(xi, 0, 1 - eta), (eta, 0, 1), (zeta, -1, 1)],
+        TETRAHEDRON: [(xi, 0, 1 - eta - zeta), (eta, 0, 1 - zeta), (zeta, 0, 1)],
+        PYRAMID: [(xi, zeta - 1, 1 - zeta), (eta, zeta - 1, 1 - zeta), (zeta, 0, 1)],
+    }[shape]
+    polynomial = xi**2 * eta**2 * zeta + xi**4 + zeta**5 + 1
+    points, weights = gauss.in_cell(shape, 3)
+    found = weights @ sympy.lambdify([xi, eta, zeta], polynomial)(*points.T)
+    assert found == pytest.approx(float(sympy.integrate(polynomial, *limits)), rel=1e-13)
+
+
+@pytest.mark.parametrize("name", ELEMENTS)
+def test_nodal_functions(name):
+    shape, n = ELEMENTS[name]
+    assert_allclose(lagrange(shape, n).values(shape.centres[:n]), np.eye(n), atol=1e-13)
+    lagrange(shape, n).check(degree=1 if n == len(shape.corners) else 2)
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_one_free_cell_is_solvable(name):
+    pair = mf.element(name)
+    assert inertia(infsup.element_spectrum(name)) == (len(pair.temperature) - 1, 1, 3 * len(pair.flux))
+
+
+def assert_continuous(space):
+    """A random field has one value at a point of a shared face, whichever cell is asked."""
+    mesh, random = space.mesh, np.random.default_rng(0)
+    field = Field(space, random.standard_normal(space.size))
+    corners = mesh.topology.face_vertices(mesh.topology.inner_faces()[0])[:, :3]
+    points = np.einsum("fv,fvi->fi", random.dirichlet([3, 3, 3], len(corners)), mesh.points[corners])
+    seen = [[] for _ in points]
+    for target, cell, reference, _ in mesh.locator.hits(points):
+        (home,) = {b for b in mesh.blocks for c in cell if b.start <= c < b.cells.stop} or {mesh.blocks[0]}
+        for i, value in zip(
+            target, field(Sample(mesh.points, home, cell - home.start, Rule(reference[:, None]))), strict=True
+        ):
+            seen[i].append(value[0])
+    assert_allclose(*np.array(seen).T, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [*EVERY_ELEMENT, "HC8/27+WC6/18+PC5/14+TC4/10", "H20+W15+P13+T10"])
+def test_continuity_across_faces(name):
+    system = assemble(cold_box(scrambled(mf.box((2, 2, 2), shape=shape_for(name)))), name)
+    for space in ("space", "flux_space", "own_flux_space")[: 3 if "/" in name else 1]:
+        assert_continuous(getattr(system, space))
+
+
+def test_element_whose_faces_swap_functions_when_turned():
+    """Tricubic hierarchical functions: four on a face, which change places and signs."""
+    along = [(1 - xi) / 2, (1 + xi) / 2, 1 - xi**2, xi * (1 - xi**2)]
+    cubic = [a * b.subs(xi, eta) * c.subs(xi, zeta) for a, b, c in product(along, repeat=3)]
+    element = mf.Element("Q3", temperature=cubic, flux=cubic)
+    mesh, exact = scrambled(mf.box((2, 2, 2))), "x**3 - 3 * x * y**2 + x * y * z"
+    problem = mf.Problem(mesh, {"all": mf.Material(1)}, dict.fromkeys(mesh.boundaries, mf.Temperature(exact)))
+    assert_continuous(mf.assemble(problem, element).flux_space)
+    assert mf.solve(problem, element, solver="direct").temperature_error(exact) < 1e-11
+    assert primal.solve(problem, element).temperature_error(exact) < 1e-11
+
+
+BUBBLE = (1 - xi**2) * (1 - eta**2) * (1 - zeta**2)
+FACES = [
+    (1 + s * a) * (1 - b**2) * (1 - c**2)
+    for a, b, c in [(xi, eta, zeta), (eta, zeta, xi), (zeta, xi, eta)]
+    for s in (1, -1)
+]
+
+
+@pytest.mark.parametrize(
+    ("added", "message"),
+    [
+        ([BUBBLE, xi * eta], r"flux: function 9, eta\*xi, is not independent"),
+        ([1 - xi**2], r"function 8, 1 - xi\*\*2, is not continuous.*belongs to the edge"),
+        (FACES[:5], "not continuous.*has 0 function"),
+        ([*FACES[:5], 2 * FACES[5]], "function 13.*is not continuous"),
+        ([face * (2 + xi + eta + zeta) for face in FACES], "function .* is not continuous"),
+        ([BUBBLE / xi], "function 8.*not finite"),
+        ([sympy.Symbol("r")], "function 8, r, uses r"),
+        (["xi"], "not a SymPy expression"),
+    ],
+)
+def test_faulty_functions_are_named(added, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.element("HC8/8").enriched("faulty", flux=added)
+
+
+def test_incomplete_functions():
+    linear = mf.element("HC8/8").temperature
+    with pytest.raises(mf.InputError, match="temperature: the functions are not complete.* equals 1"):
+        mf.Element("squares", temperature=[f**2 for f in linear], flux=linear)
+
+
+def test_documented_example_decays():
+    gammas = block().gammas(element_report.load(EXAMPLE), (2, 3, 4, 6))
+    assert gammas == pytest.approx((0.866025, 0.811891, 0.764916, 0.681782), abs=1e-5)
+    assert infsup.verdict((2, 3, 4, 6), gammas).outcome == "unstable"
+
+
+@pytest.mark.parametrize(
+    ("order", "shape", "mixed", "plain"),
+    [
+        (1, "hex", "HC8/27", "H8"),
+        (2, "hex", "HC20/39", "H27"),
+        (2, "tet", "TC10/20", "T10"),
+        (2, "wedge", "WC6/18", "W18"),
+    ],
+)
+def test_default_elements(order, shape, mixed, plain):
+    problem = cold_box(mf.box((1, 1, 1), order=order, shape=shape))
+    assert (mf.assemble(problem).element, primal.assemble(problem).element) == (mixed, plain)
+
+
+def test_element_command(tmp_path, capsys):
+    assert main(["element", EXAMPLE, "--quick", "--json", "--out", str(tmp_path)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["tables"]["counts"][0]["n_q"] == 96
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"spectrum", "gamma", "worst_mode", "convergence"}
+
+
+def test_element_command_on_a_faulty_file(tmp_path, capsys):
+    (tmp_path / "bad.py").write_text("import mixedfem as mf\nE = mf.element('HC8/8').enriched('E', flux=[1])\n")
+    assert main(["element", f"{tmp_path / 'bad.py'}:E"]) == 2
+    assert "bad.py: line 2: element E, flux: function 8, 1, is not independent" in capsys.readouterr().err

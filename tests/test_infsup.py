@@ -1,0 +1,100 @@
+"""The inf-sup constants are those measured with a separate implementation."""
+
+import numpy as np
+import pytest
+
+import infsup
+import mixedfem as mf
+import primal
+from infsup.meshes import scrambled
+from studies.support.scenarios import Scenario, block, plate
+from tests.models import awkward_box, busy_problem, cold_box
+
+STABLE = (0.942809, 0.925820, 0.920055, 0.916029, 0.914640)
+SERENDIPITY = (0.745356, 0.577350, 0.461410, 0.323475, 0.247200)
+CUBE = {
+    "HC8/8": (0.866025, 0.707107, 0.582933, 0.420974, 0.325736),
+    "HC8/9": (0.866025, 0.723794, 0.598863, 0.431491, 0.332080),
+    "HC8/15": (0.881905, 0.763609, 0.660674, 0.512265, 0.415784),
+    "HC8/20": STABLE,
+    "HC8/27": STABLE,
+    "HC20/20": SERENDIPITY,
+    "HC20/21": SERENDIPITY,
+    "HC20/27": SERENDIPITY,
+    "HC20/39": (0.866025, 0.849837, 0.844064, 0.839944),
+}
+
+
+@pytest.mark.parametrize("element", CUBE)
+def test_unit_cube(element):
+    sizes = (2, 3, 4, 6, 8)[: len(CUBE[element])]
+    gammas = block().gammas(element, sizes)
+    assert gammas == pytest.approx(CUBE[element], abs=1e-5)
+    assert infsup.verdict(sizes, gammas).outcome == ("stable" if mf.element(element).stable else "unstable")
+
+
+def test_tetrahedra():
+    assert block().gammas("TC4/10", (2, 4, 6), "tet") == pytest.approx((0.804, 0.769, 0.760), abs=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore:flux is enforced")
+@pytest.mark.parametrize(("element", "gamma"), [("HC8/27", 0.9129), ("HC8/9", 0.0045), ("HC20/21", 0.0020)])
+def test_enforced_flux_on_the_plate(element, gamma):
+    assert plate(enforced=True).gammas(element, [6]) == pytest.approx([gamma], abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("element", "enforce"), [("HC8/9", False), ("HC8/27", True), ("HC20/21", False), ("TC4/10", True)]
+)
+def test_dense_and_sparse_agree(element, enforce):
+    system = mf.assemble(busy_problem(awkward_box(element, (3, 3, 3)), enforce), element)
+    assert infsup.constant(system, method="sparse") == pytest.approx(infsup.constant(system, method="dense"), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["dense", "sparse"])
+def test_with_nothing_fixed_the_constant_is_left_out(method):
+    system = mf.assemble(mf.Problem(mf.box((3, 3, 2)), {"all": mf.Material(1)}), "HC8/9")
+    a, b, c = (block.toarray() for block in (system.A, system.B, system.C))
+    squares = np.sort(np.linalg.eigvals(np.linalg.pinv(c, 1e-10) @ b @ np.linalg.solve(a, b.T)).real)
+    assert infsup.constant(system, method=method) == pytest.approx(np.sqrt(squares[1]), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_odd_edge_functions_do_not_mind_how_cells_are_turned(seed):
+    turned = Scenario("turned", lambda n, shape: scrambled(mf.box((n, n, n)), seed), "zmin")
+    assert turned.gammas("HC20/39", [3]) == pytest.approx([0.849837], abs=1e-6)
+
+
+def test_worst_mode_is_a_chequerboard(tmp_path):
+    modes = infsup.worst_modes(block().system("HC8/9", 4), 3)
+    assert [mode.gamma for mode in modes] == sorted(mode.gamma for mode in modes)
+    inner = np.indices((3, 3, 3)).reshape(3, -1).T + 1
+    assert (modes[0].temperature(inner / 4) * (-1) ** inner.sum(axis=1) > 0).all()
+    modes[0].write(tmp_path / "mode.vtu")
+    assert (tmp_path / "mode.vtu").stat().st_size
+
+
+@pytest.mark.parametrize(
+    ("gammas", "outcome", "rate"),
+    [
+        ([0.8, 0.4, 0.2], "unstable", 1),
+        ([0.8, 0.8, 0.8], "stable", 0),
+        ([0.8, 0.8 * 2**-0.15, 0.8 * 2**-0.3], "undecided", 0.15),
+        ([0.8, 0.9, 0.8], "undecided", 0),
+        ([0.05, 0.05, 0.05], "undecided", 0),
+        ([0.004, 0.004, 0.004], "unstable", 0),
+        ([0.8, 0.8], "undecided", 0),
+    ],
+)
+def test_verdict(gammas, outcome, rate):
+    verdict = infsup.verdict([2, 4, 8][: len(gammas)], gammas)
+    assert (verdict.outcome, verdict.rate) == (outcome, pytest.approx(rate, abs=1e-12))
+
+
+def test_refusals():
+    with pytest.raises(mf.InputError, match="needs a mixed system"):
+        infsup.constant(primal.assemble(cold_box(mf.box((2, 2, 2)))))
+    with pytest.raises(mf.InputError, match="0 free temperatures"):
+        infsup.constant(mf.assemble(cold_box(mf.box((1, 1, 1)))))
+    with pytest.raises(mf.InputError, match="rising"):
+        infsup.verdict([4, 2, 8], [1, 1, 1])
