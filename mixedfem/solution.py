@@ -13,13 +13,12 @@ from mixedfem.discrete.space import Field, Quantity
 from mixedfem.discrete.supply import Supply
 from mixedfem.errors import InputError
 from mixedfem.meshes.geometry import Sample
-from mixedfem.meshes.mesh import total
-from mixedfem.reference.rules import node_rule
+from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.result import Result
 from mixedfem.tensors import Array
 from mixedfem.values import Value, ValueLike
 
-_TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
+TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Solution(Result):
     def _show(self, flow: Flow) -> None:
         problem = self.problem
         named = {
-            "temperature": Named(self._temperature, _TEMPERATURE_UNITS[problem.temperature_unit]),
+            "temperature": Named(self._temperature, TEMPERATURE_UNITS[problem.temperature_unit]),
             "flux": Named(flow.quantity, "W/m²", ("x", "y", "z")),
         }
         self._fields = Fields(
@@ -79,19 +78,21 @@ class Solution(Result):
         """(n, 3) → (n, 3). At a point where the flux jumps, its value on one of the sides."""
         return self._fields.probe("flux", points)
 
-    def heat_in(self, boundary: str) -> float:
-        """The watts that enter through a boundary. In a steady state these and `heat_generated` sum to zero.
+    def heat_in(self, boundary: str | None = None) -> float:
+        """The watts that enter through a boundary, or all. In a steady state they balance `heat_generated`.
 
         Where T is fixed they come from the reactions, and elsewhere from the conditions. A group of faces inside
         the body with no condition lets nothing in.
         """
         mesh = self.problem.mesh
         numbers, watts = self._heat_by_face
-        return total([watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]])
+        if boundary is not None:
+            watts = watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]
+        return total([watts])
 
     def heat_generated(self) -> float:
         """The watts from the sources."""
-        return total([self._supply.space.one * self._supply.sources(self._temperature.coefficients, self.time)])
+        return self._supply.space.integral(self._supply.sources(self._temperature.coefficients, self.time))
 
     def mean_temperature(self, where: str = "all") -> float:
         """Over a region, or else over a boundary."""
@@ -104,10 +105,7 @@ class Solution(Result):
 
     def temperature_range(self) -> tuple[float, float]:
         """The lowest and the highest temperature at a node."""
-        space, mesh = self._supply.space, self.problem.mesh
-        samples = mesh.cell_samples(lambda block: node_rule(space.basis(block)), mesh.region("all"))
-        ranges = np.array([(values.min(), values.max()) for values in map(self._temperature, samples)])
-        return float(ranges[:, 0].min()), float(ranges[:, 1].max())
+        return self._supply.space.extremes(self._temperature.coefficients)
 
     def temperature_error(self, exact: ValueLike, *, relative: bool = False) -> float:
         """The L2 norm of the difference from a known field; if `relative`, over the norm of that field."""
@@ -125,6 +123,12 @@ class Solution(Result):
             return values
 
         return self._error(self._fields.named["flux"].quantity, known, relative)
+
+    def _temperature_on(self, mesh: Mesh) -> Quantity:
+        """T for the samples of a mesh, which may be another mesh of the same body."""
+        if mesh.blocks is self.problem.mesh.blocks:
+            return self._temperature
+        return lambda sample: self.temperature(sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
 
     def _error(self, found: Quantity, known: Quantity, relative: bool) -> float:
         mesh, squares = self.problem.mesh, np.zeros(2)

@@ -66,6 +66,8 @@ class System(ABC):
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
         """The steady state. `solver` is "auto", "direct" or "iterative"; `tolerance` is the latter's."""
         method = Solver(solver, tolerance)
+        if self.problem.depends("t"):
+            doubt("some values depend on t, but the problem is solved as a steady one, at t = 0")
         state, steps = self.steady_state(method)
         return self.solution(state, 0.0, method, newton_steps=steps)
 
@@ -171,7 +173,7 @@ class System(ABC):
         if stage is None:
             self._require_anchor(exchange)
         else:
-            exchange = exchange + self.supply.storage_stiffness(stage.before, T, stage.capacity_time) / stage.span
+            exchange = exchange + self.supply.capacity(T, stage.capacity_time) / stage.span
         newton = newton and "T" in self.conductivity_depends
         return self.linearised(state, time, np.flatnonzero(~self.is_fixed), exchange, newton)
 
@@ -208,8 +210,6 @@ class System(ABC):
         return state
 
     def steady_state(self, solver: Solver) -> tuple[Array, list[float]]:
-        if self.problem.depends("t"):
-            doubt("some values depend on t, but the problem is solved as a steady one, at t = 0")
         start = np.zeros(self.n_unknowns)
         start[self.temperatures] = self._first_guess() * self.space.one
         return self.settle(start, 0.0, solver)
@@ -219,21 +219,29 @@ class System(ABC):
     ) -> tuple[Array, list[float]]:
         """The state whose residual is zero, and the sizes of the Newton steps that led there."""
         state = self.with_fixed(start, time)
-        capacity_depends = self.supply.capacity_depends if stage else frozenset()
         with serial_blas():
-            if self.problem.depends("T") or "T" in capacity_depends:
+            if self._depends("T", stage):
                 state, steps = self._newton(start, state, time, solver, stage)
             else:
-                varies = self.problem.depends("t", matrix_only=True) or "t" in capacity_depends
-                key = (stage and stage.span, varies and (time, stage and stage.capacity_time))
-                state, steps = (
-                    self._balanced(state, time, stage, solver.kept(key, lambda: self.tangent(state, time, stage))),
-                    [],
-                )
-        coldest = state[self.temperatures][self.space.one == 1].min(initial=np.inf)
-        if coldest < self.problem.absolute_zero:
+                state, steps = self._balanced(state, time, stage, self.inverse(state, time, solver, stage)), []
+        if (
+            self.problem.temperature_unit
+            and self.space.extremes(state[self.temperatures])[0] < self.problem.absolute_zero
+        ):
             doubt("the temperature falls below absolute zero: check the loads and the temperature unit")
         return state, steps
+
+    def inverse(self, state: Array, time: float, solver: Solver, stage: Stage | None = None) -> Inverse:
+        """Of the tangent. The solver keeps it for as long as it stays the same."""
+        if self._depends("T", stage):
+            return solver.kept(object(), lambda: self.tangent(state, time, stage))
+        varies = self._depends("t", stage, matrix_only=True)
+        key = (stage and stage.span, varies and (time, stage and stage.capacity_time))
+        return solver.kept(key, lambda: self.tangent(state, time, stage))
+
+    def _depends(self, variable: str, stage: Stage | None, *, matrix_only: bool = False) -> bool:
+        stored = stage is not None and variable in self.supply.capacity_depends
+        return stored or self.problem.depends(variable, matrix_only=matrix_only)
 
     def _balanced(self, state: Array, time: float, stage: Stage | None, inverse: Inverse) -> Array:
         """A linear solve. An iterative one goes on until the body as a whole is in balance too."""
@@ -244,6 +252,7 @@ class System(ABC):
             gains = self.space.one * residual[self.temperatures]
             flows = (gains[self.is_fixed], self.supply.sources(T, time), self.supply.inflow(T, time))
             allowed = inverse.solver.tolerance * sum(np.abs(flow).sum() for flow in flows)
+            allowed *= 1 if stage is None else 0.03  # over many steps the imbalances add up
             imbalance = abs(gains[~self.is_fixed].sum())
             if imbalance <= allowed or not allowed:
                 break
@@ -257,12 +266,12 @@ class System(ABC):
         def residual(trial: Array) -> Array:
             return self.residual(trial, time, stage)
 
-        if "T" in self.conductivity_depends:
+        if "T" in self.conductivity_depends and (state != start).any():
             # One step with k frozen spreads out the jump at fixed temperatures, which would mislead dk/dT.
             correct = self.corrector(solver.inverse(self.tangent(start, time, stage, newton=False)))
-            state = state + correct(self.residual(state, time, stage, about=start[self.temperatures]))
+            state = state + correct(self.residual(state, time, stage, start[self.temperatures]) - residual(start))
         return newton(
-            residual, lambda at: self.corrector(solver.inverse(self.tangent(at, time, stage))), state, self.temperatures
+            residual, lambda at: self.corrector(self.inverse(at, time, solver, stage)), state, self.temperatures
         )
 
     def solution(

@@ -55,6 +55,7 @@ class Value:
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
         self.name, self._limit = name, limit
+        self.knots = given._knots if isinstance(given, Table) and given.of == "T" else np.empty(0)
         self._formula: expressions.Formula
         with located(name):
             if isinstance(given, str):

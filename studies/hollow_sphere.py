@@ -139,9 +139,6 @@ def main(report: Report) -> None:
     """The paper's hollow sphere (§7.1) on every hexahedral element, against the closed form."""
     report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
     exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
-    rows = [{"radius": r, "closed form": T, "paper": p} for r, T, p in zip(SPHERE.radii, exact, TARGETS, strict=True)]
-    report.table("reference", f"Temperatures in °C; {SPHERE.heat:.3f} W flow through the whole sphere.", rows, digits=8)
-
     grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
     uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)])
     layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
@@ -149,9 +146,9 @@ def main(report: Report) -> None:
         refinement(report, "radial", [(4, inner, inner - 1) for inner in layers])
     finest = {row["element"]: row for row in uniform if row["geometry"] == "curved"}
     for element, row in finest.items():
-        for radius, value in zip(SPHERE.radii, exact, strict=True):
-            report.check(f"{element}: T at r = {radius}", row[f"T({radius})"], value, rel=1e-3)
-        report.check(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
+        for radius, value, target in zip(SPHERE.radii, exact, TARGETS, strict=True):
+            report.compare(f"{element}: T at r = {radius}", row[f"T({radius})"], value, paper=target, rel=1e-3)
+        report.compare(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
     nodal, flux = (
         {e: f"{row[f'{kind} error [%]']:.2g} %" for e, row in finest.items()} for kind in ("nodal T", "L2 q")
     )

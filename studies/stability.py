@@ -1,6 +1,5 @@
 """§6: the numerical inf-sup test on blocks, thin plates and a thin shell."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -87,8 +86,7 @@ def thin_plates(report: Report) -> None:
     for row in rows:
         report.check(f"{row['element']}: γ at t = 1e-6", row["t = 1e-06"], row["t = 0.01"], within=1e-3)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "flux is enforced")
+    with report.expecting("flux is enforced"):
         enforced = {e: plate(enforced=True).gammas(e, [6])[0] for e in report.choose(quick=PAPERS[:3], default=PAPERS)}
     rows = [{"element": e, "natural": plate().gammas(e, [6])[0], "enforced": gamma} for e, gamma in enforced.items()]
     report.table(

@@ -119,7 +119,7 @@ def test_faulty_functions_are_named(added, message):
 
 def test_incomplete_functions():
     linear = mf.element("HC8/8").temperature
-    with pytest.raises(mf.InputError, match="temperature: the functions are not complete.* equals 1"):
+    with pytest.raises(mf.InputError, match=r"temperature: the functions are not complete.* equals 1"):
         mf.Element("squares", temperature=[f**2 for f in linear], flux=linear)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedfem import tensors
 from mixedfem.meshes.geometry import Block, Sample
-from mixedfem.meshes.mesh import Mesh
+from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.meshes.topology import rank, shared
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import Turns, agreed_order, join
@@ -47,14 +47,14 @@ class Space:
         each = max(map(len, members), default=0)
         if not each:
             return
-        numbers, total = self.mesh.topology.numbers(n_vertices)
-        entity = np.arange(total)
+        numbers, size = self.mesh.topology.numbers(n_vertices)
+        entity = np.arange(size)
         if parts is not None:
             n_parts = int(parts.max()) + 1
             blocks = zip(numbers, self.mesh.blocks, strict=True)
             keys = np.concatenate([(n.astype(np.int64) * n_parts + parts[b.cells, None]).ravel() for n, b in blocks])
-            ranks, total = rank(keys)
-            entity = np.empty(total, dtype=np.int64)
+            ranks, size = rank(keys)
+            entity = np.empty(size, dtype=np.int64)
             entity[ranks] = keys // n_parts
             pieces = np.split(ranks, np.cumsum([n.size for n in numbers])[:-1])
             numbers = [piece.reshape(n.shape) for piece, n in zip(pieces, numbers, strict=True)]
@@ -68,7 +68,7 @@ class Space:
                     all_signs[:, functions] = signs[order]
                 self.unknowns[block][:, functions] = self.size + each * own_numbers[:, column, None] + slots[order]
         self._anchors.append(np.repeat(4 * entity + n_vertices - 1, each))
-        self.size += each * total
+        self.size += each * size
 
     @property
     def anchors(self) -> Array:
@@ -146,6 +146,20 @@ class Space:
         for block, unknowns in self.unknowns.items():
             coefficients[unknowns] = self.basis(block).interpolation.sum(axis=0).round(13) * self.signs.get(block, 1)
         return coefficients
+
+    def integral(self, loads: Array) -> float:
+        """∫ f, from the vector ∫ P f."""
+        return total([self.one * loads])
+
+    def extremes(self, coefficients: Array) -> tuple[float, float]:
+        """The lowest and the highest value at a node."""
+        if (self.one == 1).all():
+            values = coefficients
+        else:
+            values = np.concatenate(
+                [Field(self, coefficients)(s).ravel() for s in self.nodes_in(self.mesh.region("all"))]
+            )
+        return float(values.real.min()), float(values.real.max())
 
 
 class Field:

@@ -14,11 +14,10 @@ from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.errors import located
 from mixedfem.meshes.geometry import Sample
-from mixedfem.physics.conditions import Exchange
+from mixedfem.physics.conditions import Convection, Exchange, Radiation
 from mixedfem.physics.materials import Properties
 from mixedfem.physics.problem import Problem
 from mixedfem.tensors import Array
-from mixedfem.values import derivative
 
 
 class Supply:
@@ -71,8 +70,23 @@ class Supply:
         return self._sources(np.empty(0), 0.0)
 
     def _sources(self, T: Array, time: float) -> Array:
-        source = self.material(lambda p, s: p.source(*self.arguments(p.source.depends, s, time, T)))
-        return integrals.load(self.space, self.cells, source)
+        return integrals.load(self.space, self.cells, self._source(T, time))
+
+    def _source(self, T: Array, time: float) -> Quantity:
+        return self.material(lambda p, s: p.source(*self.arguments(p.source.depends, s, time, T)))
+
+    def bounds(self, T: Array, time: float) -> tuple[float, float]:
+        """The lowest and highest temperature that the loads drive the body to; infinite if heat is simply put in."""
+        levels = [value(sample.x, time) for _, value, sample in self._fixed_nodes]
+        inputs = list(map(self._source(T, time), self.cells))
+        for name, condition, faces in self.exchanges:
+            if isinstance(condition, Convection | Radiation):
+                levels += [condition._ambient(s.x, time) for s in faces]
+            else:
+                inputs += map(self._on_faces(name, condition._inflow, T, time), faces)
+        levels += [np.copysign(np.inf, watts[watts != 0]) for watts in inputs]
+        found = np.concatenate([level.ravel() for level in levels])
+        return float(found.min(initial=np.inf)), float(found.max(initial=-np.inf))
 
     def inflow(self, T: Array, time: float, kind: type = Exchange) -> Array:
         """What conditions of one kind let in through the boundary: K − H − D T for all of them."""
@@ -117,8 +131,11 @@ class Supply:
         return self._capacity(np.empty(0), 0.0)
 
     def _capacity(self, T: Array, time: float) -> csr_array:
-        weight = self.material(lambda p, s: p.capacity(*self.arguments(p.capacity_depends, s, time, T)))
-        return integrals.mass(self.space, self.cells, weight)
+        return integrals.mass(self.space, self.cells, self.volumetric_capacity(T, time))
+
+    def volumetric_capacity(self, T: Array, time: float) -> Quantity:
+        """ρc."""
+        return self.material(lambda p, s: p.capacity(*self.arguments(p.capacity_depends, s, time, T)))
 
     def stored(self, before: Array, T: Array, time: float) -> Array:
         """The heat that warms the body from `before` to T."""
@@ -128,18 +145,6 @@ class Supply:
         return integrals.load(
             self.space, self.cells, self.material(lambda p, s: p.heat_to_warm(s.x, time, start(s), end(s)))
         )
-
-    def storage_stiffness(self, before: Array, T: Array, time: float) -> csr_array:
-        """The derivative of `stored`."""
-        if "T" not in self.capacity_depends:
-            return self.capacity(T, time)
-        start, end = Field(self.space, before), Field(self.space, T)
-
-        def slope(p: Properties, s: Sample) -> Array:
-            first = start(s)
-            return derivative(lambda last: p.heat_to_warm(s.x, time, first, last), end(s))
-
-        return integrals.mass(self.space, self.cells, self.material(slope))
 
     def heat_by_face(self, T: Array, time: float, reactions: Array, flux: Quantity) -> tuple[Array, Array]:
         """The numbers of faces that have a condition, and the watts that enter through each."""

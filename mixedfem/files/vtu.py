@@ -10,7 +10,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from mixedfem.discrete.fields import Fields
-from mixedfem.files.atomic import replacing, write_text
+from mixedfem.errors import unknown
+from mixedfem.files.atomic import replacing, require_writable, write_text
 from mixedfem.tensors import Array
 
 CELL_TYPES = {4: 10, 5: 14, 6: 13, 8: 12, 10: 24, 13: 27, 15: 26, 18: 32, 20: 25, 27: 29}
@@ -61,7 +62,30 @@ def write(path: Path, fields: Fields) -> None:
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def write_series(path: Path, steps: Sequence[tuple[float, str]]) -> None:
-    """The index of a time series, from (time, file relative to the index)."""
-    entries = "".join(f'<DataSet timestep="{time!r}" file={_attribute(file)}/>\n' for time, file in steps)
-    write_text(path, f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n")
+class Series:
+    """NAME.pvd, with its steps in the folder NAME_steps. The index is whole and true after every step."""
+
+    def __init__(self, path: Path) -> None:
+        if path.suffix.lower() != ".pvd":
+            raise unknown("time series format", path.suffix, [".pvd"])
+        require_writable(path.parent)
+        self._path, self._folder = path, path.with_name(f"{path.stem}_steps")
+        self._steps: dict[float, Path] = {}
+
+    def add(self, time: float, fields: Fields) -> None:
+        step = self._folder / f"step_{len(self._steps):05}.vtu"
+        write(step, fields)
+        self._steps[time] = step
+        entries = "".join(
+            f'<DataSet timestep="{time!r}" file={_attribute(f"{self._folder.name}/{step.name}")}/>\n'
+            for time, step in self._steps.items()
+        )
+        write_text(self._path, f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n")
+
+    def finish(self, time: float, fields: Fields) -> None:
+        """The last state is always written, and the further steps of an earlier, longer run are removed."""
+        if time not in self._steps:
+            self.add(time, fields)
+        for step in self._folder.iterdir():
+            if (number := re.fullmatch(r"step_(\d+)\.vtu", step.name)) and int(number[1]) >= len(self._steps):
+                step.unlink()

@@ -1,6 +1,7 @@
 """What a body is made of."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mixedfem.tensors import Array
 from mixedfem.values import POSITIVE, Value, ValueLike
 
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_PANELS = 4
+_PANELS, _ROWS = 8, 2048
 
 
 class Material:
@@ -86,19 +87,48 @@ class Properties:
         self.conductivity, self.source = material._conductivity, material._source
         self._factors = material._capacity
         self.capacity_depends = frozenset().union(*(factor.depends for factor in self._factors.values()))
-        self.missing = [name for name in ("density", "specific_heat") if name not in self._factors]
+
+    def require_capacity(self) -> None:
+        if missing := [name for name in ("density", "specific_heat") if name not in self._factors]:
+            raise InputError(f"{' and '.join(missing)} must be given for a transient problem")
 
     def capacity(self, x: Array, time: float, temperature: Array | None) -> Array:
         """ρc."""
-        if self.missing:
-            raise InputError(f"{' and '.join(self.missing)} must be given for a transient problem")
+        self.require_capacity()
         density, specific_heat = (factor(x, time, temperature) for factor in self._factors.values())
         return np.asarray(density * specific_heat)
 
     def heat_to_warm(self, x: Array, time: float, start: Array, end: Array) -> Array:
-        """∫ ρc dT from one temperature to another, so that energy is conserved when ρc depends on T."""
-        fractions = ((np.arange(_PANELS)[:, None] + (_ROOTS + 1) / 2) / _PANELS).ravel()
-        weights = np.tile(_WEIGHTS / (2 * _PANELS), _PANELS)
-        rise = end - start
-        samples = (w * self.capacity(x, time, start + f * rise) for f, w in zip(fractions, weights, strict=True))
-        return np.asarray(sum(samples) * rise)
+        """∫ ρc dT from one temperature to another, so that a step cannot jump over a peak of latent heat."""
+        low, high = min(start.min(), end.min()), max(start.max(), end.max())
+        knots = np.concatenate([factor.knots for factor in self._factors.values()])
+        knots = knots[(knots > low) & (knots < high)]
+        if self.capacity_depends & set("xyz") or high - low <= 1e-9 * max(-low, high):
+            return self._heat_point_by_point(x, time, start, end, knots)
+        # One fine table of parabolas serves every point.
+        # Its rows stay where they are from one Newton iteration to the next.
+        width = 2 ** np.floor(np.log2((high - low) / _ROWS))
+        rows = np.unique(np.hstack([low, high, knots, width * np.arange(np.ceil(low / width), high / width)]))
+        widths = np.diff(rows)
+        nodes = rows[:-1] + np.array([[0], [0.5], [1]]) * widths
+        first, middle, last = self.capacity(np.zeros((3, *nodes.shape)), time, nodes)
+        bend = 2 * (first - 2 * middle + last)
+        heat = np.append(0, np.cumsum(widths * (first + 4 * middle + last) / 6))
+
+        def enthalpy(T: Array) -> Array:
+            i = np.minimum(np.searchsorted(rows, T, side="right"), len(widths)) - 1
+            s = (T - rows[i]) / widths[i]
+            mean = first[i] + s * ((last[i] - first[i] - bend[i]) / 2 + s * bend[i] / 3)
+            return np.asarray(heat[i] + (T - rows[i]) * mean)
+
+        return np.asarray(enthalpy(end) - enthalpy(start))
+
+    def _heat_point_by_point(self, x: Array, time: float, start: Array, end: Array, knots: Array) -> Array:
+        lower, upper = np.minimum(start, end), np.maximum(start, end)
+        edges = np.sort([*np.linspace(lower, upper, _PANELS + 1), *(np.clip(knot, lower, upper) for knot in knots)], 0)
+        samples = (
+            weight * (b - a) / 2 * self.capacity(x, time, (a + b + root * (b - a)) / 2)
+            for a, b in pairwise(edges)
+            for root, weight in zip(_ROOTS, _WEIGHTS, strict=True)
+        )
+        return np.asarray(np.sign(end - start) * sum(samples))

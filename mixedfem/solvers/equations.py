@@ -94,6 +94,10 @@ class Solver:
         self.used, self.iterations, self.factorisations = "direct", 0, 0
         self._kept: dict[Hashable, Inverse] = {}
 
+    def for_masses(self) -> "Solver":
+        """For a mass matrix, such as A or S: its conditioning is so good that a factorisation never pays."""
+        return Solver("iterative", 1e-12)
+
     def inverse(self, equations: Equations) -> "Inverse":
         return Inverse(self, equations)
 
@@ -103,6 +107,10 @@ class Solver:
             self._kept.clear()
             self._kept[key] = self.inverse(equations())
         return self._kept[key]
+
+    @property
+    def last_kept(self) -> "Inverse":
+        return next(iter(self._kept.values()))
 
 
 class Inverse:

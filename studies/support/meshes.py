@@ -67,3 +67,23 @@ def ring_quarter(radii: Sequence[float] | Array, n: int, heights: Sequence[float
     )
     names = {"xmin": "inner", "xmax": "outer", "ymin": "start", "ymax": "end", "zmin": "bottom", "zmax": "top"}
     return mf.Mesh(mesh.points, mesh.cells, boundaries={new: mesh.boundaries[old] for old, new in names.items()})
+
+
+def cylinder_quarter(radius: float, n: int, heights: Sequence[float] | Array, grading: float = 1) -> mf.Mesh:
+    """A quarter of a solid cylinder about z: a square core and two curved patches, each of n × n cells in a layer.
+
+    Its boundaries are "side", "bottom" and "top". With a `grading` above 1 the cells are thinner at the side.
+    """
+    even, ends = np.linspace(0, 1, n + 1), {"zmin": "bottom", "zmax": "top"}
+    core = grid(0.45 * radius * even, 0.45 * radius * even, heights)
+    rim = grid(1 - (1 - even) ** grading, even, heights)
+
+    def right(out: Array, along: Array, z: Array) -> tuple[Array, Array, Array]:
+        x = 0.45 * (1 - out) + out * np.cos(np.pi / 4 * along)
+        return radius * x, radius * (0.45 * along * (1 - out) + out * np.sin(np.pi / 4 * along)), z
+
+    def upper(out: Array, along: Array, z: Array) -> tuple[Array, Array, Array]:
+        x, y, _ = right(out, 1 - along, z)
+        return y, x, z
+
+    return joined((core, ends), *((rim.mapped(patch), ends | {"xmax": "side"}) for patch in (right, upper)))

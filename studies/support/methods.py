@@ -27,5 +27,10 @@ def is_quadratic(element: str) -> bool:
     return int(element.split("+")[0].split("/")[0].lstrip("HWPTC")) >= 10
 
 
+def tolerance(element: str) -> float:
+    """What a study asks of a temperature on its finest mesh."""
+    return 1e-3 if is_quadratic(element) else 1e-2
+
+
 def solve(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.Solution:
     return assemble(problem, element, interfaces).solve()

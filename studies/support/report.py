@@ -3,7 +3,9 @@
 import argparse
 import sys
 import textwrap
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,6 +54,7 @@ class Report:
     silent: bool = False
     checks: list[Check] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)
+    compared: list[Row] = field(default_factory=list)
     errata: list[str] = field(default_factory=list)
     contents: list[str | Table | Picture] = field(default_factory=list)
 
@@ -98,6 +101,36 @@ class Report:
             Check(name, float(value), float(reference), tolerance, bool(abs(value - reference) <= tolerance))
         )
 
+    def compare(
+        self,
+        name: str,
+        value: float,
+        converged: float,
+        *,
+        paper: float | None = None,
+        rel: float = 0,
+        within: float = 0,
+    ) -> None:
+        """A check that is also a row of the study's closing table."""
+        self.check(name, value, converged, rel=rel, within=within)
+        self.compared.append(
+            {"quantity": name, "ours": float(value), "published": paper, "converged": float(converged)}
+        )
+
+    @contextmanager
+    def expecting(self, warning: str) -> Iterator[None]:
+        """For a warning that the study provokes on purpose, by how it starts."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", warning)
+            yield
+
+    def conduct(self, study: Callable[["Report"], None]) -> None:
+        study(self)
+        if self.compared:
+            self.table(
+                "comparison", "Our finest values, beside the published and the converged ones.", self.compared, 8
+            )
+
     def check_word(self, name: str, value: str, reference: str) -> None:
         self.checks.append(Check(name, value, reference, 0, value == reference))
 
@@ -143,7 +176,7 @@ def run(name: str, study: Callable[[Report], None], arguments: Sequence[str] | N
 
     def command() -> int:
         report = Report(name, options.out or Path("results", name), size_of(options), silent=options.json)
-        study(report)
+        report.conduct(study)
         return report.finish()
 
     return terminal.guarded(command)

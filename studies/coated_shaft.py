@@ -1,0 +1,99 @@
+"""§7.3: a hollow steel shaft under a thermal barrier coating that is up to 100,000 times thinner than its radius."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import mixedfem as mf
+from mixedfem.tensors import Array
+from studies.support import meshes, methods
+from studies.support.report import Report, chart, run
+
+BORE, RADIUS, HEIGHT, INSIDE, OUTSIDE, STEEL, CERAMIC = 0.005, 0.1, 0.1, 500, 1000, 25, 1
+CELLS = {1e-2: 120, 1e-3: 160, 1e-4: 192, 1e-5: 248, 1e-6: 384}
+"""The paper's number of cells for each thickness of the coating."""
+ELEMENTS = ("HC8/9", "HC20/21", "HC8/27", "H8")
+
+
+def exact(thickness: float) -> tuple[float, float]:
+    """The drop in temperature across the ceramic, and the flux into the outer surface."""
+    ceramic = -np.log1p(-thickness / (2 * RADIUS)) / CERAMIC
+    total = ceramic + np.log((RADIUS - thickness / 2) / BORE) / STEEL
+    return float((OUTSIDE - INSIDE) * ceramic / total), float((OUTSIDE - INSIDE) / (total * RADIUS))
+
+
+def radii(thickness: float, layers: int) -> Array:
+    """Three layers each of bond and ceramic. Those of the steel thin out towards the bore and towards the coating."""
+    coating = np.linspace(RADIUS - thickness, RADIUS, 7)
+    r = coating[0] - np.append(np.geomspace(coating[0] - BORE, thickness / 100, 4000), 0)
+    wanted = 2 * np.log(r) - np.log(coating[0] - r + thickness) / 2
+    return np.append(np.interp(np.linspace(wanted[0], wanted[-1], layers - 5), wanted, r)[:-1], coating)
+
+
+def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.Problem:
+    """The paper's cells, "curved" or "straight"; or "refined", which is curved with twice the layers."""
+    levels = radii(thickness, CELLS[thickness] // (4 if geometry == "refined" else 8))
+    mesh = meshes.serendipity(meshes.ring_quarter(levels, around, [0, HEIGHT]))
+    # A cell's vertices lie on true circles, but its centre can be many thicknesses off.
+    inner_radius = np.hypot(*mesh.points[mesh.blocks[0].vertices, :2].T).min(axis=0)
+    ceramic = np.flatnonzero(inner_radius > RADIUS - 0.55 * thickness)
+    mesh = mf.Mesh(mesh.points, mesh.cells, regions={"ceramic": ceramic}, boundaries=mesh.boundaries)
+    return mf.Problem(
+        mesh.linear() if geometry == "straight" else mesh,
+        {"all": mf.Material(STEEL), "ceramic": mf.Material(CERAMIC)},
+        {"inner": mf.Temperature(INSIDE), "outer": mf.Temperature(OUTSIDE)},
+        temperature_unit="C",
+    )
+
+
+def measure(element: str, geometry: str, thickness: float, around: int) -> dict[str, Any]:
+    solution = methods.solve(problem(thickness, geometry, around), element, "continuous")
+    diagonal, middle = np.array([0.5**0.5, 0.5**0.5, 0]), np.array([0, 0, HEIGHT / 2])
+    between = float(solution.temperature((RADIUS - thickness / 2) * diagonal + middle))
+    flux = float(-solution.flux(RADIUS * diagonal + middle) @ diagonal)
+    drop, true_flux = exact(thickness)
+    return {
+        "geometry": geometry,
+        "element": element,
+        "t": thickness,
+        "log(r0/t)": round(float(np.log10(RADIUS / thickness))),
+        "T1": between,
+        "T1/T0": between / OUTSIDE,
+        "q": flux,
+        "q/exact": flux / true_flux,
+        "drop error [%]": 100 * abs((OUTSIDE - between) / drop - 1),
+        "q error [%]": 100 * abs(flux / true_flux - 1),
+    }
+
+
+def main(report: Report) -> None:
+    """The coated shaft (§7.3) at all five thicknesses, against the closed form."""
+    report.erratum("The paper does not say how the coating is divided: we assume equal halves, inside r = 0.1.")
+    geometries = report.choose(quick=("refined",), default=("straight", "curved", "refined"))
+    around = report.choose(quick=4, default=8)
+    cases = product(geometries, report.choose(quick=ELEMENTS[:2], default=ELEMENTS), CELLS)
+    rows = [measure(element, geometry, t, around) for geometry, element, t in report.progress(cases, "thicknesses")]
+    caption = (
+        "T1 is between bond and ceramic, and q is at r = 0.1, on the paper's 120 to 384 cells, or refined to twice "
+        "the layers. T1/T0 tends to 1 whatever a solver does, so the drop T0 − T1 is the real test."
+    )
+    report.table("thicknesses", caption, rows, 8)
+    panels = [("log(r0/t)", y, {"geometry": geometries[-1]}) for y in ("T1/T0", "q/exact")]
+    report.figure("ratios", "The paper's two plots.", chart(rows, "element", panels, log=""))
+    panels = [("t", y, {"geometry": g}) for y, g in product(("drop error [%]", "q error [%]"), geometries)]
+    report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
+    for row in (row for row in rows if row["geometry"] == "refined"):
+        name, (drop, flux) = f"{row['element']}, t = {row['t']:g}", exact(row["t"])
+        report.compare(f"{name}: T1", row["T1"], OUTSIDE - drop, rel=methods.tolerance(row["element"]))
+        if row["element"] == "HC20/21":
+            report.compare(f"{name}: drop", OUTSIDE - row["T1"], drop, rel=5e-3)
+            report.compare(f"{name}: flux", row["q"], flux, rel=5e-3)
+    report.note(
+        "HC20/21 carries the right heat, but its flux has a ripple within each cell, which starts at the bore and does "
+        "not die away. So its error at r = 0.1 falls with the cells at the bore, not with those at the coating."
+    )
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("coated_shaft", main))

@@ -1,0 +1,63 @@
+"""§7.5: a plane wall that generates heat, and is cooled differently on its two faces."""
+
+from itertools import product
+
+import numpy as np
+
+import mixedfem as mf
+import transient
+from studies.support import methods, slabs
+from studies.support.report import Report, chart, run
+
+THICKNESS, SOURCE, K, DENSITY, SPECIFIC_HEAT = 0.005, 5e7, 19, 7800, 460
+H_LEFT, LEFT, H_RIGHT, RIGHT = 400, 120, 500, 20
+INITIAL, END, E, TARGET = 100, 9.0, 0.002, 190.7033
+
+
+def exact() -> float:
+    """The steady parabola, and what is left of the difference from it."""
+    left, right, bend = H_LEFT * THICKNESS / K, H_RIGHT * THICKNESS / K, -SOURCE * THICKNESS**2 / (2 * K)
+    line = np.linalg.solve([[left, -1], [right, 1 + right]], [left * LEFT, right * RIGHT - bend * (2 + right)])
+    steady, fourier = np.polynomial.Polynomial([*line, bend]), K * END / (DENSITY * SPECIFIC_HEAT * THICKNESS**2)
+    return float(steady(E / THICKNESS)) + slabs.decay(INITIAL - steady, left, right, E / THICKNESS, fourier)
+
+
+def march(element: str, cells: int, steps: int, scheme: str) -> transient.History:
+    problem = mf.Problem(
+        mf.box((cells, 1, 1), (THICKNESS, 0.001, 0.001)),
+        {"all": mf.Material(K, density=DENSITY, specific_heat=SPECIFIC_HEAT, source=SOURCE)},
+        {"xmin": mf.Convection(H_LEFT, LEFT), "xmax": mf.Convection(H_RIGHT, RIGHT)},
+        temperature_unit="C",
+    )
+    system = methods.assemble(problem, element)
+    return transient.march(system, INITIAL, END, steps, scheme=scheme, probes={"E": (E, 0, 0)})
+
+
+def main(report: Report) -> None:
+    """The wall with heat generation (§7.5), against its series solution."""
+    report.erratum(
+        "The paper prints f = 19 and gives neither the thickness nor the point E. With f = 5e7, a thickness of 0.005 "
+        "and E at 0.002, a six-node difference scheme gives its target, which holds 0.225 K of that scheme's error."
+    )
+    converged, elements = exact(), ("HC8/9", "HC8/15", "H8", "HC20/39")
+    counts = report.choose(quick=(5, 20), default=(1, 2, 5, 10, 20, 50, 100))
+    rows = []
+    for scheme, element, steps in report.progress(product(("backward-euler", "sdirk2"), elements, counts), "steps"):
+        history = march(element, 10, steps, scheme)
+        found = float(history.temperature("E")[-1])
+        rows.append(
+            {"scheme": scheme, "element": element, "steps": steps, "T(E)": found, "error [K]": abs(found - converged)}
+        )
+        if steps == counts[-1] and (scheme == "sdirk2" or (steps >= 100 and not methods.is_quadratic(element))):
+            allowed = methods.tolerance(element) * (converged - INITIAL)
+            report.compare(f"{element}, {scheme}: T(E)", found, converged, paper=TARGET, within=allowed)
+    report.table("steps", "T(E) in °C at t = 9 s, on ten cells. The paper's source suggests 100 steps.", rows, 7)
+    panels = [("steps", "error [K]", {"scheme": scheme}) for scheme in ("backward-euler", "sdirk2")]
+    report.figure("steps", "The error against the number of steps.", chart(rows, "element", panels))
+    supplied = history.energy_in()[-1] + history.energy_generated[-1]
+    report.check("stored energy", history.stored_energy[-1], supplied, rel=1e-9)
+    report.figure("history", "The point E, and the heat through each face of a piece 1 mm square.", history.plot())
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("heated_wall", main))

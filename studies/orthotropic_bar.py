@@ -1,0 +1,70 @@
+"""§7.4: a long orthotropic bar of rectangular section, quenched from 260 °C."""
+
+from itertools import product
+
+import mixedfem as mf
+import transient
+from studies.support import methods, slabs
+from studies.support.report import Report, chart, run
+
+A, B, LENGTH = 0.0508, 0.0254, 0.008382
+KX, KY, DENSITY, SPECIFIC_HEAT = 34.614, 6.237, 6407.38, 37.719
+H, AMBIENT, INITIAL, END = 1362.71, 37.78, 260, 3.0
+CORNERS = {"(0,0)": (0, 0, 0), "(a,0)": (A, 0, 0), "(a,b)": (A, B, 0), "(0,b)": (0, B, 0)}
+TARGETS = {"(0,0)": 237.50, "(a,0)": 137.22, "(a,b)": 65.98, "(0,b)": 94.44}
+
+
+def exact(x: float, y: float) -> float:
+    """The product of two slabs."""
+    left = [
+        slabs.cooling(H * w / k, s / w, k * END / (DENSITY * SPECIFIC_HEAT * w**2))
+        for s, w, k in ((x, A, KX), (y, B, KY))
+    ]
+    return AMBIENT + (INITIAL - AMBIENT) * left[0] * left[1]
+
+
+def march(element: str, n: int, steps: int, scheme: str) -> transient.History:
+    problem = mf.Problem(
+        mf.box((n, n, 1), (A, B, LENGTH)),
+        {"all": mf.Material((KX, KY, KY), density=DENSITY, specific_heat=SPECIFIC_HEAT)},
+        dict.fromkeys(("xmax", "ymax"), mf.Convection(H, AMBIENT)),
+        temperature_unit="C",
+    )
+    return transient.march(methods.assemble(problem, element), INITIAL, END, steps, scheme=scheme, probes=CORNERS)
+
+
+def main(report: Report) -> None:
+    """The orthotropic bar (§7.4) under refinement in time and in space, against its series solution."""
+    report.erratum(
+        "The paper prints no widths, and its k, h, c and T₀ are not those that give its targets (k is 12 times and h "
+        "144 times too large): ours are those of its source, as in Code_Aster's TTLP300."
+    )
+    converged = {name: exact(x, y) for name, (x, y, _) in CORNERS.items()}
+    sizes, counts = report.choose(quick=((3, 6), (5, 20)), default=((3, 6, 12, 24), (1, 2, 5, 10, 20, 40, 80, 160)))
+    elements = report.choose(quick=("HC8/9", "HC20/21"), default=("H8", "HC8/9", "HC8/27", "H20", "HC20/21", "HC20/39"))
+    studies = {
+        "time": [(elements[-1], 8, steps, scheme) for scheme, steps in product(("backward-euler", "sdirk2"), counts)],
+        "space": [(element, n, 40, "sdirk2") for n, element in product(sizes, elements)],
+    }
+    for name, cases in studies.items():
+        rows = []
+        for element, n, steps, scheme in report.progress(cases, name):
+            with report.expecting("at t = "):
+                history = march(element, n, steps, scheme)
+            found = {corner: float(history.temperature(corner)[-1]) for corner in CORNERS}
+            errors = {f"error at {c} [K]": abs(found[c] - converged[c]) for c in CORNERS}
+            rows.append({"element": element, "cells across": n, "scheme": scheme, "steps": steps} | found | errors)
+        report.table(name, f"Refinement in {name}: the temperatures at the corners of one quarter at t = 3 s.", rows, 5)
+        label, x = ("scheme", "steps") if name == "time" else ("element", "cells across")
+        report.figure(name, f"Errors under refinement in {name}.", chart(rows, label, [(x, e, {}) for e in errors]))
+    for row, corner in product(rows[-len(elements) :], CORNERS):
+        allowed = methods.tolerance(row["element"]) * (INITIAL - converged[corner])
+        name = f"{row['element']}: T{corner}"
+        report.compare(name, row[corner], converged[corner], paper=TARGETS[corner], within=allowed)
+    report.erratum("The published targets were read off charts, and are up to 3.4 K from the series solution.")
+    report.note("The first steps of a quench overshoot on the coarser meshes; that has died away by t = 3 s.")
+    report.figure("history", "The corners in time, on the finest mesh.", history.plot())
+
+
+if __name__ == "__main__":
+    raise SystemExit(run("orthotropic_bar", main))

@@ -1,0 +1,68 @@
+"""Reports as one HTML page that needs no other file."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import asdict
+from html import escape
+
+from studies.support.report import Picture, Report, Table
+from studies.support.terminal import columns_of, shown
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
+h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
+.wide { overflow-x: auto } img { max-width: 100% } figure { margin: 1.5rem 0 }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; margin-bottom: 1rem }
+th, td { padding: 2px 10px; text-align: right; white-space: nowrap } th { border-bottom: 1px solid #888 }
+.text { text-align: left } tbody tr:nth-child(even) { background: #f4f4f4 }
+summary { cursor: pointer; margin: .6rem 0 } .failed { color: #b00; font-weight: bold }
+"""
+
+
+def _table(table: Table, folded: bool) -> str:
+    columns = columns_of(table.rows)
+    kinds = [' class="text"' * any(isinstance(row.get(column), str) for row in table.rows) for column in columns]
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True)) + "</tr>"
+
+    body = "\n".join(line("td", [shown(row.get(column), table.digits) for column in columns]) for row in table.rows)
+    return (
+        f"<details{' open' * (not folded)}><summary>{escape(table.caption)}</summary><div class='wide'><table>"
+        f"<thead>{line('th', columns)}</thead><tbody>{body}</tbody></table></div></details>"
+    )
+
+
+def _item(item: str | Table | Picture) -> str:
+    if isinstance(item, Table):
+        return _table(item, folded=len(item.rows) > 30)
+    if isinstance(item, Picture):
+        source, caption = base64.b64encode(item.path.read_bytes()).decode(), escape(item.caption)
+        image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
+        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+    return f"<p>{escape(item)}</p>"
+
+
+def _tally(report: Report) -> str:
+    text = f"{sum(check.passed for check in report.checks)} of {len(report.checks)} checks pass"
+    return text if report.passed else f'<span class="failed">{text}</span>'
+
+
+def render(studies: Sequence[tuple[str, Report]], missing: Sequence[str] = ()) -> str:
+    """From (description, report) for each study."""
+    parts = [
+        f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>mixedfem</title><style>{_STYLE}</style>',
+        "</head><body><h1>The paper, reproduced by mixedfem</h1>",
+        "<p>Section numbers are those of Mijuca, Žiberna and Medjo, Computational Mechanics, 2006. A converged value "
+        "comes from a closed form or a series. Click a table's caption to open or close it.</p><ul>",
+        *(f'<li><a href="#{r.name}">{r.name}</a>: {_tally(r)}. {escape(about)}</li>' for about, r in studies),
+        *(f'<li class="failed">{name}: not run yet</li>' for name in missing),
+        "</ul><h2>Errata</h2><ul>",
+        *(f"<li><b>{report.name}.</b> {escape(text)}</li>" for _, report in studies for text in report.errata),
+        "</ul>",
+    ]
+    for about, report in studies:
+        parts.append(f'<h2 id="{report.name}">{report.name}</h2><p>{escape(about)}</p>')
+        parts += map(_item, sorted(report.contents, key=lambda item: item is not report.tables.get("comparison")))
+        parts.append(_table(Table("Every check.", [asdict(check) for check in report.checks], 7), report.passed))
+    return "\n".join([*parts, "</body></html>\n"])

@@ -1,0 +1,54 @@
+"""The history of a march in heat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixedfem import Solution
+from mixedfem.solution import TEMPERATURE_UNITS
+from mixedfem.tensors import Array
+from transient.record import Key, Record
+
+
+class History(Record[Solution]):
+    """`times`, the Solution at the last of them (`final`), and arrays with a row for each time.
+
+    At every time, `stored_energy` = `energy_in()` + `energy_generated`.
+    """
+
+    def temperature(self, probe: str) -> Array:
+        return self._column("temperature", probe)
+
+    def flux(self, probe: str) -> Array:
+        return self._column("flux", probe)
+
+    def heat_in(self, boundary: str | None = None) -> Array:
+        """The watts that enter through a boundary, or through all."""
+        return self._column("heat_in", boundary or "", "boundary")
+
+    def energy_in(self, boundary: str | None = None) -> Array:
+        """The joules that have entered since t = 0."""
+        return self._column("energy_in", boundary or "", "boundary")
+
+    @property
+    def energy_generated(self) -> Array:
+        """The joules from the sources since t = 0."""
+        return self._column("energy_generated")
+
+    @property
+    def stored_energy(self) -> Array:
+        """The joules that the body holds above its initial state."""
+        return self._column("stored_energy")
+
+    def _add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, Solution]]) -> None:
+        """`stored` joules were gained, while each of `parts` held for so many seconds."""
+        self._drawn = {"temperature": TEMPERATURE_UNITS[solution.problem.temperature_unit], "heat_in": "W"}
+        names = [*solution.problem.mesh.boundaries, ""]
+        heat = {each: [each.heat_in(name or None) for name in names] for each in {solution, *(s for _, s in parts)}}
+        energy = sum((seconds * np.array(heat[part]) for seconds, part in parts), np.zeros(len(names)))
+        gains: dict[Key, float] = {("energy_in", name): joules for name, joules in zip(names, energy, strict=True)}
+        gains["energy_generated", ""] = sum(seconds * part.heat_generated() for seconds, part in parts)
+        gains["stored_energy", ""] = stored
+        totals = {key: float(gain + self._values.get(key, [0.0])[-1]) for key, gain in gains.items()}
+        rates = {("heat_in", name): watts for name, watts in zip(names, heat[solution], strict=True)}
+        self._add(solution.time, solution, rates | totals)

@@ -1,0 +1,128 @@
+"""What every march keeps: values at probes over time, and fields streamed to a ParaView series."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem import InputError, Mesh, SolveError
+from mixedfem.errors import count, located, unknown
+from mixedfem.files import tables
+from mixedfem.files.vtu import Series
+from mixedfem.meshes.mesh import as_points
+from mixedfem.result import PICTURES, Result
+from mixedfem.tensors import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+State = TypeVar("State", bound=Result)
+Key = tuple[str, str]
+"""A quantity, and the probe or boundary that it belongs to ("" for the whole body)."""
+
+
+class Record(Generic[State]):
+    final: State
+    _drawn: Mapping[str, str]
+    """The quantities that `plot` shows, with their units."""
+
+    def __init__(
+        self, mesh: Mesh, probes: Mapping[str, ArrayLike] | None, series: str | PathLike[str] | None, every: int
+    ) -> None:
+        if not isinstance(probes, Mapping | None):
+            raise InputError('probes must map names to points, as in {"tip": (0.1, 0, 0)}')
+        self._probes = checked_probes(mesh, probes or {})
+        self._series, self._every = None if series is None else Series(Path(series)), count(every, "every")
+        self._times: list[float] = []
+        self._values: dict[Key, list[Array | float]] = {}
+        self._components: dict[str, tuple[str, ...]] = {}
+
+    @property
+    def times(self) -> Array:
+        """From 0 to the last time reached. Every other array of the history has a row for each."""
+        return np.array(self._times)
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """A .csv with a row for each time, or a picture (.png, .pdf, .svg)."""
+        path = Path(path)
+        if path.suffix.lower() in PICTURES:
+            self.plot(path=path)
+            return
+        if path.suffix.lower() != ".csv":
+            raise unknown("history format", path.suffix, (".csv", *PICTURES))
+        columns = {"time": self.times}
+        for quantity in dict.fromkeys(quantity for quantity, _ in self._values):
+            columns |= {f"{name} {owner}".strip(): column for name, owner, column in self._columns(quantity)}
+        tables.write(path, list(columns), np.column_stack(list(columns.values())).tolist())
+
+    def plot(self, *, title: str = "", path: str | PathLike[str] | None = None) -> "Figure":
+        """A Matplotlib figure of the history. With `path` it is saved too."""
+        from mixedfem.plots import figures
+
+        panels = {}
+        for quantity, unit in self._drawn.items():
+            lines = {
+                f"{owner} {name.removeprefix(quantity)[1:]}".strip() or "whole body": (self.times, column)
+                for name, owner, column in self._columns(quantity)
+                if column.any() or quantity in self._components
+            }
+            if lines:
+                panels[f"{quantity.replace('_', ' ')} [{unit}]"] = lines
+        figure = figures.new_figure(6.8, 1.2 + 2.4 * max(1, len(panels)))
+        for i, (label, lines) in enumerate(panels.items()):
+            axes = figure.add_subplot(len(panels), 1, i + 1)
+            figures.curves(axes, lines, "time [s]", label, title="" if i else title, markers=False)
+        if path is not None:
+            figures.save(figure, path)
+        return figure
+
+    def _add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
+        fields, points = state._fields, np.reshape(list(self._probes.values()), (-1, 3))
+        row: dict[Key, Array | float] = {}
+        for name, field in fields.named.items() if self._probes else ():
+            row |= {(name, probe): v for probe, v in zip(self._probes, fields.probe(name, points), strict=True)}
+            self._components[name] = field.components
+        for key, value in (row | dict(values)).items():
+            self._values.setdefault(key, []).append(value)
+        self._times.append(time)
+        if self._series and len(self._times) == 2:  # not before: a march that cannot start leaves older files whole
+            self._series.add(0.0, self.final._fields)
+        self.final = state
+        if self._series and time and (len(self._times) - 1) % self._every == 0:
+            self._series.add(time, fields)
+
+    @contextmanager
+    def _recording(self) -> Iterator[None]:
+        """Whatever stops the march carries the steps before it, as `history`."""
+        try:
+            yield
+        except (InputError, SolveError, KeyboardInterrupt) as error:
+            vars(error)["history"] = self
+            raise
+        if self._series:
+            self._series.finish(self._times[-1], self.final._fields)
+
+    def _column(self, quantity: str, owner: str = "", what: str = "probe") -> Array:
+        if (quantity, owner) not in self._values:
+            raise unknown(what, owner, (name for kind, name in self._values if kind == quantity and name))
+        return np.array(self._values[quantity, owner])
+
+    def _columns(self, quantity: str) -> Iterator[tuple[str, str, Array]]:
+        names = [f"{quantity}_{component}" for component in self._components.get(quantity, ())] or [quantity]
+        for owner in (owner for kind, owner in self._values if kind == quantity):
+            columns = self._column(quantity, owner).reshape(len(self._times), -1).T
+            yield from ((name, owner, column) for name, column in zip(names, columns, strict=True))
+
+
+def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    """Refuses a probe outside the mesh before any work is done."""
+    points = {}
+    for name, point in probes.items():
+        with located(f"probe {name!r}"):
+            points[str(name)] = as_points(np.array([point], dtype=object), "its position")
+            list(mesh.point_samples(points[str(name)]))
+    return {name: point[0] for name, point in points.items()}
