@@ -11,6 +11,7 @@ from mixedfem.mixed import assemble, solve
 from mixedfem.physics.conditions import Convection, Flux, Radiation, Temperature
 from mixedfem.physics.materials import Material
 from mixedfem.physics.problem import Problem
+from mixedfem.readers.formats import read_mesh
 from mixedfem.solution import Solution
 from mixedfem.system import System
 from mixedfem.values import Table
@@ -32,5 +33,6 @@ __all__ = [
     "assemble",
     "box",
     "element",
+    "read_mesh",
     "solve",
 ]

@@ -43,7 +43,8 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error.__cause__
+        error.args = (f"{place}: {error}",)
+        raise
 
 
 def position(point: Iterable[Any]) -> str:

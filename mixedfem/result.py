@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from mixedfem.discrete.fields import Fields
-from mixedfem.errors import InputError, unknown
+from mixedfem.errors import unknown
 from mixedfem.files import tables, tecplot, vtu
 from mixedfem.meshes.mesh import as_points
 
@@ -60,10 +60,7 @@ class Result:
         """
         from mixedfem.plots import figures, views
 
-        if line is not None and (plane is not None or arrows or streamlines):
-            raise InputError("a plot along a line takes no plane, arrows or streamlines")
-        if streamlines and plane is None:
-            raise InputError("streamlines need a plane")
+        views.check(self._fields.mesh, plane, line, arrows, streamlines)
         figure = figures.new_figure()
         if line is not None:
             views.profile(figure.add_subplot(), self._fields, field, line)

@@ -1,1 +1,1 @@
-"""Reading meshes and writing results."""
+"""Writing results."""

@@ -24,12 +24,14 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def columns(fields: Fields, points: Array | None = None) -> tuple[list[str], Array]:
+def columns(fields: Fields, points: Array | None = None, *, skip_outside: bool = False) -> tuple[list[str], Array]:
     """The names and values of x, y, z and every component of every field, at the points or at the nodes."""
     names, values = ["x", "y", "z"], [fields.points if points is None else points]
     for name, field in fields.named.items():
         names += [f"{name}_{component}" for component in field.components] or [name]
-        values.append(fields.at_nodes(field.quantity) if points is None else fields.probe(name, points))
+        values.append(
+            fields.at_nodes(field.quantity) if points is None else fields.probe(name, points, skip_outside=skip_outside)
+        )
     return names, np.column_stack(values)
 
 

@@ -13,7 +13,7 @@ from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.meshes import collapse, seams, validity
 from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
 from mixedfem.meshes.locate import Locator
-from mixedfem.meshes.topology import Topology, faces_coded
+from mixedfem.meshes.topology import Topology, distinct, faces_coded
 from mixedfem.reference.rules import Rule, gauss_rule
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape, shape_named
 from mixedfem.tensors import Array, inexact
@@ -42,7 +42,7 @@ class Mesh:
     ) -> None:
         points = as_points(points, "points")
         pairs = cells.items() if isinstance(cells, Mapping) else cells
-        given = _blocks([_checked_cells(name, nodes, len(points)) for name, nodes in pairs])
+        given = _blocks([checked_cells(name, nodes, len(points)) for name, nodes in pairs])
         topology = Topology(given)
         outlines = {}
         for name, faces in (boundaries or {}).items():
@@ -55,15 +55,20 @@ class Mesh:
         used = np.zeros(len(points), dtype=bool)
         for _, nodes, _ in groups:
             used[nodes] = True
-        new_point = np.append(np.where(used, np.cumsum(used) - 1, -2)[same], -1)
+        # The number that each given point has here, or −2; and, last, −1 for the padding of a triangle.
+        self._new_point = np.append(np.where(used, np.cumsum(used) - 1, -2)[same], -1)
 
         self.points = _frozen(points[used])
-        self.blocks = validity.upright(self.points, _blocks([(s, new_point[nodes]) for s, nodes, _ in groups]))
+        self.blocks = validity.upright(self.points, _blocks([(s, self._new_point[nodes]) for s, nodes, _ in groups]))
         self.topology = Topology(self.blocks)
         self._regions = {"all": _frozen(np.arange(self.n_cells))}
         for name, members in (regions or {}).items():
-            self._add_region(str(name), new_cell[_indices(members, self.n_cells, f"region {name!r}", "cell")])
-        self._boundaries = self._faces_outlined({name: new_point[rows] for name, rows in outlines.items()})
+            self._add_region(str(name), new_cell[indices(members, self.n_cells, f"region {name!r}", "cell")])
+        self._boundaries: dict[str, Array] = {}
+        for name, (faces, strays) in self._faces_outlined(outlines).items():
+            if len(strays):
+                raise InputError(f"boundary {name!r}: face {strays[0]} is a face of no cell")
+            self._boundaries[name] = _frozen(faces)
 
     @property
     def n_cells(self) -> int:
@@ -104,9 +109,7 @@ class Mesh:
         outer = self.topology.outer_faces
         with located(f"boundary {name!r}"):
             chosen = _select(where, self.face_centres(outer), "outer face")
-        mesh = copy.copy(self)
-        mesh._boundaries = {**self._boundaries, name: _frozen(outer[chosen])}
-        return mesh
+        return self._with_faces({name: outer[chosen]})
 
     def mapped(self, to: Callable[[Array, Array, Array], Any]) -> "Mesh":
         """The mesh with every node moved to `to(x, y, z)`. Names stay with their cells and faces."""
@@ -215,25 +218,30 @@ class Mesh:
         return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
 
     def _add_region(self, name: str, cells: Array) -> None:
-        members = np.flatnonzero(np.bincount(cells.ravel(), minlength=self.n_cells))
+        members = distinct(cells)
         if name == "all" and len(members) < self.n_cells:
             raise InputError('the region "all" is the whole mesh; give these cells another name')
         self._regions[name] = _frozen(members)
 
-    def _faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, Array]:
-        rows = np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])
+    def _with_faces(self, boundaries: Mapping[str, Array]) -> Self:
+        mesh = copy.copy(self)
+        mesh._boundaries = self._boundaries | {name: _frozen(faces) for name, faces in boundaries.items()}
+        return mesh
+
+    def _faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
+        """From rows of four of the given points: the faces, and which rows are a face of no cell."""
+        rows = self._new_point[np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])]
         strangers = (rows == -2).any(axis=1)
         rows = np.sort(np.maximum(rows, -1), axis=1)
         rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
         has_area = strangers | ((rows >= 0).sum(axis=1) > 2)  # a collapsed cell has faces with none
         codes = np.where(strangers, -1, self.topology.find_faces(rows))
-        boundaries, first = {}, 0
+        found, first = {}, 0
         for name, outline in outlines.items():
             own = first + np.flatnonzero(has_area[first : first + len(outline)])
-            if (codes[own] < 0).any():
-                raise InputError(f"boundary {name!r}: face {own[np.argmin(codes[own])] - first} is a face of no cell")
-            boundaries[name], first = _frozen(faces_coded(np.unique(codes[own]))), first + len(outline)
-        return boundaries
+            found[name] = faces_coded(distinct(codes[own][codes[own] >= 0])), own[codes[own] < 0] - first
+            first += len(outline)
+        return found
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]]) -> "Mesh":
         return Mesh(points, cells, regions=self._regions, boundaries=self._boundaries)
@@ -262,7 +270,7 @@ def _frozen(array: Array) -> Array:
     return array
 
 
-def _indices(values: Any, size: int, place: str, what: str) -> Array:
+def indices(values: Any, size: int, place: str, what: str) -> Array:
     try:
         array = np.asarray(values)
     except ValueError:
@@ -275,9 +283,9 @@ def _indices(values: Any, size: int, place: str, what: str) -> Array:
     return array.astype(np.int64, copy=False)
 
 
-def _checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Array]:
+def checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Array]:
     shape = shape_named(name)
-    array = _indices(nodes, n_points, f"{name} cells", "point")
+    array = indices(nodes, n_points, f"{name} cells", "point")
     if array.size and (array.ndim != 2 or array.shape[1] not in NODE_COUNTS[shape]):
         counts = " or ".join(map(str, sorted(set(NODE_COUNTS[shape]))))
         raise InputError(f"{name} cells need rows of {counts} nodes, not an array of shape {array.shape}")
@@ -312,13 +320,13 @@ def _outlines(faces: Any, topology: Topology, n_points: int) -> Array:
     for group in (np.asarray(group) for group in groups if len(group)):
         width = group.shape[1] if group.ndim == 2 else 0
         if width == 2:
-            cells = _indices(group[:, 0], topology.n_cells, "faces", "cell")
+            cells = indices(group[:, 0], topology.n_cells, "faces", "cell")
             n_sides = np.repeat([len(b.shape.faces) for b in topology.blocks], [len(b) for b in topology.blocks])
-            if (_indices(group[:, 1], 6, "faces", "side") >= n_sides[cells]).any():
+            if (indices(group[:, 1], 6, "faces", "side") >= n_sides[cells]).any():
                 raise InputError("a face names a side that its cell does not have")
             outlines.append(topology.face_vertices(group.astype(np.int64)))
         elif width in (3, 6, 4, 8, 9):
-            corners = _indices(group, n_points, "faces", "point")[:, : 3 if width in (3, 6) else 4]
+            corners = indices(group, n_points, "faces", "point")[:, : 3 if width in (3, 6) else 4]
             outlines.append(np.pad(corners, ((0, 0), (0, 4 - corners.shape[1])), constant_values=-1))
         else:
             raise InputError("a face is a row of 3, 4, 6, 8 or 9 nodes, or a pair (cell, side)")

@@ -22,8 +22,14 @@ def rank(keys: Array) -> tuple[Array, int]:
         numbers[flat + 1] = 1
         np.cumsum(numbers, out=numbers)
         return numbers[keys], int(numbers[-1])
-    distinct, numbers = np.unique(flat, return_inverse=True)
-    return numbers.reshape(keys.shape), len(distinct)
+    values, numbers = np.unique(flat, return_inverse=True)
+    return numbers.reshape(keys.shape), len(values)
+
+
+def distinct(numbers: Array) -> Array:
+    """The same as `np.unique`, and many times faster on long runs of whole numbers."""
+    ordered = np.sort(numbers, axis=None)
+    return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
 
 
 def rank_rows(rows: Array) -> tuple[Array, int]:

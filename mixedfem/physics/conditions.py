@@ -1,7 +1,6 @@
 """What happens at a boundary. Any value may vary, as a material's may."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
 
 import numpy as np
 
@@ -13,14 +12,18 @@ STEFAN_BOLTZMANN = 5.670374419e-8
 ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 
 
-class Temperature:
+class Condition:
+    """What a Problem takes for a boundary."""
+
+
+class Temperature(Condition):
     """T is fixed at `value`."""
 
     def __init__(self, value: ValueLike) -> None:
         self._value = Value(value, "temperature", variables="xyzt")
 
 
-class Exchange(ABC):
+class Exchange(Condition, ABC):
     """A condition that lets heat in at a rate which is known once T is. `zero` is absolute zero in T's unit."""
 
     _depends: frozenset[str]
@@ -99,6 +102,3 @@ def require_physical(temperature: Array, zero: float, what: str, x: Array | None
     if temperature.real.flat[coldest] < zero:
         place = "" if x is None else f" at {position(x.reshape(3, -1)[:, coldest])}"
         raise InputError(f"{what} is below absolute zero{place}: {temperature.real.flat[coldest]:g}")
-
-
-Condition: TypeAlias = Temperature | Flux | Convection | Radiation

@@ -44,7 +44,7 @@ class Problem:
         self.temperature_unit = temperature_unit
         self.parts = assign(mesh, materials, Material)
         self.materials = MappingProxyType(dict(materials))
-        self.boundaries = MappingProxyType(listed(mesh, boundaries, (Temperature, Exchange)))
+        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition))
 
         self.properties = [Properties(material) for material in materials.values()]
         self.absolute_zero = ABSOLUTE_ZERO[temperature_unit] if temperature_unit else -np.inf
@@ -134,16 +134,16 @@ def assign(mesh: Mesh, materials: Mapping[str, Any], kind: type) -> Array:
     return parts
 
 
-def listed(mesh: Mesh, boundaries: Mapping[str, Any] | None, kinds: tuple[type, ...]) -> dict[str, tuple[Any, ...]]:
+def listed(mesh: Mesh, boundaries: Mapping[str, Any] | None, kind: type) -> dict[str, tuple[Any, ...]]:
     """The conditions of each boundary, as a tuple."""
     if not isinstance(boundaries, Mapping | None):
         raise InputError("boundaries must map boundary names to conditions")
     result = {}
     for name, given in (boundaries or {}).items():
         if not len(mesh.boundary(name)):
-            raise InputError(f"boundary {name!r} has no faces")
+            raise InputError(f"boundary {name!r} has no faces (a set of nodes must cover whole outer faces)")
         result[name] = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
         for condition in result[name]:
-            if not isinstance(condition, kinds):
+            if not isinstance(condition, kind):
                 raise InputError(f"boundary {name!r}: {condition!r} is not a boundary condition for this problem")
     return result

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from mixedfem.discrete.fields import Fields
 from mixedfem.discrete.space import Quantity
 from mixedfem.errors import InputError
-from mixedfem.meshes.mesh import as_points
+from mixedfem.meshes.mesh import Mesh, as_points
 from mixedfem.plots.figures import curves
 from mixedfem.reference.rules import Rule
 from mixedfem.reference.shapes import Shape
@@ -35,7 +35,8 @@ def _scale(values: Array, limits: Sequence[float] | None) -> ScalarMappable:
 
 
 def _colour_bar(axes: Any, scale: ScalarMappable, label: str, **placing: Any) -> None:
-    bar = axes.figure.colorbar(scale, ax=axes, label=label, **placing)
+    bar = axes.figure.colorbar(scale, ax=axes, label=label, ticks=MaxNLocator(6), **placing)
+    bar.formatter.set_powerlimits((-3, 4))
     bar.formatter.set_useOffset(False)
 
 
@@ -70,10 +71,11 @@ def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, floa
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + np.finfo(float).tiny
     up, around = np.radians(view)
     eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-    light = eye + np.array([-0.4 * np.sin(around), 0.4 * np.cos(around), 0.7])
+    light = eye + np.array([0.25 * np.sin(around), -0.25 * np.cos(around), 0.9])
     scale = _scale(values, None)
     colours = scale.to_rgba(corners(values).mean(axis=3).ravel())
-    colours[:, :3] *= 0.78 + 0.22 * np.abs(normals @ (light / np.linalg.norm(light)))[:, None]
+    lit = np.abs(normals @ (light / np.linalg.norm(light)))[:, None]
+    colours[:, :3] = colours[:, :3] * (0.6 + 0.3 * lit) + 0.1 * lit**2  # the sheen shows shape where colours are dark
     axes.add_collection3d(Poly3DCollection(facets, facecolors=colours, edgecolors=colours, linewidths=0.25))
 
     low, high = x.min(axis=(0, 1, 2)), x.max(axis=(0, 1, 2))
@@ -112,7 +114,7 @@ def section(
 ) -> None:
     """The field on a plane across an axis. `window` is two corners of the part of the plane to show."""
     quantity, label = fields.scalar(name)
-    normal, level = checked_plane(plane)
+    normal, level = _axis_and_level(plane)
     across = [axis for axis in range(3) if axis != normal]
     flat = fields.mesh.points[:, across]
     low, high = (flat.min(axis=0), flat.max(axis=0)) if window is None else np.asarray(window)
@@ -145,30 +147,47 @@ def section(
                 u[step], v[step], *along[:, step, step], color="white", edgecolor="black", linewidth=0.3, pivot="mid"
             )
     axes.set(xlabel=f"{'xyz'[across[0]]} [m]", ylabel=f"{'xyz'[across[1]]} [m]", xlim=extent[:2], ylim=extent[2:])
-    axes.locator_params(nbins=5)
+    axes.locator_params("x", nbins=max(2, min(5, round(4 * ratio))))
+    axes.locator_params("y", nbins=5)
     if ratio > 1.6:
         _colour_bar(axes, scale, label, location="bottom", shrink=0.8)
     else:
         _colour_bar(axes, scale, label, shrink=0.8)
 
 
-def checked_plane(plane: Any) -> tuple[int, float]:
+def check(mesh: Mesh, plane: Any, line: Any, arrows: Any, streamlines: Any) -> None:
+    """Refuses a view that could not be drawn, and needs no solution to tell."""
+    if line is not None and (plane is not None or arrows or streamlines):
+        raise InputError("a plot along a line takes no plane, arrows or streamlines")
+    if streamlines and plane is None:
+        raise InputError("streamlines need a plane")
+    if line is not None and not list(mesh.point_samples(_along(line), skip_outside=True)):
+        raise InputError("the line does not pass through the mesh")
+    if plane is not None:
+        axis, level = _axis_and_level(plane)
+        low, high = mesh.points[:, axis].min(), mesh.points[:, axis].max()
+        if not low - 1e-7 * (high - low) <= level <= high + 1e-7 * (high - low):
+            raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh, which spans {low:g} to {high:g}")
+
+
+def _axis_and_level(plane: Any) -> tuple[int, float]:
     try:
         axis, level = plane
-        if np.isfinite(float(level)):
-            return ("x", "y", "z").index(axis), float(level)
+        return ("x", "y", "z").index(axis), float(level)
     except (TypeError, ValueError):
-        pass
-    raise InputError(f'a plane is an axis and a position, such as ("z", 0.5), not {plane!r}')
+        raise InputError(f'a plane is an axis and a position, such as ("z", 0.5), not {plane!r}') from None
+
+
+def _along(line: Sequence[ArrayLike]) -> Array:
+    ends = as_points(np.array(line, dtype=object), "the ends of the line")
+    if len(ends) != 2:
+        raise InputError("a line is two points, its start and its end")
+    return np.linspace(ends[0], ends[1], 400)
 
 
 def profile(axes: Axes, fields: Fields, name: str | None, line: Sequence[ArrayLike]) -> None:
     quantity, label = fields.scalar(name)
-    ends = as_points(np.array(line, dtype=object), "the ends of the line")
-    if len(ends) != 2:
-        raise InputError("a line is two points, its start and its end")
-    values = fields.at(quantity, np.linspace(ends[0], ends[1], 400), skip_outside=True)
-    if np.isnan(values).all():
-        raise InputError("the line does not pass through the mesh")
-    distance = np.linspace(0, np.linalg.norm(ends[1] - ends[0]), len(values))
+    points = _along(line)
+    values = fields.at(quantity, points, skip_outside=True)
+    distance = np.linalg.norm(points - points[0], axis=1)
     curves(axes, {"": (distance, values)}, "distance along the line [m]", label, markers=False)

@@ -1,0 +1,153 @@
+"""An Abaqus model: parts and instances, each with numbers and names of its own. And the one mesh that they make."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from mixedfem.errors import InputError
+from mixedfem.machine import require_memory
+from mixedfem.meshes.topology import Topology, distinct
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, grouped, joined, node_order, outlines
+from mixedfem.readers.source import Passage
+from mixedfem.tensors import Array
+
+_FACES = {
+    "hexahedron": "0123 4567 0154 1265 2376 3047",
+    "wedge": "0122 3455 0143 1254 2035",
+    "pyramid": "0123 0144 1244 2344 3044",
+    "tetrahedron": "0122 0133 1233 2033",
+}
+"""S1, S2, …"""
+_C3D27 = "01 12 23 03 45 56 67 47 04 15 26 37 01234567 0123 4567 0145 1256 2367 0347"
+"""Every other element has its nodes in VTK's order."""
+_BEHIND_A_SURFACE = re.compile(r"_.*_s\d")
+"""Abaqus/CAE writes such a set for each face label of a surface. It would only clutter the regions."""
+
+
+@dataclass(frozen=True)
+class Elements:
+    dimension: int
+    """3 for solids, 2 for shells and plane elements, and 0 for any other kind."""
+    numbers: Array
+    nodes: Array
+    place: Passage
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Nodes or elements of a scope. `face` is a label such as "S2"; or "NODES", for the nodes of the elements."""
+
+    scope: "Scope"
+    numbers: Array | range
+    place: Passage
+    face: str = ""
+
+
+@dataclass
+class Group:
+    name: str
+    members: dict[Members, None] = field(default_factory=dict)
+
+    def add(self, *members: Members) -> None:
+        self.members |= dict.fromkeys(members)
+
+
+@dataclass(eq=False)
+class Scope:
+    name: str
+    nodes: list[tuple[Array, Array]] = field(default_factory=list)
+    elements: list[Elements] = field(default_factory=list)
+    groups: defaultdict[str, dict[str, Group]] = field(default_factory=lambda: defaultdict(dict))
+    """By kind (NSET, ELSET or SURFACE), and by name in lower case."""
+
+    def instance(self, name: str) -> "Scope":
+        scope = Scope(name, list(self.nodes), list(self.elements))
+        for kind, groups in self.groups.items():
+            for key, group in groups.items():
+                scope.groups[kind][key] = Group(group.name, {replace(m, scope=scope): None for m in group.members})
+        return scope
+
+
+class _Placed:
+    """A scope whose nodes and cells have been given their places in a Draft."""
+
+    def __init__(self, scope: Scope, draft: Draft, first_point: int, path: Path) -> None:
+        def fault(message: str) -> InputError:
+            return InputError(f"{path}{f', instance {scope.name!r}' if scope.name else ''}: {message}")
+
+        self._first_point, self.elements = first_point, scope.elements
+        self._nodes = Numbering(joined(numbers for numbers, _ in scope.nodes), "node", fault)
+        self._elements = Numbering(joined(block.numbers for block in scope.elements), "element", fault)
+        self._starts = np.cumsum([0, *(len(block.numbers) for block in scope.elements)])
+        self.nodes = [self.points(block.nodes, block.place) for block in scope.elements]
+        self.cells = {
+            i: draft.add_cells(nodes[:, node_order(SHAPE_WITH[27], _C3D27)] if nodes.shape[1] == 27 else nodes)
+            for i, nodes in enumerate(self.nodes)
+            if scope.elements[i].dimension == 3
+        }
+
+    def points(self, numbers: Array | range, place: Passage) -> Array:
+        return np.asarray(self._first_point + self._nodes(numbers, place.fault))
+
+    def rows(self, members: Members) -> Iterator[tuple[int, Array]]:
+        """(block of elements, rows in it)."""
+        found = self._elements(members.numbers, members.place.fault)
+        blocks = grouped(np.searchsorted(self._starts, found, side="right") - 1)
+        return ((block, found[chosen] - self._starts[block]) for block, chosen in blocks)
+
+
+def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> Draft:
+    """An instance is a region. Its set is called "instance.set", and "set" means that set of every instance."""
+    scopes, draft, placed, n_points = [model, *instances], Draft(), {}, 0
+    require_memory(100.0 * sum(b.nodes.size for s in scopes for b in s.elements), f"{path}: the mesh", InputError)
+    for scope in scopes:
+        placed[scope] = _Placed(scope, draft, n_points, path)
+        n_points += sum(len(numbers) for numbers, _ in scope.nodes)
+        if scope is not model and placed[scope].cells:
+            draft.regions[scope.name] += placed[scope].cells.values()
+    draft.points = np.vstack([draft.points, *(points for scope in scopes for _, points in scope.nodes)])
+    topology, spellings = Topology(draft.blocks), dict[str, str]()
+    for scope in scopes:
+        for kind, groups in scope.groups.items():
+            for key, group in groups.items():
+                names = [f"{scope.name}.{group.name}"] * (scope is not model)
+                names += [spellings.setdefault(key, group.name)] * (scope is model or key not in model.groups[kind])
+                for members in group.members if not (kind == "ELSET" and _BEHIND_A_SURFACE.fullmatch(key)) else ():
+                    if members.scope not in placed:
+                        raise members.place.fault(f"part {members.scope.name!r} has no instance")
+                    for named, found in _resolved(kind, members, placed[members.scope], draft, topology):
+                        for name in names:
+                            named[name].append(found)
+    return draft
+
+
+def _resolved(
+    kind: str, members: Members, placed: _Placed, draft: Draft, topology: Topology
+) -> Iterator[tuple[defaultdict[str, list[Array]], Array]]:
+    """Which of the draft's kinds of group the members go to, and as what."""
+    if kind == "NSET" and not members.face:
+        yield draft.node_sets, placed.points(members.numbers, members.place)
+        return
+    for block, rows in placed.rows(members):
+        nodes, dimension = placed.nodes[block][rows], placed.elements[block].dimension
+        if kind == "NSET":
+            yield draft.node_sets, distinct(nodes)
+        elif dimension == 2:
+            yield draft.faces, outlines(nodes)
+        elif dimension == 3 and kind == "ELSET":
+            yield draft.regions, placed.cells[block][rows]
+        elif dimension == 3 and not members.face:  # with no label, the faces that are on the outside
+            cells = placed.cells[block][rows]
+            cell, side = np.nonzero(topology.sharing[cells] == 1)
+            vertices = topology.face_vertices(np.column_stack([cells[cell], side]))
+            yield draft.faces, np.where(vertices < 0, vertices[:, :1], vertices)
+        elif dimension == 3:
+            shape = SHAPE_WITH[nodes.shape[1]].name
+            labels = {f"S{i}": list(map(int, face)) for i, face in enumerate(_FACES[shape].split(), 1)}
+            if members.face not in labels:
+                raise members.place.fault(f"a {shape} has the faces {', '.join(labels)}, but not {members.face}")
+            yield draft.faces, nodes[:, labels[members.face]]
