@@ -4,6 +4,7 @@ import contextlib
 import runpy
 import sys
 import traceback
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -91,7 +92,10 @@ def accuracy(report: Report, element: mf.Element) -> None:
     report.check("patch test", max(row.values()), 0, within=1e-9)
 
     sizes = report.choose(quick=(2, 4), default=(4, 8, 12), full=(4, 8, 12, 16))
-    solvers = {element.name: mixed, "primal, same T": partial(primal.solve, element=element)}
+    solvers: dict[str, Callable[[mf.Problem], mf.Solution]] = {
+        element.name: mixed,
+        "primal, same T": partial(primal.solve, element=element),
+    }
     rows = [
         {"method": name} | row
         for name in report.progress(solvers, "convergence")

@@ -32,7 +32,7 @@ def measure(kind: str, method: str, n: int) -> dict[str, Any]:
 def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> dict[str, float]:
     """Read off each method's curve; a method that does not reach the error is left out."""
     curves = series(rows, "method", "L2 q error", cost, mesh=kind)
-    found = {m: np.interp(np.log(error), *np.log(curve)[:, ::-1], left=np.nan) for m, curve in curves.items()}
+    found = {m: np.interp(np.log(error), np.log(x[::-1]), np.log(y[::-1]), left=np.nan) for m, (x, y) in curves.items()}
     return {method: float(np.exp(value)) for method, value in found.items() if np.isfinite(value)}
 
 

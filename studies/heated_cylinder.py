@@ -11,6 +11,7 @@ import primal
 from mixedfem.plots import figures, views
 from studies.support import meshes, methods
 from studies.support.report import Report, chart, run
+from studies.support.terminal import Row
 
 RADIUS, HEIGHT, STRIP_FROM, CONDUCTIVITY, INWARD = 0.1, 0.05, 0.03, 52, 5e5
 POINTS = {"E": (RADIUS, STRIP_FROM), "top rim": (RADIUS, HEIGHT), "top centre": (0, HEIGHT)}
@@ -79,7 +80,7 @@ def main(report: Report) -> None:
     for row, name in product(rows, POINTS):
         row[f"error at {name} [%]"] = 100 * abs(row[f"T({name})"] / converged[name] - 1)
     report.table("refinement", "Temperatures in °C, on a quarter of the cylinder.", rows, 5)
-    panels = [("unknowns", f"error at {name} [%]", {}) for name in ("E", "top rim")]
+    panels: list[tuple[str, str, Row]] = [("unknowns", f"error at {name} [%]", {}) for name in ("E", "top rim")]
     report.figure("refinement", "Errors under refinement.", chart(rows, "element", panels))
     for row, name in product(rows[-len(elements) :], POINTS):
         value, tolerance = row[f"T({name})"], methods.tolerance(row["element"])

@@ -1,6 +1,7 @@
 """§7.4: a long orthotropic bar of rectangular section, quenched from 260 °C."""
 
 from itertools import product
+from typing import Any
 
 import mixedfem as mf
 import transient
@@ -40,14 +41,14 @@ def main(report: Report) -> None:
         "144 times too large): ours are those of its source, as in Code_Aster's TTLP300."
     )
     converged = {name: exact(x, y) for name, (x, y, _) in CORNERS.items()}
-    sizes, counts = report.choose(quick=((3, 6), (5, 20)), default=((3, 6, 12, 24), (1, 2, 5, 10, 20, 40, 80, 160)))
+    sizes, counts = report.choose(quick=((4, 8), (5, 20)), default=((3, 6, 12, 24), (1, 2, 5, 10, 20, 40, 80, 160)))
     elements = report.choose(quick=("HC8/9", "HC20/21"), default=("H8", "HC8/9", "HC8/27", "H20", "HC20/21", "HC20/39"))
     studies = {
         "time": [(elements[-1], 8, steps, scheme) for scheme, steps in product(("backward-euler", "sdirk2"), counts)],
         "space": [(element, n, 40, "sdirk2") for n, element in product(sizes, elements)],
     }
     for name, cases in studies.items():
-        rows = []
+        rows: list[dict[str, Any]] = []
         for element, n, steps, scheme in report.progress(cases, name):
             with report.expecting("at t = "):
                 history = march(element, n, steps, scheme)

@@ -38,7 +38,8 @@ def papers_verdict(scenario: Scenario, element: str) -> str | None:
 
 def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]]) -> list[dict[str, Any]]:
     """Tabulate and plot γ for each (scenario, sizes, element); return the verdicts."""
-    points, verdicts = [], []
+    points: list[dict[str, Any]] = []
+    verdicts = []
     for scenario, sizes, element in report.progress(cases, name):
         gammas = scenario.gammas(element, sizes, OTHER_SHAPES.get(element, "hexahedron"))
         case = {"case": scenario.name, "element": element}
@@ -78,7 +79,7 @@ def papers_cases(report: Report) -> None:
 
 def thin_plates(report: Report) -> None:
     n, elements = report.choose(quick=4, default=10), report.choose(quick=PAPERS[:3], default=(*PAPERS, "HC20/39"))
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"element": e} | {f"t = {t:g}": plate(thickness=t).gammas(e, [n])[0] for t in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)}
         for e in report.progress(elements, "thin plates")
     ]

@@ -23,7 +23,9 @@ def test_quick_form(name, tmp_path, capsys, monkeypatch):
 
 
 def test_every_study_is_reproduced():
-    runnable = [path.stem for path in Path(studies.__file__).parent.glob("*.py") if "SystemExit(run(" in path.read_text("utf-8")]
+    runnable = [
+        path.stem for path in Path(studies.__file__).parent.glob("*.py") if "SystemExit(run(" in path.read_text("utf-8")
+    ]
     assert sorted(runnable) == sorted(reproduce.STUDIES)
 
 
@@ -31,7 +33,9 @@ def test_closed_forms_against_a_separate_calculation():
     found = [heated_cylinder.exact(*point) for point in heated_cylinder.POINTS.values()]
     assert found == pytest.approx([213.617295, 315.31716, 51.02529], rel=1e-7)
     drops, fluxes = zip(*map(coated_shaft.exact, coated_shaft.CELLS), strict=True)
-    assert [1000 - drop for drop in drops] == pytest.approx([848.3083, 979.8921, 997.9215, 999.79145, 999.97914], rel=1e-7)
+    assert [1000 - drop for drop in drops] == pytest.approx(
+        [848.3083, 979.8921, 997.9215, 999.79145, 999.97914], rel=1e-7
+    )
     assert fluxes == pytest.approx([29573.40, 40115.10, 41559.51, 41709.32, 41724.35], rel=2e-7)
     found = [orthotropic_bar.exact(x, y) for x, y, _ in orthotropic_bar.CORNERS.values()]
     assert found == pytest.approx([239.02105, 140.65490, 66.13097, 93.23938], rel=1e-7)

@@ -12,6 +12,7 @@ from mixedfem.physics.conditions import require_physical
 from mixedfem.solvers.equations import Solver
 from mixedfem.tensors import Array
 from mixedfem.values import Value, ValueLike
+from primal import PrimalSolution
 from transient import schemes, stepping
 from transient.history import History
 from transient.schemes import Instant
@@ -32,6 +33,7 @@ def march(
     probes: Mapping[str, ArrayLike] | None = None,
     series: str | PathLike[str] | None = None,
     every: int = 1,
+    flux: str | None = None,
     solver: str = "auto",
     on_step: Callable[[Solution], object] | None = None,
 ) -> History:
@@ -45,6 +47,7 @@ def march(
 
     `probes` maps names to points. `series` is a .pvd file for ParaView, which gets every `every`-th step as it is
     made. `on_step` is called with each new Solution, to show progress or to keep more than the History does.
+    `flux` is how a primal element's flux is recovered, as in `primal.solve`.
     An error that stops the march has the steps before it as its `history`.
 
     >>> history = march(system, initial=20, end=3.0, steps=40, probes={"tip": (0.08, 0, 0)})
@@ -69,7 +72,7 @@ def march(
         course = stepping.adaptive(now, end, steps or _LEAST_STEPS, tolerance or _TOLERANCE, method)
     else:
         course = stepping.equal(rule, now, end, steps, method)
-    history._add_step(system.solution(now.state, 0.0, method), 0.0, [])
+    history._add_step(_recovered(system.solution(now.state, 0.0, method), flux), 0.0, [])
     watch = Watch(now)
     with history._recording():
         for step in course:
@@ -81,11 +84,20 @@ def march(
                 )
                 for weight, at in step.instants
             ]
+            parts[-1] = parts[-1][0], _recovered(parts[-1][1], flux)
             history._add_step(parts[-1][1], system.space.integral(stored), parts)
             watch.check(step)
             if on_step is not None:
                 on_step(history.final)
     return history
+
+
+def _recovered(solution: Solution, flux: str | None) -> Solution:
+    if flux is None:
+        return solution
+    if not isinstance(solution, PrimalSolution):
+        raise InputError("flux is for primal elements: a mixed element's flux needs no recovery")
+    return solution.recovered(flux)
 
 
 def _default_scheme(theta: float | None, tolerance: float | None) -> str:

@@ -198,10 +198,9 @@ def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]
     down = -(-len(panels) // across)
     figure = figures.new_figure(max(7, 1.2 + 4.5 * across), 4.1 * down)
     drawn = [series(rows, label, x, y, **only) for x, y, only in panels]
-    alike = all(list(curves) == list(drawn[0]) for curves in drawn)
+    labels = list(dict.fromkeys(name for curves in drawn for name in curves))
     for i, ((x, y, only), curves) in enumerate(zip(panels, drawn, strict=True)):
-        title = ", ".join(map(str, only.values()))
-        figures.curves(figure.add_subplot(down, across, i + 1), curves, x, y, log=log, title=title, legend=not alike)
-    if alike:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+        title, styled_alike = ", ".join(map(str, only.values())), {name: curves.get(name, ([], [])) for name in labels}
+        figures.curves(figure.add_subplot(down, across, i + 1), styled_alike, x, y, log=log, title=title, legend=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
     return figure

@@ -1,0 +1,1 @@
+"""Case files: a model, and what to write about it, in TOML."""

@@ -1,0 +1,38 @@
+"""What a march from a case file needs besides the march: a progress bar, and a rescue when it stops early."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+import mixedfem as mf
+from mixedfem.errors import positive
+from mixedfem.tensors import Array
+from studies.cases.outputs import Output
+from studies.cases.section import Section
+
+Marched = TypeVar("Marched")
+
+
+def watched(
+    march: Callable[..., Marched], time: Section, probes: Mapping[str, Array], outputs: Sequence[Output], stem: Path
+) -> Marched:
+    """`march` takes the end, the probes, the series and `on_step`. `stem` is the path of the outputs, less a suffix."""
+    end = positive(time.get("end", float), f"{time.place}.end")
+    series: dict[str, Any] = {}
+    for output in (output for output in outputs if output.content == "series"):
+        series = {"series": stem.parent / output.name, "every": output.every}
+    layout, calm = "t = {n:.4g} of {total:.4g} s |{bar}| {elapsed}<{remaining}", 0.2 if sys.stderr.isatty() else 5
+    try:
+        with tqdm(total=end, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
+            return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - bar.n), **series)
+    except (mf.InputError, mf.SolveError, KeyboardInterrupt) as error:
+        history = getattr(error, "history", None)
+        if history is not None and len(history.times) > 1:
+            kept = [stem.with_name(f"{stem.name}_stopped{suffix}") for suffix in (".csv", ".vtu")]
+            history.write(kept[0])
+            history.final.write(kept[1])
+            print(f"The steps up to t = {history.times[-1]:.6g} are kept in {kept[0]} and {kept[1]}", file=sys.stderr)
+        raise

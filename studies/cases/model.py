@@ -1,0 +1,81 @@
+"""From the tables of a case file to a Mesh and a Problem."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import mixedfem as mf
+from mixedfem.errors import positive
+from mixedfem.physics.conditions import Condition
+from mixedfem.readers.source import beside
+from studies.cases.section import Section
+
+Made = TypeVar("Made")
+
+
+def mesh_file(case: Section, path: Path) -> Path | None:
+    section = case.section("mesh")
+    return beside(path, section.get("file", str)) if "file" in section else None
+
+
+def mesh_of(case: Section, path: Path) -> mf.Mesh:
+    section = case.section("mesh").allow("file", "box", "scale", "merge")
+    if ("file" in section) == ("box" in section):
+        raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
+    scale, merge = positive(section.get("scale", float, 1), "mesh.scale"), section.get("merge", bool, False)
+    if file := mesh_file(case, path):
+        return mf.read_mesh(file, scale=scale, merge=merge)
+    box = section.section("box").allow("cells", "size", "shape", "order")
+    cells, size = box.get("cells", list), box.point("size") if "size" in box else (1, 1, 1)
+    options = box.options(shape=str, order=int)
+    with box.at():
+        return mf.box(cells, [scale * side for side in size], **options)
+
+
+def with_selections(mesh: mf.Mesh, owner: Section) -> mf.Mesh:
+    """A material or a boundary with `where` picks its own cells or faces."""
+    for kind, select in (("materials", mf.Mesh.with_region), ("boundaries", mf.Mesh.with_boundary)):
+        for name, section in owner.named(kind).items():
+            if (where := section.get("where", str, None)) is not None:
+                with section.at("where"):
+                    if name in (mesh.regions if kind == "materials" else mesh.boundaries):
+                        raise mf.InputError(f"the mesh already has {name!r}; give the selection a name of its own")
+                    mesh = select(mesh, name, where)
+    return mesh
+
+
+def made(kind: Callable[..., Made], section: Section, required: str, optional: str = "", other: str = "") -> Made:
+    """An object whose arguments are keys of the section. The names are separated by blanks."""
+    section.allow(*f"{required} {optional} {other}".split())
+    arguments = {key: section.value(key) for key in required.split()} | section.values(*optional.split())
+    with section.at():
+        return kind(**arguments)
+
+
+def materials_of(case: Section) -> dict[str, mf.Material]:
+    if not case.named("materials"):
+        raise mf.InputError("there is no material: add [materials.all], with a conductivity")
+    return {
+        name: made(mf.Material, section, "conductivity", "density specific_heat source", "where")
+        for name, section in case.named("materials").items()
+    }
+
+
+def boundaries_of(case: Section) -> dict[str, list[Condition]]:
+    return {name: _conditions(section) for name, section in case.named("boundaries").items()}
+
+
+def _conditions(section: Section) -> list[Condition]:
+    section.allow("temperature", "inward_flux", "enforce", "convection", "radiation", "where")
+    conditions: list[Condition] = [made(mf.Convection, table, "h ambient") for table in section.several("convection")]
+    conditions += [made(mf.Radiation, table, "emissivity ambient") for table in section.several("radiation")]
+    values: Mapping[str, Any] = section.values("temperature", "inward_flux")
+    enforce = section.get("enforce", bool, False)
+    with section.at():
+        if "temperature" in values:
+            conditions.append(mf.Temperature(values["temperature"]))
+        if "inward_flux" in values:
+            conditions.append(mf.Flux(values["inward_flux"], enforce=enforce))
+        elif enforce:
+            raise mf.InputError("enforce needs an inward_flux, which may be 0")
+    return conditions

@@ -1,0 +1,179 @@
+import csv
+import json
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import mixedfem as mf
+from studies.command_line import EXAMPLE, main
+from tests import decks
+from tests.models import OTHERS_MESHES, ROOT, needs_others_meshes
+
+BAR = """
+[mesh]
+file = "ma pièce.msh"
+scale = 0.5
+[materials."acier trempé"]
+conductivity = 10
+[materials.all]
+conductivity = 30
+[boundaries."entrée chaude"]
+temperature = 100
+[boundaries.57]
+convection = { h = 15, ambient = 20 }
+[probes]
+"mi-côté" = [0.5, 0.1, 0.1]
+[output]
+files = ["a.csv"]
+"""
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """The JSON of a case; or, if it is refused, the message."""
+    (tmp_path / "ma pièce.msh").write_bytes(decks.GMSH_4.encode())
+
+    def command(text):
+        (tmp_path / "case.toml").write_bytes(text.encode() if isinstance(text, str) else text)
+        status = main(["run", str(tmp_path / "case.toml"), "--json", "--out", str(tmp_path / "out")])
+        printed = capsys.readouterr()
+        assert status == 0 or (status == 2 and not printed.out)
+        return printed.err if status else json.loads(printed.out)
+
+    return command
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("encoding", [None, *decks.ENCODINGS])
+def test_three_resistances_in_series(run, encoding, tmp_path):
+    found, q = run(decks.ENCODINGS.get(encoding, str)(BAR)), 80 / (0.5 / 10 + 0.5 / 30 + 1 / 15)
+    assert found["heat_in"] == pytest.approx({"entrée chaude": q / 4, "57": -q / 4, "between": 0})
+    assert found["temperature"] == pytest.approx({"min": 20 + q / 15, "max": 100})
+    assert found["probes"]["mi-côté"]["flux"] == pytest.approx([q, 0, 0], abs=1e-8)
+    assert found["element"] == "HC8/27" and abs(found["balance"]["error"]) < 1e-9
+    assert float(table(tmp_path / "out" / "a.csv")[0]["temperature"]) == pytest.approx(100 - q / 20)
+
+
+def test_a_march_with_selections_and_tables(run, tmp_path):
+    """The source puts in 6t W/m³, so the insulated body stays uniform and reaches 5 + 3t²/(ρc)."""
+    found = run("""
+        mesh.box = { cells = [2, 2, 2], shape = "hybrid" }
+        solve = { element = "primal", flux = "projected" }
+        time = { initial = 5, end = 2, steps = 4, theta = 0.5 }
+        probes.p = [0.5, 0.5, 0.5]
+        boundaries.lid = { where = "z == 1", inward_flux = 0 }
+        [materials.body]
+        where = "x < 9"
+        conductivity = [1, "2 + x", { table = [[0, 1], [9, 2]] }]
+        density = 2
+        specific_heat = 3
+        source = { table = [[0, 0], [10, 60]], of = "t" }
+        [output]
+        files = ["a.csv", { file = "a.pvd", every = 2 }, { file = "in/b.csv", line = [[0, 0, 0], [1, 0, 0]], samples = 3 }]
+    """)
+    assert (found["time"], found["probes"]["p"]["temperature"], found["balance"]["stored"]) == pytest.approx((2, 7, 12))
+    assert [float(row["temperature p"]) for row in table(tmp_path / "out/a.csv")] == pytest.approx(
+        5 + np.arange(5) ** 2 / 8
+    )
+    assert [float(row["distance"]) for row in table(tmp_path / "out/in/b.csv")] == [0, 0.5, 1]
+    assert len(list((tmp_path / "out/a_steps").iterdir())) == 3
+
+
+def test_a_march_that_fails_keeps_its_steps(run, tmp_path):
+    message = run("""
+        mesh.box.cells = [1, 1, 1]
+        materials.all = { conductivity = 1, density = 1, specific_heat = 1, source = "sqrt(2.5 - t)" }
+        time = { initial = 0, end = 4, steps = 4 }
+    """)
+    assert "at t = 3" in message and "case_stopped.csv" in message
+    assert [row["time"] for row in table(tmp_path / "out/case_stopped.csv")] == ["0.0", "1.0", "2.0"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("conductivity = 10", "conductivty = 10", "materials.acier trempé: unknown key 'conductivty' (did you mean"),
+        ("[materials.all]", "[material.all]", "did you mean 'materials'"),
+        ("boundaries.57", "boundaries.betwen", "did you mean 'between'"),
+        ("scale = 0.5", "scale = ", "line 4"),
+        ("scale = 0.5", 'scale = "0.5"', "mesh.scale must be a number"),
+        ("ma pièce", "gone", "gone.msh: No such file"),
+        ("h = 15, ", "", "boundaries.57.convection.h is missing"),
+        ("= 100", '= "9**9**9**9"', "temperature is inf"),
+        ("= 100", "= " + "9" * 400, "too large"),
+        ("= 100", "= " + "[" * 5000, "nested too deeply"),
+        ("= 100", "= \"__import__('os').getcwd()\"", "may hold only"),
+        ("= 100", '= "' + "1+" * 2000 + '1"', "the limit is 2000"),
+        ("= 100", "= nan", "must be finite"),
+        ("[0.5, 0.1, 0.1]", "[5, 0.1, 0.1]", "probe 'mi-côté': point (5, 0.1, 0.1) is outside"),
+        ('file = "ma pièce.msh"', "box.cells = [100000, 100000, 100000]", "memory"),
+        ('"a.csv"', '"a.csv", "b.vtk"', "output.files[2]: unknown output format"),
+        ('"a.csv"', '"a.csv", "../b.csv"', "not inside the output folder"),
+        ('"a.csv"', '"a.csv", "a.csv"', "twice"),
+        ('"a.csv"', '"a.csv", { file = "a.png", field = "flx" }', "did you mean 'flux'"),
+        ('"a.csv"', '"a.csv", { file = "a.png", plane = ["z", 7] }', "does not cut"),
+        ('"a.csv"', '"a.pvd"', "needs a [time]"),
+        ("[probes]", "[time]\nend = 1\nsteps = 1\ninitial = 0\n[probes]", "density and specific_heat must be given"),
+        ("[probes]", '[solve]\nelement = "TC4/10"\n[probes]', "these do: HC8/8"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_refusals_name_the_place_and_leave_results_whole(run, old, new, message, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "a.csv").write_text("earlier")
+    refusal = run(BAR.replace(old, new))
+    assert message in refusal and "case.toml" in refusal and refusal.count("\n") == 1
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+def test_damaged_cases_are_refused_or_solved(run):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        results = [run(damaged) for damaged in decks.mutations(BAR.encode(), seed=0, n=150)]
+    assert all("case.toml" in found if isinstance(found, str) else "balance" in found for found in results)
+
+
+def test_the_example_in_the_help_runs_and_writes_the_usual_files(run, tmp_path):
+    assert run(EXAMPLE.partition("\n")[2])["temperature"]["max"] == pytest.approx(100)
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["case.csv", "case.png", "case.vtu"]
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, studies.command_line as c; c._parser().format_help(); assert 'numpy' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("case", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+def test_examples(case, tmp_path, capsys):
+    assert main(["run", str(case), "--json", "--out", str(tmp_path)]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert abs(found["balance"]["error"]) < 1e-7 * max(abs(found["balance"]["stored"]), *found["heat_in"].values())
+    assert any(name.endswith(".png") for name in found["files"])
+    assert all((tmp_path / name).stat().st_size for name in found["files"])
+
+
+def test_info(tmp_path, capsys):
+    (tmp_path / "a.inp").write_bytes(decks.ABAQUS.encode())
+    assert main(["info", str(tmp_path / "a.inp"), "--scale", "2", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["cells"], found["pieces"], found["bounding_box"]) == ({"hexahedron8": 2}, 1, [[0, 0, 0], [4, 2, 2]])
+    assert found["boundaries"]["between"] == pytest.approx({"faces": 1, "inner_faces": 1, "area": 4})
+    assert main(["info", str(tmp_path / "a.inp")]) == 0 and "acier trempé" in capsys.readouterr().out
+
+
+@needs_others_meshes
+def test_the_ring_sector(run):
+    found = run(f"""
+        mesh.file = '{OTHERS_MESHES / "petsc_gmsh-hex-20node.msh"}'
+        materials.domain.conductivity = 1
+        boundaries = {{ inner.temperature = 1, outer.temperature = 0 }}
+        output.files = []
+    """)
+    assert found["heat_in"]["inner"] == pytest.approx(np.pi / 6 / np.log(2), rel=1e-3)
+    assert found["element"] == mf.element("HC20/39").name
