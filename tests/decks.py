@@ -189,6 +189,7 @@ ENCODINGS = {
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
+    "two encodings": lambda text: text.encode().replace("é".encode(), b"\xe9", 1),
     "loose accents": lambda text: text.replace("é", "e\u0301").encode(),
     "no last line end": lambda text: text.rstrip().encode(),
 }

@@ -76,7 +76,11 @@ def test_a_march_with_selections_and_tables(run, tmp_path):
         specific_heat = 3
         source = { table = [[0, 0], [10, 60]], of = "t" }
         [output]
-        files = ["a.csv", { file = "a.pvd", every = 2 }, { file = "in/b.csv", line = [[0, 0, 0], [1, 0, 0]], samples = 3 }]
+        files = [
+            "a.csv",
+            { file = "a.pvd", every = 2 },
+            { file = "in/b.csv", line = [[0, 0, 0], [1, 0, 0]], samples = 3 },
+        ]
     """)
     assert (found["time"], found["probes"]["p"]["temperature"], found["balance"]["stored"]) == pytest.approx((2, 7, 12))
     assert [float(row["temperature p"]) for row in table(tmp_path / "out/a.csv")] == pytest.approx(

@@ -108,7 +108,7 @@ def as_meshio(mesh):
     [
         ("a.msh", {"file_format": "gmsh22", "binary": True}),
         ("a.msh", {"file_format": "gmsh22", "binary": False}),
-        *((f"a{flavour}.ugrid", {}) for flavour in ("", ".b8", ".lb8", ".b4", ".lb8l", ".r8", ".lr4")),
+        *((f"a{flavour}.ugrid", {}) for flavour in ("", ".b8", ".lb8", ".b4", ".lb8l")),
         ("a.vtu", {"binary": True}),
         ("a.vtu", {"binary": False}),
         (None, {}),
@@ -150,6 +150,10 @@ def binary_gmsh_4(order):
 @pytest.mark.parametrize("order", "<>")
 def test_either_byte_order(read, order):
     assert contents(read("unmarked.ugrid", binary_ugrid(order))) == (12, 2, *EXPECTED["grid.ugrid"])
+    raw = binary_ugrid(order)
+    records = [(np.array(len(part), order + "i4").tobytes(), part) for part in (raw[:28], raw[28:])]
+    fortran = b"".join(length + part + length for length, part in records)
+    assert contents(read("a.lr8.ugrid" if order == "<" else "a.r8.ugrid", fortran)) == (12, 2, *EXPECTED["grid.ugrid"])
     assert read("a.msh", binary_gmsh_4(order)).volume() == pytest.approx(1)
 
 

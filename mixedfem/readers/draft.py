@@ -121,7 +121,7 @@ class Draft:
         for name, nodes in _plainly_named(self.node_sets).items():
             own = mesh._new_point[same[joined(nodes)]]
             faces = _covered(outer, own[own >= 0], mesh)
-            if not np.array_equal(*(distinct(face_codes(f)) for f in (boundaries.setdefault(name, faces), faces))):
+            if len(np.setxor1d(face_codes(boundaries.setdefault(name, faces)), face_codes(faces))):
                 boundaries[f"{name}.nodes"] = faces
         return mesh._with_faces(boundaries)
 

@@ -55,10 +55,9 @@ def as_text(raw: bytes) -> bytes:
 
 
 def decoded(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """As UTF-8, with any byte that is not taken from the code page: a file may have been through two editors."""
+    text = raw.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def plain_name(name: str) -> str:

@@ -1,0 +1,93 @@
+"""Time and peak memory against NGSolve and scikit-fem, and the other speed targets. Needs the extra "peers"."""
+
+import argparse
+import importlib.util
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.sparse import block_array
+from scipy.sparse.linalg import splu
+
+import mixedfem as mf
+from benchmarks.codes.ours import problem
+from benchmarks.yardstick import measure
+from studies.support.terminal import Row, format_table
+
+PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
+
+
+def _timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _agree(one: float, other: float, what: str) -> None:
+    if not abs(one / other - 1) < 1e-6:
+        raise SystemExit(f"{what} gives {one}, and mixedfem {other}")
+
+
+def peers(n: int) -> Iterator[Row]:
+    """The ratios are to mixedfem. Each code has its best of three runs."""
+    for element in ("HC8/27", "H8"):
+        ours = measure("ours", element, n, repeats=3)
+        others = {name: measure(f"in_{module}", element, n, repeats=3) for name, module in PEERS.items()}
+        for name, run in ({"mixedfem": ours} | others).items():
+            _agree(run["T_max"], ours["T_max"], name)
+            ratios = {"time ratio": run["seconds"] / ours["seconds"], "memory ratio": run["MB"] / ours["MB"]}
+            yield {"element": element, "code": name} | {k: run[k] for k in ("iterations", "seconds", "MB")} | ratios
+
+
+def growth(n: int) -> Iterator[Row]:
+    """HC8/27 on ten times the cells."""
+    runs = {size: measure("ours", "HC8/27", size, repeats=3) for size in (n, round(n * 70 / 32))}
+    for size, run in runs.items():
+        ratios = {"time ratio": run["seconds"] / runs[n]["seconds"], "memory ratio": run["MB"] / runs[n]["MB"]}
+        yield {"N": size} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
+
+
+def direct(n: int) -> Iterator[Row]:
+    """Our use of splu against its defaults. Only ours is charged for its assembly."""
+    posed, found = problem(n * 12 // 32), []
+    system = mf.assemble(posed, "HC8/27")
+    free = np.flatnonzero(~system.is_fixed)
+    matrix = block_array([[system.A, system.B[free].T], [system.B[free], None]], format="csc")
+    rhs = np.concatenate([np.zeros(system.A.shape[0]), -system.F[free]])
+    ours = _timed(lambda: found.append(mf.solve(posed, "HC8/27", solver="direct").temperature_range()[1]))
+    plain = _timed(lambda: found.append(splu(matrix).solve(rhs)[-len(free) :].max()))
+    _agree(found[1], found[0], "plain splu")
+    yield {"unknowns": len(rhs), "ours [s]": ours, "default splu [s]": plain, "ratio": plain / ours}
+
+
+def waits(n: int) -> Iterator[Row]:
+    """What a user waits for besides the solve."""
+    command = [sys.executable, "-m", "studies", "--help"]
+    yield {"what": "mixedfem --help", "seconds": _timed(lambda: subprocess.run(command, capture_output=True, check=True))}
+    solution, points = mf.solve(problem(n)), np.random.default_rng(0).random((10_000, 3))
+    yield {"what": "T and q at 10,000 points", "seconds": _timed(lambda: (solution.temperature(points), solution.flux(points)))}
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (measure("ours", "HC8/27", 2, NUMBA_CACHE_DIR=cache)["warm-up"] for _ in range(2))
+    yield {"what": "compiling the kernels, once after an install", "seconds": first - later}
+    yield {"what": "the first solve of a process, on 12³ cells", "seconds": later}
+
+
+SECTIONS = {section.__name__: section for section in (peers, growth, direct, waits)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--cells", type=int, default=32, help="along an edge of the yardstick")
+    options = parser.parse_args()
+    if "peers" in options.only and not all(map(importlib.util.find_spec, PEERS.values())):
+        parser.error('the peers are not installed: pip install ".[peers]"')
+    for name in options.only:
+        print(f"{name}: {SECTIONS[name].__doc__}\n{format_table(list(SECTIONS[name](options.cells)), 3)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The yardstick in each code. `prepare(element, n)` makes the mesh, and returns the solve that is timed."""

@@ -1,0 +1,56 @@
+"""The problem that every benchmark solves, and the running of one solve in a process of its own.
+
+A unit cube of N³ hexahedra is warped so that no cell is affine; k = 1, f = 1, and T = 0 on every face. The clock
+runs from a finished mesh to T and q, at a relative residual of 1e-9.
+"""
+
+import importlib
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+TOLERANCE = 1e-9
+Solve = Callable[[], Mapping[str, float]]
+"""The timed part. It gives "T_max" and "iterations", and perhaps seconds that are "not charged"."""
+
+
+def warp(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    s = 0.06 * np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) * np.sin(2 * np.pi * z)
+    return x + s, y + 0.7 * s, z - 0.5 * s
+
+
+def measure(
+    code: str, element: str, n: int, *, repeats: int = 1, launcher: Sequence[str] = (), **environment: str
+) -> dict[str, float]:
+    """The quickest of some runs. `code` is a module of `benchmarks.codes`, then a colon and one of its functions."""
+    command = [*launcher, sys.executable, "-m", "benchmarks.yardstick", code, element, str(n)]
+    runs = []
+    for _ in range(repeats):
+        done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
+        ranks = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
+        runs.append({key: max(rank[key] for rank in ranks) for key in ranks[0]})
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def _main(code: str, element: str, n: str) -> None:
+    module, _, function = code.partition(":")
+    prepare = getattr(importlib.import_module(f"benchmarks.codes.{module}"), function or "prepare")
+    start = time.perf_counter()
+    prepare(element, 12)()  # imports and compiled code are loaded off the clock, for every code alike
+    warm_up, solve = time.perf_counter() - start, prepare(element, int(n))
+    start = time.perf_counter()
+    found = dict(solve())
+    seconds = time.perf_counter() - start - found.pop("not charged", 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    sys.stdout.write(json.dumps(found | {"seconds": seconds, "MB": peak / 1e6, "warm-up": warm_up}) + "\n")
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])
