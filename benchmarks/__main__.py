@@ -66,9 +66,15 @@ def direct(n: int) -> Iterator[Row]:
 def waits(n: int) -> Iterator[Row]:
     """What a user waits for besides the solve."""
     command = [sys.executable, "-m", "studies", "--help"]
-    yield {"what": "mixedfem --help", "seconds": _timed(lambda: subprocess.run(command, capture_output=True, check=True))}
+    yield {
+        "what": "mixedfem --help",
+        "seconds": _timed(lambda: subprocess.run(command, capture_output=True, check=True)),
+    }
     solution, points = mf.solve(problem(n)), np.random.default_rng(0).random((10_000, 3))
-    yield {"what": "T and q at 10,000 points", "seconds": _timed(lambda: (solution.temperature(points), solution.flux(points)))}
+    yield {
+        "what": "T and q at 10,000 points",
+        "seconds": _timed(lambda: (solution.temperature(points), solution.flux(points))),
+    }
     with tempfile.TemporaryDirectory() as cache:
         first, later = (measure("ours", "HC8/27", 2, NUMBA_CACHE_DIR=cache)["warm-up"] for _ in range(2))
     yield {"what": "compiling the kernels, once after an install", "seconds": first - later}

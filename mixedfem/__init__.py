@@ -12,6 +12,7 @@ from mixedfem.physics.conditions import Convection, Flux, Radiation, Temperature
 from mixedfem.physics.materials import Material
 from mixedfem.physics.problem import Problem
 from mixedfem.readers.formats import read_mesh
+from mixedfem.sensitivity import sensitivities
 from mixedfem.solution import Solution
 from mixedfem.system import System
 from mixedfem.values import Table
@@ -34,5 +35,6 @@ __all__ = [
     "box",
     "element",
     "read_mesh",
+    "sensitivities",
     "solve",
 ]

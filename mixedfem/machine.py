@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -45,13 +45,21 @@ def threads() -> int:
 
 def split(size: int, least: int = 1) -> list[slice]:
     """One slice of range(size) for each thread, none shorter than `least` unless there is only one."""
-    n = max(1, min(threads(), size // least))
+    n = 1 if size < 2 * least else min(threads(), size // least)
     return [slice(start, stop) for start, stop in pairwise(size * i // n for i in range(n + 1))]
 
 
 def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     others = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
     return [work(items[0]), *(future.result() for future in others)]
+
+
+def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any = None) -> Item:
+    """A NumPy operation on two long vectors, by all threads, into the first or into `out`."""
+    first: Any = vector
+    out = first if out is None else out
+    in_parallel(lambda share: operation(first[share], other[share], out=out[share]), split(len(out), least=200_000))
+    return cast(Item, out)
 
 
 @cache

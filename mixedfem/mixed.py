@@ -83,7 +83,7 @@ class MixedSystem(System):
 
     def conduction(self, state: Array, time: float, about: Array) -> Array:
         q, g = state[self.fluxes], self.enforced.matrix
-        law = self.resistance(about, time) @ q + self.coupling.drive(state[self.temperatures])
+        law = self.resistance(about, time).times(q) + self.coupling.drive(state[self.temperatures])
         if g.shape[0]:
             law = law + g.T @ state[self.multipliers]
         return np.concatenate([law, g @ q - self.enforced.values(time), self.coupling.heat(q)])

@@ -234,7 +234,7 @@ class System(ABC):
     def inverse(self, state: Array, time: float, solver: Solver, stage: Stage | None = None) -> Inverse:
         """Of the tangent. The solver keeps it for as long as it stays the same."""
         if self._depends("T", stage):
-            return solver.kept(object(), lambda: self.tangent(state, time, stage))
+            return solver.kept(None, lambda: self.tangent(state, time, stage))
         varies = self._depends("t", stage, matrix_only=True)
         key = (stage and stage.span, varies and (time, stage and stage.capacity_time))
         return solver.kept(key, lambda: self.tangent(state, time, stage))

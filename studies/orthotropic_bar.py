@@ -41,7 +41,7 @@ def main(report: Report) -> None:
         "144 times too large): ours are those of its source, as in Code_Aster's TTLP300."
     )
     converged = {name: exact(x, y) for name, (x, y, _) in CORNERS.items()}
-    sizes, counts = report.choose(quick=((4, 8), (5, 20)), default=((3, 6, 12, 24), (1, 2, 5, 10, 20, 40, 80, 160)))
+    sizes, counts = report.choose(quick=((4, 8), (5, 20)), default=((2, 4, 8, 16), (1, 2, 5, 10, 20, 40, 80)))
     elements = report.choose(quick=("HC8/9", "HC20/21"), default=("H8", "HC8/9", "HC8/27", "H20", "HC20/21", "HC20/39"))
     studies = {
         "time": [(elements[-1], 8, steps, scheme) for scheme, steps in product(("backward-euler", "sdirk2"), counts)],

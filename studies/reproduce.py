@@ -20,6 +20,10 @@ STUDIES = (
     "heated_wall",
     "nafems",
     "flux_accuracy",
+    "convergence",
+    "ball_grid_array",
+    "potential_flow",
+    "sensitivity",
 )
 
 

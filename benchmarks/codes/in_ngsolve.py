@@ -1,5 +1,6 @@
 """NGSolve, tuned: one scalar mass matrix serves the three components, and MINRES has Jacobi and AMG blocks."""
 
+import os
 import time
 from typing import Any
 
@@ -10,7 +11,6 @@ from ngsolve.meshes import MakeStructured3DMesh
 from scipy import sparse
 
 from benchmarks.yardstick import TOLERANCE, Solve, warp
-from mixedfem.machine import threads
 
 
 def _holds(items: Any, part: str, size: int) -> Any:
@@ -63,7 +63,7 @@ def _mixed(mesh: Any, temperature: Any, multigrid: Any, load: Any) -> dict[str, 
 
 def prepare(element: str, n: int) -> Solve:
     mesh = MakeStructured3DMesh(hexes=True, nx=n, mapping=warp)
-    ng.SetNumThreads(threads())
+    ng.SetNumThreads(min(4, os.cpu_count() or 1))  # as many as mixedfem takes
 
     def solve() -> dict[str, float]:
         with ng.TaskManager():

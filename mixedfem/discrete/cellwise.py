@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
@@ -10,7 +10,7 @@ from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 from mixedfem import tensors
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Quantity, Space
-from mixedfem.machine import in_parallel, split
+from mixedfem.machine import in_parallel, in_place, split
 from mixedfem.meshes.geometry import Sample
 from mixedfem.tensors import Array
 
@@ -33,35 +33,66 @@ def _side(space: Space, sample: Sample, tables: Array, weights: Array | float = 
     return _Side(unknowns, _NO_SIGNS if signs is None else signs.ravel(), np.ascontiguousarray(tables), weighted)
 
 
-def _apply(terms: Sequence[tuple[_Side, Array, _Side]], x: Array, size: int, transposed: bool = False) -> Array:
-    from mixedfem.discrete.kernel import apply_cells
+Term = tuple[_Side, Array, _Side]
+"""The test side, the coefficient and the trial side of one chunk of cells."""
 
-    dtype = np.result_type(x, *{coefficient.dtype for _, coefficient, _ in terms})
-    x = np.ascontiguousarray(x, dtype)
 
-    def run(share: slice) -> Array:
-        y = np.zeros(size, dtype)
-        for test, coefficient, trial in terms[share]:
-            source, target = (test, trial) if transposed else (trial, test)
-            tables, weighted = source.tables.astype(dtype, copy=False), target.weighted.astype(dtype, copy=False)
-            apply_cells(
-                x,
-                source.unknowns,
-                source.signs,
-                tables,
-                coefficient,
-                transposed,
-                weighted,
-                target.signs,
-                target.unknowns,
-                y,
-            )
+class _Product:
+    """y += M x, for a matrix M that is formed if it is small, and otherwise applied by the compiled kernel.
+
+    It works in place because at millions of unknowns a fresh vector costs as much as a product. For the
+    same reason the other threads' sums go to vectors of zeros that are kept, in `spare`.
+    """
+
+    def __init__(
+        self,
+        small: bool,
+        formed: Callable[[], csr_array],
+        terms: Callable[[], list[Term]],
+        spare: list[Array],
+        transposed: bool = False,
+    ) -> None:
+        self._matrix = formed() if small else None
+        self._terms, self._transposed = [] if small else terms(), transposed
+        self._dtype = formed().dtype if small else np.result_type(*{c.dtype for _, c, _ in self._terms})
+        self._calls: dict[np.dtype[Any], list[tuple[Any, ...]]] = {}
+        self._spare = spare
+
+    def __call__(self, x: Array, size: int, y: Array | None = None) -> Array:
+        y = np.zeros(size, np.result_type(x, self._dtype)) if y is None else y
+        if self._matrix is not None:
+            y += self._matrix @ x
+        elif x[0] or x.any():
+            self._add(np.ascontiguousarray(x, y.dtype), y)
         return y
 
-    total, *others = in_parallel(run, split(len(terms)))
-    for other in others:
-        total += other
-    return total
+    def _add(self, x: Array, y: Array) -> None:
+        from mixedfem.discrete.kernel import apply_cells
+
+        if y.dtype not in self._calls:
+            self._calls[y.dtype] = [self._arguments(term, y.dtype) for term in self._terms]
+        calls, shares = self._calls[y.dtype], split(len(self._terms))
+        others = [self._spare.pop() if self._spare else np.zeros_like(y) for _ in shares[1:]]
+        others = [other if other.dtype == y.dtype else np.zeros_like(y) for other in others]
+
+        def run(work: tuple[slice, Array]) -> None:
+            for arguments in calls[work[0]]:
+                apply_cells(x, *arguments, work[1])
+
+        def collect(share: slice) -> None:
+            for other in others:
+                y[share] += other[share]
+                other[share] = 0
+
+        in_parallel(run, list(zip(shares, [y, *others], strict=True)))
+        in_parallel(collect, split(len(y), least=200_000))
+        self._spare += others
+
+    def _arguments(self, term: Term, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+        test, coefficient, trial = term
+        x, y = (test, trial) if self._transposed else (trial, test)
+        tables, weighted = x.tables.astype(dtype, copy=False), y.weighted.astype(dtype, copy=False)
+        return x.unknowns, x.signs, tables, coefficient, self._transposed, weighted, y.signs, y.unknowns
 
 
 def _flat(coefficient: Array) -> Array:
@@ -80,7 +111,7 @@ class Coupling:
         return integrals.coupling(self.temperature, self.flux, self.domain)
 
     @cached_property
-    def _terms(self) -> list[tuple[_Side, Array, _Side]]:
+    def _terms(self) -> list[Term]:
         return [
             (
                 _side(self.flux, s, self.flux.values(s)[None], s.rule.weights),
@@ -90,13 +121,21 @@ class Coupling:
             for s in self.domain
         ]
 
+    @cached_property
+    def _heat(self) -> _Product:
+        return _Product(self.small, lambda: self.formed, lambda: self._terms, self.temperature.spare, transposed=True)
+
+    @cached_property
+    def _drive(self) -> _Product:
+        return _Product(self.small, lambda: self.formed.T, lambda: self._terms, self.flux.spare)
+
     def heat(self, flux: Array) -> Array:
         """B q."""
-        return self.formed @ flux if self.small else _apply(self._terms, flux, self.temperature.size, transposed=True)
+        return self._heat(flux, self.temperature.size)
 
-    def drive(self, temperature: Array) -> Array:
-        """Bᵀ T."""
-        return self.formed.T @ temperature if self.small else _apply(self._terms, temperature, 3 * self.flux.size)
+    def drive(self, temperature: Array, onto: Array | None = None) -> Array:
+        """Bᵀ T, added in place to `onto` if that is given."""
+        return self._drive(temperature, 3 * self.flux.size, onto)
 
 
 class Resistance:
@@ -111,13 +150,18 @@ class Resistance:
         return integrals.resistance(self.flux, self.domain, self.conductivity)
 
     @cached_property
-    def terms(self) -> list[tuple[_Side, Array, _Side]]:
+    def terms(self) -> list[Term]:
         sides = (_side(self.flux, s, self.flux.values(s)[None], s.rule.weights) for s in self.domain)
         coefficients = (_flat(tensors.inverse(self.conductivity(s)) * s.determinant) for s in self.domain)
         return [(side, coefficient, side) for side, coefficient in zip(sides, coefficients, strict=True)]
 
-    def __matmul__(self, flux: Array) -> Array:
-        return self.formed @ flux if self.small else _apply(self.terms, flux, len(flux))
+    @cached_property
+    def _product(self) -> _Product:
+        return _Product(self.small, lambda: self.formed, lambda: self.terms, self.flux.spare)
+
+    def times(self, flux: Array, onto: Array | None = None) -> Array:
+        """A q, added in place to `onto` if that is given."""
+        return self._product(flux, len(flux), onto)
 
     @cached_property
     def approximate_inverse(self) -> "ApproximateInverse":
@@ -133,7 +177,7 @@ class ApproximateInverse:
     """
 
     def __init__(self, resistance: Resistance, total: Callable[[Array], Array] = lambda own: own) -> None:
-        self._small, self.size = resistance.small, resistance.flux.size
+        self.size, self._small, self._spare = resistance.flux.size, resistance.small, resistance.flux.spare
         self._terms, diagonals = [], []
         factors: dict[object, tuple[Array, Array]] = {}
         for sample, (side, coefficient, _) in zip(resistance.domain, resistance.terms, strict=True):
@@ -158,22 +202,31 @@ class ApproximateInverse:
         self.diagonal = np.repeat(sums[0], 3) if isotropic else sums[::4].T.ravel()
         self._blocks = None if isotropic else np.linalg.inv(sums.T.reshape(-1, 3, 3))
 
-    def __matmul__(self, vector: Array) -> Array:
-        if self._small:
-            return np.asarray(self._formed @ vector)
-        return self._scaled(_apply(self._terms, self._scaled(vector), len(vector)))
-
-    def _scaled(self, vector: Array) -> Array:
-        if self._blocks is None:
-            return np.asarray(vector / self.diagonal)
-        return tensors.einsum("nij,nj->ni", self._blocks, vector.reshape(-1, 3)).ravel()
-
     @cached_property
-    def _formed(self) -> csr_array:
-        return self.formed_on(np.ones(self.size, dtype=bool))
+    def _middle(self) -> _Product:
+        everywhere = np.ones(self.size, dtype=bool)
+        return _Product(self._small, lambda: self._middle_on(everywhere), lambda: self._terms, self._spare)
+
+    def apply(self, vector: Array, out: Array) -> Array:
+        """Into `out`. The vector is used up."""
+        out[:] = 0
+        return self._divided(self._middle(self._divided(vector), len(vector), out))
+
+    def _divided(self, vector: Array) -> Array:
+        if self._blocks is None:
+            return in_place(np.divide, vector, self.diagonal)
+        vector[:] = tensors.einsum("nij,nj->ni", self._blocks, vector.reshape(-1, 3)).ravel()
+        return vector
 
     def formed_on(self, wanted: Array) -> csr_array:
         """The rows and columns of the wanted functions."""
+        if self._blocks is None:
+            outer = diags_array(1 / self.diagonal)
+        else:
+            outer = bsr_array((self._blocks, np.arange(self.size), np.arange(self.size + 1))).tocsr()
+        return csr_array(outer @ self._middle_on(wanted) @ outer)
+
+    def _middle_on(self, wanted: Array) -> csr_array:
         rows, columns, values = [], [], []
         for side, mean, _ in self._terms:
             chosen = wanted[side.unknowns]
@@ -187,9 +240,4 @@ class ApproximateInverse:
                 columns.append(3 * side.unknowns[cell, j] + k % 3)
                 values.append(entries * mean[k % len(mean), cell, 0])
         shape = (3 * self.size, 3 * self.size)
-        middle = coo_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape=shape)
-        if self._blocks is None:
-            outer = diags_array(1 / self.diagonal)
-        else:
-            outer = bsr_array((self._blocks, np.arange(self.size), np.arange(self.size + 1)), shape=shape).tocsr()
-        return csr_array(outer @ middle.tocsr() @ outer)
+        return coo_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), shape).tocsr()

@@ -14,7 +14,7 @@ from mixedfem.discrete.space import Quantity, Space
 from mixedfem.meshes.geometry import Sample
 from mixedfem.tensors import Array
 
-_ENTRIES_PER_BATCH = 8_000_000
+_ENTRIES_PER_BATCH = 500_000
 
 
 def load(space: Space, domain: Iterable[Sample], density: Quantity, components: tuple[int, ...] = ()) -> Array:
@@ -146,7 +146,7 @@ def assemble(
         columns = n * columns[:, None, :] + np.arange(n, dtype=np.int32)[:, None, None, None]
         values, rows, columns = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
         batch.append((values, rows, columns))
-        if len(batch) * len(values) > _ENTRIES_PER_BATCH:
+        if len(batch) * len(values) > max(_ENTRIES_PER_BATCH, 2 * shape[0]):
             flush()
     if batch:
         flush()

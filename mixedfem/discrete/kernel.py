@@ -45,12 +45,13 @@ def apply_cells(
     for a in range(3):
         np.dot(local[a % len(local)], x_tables[a % len(x_tables)], at_points[a])
 
-    runs = 1 if coefficient.shape[2] == points else cells
+    pointwise = coefficient.shape[2] == points
+    runs = 1 if pointwise else cells
     u, k = at_points.reshape(3, runs, -1), coefficient.reshape(len(coefficient), runs, -1)
     row, column = (1, 3) if transposed else (3, 1)
     for run in range(runs):
         u0, u1, u2 = u[0, run], u[1, run], u[2, run]
-        if len(k) == 1 and runs == 1:
+        if len(k) == 1 and pointwise:
             weights = k[0, 0]
             for i in range(len(u0)):
                 u0[i] *= weights[i]
@@ -64,7 +65,7 @@ def apply_cells(
                 u2[i] *= weight
         else:
             for i in range(len(u0)):
-                j = i if runs == 1 else 0
+                j = i if pointwise else 0
                 v0, v1, v2 = u0[i], u1[i], u2[i]
                 u0[i] = k[0, run, j] * v0 + k[column, run, j] * v1 + k[2 * column, run, j] * v2
                 u1[i] = k[row, run, j] * v0 + k[4, run, j] * v1 + k[row + 2 * column, run, j] * v2

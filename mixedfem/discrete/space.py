@@ -32,6 +32,7 @@ class Space:
         self.unknowns = {b: np.empty((len(b), len(self.basis(b))), dtype=np.int32) for b in mesh.blocks}
         self.signs: dict[Block, Array] = {}
         self.size = 0
+        self.spare: list[Array] = []
         self._anchors: list[Array] = []
         turns = dict(zip(self.bases, join(tuple(self.bases.values())), strict=True))
         for n_vertices in (1, 2, 3, 4):

@@ -12,24 +12,29 @@ from mixedfem.errors import InputError, SolveError, doubt, positive, unknown
 from mixedfem.meshes.mesh import Mesh
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
-from mixedfem.solvers.multigrid import v_cycle
+from mixedfem.solvers.multigrid import multigrid_cycle
 from mixedfem.tensors import Array
 
 METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10
 
 _BYTES_PER_ENTRY = 20
-_DIRECT_UP_TO = 4e6
-"""Entries of the factors. Above this, one iterative solve takes less time than a factorisation."""
+_DIRECT_UP_TO = 2e6
+"""Entries of the factors. Above this, an iterative solve is quicker, even with its library to load."""
 _DIRECT_IF_REUSED_UP_TO = 1.5e7
+"""The same for a factorisation that serves some tens of time steps."""
 
 
 class Equations(ABC):
-    """K x = b over the free unknowns. `anchors` says where on the mesh each unknown sits."""
+    """K x = b over the free unknowns."""
 
     mesh: Mesh
-    anchors: Array
     may_be_singular = False
+
+    @property
+    @abstractmethod
+    def anchors(self) -> Array:
+        """Where on the mesh each unknown sits."""
 
     @property
     @abstractmethod
@@ -60,7 +65,11 @@ class Definite(Equations):
     def __init__(
         self, mesh: Mesh, matrix: csr_array, anchors: Array, modes: Array, skew: csr_array | None = None
     ) -> None:
-        self.mesh, self.matrix, self.anchors, self.modes, self.skew = mesh, matrix, anchors, modes, skew
+        self.mesh, self.matrix, self._anchors, self.modes, self.skew = mesh, matrix, anchors, modes, skew
+
+    @property
+    def anchors(self) -> Array:
+        return self._anchors
 
     @cached_property
     def scale(self) -> Array:
@@ -71,14 +80,18 @@ class Definite(Equations):
 
     @cached_property
     def precondition(self) -> krylov.Operator:
-        return v_cycle(self.matrix, self.modes)
+        return multigrid_cycle(self.matrix, self.modes)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         apply, precondition = self.formed().dot, self.precondition
         if self.skew is None:
             cycle = krylov.conjugate_gradients(apply, precondition, self.scale)
         else:
-            cycle = krylov.gmres(lambda vector: apply(precondition(vector)), precondition, self.scale)
+            cycle = krylov.gmres(
+                lambda vector, out: np.add(apply(precondition(vector)), 0, out=out),
+                lambda vector, _: precondition(vector),
+                self.scale,
+            )
         return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
 
 
@@ -99,13 +112,13 @@ class Solver:
         return Solver("iterative", 1e-12)
 
     def inverse(self, equations: Equations) -> "Inverse":
-        return Inverse(self, equations)
+        return Inverse(self, equations, reused=self.reused)
 
     def kept(self, key: Hashable, equations: Callable[[], Equations]) -> "Inverse":
-        """The inverse of the last call, if the key is the same."""
-        if key not in self._kept:
+        """The inverse of the last call, if the key is the same; None is the same as nothing."""
+        if key is None or key not in self._kept:
             self._kept.clear()
-            self._kept[key] = self.inverse(equations())
+            self._kept[key] = Inverse(self, equations(), reused=self.reused and key is not None)
         return self._kept[key]
 
     @property
@@ -116,9 +129,9 @@ class Solver:
 class Inverse:
     """A factorisation or a preconditioner, built on first use and kept."""
 
-    def __init__(self, solver: Solver, equations: Equations) -> None:
+    def __init__(self, solver: Solver, equations: Equations, *, reused: bool) -> None:
         self.solver, self.equations = solver, equations
-        limit = _DIRECT_IF_REUSED_UP_TO if solver.reused else _DIRECT_UP_TO
+        limit = _DIRECT_IF_REUSED_UP_TO if reused else _DIRECT_UP_TO
         self.direct = solver.method == "direct" or (solver.method == "auto" and equations.fill <= limit)
         self._largest, self._unproven = 0.0, equations.may_be_singular
 

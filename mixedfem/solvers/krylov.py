@@ -5,27 +5,30 @@ from collections.abc import Callable
 import numpy as np
 
 from mixedfem.errors import SolveError
-from mixedfem.machine import in_parallel, split
+from mixedfem.machine import in_parallel, in_place, split
 from mixedfem.tensors import Array
 
 Operator = Callable[[Array], Array]
+Into = Callable[[Array, Array], Array]
+"""An operator that puts its result in its second argument, and may use up its first."""
 Cycle = Callable[[Array, float], tuple[Array, int]]
 """(residual, the scaled norm to reach) → (correction, iterations)."""
 
 MAX_ITERATIONS = 2000
 _RESTART = 60
 _ROUNDING = 1e-14
+_CACHED = 65_536
 
 
 def restarted(cycle: Cycle, apply: Operator, rhs: Array, scale: Array, tolerance: float) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms."""
-    solution, residual, iterations = np.zeros_like(rhs), rhs, 0
+    solution, residual, iterations = np.zeros(len(rhs)), rhs, 0
     first = norm = float(np.linalg.norm(scale * rhs))
     while norm > tolerance * first:
         with np.errstate(all="ignore"):
             correction, taken = cycle(residual, tolerance * first)
             solution += correction
-            residual = rhs - apply(solution)
+            residual = np.subtract(rhs, apply(solution), out=correction)
         iterations, before, norm = iterations + taken, norm, float(np.linalg.norm(scale * residual))
         if norm > tolerance * first and norm <= _ROUNDING * np.linalg.norm(solution / scale) and norm < 1e-6 * first:
             break
@@ -55,13 +58,15 @@ def conjugate_gradients(apply: Operator, precondition: Operator, scale: Array) -
     return cycle
 
 
-def gmres(apply_preconditioned: Operator, precondition: Operator, scale: Array) -> Cycle:
+def gmres(apply_preconditioned: Into, precondition: Into, scale: Array) -> Cycle:
     """Preconditioned on the right, so the residual that it minimises is the one that is tested."""
     shares = split(len(scale), least=100_000)
 
     def orthogonalise(basis: Array, vector: Array) -> Array:
         def remove(share: slice) -> None:
-            vector[share] -= overlaps @ basis[:, share]
+            for start in range(share.start, share.stop, _CACHED):
+                piece = slice(start, min(start + _CACHED, share.stop))
+                vector[piece] -= overlaps @ basis[:, piece]
 
         overlaps = np.sum(in_parallel(lambda share: basis[:, share] @ vector[share], shares), axis=0)
         in_parallel(remove, shares)
@@ -69,22 +74,24 @@ def gmres(apply_preconditioned: Operator, precondition: Operator, scale: Array) 
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
+        work = np.empty(len(rhs))
         hessenberg, start = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
         start[0] = np.linalg.norm(np.multiply(scale, rhs, out=basis[0]))
         basis[0] /= start[0]
         for n in range(1, _RESTART + 1):
-            vector = np.multiply(scale, apply_preconditioned(basis[n - 1] / scale), out=basis[n])
+            apply_preconditioned(in_place(np.divide, basis[n - 1], scale, work), basis[n])
+            vector = in_place(np.multiply, basis[n], scale)
             hessenberg[:n, n - 1] = orthogonalise(basis[:n], vector)
             hessenberg[n, n - 1] = norm = np.linalg.norm(vector)
             if not np.isfinite(norm):
-                return vector, n
+                return vector.copy(), n
             q, r = np.linalg.qr(hessenberg[: n + 1, :n], mode="complete")
             # Without a second orthogonalisation the basis is good for about eleven digits; then restart.
             if start[0] * abs(q[0, n]) <= max(target, 1e-11 * start[0]):
                 break
             vector *= 1 / norm
         weights = np.linalg.lstsq(r[:n], start[0] * q[0, :n], rcond=0)[0]
-        return precondition((weights @ basis[:n]) / scale), n
+        return precondition(in_place(np.divide, np.matmul(weights, basis[:n], out=work), scale), basis[0]), n
 
     return cycle
 
@@ -97,19 +104,19 @@ def largest_eigenvalue(apply: Operator, size: int) -> float:
     return float(np.linalg.norm(vector))
 
 
-def chebyshev(apply: Operator, precondition: Operator, largest: float) -> Operator:
+def chebyshev(add_product: Into, precondition: Into, largest: float) -> Into:
     """A better preconditioner from one that leaves eigenvalues from 1 to `largest`, at √largest times the cost."""
     centre, half_width = (largest + 1) / 2, (largest - 1) / 2
-    degree = 2 * int(np.sqrt(largest) / 2) + 1  # odd, so that it stays positive if `largest` is too low
+    degree = 2 * int(min(20, np.sqrt(largest) / 2)) + 1  # odd, so that it stays positive if `largest` is too low
 
-    def improved(rhs: Array) -> Array:
-        step = precondition(rhs) / centre
-        solution, ratio = step, half_width / centre
+    def improved(rhs: Array, solution: Array) -> Array:
+        step, ratio = precondition(rhs / centre, solution).copy(), half_width / centre
         for _ in range(degree - 1):
-            rhs = rhs - apply(step)
+            add_product(-step, rhs)
             before, ratio = ratio, 1 / (2 * centre / half_width - ratio)
-            step = ratio * before * step + (2 * ratio / half_width) * precondition(rhs)
-            solution = solution + step
+            step *= ratio * before
+            step += precondition((2 * ratio / half_width) * rhs, np.empty_like(rhs))
+            solution += step
         return solution
 
     return improved

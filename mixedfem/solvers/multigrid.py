@@ -1,7 +1,7 @@
-"""One V-cycle of algebraic multigrid, from PyAMG."""
+"""One cycle of algebraic multigrid, from PyAMG."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from mixedfem.solvers.krylov import Operator
 from mixedfem.tensors import Array
@@ -9,7 +9,7 @@ from mixedfem.tensors import Array
 _COARSEST = 300
 
 
-def v_cycle(matrix: csr_array, modes: Array) -> Operator:
+def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator:
     """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions.
 
     Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
@@ -17,6 +17,7 @@ def v_cycle(matrix: csr_array, modes: Array) -> Operator:
     couplings, and get classical coarsening.
     """
     import pyamg
+    from pyamg.relaxation.relaxation import gauss_seidel
 
     if not matrix.shape[0]:
         return np.copy
@@ -24,29 +25,48 @@ def v_cycle(matrix: csr_array, modes: Array) -> Operator:
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})
         hierarchy = pyamg.ruge_stuben_solver(matrix, strength, ("RS", {"second_pass": True}), max_coarse=_COARSEST)
+        matrices, transfers = [level.A for level in hierarchy.levels], [level.P for level in hierarchy.levels[:-1]]
     else:
-        hierarchy = pyamg.smoothed_aggregation_solver(
-            matrix,
-            modes,
-            strength=("symmetric", {"theta": 0.02}),
-            smooth=("jacobi", {"weighting": "local"}),
-            max_coarse=_COARSEST,
-        )
-    if hierarchy.levels[-1].A.shape[0] > 10 * _COARSEST:  # nothing to coarsen, as when storage dominates
-        hierarchy.coarse_solver = pyamg.coarse_grid_solver(("gauss_seidel", {"sweep": "symmetric", "iterations": 2}))
+        matrices, transfers = _aggregated(matrix, modes, block)
+    smoother = (
+        "gauss_seidel",
+        {"sweep": "symmetric", "iterations": 2},
+    )  # nothing to coarsen, as when storage dominates
+    coarsest = pyamg.coarse_grid_solver("pinv" if matrices[-1].shape[0] <= 3 * _COARSEST else smoother)
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""
-        level = hierarchy.levels[depth]
-        if level is hierarchy.levels[-1]:
-            return np.asarray(hierarchy.coarse_solver(level.A, rhs))
-        solution = np.zeros_like(rhs)
-        level.presmoother(level.A, solution, rhs)
-        solution += level.P @ cycle(level.R @ (rhs - level.A @ solution), depth + 1)
-        level.postsmoother(level.A, solution, rhs)
+        matrix = matrices[depth]
+        if depth == len(transfers):
+            return np.asarray(coarsest(matrix, rhs))
+        solution, transfer = np.zeros_like(rhs), transfers[depth]
+        gauss_seidel(matrix, solution, rhs, sweep="symmetric")
+        # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
+        for _ in range(2 if depth and 6 * matrix.nnz < matrices[depth - 1].nnz else 1):
+            solution += transfer @ cycle(transfer.T @ (rhs - matrix @ solution), depth + 1)
+            gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         return solution
 
     return cycle
+
+
+def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_array], list[csr_array]]:
+    """Smoothed aggregation from PyAMG's parts. Its own set-up keeps to SciPy's block format, at twice the time."""
+    from pyamg.aggregation import fit_candidates, standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    matrices, transfers = [matrix], []
+    while matrix.shape[0] > _COARSEST:
+        nodal = matrix if block == 1 else matrix.tobsr((block, block))
+        aggregates = standard_aggregation(symmetric_strength_of_connection(nodal, theta=0.02))[0]
+        if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
+            break
+        tentative, modes = fit_candidates(aggregates, modes)
+        tentative, weights = csr_array(tentative), abs(matrix) @ np.ones(matrix.shape[0])
+        transfers.append(tentative - diags_array(4 / 3 / np.where(weights, weights, 1)) @ (matrix @ tentative))
+        matrix, block = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1])), modes.shape[1]
+        matrices.append(matrix)
+    return matrices, transfers
 
 
 def _has_positive_couplings(matrix: csr_array) -> bool:

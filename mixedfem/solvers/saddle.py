@@ -8,6 +8,7 @@ E holds convection and storage, and N comes from a conductivity that depends on 
 complement positive, as the primal matrix C + E is; for a stable pair the two are within a factor γ² of each other.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.sparse import block_array, csr_array
 
 from mixedfem.discrete.cellwise import Coupling, Resistance
 from mixedfem.discrete.enforced import EnforcedFlux
+from mixedfem.machine import in_place
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.equations import Definite, Equations
@@ -35,8 +37,11 @@ class Saddle(Equations):
         self.resistance, self.coupling, self.enforced = resistance, coupling, enforced
         self.free, self.primal, self.exchange, self.drift = free, primal, exchange, drift
         self.mesh = primal.mesh
-        self.anchors = np.concatenate([np.repeat(resistance.flux.anchors, 3), enforced.anchors, primal.anchors])
         self._n_flux, self._n_others = enforced.matrix.shape[1], sum(enforced.matrix.shape)
+
+    @property
+    def anchors(self) -> Array:
+        return np.concatenate([np.repeat(self.resistance.flux.anchors, 3), self.enforced.anchors, self.primal.anchors])
 
     @cached_property
     def scale(self) -> Array:
@@ -52,63 +57,69 @@ class Saddle(Equations):
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         """GMRES with a block triangular preconditioner, which shares its product Bᵀ T with the operator."""
+        n, guess = self._n_others, np.empty(len(rhs))
 
-        def apply(vector: Array) -> Array:
-            temperature = vector[self._n_others :]
-            return self._product(vector[: self._n_others], temperature, self._drive(temperature))
+        def precondition(vector: Array, drive: Array) -> Array:
+            guess[n:] = -self.primal.precondition(vector[n:])
+            in_place(np.subtract, vector[:n], self._drive(guess[n:], drive)[:n])
+            self._law_inverse(vector[:n], guess[:n])
+            return guess
 
         cycle = krylov.gmres(
-            lambda vector: self._product(*self._precondition(vector)),
-            lambda vector: np.concatenate(self._precondition(vector)[:2]),
+            lambda vector, out: self._completed(precondition(vector, out), out),
+            precondition,
             self.scale,
         )
-        solution, iterations = krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
-        return -solution, iterations
+        solution, iterations = krylov.restarted(cycle, self.times, rhs, self.scale, tolerance)
+        return np.negative(solution, out=solution), iterations
 
-    def _drive(self, temperature: Array) -> Array:
-        if not len(temperature):
-            return np.zeros(self._n_flux)
-        everywhere = np.zeros(self.coupling.temperature.size)
-        everywhere[self.free] = temperature
-        drive = self.coupling.drive(everywhere)
-        return drive if self.drift is None else drive + self.drift @ everywhere
+    def times(self, vector: Array) -> Array:
+        """By the matrix in the brackets."""
+        return self._completed(vector, self._drive(vector[self._n_others :], np.empty_like(vector)))
 
-    def _product(self, others: Array, temperature: Array, drive: Array) -> Array:
-        law = self._law(others)
-        law[: self._n_flux] += drive
-        if not len(temperature):
-            return law
-        return np.concatenate(
-            [law, self.coupling.heat(others[: self._n_flux])[self.free] - self.exchange @ temperature]
-        )
+    def _drive(self, temperature: Array, out: Array) -> Array:
+        """Begins a product with the part (Bᵀ + N) T."""
+        out[:] = 0
+        if len(temperature):
+            everywhere = np.zeros(self.coupling.temperature.size)
+            everywhere[self.free] = temperature
+            self.coupling.drive(everywhere, out[: self._n_flux])
+            if self.drift is not None:
+                out[: self._n_flux] += self.drift @ everywhere
+        return out
 
-    def _precondition(self, vector: Array) -> tuple[Array, Array, Array]:
-        temperature = -self.primal.precondition(vector[self._n_others :])
-        drive, law = self._drive(temperature), vector[: self._n_others].copy()
-        law[: self._n_flux] -= drive
-        return self._law_inverse(law), temperature, drive
+    def _completed(self, vector: Array, out: Array) -> Array:
+        n = self._n_others
+        self.law(vector[:n], out[:n])
+        if len(self.free):
+            out[n:] = self.coupling.heat(vector[: self._n_flux])[self.free] - self.exchange @ vector[n:]
+        return out
 
-    def _law(self, others: Array) -> Array:
-        """The upper left block: Fourier's law, with the enforced flux."""
+    def law(self, others: Array, onto: Array) -> Array:
+        """Adds the product with the upper left block: Fourier's law, with the enforced flux."""
         flux, multipliers, g = others[: self._n_flux], others[self._n_flux :], self.enforced.matrix
-        product = self.resistance @ flux
-        return np.concatenate([product + g.T @ multipliers, g @ flux]) if len(multipliers) else product
+        self.resistance.times(flux, onto[: self._n_flux])
+        if len(multipliers):
+            onto[: self._n_flux] += g.T @ multipliers
+            onto[self._n_flux :] += g @ flux
+        return onto
 
     @cached_property
-    def _law_inverse(self) -> krylov.Operator:
-        inverse, g = self.resistance.approximate_inverse, self.enforced.matrix
+    def _law_inverse(self) -> Callable[[Array, Array], Array]:
+        """Approximately, from the first argument, which is used up, into the second."""
+        inverse, g, n = self.resistance.approximate_inverse, self.enforced.matrix, self._n_flux
 
-        def rough(rhs: Array) -> Array:
-            flux = inverse @ rhs[: self._n_flux]
-            if not g.shape[0]:
-                return flux
-            multipliers = self._boundary.solve(g @ flux - rhs[self._n_flux :])
-            return np.concatenate([flux - inverse @ (g.T @ multipliers), multipliers])
+        def rough(rhs: Array, out: Array) -> Array:
+            flux = inverse.apply(rhs[:n], out[:n])
+            if g.shape[0]:
+                out[n:] = self._boundary.solve(g @ flux - rhs[n:])
+                flux -= inverse.apply(g.T @ out[n:], rhs[:n])
+            return out
 
         if inverse.is_close:
             return rough
-        largest = krylov.largest_eigenvalue(lambda q: inverse @ (self.resistance @ q), self._n_flux)
-        return krylov.chebyshev(self._law, rough, max(2, 1.2 * largest))
+        largest = krylov.largest_eigenvalue(lambda q: inverse.apply(self.resistance.times(q), q), n)
+        return krylov.chebyshev(self.law, rough, max(2, 1.2 * largest))
 
     @cached_property
     def _boundary(self) -> Factorisation:
