@@ -54,7 +54,7 @@ def t4(element: str, n: int) -> Iterator[Finding]:
     y = np.append(0.2 * np.linspace(0, 1, 5 * n + 1) ** 2, np.linspace(0.2, 1, 5 * n + 1)[1:])
     boundaries = {"ymin": mf.Temperature(100), "xmax": mf.Convection(750, 0), "ymax": mf.Convection(750, 0)}
     solution = methods.solve(
-        mf.Problem(meshes.grid(x, y, [0, 0.02]).linear(), {"all": mf.Material(52)}, boundaries), element
+        mf.Problem(meshes.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
     )
 
     beta = 750 / 52

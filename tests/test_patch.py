@@ -5,14 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedfem as mf
+import primal
 from infsup.meshes import scrambled
 from tests.models import (
     EVERY_ELEMENT,
     GRADIENT,
+    OTHERS_MESHES,
     TENSOR,
     awkward_box,
     inside,
     linear,
+    needs_others_meshes,
     patch_problem,
     shape_for,
     solve,
@@ -75,3 +78,20 @@ def test_conductivity_that_varies_in_space(element):
         solution = solve(problem, element)
         assert solution.heat_in("xmax") == pytest.approx(1.5, rel=1e-12)
         assert solution.flux_error(lambda y: (-1 - y, 0, 0)) < 1e-12
+
+
+@needs_others_meshes
+@pytest.mark.filterwarnings("ignore:parts of the mesh touch")
+@pytest.mark.parametrize("method", [mf, primal])
+@pytest.mark.parametrize("path", sorted(OTHERS_MESHES.glob("*_*")), ids=lambda path: path.name)
+def test_other_peoples_meshes(path, method):
+    mesh = mf.read_mesh(path).with_boundary("skin", "1")
+    size = np.ptp(mesh.points)
+
+    def exact(x, y, z):
+        return linear(x / size, y / size, z / size)
+
+    problem = mf.Problem(mesh, {"all": mf.Material(TENSOR)}, {"skin": mf.Temperature(exact)})
+    solution = method.solve(problem, tolerance=1e-13)
+    assert solution.temperature_error(exact, relative=True) < 1e-11
+    assert solution.flux_error(-TENSOR @ GRADIENT / size, relative=True) < 1e-10

@@ -34,8 +34,8 @@ def warn_of_seams(points: Array, topology: Topology) -> None:
     pairs = coincident(points, topology)
     if len(pairs):
         doubt(
-            f"parts of the mesh touch but share no nodes, so no heat will cross there: {len(pairs)} pairs of nodes "
-            f"coincide, the first at {position(points[pairs[0, 0]])}. To join them, read the mesh with merge = true"
+            f"parts of the mesh touch or overlap but share no nodes, so no heat will cross there: {len(pairs)} pairs "
+            f"of nodes coincide, the first at {position(points[pairs[0, 0]])}. To join them, use merge = true"
         )
         return
     outer = topology.outer_faces

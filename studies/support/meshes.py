@@ -9,12 +9,10 @@ from mixedfem.reference.shapes import NODE_COUNTS
 from mixedfem.tensors import Array
 
 
-def grid(
-    x: Sequence[float] | Array, y: Sequence[float] | Array, z: Sequence[float] | Array, shape: str = "hexahedron"
-) -> mf.Mesh:
-    """A quadratic box with its cell boundaries at the given coordinates."""
+def grid(x: Sequence[float] | Array, y: Sequence[float] | Array, z: Sequence[float] | Array, order: int = 2) -> mf.Mesh:
+    """A box with its cell boundaries at the given coordinates."""
     counts = [len(levels) - 1 for levels in (x, y, z)]
-    return mf.box(counts, counts, order=2, shape=shape).mapped(
+    return mf.box(counts, counts, order=order).mapped(
         lambda *indices: [
             np.interp(i, range(len(levels)), levels) for i, levels in zip(indices, (x, y, z), strict=True)
         ]

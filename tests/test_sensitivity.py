@@ -1,0 +1,79 @@
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+
+import mixedfem as mf
+from mixedfem.discrete import cellwise
+from mixedfem.solvers import equations
+from tests.models import assemble, shape_for
+
+PARAMETERS = {"k": 3.0, "shear": 0.4, "source": 20.0, "hot": 50.0, "h": 6.0, "inward": 30.0, "bend": 0.1}
+
+
+def system(element, nonlinear, k, shear, source, hot, h, inward, bend):
+    box = mf.box((2, 2, 2), shape=shape_for(element)).with_region("insert", "y > 0.5")
+    mesh = box.mapped(lambda x, y, z: (x * (1 + bend * z), y + bend * x * x, z))
+    materials = {
+        "all": mf.Material([[k, shear, 0], [shear, 2, 0], [0, 0, 1]], source=lambda x: source * x),
+        "insert": mf.Material((lambda T: k + shear * T / 10) if nonlinear else 5 * k),
+    }
+    boundaries = {
+        "xmin": mf.Temperature(lambda y: hot * (1 + y)),
+        "xmax": [mf.Convection(h, hot / 5), *[mf.Radiation(shear, 20)] * nonlinear],
+        "ymax": mf.Flux(inward, enforce=True),
+    }
+    return assemble(mf.Problem(mesh, materials, boundaries, temperature_unit="C"), element)
+
+
+def results(solution, bend):
+    on_the_moving_face = solution.temperature((1 + 0.3 * bend, 0.3, 0.3))
+    inside = [solution.temperature((0.3, 0.4, 0.63)), solution.flux((0.3, 0.4, 0.63))[0], solution.mean_temperature()]
+    return np.array([*inside, on_the_moving_face, solution.heat_in("xmin"), solution.mean_temperature("xmax")])
+
+
+@pytest.mark.parametrize(
+    ("element", "nonlinear"),
+    [("H8", False), ("T10", True), ("HC8/27", True), ("HC20/39", False), ("HC8/27+WC6/18+PC5/14+TC4/10", False)],
+)
+def test_against_central_differences(element, nonlinear):
+    build = partial(system, element, nonlinear)
+    for name, found in mf.sensitivities(build, PARAMETERS, results).items():
+        step = 1e-4 * PARAMETERS[name]
+        sides = [PARAMETERS | {name: PARAMETERS[name] + change} for change in (step, -step)]
+        ahead, behind = (results(build(**side).solve(), side["bend"]) for side in sides)
+        assert found == pytest.approx((ahead - behind) / (2 * step), rel=1e-6), name
+
+
+@pytest.mark.parametrize("options", [{"step": 1e-10}, {"step": 1e-30}, {"solver": "iterative", "tolerance": 1e-13}])
+def test_neither_the_step_nor_the_solver_matters(options, monkeypatch):
+    build = partial(system, "HC8/27", False)
+    usual = mf.sensitivities(build, PARAMETERS, results)
+    monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0 if "solver" in options else 1e9)
+    for name, found in mf.sensitivities(build, PARAMETERS, results, **options).items():
+        assert found == pytest.approx(usual[name], rel=1e-9)
+
+
+def test_one_factorisation_serves_all_parameters(monkeypatch):
+    made, factorise = [], equations.Factorisation
+    monkeypatch.setattr(equations, "Factorisation", lambda *arguments: made.append(1) or factorise(*arguments))
+    assert len(mf.sensitivities(partial(system, "HC8/27", False), PARAMETERS, results)) == 7
+    assert len(made) == 1
+
+
+def bar(k):
+    ends = {"xmin": mf.Temperature(1), "xmax": mf.Temperature(0)}
+    return mf.assemble(mf.Problem(mf.box((2, 1, 1)), {"all": mf.Material(k)}, ends))
+
+
+def test_a_lost_imaginary_part_is_not_a_zero_derivative():
+    def heat(solution):
+        return solution.heat_in("xmin")
+
+    assert mf.sensitivities(lambda p: bar(np.sqrt(p)), {"p": 4}, heat) == pytest.approx({"p": 0.25})
+    for lossy in (math.sqrt, float, lambda p: np.array(p).astype(float)):
+        with pytest.raises(mf.InputError, match=r"parameter 'p'.*complex"):
+            mf.sensitivities(lambda p, lossy=lossy: bar(lossy(p)), {"p": 4}, heat)
+    with pytest.warns(UserWarning, match="nothing depends on the parameter 'p'"):
+        mf.sensitivities(lambda p: bar(abs(p)), {"p": 4}, heat)
