@@ -43,7 +43,7 @@ class MixedSystem(System):
         fitted = elements.fit(choice, mesh.shapes, elements.PAIRS, lambda item: elements.bases_of(_pair(item)))
         pairs = {shape: _pair(item) for shape, item in fitted.items()}
         temperature, flux = ({shape: elements.bases_of(pair)[i] for shape, pair in pairs.items()} for i in (0, 1))
-        gauss_points = gauss_points_for(problem, (*temperature.values(), *flux.values()))
+        gauss_points = gauss_points_for(mesh, (*temperature.values(), *flux.values()))
 
         self.patches = problem.parts if interfaces == "split" else None
         self.own_flux_space = Space(mesh, flux, self.patches)

@@ -68,6 +68,7 @@ class Result:
             views.section(figure.add_subplot(), self._fields, field, plane, arrows=arrows, streamlines=streamlines)
         else:
             views.surface(figure.add_subplot(projection="3d"), self._fields, field, view, arrows=arrows)
+            title = "\n".join(filter(None, (title, self._fields.caption)))
         figure.axes[0].set_title(figures.literal(title))
         if path is not None:
             figures.save(figure, path)

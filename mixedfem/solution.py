@@ -16,7 +16,7 @@ from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.result import Result
 from mixedfem.tensors import Array
-from mixedfem.values import Value, ValueLike
+from mixedfem.values import Value, ValueLike, Vector
 
 TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
 
@@ -114,20 +114,18 @@ class Solution(Result):
 
     def flux_error(self, exact: Callable[..., Any] | Sequence[ValueLike], *, relative: bool = False) -> float:
         """The same for the flux, given as three values or as a function that returns three."""
-        parts = [Value(part, "the exact flux", variables="xyzt") for part in ([exact] if callable(exact) else exact)]
-
-        def known(sample: Sample) -> Array:
-            values = np.reshape([part.components(sample.x, self.time) for part in parts], (-1, *sample.x.shape[1:]))
-            if len(values) != 3:
-                raise InputError("the exact flux must have three components")
-            return values
-
-        return self._error(self._fields.named["flux"].quantity, known, relative)
+        known = Vector(exact, "the exact flux")
+        return self._error(self._fields.named["flux"].quantity, lambda s: known(s.x, self.time), relative)
 
     def _temperature_on(self, mesh: Mesh) -> Quantity:
         """T for the samples of a mesh, which may be another mesh of the same body."""
-        if mesh.blocks is self.problem.mesh.blocks:
-            return self._temperature
+        own = self.problem.mesh
+        if len(mesh.blocks) == len(own.blocks) and all(
+            np.array_equal(mesh.points[theirs.vertices], own.points[ours.vertices])
+            for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
+        ):
+            twin = dict(zip(mesh.blocks, own.blocks, strict=True))
+            return lambda s: self._temperature(Sample(own.points, twin[s.block], s.rows, s.rule))
         return lambda sample: self.temperature(sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
 
     def _error(self, found: Quantity, known: Quantity, relative: bool) -> float:

@@ -19,6 +19,7 @@ from mixedfem.discrete.supply import Supply
 from mixedfem.errors import InputError, SolveError, doubt
 from mixedfem.machine import require_memory, serial_blas
 from mixedfem.meshes.geometry import Sample
+from mixedfem.meshes.mesh import Mesh
 from mixedfem.physics.conditions import Convection, Flux, Radiation
 from mixedfem.physics.materials import Properties
 from mixedfem.physics.problem import Problem
@@ -40,10 +41,10 @@ class Stage:
     capacity_time: float
 
 
-def gauss_points_for(problem: Problem, bases: Iterable[Basis]) -> int:
+def gauss_points_for(mesh: Mesh, bases: Iterable[Basis]) -> int:
     """One rule serves every block. Also refuses a problem whose geometry alone would not fit in memory."""
-    n = max(basis.gauss_points for basis in (*bases, *(block.basis for block in problem.mesh.blocks)))
-    require_memory(300.0 * n**3 * problem.mesh.n_cells, f"a solve on {problem.mesh.n_cells} cells", SolveError)
+    n = max(basis.gauss_points for basis in (*bases, *(block.basis for block in mesh.blocks)))
+    require_memory(300.0 * n**3 * mesh.n_cells, f"a solve on {mesh.n_cells} cells", SolveError)
     return n
 
 
@@ -146,8 +147,7 @@ class System(ABC):
 
     def definite(self, matrix: csr_array, free: Array, skew: csr_array | None = None) -> Definite:
         """Equations over the free temperatures."""
-        parts = [None if m is None else m[free][:, free] for m in (matrix, skew)]
-        return Definite(self.problem.mesh, parts[0], self.space.anchors[free], self.space.one[free, None], parts[1])
+        return Definite(self.space, free, matrix[free][:, free], None if skew is None else skew[free][:, free])
 
     def residual(self, state: Array, time: float, stage: Stage | None = None, about: Array | None = None) -> Array:
         T = state[self.temperatures]

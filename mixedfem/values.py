@@ -109,6 +109,24 @@ class Value:
         return "".join(f" {part}" for part in where)
 
 
+class Vector:
+    """Three values, or one function that returns three."""
+
+    def __init__(self, given: Any, name: str, *, variables: str = "xyzt") -> None:
+        if not callable(given) and (not isinstance(given, list | tuple | np.ndarray) or len(given) != 3):
+            raise InputError(f"{name} must have three components, not {given!r:.60}")
+        self.name = name
+        self._parts = [Value(part, name, variables=variables) for part in ([given] if callable(given) else given)]
+        self.depends = frozenset().union(*(part.depends for part in self._parts))
+
+    def __call__(self, x: Array, time: float = 0.0) -> Array:
+        """(3, …) at points x of shape (3, …)."""
+        values = np.concatenate([part.components(x, time).reshape(-1, *x.shape[1:]) for part in self._parts])
+        if len(values) != 3:
+            raise InputError(f"{self.name} must have three components")
+        return values
+
+
 def derivative(function: Callable[[Array], Array], temperature: Array) -> Array:
     """By central differences, good to about ten digits: a user's function need not accept complex numbers."""
     step = 1e-6 * (np.abs(temperature).max() or 1)

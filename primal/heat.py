@@ -10,7 +10,7 @@ from mixedfem import tensors
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Field, Space
 from mixedfem.elements import ElementChoice
-from mixedfem.errors import InputError, unknown
+from mixedfem.errors import InputError
 from mixedfem.physics.problem import Problem
 from mixedfem.solution import Flow, Solution
 from mixedfem.solvers.equations import TOLERANCE, Definite
@@ -18,23 +18,15 @@ from mixedfem.system import System, gauss_points_for
 from mixedfem.tensors import Array
 from primal import elements, recovery
 
-RECOVERIES = ("raw", "averaged", "projected")
-
 
 class PrimalSolution(Solution):
     """Its flux is raw, −k∇T in each cell, until `recovered`."""
 
     def recovered(self, flux: str) -> Self:
         """The same solution with its flux "raw", "averaged" at the nodes, or "projected" in L2."""
-        if flux not in RECOVERIES:
-            raise unknown("flux recovery", flux, RECOVERIES)
-        flow, space, parts = self._flow, self._supply.space, self.problem.parts
-        if flux == "averaged":
-            flow = Flow(recovery.averaged(space, parts, flow.quantity), parts, flow.quadratic)
-        elif flux == "projected":
-            flow = Flow(recovery.projected(space, parts, flow.quantity, self._supply.cells, 3), parts, flow.quadratic)
-        solution = copy.copy(self)
-        solution._show(flow)
+        supply, solution = self._supply, copy.copy(self)
+        found = recovery.recovered(flux, self._flow.quantity, 3, supply.space, supply.problem.parts, supply.cells)
+        solution._show(Flow(*found, self._flow.quadratic))
         return solution
 
 
@@ -47,7 +39,7 @@ class PrimalSystem(System):
         if not isinstance(problem, Problem):
             raise InputError(f"expected a Problem, not {type(problem).__name__}")
         name, bases = elements.choose(problem.mesh, element)
-        gauss_points = gauss_points_for(problem, bases.values())
+        gauss_points = gauss_points_for(problem.mesh, bases.values())
         super().__init__(problem, name, Space(problem.mesh, bases), gauss_points)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
@@ -86,6 +78,5 @@ def solve(
     tolerance: float = TOLERANCE,
 ) -> PrimalSolution:
     """Short for `assemble(problem, element).solve().recovered(flux)`."""
-    if flux not in RECOVERIES:
-        raise unknown("flux recovery", flux, RECOVERIES)
+    recovery.checked(flux)
     return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(flux)

@@ -1,27 +1,47 @@
 """Continuous fields from the gradients of primal solutions, which jump between cells. Each material is done apart."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Field, Quantity, Space
+from mixedfem.errors import unknown
 from mixedfem.meshes.geometry import Sample
-from mixedfem.solvers import krylov
+from mixedfem.solvers.equations import Definite, Solver
 from mixedfem.tensors import Array
 
-
-def averaged(space: Space, parts: Array, quantity: Quantity) -> Field:
-    """At each node, the mean of the values in the cells around it."""
-    return Space(space.mesh, space.bases, parts).field_of(quantity, parts)
+RECOVERIES = ("raw", "averaged", "projected")
 
 
-def projected(space: Space, parts: Array, quantity: Quantity, cells: Sequence[Sample], components: int) -> Field:
+def checked(recovery: str) -> str:
+    if recovery not in RECOVERIES:
+        raise unknown("recovery", recovery, RECOVERIES)
+    return recovery
+
+
+def recovered(
+    recovery: str, raw: Quantity, components: int, space: Space, parts: Array, cells: Sequence[Sample]
+) -> tuple[Quantity, Array]:
+    """The field, which is worked out when it is first used; and the patches within which it is continuous."""
+    if checked(recovery) == "raw":
+        return raw, space.mesh.region("all")
+
+    @cache
+    def field() -> Field:
+        target = Space(space.mesh, space.bases, parts)
+        if recovery == "averaged":  # at each node, the mean of the values in the cells around it
+            return target.field_of(raw, parts)
+        return _projected(raw, components, target.orthogonalised(), cells)
+
+    return lambda sample: field()(sample), parts
+
+
+def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Sample]) -> Field:
     """The continuous field that is nearest in L2."""
-    target = Space(space.mesh, space.bases, parts).orthogonalised()
     mass = integrals.mass(target, cells, lambda sample: np.ones(1))
-    diagonal = mass.diagonal()
-    cycle = krylov.conjugate_gradients(mass.dot, lambda residual: residual / diagonal, diagonal**-0.5)
-    loads = integrals.load(target, cells, quantity, (components,))
-    columns = [krylov.restarted(cycle, mass.dot, load, diagonal**-0.5, 1e-12)[0] for load in loads.T]
-    return Field(target, np.column_stack(columns))
+    inverse = Solver.for_masses().inverse(Definite(target, np.arange(target.size), mass))
+    return Field(
+        target, np.column_stack([inverse(load) for load in integrals.load(target, cells, raw, (components,)).T])
+    )

@@ -71,7 +71,7 @@ def main(report: Report) -> None:
     cases = [(n, method) for n, method in product(sizes, METHODS) if method != "H20" or n < sizes[-1]]
     for n, method in report.progress(cases, "solving"):
         solution = solutions[method] = methods.solve(problem(n), *METHODS[method])
-        in_ball, beside = solution.flux(MM * np.array([(1.125 + off, 0.7, 1.75) for off in (-1e-4, 1e-4)]))[:, 2]
+        in_ball, beside = solution.flux(MM * np.array([(1.125 + off, 0.7, 1.75) for off in (-1e-6, 1e-6)]))[:, 2]
         found: dict[str, Any] = {"method": method, "fineness": n, "unknowns": solution.statistics.unknowns}
         found |= {"highest T": solution.temperature_range()[1], "mean T of the die": solution.mean_temperature("die")}
         rows.append(found | {"through the top [%]": -400 * solution.heat_in("top") / POWER, "jump": in_ball / beside})
@@ -91,8 +91,8 @@ def main(report: Report) -> None:
     report.note(
         f"At the side of a ball q_z jumps by the ratio of the conductivities, {true_jump:.3g}. Split interfaces give "
         f"{jump['HC8/27']:.3g}, and the paper's fully continuous flux {jump['HC8/27, continuous']:.3g}. That hinders "
-        f"heat along the balls, and adds {excess[0]:.2g} % to the die's rise on the coarsest mesh and {excess[1]:.2g} % "
-        "on the finest. A coarse mesh makes the die too cool, so here the two errors happen to offset each other."
+        f"heat along the balls, and adds {excess[0]:.2g} % to the die's rise on the coarsest mesh and "
+        f"{excess[1]:.2g} % on the finest. A coarse mesh makes the die too cool, so here the two errors offset."
     )
     panels = [("unknowns", column, dict[str, Any]()) for column in ("mean T of the die", "through the top [%]")]
     report.figure("refinement", "Under refinement.", chart(rows, "method", panels, log="x"))

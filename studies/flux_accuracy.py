@@ -9,7 +9,7 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from primal.heat import RECOVERIES
+from primal.recovery import RECOVERIES
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run, series
 from studies.support.scenarios import block

@@ -97,8 +97,9 @@ def main(report: Report) -> None:
     report.figure("slice", "The velocity along x, with streamlines. The whole field is in sphere.dat.", figure)
     means = {method: speed.mean(axis=1) for method, speed in found.items()} | {"closed form": exact}
     figure = figures.new_figure(10, 4)
-    for i, (label, of) in enumerate({"speed [m/s]": abs, "Cp": lambda v: 1 - (v / SPEED) ** 2}.items(), 1):
-        curves = {method: (polar, of(speed)) for method, speed in means.items()}
+    pressures = {method: 1 - (speed / SPEED) ** 2 for method, speed in means.items()}
+    for i, (label, values) in enumerate({"speed [m/s]": means, "Cp": pressures}.items(), 1):
+        curves = {method: (polar, along) for method, along in values.items()}
         figures.curves(figure.add_subplot(1, 2, i), curves, "angle from upstream [°]", label)
     report.figure("surface", "On the surface of the sphere, on the finest mesh.", figure)
 

@@ -24,6 +24,7 @@ STUDIES = (
     "ball_grid_array",
     "potential_flow",
     "sensitivity",
+    "elasticity",
 )
 
 

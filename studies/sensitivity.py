@@ -72,10 +72,15 @@ def main(report: Report) -> None:
         h = step * PARAMETERS[name]
         return (solved(**PARAMETERS | {name: PARAMETERS[name] + h}) - solved(**PARAMETERS)) / h
 
-    best, ways = by_complex_step(1e-40), {"complex step": by_complex_step, "central": partial(central, solved, name)}
+    best = by_complex_step(1e-40)
+    ways: dict[str, Any] = {
+        "complex step": by_complex_step,
+        "central": partial(central, solved, name),
+        "forward": forward,
+    }
     errors = {
         (way, power): max(abs(derivative(10.0**-power) / best - 1), 1e-16)
-        for way, derivative in report.progress((ways | {"forward": forward}).items(), "steps")
+        for way, derivative in report.progress(ways.items(), "steps")
         for power in range(2, 31 if way == "complex step" else 15, report.choose(quick=4, default=1))
     }
     steps = [{"method": way, "relative step": 10.0**-power, "error": error} for (way, power), error in errors.items()]

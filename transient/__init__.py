@@ -1,6 +1,7 @@
-"""Marching in time, written once for mixed and primal systems."""
+"""Marching in time: of heat, written once for mixed and primal systems; and of elastic motion."""
 
 from transient.heat import march
 from transient.history import History
+from transient.newmark import Motion, vibrate
 
-__all__ = ["History", "march"]
+__all__ = ["History", "Motion", "march", "vibrate"]

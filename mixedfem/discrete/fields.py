@@ -38,6 +38,8 @@ class Fields:
     quadratic: bool
     shown_at: Quantity = attrgetter("x")
     """Where a picture of the surface puts each point."""
+    caption: str = ""
+    """What such a picture must say about that."""
 
     def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
         """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""

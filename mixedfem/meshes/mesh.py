@@ -13,7 +13,7 @@ from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.meshes import collapse, seams, validity
 from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
 from mixedfem.meshes.locate import Locator
-from mixedfem.meshes.topology import Topology, distinct, faces_coded
+from mixedfem.meshes.topology import Topology, distinct, faces_coded, grouped
 from mixedfem.reference.rules import Rule, gauss_rule
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape, shape_named
 from mixedfem.tensors import Array, inexact
@@ -122,7 +122,7 @@ class Mesh:
 
     def linear(self) -> "Mesh":
         """The mesh with straight edges: only the vertices are kept."""
-        return self._rebuilt(self.points, [(block.shape.name, block.vertices) for block in self.blocks])
+        return self._with_nodes({shape: len(shape.corners) for shape in self.shapes})
 
     def merged(self, *, tolerance: float = seams.TOLERANCE) -> "Mesh":
         """Parts that touch, joined: nodes closer than `tolerance` times their shortest edge become one."""
@@ -206,9 +206,8 @@ class Mesh:
         for block in self.blocks:
             here = np.flatnonzero((cells >= block.start) & (cells < block.cells.stop))
             keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
-            order = np.argsort(keys, kind="stable")
-            for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(here) else []:
-                part, side = divmod(int(keys[group[0]]), 8)
+            for key, group in grouped(keys):
+                part, side = divmod(key, 8)
                 yield block, side, part, here[group]
 
     def _centres(self, block: Block, rows: Array | slice, entity: int) -> Array:
@@ -242,6 +241,12 @@ class Mesh:
             found[name] = faces_coded(distinct(codes[own][codes[own] >= 0])), own[codes[own] < 0] - first
             first += len(outline)
         return found
+
+    def _with_nodes(self, most: Mapping[Shape, int]) -> "Mesh":
+        """With no more than so many nodes in a cell of each shape."""
+        if all(block.nodes.shape[1] <= most[block.shape] for block in self.blocks):
+            return self
+        return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]]) -> "Mesh":
         return Mesh(points, cells, regions=self._regions, boundaries=self._boundaries)

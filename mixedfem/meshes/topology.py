@@ -1,6 +1,6 @@
 """The vertices, edges and faces that cells share. A face of the mesh is a pair (cell, side)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,13 @@ def distinct(numbers: Array) -> Array:
     """The same as `np.unique`, and many times faster on long runs of whole numbers."""
     ordered = np.sort(numbers, axis=None)
     return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
+
+
+def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
+    """Each tag, with its positions."""
+    order = np.argsort(tags, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(tags[order])) + 1) if len(tags) else []
+    return ((int(tags[group[0]]), group) for group in groups)
 
 
 def rank_rows(rows: Array) -> tuple[Array, int]:
@@ -135,6 +142,12 @@ class Topology:
         codes = np.full(total, -1)
         codes[numbers[: len(candidates)][::-1]] = face_codes(candidates)[::-1]
         return np.asarray(codes[numbers[len(candidates) :]])
+
+    @cached_property
+    def has_hinges(self) -> bool:
+        """Whether some parts are joined only at an edge or a vertex."""
+        one, other = self.inner_faces()
+        return bool(components(one[:, 0], other[:, 0], self.n_cells).max() > self.pieces.max())
 
     @cached_property
     def pieces(self) -> Array:

@@ -31,13 +31,6 @@ def node_order(shape: Shape, further: str) -> list[int]:
     return [theirs.index(set(entity)) for entity in shape.entities[: len(theirs)]]
 
 
-def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
-    """Each tag, with its positions."""
-    order = np.argsort(tags, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(tags[order])) + 1) if len(tags) else []
-    return ((int(tags[group[0]]), group) for group in groups)
-
-
 def joined(arrays: Iterable[Array], *width: int) -> Array:
     return np.concatenate([np.empty((0, *width), dtype=np.int64), *arrays])
 

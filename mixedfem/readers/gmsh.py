@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import InputError, doubt
-from mixedfem.meshes.topology import rank_rows
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, grouped, joined, node_order, outlines
+from mixedfem.meshes.topology import grouped, rank_rows
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order, outlines
 from mixedfem.readers.source import BinaryStream, Passage, Stream, TextStream, as_text, decoded, read_bytes
 from mixedfem.tensors import Array
 

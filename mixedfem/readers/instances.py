@@ -10,8 +10,8 @@ import numpy as np
 
 from mixedfem.errors import InputError
 from mixedfem.machine import require_memory
-from mixedfem.meshes.topology import Topology, distinct
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, grouped, joined, node_order, outlines
+from mixedfem.meshes.topology import Topology, distinct, grouped
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order, outlines
 from mixedfem.readers.source import Passage
 from mixedfem.tensors import Array
 

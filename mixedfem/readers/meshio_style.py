@@ -12,8 +12,9 @@ import numpy as np
 from mixedfem.errors import InputError
 from mixedfem.meshes.geometry import Block
 from mixedfem.meshes.mesh import as_points, checked_cells, indices
+from mixedfem.meshes.topology import grouped
 from mixedfem.meshes.validity import jacobian_range
-from mixedfem.readers.draft import Draft, grouped, outlines
+from mixedfem.readers.draft import Draft, outlines
 from mixedfem.readers.source import as_text, read_bytes
 from mixedfem.reference.shapes import WEDGE
 

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import InputError, doubt
+from mixedfem.meshes.topology import grouped
 from mixedfem.readers import frames
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, grouped, node_order, outlines
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, node_order, outlines
 from mixedfem.readers.source import Passage, with_includes
 from mixedfem.tensors import Array
 

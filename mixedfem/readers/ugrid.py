@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import InputError
-from mixedfem.readers.draft import Draft, Numbering, grouped, joined, outlines
+from mixedfem.meshes.topology import grouped
+from mixedfem.readers.draft import Draft, Numbering, joined, outlines
 from mixedfem.readers.source import BinaryStream, Passage, Stream, TextStream, as_text, read_bytes
 
 _SOLIDS = ((0, 1, 2, 3), (1, 0, 3, 4, 2), (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5, 6, 7))

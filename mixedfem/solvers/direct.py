@@ -12,7 +12,7 @@ from mixedfem.tensors import Array
 _PIVOT_THRESHOLD = 1e-6
 _SINGULAR = (
     "the system is singular, or so nearly that rounding decides the answer. Look for a part that is barely "
-    "held by any condition, and for enforced flux on an unstable element"
+    "held by any condition or that hangs on an edge, and for enforced flux on an unstable element"
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem import machine
+from mixedfem.discrete.space import Space
 from mixedfem.errors import InputError, SolveError, doubt, positive, unknown
 from mixedfem.meshes.mesh import Mesh
 from mixedfem.solvers import krylov
@@ -60,16 +61,27 @@ class Equations(ABC):
 
 
 class Definite(Equations):
-    """A formed matrix that multigrid suits. `skew` is what a Newton step adds, which may be unsymmetric."""
+    """A formed matrix that multigrid suits, over the `free` functions of a space, each with so many `components`.
+
+    `modes` are the vectors that cost no energy, if they are not the constant. `skew` is what a Newton step adds.
+    """
 
     def __init__(
-        self, mesh: Mesh, matrix: csr_array, anchors: Array, modes: Array, skew: csr_array | None = None
+        self,
+        space: Space,
+        free: Array,
+        matrix: csr_array,
+        skew: csr_array | None = None,
+        *,
+        modes: Array | None = None,
+        components: int = 1,
     ) -> None:
-        self.mesh, self.matrix, self._anchors, self.modes, self.skew = mesh, matrix, anchors, modes, skew
+        self.mesh, self.space, self.free, self.components = space.mesh, space, free, components
+        self.matrix, self.skew, self.modes = matrix, skew, space.one[free, None] if modes is None else modes
 
     @property
     def anchors(self) -> Array:
-        return self._anchors
+        return np.repeat(self.space.anchors[self.free], self.components)
 
     @cached_property
     def scale(self) -> Array:
@@ -80,7 +92,7 @@ class Definite(Equations):
 
     @cached_property
     def precondition(self) -> krylov.Operator:
-        return multigrid_cycle(self.matrix, self.modes)
+        return multigrid_cycle(self.matrix, self.modes, self.components)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         apply, precondition = self.formed().dot, self.precondition
@@ -107,7 +119,8 @@ class Solver:
         self.used, self.iterations, self.factorisations = "direct", 0, 0
         self._kept: dict[Hashable, Inverse] = {}
 
-    def for_masses(self) -> "Solver":
+    @staticmethod
+    def for_masses() -> "Solver":
         """For a mass matrix, such as A or S: its conditioning is so good that a factorisation never pays."""
         return Solver("iterative", 1e-12)
 

@@ -9,11 +9,10 @@ from typing import Any
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.errors import unknown
 from mixedfem.solution import TEMPERATURE_UNITS
 from mixedfem.solvers.equations import TOLERANCE, Solver
 from mixedfem.tensors import Array
-from primal.heat import RECOVERIES
+from primal import recovery
 from studies.cases import model
 from studies.cases.marching import watched
 from studies.cases.outputs import Offer, Outcome, outputs_of
@@ -42,8 +41,7 @@ class Heat:
         with section.at():
             Solver(self._solver.get("solver", "auto"), self._solver.get("tolerance", TOLERANCE))
             is_primal = element == "primal" or methods.is_primal(element)
-            if self._flux not in (None, *RECOVERIES):
-                raise unknown("flux recovery", self._flux, RECOVERIES)
+            recovery.checked(self._flux or "raw")
             if interfaces if is_primal else self._flux:
                 raise mf.InputError("interfaces is for mixed elements alone, and flux for primal ones")
             if self._time is not None and "tolerance" in section:

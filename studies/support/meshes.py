@@ -39,8 +39,7 @@ def joined(*patches: tuple[mf.Mesh, Mapping[str, str]]) -> mf.Mesh:
 
 def serendipity(mesh: mf.Mesh) -> mf.Mesh:
     """With mid-edge nodes only, which is the geometry that H20 and the HC20 elements can represent exactly."""
-    cells = [(b.shape.name, b.nodes[:, : NODE_COUNTS[b.shape][1]]) for b in mesh.blocks]
-    return mf.Mesh(mesh.points, cells, regions=mesh.regions, boundaries=mesh.boundaries)
+    return mesh._with_nodes({shape: counts[1] for shape, counts in NODE_COUNTS.items()})
 
 
 def sphere_octant(n: int, radii: Sequence[float] | Array, patches: int = 3) -> mf.Mesh:

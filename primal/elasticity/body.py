@@ -1,0 +1,117 @@
+"""The integrals of elasticity, from the kernels of heat conduction. Unknown 3i + j is component j at node i."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
+
+from mixedfem import InputError, Solution, tensors
+from mixedfem.discrete import integrals
+from mixedfem.discrete.space import Field, Quantity, Space
+from mixedfem.errors import located
+from mixedfem.meshes.geometry import Sample
+from mixedfem.tensors import Array
+from primal.elasticity import thermal
+from primal.elasticity.conditions import Load
+from primal.elasticity.materials import VOIGT, Material, strain_of
+from primal.elasticity.problem import Problem
+
+
+class Body:
+    def __init__(self, problem: Problem, space: Space, gauss_points: int) -> None:
+        self.problem, self.space, mesh = problem, space, space.mesh
+        self.cells = list(mesh.cell_samples(gauss_points, mesh.region("all"), problem.parts))
+        self._loads = [
+            (name, condition, list(mesh.face_samples(gauss_points, mesh.boundary(name))))
+            for name, conditions in problem.boundaries.items()
+            for condition in conditions
+            if isinstance(condition, Load)
+        ]
+        depends = [c._depends for _, c, _ in self._loads] + [m._body_force.depends for m in problem.materials.values()]
+        self.loads_vary = problem._heats_in_time or any("t" in variables for variables in depends)
+
+    def _material(self, evaluate: Callable[[Material, Sample], Array]) -> Quantity:
+        materials = list(self.problem.materials.items())
+
+        def quantity(sample: Sample) -> Array:
+            name, material = materials[sample.part]
+            with located(f"material {name!r}"):
+                return evaluate(material, sample)
+
+        return quantity
+
+    def _temperature(self, time: float) -> Quantity:
+        given = self.problem._temperature
+        if isinstance(given, Solution):
+            return given._temperature_on(self.space.mesh)
+        return lambda s: s.x[0] if given is None else given(s.x, time)
+
+    @cached_property
+    def _hooke(self) -> Quantity:
+        T = self._temperature(0.0)
+        return self._material(lambda m, s: m._stiffness(s.x_for(m._depends), T(s) if "T" in m._depends else None))
+
+    def stiffness(self) -> csr_array:
+        """K = ∫ ∇v : C : ∇u. Each pair of components is a conduction matrix, with a slice of C for its k."""
+
+        def local(s: Sample) -> Array:
+            n, hooke = len(self.space.basis(s.block)), self._hooke(s)
+            blocks = np.empty((3, 3, len(s.rows), n, n))
+            for i, j in combinations_with_replacement(range(3), 2):
+                blocks[i, j] = integrals.local_stiffness(self.space, s, hooke[VOIGT[i, :, None], VOIGT[j]])
+                blocks[j, i] = blocks[i, j].swapaxes(1, 2)
+            return blocks
+
+        return integrals.assemble(self.space, self.space, self.cells, local, (3, 3))
+
+    def mass(self) -> csr_array:
+        """M = ∫ ρ v·u."""
+
+        def density(material: Material, s: Sample) -> Array:
+            if material._density is None:
+                raise InputError("density must be given for vibration")
+            return material._density(s.x_for(material._density.depends))
+
+        return csr_array(kron(integrals.mass(self.space, self.cells, self._material(density)), eye_array(3)))
+
+    def forces(self, time: float) -> Array:
+        """∫ v·b + ∮ v·t."""
+        weight = self._material(lambda m, s: m._body_force(s.x_for(m._body_force.depends), time))
+        total = integrals.load(self.space, self.cells, weight, (3,))
+        for name, load, faces in self._loads:
+            with located(f"boundary {name!r}"):
+                total += integrals.load(
+                    self.space, faces, {s: load._traction(s, time) for s in faces}.__getitem__, (3,)
+                )
+        return total.ravel()
+
+    def thermal_strain(self, time: float) -> Quantity | None:
+        if self.problem._temperature is None:
+            return None
+        temperature, reference = self._temperature(time), self.problem._reference
+
+        def strain(material: Material, s: Sample) -> Array:
+            T = temperature(s)
+            return np.array([alpha(s.x, 0.0, T) * (T - reference(s.x)) for alpha in material._expansion or ()])
+
+        return thermal.fitted(self._material(strain), self.space, self.cells)
+
+    def thermal_forces(self, thermal_strain: Quantity | None) -> Array:
+        """∫ ∇v : C : α ΔT."""
+        if thermal_strain is None:
+            return np.zeros(3 * self.space.size)
+
+        def pushing(s: Sample) -> Array:
+            return tensors.einsum("ijcq,jcq->icq", self._hooke(s)[:, :3], thermal_strain(s))[VOIGT]
+
+        return integrals.gradient_load(self.space, self.cells, pushing, (3,)).ravel()
+
+    def elastic_strain(self, displacement: Field, thermal_strain: Quantity | None, s: Sample) -> Array:
+        strain = strain_of(displacement.gradient(s))
+        strain[:3] -= 0 if thermal_strain is None else thermal_strain(s)
+        return strain
+
+    def stress(self, strain: Array, s: Sample) -> Array:
+        return tensors.einsum("ijcq,jcq->icq", self._hooke(s), strain)

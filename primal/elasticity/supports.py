@@ -1,0 +1,139 @@
+"""Supports: conditions n·u = g at nodes, for directions n that need not be the axes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.sparse import bsr_array, csr_array
+
+from mixedfem import InputError, tensors
+from mixedfem.discrete.space import Space
+from mixedfem.errors import located, position
+from mixedfem.meshes.topology import distinct, grouped
+from mixedfem.tensors import Array
+from mixedfem.values import Value
+from primal.elasticity.conditions import Condition, Displacement, Symmetry
+
+_PARALLEL = 1e-3
+"""Radians. Directions that are closer than this differ only by the rounding of a mesh file."""
+_MOST_PLANES = 4
+
+
+@dataclass(frozen=True)
+class _Hold:
+    boundary: str
+    nodes: Array
+    direction: Array
+    value: Value
+
+
+class Supports:
+    """At a node, the holds make the matrix N = Σ n nᵀ. Its null space is where the node may still move."""
+
+    def __init__(self, space: Space, boundaries: Mapping[str, Sequence[Condition]]) -> None:
+        self.space, self.points = space, space.field_of(lambda sample: sample.x).coefficients
+        self._holds: list[_Hold] = []
+        for name, conditions in boundaries.items():
+            with located(f"boundary {name!r}"):
+                self._holds += [hold for condition in conditions for hold in self._holds_of(name, condition)]
+        self.moves = any("t" in hold.value.depends for hold in self._holds)
+        gram = np.zeros((space.size, 3, 3))
+        for hold in self._holds:
+            gram[hold.nodes] += np.outer(hold.direction, hold.direction)
+        held, self._spread = gram.any(axis=(1, 2)), np.zeros_like(gram)
+        self._spread[held] = np.linalg.pinv(gram[held], _PARALLEL**2, hermitian=True)
+        self._held = (self._spread @ gram).round(15)
+        self.free = _by_node(np.eye(3) - self._held)
+        """Projects a displacement onto the directions that are not held."""
+
+    def _holds_of(self, name: str, condition: Condition) -> Iterator[_Hold]:
+        space, faces = self.space, self.space.mesh.boundary(name)
+        samples = list(space.nodes_on(faces)) if isinstance(condition, Displacement | Symmetry) else []
+        nodes = [space.local(sample)[0][:, space.on_face(sample)].ravel() for sample in samples]
+        if isinstance(condition, Displacement):
+            chosen = distinct(np.concatenate(nodes))
+            chosen = chosen[condition._where(self.points[chosen].T) != 0]
+            if not len(chosen):
+                raise InputError("where picks none of its nodes")
+            yield from (_Hold(name, chosen, np.eye(3)[axis], value) for axis, value in condition._values.items())
+        elif isinstance(condition, Symmetry):
+            left, normals = np.concatenate(nodes), np.hstack([sample.normal.reshape(3, -1) for sample in samples]).T
+            for _ in range(_MOST_PLANES):
+                on_it = np.linalg.norm(np.cross(normals, normals[0]), axis=1) < _PARALLEL
+                normal = np.sign(normals[on_it] @ normals[0]) @ normals[on_it]
+                normal = (normal / np.linalg.norm(normal)).round(14)
+                yield _Hold(name, distinct(left[on_it]), normal, Value(0, "symmetry"))
+                left, normals = left[~on_it], normals[~on_it]
+                if not len(left):
+                    return
+            raise InputError(f"a symmetry needs flat faces, in planes of at most {_MOST_PLANES} directions")
+
+    def displacement(self, time: float) -> Array:
+        """Zero, except where the supports prescribe it."""
+        asked, values = np.zeros((self.space.size, 3)), []
+        for hold in self._holds:
+            with located(f"boundary {hold.boundary!r}"):
+                values.append(hold.value(self.points[hold.nodes].T, time))
+            asked[hold.nodes] += np.outer(values[-1], hold.direction)
+        found = tensors.einsum("nij,nj->ni", self._spread, asked)
+        for hold, value in zip(self._holds, values, strict=True):
+            for node in hold.nodes[np.abs(found[hold.nodes] @ hold.direction - value) > 1e-6 * np.abs(asked).max()][:1]:
+                names = " and ".join(dict.fromkeys(repr(h.boundary) for h in self._holds if node in h.nodes))
+                raise InputError(
+                    f"the supports of {names} ask for different displacements at {position(self.points[node])}"
+                )
+        return found.ravel()
+
+    def force(self, boundary: str, reactions: Array) -> Array:
+        """One boundary's part of the nodal reactions. Two that hold a node in the same direction share equally."""
+        shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
+        own = (h for h in self._holds if h.boundary == boundary)
+        return sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
+
+    def constrained(self, matrix: csr_array) -> csr_array:
+        """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
+        springs = matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held
+        return csr_array(self.free @ matrix @ self.free + _by_node(springs))
+
+    def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
+        """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""
+        offsets = self.points[nodes] - self.points[nodes].mean(axis=0)
+        turns = [np.cross(axis, offsets) / np.abs(offsets).max() for axis in np.eye(3)]
+        return np.concatenate([np.broadcast_to(np.eye(3), (len(offsets), 3, 3)), np.stack(turns, axis=-1)], axis=-1)
+
+    @cached_property
+    def loose(self) -> list[tuple[int, Array, Array]]:
+        """(a cell, the nodes, a (6, k) basis of the rigid motions that are left) for each piece that has any."""
+        mesh, cell, found = self.space.mesh, np.empty(self.space.size, dtype=int), []
+        for block, unknowns in self.space.unknowns.items():
+            cell[unknowns] = block.start + np.arange(len(block))[:, None]
+        for _, nodes in grouped(mesh.topology.pieces[cell]):
+            stopped = (self._held[nodes] @ self.rigid_motions(nodes)).reshape(-1, 6)
+            left = null_space(np.linalg.qr(stopped, mode="r"), rcond=1e-7)
+            found += [(int(cell[nodes].min()), nodes, left)] * bool(left.size)
+        return found
+
+    def require_held(self) -> None:
+        mesh = self.space.mesh
+        for cell, _, left in self.loose[:1]:
+            axes, strengths, motions = np.linalg.svd(left[3:])
+            turning = int(np.sum(strengths > 1e-6))
+            ways = {"move along": left[:3] @ motions[turning:].T, "rotate about": axes[:, :turning]}
+            body = f"the piece that holds {mesh.describe(cell)}" if mesh.topology.pieces.max() else "the body"
+            freedom = ", and to ".join(f"{way} {_named(span)}" for way, span in ways.items() if span.size)
+            raise InputError(f"{body} is free to {freedom}: hold it with a displacement or a symmetry")
+
+
+def _named(span: Array) -> str:
+    """The directions of orthonormal columns, as axes where they can be."""
+    within = np.linalg.norm(span, axis=1) > 1 - 1e-9
+    others = np.linalg.svd(span * ~within[:, None])[0].T[: span.shape[1] - within.sum()]
+    return ", ".join([*np.array(list("xyz"))[within], *(position(other.round(4) + 0) for other in others)])
+
+
+def _by_node(blocks: Array) -> csr_array:
+    matrix = bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,87 @@
+"""The lowest solutions of K u = ω² M u."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
+
+from mixedfem import InputError, SolveError
+from mixedfem.solvers.equations import Definite, Solver
+from mixedfem.tensors import Array
+from primal.elasticity.supports import Supports
+
+_DENSE_UP_TO = 600
+_FACTORISED_UP_TO = 1.5e8
+"""Entries of the factors. An eigenproblem takes so many solves that a factorisation pays far longer than usual."""
+_EXTRA = 4
+"""Modes beyond those asked for, so that a repeated frequency at the end is not missed."""
+
+
+def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
+    """ω², and a column of modal mass 1 for each. The rigid motions that are left come first."""
+    free, rigid = supports.free, _rigid_modes(M, supports)
+    n_free, wanted = round(free.trace()), count - rigid.shape[1]
+    if count > n_free:
+        raise InputError(f"{count} modes were asked for, and the body has {n_free} free unknowns")
+    if wanted <= 0:
+        return np.zeros(count), rigid[:, :count]
+    if n_free <= max(_DENSE_UP_TO, 6 * (count + _EXTRA)):
+        basis = scipy.linalg.orth(free.toarray(), rcond=1e-6)
+        shapes = basis @ scipy.linalg.eigh(basis.T @ (K @ basis), basis.T @ (M @ basis))[1][:, rigid.shape[1] : count]
+    else:
+        shapes = _sparse(K, csr_array(free @ M @ free), supports, rigid, wanted + _EXTRA, solver)
+    shapes /= np.sqrt(np.sum(shapes * (M @ shapes), axis=0))
+    values = np.sum(shapes * (K @ shapes), axis=0)
+    order = np.argsort(values)[:wanted]
+    return np.append(np.zeros(rigid.shape[1]), np.maximum(values[order], 0)), np.hstack([rigid, shapes[:, order]])
+
+
+def equations_of(matrix: csr_array, supports: Supports) -> Definite:
+    space, modes = supports.space, supports.free @ supports.rigid_motions().reshape(-1, 6)
+    equations = Definite(space, np.arange(space.size), supports.constrained(matrix), modes=modes, components=3)
+    equations.may_be_singular = space.mesh.topology.has_hinges
+    return equations
+
+
+def _rigid_modes(M: csr_array, supports: Supports) -> Array:
+    columns = [np.empty((M.shape[0], 0))]
+    for _, nodes, left in supports.loose:
+        motions = np.zeros((supports.space.size, 3, left.shape[1]))
+        motions[nodes] = supports.rigid_motions(nodes) @ left
+        flat = motions.reshape(M.shape[0], -1)
+        columns.append(flat @ np.linalg.inv(np.linalg.cholesky(flat.T @ (M @ flat))).T)
+    return np.hstack(columns)
+
+
+def _sparse(K: csr_array, M: csr_array, supports: Supports, rigid: Array, count: int, solver: Solver) -> Array:
+    """Lanczos on the inverse if K can be factorised, and otherwise LOBPCG with multigrid."""
+    shift = 1e-8 * K.trace() / M.trace() if rigid.size else 0.0  # so that a free body's matrix has an inverse
+    equations, momenta = equations_of(K + shift * M, supports), M @ rigid
+
+    def elastic(vectors: Array) -> Array:
+        return np.asarray(supports.free @ vectors - rigid @ (momenta.T @ vectors))
+
+    start = elastic(np.random.default_rng(0).standard_normal((M.shape[0], count)))
+    if solver.method == "direct" or (solver.method == "auto" and equations.fill <= _FACTORISED_UP_TO):
+        inverse = Solver("direct").inverse(equations)
+        operator = LinearOperator(
+            M.shape, lambda load: elastic(inverse(load - momenta @ (rigid.T @ load))), dtype=float
+        )
+        try:
+            return elastic(eigsh(equations.matrix, count, M, sigma=0, OPinv=operator, v0=start[:, 0], tol=1e-12)[1])
+        except ArpackError as error:
+            raise SolveError(f"the search for natural modes failed: {error}") from None
+
+    def smooth(loads: Array) -> Array:
+        return elastic(np.column_stack([equations.precondition(np.ascontiguousarray(load)) for load in loads.T]))
+
+    solver.used, shapes = "iterative", start
+    for _ in range(20):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # its own test is absolute; ours follows
+            values, shapes = lobpcg(equations.matrix, shapes, M, smooth, tol=1e-300, maxiter=20, largest=False)
+        residuals = (equations.matrix @ shapes - (M @ shapes) * values)[:, :-_EXTRA]
+        if (np.sum(residuals * smooth(residuals), axis=0) <= 1e-12 * values[:-_EXTRA]).all():
+            return np.asarray(shapes)
+    raise SolveError('the search for natural modes did not converge; try solver="direct"')
