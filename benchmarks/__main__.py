@@ -63,6 +63,13 @@ def direct(n: int) -> Iterator[Row]:
     yield {"unknowns": len(rhs), "ours [s]": ours, "default splu [s]": plain, "ratio": plain / ours}
 
 
+def elasticity(n: int) -> Iterator[Row]:
+    """A cube clamped on one face, under its weight, with about 300,000 unknowns."""
+    for element, cells in (("H8", 46), ("H20", 29), ("T10", 23)):
+        run = measure("ours:elastic", element, cells * n // 32)
+        yield {"element": element} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")}
+
+
 def waits(n: int) -> Iterator[Row]:
     """What a user waits for besides the solve."""
     command = [sys.executable, "-m", "studies", "--help"]
@@ -81,7 +88,7 @@ def waits(n: int) -> Iterator[Row]:
     yield {"what": "the first solve of a process, on 12³ cells", "seconds": later}
 
 
-SECTIONS = {section.__name__: section for section in (peers, growth, direct, waits)}
+SECTIONS = {section.__name__: section for section in (peers, growth, direct, elasticity, waits)}
 
 
 def main() -> None:

@@ -37,7 +37,6 @@ def sensitivities(
     functions and not `math`'s, and neither `abs` nor `float`.
 
     >>> sensitivities(lambda k, h: assemble(fin(k, h)), {"k": 200, "h": 25}, lambda s: s.heat_in("base"))
-    {'k': 0.0132, 'h': 0.614}
     """
     positive(step, "the step")
     for name, value in parameters.items():

@@ -7,7 +7,7 @@ temperature rows are the watts that each node gains. Time stepping and Newton's 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -270,9 +270,19 @@ class System(ABC):
             # One step with k frozen spreads out the jump at fixed temperatures, which would mislead dk/dT.
             correct = self.corrector(solver.inverse(self.tangent(start, time, stage, newton=False)))
             state = state + correct(self.residual(state, time, stage, start[self.temperatures]) - residual(start))
-        return newton(
-            residual, lambda at: self.corrector(self.inverse(at, time, solver, stage)), state, self.temperatures
-        )
+        iterate = partial(newton, residual, lambda at: self.corrector(self.inverse(at, time, solver, stage)))
+        if "T" not in self.conductivity_depends or not self.temperatures.start:
+            return iterate(state, self.temperatures)
+
+        def completed(trial: Array) -> Array:
+            return self.state_at(trial[self.temperatures], time, solver.for_masses())
+
+        # A flux that lags behind T hides a bad step from the damping. Keeping up costs a solve for every trial,
+        # so it is done only for a problem that turns out to need damping.
+        def carefully() -> tuple[Array, list[float]]:
+            return iterate(completed(state), self.temperatures, completed=completed)
+
+        return iterate(state, self.temperatures, instead_of_damping=carefully)
 
     def solution(
         self,

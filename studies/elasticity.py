@@ -75,7 +75,7 @@ def main(report: Report) -> None:
     """Stress under pressure and under heat, natural frequency and free vibration, with H20."""
     beam_theory = 1.87510407**2 / (2 * np.pi * LENGTH**2) * DEPTH * (YOUNG / (12 * DENSITY)) ** 0.5
     rows = []
-    for n in report.progress(report.choose(quick=(3,), default=(1, 2, 3, 4), full=(1, 2, 4, 8)), "meshes"):
+    for n in report.progress(report.choose(quick=(4,), default=(1, 2, 3, 4), full=(1, 2, 4, 8)), "meshes"):
         plate, vessel, tube, (mode,) = le10(n), le11(n), cylinder(n), cantilever(n).modes(1)
         found = {
             "LE10: σyy at D [MPa]": plate.stress((2, 0, 0.3))[1] / 1e6,

@@ -90,6 +90,55 @@ def test_a_march_with_selections_and_tables(run, tmp_path):
     assert len(list((tmp_path / "out/a_steps").iterdir())) == 3
 
 
+STRESS = """
+[stress]
+reference_temperature = 20
+materials.all = { young = 200, poisson = 0, expansion = 0.001, density = 8 }
+boundaries.sides = { where = "y * z == 0", symmetry = true }
+boundaries.xmin.displacement = { x = 0 }
+"""
+BLOCK = "mesh.box.cells = [8, 1, 1]\nprobes.p = [1, 0.5, 0.5]\noutput.files = []\n"
+HEATED = f"""{BLOCK}materials.all.conductivity = 1
+boundaries = {{ xmin.temperature = 20, xmax.temperature = 120 }}
+{STRESS}boundaries.xmax.symmetry = true
+""".replace("expansion = 0.001", "expansion = [0.001, 0, 0]")
+COLD = BLOCK.replace("output.files = []", "") + STRESS.replace("reference_temperature = 20", 'element = "H20"')
+
+
+def test_from_heat_to_stress(run, tmp_path):
+    found = run(HEATED + 'output.files = ["s.csv", { file = "s.png", plane = ["z", 0.5], arrows = true }]')["stress"]
+    assert found["probes"]["p"]["stress"] == pytest.approx([-10, 0, 0, 0, 0, 0], abs=1e-9)
+    assert (found["reactions"]["xmin"][0], found["reactions"]["xmax"][0]) == pytest.approx((10, -10))
+    assert float(table(tmp_path / "out/s.csv")[0]["von_mises"]) == pytest.approx(10)
+
+
+def test_stress_alone_in_motion_and_free(run, tmp_path):
+    loaded = COLD + "boundaries.xmax.pressure = 2\nmodes = 1\n"
+    found = run(loaded + 'time = { end = 1, steps = 2, displacement = "static" }\noutput.files = ["s.csv"]')["stress"]
+    assert found["frequencies"] == pytest.approx([5 / 4], rel=1e-4)
+    assert [float(row["displacement_x p"]) for row in table(tmp_path / "out/s.csv")] == pytest.approx([-0.01] * 3)
+    free = run(COLD.replace("boundaries.xmin.displacement = { x = 0 }", "modes = 2"))
+    assert free["stress"]["frequencies"][0] == 0 and "largest" not in free["stress"]
+    assert (tmp_path / "out/case_stress_mode2.vtu").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("poisson = 0", "poisson = 0.6", "stress.materials.all: the elastic constants are not positive definite"),
+        ("y * z == 0", "y == 0", "stress: the body is free to move along z"),
+        ("reference_temperature = 20", "", "needs the reference_temperature"),
+        ("[stress]", "[stress]\ntemperature = 5", "comes from the heat problem"),
+        (", density = 8 }", "}\nmodes = 1", "density must be given"),
+        ("[stress]", '[stress]\nmodes = 1\noutput.files = [{ file = "a.vtu", mode = 2 }]', "mode must be from 1 to 1"),
+        ("[stress]", '[stress]\nelement = "HC8/27"', "unknown primal element"),
+    ],
+)
+def test_a_slip_in_the_stress_is_found_before_the_heat_is_solved(run, old, new, message, monkeypatch):
+    monkeypatch.delattr(mf.System, "solve")
+    assert message in run(HEATED.replace(old, new))
+
+
 def test_a_march_that_fails_keeps_its_steps(run, tmp_path):
     message = run("""
         mesh.box.cells = [1, 1, 1]

@@ -56,9 +56,10 @@ def test_radiation_alone_into_empty_space():
 
 
 @pytest.mark.parametrize("element", ELEMENTS)
-def test_steep_conductivity_needs_the_safeguard(element):
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_steep_conductivity_needs_the_safeguard(element, solver):
     problem = bar(mf.Material("exp(T)"), {"xmin": mf.Flux(np.exp(4) - 1), "xmax": mf.Temperature(0)}, n=64)
-    assert solve(problem, element).temperature((0, 0, 0)) == pytest.approx(4, rel=2e-3)
+    assert solve(problem, element, solver=solver).temperature((0, 0, 0)) == pytest.approx(4, rel=2e-3)
 
 
 @pytest.mark.parametrize("element", ["H8", "HC8/27"])

@@ -89,6 +89,13 @@ def test_the_thinnest_coating_through_auto(element):
     assert max(found["drop error [%]"], found["q error [%]"]) < 0.5
 
 
+@pytest.mark.parametrize("source", [1e-200, 1e200])
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_loads_whose_squares_leave_the_range_of_floats(source, solver):
+    peak, scaled = (mf.solve(cold_box(mf.box((3, 3, 3)), f), solver=solver).temperature_range()[1] for f in (1, source))
+    assert scaled / source == pytest.approx(peak)
+
+
 def test_auto_goes_by_size():
     assert [mf.solve(yardstick(n)).statistics.solver for n in (3, 8)] == ["direct", "iterative"]
 

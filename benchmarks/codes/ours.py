@@ -2,6 +2,7 @@ from functools import partial
 
 import mixedfem as mf
 from benchmarks.yardstick import TOLERANCE, Solve, warp
+from primal import elasticity as el
 from studies.support import methods
 
 
@@ -17,6 +18,18 @@ def prepare(element: str, n: int, solver: str = "iterative") -> Solve:
         solution = methods.assemble(posed, element).solve(solver=solver, tolerance=TOLERANCE)
         found = solution.statistics
         return {"T_max": solution.temperature_range()[1], "iterations": found.iterations, "unknowns": found.unknowns}
+
+    return solve
+
+
+def elastic(element: str, n: int) -> Solve:
+    mesh = mf.box((n, n, n), shape="tetrahedron" if element[0] == "T" else "hexahedron").mapped(warp)
+    material = el.Material(1, 0.3, body_force=(0, 0, -1))
+    posed = el.Problem(mesh, {"all": material}, {"xmin": el.Displacement(x=0, y=0, z=0)})
+
+    def solve() -> dict[str, float]:
+        found = el.solve(posed, element, solver="iterative", tolerance=TOLERANCE).statistics
+        return {"iterations": found.iterations, "unknowns": found.unknowns}
 
     return solve
 

@@ -84,12 +84,17 @@ def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, floa
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     spans = np.maximum((high - low) / (high - low).max(), 0.01)
     axes.set_box_aspect(spans, zoom=0.88)
-    for letter, span, ends in zip("xyz", spans, zip(low, high, strict=True), strict=True):
+    for letter, span in zip("xyz", spans, strict=True):
         axis = getattr(axes, f"{letter}axis")
         axis.set_label_text(f"{letter} [m]")
         axis.set_major_locator(MaxNLocator(max(1, round(4 * span))))
-        if span < 0.15:
-            axis.set_ticks([ends[1]], [f"{ends[1]:.3g}"])
+        # Matplotlib sets labels off by a fraction of the other two sides, which is too little on a slender body.
+        reach = min(1, 0.65 * (spans.sum() - span))
+        axis.labelpad = 25 / reach - 21
+        axis.set_tick_params(pad=11 / reach - 8)
+        if span < 0.2:
+            axis.set_ticks([])
+            axis.set_label_text("")
     axes.tick_params(labelsize="small")
     if arrows:
         seen = np.random.default_rng(0).permutation(np.flatnonzero(normals @ eye > 0.05))[:250]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse import csr_array
 
 from mixedfem import machine
@@ -157,10 +158,14 @@ class Inverse:
         return Factorisation(equations.formed(), equations.scale, equations.anchors)
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
-        if not rhs.any():
+        size = float(max(rhs.max(initial=0), -rhs.min(initial=0)))
+        if not size:
             return np.zeros_like(rhs)
-        if not np.isfinite(rhs).all():
+        if not np.isfinite(size):
             raise SolveError("the loads overflow: they are too large for floating-point numbers")
+        if not 1e-50 < size < 1e50:  # the squares in a norm would overflow or vanish
+            with np.errstate(over="ignore"):
+                return size * self(rhs / size, tolerance)
         if not self.direct:
             try:
                 if self._unproven:  # a singular system can converge for the real load, but not for a random one
@@ -185,6 +190,6 @@ class Inverse:
         """For a run of corrections, as in time stepping: the tolerance is relative to the largest so far."""
         if self.direct or not rhs.any():
             return self(rhs)
-        norm = float(np.linalg.norm(self.equations.scale * rhs))
+        norm = float(scipy.linalg.norm(self.equations.scale * rhs, check_finite=False))
         self._largest = max(self._largest, norm)
         return self(rhs, min(1e-3, self.solver.tolerance * self._largest / norm))

@@ -7,6 +7,7 @@ compares temperatures with temperatures, so it needs no weights between equation
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from mixedfem.errors import InputError, SolveError
 from mixedfem.tensors import Array
@@ -20,10 +21,14 @@ def newton(
     linearise: Callable[[Array], Callable[[Array], Array]],
     state: Array,
     temperatures: slice,
+    *,
+    completed: Callable[[Array], Array] = lambda trial: trial,
+    instead_of_damping: Callable[[], tuple[Array, list[float]]] | None = None,
 ) -> tuple[Array, list[float]]:
     """The converged state, and the largest change of temperature that each iteration asked for.
 
-    `linearise(state)` gives the map from a residual to the correction that would remove it.
+    `linearise(state)` gives the map from a residual to the correction that would remove it. Every trial state
+    passes through `completed`.
     """
     imbalance, steps, damping = residual(state), [], 1.0
     for _ in range(MAX_ITERATIONS):
@@ -35,19 +40,20 @@ def newton(
             trial = state + damping * step
             scale = max(np.ptp(trial[temperatures]), 1e-3 * np.abs(trial[temperatures]).max())
             try:
+                trial = completed(trial)
                 imbalance = residual(trial)
                 following = correct(imbalance)
             except InputError as error:  # the trial left the range in which a property is valid
                 obstacle = str(error)
             else:
                 remaining = np.abs(following[temperatures]).max()
-                shrinks = np.linalg.norm(following[temperatures]) <= (1 - damping / 4) * np.linalg.norm(
-                    step[temperatures]
-                )
+                shrinks = _norm(following[temperatures]) <= (1 - damping / 4) * _norm(step[temperatures])
                 if damping == 1 and remaining <= (_TOLERANCE if shrinks else _ROUNDING) * scale:
                     return trial + following, steps
                 if shrinks:
                     break
+            if instead_of_damping is not None:
+                return instead_of_damping()
             damping /= 2
             if damping < _SHORTEST:
                 raise SolveError(f"Newton's method stalled in iteration {len(steps)}: {obstacle}")
@@ -55,3 +61,8 @@ def newton(
     raise SolveError(
         f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
     )
+
+
+def _norm(vector: Array) -> float:
+    """SciPy's does not overflow on the way."""
+    return float(scipy.linalg.norm(vector, check_finite=False))

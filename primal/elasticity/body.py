@@ -13,6 +13,7 @@ from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.errors import located
 from mixedfem.meshes.geometry import Sample
 from mixedfem.tensors import Array
+from mixedfem.values import Value
 from primal.elasticity import thermal
 from primal.elasticity.conditions import Load
 from primal.elasticity.materials import VOIGT, Material, strain_of
@@ -68,13 +69,14 @@ class Body:
 
     def mass(self) -> csr_array:
         """M = ∫ ρ v·u."""
+        values = self.densities()
+        matrix = integrals.mass(self.space, self.cells, self._material(lambda m, s: values[s.part](s.x)))
+        return csr_array(kron(matrix, eye_array(3)))
 
-        def density(material: Material, s: Sample) -> Array:
-            if material._density is None:
-                raise InputError("density must be given for vibration")
-            return material._density(s.x_for(material._density.depends))
-
-        return csr_array(kron(integrals.mass(self.space, self.cells, self._material(density)), eye_array(3)))
+    def densities(self) -> list[Value]:
+        for name in (name for name, material in self.problem.materials.items() if material._density is None):
+            raise InputError(f"material {name!r}: density must be given for vibration")
+        return [material._density for material in self.problem.materials.values() if material._density is not None]
 
     def forces(self, time: float) -> Array:
         """∫ v·b + ∮ v·t."""
@@ -104,7 +106,7 @@ class Body:
             return np.zeros(3 * self.space.size)
 
         def pushing(s: Sample) -> Array:
-            return tensors.einsum("ijcq,jcq->icq", self._hooke(s)[:, :3], thermal_strain(s))[VOIGT]
+            return tensors.einsum("ijcq,jcq->icq", self._hooke(s)[:, :3], thermal_strain(s)).take(VOIGT, axis=0)
 
         return integrals.gradient_load(self.space, self.cells, pushing, (3,)).ravel()
 

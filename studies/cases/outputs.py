@@ -27,6 +27,8 @@ class Output:
     """ "fields", "probes", "history", "line" or "series"."""
     options: Mapping[str, Any]
     every: int = 1
+    mode: int = 0
+    """The natural mode that it shows, counted from 1."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,16 @@ class Offer:
     fields: Sequence[str]
     probes: Mapping[str, Array]
     transient: bool
+    modes: int = 0
+    modes_only: bool = False
 
 
 def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
     section = owner.section("output").allow("files")
     default: list[Any] = [f"{stem}.vtu", f"{stem}.png", *[f"{stem}.csv"] * bool(offer.probes or offer.transient)]
     default += [{"file": f"{stem}_history.png", "content": "history"}] * offer.transient
+    modes = [{"file": f"{stem}_mode{i}.vtu", "mode": i} for i in range(1, offer.modes + 1)]
+    default = [*modes, {"file": f"{stem}.png", "mode": offer.modes}] if offer.modes_only else default + modes
     entries = [{"file": entry} if isinstance(entry, str) else entry for entry in section.get("files", list, default)]
     outputs = [_output(Section(entry, f"{section.place}.files[{i}]"), offer) for i, entry in enumerate(entries, 1)]
     if sum(output.content == "series" for output in outputs) > 1:
@@ -52,15 +58,16 @@ def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
 
 def _output(entry: Section, offer: Offer) -> Output:
     name = entry.get("file", str).replace("\\", "/")
-    suffix, histories = Path(name).suffix.lower(), ["history"] * offer.transient
+    suffix, mode = Path(name).suffix.lower(), entry.get("mode", int, 0)
+    histories, common = ["history"] * (offer.transient and not mode), ["file", *["mode"] * bool(offer.modes)]
     if suffix in PICTURES:
-        entry.allow("file", "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
+        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
         contents = ["fields", *histories]
     elif suffix == ".csv":
-        entry.allow("file", *(("line", "samples") if "line" in entry else ("content", "line")))
+        entry.allow(*common, *(("line", "samples") if "line" in entry else ("content", "line")))
         contents = ["line"] if "line" in entry else [*histories, *["probes"] * bool(offer.probes), "fields"]
     else:
-        entry.allow("file", *["every"] * (suffix == ".pvd"))
+        entry.allow(*(("file", "every") if suffix == ".pvd" else common))
         contents = ["series" if suffix == ".pvd" else "fields"]
     content, every = entry.get("content", str, contents[0]), entry.get("every", int, 1)
     if content == "history":
@@ -76,8 +83,11 @@ def _output(entry: Section, offer: Offer) -> Output:
             raise unknown("content", content, contents)
         if content == "series" and not offer.transient:
             raise mf.InputError("a time series needs a [time] table")
+        if ("mode" in entry or offer.modes_only) and not 1 <= mode <= offer.modes:
+            free = ", since the body is free to move and has no state of rest" * offer.modes_only
+            raise mf.InputError(f"mode must be from 1 to {offer.modes}{free}")
         _check_view(options, offer, sampled=content == "line")
-    return Output(name, content, options, every)
+    return Output(name, content, options, every, mode)
 
 
 def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> None:
