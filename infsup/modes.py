@@ -12,7 +12,7 @@ from mixedfem.discrete.space import Field
 from mixedfem.machine import require_memory, serial_blas
 from mixedfem.mixed import MixedSystem
 from mixedfem.result import Result
-from mixedfem.solvers.equations import Solver
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 
 METHODS = ("auto", "dense", "sparse")

@@ -1,4 +1,4 @@
-"""This computer's memory and cores."""
+"""This computer's memory and cores, and how the process was started."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -7,13 +7,35 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 4
 """The threaded loops are bound by memory traffic, and each thread has a result vector of its own."""
+
+
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
+    "PMI_RANK": "PMI_SIZE",
+    "MV2_COMM_WORLD_RANK": "MV2_COMM_WORLD_SIZE",
+    "SLURM_PROCID": "SLURM_STEP_NUM_TASKS",
+}
+
+
+class Launch(NamedTuple):
+    rank: int
+    size: int
+
+
+def launch() -> Launch | None:
+    """If mpiexec or srun started this process. It can be told without MPI."""
+    for names in _LAUNCHERS.items():
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdecimal() and size.isdecimal():
+            return Launch(int(rank), int(size))
+    return None
 
 
 def memory() -> float:
@@ -37,8 +59,8 @@ def require_memory(size: float, what: str, refusal: type[Exception], advice: str
 
 
 def threads() -> int:
-    """OMP_NUM_THREADS is honoured, as it is by the libraries underneath."""
-    asked = os.environ.get("OMP_NUM_THREADS", "")
+    """OMP_NUM_THREADS is honoured, as it is by the libraries underneath. An MPI rank has one thread by default."""
+    asked = os.environ.get("OMP_NUM_THREADS", "1" if launch() else "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores, _MOST_THREADS, int(asked) if asked.isdecimal() else cores))
 

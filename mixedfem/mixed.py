@@ -19,8 +19,8 @@ from mixedfem.errors import InputError, doubt, unknown
 from mixedfem.meshes.geometry import Sample
 from mixedfem.physics.problem import Problem
 from mixedfem.solution import Flow, Solution
-from mixedfem.solvers.equations import TOLERANCE
 from mixedfem.solvers.saddle import Saddle
+from mixedfem.solvers.solver import TOLERANCE
 from mixedfem.system import System, gauss_points_for
 from mixedfem.tensors import Array
 
@@ -45,15 +45,8 @@ class MixedSystem(System):
         temperature, flux = ({shape: elements.bases_of(pair)[i] for shape, pair in pairs.items()} for i in (0, 1))
         gauss_points = gauss_points_for(mesh, (*temperature.values(), *flux.values()))
 
-        self.patches = problem.parts if interfaces == "split" else None
-        self.own_flux_space = Space(mesh, flux, self.patches)
-        self.flux_space = self.own_flux_space.orthogonalised()
-        self.enforced = EnforcedFlux(self.flux_space, problem.enforced)
-        self.fluxes = slice(3 * self.flux_space.size)
-        self.multipliers = slice(self.fluxes.stop, self.fluxes.stop + self.enforced.matrix.shape[0])
-        name = elements.name_of(pairs.values())
-        super().__init__(problem, name, Space(mesh, temperature), gauss_points, self.multipliers.stop)
-        self.coupling = Coupling(self.space, self.flux_space, self.supply.cells)
+        name, self._flux_bases, self._split = elements.name_of(pairs.values()), flux, interfaces == "split"
+        super().__init__(problem, name, temperature, gauss_points)
 
         unstable = [pair for pair in pairs.values() if not pair.stable]
         self._may_be_singular = any(problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
@@ -72,6 +65,39 @@ class MixedSystem(System):
         """∫ ∇P·V."""
         return integrals.coupling(self.space, self.own_flux_space, self.supply.cells)
 
+    @property
+    def patches(self) -> Array | None:
+        return self.problem.parts if self._split else None
+
+    @cached_property
+    def own_flux_space(self) -> Space:
+        return Space(self.space.mesh, self._flux_bases, self.patches)
+
+    @cached_property
+    def flux_space(self) -> Space:
+        return self.own_flux_space.orthogonalised()
+
+    @cached_property
+    def enforced(self) -> EnforcedFlux:
+        return EnforcedFlux(self.flux_space, self.problem.enforced)
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        return Coupling(self.space, self.flux_space, self.supply.cells)
+
+    @property
+    def fluxes(self) -> slice:
+        return slice(3 * self.flux_space.size)
+
+    @property
+    def n_others(self) -> int:
+        return sum(self.enforced.matrix.shape)
+
+    @cached_property
+    def n_on_all_ranks(self) -> int:
+        multipliers: int = self.team.sum(self.enforced.matrix.shape[0])
+        return 3 * self.flux_space.layout.total + multipliers + self.space.layout.total
+
     def resistance(self, T: Array, time: float) -> Resistance:
         if self.conductivity_depends & {"t", "T"}:
             return Resistance(self.flux_space, self.supply.cells, self.conductivity(T, time))
@@ -85,7 +111,7 @@ class MixedSystem(System):
         q, g = state[self.fluxes], self.enforced.matrix
         law = self.resistance(about, time).times(q) + self.coupling.drive(state[self.temperatures])
         if g.shape[0]:
-            law = law + g.T @ state[self.multipliers]
+            law = law + g.T @ state[len(q) : self.n_others]
         return np.concatenate([law, g @ q - self.enforced.values(time), self.coupling.heat(q)])
 
     def linearised(self, state: Array, time: float, free: Array, exchange: csr_array, newton: bool) -> Saddle:

@@ -1,6 +1,7 @@
 """What every result can do: be written to a file, and be drawn."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURES = (".png", ".pdf", ".svg")
-FORMATS = (".vtu", ".dat", ".tec", ".csv", *PICTURES)
+FORMATS = (".vtu", ".pvtu", ".dat", ".tec", ".csv", *PICTURES)
 
 
 class Result:
@@ -26,19 +27,24 @@ class Result:
         """By suffix: .vtu for ParaView, .dat or .tec for Tecplot, .csv, or a picture (.png, .pdf, .svg).
 
         A .csv holds the values at `points`, or else at every node. No file is replaced until its successor is whole.
+        A solution that is shared between ranks writes NAME.pvtu, with a piece from each, in place of NAME.vtu.
         """
         path = Path(path)
         suffix = path.suffix.lower()
         if suffix not in (FORMATS if points is None else [".csv"]):
             raise unknown("output format", suffix, FORMATS if points is None else [".csv"])
-        if suffix == ".vtu":
-            vtu.write(path, self._fields)
-        elif suffix == ".csv":
-            tables.write_fields(path, self._fields, None if points is None else as_points(points, "points"))
-        elif suffix in PICTURES:
-            self.plot(path=path)
-        else:
-            tecplot.write(path, self._fields)
+        team = self._fields.mesh.team
+        with team.together("writing", str(path)):
+            if suffix in (".vtu", ".pvtu"):
+                vtu.write(path, self._fields)
+            elif suffix == ".csv":
+                fields = self._fields.gathered() if points is None else self._fields
+                names, values = tables.columns(fields, None if points is None else as_points(points, "points"))
+                team.once(lambda: tables.write(path, names, values.tolist()))
+            elif suffix in PICTURES:
+                self.plot(path=path)
+            else:
+                team.once(partial(tecplot.write, path, self._fields.gathered()))
 
     def plot(
         self,
@@ -60,16 +66,17 @@ class Result:
         """
         from mixedfem.plots import figures, views
 
-        views.check(self._fields.mesh, plane, line, arrows, streamlines)
+        fields = self._fields.gathered()
+        views.check(fields.mesh, plane, line, arrows, streamlines)
         figure = figures.new_figure()
         if line is not None:
-            views.profile(figure.add_subplot(), self._fields, field, line)
+            views.profile(figure.add_subplot(), fields, field, line)
         elif plane is not None:
-            views.section(figure.add_subplot(), self._fields, field, plane, arrows=arrows, streamlines=streamlines)
+            views.section(figure.add_subplot(), fields, field, plane, arrows=arrows, streamlines=streamlines)
         else:
-            views.surface(figure.add_subplot(projection="3d"), self._fields, field, view, arrows=arrows)
-            title = "\n".join(filter(None, (title, self._fields.caption)))
+            views.surface(figure.add_subplot(projection="3d"), fields, field, view, arrows=arrows)
+            title = "\n".join(filter(None, (title, fields.caption)))
         figure.axes[0].set_title(figures.literal(title))
         if path is not None:
-            figures.save(figure, path)
+            self._fields.mesh.team.once(partial(figures.save, figure, path))
         return figure

@@ -16,7 +16,7 @@ import numpy as np
 
 from mixedfem.errors import InputError, doubt, located, positive
 from mixedfem.machine import serial_blas
-from mixedfem.solvers.equations import TOLERANCE, Solver
+from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.system import System
 
 

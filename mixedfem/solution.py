@@ -55,13 +55,14 @@ class Solution(Result):
         time: float,
         statistics: Statistics,
     ) -> None:
-        self.problem, self.time, self.statistics = supply.problem, time, statistics
+        self.problem, self.time, self.statistics = supply.problem.whole, time, statistics
+        self._mesh, self._team = supply.problem.mesh, supply.problem.mesh.team
         self._supply, self._reactions, self._flow = supply, reactions, flow
         self._temperature = Field(supply.space, temperature)
         self._show(flow)
 
     def _show(self, flow: Flow) -> None:
-        problem = self.problem
+        problem = self._supply.problem
         named = {
             "temperature": Named(self._temperature, TEMPERATURE_UNITS[problem.temperature_unit]),
             "flux": Named(flow.quantity, "W/m²", ("x", "y", "z")),
@@ -84,28 +85,33 @@ class Solution(Result):
         Where T is fixed they come from the reactions, and elsewhere from the conditions. A group of faces inside
         the body with no condition lets nothing in.
         """
-        mesh = self.problem.mesh
-        numbers, watts = self._heat_by_face
-        if boundary is not None:
-            watts = watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]
-        return total([watts])
+        with self._team.together("heat_in", boundary):
+            mesh, (numbers, watts) = self._mesh, self._heat_by_face
+            if boundary is not None:
+                watts = watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]
+            return total([watts], self._team)
 
     def heat_generated(self) -> float:
         """The watts from the sources."""
-        return self._supply.space.integral(self._supply.sources(self._temperature.coefficients, self.time))
+        with self._team.together("heat_generated"):
+            return self._supply.space.integral(self._supply.sources(self._temperature.coefficients, self.time))
 
     def mean_temperature(self, where: str = "all") -> float:
         """Over a region, or else over a boundary."""
-        mesh, n = self.problem.mesh, self._gauss_points
+        mesh, n, team = self._mesh, self._gauss_points, self._team
         if where in mesh.boundaries and where not in mesh.regions:
             samples = list(mesh.face_samples(n, mesh.boundary(where)))
         else:
             samples = list(mesh.cell_samples(n, mesh.region(where)))
-        return total(self._temperature(s) * s.measure for s in samples) / total(s.measure for s in samples)
+        with team.together("mean_temperature", where):
+            return total((self._temperature(s) * s.measure for s in samples), team) / total(
+                (s.measure for s in samples), team
+            )
 
     def temperature_range(self) -> tuple[float, float]:
         """The lowest and the highest temperature at a node."""
-        return self._supply.space.extremes(self._temperature.coefficients)
+        with self._team.together("temperature_range"):
+            return self._supply.space.extremes(self._temperature.coefficients)
 
     def temperature_error(self, exact: ValueLike, *, relative: bool = False) -> float:
         """The L2 norm of the difference from a known field; if `relative`, over the norm of that field."""
@@ -119,20 +125,23 @@ class Solution(Result):
 
     def _temperature_on(self, mesh: Mesh) -> Quantity:
         """T for the samples of a mesh, which may be another mesh of the same body."""
-        own = self.problem.mesh
+        fields = self._fields.gathered()
+        own, temperature = fields.mesh, fields.named["temperature"].quantity
         if len(mesh.blocks) == len(own.blocks) and all(
             np.array_equal(mesh.points[theirs.vertices], own.points[ours.vertices])
             for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
         ):
             twin = dict(zip(mesh.blocks, own.blocks, strict=True))
-            return lambda s: self._temperature(Sample(own.points, twin[s.block], s.rows, s.rule))
-        return lambda sample: self.temperature(sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
+            return lambda s: temperature(Sample(own.points, twin[s.block], s.rows, s.rule))
+        return lambda sample: fields.at(temperature, sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
 
     def _error(self, found: Quantity, known: Quantity, relative: bool) -> float:
-        mesh, squares = self.problem.mesh, np.zeros(2)
-        for sample in mesh.cell_samples(self._gauss_points + 1, mesh.region("all"), self.problem.parts):
-            exact = known(sample)
-            squares += [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+        mesh, squares = self._mesh, np.zeros(2)
+        with self._team.together("an error norm"):
+            for sample in mesh.cell_samples(self._gauss_points + 1, mesh.region("all"), self._fields.parts):
+                exact = known(sample)
+                squares += [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+            squares = self._team.sum(squares)
         if relative and not squares[1]:
             raise InputError("the exact field is zero, so there is no relative error")
         return float(np.sqrt(squares[0] / (squares[1] if relative else 1)))

@@ -2,12 +2,15 @@
 
 A *state* is the vector of all unknowns, with the temperatures last. A *residual* has the same layout, and its
 temperature rows are the watts that each node gains. Time stepping and Newton's method see nothing else.
+On a share of the mesh, states are whole and residuals partial (see `parallel.layout`).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,14 +22,18 @@ from mixedfem.discrete.supply import Supply
 from mixedfem.errors import InputError, SolveError, doubt
 from mixedfem.machine import require_memory, serial_blas
 from mixedfem.meshes.geometry import Sample
-from mixedfem.meshes.mesh import Mesh
+from mixedfem.meshes.mesh import Mesh, total
+from mixedfem.parallel.mpi import world
+from mixedfem.parallel.team import Team
 from mixedfem.physics.conditions import Convection, Flux, Radiation
 from mixedfem.physics.materials import Properties
 from mixedfem.physics.problem import Problem
 from mixedfem.reference.basis import Basis
+from mixedfem.reference.shapes import Shape
 from mixedfem.solution import Flow, Solution, Statistics
-from mixedfem.solvers.equations import TOLERANCE, Definite, Equations, Inverse, Solver
+from mixedfem.solvers.equations import Definite, Equations
 from mixedfem.solvers.newton import newton
+from mixedfem.solvers.solver import TOLERANCE, Inverse, Solver
 from mixedfem.tensors import Array
 from mixedfem.values import derivative
 
@@ -42,10 +49,13 @@ class Stage:
 
 
 def gauss_points_for(mesh: Mesh, bases: Iterable[Basis]) -> int:
-    """One rule serves every block. Also refuses a problem whose geometry alone would not fit in memory."""
-    n = max(basis.gauss_points for basis in (*bases, *(block.basis for block in mesh.blocks)))
-    require_memory(300.0 * n**3 * mesh.n_cells, f"a solve on {mesh.n_cells} cells", SolveError)
-    return n
+    """One rule serves every block."""
+    return max(basis.gauss_points for basis in (*bases, *(block.basis for block in mesh.blocks)))
+
+
+def require_room(mesh: Mesh, gauss_points: int) -> None:
+    """Refuses a problem whose geometry alone would not fit in memory."""
+    require_memory(300.0 * gauss_points**3 * mesh.n_cells, f"a solve on {mesh.n_cells} cells", SolveError)
 
 
 class System(ABC):
@@ -56,21 +66,23 @@ class System(ABC):
 
     solution_type: type[Solution] = Solution
 
-    def __init__(self, problem: Problem, element: str, space: Space, gauss_points: int, n_others: int = 0) -> None:
-        self.problem, self.element, self.space = problem, element, space
-        self.supply = Supply(problem, space, gauss_points)
-        self.temperatures = slice(n_others, n_others + space.size)
-        self.n_unknowns = self.temperatures.stop
-        self.is_fixed = self.supply.fixed(0.0)[0]
+    def __init__(self, problem: Problem, element: str, bases: Mapping[Shape, Basis], gauss_points: int) -> None:
+        self.problem, self.element, self._bases, self._gauss_points = problem, element, bases, gauss_points
         self.conductivity_depends = frozenset().union(*(p.conductivity.depends for p in problem.properties))
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
-        """The steady state. `solver` is "auto", "direct" or "iterative"; `tolerance` is the latter's."""
+        """The steady state. `solver` is "auto", "direct", "iterative" or "petsc"; `tolerance` is for the last two."""
+        system, solver = self.for_solver(solver)
         method = Solver(solver, tolerance)
         if self.problem.depends("t"):
             doubt("some values depend on t, but the problem is solved as a steady one, at t = 0")
-        state, steps = self.steady_state(method)
-        return self.solution(state, 0.0, method, newton_steps=steps)
+        with system.team.together("solving", self.element, tolerance):
+            state, steps = system.steady_state(method)
+            return system.solution(state, 0.0, method, newton_steps=steps)
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.temperatures.stop  # type: ignore[no-any-return]
 
     @cached_property
     def C(self) -> csr_array:
@@ -109,6 +121,15 @@ class System(ABC):
 
     # What a method must provide.
 
+    @property
+    @abstractmethod
+    def n_others(self) -> int:
+        """The unknowns before the temperatures."""
+
+    @property
+    @abstractmethod
+    def n_on_all_ranks(self) -> int: ...
+
     @abstractmethod
     def conduction(self, state: Array, time: float, about: Array) -> Array:
         """Conduction's part of the residual, with k taken at the temperatures `about`."""
@@ -123,7 +144,44 @@ class System(ABC):
     @abstractmethod
     def flow(self, state: Array, time: float) -> Flow: ...
 
-    # What the methods, and the packages above, build on.
+    # What the methods, and the packages above, build on. Nothing large is made before it is used, so that no rank
+    # spends memory on the cells of another.
+
+    @cached_property
+    def space(self) -> Space:
+        require_room(self.problem.mesh, self._gauss_points)
+        return Space(self.problem.mesh, self._bases)
+
+    @cached_property
+    def supply(self) -> Supply:
+        return Supply(self.problem, self.space, self._gauss_points)
+
+    @cached_property
+    def temperatures(self) -> slice:
+        size = self.space.size
+        return slice(self.n_others, self.n_others + size)
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        return self.supply.fixed(0.0)[0]
+
+    @property
+    def team(self) -> Team:
+        return self.problem.mesh.team
+
+    def for_solver(self, solver: str) -> tuple[Self, str]:
+        """ "petsc" is an iterative solve in which every rank has the system of its own cells."""
+        return (self._share, "iterative") if solver == "petsc" else (self, solver)
+
+    @cached_property
+    def _share(self) -> Self:
+        share, kind = object.__new__(type(self)), type(self)
+        vars(share).update(
+            {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
+        )
+        with (team := world()).together("sharing a problem"):
+            share.problem = self.problem.shared(team)
+        return share
 
     def conductivity(self, T: Array, time: float) -> Quantity:
         return self.supply.material(
@@ -251,9 +309,9 @@ class System(ABC):
             residual, T = self.residual(state, time, stage), state[self.temperatures]
             gains = self.space.one * residual[self.temperatures]
             flows = (gains[self.is_fixed], self.supply.sources(T, time), self.supply.inflow(T, time))
-            allowed = inverse.solver.tolerance * sum(np.abs(flow).sum() for flow in flows)
+            allowed = inverse.solver.tolerance * total(map(np.abs, flows), self.team)
             allowed *= 1 if stage is None else 0.03  # over many steps the imbalances add up
-            imbalance = abs(gains[~self.is_fixed].sum())
+            imbalance = abs(total([gains[~self.is_fixed]], self.team))
             if imbalance <= allowed or not allowed:
                 break
             reduction = max(1e-4, 0.1 * allowed / imbalance)
@@ -266,13 +324,19 @@ class System(ABC):
         def residual(trial: Array) -> Array:
             return self.residual(trial, time, stage)
 
-        if "T" in self.conductivity_depends and (state != start).any():
+        if "T" in self.conductivity_depends and self.team.any((state != start).any()):
             # One step with k frozen spreads out the jump at fixed temperatures, which would mislead dk/dT.
             correct = self.corrector(solver.inverse(self.tangent(start, time, stage, newton=False)))
             state = state + correct(self.residual(state, time, stage, start[self.temperatures]) - residual(start))
-        iterate = partial(newton, residual, lambda at: self.corrector(self.inverse(at, time, solver, stage)))
+        iterate = partial(
+            newton,
+            residual,
+            lambda at: self.corrector(self.inverse(at, time, solver, stage)),
+            self.temperatures,
+            self.space.layout,
+        )
         if "T" not in self.conductivity_depends or not self.temperatures.start:
-            return iterate(state, self.temperatures)
+            return iterate(state)
 
         def completed(trial: Array) -> Array:
             return self.state_at(trial[self.temperatures], time, solver.for_masses())
@@ -280,9 +344,9 @@ class System(ABC):
         # A flux that lags behind T hides a bad step from the damping. Keeping up costs a solve for every trial,
         # so it is done only for a problem that turns out to need damping.
         def carefully() -> tuple[Array, list[float]]:
-            return iterate(completed(state), self.temperatures, completed=completed)
+            return iterate(completed(state), completed=completed)
 
-        return iterate(state, self.temperatures, instead_of_damping=carefully)
+        return iterate(state, instead_of_damping=carefully)
 
     def solution(
         self,
@@ -293,8 +357,9 @@ class System(ABC):
         newton_steps: Iterable[float] = (),
     ) -> Solution:
         """`storing` is the rate at which each node stores heat, which fixed nodes draw from their boundary."""
+        used = "petsc" if self.team.on_petsc else solver.used
         statistics = Statistics(
-            self.element, self.n_unknowns, solver.used, solver.iterations, solver.factorisations, tuple(newton_steps)
+            self.element, self.n_on_all_ranks, used, solver.iterations, solver.factorisations, tuple(newton_steps)
         )
 
         def reactions() -> Array:
@@ -305,27 +370,25 @@ class System(ABC):
 
     def _first_guess(self) -> float:
         """A uniform temperature among those that the boundaries hold or face."""
-        problem, one = self.problem, self.space.one
-        if self.is_fixed.any():
-            values = self.supply.fixed(0.0)[1].real
-            return float(np.median(values[self.is_fixed & (one != 0)] / one[self.is_fixed & (one != 0)]))
+        problem, supply, one, team = self.problem, self.supply, self.space.one, self.team
+        nodal = self.is_fixed & (one != 0)
+        if len(held := np.concatenate(team.gather(supply.fixed(0.0)[1].real[nodal] / one[nodal]))):
+            return float(np.median(held))
         if any(isinstance(condition, Radiation) for _, condition in problem.exchanges):
             for guess in problem.absolute_zero + 1.5 ** np.arange(30):  # the first at which the body loses heat
-                try:
-                    if one @ (self.supply.sources(guess * one, 0.0) + self.supply.inflow(guess * one, 0.0)) <= 0:
+                with suppress(InputError), team.together("a first guess"):
+                    if self.space.integral(supply.sources(guess * one, 0.0) + supply.inflow(guess * one, 0.0)) <= 0:
                         return float(guess)
-                except InputError:
-                    continue
-        ambients = [
-            c._ambient(faces[0].x) for _, c, faces in self.supply.exchanges if isinstance(c, Convection | Radiation)
-        ]
-        return float(np.mean([ambient.real.mean() for ambient in ambients])) if ambients else 0.0
+        facing = [(c, s) for _, c, faces in supply.exchanges if isinstance(c, Convection | Radiation) for s in faces]
+        low, high = team.extremes(np.concatenate([[], *(c._ambient(s.x).real.ravel() for c, s in facing)]))
+        return (low + high) / 2 if low <= high else 0.0
 
     def _require_anchor(self, exchange: csr_array) -> None:
-        mesh, pieces = self.problem.mesh, self.problem.mesh.topology.pieces
-        holds = self.is_fixed | (abs(exchange) @ np.ones(self.space.size) > 0)
-        held_cells = np.concatenate([holds[self.space.unknowns[block]].any(axis=1) for block in mesh.blocks])
-        for piece in np.flatnonzero(tensors.add_up(pieces, held_cells, 0) == 0)[:1]:
+        share, mesh = self.problem.mesh, self.problem.mesh.whole
+        holds, pieces = self.is_fixed | (abs(exchange) @ np.ones(self.space.size) > 0), mesh.topology.pieces
+        held_cells = np.concatenate([holds[self.space.unknowns[block]].any(axis=1) for block in share.blocks])
+        held = self.team.sum(tensors.add_up(pieces[share.cell_numbers], held_cells, pieces.max() + 1))
+        for piece in np.flatnonzero(held == 0)[:1]:
             first = mesh.describe(int(np.argmax(pieces == piece)))
             body = f"the disconnected piece that holds {first}" if pieces.max() else "the body"
             raise InputError(

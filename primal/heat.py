@@ -8,12 +8,13 @@ from scipy.sparse import csr_array
 
 from mixedfem import tensors
 from mixedfem.discrete import integrals
-from mixedfem.discrete.space import Field, Space
+from mixedfem.discrete.space import Field
 from mixedfem.elements import ElementChoice
 from mixedfem.errors import InputError
 from mixedfem.physics.problem import Problem
 from mixedfem.solution import Flow, Solution
-from mixedfem.solvers.equations import TOLERANCE, Definite
+from mixedfem.solvers.equations import Definite
+from mixedfem.solvers.solver import TOLERANCE
 from mixedfem.system import System, gauss_points_for
 from mixedfem.tensors import Array
 from primal import elements, recovery
@@ -40,10 +41,18 @@ class PrimalSystem(System):
             raise InputError(f"expected a Problem, not {type(problem).__name__}")
         name, bases = elements.choose(problem.mesh, element)
         gauss_points = gauss_points_for(problem.mesh, bases.values())
-        super().__init__(problem, name, Space(problem.mesh, bases), gauss_points)
+        super().__init__(problem, name, bases, gauss_points)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
         return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
+
+    @property
+    def n_others(self) -> int:
+        return 0
+
+    @property
+    def n_on_all_ranks(self) -> int:
+        return self.space.layout.total
 
     def conduction(self, state: Array, time: float, about: Array) -> Array:
         return np.asarray(-(self.conductance(about, time) @ state))
@@ -60,7 +69,7 @@ class PrimalSystem(System):
     def flow(self, state: Array, time: float) -> Flow:
         k, field = self.conductivity(state, time), Field(self.space, state)
         return Flow(
-            lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.region("all"), self.space.quadratic
+            lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.cell_numbers, self.space.quadratic
         )
 
 

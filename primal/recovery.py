@@ -9,7 +9,8 @@ from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.errors import unknown
 from mixedfem.meshes.geometry import Sample
-from mixedfem.solvers.equations import Definite, Solver
+from mixedfem.solvers.equations import Definite
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 
 RECOVERIES = ("raw", "averaged", "projected")
@@ -26,7 +27,7 @@ def recovered(
 ) -> tuple[Quantity, Array]:
     """The field, which is worked out when it is first used; and the patches within which it is continuous."""
     if checked(recovery) == "raw":
-        return raw, space.mesh.region("all")
+        return raw, space.mesh.cell_numbers
 
     @cache
     def field() -> Field:
@@ -35,6 +36,9 @@ def recovered(
             return target.field_of(raw, parts)
         return _projected(raw, components, target.orthogonalised(), cells)
 
+    if space.mesh.team.size > 1:  # it takes all ranks, and only some may come to use it
+        with space.mesh.team.together("recovering", recovery):
+            field()
     return lambda sample: field()(sample), parts
 
 

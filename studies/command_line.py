@@ -95,4 +95,4 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    return terminal.guarded(lambda: options.command(options))
+    return terminal.guarded(lambda: options.command(options), parallel=options.command is _run)

@@ -6,7 +6,7 @@ import pytest
 
 import mixedfem as mf
 from mixedfem.discrete import cellwise
-from mixedfem.solvers import equations
+from mixedfem.solvers import solver
 from tests.models import assemble, shape_for
 
 PARAMETERS = {"k": 3.0, "shear": 0.4, "source": 20.0, "hot": 50.0, "h": 6.0, "inward": 30.0, "bend": 0.1}
@@ -56,8 +56,8 @@ def test_neither_the_step_nor_the_solver_matters(options, monkeypatch):
 
 
 def test_one_factorisation_serves_all_parameters(monkeypatch):
-    made, factorise = [], equations.Factorisation
-    monkeypatch.setattr(equations, "Factorisation", lambda *arguments: made.append(1) or factorise(*arguments))
+    made, factorise = [], solver.Factorisation
+    monkeypatch.setattr(solver, "Factorisation", lambda *arguments: made.append(1) or factorise(*arguments))
     assert len(mf.sensitivities(partial(system, "HC8/27", False), PARAMETERS, results)) == 7
     assert len(made) == 1
 

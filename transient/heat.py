@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mixedfem import InputError, Solution, System
 from mixedfem.errors import count, located, positive
 from mixedfem.physics.conditions import require_physical
-from mixedfem.solvers.equations import Solver
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from mixedfem.values import Value, ValueLike
 from primal import PrimalSolution
@@ -64,15 +64,16 @@ def march(
     for part, properties in enumerate(system.problem.properties):
         with located(system.problem.material_name(part)):
             properties.require_capacity()
-    method, history = Solver(solver, reused=True), History(system.problem.mesh, probes, series, every)
-
-    T = _initial_temperature(system, initial, solver)
-    now = Instant(system, system.state_at(T, 0.0, method.for_masses()), 0.0)
+    system, solver = system.for_solver(solver)
+    with system.team.together("starting a march", system.element, end, steps):
+        method, history = Solver(solver, reused=True), History(system.problem.mesh, probes, series, every)
+        T = _initial_temperature(system, initial, solver)
+        now = Instant(system, system.state_at(T, 0.0, method.for_masses()), 0.0)
+        history._add_step(_recovered(system.solution(now.state, 0.0, method), flux), 0.0, [])
     if steps is None or tolerance is not None:
         course = stepping.adaptive(now, end, steps or _LEAST_STEPS, tolerance or _TOLERANCE, method)
     else:
         course = stepping.equal(rule, now, end, steps, method)
-    history._add_step(_recovered(system.solution(now.state, 0.0, method), flux), 0.0, [])
     watch = Watch(now)
     with history._recording():
         for step in course:

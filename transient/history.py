@@ -44,7 +44,8 @@ class History(Record[Solution]):
         """`stored` joules were gained, while each of `parts` held for so many seconds."""
         self._drawn = {"temperature": TEMPERATURE_UNITS[solution.problem.temperature_unit], "heat_in": "W"}
         names = [*solution.problem.mesh.boundaries, ""]
-        heat = {each: [each.heat_in(name or None) for name in names] for each in {solution, *(s for _, s in parts)}}
+        distinct = dict.fromkeys([solution, *(part for _, part in parts)])
+        heat = {each: [each.heat_in(name or None) for name in names] for each in distinct}
         energy = sum((seconds * np.array(heat[part]) for seconds, part in parts), np.zeros(len(names)))
         gains: dict[Key, float] = {("energy_in", name): joules for name, joules in zip(names, energy, strict=True)}
         gains["energy_generated", ""] = sum(seconds * part.heat_generated() for seconds, part in parts)

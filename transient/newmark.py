@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mixedfem import InputError
 from mixedfem.errors import count, positive
 from mixedfem.machine import serial_blas
-from mixedfem.solvers.equations import Solver
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from mixedfem.values import Vector
 from primal import elasticity, recovery

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
@@ -35,7 +36,7 @@ class Record(Generic[State]):
     ) -> None:
         if not isinstance(probes, Mapping | None):
             raise InputError('probes must map names to points, as in {"tip": (0.1, 0, 0)}')
-        self._probes = checked_probes(mesh, probes or {})
+        self._team, self._probes = mesh.team, checked_probes(mesh.whole, probes or {})
         self._series, self._every = None if series is None else Series(Path(series)), count(every, "every")
         self._times: list[float] = []
         self._values: dict[Key, list[Array | float]] = {}
@@ -57,7 +58,7 @@ class Record(Generic[State]):
         columns = {"time": self.times}
         for quantity in dict.fromkeys(quantity for quantity, _ in self._values):
             columns |= {f"{name} {owner}".strip(): column for name, owner, column in self._columns(quantity)}
-        tables.write(path, list(columns), np.column_stack(list(columns.values())).tolist())
+        self._team.once(partial(tables.write, path, list(columns), np.column_stack(list(columns.values())).tolist()))
 
     def plot(self, *, title: str = "", path: str | PathLike[str] | None = None) -> "Figure":
         """A Matplotlib figure of the history. With `path` it is saved too."""
@@ -77,7 +78,7 @@ class Record(Generic[State]):
             axes = figure.add_subplot(len(panels), 1, i + 1)
             figures.curves(axes, lines, "time [s]", label, title="" if i else title, markers=False)
         if path is not None:
-            figures.save(figure, path)
+            self._team.once(partial(figures.save, figure, path))
         return figure
 
     def _add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
@@ -99,12 +100,14 @@ class Record(Generic[State]):
     def _recording(self) -> Iterator[None]:
         """Whatever stops the march carries the steps before it, as `history`."""
         try:
-            yield
+            with self._team.together("marching"):
+                yield
         except (InputError, SolveError, KeyboardInterrupt) as error:
             vars(error)["history"] = self
             raise
         if self._series:
-            self._series.finish(self._times[-1], self.final._fields)
+            with self._team.together("finishing a series"):
+                self._series.finish(self._times[-1], self.final._fields)
 
     def _column(self, quantity: str, owner: str = "", what: str = "probe") -> Array:
         if (quantity, owner) not in self._values:

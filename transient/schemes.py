@@ -12,7 +12,7 @@ import numpy as np
 
 from mixedfem import InputError, System
 from mixedfem.errors import unknown
-from mixedfem.solvers.equations import Solver
+from mixedfem.solvers.solver import Solver
 from mixedfem.system import Stage
 from mixedfem.tensors import Array
 
@@ -90,7 +90,7 @@ class Sdirk2:
         (_, first), (_, end) = step.instants
         system, difference = end.system, np.zeros(len(end.state))
         difference[system.temperatures] = end.rate - first.rate
-        return system.corrector(lambda rhs: solver.last_kept(rhs, 1e-2))(difference)[system.temperatures]
+        return system.corrector(lambda rhs: solver.last_kept(rhs, 1e-4))(difference)[system.temperatures]
 
 
 def _after_shock(start: Instant, solver: Solver) -> Instant:
@@ -100,7 +100,7 @@ def _after_shock(start: Instant, solver: Solver) -> Instant:
     """
     system, T = start.system, start.T
     jump = system.with_fixed(start.state, 0.0)[system.temperatures] - T
-    if not jump.any():
+    if not system.team.any(jump.any()):
         return start
     capacity, free, easy = system.supply.capacity(T, 0.0), np.flatnonzero(~system.is_fixed), solver.for_masses()
     jump[free] = easy.inverse(system.definite(capacity, free))(-(capacity @ jump)[free])

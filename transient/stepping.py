@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixedfem import SolveError
-from mixedfem.solvers.equations import Solver
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
@@ -47,7 +47,8 @@ def adaptive(now: Instant, end: float, least_steps: int, tolerance: float, solve
             excess, obstacle = error / allowed if error else 0.0, "the temperature may be running away"
             if excess <= 1 or now.time == 0:  # a first try tells the size of a shock better than a short step does
                 low, high = coldest, hottest
-        growth = float(np.clip(0.8 / np.sqrt(excess + 1e-9), 0.2, 4))
+        # In notches, so that the steps do not depend on which solver made the rough estimate of the error.
+        growth = float(2 ** (np.round(4 * np.log2(np.clip(0.8 / np.sqrt(excess + 1e-9), 0.2, 4))) / 4))
         if excess <= 1:
             yield step
             now, trend = step.end, _trend(now, step)

@@ -41,15 +41,22 @@ class Watch:
 
 def _diagnosis(step: Step, sign: int) -> tuple[str, str]:
     """From the steepest of the cells at the worst node: its size, and its diffusivity, along the gradient."""
-    system, T, time = step.end.system, step.end.T, step.end.time
+    system, T = step.end.system, step.end.T
     mesh, field = system.problem.mesh, Field(system.space, T)
-    worst = max(float((sign * field(s)).max()) for s in system.space.nodes_in(mesh.region("all")))
+    worst = sign * system.space.extremes(T)[sign > 0]
     found = []
     for s in mesh.cell_samples(lambda b: node_rule(system.space.basis(b)), mesh.region("all"), system.problem.parts):
         values = sign * field(s)
         for cell in np.flatnonzero(values.max(axis=1) >= worst - 1e-9 * np.ptp(values)):
             found.append((np.ptp(values[cell]), s.cells[cell], s.x[:, cell, values[cell].argmax()]))
-    _, cell, point = max(found, key=lambda candidate: candidate[0])
+    steepest = sorted(found, key=lambda candidate: candidate[0])[-1:]
+    own = [(slope, position(point), _advice(step, cell)) for slope, cell, point in steepest]
+    return max(entry for entries in system.team.gather(own) for entry in entries)[1:]
+
+
+def _advice(step: Step, cell: int) -> str:
+    system, T, time = step.end.system, step.end.T, step.end.time
+    mesh, field = system.problem.mesh, Field(system.space, T)
     (s,) = mesh.cell_samples(2, np.array([cell]), system.problem.parts)
     direction = field.gradient(s).mean(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.25
     direction /= tensors.length(direction)
@@ -68,4 +75,4 @@ def _diagnosis(step: Step, sign: int) -> tuple[str, str]:
         advice = f"This scheme rings after a shock. Backward Euler does not, with steps of {shortest:.3g} s or more"
     else:
         advice = "The mesh is too coarse or too skewed there"
-    return position(point), advice
+    return advice

@@ -176,7 +176,7 @@ class ApproximateInverse:
     basis of HC8/27 this leaves a condition number of (9/8)³ on a regular mesh, whatever the contrast in k.
     """
 
-    def __init__(self, resistance: Resistance, total: Callable[[Array], Array] = lambda own: own) -> None:
+    def __init__(self, resistance: Resistance) -> None:
         self.size, self._small, self._spare = resistance.flux.size, resistance.small, resistance.flux.spare
         self._terms, diagonals = [], []
         factors: dict[object, tuple[Array, Array]] = {}
@@ -191,14 +191,18 @@ class ApproximateInverse:
             self._terms.append((both, mean, both))
             diagonals.append(diagonal)
         # A cell's own conditioning tells how good the sum is: hexahedra with all or no edge functions do best.
-        self.is_close = all(np.linalg.cond(np.sqrt(m)[:, None] * factor) ** 2 < 30 for m, factor in factors.values())
-        isotropic = bool(total(np.array([sum(len(mean) > 1 for _, mean, _ in self._terms)]))[0] == 0)
+        layout, worst = (
+            resistance.flux.layout,
+            max(np.linalg.cond(np.sqrt(m)[:, None] * f) for m, f in factors.values()),
+        )
+        self.is_close = not layout.team.any(worst**2 >= 30)
+        isotropic = not layout.team.any(any(len(mean) > 1 for _, mean, _ in self._terms))
         means = [
             mean if isotropic or len(mean) > 1 else np.eye(3).reshape(9, 1, 1) * mean for _, mean, _ in self._terms
         ]
         index = np.concatenate([side.unknowns.ravel() for side, _, _ in self._terms])
         entries = np.hstack([(mean * d).reshape(len(mean), -1) for mean, d in zip(means, diagonals, strict=True)])
-        sums = total(np.array([tensors.add_up(index, row, self.size) for row in entries]))
+        sums = layout.summed(np.array([tensors.add_up(index, row, self.size) for row in entries]).T).T
         self.diagonal = np.repeat(sums[0], 3) if isotropic else sums[::4].T.ravel()
         self._blocks = None if isotropic else np.linalg.inv(sums.T.reshape(-1, 3, 3))
 

@@ -24,37 +24,47 @@ _SEEDS = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 23, 19]]) % 1)[0].T
 
 
 class EnforcedFlux:
+    """The rows of a node that several ranks share are held by one of them."""
+
     def __init__(self, flux: Space, boundaries: Sequence[tuple[str, Value]]) -> None:
+        self._flux, self._anywhere = flux, bool(boundaries)
         self._pieces = [
             (name, value, sample) for name, value in boundaries for sample in flux.nodes_on(flux.mesh.boundary(name))
         ]
         self.matrix, self.anchors = csr_array((0, 3 * flux.size)), np.empty(0, dtype=int)
-        if not self._pieces:
+        if not boundaries:
             return
-        samples = [sample for _, _, sample in self._pieces]
-        nodes, first, self._node = np.unique(
-            np.concatenate([_node_numbers(flux, s).ravel() for s in samples]), return_index=True, return_inverse=True
-        )
-        self._weighted = np.hstack([(_angles(flux, s) * s.normal).reshape(3, -1) for s in samples])
-        normals = np.hstack([s.normal.reshape(3, -1) for s in samples])
+        samples, no_vectors = [sample for _, _, sample in self._pieces], np.empty((3, 0))
+        self._node = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, s).ravel() for s in samples)])
+        nodes, first = np.unique(self._node, return_index=True)
+        ours = flux.layout.speaks_for(np.bincount(nodes, minlength=flux.size) > 0)[nodes]
+        self._nodes, first = nodes[ours], first[ours]
+        self._weighted = np.hstack([no_vectors, *((_angles(flux, s) * s.normal).reshape(3, -1) for s in samples)])
+        normals = np.hstack([no_vectors, *(s.normal.reshape(3, -1) for s in samples)])
         gram = self._per_node(self._weighted[:, None] * normals)
         projector, rank = _strong_directions(gram)
         self._row_node, direction = np.nonzero(np.arange(3) < rank[:, None])
         frames = _orthonormal(projector, rank)[self._row_node, direction]
         self._solved = np.linalg.solve((gram + np.eye(3) - projector)[self._row_node], frames[:, :, None])[:, :, 0]
-
+        if not samples:
+            return
         values = _values_at_nodes(flux, samples)[first[self._row_node]].tocoo()
         entries = values.data[:, None] * frames[values.row]
         rows, columns = np.broadcast_arrays(values.row[:, None], 3 * values.col[:, None] + np.arange(3))
         shape = (len(frames), 3 * flux.size)
         self.matrix = coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape).tocsr()
-        self.anchors = flux.anchors[nodes[self._row_node]]
+        self.anchors = flux.anchors[self._nodes[self._row_node]]
+
+    @property
+    def touched(self) -> Array:
+        """For each flux function, whether it is in a row."""
+        return np.bincount(self.matrix.indices // 3, minlength=self._flux.size) > 0
 
     def values(self, time: float) -> Array:
         """g."""
-        if not self._pieces:
+        if not self._anywhere:
             return np.empty(0)
-        inward = []
+        inward = [np.empty(0)]
         for name, value, sample in self._pieces:
             with located(f"boundary {name!r}"):
                 inward.append(value(sample.x, time).ravel())
@@ -62,8 +72,11 @@ class EnforcedFlux:
         return tensors.einsum("ri,ri->r", self._solved, asked[self._row_node])
 
     def _per_node(self, values: Array) -> Array:
-        sums = [tensors.add_up(self._node, row, self._node.max() + 1) for row in values.reshape(-1, len(self._node))]
-        return np.stack(sums, axis=-1).reshape(-1, *values.shape[:-1])
+        flux, shape = self._flux, values.shape[:-1]
+        sums = [
+            flux.layout.summed(tensors.add_up(self._node, values[i], flux.size))[self._nodes] for i in np.ndindex(shape)
+        ]
+        return np.stack(sums, axis=-1).reshape(-1, *shape)
 
 
 def _node_numbers(flux: Space, sample: Sample) -> Array:

@@ -1,7 +1,8 @@
 """Named fields over a mesh, in the form that probes, files and pictures take them."""
 
+import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import tensors
-from mixedfem.discrete.space import Quantity, Space
+from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.errors import InputError, unknown
 from mixedfem.meshes.mesh import Mesh, as_points
 from mixedfem.reference.families import lagrange
@@ -50,8 +51,10 @@ class Fields:
         targets = as_points(
             np.reshape(points, (1, -1) if single else (0, 3)) if single or not np.size(points) else points, "points"
         )
-        found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
-        pieces = [(chosen, quantity(sample)[..., 0].T) for chosen, sample in found]
+        with self.mesh.team.together("probing", components, zlib.crc32(targets.tobytes())):
+            found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
+            own = [(chosen, quantity(sample)[..., 0].T) for chosen, sample in found]
+            pieces = [piece for several in self.mesh.team.gather(own) for piece in several]
         shape = (len(targets), components) if components else (len(targets),)
         values = np.full(shape, np.nan, dtype=np.result_type(float, *{piece.dtype for _, piece in pieces}))
         for chosen, piece in pieces:
@@ -80,7 +83,7 @@ class Fields:
     @cached_property
     def nodes(self) -> Space:
         """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
-        richness = 2 if self.quadratic or self.mesh.order == 2 else 0
+        richness = 2 if self.quadratic or self.mesh.whole.order == 2 else 0
         bases = {shape: lagrange(shape, NODE_COUNTS[shape][richness]) for shape in self.mesh.shapes}
         return Space(self.mesh, bases, self.patches)
 
@@ -90,6 +93,34 @@ class Fields:
     @cached_property
     def points(self) -> Array:
         return self.at_nodes(lambda sample: sample.x)
+
+    def gathered(self) -> "Fields":
+        """On the whole mesh, on every rank. From shares, it has the values at the nodes that a file would."""
+        return self if self.mesh.whole is self.mesh else self._gathered
+
+    @cached_property
+    def _gathered(self) -> "Fields":
+        mesh, team = self.mesh.whole, self.mesh.team
+
+        def for_all_cells(own: Array) -> Array:
+            return np.concatenate(team.gather(own))[order]
+
+        with team.together("gathering fields"):
+            order = np.argsort(np.concatenate(team.gather(self.mesh.cell_numbers)))
+            patches = None if self.patches is None else for_all_cells(self.patches)
+            whole = replace(self, mesh=mesh, named={}, parts=for_all_cells(self.parts), patches=patches)
+            here, there = np.empty(self.nodes.size, dtype=int), whole.nodes.unknowns
+            for block, nodes in self.nodes.unknowns.items():
+                cells = self.mesh.cell_numbers[block.cells]
+                home = next(b for b in mesh.blocks if cells[0] < b.cells.stop)
+                here[nodes] = there[home][cells - home.start]
+            places, named = np.concatenate(team.gather(here)), {}
+            for name, field in self.named.items():
+                values = np.concatenate(team.gather(self.at_nodes(field.quantity)))
+                coefficients = np.empty((whole.nodes.size, *values.shape[1:]))
+                coefficients[places] = values
+                named[name] = replace(field, quantity=Field(whole.nodes, coefficients))
+        return replace(whole, named=named)
 
 
 def _magnitude(vector: Quantity) -> Quantity:

@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 
 from mixedfem import tensors
+from mixedfem.discrete.sharing import layout_of
 from mixedfem.meshes.geometry import Block, Sample
 from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.meshes.topology import rank, shared
+from mixedfem.parallel.layout import Layout
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import Turns, agreed_order, join
 from mixedfem.reference.rules import node_face_rule, node_rule
@@ -28,7 +30,7 @@ class Space:
     """
 
     def __init__(self, mesh: Mesh, bases: Mapping[Shape, Basis], parts: Array | None = None) -> None:
-        self.mesh, self.bases = mesh, dict(bases)
+        self.mesh, self.bases, self._parts = mesh, dict(bases), parts
         self.unknowns = {b: np.empty((len(b), len(self.basis(b))), dtype=np.int32) for b in mesh.blocks}
         self.signs: dict[Block, Array] = {}
         self.size = 0
@@ -75,6 +77,10 @@ class Space:
     def anchors(self) -> Array:
         """For each unknown, a label of its vertex, edge or face, alike in every space on the mesh; −1 inside a cell."""
         return np.concatenate(self._anchors)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.mesh, self.bases, self.unknowns, self._parts, self.size)
 
     def basis(self, block: Block) -> Basis:
         return self.bases[block.shape]
@@ -126,13 +132,15 @@ class Space:
             coefficients.append((local if signs is None else local * signs[:, own]).reshape(*values.shape[:-2], -1))
         index = np.concatenate(unknowns)
         flat = np.concatenate(coefficients, axis=-1) if coefficients else np.empty(0)
-        counts = np.bincount(index, minlength=self.size)
+        counts, summed = np.bincount(index, minlength=self.size), self.layout.summed
+        others, counts = ~self.layout.speaks_for(counts > 0), summed(counts)
         result = np.zeros((self.size, *flat.shape[:-1]), dtype=flat.dtype)
         for component in np.ndindex(flat.shape[:-1]):
             # Averaging the departures from one of the values returns that value exactly when all agree.
             column = result[(slice(None), *component)]
-            column[index] = flat[component]
-            column += tensors.add_up(index, flat[component] - column[index], self.size) / np.maximum(counts, 1)
+            column[index], column[others] = flat[component], 0
+            departures = flat[component] - summed(column)[index]
+            column += summed(tensors.add_up(index, departures, self.size)) / np.maximum(counts, 1)
         return counts > 0, result
 
     def field_of(self, quantity: Quantity, parts: Array | None = None) -> "Field":
@@ -150,7 +158,7 @@ class Space:
 
     def integral(self, loads: Array) -> float:
         """∫ f, from the vector ∫ P f."""
-        return total([self.one * loads])
+        return total([self.one * loads], self.mesh.team)
 
     def extremes(self, coefficients: Array) -> tuple[float, float]:
         """The lowest and the highest value at a node."""
@@ -160,7 +168,7 @@ class Space:
             values = np.concatenate(
                 [Field(self, coefficients)(s).ravel() for s in self.nodes_in(self.mesh.region("all"))]
             )
-        return float(values.real.min()), float(values.real.max())
+        return self.mesh.team.extremes(values.real)
 
 
 class Field:

@@ -85,8 +85,7 @@ class Supply:
             else:
                 inputs += map(self._on_faces(name, condition._inflow, T, time), faces)
         levels += [np.copysign(np.inf, watts[watts != 0]) for watts in inputs]
-        found = np.concatenate([level.ravel() for level in levels])
-        return float(found.min(initial=np.inf)), float(found.max(initial=-np.inf))
+        return self.problem.mesh.team.extremes(np.concatenate([level.ravel() for level in levels]))
 
     def inflow(self, T: Array, time: float, kind: type = Exchange) -> Array:
         """What conditions of one kind let in through the boundary: K − H − D T for all of them."""
@@ -172,8 +171,8 @@ class Supply:
         space, faces = self.space, self._fixed_faces
         carried = {s: -tensors.dot(flux(s), s.normal) for s in faces}
         areas = [s.measure @ space.values(s).T ** 2 for s in faces]
-        area = _scattered(space, faces, areas)
-        left_over = space.one * (reactions - integrals.load(space, faces, carried.__getitem__))
+        area = space.layout.summed(_scattered(space, faces, areas))
+        left_over = space.one * space.layout.summed(reactions - integrals.load(space, faces, carried.__getitem__))
         per_area = left_over / np.where(area == 0, 1, area)
         for s, own in zip(faces, areas, strict=True):
             yield np.sum(carried[s] * s.measure, axis=1) + np.sum(own * per_area[space.local(s)[0]], axis=1)

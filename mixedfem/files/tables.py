@@ -33,8 +33,3 @@ def columns(fields: Fields, points: Array | None = None, *, skip_outside: bool =
             fields.at_nodes(field.quantity) if points is None else fields.probe(name, points, skip_outside=skip_outside)
         )
     return names, np.column_stack(values)
-
-
-def write_fields(path: Path, fields: Fields, points: Array | None) -> None:
-    names, values = columns(fields, points)
-    write(path, names, values.tolist())

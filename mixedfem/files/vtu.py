@@ -1,7 +1,8 @@
-"""VTK's XML files, for ParaView: one state (.vtu), and a time series of them (.pvd)."""
+"""VTK's XML files, for ParaView: one state (.vtu, or .pvtu with a piece for each rank), and a time series (.pvd)."""
 
 import base64
 import re
+import shutil
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from mixedfem.discrete.fields import Fields
 from mixedfem.errors import unknown
 from mixedfem.files.atomic import replacing, require_writable, write_text
+from mixedfem.parallel.team import Team
 from mixedfem.tensors import Array
 
 CELL_TYPES = {4: 10, 5: 14, 6: 13, 8: 12, 10: 24, 13: 27, 15: 26, 18: 32, 20: 25, 27: 29}
@@ -29,17 +31,43 @@ def _opening(kind: str, more: str = "") -> str:
     return f'{declaration}\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian"{more}>\n'
 
 
+def _heading(name: str, kind: str, components: Sequence[str] = ()) -> str:
+    count = f' NumberOfComponents="{len(components)}"' if components else ""
+    names = "".join(f' ComponentName{i}="{component}"' for i, component in enumerate(components))
+    return f'DataArray type="{_TYPE_NAMES[kind]}" Name={_attribute(name)}{count}{names}'
+
+
 def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str] = (), more: str = "") -> bytes:
     raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
     packed = zlib.compress(raw, 1)
     header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
-    more += f' NumberOfComponents="{len(components)}"' if components else ""
-    more += "".join(f' ComponentName{i}="{component}"' for i, component in enumerate(components))
-    tag = f'<DataArray type="{_TYPE_NAMES[kind]}" Name={_attribute(name)}{more} format="binary">'
+    tag = f'<{_heading(name, kind, components)}{more} format="binary">'
     return tag.encode() + base64.b64encode(header) + base64.b64encode(packed) + b"</DataArray>\n"
 
 
+def actual(path: Path, team: Team) -> Path:
+    """What is written when a file is asked for."""
+    return path.with_suffix(".pvtu") if team.size > 1 and path.suffix.lower() == ".vtu" else path
+
+
 def write(path: Path, fields: Fields) -> None:
+    team = fields.mesh.team
+    if (path := actual(path, team)).suffix.lower() == ".vtu":
+        _write_piece(path, fields)
+        return
+    pieces = [f"{path.stem}_pieces/rank_{rank:05}.vtu" for rank in range(team.size)]
+    _write_piece(path.parent / pieces[team.rank], fields)
+    arrays = "".join(f"<P{_heading(name, 'f8', field.components)}/>\n" for name, field in fields.named.items())
+    sources = "".join(f"<Piece Source={_attribute(piece)}/>\n" for piece in pieces)
+    index = (
+        f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
+        f"<PPoints>\n<P{_heading('points', 'f8', 'xyz')}/>\n</PPoints>\n<PPointData>\n{arrays}</PPointData>\n"
+        f"<PCellData>\n<P{_heading('region', 'i4')}/>\n</PCellData>\n{sources}</PUnstructuredGrid>\n</VTKFile>\n"
+    )
+    team.once(lambda: write_text(path, index))
+
+
+def _write_piece(path: Path, fields: Fields) -> None:
     """Each cell's `region` is the number of its material; the field data gives the number of each name."""
     cells = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in fields.nodes.unknowns.values()]
     widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for nodes in cells])
@@ -73,19 +101,24 @@ class Series:
         self._steps: dict[float, Path] = {}
 
     def add(self, time: float, fields: Fields) -> None:
-        step = self._folder / f"step_{len(self._steps):05}.vtu"
+        step = actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh.team)
         write(step, fields)
         self._steps[time] = step
         entries = "".join(
             f'<DataSet timestep="{time!r}" file={_attribute(f"{self._folder.name}/{step.name}")}/>\n'
             for time, step in self._steps.items()
         )
-        write_text(self._path, f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n")
+        index = f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n"
+        fields.mesh.team.once(lambda: write_text(self._path, index))
 
     def finish(self, time: float, fields: Fields) -> None:
         """The last state is always written, and the further steps of an earlier, longer run are removed."""
         if time not in self._steps:
             self.add(time, fields)
+        fields.mesh.team.once(self._tidy)
+
+    def _tidy(self) -> None:
         for step in self._folder.iterdir():
-            if (number := re.fullmatch(r"step_(\d+)\.vtu", step.name)) and int(number[1]) >= len(self._steps):
-                step.unlink()
+            number = re.fullmatch(r"step_(\d+)(\.p?vtu|_pieces)", step.name)
+            if number and int(number[1]) >= len(self._steps):
+                shutil.rmtree(step) if step.is_dir() else step.unlink()

@@ -14,6 +14,7 @@ from mixedfem.meshes import collapse, seams, validity
 from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
 from mixedfem.meshes.locate import Locator
 from mixedfem.meshes.topology import Topology, distinct, faces_coded, grouped
+from mixedfem.parallel.team import ALONE, Team
 from mixedfem.reference.rules import Rule, gauss_rule
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape, shape_named
 from mixedfem.tensors import Array, inexact
@@ -31,6 +32,9 @@ class Mesh:
 
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
     """
+
+    team = ALONE
+    """The ranks between which a mesh is shared, if this is a share of one."""
 
     def __init__(
         self,
@@ -136,6 +140,15 @@ class Mesh:
     # What follows serves the other modules.
 
     @property
+    def whole(self) -> "Mesh":
+        return self
+
+    @property
+    def cell_numbers(self) -> Array:
+        """In the whole mesh."""
+        return self._regions["all"]
+
+    @property
     def shapes(self) -> list[Shape]:
         return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
 
@@ -185,10 +198,11 @@ class Mesh:
         self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
     ) -> Iterator[tuple[Array, Sample]]:
         """Chunks of (which of the points, the sample that holds them)."""
-        cells, reference = self.locator.find(points)
+        cells, reference = self.whole.locator.find(points)
         if not skip_outside and (cells < 0).any():
-            box = " to ".join(position(corner) for corner in (self.points.real.min(0), self.points.real.max(0)))
+            box = " to ".join(position(corner) for corner in (f(self.whole.points.real, 0) for f in (np.min, np.max)))
             raise InputError(f"point {position(points[np.argmin(cells)])} is outside the mesh, which spans {box}")
+        cells = self._own(cells)
         for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
             for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
                 yield some, Sample(self.points, block, cells[some] - block.start, Rule(reference[some, None]), part)
@@ -200,6 +214,10 @@ class Mesh:
     @property
     def _exact(self) -> int:
         return max(block.basis.gauss_points for block in self.blocks)
+
+    def _own(self, cells: Array) -> Array:
+        """From numbers in the whole mesh; −1 for a cell that is on another rank."""
+        return cells
 
     def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
         """(block, side, part, positions in `cells`) for each combination that occurs."""
@@ -252,9 +270,9 @@ class Mesh:
         return Mesh(points, cells, regions=self._regions, boundaries=self._boundaries)
 
 
-def total(pieces: Iterable[Array]) -> float:
+def total(pieces: Iterable[Array], team: Team = ALONE) -> float:
     """The sum of everything: a float, unless a complex step is passing through."""
-    result: float = np.sum([piece.sum() for piece in pieces]).item()
+    result: float = team.sum(np.sum([piece.sum() for piece in pieces]).item())
     return result
 
 

@@ -1,5 +1,6 @@
 """A heat conduction problem: a mesh, its materials and its boundary conditions."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from types import MappingProxyType
@@ -9,6 +10,8 @@ import numpy as np
 
 from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.meshes.mesh import Mesh
+from mixedfem.meshes.partition import Share
+from mixedfem.parallel.team import Team
 from mixedfem.physics.conditions import (
     ABSOLUTE_ZERO,
     Condition,
@@ -41,6 +44,7 @@ class Problem:
         if temperature_unit not in (None, *ABSOLUTE_ZERO):
             raise unknown("temperature unit", temperature_unit, ABSOLUTE_ZERO)
         self.mesh = mesh
+        self._whole: Problem | None = None
         self.temperature_unit = temperature_unit
         self.parts = assign(mesh, materials, Material)
         self.materials = MappingProxyType(dict(materials))
@@ -64,6 +68,17 @@ class Problem:
         if not matrix_only:
             found += [c._depends for _, c in self.exchanges] + [value.depends for _, value in self.fixed]
         return any(variable in variables for variables in found)
+
+    def shared(self, team: Team) -> "Problem":
+        """On this rank's cells. The problem that it came from is its `whole`."""
+        share = copy.copy(self)
+        share.mesh, share._whole = Share(self.mesh, team), self
+        share.parts = self.parts[share.mesh.cell_numbers]
+        return share
+
+    @property
+    def whole(self) -> "Problem":
+        return self._whole or self
 
     def material_name(self, part: int) -> str:
         return f"material {list(self.materials)[part]!r}"

@@ -1,6 +1,7 @@
 """Krylov methods that stop on the true residual, ‖scale · (b − K x)‖ ≤ tolerance · ‖scale · b‖."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,17 +21,24 @@ _ROUNDING = 1e-14
 _CACHED = 65_536
 
 
-def restarted(cycle: Cycle, apply: Operator, rhs: Array, scale: Array, tolerance: float) -> tuple[Array, int]:
+def restarted(
+    cycle: Cycle,
+    apply: Operator,
+    rhs: Array,
+    scale: Array | float,
+    tolerance: float,
+    length: Callable[[Array], Any] = np.linalg.norm,
+) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms."""
     solution, residual, iterations = np.zeros(len(rhs)), rhs, 0
-    first = norm = float(np.linalg.norm(scale * rhs))
+    first = norm = float(length(scale * rhs))
     while norm > tolerance * first:
         with np.errstate(all="ignore"):
             correction, taken = cycle(residual, tolerance * first)
             solution += correction
             residual = np.subtract(rhs, apply(solution), out=correction)
-        iterations, before, norm = iterations + taken, norm, float(np.linalg.norm(scale * residual))
-        if norm > tolerance * first and norm <= _ROUNDING * np.linalg.norm(solution / scale) and norm < 1e-6 * first:
+        iterations, before, norm = iterations + taken, norm, float(length(scale * residual))
+        if norm > tolerance * first and norm <= _ROUNDING * length(solution / scale) and norm < 1e-6 * first:
             break
         if not norm <= tolerance * first and (not norm < 0.9 * before or iterations >= MAX_ITERATIONS):
             raise SolveError(

@@ -17,6 +17,7 @@ from scipy.sparse import block_array, csr_array
 from mixedfem.discrete.cellwise import Coupling, Resistance
 from mixedfem.discrete.enforced import EnforcedFlux
 from mixedfem.machine import in_place
+from mixedfem.parallel.layout import Layout
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.equations import Definite, Equations
@@ -44,6 +45,16 @@ class Saddle(Equations):
         return np.concatenate([np.repeat(self.resistance.flux.anchors, 3), self.enforced.anchors, self.primal.anchors])
 
     @cached_property
+    def law_layout(self) -> Layout:
+        """Of q and λ."""
+        multipliers = Layout(self.mesh.team, self.enforced.matrix.shape[0])
+        return Layout.joined([self.resistance.flux.layout.repeated(3), multipliers])
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.joined([self.law_layout, self.primal.layout])
+
+    @cached_property
     def scale(self) -> Array:
         flux = self.resistance.approximate_inverse.diagonal**-0.5
         return np.concatenate([flux, (self.enforced.matrix.power(2) @ flux**2) ** -0.5, self.primal.scale])
@@ -61,7 +72,7 @@ class Saddle(Equations):
 
         def precondition(vector: Array, drive: Array) -> Array:
             guess[n:] = -self.primal.precondition(vector[n:])
-            in_place(np.subtract, vector[:n], self._drive(guess[n:], drive)[:n])
+            in_place(np.subtract, vector[:n], self.drive(guess[n:], drive)[:n])
             self._law_inverse(vector[:n], guess[:n])
             return guess
 
@@ -75,9 +86,9 @@ class Saddle(Equations):
 
     def times(self, vector: Array) -> Array:
         """By the matrix in the brackets."""
-        return self._completed(vector, self._drive(vector[self._n_others :], np.empty_like(vector)))
+        return self._completed(vector, self.drive(vector[self._n_others :], np.empty_like(vector)))
 
-    def _drive(self, temperature: Array, out: Array) -> Array:
+    def drive(self, temperature: Array, out: Array) -> Array:
         """Begins a product with the part (Bᵀ + N) T."""
         out[:] = 0
         if len(temperature):
@@ -92,8 +103,12 @@ class Saddle(Equations):
         n = self._n_others
         self.law(vector[:n], out[:n])
         if len(self.free):
-            out[n:] = self.coupling.heat(vector[: self._n_flux])[self.free] - self.exchange @ vector[n:]
+            out[n:] = self.heat(vector) - self.exchange @ vector[n:]
         return out
+
+    def heat(self, vector: Array) -> Array:
+        """B q."""
+        return np.asarray(self.coupling.heat(vector[: self._n_flux])[self.free])
 
     def law(self, others: Array, onto: Array) -> Array:
         """Adds the product with the upper left block: Fourier's law, with the enforced flux."""
@@ -125,5 +140,5 @@ class Saddle(Equations):
     def _boundary(self) -> Factorisation:
         """The multipliers' own Schur complement lives on a surface, so it is cheap to factorise."""
         g, inverse = self.enforced.matrix, self.resistance.approximate_inverse
-        schur = csr_array(g @ inverse.formed_on(np.bincount(g.indices // 3, minlength=inverse.size) > 0) @ g.T)
+        schur = csr_array(g @ inverse.formed_on(self.enforced.touched) @ g.T)
         return Factorisation(schur, schur.diagonal() ** -0.5, self.enforced.anchors)

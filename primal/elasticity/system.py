@@ -10,8 +10,8 @@ from mixedfem.discrete.space import Quantity, Space
 from mixedfem.elements import ElementChoice
 from mixedfem.machine import serial_blas
 from mixedfem.solution import Statistics
-from mixedfem.solvers.equations import TOLERANCE, Solver
-from mixedfem.system import gauss_points_for
+from mixedfem.solvers.solver import TOLERANCE, Solver
+from mixedfem.system import gauss_points_for, require_room
 from mixedfem.tensors import Array
 from primal import elements, recovery
 from primal.elasticity.body import Body
@@ -34,7 +34,8 @@ class System:
         if any(name not in elements.ELEMENTS for name in self.element.split("+")):
             raise errors.unknown("primal element", self.element, elements.ELEMENTS)
         mesh = problem.mesh._with_nodes({shape: len(basis) for shape, basis in bases.items()})
-        self.body = Body(problem, Space(mesh, bases), gauss_points_for(mesh, bases.values()))
+        require_room(mesh, gauss_points := gauss_points_for(mesh, bases.values()))
+        self.body = Body(problem, Space(mesh, bases), gauss_points)
         self.supports, self.n_unknowns = Supports(self.body.space, problem.boundaries), 3 * self.body.space.size
 
     @cached_property

@@ -8,7 +8,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from mixedfem import InputError, SolveError
-from mixedfem.solvers.equations import Definite, Solver
+from mixedfem.solvers.equations import Definite
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from primal.elasticity.supports import Supports
 

@@ -9,8 +9,9 @@ from typing import Any
 import mixedfem as mf
 import primal
 import transient
+from mixedfem.parallel.team import Team
 from mixedfem.solution import TEMPERATURE_UNITS
-from mixedfem.solvers.equations import TOLERANCE, Solver
+from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.tensors import Array
 from primal import recovery
 from studies.cases import model
@@ -27,7 +28,7 @@ FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
 class Heat:
     """Making one checks the case; `solve` does the work."""
 
-    def __init__(self, case: Section, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path) -> None:
+    def __init__(self, case: Section, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path, team: Team) -> None:
         self._probes, self._stem = probes, stem
         self._time = case.section("time") if "time" in case else None
         self.outputs = outputs_of(case, stem.name, Offer(mesh, FIELDS, probes, "time" in case))
@@ -39,7 +40,12 @@ class Heat:
         element, self._flux = section.get("element", str, None), section.get("flux", str, None)
         self._solver, interfaces = section.options(solver=str, tolerance=float), section.options(interfaces=str)
         with section.at():
-            Solver(self._solver.get("solver", "auto"), self._solver.get("tolerance", TOLERANCE))
+            solver = self._solver.get("solver", "auto")
+            Solver("auto" if solver == "petsc" else solver, self._solver.get("tolerance", TOLERANCE))
+            if solver == "direct" and team.size > 1:
+                raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
+            if team.on_petsc and solver != "direct":
+                self._solver["solver"] = "petsc"
             is_primal = element == "primal" or methods.is_primal(element)
             recovery.checked(self._flux or "raw")
             if interfaces if is_primal else self._flux:

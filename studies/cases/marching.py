@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 import mixedfem as mf
 from mixedfem.errors import positive
+from mixedfem.files import vtu
 from mixedfem.tensors import Array
 from studies.cases.outputs import Output
 from studies.cases.section import Section
@@ -32,6 +33,7 @@ def watched(
         history = getattr(error, "history", None)
         if history is not None and len(history.times) > 1:
             kept = [stem.with_name(f"{stem.name}_stopped{suffix}") for suffix in (".csv", ".vtu")]
+            kept[1] = vtu.actual(kept[1], history._team)
             history.write(kept[0])
             history.final.write(kept[1])
             print(f"The steps up to t = {history.times[-1]:.6g} are kept in {kept[0]} and {kept[1]}", file=sys.stderr)

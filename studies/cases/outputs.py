@@ -1,5 +1,6 @@
 """The files that a case asks for: checked before the solve, and put in place together after it."""
 
+import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 import mixedfem as mf
 from mixedfem.errors import unknown
-from mixedfem.files import tables
+from mixedfem.files import tables, vtu
 from mixedfem.files.atomic import require_writable
 from mixedfem.result import FORMATS, PICTURES, Result
 from mixedfem.tensors import Array
@@ -134,31 +135,41 @@ class Outcome:
             self.history.plot(path=path, **options) if options else self.history.write(path)
         elif output.content == "probes":
             names, values = tables.columns(fields, np.array(list(self.probes.values())))
-            tables.write(
-                path, ["probe", *names], ([n, *row] for n, row in zip(self.probes, values.tolist(), strict=True))
-            )
+            rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]
+            fields.mesh.team.once(lambda: tables.write(path, ["probe", *names], rows))
         elif output.content == "line":
             points = np.linspace(options["line"][0], options["line"][1], options.get("samples", 101))
             names, values = tables.columns(fields, points, skip_outside=True)
-            distance = np.linalg.norm(points - points[0], axis=1)
-            tables.write(path, ["distance", *names], np.column_stack([distance, values]).tolist())
+            rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
+            fields.mesh.team.once(lambda: tables.write(path, ["distance", *names], rows))
         elif options:
             self.result.plot(path=path, **options)
         else:
             self.result.write(path)
 
 
-def write_all(outcomes: Sequence[Outcome], out: Path) -> None:
+def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
     """No earlier result is replaced until every new one is whole."""
+    team = outcomes[0].result._fields.mesh.team
+    paths = [vtu.actual(out / output.name, team) for outcome in outcomes for output in outcome.outputs]
     wanted = [(outcome, output) for outcome in outcomes for output in outcome.outputs if output.content != "series"]
     if not wanted:
-        return
+        return paths
+
+    def put_in_place() -> None:
+        for path in sorted(filter(Path.is_file, staging.rglob("*"))):
+            (out / path.relative_to(staging)).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(out / path.relative_to(staging))
+
     try:
-        with tempfile.TemporaryDirectory(dir=out, prefix=".partial") as staging:
-            for outcome, output in wanted:
-                outcome.write(output, Path(staging, output.name))
-            for path in sorted(filter(Path.is_file, Path(staging).rglob("*"))):
-                (out / path.relative_to(staging)).parent.mkdir(exist_ok=True)
-                path.replace(out / path.relative_to(staging))
+        staging = Path(team.once(lambda: tempfile.mkdtemp(dir=out, prefix=".partial")))
+        try:
+            with team.together("writing the outputs"):
+                for outcome, output in wanted:
+                    outcome.write(output, staging / output.name)
+                team.once(put_in_place)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
     except OSError as error:
         raise mf.InputError(f"cannot write in {out}: {error.strerror or error}") from error
+    return paths

@@ -1,9 +1,14 @@
 """`mixedfem run`: read a case file, check all of it, solve it, write its files and sum it up."""
 
+import importlib.util
 from pathlib import Path
+from typing import Any
 
 import mixedfem as mf
-from mixedfem.errors import located
+from mixedfem.errors import doubt, located
+from mixedfem.machine import launch
+from mixedfem.parallel.mpi import world
+from mixedfem.parallel.team import ALONE, Team
 from mixedfem.readers.source import plain_name
 from studies.cases import model, outputs
 from studies.cases.heat import KEYS, Heat
@@ -14,32 +19,55 @@ from transient.record import checked_probes
 
 
 def command(path: Path, out: Path | None, *, as_json: bool) -> int:
-    case, out = Section.of_file(path), out or Path("results", path.stem)
-    with located(str(path)):
+    team = _team()
+    with team.together("running a case"):
+        case = Section.of_file(path)
+        with located(str(path)):
+            try:
+                summary, texts = _run(case, path, out or Path("results", path.stem), team)
+            except mf.SolveError as error:
+                error.args = (f"{path}: {error}",)
+                raise
+    if as_json:
+        terminal.print_json(summary)
+    else:
+        print(f"{path}: {summary['cells']} cells" + f" on {team.size} ranks" * (team.size > 1), *texts, sep="\n\n")
+        print("\nFiles:" * bool(summary["files"]), *summary["files"], sep="\n  ")
+    return 0
+
+
+def _team() -> Team:
+    """A launcher that starts one process may be no more than a batch system, and then PETSc is not a must."""
+    started = launch()
+    return world() if started and (started.size > 1 or importlib.util.find_spec("petsc4py")) else ALONE
+
+
+def _run(case: Section, path: Path, out: Path, team: Team) -> tuple[dict[str, Any], list[str]]:
+    with team.together("checking a case"):
         case.allow("mesh", "probes", *KEYS, "stress")
         heated = "stress" not in case or any(key in case for key in KEYS)
         if heated:  # a slip there is found before a large mesh is read
             model.materials_of(case), model.boundaries_of(case)
         mesh = model.with_selections(model.with_selections(model.mesh_of(case, path), case), case.section("stress"))
-        points = case.section("probes")
+        points, stem = case.section("probes"), out / path.stem
         probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
-        heat = Heat(case, mesh, probes, out / path.stem) if heated else None
-        stress = Stress(case, mesh, probes, out / path.stem, heated=heated) if "stress" in case else None
+        heat = Heat(case, mesh, probes, stem, team) if heated else None
+        stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not team.rank else None
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
         outputs.check_places(wanted, out, filter(None, (path, model.mesh_file(case, path))))
-        try:
-            if heat:  # written at once, so that it is kept if the stress fails
-                outputs.write_all([heat.solve()], out)
-            if stress:
-                outputs.write_all(stress.solve(heat.solution if heat else None), out)
-        except mf.SolveError as error:
-            raise mf.SolveError(f"{path}: {error}") from error
-        summary = (heat.summary() if heat else {}) | ({"stress": stress.summary()} if stress else {})
-    files = [str(out / output.name) for output in wanted]
-    if as_json:
-        terminal.print_json({"cells": mesh.n_cells} | summary | {"files": files})
-    else:
-        texts = [heat.text(summary) if heat else "", stress.text(summary["stress"]) if stress else ""]
-        print(f"{path}: {mesh.n_cells} cells", *filter(None, texts), sep="\n\n")
-        print("\nFiles:" * bool(files), *files, sep="\n  ")
-    return 0
+    summary: dict[str, Any] = {"cells": mesh.n_cells, "ranks": team.size}
+    texts, files = [], []
+    if heat:  # written at once, so that it is kept if the stress fails
+        files += outputs.write_all([heat.solve()], out)
+        summary |= heat.summary()
+        texts.append(heat.text(summary))
+        if "stress" in case:
+            heat.solution._fields.gathered()  # by all ranks, for the first
+    if stress:
+        if team.size > 1:
+            doubt("elasticity is not shared between ranks: the first solves it alone")
+        files += outputs.write_all(stress.solve(heat.solution if heat else None), out)
+        found = stress.summary()
+        summary |= {"stress": found}
+        texts.append(stress.text(found))
+    return summary | {"files": list(map(str, files))}, texts

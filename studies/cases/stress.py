@@ -9,7 +9,7 @@ from typing import Any
 import mixedfem as mf
 import transient
 from mixedfem.errors import count
-from mixedfem.solvers.equations import TOLERANCE, Solver
+from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.tensors import Array
 from primal import elasticity as el
 from primal import recovery

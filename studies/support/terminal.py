@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,28 @@ def add_size_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--full", action="store_true", help="add the finest meshes")
 
 
-def guarded(command: Callable[[], int]) -> int:
-    """Run a command. A refusal is one message and exit status 2; a warning is one line."""
+def guarded(command: Callable[[], int], *, parallel: bool = False) -> int:
+    """Run a command. A refusal is one message and exit status 2; a warning is one line.
+
+    Under mpiexec the first rank speaks for all. The status is its alone too: a launcher that saw another fail first
+    might stop it before it had spoken.
+    """
+    from mixedfem import InputError
+    from mixedfem.machine import launch
+
+    def refuse() -> int:
+        raise InputError("only `mixedfem run` can be shared between MPI ranks; start this command without mpiexec")
+
+    rank, size = launch() or (0, 1)
+    if not rank:
+        return _reported(command if parallel or size == 1 else refuse)
+    if parallel:
+        with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
+            _reported(command)
+    return 0
+
+
+def _reported(command: Callable[[], int]) -> int:
     from mixedfem import InputError, SolveError
 
     for stream in (sys.stdout, sys.stderr):

@@ -1,0 +1,94 @@
+"""What the tests of MPI runs solve. As a program it solves all of it on PETSc, and each rank saves what it finds."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import mixedfem as mf
+import transient
+from mixedfem.parallel.mpi import world
+from tests.models import assemble, awkward_box, busy_problem, inside, yardstick
+
+POINTS = np.vstack([inside(12), [[0.5, 0.5, 0.5], [0, 0, 0], [1, 0.5, 1]]])
+
+
+def findings(solution):
+    return {
+        "temperature": [*solution.temperature(POINTS), *solution.temperature_range(), solution.mean_temperature()],
+        "flux": solution.flux(POINTS).ravel().tolist(),
+        "heat": [solution.heat_generated(), *map(solution.heat_in, solution.problem.mesh.boundaries)],
+        "norm": solution.flux_error((0, 0, 0)),
+        "unknowns": solution.statistics.unknowns,
+        "iterations": solution.statistics.iterations,
+    }
+
+
+def hybrid(cells=(4, 3, 3), enforce=True, **capacity):
+    return busy_problem(awkward_box("+", cells), enforce, **capacity)
+
+
+def glowing():
+    boundaries = {"xmin": mf.Flux(4e4), "xmax": mf.Radiation(0.8, 20)}
+    return mf.Problem(mf.box((4, 2, 2)), {"all": mf.Material("exp(T / 300)")}, boundaries, temperature_unit="C")
+
+
+def steady(problem, element):
+    return lambda solver: findings(assemble(problem(), element).solve(solver=solver))
+
+
+def marched(element, **options):
+    def run(solver):
+        system = assemble(busy_problem(awkward_box("H", (4, 3, 2)), True, density=2, specific_heat=3), element)
+        first = transient.march(system, "20 + x", 0.1, solver=solver, probes={"p": POINTS[0]}, **options)
+        then = transient.march(system, first.final, 0.1, 1, solver=solver)
+        energy = [*first.stored_energy, *first.energy_in("xmin"), *then.stored_energy]
+        return findings(first.final) | {"history": first.temperature("p").tolist(), "energy": energy}
+
+    return run
+
+
+def undershoot(solver):
+    problem = mf.Problem(
+        mf.box((8, 1, 1)), {"all": mf.Material(1, density=1, specific_heat=1)}, {"xmax": mf.Temperature(1)}
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        transient.march(mf.assemble(problem), 0, 1e-5, 1, solver=solver)
+    return {"warnings": [str(warning.message).partition("Use")[2] for warning in caught]}
+
+
+def refused(solver):
+    """The fault is in the last rank's cells alone. Afterwards the ranks are still in step."""
+    problem = mf.Problem(mf.box((8, 1, 1)), {"all": mf.Material("0.95 - x")}, {"xmin": mf.Temperature(1)})
+    try:
+        mf.solve(problem, solver=solver)
+    except mf.InputError as error:
+        return {"message": [str(error)]}
+
+
+CASES = {
+    "yardstick": steady(lambda: yardstick(12), "HC8/27"),
+    "yardstick, primal": steady(lambda: yardstick(12), "H8"),
+    "refused": refused,
+    "hybrid": steady(hybrid, None),
+    "cubic flux": steady(lambda: busy_problem(awkward_box("H", (3, 2, 2)), True), "HC20/39"),
+    "recovered": lambda solver: findings(
+        assemble(hybrid(), "H20+W15+P13+T10").solve(solver=solver).recovered("projected")
+    ),
+    "newton": steady(glowing, "HC8/27"),
+    "newton, primal": steady(glowing, "H20"),
+    "transient": marched("HC8/27", steps=3, scheme="crank-nicolson"),
+    "adaptive, primal": marched("H8", steps=2, tolerance=0.05, flux="averaged"),
+    "undershoot": undershoot,
+}
+
+
+def everything(solver):
+    with warnings.catch_warnings(action="ignore"):
+        return {name: case(solver) for name, case in CASES.items()}
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1], f"{world().rank}.json").write_text(json.dumps(everything("petsc")))
