@@ -1,12 +1,15 @@
-"""Time and peak memory against NGSolve and scikit-fem, and the other speed targets. Needs the extra "peers"."""
+"""Time and peak memory against NGSolve and scikit-fem, and the other speed targets."""
 
 import argparse
 import importlib.util
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 from scipy.sparse import block_array
@@ -18,6 +21,7 @@ from benchmarks.yardstick import measure
 from studies.support.terminal import Row, format_table
 
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
+EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": ("mpi", ("mpi4py", "petsc4py"))}
 
 
 def _timed(work: Callable[[], object]) -> float:
@@ -70,6 +74,20 @@ def elasticity(n: int) -> Iterator[Row]:
         yield {"element": element} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")}
 
 
+def ranks(n: int) -> Iterator[Row]:
+    """HC8/27 on PETSc, with one thread to a rank. The memory is the largest rank's; the ratios are to one rank."""
+    n, launcher = (
+        n * 3 // 2,
+        shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"),
+    )
+    runs = {k: measure("ours:on_petsc", "HC8/27", n, repeats=3, launcher=[str(launcher), "-n", str(k)]) for k in (1, 2)}
+    serial = measure("ours", "HC8/27", n, repeats=3)
+    for name, run in {"1 rank": runs[1], "2 ranks": runs[2], "the serial solver": serial}.items():
+        _agree(run["T_max"], serial["T_max"], name)
+        ratios = {"speed-up": runs[1]["seconds"] / run["seconds"], "memory ratio": run["MB"] / runs[1]["MB"]}
+        yield {"run": name} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
+
+
 def waits(n: int) -> Iterator[Row]:
     """What a user waits for besides the solve."""
     command = [sys.executable, "-m", "studies", "--help"]
@@ -88,7 +106,7 @@ def waits(n: int) -> Iterator[Row]:
     yield {"what": "the first solve of a process, on 12³ cells", "seconds": later}
 
 
-SECTIONS = {section.__name__: section for section in (peers, growth, direct, elasticity, waits)}
+SECTIONS = {section.__name__: section for section in (peers, growth, direct, elasticity, ranks, waits)}
 
 
 def main() -> None:
@@ -96,10 +114,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--cells", type=int, default=32, help="along an edge of the yardstick")
     options = parser.parse_args()
-    if "peers" in options.only and not all(map(importlib.util.find_spec, PEERS.values())):
-        parser.error('the peers are not installed: pip install ".[peers]"')
     for name in options.only:
-        print(f"{name}: {SECTIONS[name].__doc__}\n{format_table(list(SECTIONS[name](options.cells)), 3)}\n", flush=True)
+        extra, modules = EXTRAS.get(name, ("", ()))
+        if not all(map(importlib.util.find_spec, modules)):
+            print(f'{name}: not run, for want of an extra: pip install ".[{extra}]"\n')
+            continue
+        print(f"{name}: {SECTIONS[name].__doc__}\n{format_table(list(SECTIONS[name](options.cells)), 4)}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ On a share of the mesh, states are whole and residuals partial (see `parallel.la
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self
@@ -15,8 +14,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem import tensors
-from mixedfem.discrete import integrals
+from mixedfem.discrete import integrals, level
 from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.discrete.supply import Supply
 from mixedfem.errors import InputError, SolveError, doubt
@@ -25,7 +23,7 @@ from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.parallel.mpi import world
 from mixedfem.parallel.team import Team
-from mixedfem.physics.conditions import Convection, Flux, Radiation
+from mixedfem.physics.conditions import Convection, Flux
 from mixedfem.physics.materials import Properties
 from mixedfem.physics.problem import Problem
 from mixedfem.reference.basis import Basis
@@ -82,7 +80,7 @@ class System(ABC):
 
     @property
     def n_unknowns(self) -> int:
-        return self.temperatures.stop  # type: ignore[no-any-return]
+        return self.space.size + self.n_others
 
     @cached_property
     def C(self) -> csr_array:
@@ -158,8 +156,7 @@ class System(ABC):
 
     @cached_property
     def temperatures(self) -> slice:
-        size = self.space.size
-        return slice(self.n_others, self.n_others + size)
+        return slice(self.n_others, self.n_unknowns)
 
     @cached_property
     def is_fixed(self) -> Array:
@@ -229,7 +226,7 @@ class System(ABC):
         T = state[self.temperatures]
         exchange = self.supply.stiffness(T, time)
         if stage is None:
-            self._require_anchor(exchange)
+            level.require_anchor(self.supply, self.is_fixed, exchange)
         else:
             exchange = exchange + self.supply.capacity(T, stage.capacity_time) / stage.span
         newton = newton and "T" in self.conductivity_depends
@@ -269,7 +266,7 @@ class System(ABC):
 
     def steady_state(self, solver: Solver) -> tuple[Array, list[float]]:
         start = np.zeros(self.n_unknowns)
-        start[self.temperatures] = self._first_guess() * self.space.one
+        start[self.temperatures] = level.first_guess(self.supply, self.is_fixed) * self.space.one
         return self.settle(start, 0.0, solver)
 
     def settle(
@@ -367,31 +364,3 @@ class System(ABC):
 
         T = state[self.temperatures]
         return self.solution_type(self.supply, T, self.flow(state, time), reactions, time, statistics)
-
-    def _first_guess(self) -> float:
-        """A uniform temperature among those that the boundaries hold or face."""
-        problem, supply, one, team = self.problem, self.supply, self.space.one, self.team
-        nodal = self.is_fixed & (one != 0)
-        if len(held := np.concatenate(team.gather(supply.fixed(0.0)[1].real[nodal] / one[nodal]))):
-            return float(np.median(held))
-        if any(isinstance(condition, Radiation) for _, condition in problem.exchanges):
-            for guess in problem.absolute_zero + 1.5 ** np.arange(30):  # the first at which the body loses heat
-                with suppress(InputError), team.together("a first guess"):
-                    if self.space.integral(supply.sources(guess * one, 0.0) + supply.inflow(guess * one, 0.0)) <= 0:
-                        return float(guess)
-        facing = [(c, s) for _, c, faces in supply.exchanges if isinstance(c, Convection | Radiation) for s in faces]
-        low, high = team.extremes(np.concatenate([[], *(c._ambient(s.x).real.ravel() for c, s in facing)]))
-        return (low + high) / 2 if low <= high else 0.0
-
-    def _require_anchor(self, exchange: csr_array) -> None:
-        share, mesh = self.problem.mesh, self.problem.mesh.whole
-        holds, pieces = self.is_fixed | (abs(exchange) @ np.ones(self.space.size) > 0), mesh.topology.pieces
-        held_cells = np.concatenate([holds[self.space.unknowns[block]].any(axis=1) for block in share.blocks])
-        held = self.team.sum(tensors.add_up(pieces[share.cell_numbers], held_cells, pieces.max() + 1))
-        for piece in np.flatnonzero(held == 0)[:1]:
-            first = mesh.describe(int(np.argmax(pieces == piece)))
-            body = f"the disconnected piece that holds {first}" if pieces.max() else "the body"
-            raise InputError(
-                f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, "
-                "convection or radiation on some boundary"
-            )

@@ -68,10 +68,16 @@ def refused(solver):
         return {"message": [str(error)]}
 
 
+def thin_plate():
+    mesh = mf.box((10, 10, 10), (1, 1, 0.01))
+    return mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
+
+
 CASES = {
     "yardstick": steady(lambda: yardstick(12), "HC8/27"),
     "yardstick, primal": steady(lambda: yardstick(12), "H8"),
     "refused": refused,
+    "thin": lambda solver: {"temperature": mf.solve(thin_plate(), solver=solver).temperature_range()},
     "hybrid": steady(hybrid, None),
     "cubic flux": steady(lambda: busy_problem(awkward_box("H", (3, 2, 2)), True), "HC20/39"),
     "recovered": lambda solver: findings(

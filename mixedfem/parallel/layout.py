@@ -89,10 +89,9 @@ class Layout:
         if self.team.size == 1:
             return values
         from mpi4py import MPI
-        from mpi4py.util.dtlib import from_numpy_dtype
 
         with self.team.in_step():
-            unit = from_numpy_dtype(values.dtype)
+            unit = MPI.Datatype.fromcode(values.dtype.char)
             for column in np.ndindex(values.shape[1:]):
                 roots = np.ascontiguousarray(values[:, *column])
                 leaves = roots[self.ghosts]
@@ -103,7 +102,6 @@ class Layout:
                 self._forest.bcastEnd(unit, roots, leaves, MPI.REPLACE)
                 roots[self.ghosts] = leaves
                 values[:, *column] = roots
-            unit.Free()
         return values
 
     @cached_property

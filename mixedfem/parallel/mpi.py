@@ -94,8 +94,7 @@ class Ranks(Team):
                     self._talk.Abort(2)
                 time.sleep(0.01)
             if isinstance(error, self._petsc_error):
-                lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
-                raise SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}") from error
+                raise self._portable(error) from error
             raise
         finally:
             self._stepping = False
@@ -104,7 +103,11 @@ class Ranks(Team):
         for kind in (InputError, SolveError, KeyboardInterrupt):
             if isinstance(error, kind):
                 return kind(*error.args)
-        return SolveError(f"rank {self.rank} failed: {error.__cause__ or error!r}")
+        if isinstance(error, self._petsc_error) and error.__cause__ is None:
+            lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+            return SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}")
+        cause = error.__cause__ if isinstance(error, self._petsc_error) else error
+        return SolveError(f"rank {self.rank} failed: {cause!r}")
 
     def _leave(self) -> None:
         """A rank whose program has ended says so to any that still wait for it."""

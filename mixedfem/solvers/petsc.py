@@ -21,6 +21,7 @@ from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
 
 _MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
+_INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
 _OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
 _SPLIT = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
@@ -130,6 +131,17 @@ def _for_multigrid(equations: Definite, side: _Side) -> Any:
     return matrix
 
 
+def _multigrid(equations: Definite) -> dict[str, object]:
+    """GAMG's own smoother does the same on any number of ranks, but takes twenty times the iterations on thin cells.
+
+    Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
+    """
+    entries, scale = equations.matrix.tocoo(), equations.scale
+    ties = equations.layout.team.sum(np.count_nonzero(entries.data * scale[entries.row] * scale[entries.col] < -0.4))
+    smoother = _INCOMPLETE if ties > 0.05 * equations.layout.total else {}
+    return _MULTIGRID | {f"mg_levels_{name}": value for name, value in smoother.items()}
+
+
 @contextmanager
 def _configured(operator: Any, defaults: Mapping[str, object], near: Any = None, prefix: str = "") -> Iterator[Any]:
     """A solver, with these options wherever PETSC_OPTIONS gives none. They hold while the block sets it up."""
@@ -154,7 +166,7 @@ def _primal(equations: Definite) -> Any:
     symmetric = _for_multigrid(equations, side)
     operator = symmetric if equations.skew is None else _assembled(equations.formed(), side, side)
     method = {"ksp_type": "cg"} if equations.skew is None else _GMRES
-    with _configured(operator, {**_OUTER, **method, **_MULTIGRID}, symmetric) as solver:
+    with _configured(operator, {**_OUTER, **method, **_multigrid(equations)}, symmetric) as solver:
         return solver
 
 
@@ -172,7 +184,10 @@ def _mixed(saddle: Saddle) -> Any:
     operator = PETSc.Mat().createNest([[law, drive], [balance, _assembled(saddle.exchange, heat, heat)]])
     close = saddle.resistance.approximate_inverse.is_close
     inner = {"ksp_type": "preonly"} if close else {"ksp_type": "fgmres", "ksp_rtol": 0.05, "ksp_max_it": 30}
-    blocks = {"flux": {**inner, "pc_type": "python"}, "temperature": {"ksp_type": "preonly", **_MULTIGRID}}
+    blocks = {
+        "flux": {**inner, "pc_type": "python"},
+        "temperature": {"ksp_type": "preonly", **_multigrid(saddle.primal)},
+    }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
     with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:
         if solver.pc.getType() == "fieldsplit":

@@ -1,0 +1,188 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import meshlane
+import numpy as np
+import pytest
+
+import mixedfem as mf
+from mixedfem.meshes.partition import bisected
+from studies.command_line import main
+from tests import on_ranks
+from tests.models import ROOT, cold_box
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+needs_petsc = pytest.mark.skipif(not (MPIEXEC and find_spec("petsc4py")), reason="PETSc is not installed")
+LOOPBACK = {"HYDRA_LAUNCHER": "fork", "HYDRA_IFACE": "lo", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
+CASE = """
+mesh.box = { cells = [6, 3, 3], shape = "hybrid" }
+materials.all = { conductivity = 2, density = 1, specific_heat = 1, source = 5 }
+materials.insert = { where = "y > 0.6", conductivity = 9, density = 1, specific_heat = 1 }
+boundaries = { xmin.temperature = 0, xmax.convection = { h = 3, ambient = 10 } }
+probes = { near = [0.1, 0.2, 0.3], far = [0.9, 0.8, 0.7] }
+"""
+MARCH = "time = { initial = 0, end = 1, steps = 2 }\n"
+
+
+def launched(ranks, *arguments, **environment):
+    """The time limit is what turns a hang into a failure."""
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    environment = os.environ | LOOPBACK | environment
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900)
+
+
+def run_case(ranks, folder, text, *options, **environment):
+    (folder / "case.toml").write_text(text)
+    return launched(
+        ranks, "-m", "studies", "run", folder / "case.toml", "--out", folder / "out", *options, **environment
+    )
+
+
+def serial(folder, capsys):
+    assert main(["run", str(folder / "case.toml"), "--json", "--out", str(folder / "serial")]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    """For each number of ranks, what each of them found; and for none, what the serial solver did."""
+    runs = {0: [on_ranks.everything("direct")]}
+    for ranks in (1, 2, 4):
+        folder = tmp_path_factory.mktemp("ranks")
+        done = launched(ranks, "-m", "tests.on_ranks", folder)
+        assert done.returncode == 0, done.stderr
+        runs[ranks] = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
+    return runs
+
+
+@needs_petsc
+@pytest.mark.parametrize("case", on_ranks.CASES)
+def test_ranks_agree_with_the_serial_solver(found, case):
+    expected = dict(found[0][0][case])
+    expected.pop("iterations", None)
+    for ranks in (1, 2, 4):
+        first, *others = (each[case] for each in found[ranks])
+        assert all(other == first for other in others)
+        for key, value in expected.items():
+            exact = key in ("message", "warnings")
+            assert first[key] == (value if exact else pytest.approx(value, abs=1e-7 * np.abs(value).max(), rel=0)), key
+
+
+@needs_petsc
+@pytest.mark.parametrize("case", ["yardstick", "yardstick, primal", "hybrid", "transient", "adaptive, primal"])
+def test_iterations_hardly_depend_on_the_ranks(found, case):
+    iterations = [found[ranks][0][case]["iterations"] for ranks in (1, 2, 4)]
+    assert 0 < max(iterations) <= 1.25 * min(iterations)
+
+
+@needs_petsc
+def test_a_case_file_gives_the_serial_summary_and_files(tmp_path, capsys):
+    files = '["a.vtu", "a.pvd", "a.csv", "a.dat", "a.png", { file = "b.csv", content = "fields" }]'
+    done = run_case(2, tmp_path, f"{CASE}{MARCH}output.files = {files}", "--json")
+    shared, alone = json.loads(done.stdout), serial(tmp_path, capsys)
+    assert (shared["solver"], shared["ranks"], shared["unknowns"]) == ("petsc", 2, alone["unknowns"])
+    assert shared["heat_in"] == pytest.approx(alone["heat_in"]) and all(map(os.path.isfile, shared["files"]))
+    for name in ("a.csv", "b.csv"):
+        one, other = (np.loadtxt(tmp_path / out / name, delimiter=",", skiprows=1) for out in ("out", "serial"))
+        assert one == pytest.approx(other, abs=1e-6)
+    assert (tmp_path / "out/a.pvd").read_text().count(".pvtu") == 3
+    pieces = [meshlane.read(path) for path in sorted((tmp_path / "out/a_pieces").iterdir())]
+    assert [sum(map(len, piece.cells)) for piece in pieces] == pytest.approx([alone["cells"] / 2] * 2, abs=0.5)
+    assert max(piece.point_data["temperature"].max() for piece in pieces) == pytest.approx(alone["temperature"]["max"])
+    if find_spec("vtk"):
+        from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+
+        reader = vtkXMLPUnstructuredGridReader()
+        reader.SetFileName(str(tmp_path / "out/a.pvtu"))
+        reader.Update()
+        assert reader.GetOutput().GetNumberOfCells() == alone["cells"]
+        assert reader.GetOutput().GetPointData().GetArray("flux").GetNumberOfComponents() == 3
+
+
+@needs_petsc
+def test_the_first_rank_goes_on_to_the_stress(tmp_path, capsys):
+    stress = """output.files = []
+        [stress]
+        reference_temperature = 0
+        materials.all = { young = 1, poisson = 0.3, expansion = 1 }
+        boundaries.xmin.displacement = { x = 0, y = 0, z = 0 }
+        output.files = ["s.vtu"]
+    """
+    shared = json.loads(run_case(2, tmp_path, CASE + stress, "--json").stdout)
+    assert shared["stress"]["largest"] == pytest.approx(serial(tmp_path, capsys)["stress"]["largest"], rel=1e-7)
+
+
+@needs_petsc
+def test_one_rank_prints_and_petsc_takes_options(tmp_path):
+    options = "-ksp_view -fieldsplit_temperature_pc_type jacobi"
+    done = run_case(2, tmp_path, CASE + "output.files = []", PETSC_OPTIONS=options)
+    assert done.stdout.count("Heat balance") == 1 and "type: jacobi" in done.stdout and "gamg" not in done.stdout
+
+
+@needs_petsc
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (CASE.replace("source = 5", 'source = "sqrt(0.9 - x)"'), "", "material 'all': source is nan"),
+        (CASE.replace("source = 5", 'source = "sqrt(1.6 - x - t)"') + MARCH, "", "at t = 1"),
+        (CASE.replace("[0.9,", "[9,"), "", "probe 'far'"),
+        (CASE + 'solve.solver = "direct"', "", "cannot be shared"),
+        (CASE, "-ksp_max_it 2", "did not converge"),
+        (CASE, "-pc_type nonsense", "nonsense"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_an_error_ends_all_ranks_with_one_message(text, options, message, tmp_path):
+    done = run_case(2, tmp_path, text, PETSC_OPTIONS=options)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert done.stderr.count("error:") == done.stderr.count("case.toml") == 1 and message in done.stderr
+    assert (tmp_path / "out/case_stopped.pvtu").exists() == (MARCH in text)
+
+
+@needs_petsc
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ("rank and 1 / 0; solve()", "rank 1 has ended"),
+        ("solve().temperature((0, 0, rank))", "the ranks differ"),
+        ("s = solve(); s.heat_in() if rank else s.temperature_range()", "the ranks differ"),
+        ("rank and setattr(Saddle, 'heat', None); solve()", "rank 1 failed: TypeError"),
+    ],
+)
+def test_a_slip_in_a_script_never_hangs(slip, message):
+    start = """from tests.on_ranks import *
+from mixedfem.solvers.saddle import Saddle
+rank, solve = world().rank, lambda: mf.solve(yardstick(3), solver="petsc")
+"""
+    done = launched(2, "-c", start + slip)
+    assert done.returncode and message in done.stderr
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize(("command", "message"), [("run", 'pip install ".[mpi]"'), ("reproduce", "without mpiexec")])
+def test_no_job_runs_twice_over_the_same_files(rank, command, message, tmp_path, capsys, monkeypatch):
+    (tmp_path / "case.toml").write_text(CASE)
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    monkeypatch.setenv("PMI_RANK", str(rank))
+    monkeypatch.setenv("PMI_SIZE", "2")
+    status = main([command, *[str(tmp_path / "case.toml")] * (command == "run"), "--out", str(tmp_path / "out")])
+    printed = capsys.readouterr()
+    assert (status, printed.err.count(message), printed.out) == ((0, 0, "") if rank else (2, 1, ""))
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_solver_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    with pytest.raises(mf.InputError, match="pip install"):
+        mf.solve(cold_box(mf.box((2, 2, 2))), solver="petsc")
+
+
+@pytest.mark.parametrize("n", [1, 3, 7])
+def test_shares_are_equal_and_compact(n):
+    centres = mf.box((21, 2, 2), (21, 1, 1)).cell_centres()
+    assert (bisected(centres, n) == centres[:, 0] // (21 // n)).all()
