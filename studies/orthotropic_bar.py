@@ -47,6 +47,8 @@ def main(report: Report) -> None:
         "time": [(elements[-1], 8, steps, scheme) for scheme, steps in product(("backward-euler", "sdirk2"), counts)],
         "space": [(element, n, 40, "sdirk2") for n, element in product(sizes, elements)],
     }
+    if "H8" in elements:  # its error at the centre is about ten times that of HC8/27 on the same mesh
+        studies["space"].append(("H8", 2 * sizes[-1], 40, "sdirk2"))
     for name, cases in studies.items():
         rows: list[dict[str, Any]] = []
         for element, n, steps, scheme in report.progress(cases, name):
@@ -58,7 +60,7 @@ def main(report: Report) -> None:
         report.table(name, f"Refinement in {name}: the temperatures at the corners of one quarter at t = 3 s.", rows, 5)
         label, x = ("scheme", "steps") if name == "time" else ("element", "cells across")
         report.figure(name, f"Errors under refinement in {name}.", chart(rows, label, [(x, e, {}) for e in errors]))
-    for row, corner in product(rows[-len(elements) :], CORNERS):
+    for row, corner in product({row["element"]: row for row in rows}.values(), CORNERS):
         allowed = methods.tolerance(row["element"]) * (INITIAL - converged[corner])
         name = f"{row['element']}: T{corner}"
         report.compare(name, row[corner], converged[corner], paper=TARGETS[corner], within=allowed)
