@@ -43,10 +43,6 @@ def is_tensor(coefficient: Array) -> bool:
     return coefficient.ndim == 4
 
 
-def as_tensor(coefficient: Array) -> Array:
-    return coefficient if is_tensor(coefficient) else np.eye(3)[:, :, None, None] * coefficient
-
-
 def inverse(coefficient: Array) -> Array:
     if not is_tensor(coefficient):
         return 1 / coefficient

@@ -62,10 +62,6 @@ class Factorisation:
         if uncertainty > 1e-4:
             doubt(f"the system is badly conditioned: rounding may change the answer by {uncertainty:.0e} of its size")
 
-    @property
-    def entries(self) -> int:
-        return int(self._factors.nnz)
-
     def solve(self, rhs: Array) -> Array:
         """For one right-hand side, or for each column of several."""
         scaled = self._scale * rhs.reshape(len(rhs), -1)[self._order]
