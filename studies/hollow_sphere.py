@@ -18,6 +18,8 @@ from studies.support import meshes, methods
 from studies.support.report import Report, chart, run
 
 ELEMENTS = ("H8", "HC8/8", "HC8/9", "HC8/15", "HC8/20", "HC8/27", "H20", "HC20/20", "HC20/21", "HC20/27", "HC20/39")
+SOME = ("H8", "HC8/9", "HC8/27", "H20", "HC20/21")
+"""Enough to show what straight sides and radial refinement do, since that is much the same for all."""
 TARGETS = (25.06, 17.84, 13.16)
 INSIDE, OUTSIDE = 70.0, -9.0
 
@@ -73,6 +75,7 @@ def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: 
     return SPHERE.problem(mesh.linear() if geometry == "straight" else meshes.serendipity(mesh) if quadratic else mesh)
 
 
+@cache
 def measure(element: str, geometry: str, grid: tuple[int, ...], patches: int = 3) -> dict[str, Any]:
     problem = problem_for(geometry, methods.is_quadratic(element), grid, patches)
     solution = methods.solve(problem, element, "continuous")
@@ -92,8 +95,10 @@ def measure(element: str, geometry: str, grid: tuple[int, ...], patches: int = 3
     }
 
 
-def refinement(report: Report, name: str, grids: Sequence[tuple[int, int, int]]) -> list[dict[str, Any]]:
-    cases = product(("curved", "straight"), grids, ELEMENTS)
+def refinement(
+    report: Report, name: str, grids: Sequence[tuple[int, int, int]], curved: Sequence[str], straight: Sequence[str]
+) -> list[dict[str, Any]]:
+    cases = [*product(["curved"], grids, curved), *product(["straight"], grids, straight)]
     rows = [
         {"geometry": geometry, "mesh": "{}, {}+{}".format(*grid), **measure(element, geometry, grid)}
         for geometry, grid, element in report.progress(cases, f"{name} refinement")
@@ -140,10 +145,11 @@ def main(report: Report) -> None:
     report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
     exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
     grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
-    uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)])
+    some = report.choose(quick=SOME[:3], default=SOME, full=ELEMENTS)
+    uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)], ELEMENTS, some)
     layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
     if layers:
-        refinement(report, "radial", [(4, inner, inner - 1) for inner in layers])
+        refinement(report, "radial", [(4, inner, inner - 1) for inner in layers], some, some)
     finest = {row["element"]: row for row in uniform if row["geometry"] == "curved"}
     for element, row in finest.items():
         for radius, value, target in zip(SPHERE.radii, exact, TARGETS, strict=True):

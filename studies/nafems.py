@@ -83,7 +83,7 @@ def ttlv301(element: str, n: int) -> Iterator[Finding]:
 def main(report: Report) -> None:
     """Radiation, a varying boundary temperature, convection and a thermal shock, against closed forms and series."""
     elements = report.choose(quick=("HC8/27", "H20"), default=("H8", "HC8/27", "H20", "HC20/39"))
-    sizes, rows = report.choose(quick=(2,), default=(1, 2, 4)), []
+    sizes, rows = report.choose(quick=(2,), default=(1, 2, 3), full=(1, 2, 3, 4)), []
     for case, element, n in report.progress(product((t2, t3, t4, ttlv301), elements, sizes), "benchmarks"):
         with report.expecting("at t = "):
             findings = list(case(element, n))

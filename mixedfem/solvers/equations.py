@@ -40,6 +40,11 @@ class Equations(ABC):
     @abstractmethod
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]: ...
 
+    @property
+    def effort(self) -> float:
+        """Roughly, the cost of an iterative solve, against that of other equations with as much `fill`."""
+        return 1
+
     @cached_property
     def fill(self) -> float:
         """A forecast of the entries in the factors, to within a factor of about two.

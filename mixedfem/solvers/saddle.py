@@ -59,6 +59,10 @@ class Saddle(Equations):
         flux = self.resistance.approximate_inverse.diagonal**-0.5
         return np.concatenate([flux, (self.enforced.matrix.power(2) @ flux**2) ** -0.5, self.primal.scale])
 
+    @property
+    def effort(self) -> float:
+        return 1 if self.resistance.approximate_inverse.is_close else 2.5
+
     def formed(self) -> csr_array:
         g, b = self.enforced.matrix, self.coupling.formed[self.free]
         drive = b.T if self.drift is None else b.T + self.drift[:, self.free]

@@ -60,8 +60,9 @@ class Inverse:
 
     def __init__(self, solver: Solver, equations: Equations, *, reused: bool) -> None:
         self.solver, self.equations = solver, equations
-        limit = _DIRECT_IF_REUSED_UP_TO if reused else _DIRECT_UP_TO
-        self.direct = solver.method == "direct" or (solver.method == "auto" and equations.fill <= limit)
+        self.direct = solver.method == "direct"
+        if solver.method == "auto":
+            self.direct = equations.fill <= (_DIRECT_IF_REUSED_UP_TO * equations.effort if reused else _DIRECT_UP_TO)
         self._largest, self._unproven = 0.0, equations.may_be_singular
         self._on_petsc = equations.mesh.team.on_petsc
 
