@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.sparse.linalg import splu
 
 import mixedfem as mf
 from benchmarks.codes.ours import problem
-from benchmarks.yardstick import measure
+from benchmarks.yardstick import measure, quickest
 from studies.support.terminal import Row, format_table
 
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
@@ -38,9 +39,10 @@ def _agree(one: float, other: float, what: str) -> None:
 def peers(n: int) -> Iterator[Row]:
     """The ratios are to mixedfem. Each code has its best of three runs."""
     for element in ("HC8/27", "H8"):
-        ours = measure("ours", element, n, repeats=3)
-        others = {name: measure(f"in_{module}", element, n, repeats=3) for name, module in PEERS.items()}
-        for name, run in ({"mixedfem": ours} | others).items():
+        codes = {"mixedfem": "ours"} | {name: f"in_{module}" for name, module in PEERS.items()}
+        runs = quickest({name: partial(measure, code, element, n) for name, code in codes.items()})
+        ours = runs["mixedfem"]
+        for name, run in runs.items():
             _agree(run["T_max"], ours["T_max"], name)
             ratios = {"time ratio": run["seconds"] / ours["seconds"], "memory ratio": run["MB"] / ours["MB"]}
             yield {"element": element, "code": name} | {k: run[k] for k in ("iterations", "seconds", "MB")} | ratios
@@ -48,7 +50,7 @@ def peers(n: int) -> Iterator[Row]:
 
 def growth(n: int) -> Iterator[Row]:
     """HC8/27 on ten times the cells."""
-    runs = {size: measure("ours", "HC8/27", size, repeats=3) for size in (n, round(n * 70 / 32))}
+    runs = quickest({size: partial(measure, "ours", "HC8/27", size) for size in (n, round(n * 70 / 32))})
     for size, run in runs.items():
         ratios = {"time ratio": run["seconds"] / runs[n]["seconds"], "memory ratio": run["MB"] / runs[n]["MB"]}
         yield {"N": size} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
@@ -76,15 +78,18 @@ def elasticity(n: int) -> Iterator[Row]:
 
 def ranks(n: int) -> Iterator[Row]:
     """HC8/27 on PETSc, with one thread to a rank. The memory is the largest rank's; the ratios are to one rank."""
-    n, launcher = (
-        n * 3 // 2,
-        shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"),
-    )
-    runs = {k: measure("ours:on_petsc", "HC8/27", n, repeats=3, launcher=[str(launcher), "-n", str(k)]) for k in (1, 2)}
-    serial = measure("ours", "HC8/27", n, repeats=3)
-    for name, run in {"1 rank": runs[1], "2 ranks": runs[2], "the serial solver": serial}.items():
+    mpiexec = str(shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"))
+    on_petsc = partial(measure, "ours:on_petsc", "HC8/27", n * 3 // 2)
+    jobs = {
+        "1 rank": partial(on_petsc, launcher=[mpiexec, "-n", "1"]),
+        "2 ranks": partial(on_petsc, launcher=[mpiexec, "-n", "2"]),
+        "the serial solver": partial(measure, "ours", "HC8/27", n * 3 // 2),
+    }
+    runs = quickest(jobs)
+    one, _, serial = runs.values()
+    for name, run in runs.items():
         _agree(run["T_max"], serial["T_max"], name)
-        ratios = {"speed-up": runs[1]["seconds"] / run["seconds"], "memory ratio": run["MB"] / runs[1]["MB"]}
+        ratios = {"speed-up": one["seconds"] / run["seconds"], "memory ratio": run["MB"] / one["MB"]}
         yield {"run": name} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
 
 

@@ -12,11 +12,14 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 TOLERANCE = 1e-9
+Name = TypeVar("Name")
+Run = dict[str, float]
 Solve = Callable[[], Mapping[str, float]]
 """The timed part. It gives "T_max" and "iterations", and perhaps seconds that are "not charged"."""
 
@@ -26,17 +29,25 @@ def warp(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
     return x + s, y + 0.7 * s, z - 0.5 * s
 
 
-def measure(
-    code: str, element: str, n: int, *, repeats: int = 1, launcher: Sequence[str] = (), **environment: str
-) -> dict[str, float]:
-    """The quickest of some runs. `code` is a module of `benchmarks.codes`, then a colon and one of its functions."""
+def measure(code: str, element: str, n: int, *, launcher: Sequence[str] = (), **environment: str) -> Run:
+    """`code` is a module of `benchmarks.codes`, then a colon and one of its functions."""
     command = [*launcher, sys.executable, "-m", "benchmarks.yardstick", code, element, str(n)]
-    runs = []
-    for _ in range(repeats):
-        done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
-        ranks = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
-        runs.append({key: max(rank[key] for rank in ranks) for key in ranks[0]})
-    return min(runs, key=lambda run: run["seconds"])
+    done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
+    ranks = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
+    return {key: max(rank[key] for rank in ranks) for key in ranks[0]}
+
+
+def quickest(jobs: Mapping[Name, Callable[[], Run]]) -> dict[Name, Run]:
+    """Each job's best of three. They take turns, so that a slow spell of the machine falls on all."""
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(3)]
+    return {name: min((runs[name] for runs in rounds), key=lambda run: run["seconds"]) for name in jobs}
+
+
+def _peak_bytes() -> int:
+    """Linux's `ru_maxrss` would start at the peak of the process that launched this one."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _main(code: str, element: str, n: str) -> None:
@@ -48,8 +59,7 @@ def _main(code: str, element: str, n: str) -> None:
     start = time.perf_counter()
     found = dict(solve())
     seconds = time.perf_counter() - start - found.pop("not charged", 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    sys.stdout.write(json.dumps(found | {"seconds": seconds, "MB": peak / 1e6, "warm-up": warm_up}) + "\n")
+    sys.stdout.write(json.dumps(found | {"seconds": seconds, "MB": _peak_bytes() / 1e6, "warm-up": warm_up}) + "\n")
 
 
 if __name__ == "__main__":
