@@ -84,6 +84,13 @@ def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any =
     return cast(Item, out)
 
 
+def cleared(vector: Item) -> Item:
+    """Set to zero, by all threads. For fresh memory most of the work is the system's, and that is shared too."""
+    entries: Any = vector
+    in_parallel(lambda share: entries[share].fill(0), split(len(entries), least=200_000))
+    return vector
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process: a forked child inherits none of its parent's threads."""

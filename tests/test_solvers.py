@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import mixedfem as mf
@@ -48,6 +49,21 @@ def test_a_chunk_of_one_cell(conductivity, monkeypatch):
     compiled = mf.solve(problem, solver="iterative")
     assert compiled.statistics == formed.statistics
     assert_same(compiled, formed, 1e-9)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 4])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_threads_share_a_product_in_any_order_of_cells(threads, shuffled, monkeypatch):
+    monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 140)
+    monkeypatch.setattr("mixedfem.machine.threads", lambda: threads)
+    rng, box = np.random.default_rng(0), mf.box((100, 2, 2))
+    cells = rng.permutation(box.cells[0][1]) if shuffled else box.cells[0][1]
+    coupling = mf.assemble(mf.Problem(mf.Mesh(box.points, {"hex": cells}), {"all": mf.Material(1)})).coupling
+    for _ in range(2):  # the second finds the threads' vectors as the first left them
+        T, q = map(rng.standard_normal, coupling.formed.shape)
+        assert coupling.drive(T) == pytest.approx(coupling.formed.T @ T, abs=1e-13)
+        assert coupling.heat(q) == pytest.approx(coupling.formed @ q, abs=1e-13)
 
 
 @pytest.mark.parametrize("element", ["H8", "HC8/27"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 from mixedfem import tensors
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Quantity, Space
-from mixedfem.machine import in_parallel, in_place, split
+from mixedfem.machine import cleared, in_parallel, in_place, split
 from mixedfem.meshes.geometry import Sample
 from mixedfem.tensors import Array
 
@@ -40,8 +41,8 @@ Term = tuple[_Side, Array, _Side]
 class _Product:
     """y += M x, for a matrix M that is formed if it is small, and otherwise applied by the compiled kernel.
 
-    It works in place because at millions of unknowns a fresh vector costs as much as a product. For the
-    same reason the other threads' sums go to vectors of zeros that are kept, in `spare`.
+    It works in place because at millions of unknowns a fresh vector costs as much as a product. Threads add
+    straight to y, but for the chunks that touch an earlier thread's: those go by way of zeros kept in `spare`.
     """
 
     def __init__(
@@ -71,22 +72,37 @@ class _Product:
 
         if y.dtype not in self._calls:
             self._calls[y.dtype] = [self._arguments(term, y.dtype) for term in self._terms]
-        calls, shares = self._calls[y.dtype], split(len(self._terms))
-        others = [self._spare.pop() if self._spare else np.zeros_like(y) for _ in shares[1:]]
-        others = [other if other.dtype == y.dtype else np.zeros_like(y) for other in others]
+        calls, (shares, clashes, seams) = self._calls[y.dtype], self._plan
+        others = [self._spare.pop() if self._spare else np.zeros(len(y), y.dtype) for _ in shares[1:]]
+        others = [other if other.dtype == y.dtype else np.zeros(len(y), y.dtype) for other in others]
 
         def run(work: tuple[slice, Array]) -> None:
-            for arguments in calls[work[0]]:
-                apply_cells(x, *arguments, work[1])
+            for arguments, clash in zip(calls[work[0]], clashes[work[0]], strict=True):
+                apply_cells(x, *arguments, work[1] if clash else y)
 
-        def collect(share: slice) -> None:
+        def collect(seam: Array | slice) -> None:
             for other in others:
-                y[share] += other[share]
-                other[share] = 0
+                y[seam] += other[seam]
+                other[seam] = 0
 
         in_parallel(run, list(zip(shares, [y, *others], strict=True)))
-        in_parallel(collect, split(len(y), least=200_000))
+        in_parallel(collect, seams)
         self._spare += others
+
+    @cached_property
+    def _plan(self) -> tuple[list[slice], list[bool], Sequence[Array | slice]]:
+        """Each thread's chunks; which chunks clash with an earlier thread's; and the entries of y that those reach."""
+        sides = [trial if self._transposed else test for test, _, trial in self._terms]
+        shares, chunks = split(len(sides)), [side.unknowns for side in sides]
+        clashes = [False] * shares[0].stop
+        taken, seam = np.zeros((2, 1 + max(chunk.max() for chunk in chunks)), dtype=bool)
+        for earlier, share in pairwise(shares):
+            taken[np.concatenate(chunks[earlier], axis=None)] = True
+            clashes += [bool(taken[chunk].any()) for chunk in chunks[share]]
+        for chunk in compress(chunks, clashes):
+            seam[chunk] = True
+        seam = np.repeat(seam, 3 // len(sides[0].tables))
+        return shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else split(len(seam), least=200_000)
 
     def _arguments(self, term: Term, dtype: np.dtype[Any]) -> tuple[Any, ...]:
         test, coefficient, trial = term
@@ -213,8 +229,7 @@ class ApproximateInverse:
 
     def apply(self, vector: Array, out: Array) -> Array:
         """Into `out`. The vector is used up."""
-        out[:] = 0
-        return self._divided(self._middle(self._divided(vector), len(vector), out))
+        return self._divided(self._middle(self._divided(vector), len(vector), cleared(out)))
 
     def _divided(self, vector: Array) -> Array:
         if self._blocks is None:

@@ -16,7 +16,7 @@ from scipy.sparse import block_array, csr_array
 
 from mixedfem.discrete.cellwise import Coupling, Resistance
 from mixedfem.discrete.enforced import EnforcedFlux
-from mixedfem.machine import in_place
+from mixedfem.machine import cleared, in_place
 from mixedfem.parallel.layout import Layout
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
@@ -94,7 +94,7 @@ class Saddle(Equations):
 
     def drive(self, temperature: Array, out: Array) -> Array:
         """Begins a product with the part (Bᵀ + N) T."""
-        out[:] = 0
+        cleared(out)
         if len(temperature):
             everywhere = np.zeros(self.coupling.temperature.size)
             everywhere[self.free] = temperature
