@@ -7,6 +7,8 @@ from mixedfem.solvers.krylov import Operator
 from mixedfem.tensors import Array
 
 _COARSEST = 300
+_DAMPING = 1.8
+"""Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
 
 def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator:
@@ -63,7 +65,7 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
             break
         tentative, modes = fit_candidates(aggregates, modes)
         tentative, weights = csr_array(tentative), abs(matrix) @ np.ones(matrix.shape[0])
-        transfers.append(tentative - diags_array(4 / 3 / np.where(weights, weights, 1)) @ (matrix @ tentative))
+        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ (matrix @ tentative))
         matrix, block = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1])), modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers
