@@ -18,7 +18,7 @@ from studies.support import meshes, methods
 from studies.support.report import Report, chart, run
 
 ELEMENTS = ("H8", "HC8/8", "HC8/9", "HC8/15", "HC8/20", "HC8/27", "H20", "HC20/20", "HC20/21", "HC20/27", "HC20/39")
-SOME = ("H8", "HC8/9", "HC8/27", "H20", "HC20/21")
+SOME = ("H8", "HC8/9", "HC8/27", "H20")
 """Enough to show what straight sides and radial refinement do, since that is much the same for all."""
 TARGETS = (25.06, 17.84, 13.16)
 INSIDE, OUTSIDE = 70.0, -9.0
@@ -145,7 +145,7 @@ def main(report: Report) -> None:
     report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
     exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
     grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
-    some = report.choose(quick=SOME[:3], default=SOME, full=ELEMENTS)
+    some = ELEMENTS if report.size == "full" else SOME
     uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)], ELEMENTS, some)
     layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
     if layers:
