@@ -71,6 +71,11 @@ def split(size: int, least: int = 1) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(size * i // n for i in range(n + 1))]
 
 
+def stretches(length: int) -> list[slice]:
+    """The threads' shares of one pass over a vector. A short one is not worth waking them for."""
+    return split(length, least=200_000)
+
+
 def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     others = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
     return [work(items[0]), *(future.result() for future in others)]
@@ -80,14 +85,14 @@ def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any =
     """A NumPy operation on two long vectors, by all threads, into the first or into `out`."""
     first: Any = vector
     out = first if out is None else out
-    in_parallel(lambda share: operation(first[share], other[share], out=out[share]), split(len(out), least=200_000))
+    in_parallel(lambda share: operation(first[share], other[share], out=out[share]), stretches(len(out)))
     return cast(Item, out)
 
 
 def cleared(vector: Item) -> Item:
     """Set to zero, by all threads. For fresh memory most of the work is the system's, and that is shared too."""
     entries: Any = vector
-    in_parallel(lambda share: entries[share].fill(0), split(len(entries), least=200_000))
+    in_parallel(lambda share: entries[share].fill(0), stretches(len(entries)))
     return vector
 
 

@@ -145,7 +145,7 @@ def main(report: Report) -> None:
     report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
     exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
     grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
-    some = ELEMENTS if report.size == "full" else SOME
+    some = report.choose(quick=SOME, default=SOME, full=ELEMENTS)
     uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)], ELEMENTS, some)
     layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
     if layers:

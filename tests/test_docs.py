@@ -1,12 +1,11 @@
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 
 from studies.command_line import main
+from tests.models import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

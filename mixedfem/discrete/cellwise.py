@@ -11,7 +11,7 @@ from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 from mixedfem import tensors
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Quantity, Space
-from mixedfem.machine import cleared, in_parallel, in_place, split
+from mixedfem.machine import cleared, in_parallel, in_place, split, stretches
 from mixedfem.meshes.geometry import Sample
 from mixedfem.tensors import Array
 
@@ -54,7 +54,8 @@ class _Product:
         transposed: bool = False,
     ) -> None:
         self._matrix = formed() if small else None
-        self._terms, self._transposed = [] if small else terms(), transposed
+        self._terms = [] if small else [(b, c, a) if transposed else (a, c, b) for a, c, b in terms()]
+        self._transposed = transposed
         self._dtype = formed().dtype if small else np.result_type(*{c.dtype for _, c, _ in self._terms})
         self._calls: dict[np.dtype[Any], list[tuple[Any, ...]]] = {}
         self._spare = spare
@@ -92,7 +93,7 @@ class _Product:
     @cached_property
     def _plan(self) -> tuple[list[slice], list[bool], Sequence[Array | slice]]:
         """Each thread's chunks; which chunks clash with an earlier thread's; and the entries of y that those reach."""
-        sides = [trial if self._transposed else test for test, _, trial in self._terms]
+        sides = [side for side, _, _ in self._terms]
         shares, chunks = split(len(sides)), [side.unknowns for side in sides]
         clashes = [False] * shares[0].stop
         taken, seam = np.zeros((2, 1 + max(chunk.max() for chunk in chunks)), dtype=bool)
@@ -102,11 +103,10 @@ class _Product:
         for chunk in compress(chunks, clashes):
             seam[chunk] = True
         seam = np.repeat(seam, 3 // len(sides[0].tables))
-        return shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else split(len(seam), least=200_000)
+        return shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else stretches(len(seam))
 
     def _arguments(self, term: Term, dtype: np.dtype[Any]) -> tuple[Any, ...]:
-        test, coefficient, trial = term
-        x, y = (test, trial) if self._transposed else (trial, test)
+        y, coefficient, x = term
         tables, weighted = x.tables.astype(dtype, copy=False), y.weighted.astype(dtype, copy=False)
         return x.unknowns, x.signs, tables, coefficient, self._transposed, weighted, y.signs, y.unknowns
 
