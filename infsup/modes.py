@@ -46,8 +46,7 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
     """The modes with the smallest γ, worst first. The sparse method may give a repeated γ only once."""
     if not isinstance(system, MixedSystem):
         raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble")
-    if method not in METHODS:
-        raise errors.unknown("method", method, METHODS)
+    method = errors.known_name("method", method, METHODS)
     free = _free(system)
     if errors.count(count, "count") > len(free):
         raise InputError(f"{count} mode(s) were asked for, and the system has {len(free)} free temperatures")

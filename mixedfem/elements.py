@@ -5,7 +5,7 @@ from functools import cache
 from itertools import product
 from typing import Any, TypeAlias
 
-from mixedfem.errors import InputError, located, unknown
+from mixedfem.errors import InputError, doubt, known_name, located, unknown
 from mixedfem.reference.basis import COORDINATES, Basis
 from mixedfem.reference.continuity import join
 from mixedfem.reference.families import centre, hierarchical, lagrange
@@ -39,6 +39,9 @@ class Element:
             self._temperature = _checked(cell, tuple(temperature), degree=1)
         with located(f"element {name}, flux"):
             self._flux = _checked(cell, tuple(flux), degree=0)
+        for basis in self._temperature, self._flux:
+            if inexact := basis.inexactly_integrated():
+                doubt(f"element {name}: {inexact}. Its matrices are no more accurate; a polynomial would be exact")
 
     @property
     def temperature(self) -> tuple[Any, ...]:
@@ -120,11 +123,13 @@ _LINEAR = {HEXAHEDRON: "HC8/27", WEDGE: "WC6/18", PYRAMID: "PC5/14", TETRAHEDRON
 _QUADRATIC = {HEXAHEDRON: "HC20/39", TETRAHEDRON: "TC10/20"}
 
 
-@cache
 def element(name: str) -> Element:
     """A built-in pair, such as "HC8/27"."""
-    if name not in PAIRS:
-        raise unknown("mixed element", name, PAIRS)
+    return _built_in(known_name("mixed element", name, PAIRS))
+
+
+@cache
+def _built_in(name: str) -> Element:
     return PAIRS[name]()
 
 
@@ -143,6 +148,7 @@ def fit(
     """Which of the chosen elements goes on each shape. If they do not fit, names those that do."""
     chosen = [part.strip() for part in choice.split("+")] if isinstance(choice, str) else choice
     chosen = list(chosen) if isinstance(chosen, Sequence) else [chosen]
+    chosen = [item.upper() if isinstance(item, str) and item.upper() in known else item for item in chosen]
     for item in chosen:
         if not isinstance(item, str | Element):
             raise unknown("element", item, known)

@@ -37,6 +37,21 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name!r}{hint}; known: {listed or 'none'}")
 
 
+def known_name(what: str, name: object, known: Iterable[str]) -> str:
+    """The known name that is meant: the very same, or else the only one that differs from it in letter case alone."""
+    names = list(known)
+    if not isinstance(name, str):
+        raise unknown(what, name, names)
+    if name in names:
+        return name
+    alike = [candidate for candidate in names if candidate.casefold() == name.casefold()]
+    if len(alike) > 1:
+        raise InputError(f"the {what} {name!r} could be {' or '.join(map(repr, alike))}: spell it as one of those")
+    if not alike:
+        raise unknown(what, name, names)
+    return alike[0]
+
+
 @contextmanager
 def located(place: str) -> Iterator[None]:
     """Put `place` in front of any refusal from inside the block."""

@@ -7,6 +7,7 @@ numbers. It is never executed, so it can neither reach Python nor run for long.
 import ast
 import functools
 import operator
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from itertools import pairwise
@@ -140,6 +141,11 @@ def parse(text: str, variables: str) -> tuple[Formula, frozenset[str]]:
         raise InputError(f"the expression {text[:80]!r} may hold only numbers, arithmetic, comparisons and functions")
 
     return build(tree, 0), frozenset(used)
+
+
+def numbers_in(text: str) -> list[float]:
+    """The numbers that are written in an expression."""
+    return [float(number) for number in re.findall(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", text)]
 
 
 def _compare(comparisons: list[Callable[..., Any]], *operands: Any) -> Any:

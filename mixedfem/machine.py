@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
+
+import psutil
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -16,41 +18,43 @@ _MOST_THREADS = 4
 """The threaded loops are bound by memory traffic, and each thread has a result vector of its own."""
 
 
-_LAUNCHERS = {
-    "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
-    "PMI_RANK": "PMI_SIZE",
-    "MV2_COMM_WORLD_RANK": "MV2_COMM_WORLD_SIZE",
-    "SLURM_PROCID": "SLURM_STEP_NUM_TASKS",
-}
+_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-class Launch(NamedTuple):
-    rank: int
-    size: int
+def launched() -> int:
+    """How many processes mpiexec or srun has started with this one; 0 if neither did.
 
-
-def launch() -> Launch | None:
-    """If mpiexec or srun started this process. It can be told without MPI."""
-    for names in _LAUNCHERS.items():
-        rank, size = (os.environ.get(name, "") for name in names)
-        if rank.isdecimal() and size.isdecimal():
-            return Launch(int(rank), int(size))
-    return None
+    They may be ranks of one job, or a farm of separate ones. Only MPI can tell which.
+    """
+    sizes = (os.environ.get(name, "") for name in _LAUNCHERS)
+    return next((int(size) for size in sizes if size.isdecimal()), 0)
 
 
 def memory() -> float:
-    """Bytes that a job may use: the machine's, or the limit of its container or process if that is lower."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+    """Bytes that a job may use: the machine's, or the limit of its control group or process if that is lower."""
+    limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
     with suppress(ImportError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+    return float(min(limit for limit in limits if limit > 0))
+
+
+def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of all above it, in either version of Linux's scheme."""
+    groups = [(root, "/", "memory.max"), (root / "memory", "/", "memory.limit_in_bytes")]
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers:
+                groups.append((root, group, "memory.max"))
+            elif "memory" in controllers.split(","):
+                groups.append((root / "memory", group, "memory.limit_in_bytes"))
+    for mount, group, name in groups:
+        own = Path(group.lstrip("/"))
+        for folder in own, *own.parents:
+            with suppress(OSError, ValueError):
+                yield int((mount / folder / name).read_text())
 
 
 def require_memory(size: float, what: str, refusal: type[Exception], advice: str = "") -> None:
@@ -59,8 +63,8 @@ def require_memory(size: float, what: str, refusal: type[Exception], advice: str
 
 
 def threads() -> int:
-    """OMP_NUM_THREADS is honoured, as it is by the libraries underneath. An MPI rank has one thread by default."""
-    asked = os.environ.get("OMP_NUM_THREADS", "1" if launch() else "")
+    """As OMP_NUM_THREADS or else SLURM_CPUS_PER_TASK says. Without them, a rank or a task has one thread."""
+    asked = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ("1" if launched() else "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores, _MOST_THREADS, int(asked) if asked.isdecimal() else cores))
 

@@ -15,13 +15,14 @@ from mixedfem.discrete.cellwise import Coupling, Resistance
 from mixedfem.discrete.enforced import EnforcedFlux
 from mixedfem.discrete.space import Field, Space
 from mixedfem.elements import Element, ElementChoice
-from mixedfem.errors import InputError, doubt, unknown
+from mixedfem.errors import InputError, doubt, known_name
 from mixedfem.meshes.geometry import Sample
+from mixedfem.meshes.nodesets import inner_faces_of
 from mixedfem.physics.problem import Problem
 from mixedfem.solution import Flow, Solution
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.solvers.solver import TOLERANCE
-from mixedfem.system import System, gauss_points_for
+from mixedfem.system import System, gauss_points_for, warn_if_curved_beyond
 from mixedfem.tensors import Array
 
 INTERFACES = ("split", "continuous")
@@ -36,8 +37,7 @@ class MixedSystem(System):
     def __init__(self, problem: Problem, element: ElementChoice = None, *, interfaces: str = "split") -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"expected a Problem, not {type(problem).__name__}")
-        if interfaces not in INTERFACES:
-            raise unknown("interface mode", interfaces, INTERFACES)
+        interfaces = known_name("interface mode", interfaces, INTERFACES)
         mesh = problem.mesh
         choice = elements.default_pairs(mesh.shapes, mesh.order) if element is None else element
         fitted = elements.fit(choice, mesh.shapes, elements.PAIRS, lambda item: elements.bases_of(_pair(item)))
@@ -47,6 +47,8 @@ class MixedSystem(System):
 
         name, self._flux_bases, self._split = elements.name_of(pairs.values()), flux, interfaces == "split"
         super().__init__(problem, name, temperature, gauss_points)
+        if element is None:
+            warn_if_curved_beyond(mesh, temperature, name)
 
         unstable = [pair for pair in pairs.values() if not pair.stable]
         self._may_be_singular = any(problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
@@ -65,9 +67,12 @@ class MixedSystem(System):
         """∫ ∇P·V."""
         return integrals.coupling(self.space, self.own_flux_space, self.supply.cells)
 
+    def patches_of(self, problem: Problem) -> Array | None:
+        return problem.patches if self._split else None
+
     @property
     def patches(self) -> Array | None:
-        return self.problem.parts if self._split else None
+        return self.patches_of(self.problem)
 
     @cached_property
     def own_flux_space(self) -> Space:
@@ -139,8 +144,8 @@ class MixedSystem(System):
     def _warn_of_inner_conditions(self) -> None:
         mesh = self.problem.mesh
         for name in self.problem.boundaries:
-            faces = tuple(mesh.boundary(name).T)
-            if (mesh.topology.sharing[faces] > 1).any():
+            faces = tuple(inner_faces_of(mesh, name).T)
+            if len(faces[0]):
                 one, other = mesh.topology.inner_faces()
                 here = np.isin(mesh.topology.face_numbers[tuple(one.T)], mesh.topology.face_numbers[faces])
                 if self.patches is None or (self.patches[one[here, 0]] == self.patches[other[here, 0]]).any():

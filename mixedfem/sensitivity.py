@@ -10,6 +10,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ from mixedfem.errors import InputError, doubt, located, positive
 from mixedfem.machine import serial_blas
 from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.system import System
+from mixedfem.tensors import Array
+
+_CHANGE = 1e-6
+"""Of a parameter, as a fraction of its size, in the finite difference that checks each derivative."""
 
 
 def sensitivities(
@@ -34,7 +39,7 @@ def sensitivities(
     `system(**parameters)` assembles the problem, mixed or primal. A parameter may enter any value, or the map that
     shapes the mesh. `result(solution)` gives a number or several; it may ask for parameters by name too.
     Both are called with complex parameters, `step` times their size off the real axis. So they must use NumPy's
-    functions and not `math`'s, and neither `abs` nor `float`.
+    functions and not `math`'s or `float`. What `abs` would lose is found by a finite difference, with a warning.
 
     >>> sensitivities(lambda k, h: assemble(fin(k, h)), {"k": 200, "h": 25}, lambda s: s.heat_in("base"))
     """
@@ -48,20 +53,68 @@ def sensitivities(
     state = real.steady_state(method)[0]
     correct, derivatives = real.corrector(real.inverse(state, 0.0, method)), {}
     asked = [name for name in list(inspect.signature(result).parameters)[1:] if name in parameters]
+    residual = real.residual(state, 0.0)
+
+    def result_at(other: System, its_state: Array, its_parameters: Mapping[str, complex]) -> Any:
+        return result(other.solution(its_state, 0.0, method), **{key: its_parameters[key] for key in asked})
+
+    def system_at(changed: Mapping[str, complex]) -> System:
+        other = system(**changed)
+        if other.n_unknowns != real.n_unknowns or (other.is_fixed != real.is_fixed).any():
+            raise InputError("it may move the nodes, but may not change the cells or what is fixed")
+        return other
+
+    def difference(name: str, change: float) -> Array:
+        """A plain finite difference, with the same matrix."""
+        changed = {**parameters, name: parameters[name] + change}
+        other = system_at(changed)
+        moved = other.with_fixed(state, 0.0)
+        moved += correct(other.residual(moved, 0.0) - residual)
+        return np.asarray((np.asarray(result_at(other, moved, changed)) - unchanged) / change)
+
+    unchanged = np.asarray(result_at(real, state, parameters))
     for name, value in parameters.items():
-        h = step * (abs(value) or 1)
+        scale = abs(value) or 1
+        h = step * scale
         nudged = {**parameters, name: value + 1j * h}
         with located(f"parameter {name!r}"), _staying_complex(), serial_blas():
-            other = system(**nudged)
-            if other.n_unknowns != real.n_unknowns or (other.is_fixed != real.is_fixed).any():
-                raise InputError("it may move the nodes, but may not change the cells or what is fixed")
+            other = system_at(nudged)
             moved = other.with_fixed(state, 0.0)
             load = other.residual(moved, 0.0).imag / h
-            solution = other.solution(moved + 1j * h * correct(load), 0.0, method)
-            derivatives[name] = np.imag(result(solution, **{key: nudged[key] for key in asked})) / h
+            derivative = np.imag(result_at(other, moved + 1j * h * correct(load), nudged)) / h
+        with serial_blas():
+            derivatives[name] = _confirmed(name, derivative, partial(difference, name), scale, unchanged)
         if not load.any() and not np.any(derivatives[name]):
-            doubt(f"nothing depends on the parameter {name!r}; if something should, look for abs, float or .real")
+            doubt(f"nothing depends on the parameter {name!r}")
     return derivatives
+
+
+def _confirmed(name: str, derivative: Any, difference: Callable[[float], Array], scale: float, value: Array) -> Any:
+    """The derivative; but where two finite differences agree with each other and not with it, theirs.
+
+    A modulus or a real part in a user's function drops the complex step, and raises no error.
+    """
+
+    def differs(estimate: Array) -> Array:
+        return np.asarray(np.abs(estimate - derivative) > 1e-3 * np.abs(estimate) + 1e-5 * np.abs(value) / scale)
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            ahead = difference(_CHANGE * scale)
+            if not differs(ahead).any():
+                return derivative
+            behind = difference(-_CHANGE * scale * np.e)
+    except InputError:  # the parameter is at the end of its range
+        return derivative
+    estimate = (np.e * ahead + behind) / (np.e + 1)
+    lost = differs(estimate) & (np.abs(ahead - behind) < 1e-3 * np.abs(estimate - derivative))
+    if not lost.any():
+        return derivative
+    doubt(
+        f"the complex step in {name!r} is lost on the way, by abs, .real, a norm or the like. A finite difference "
+        "is given in its place, with about six digits. For all of them, write np.sqrt(q @ q) for the size of q"
+    )
+    return np.where(lost, estimate, derivative)[()]
 
 
 @contextmanager

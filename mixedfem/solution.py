@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mixedfem.discrete.fields import Fields, Named
 from mixedfem.discrete.space import Field, Quantity
 from mixedfem.discrete.supply import Supply
-from mixedfem.errors import InputError
+from mixedfem.errors import InputError, known_name
 from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import Mesh, total
 from mixedfem.result import Result
@@ -57,7 +57,7 @@ class Solution(Result):
     ) -> None:
         self.problem, self.time, self.statistics = supply.problem.whole, time, statistics
         self._mesh, self._team = supply.problem.mesh, supply.problem.mesh.team
-        self._supply, self._reactions, self._flow = supply, reactions, flow
+        self._supply, self._reactions, self._flow = supply, cache(reactions), flow
         self._temperature = Field(supply.space, temperature)
         self._show(flow)
 
@@ -87,9 +87,12 @@ class Solution(Result):
         """
         with self._team.together("heat_in", boundary):
             mesh, (numbers, watts) = self._mesh, self._heat_by_face
-            if boundary is not None:
-                watts = watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]
-            return total([watts], self._team)
+            at_nodes = self._heat_by_node_set
+            if boundary is None:
+                return total([watts], self._team) + sum(at_nodes.values())
+            boundary = known_name("boundary", boundary, mesh.boundaries)
+            watts = watts[np.isin(numbers, mesh.topology.face_numbers[tuple(mesh.boundary(boundary).T)])]
+            return total([watts], self._team) + at_nodes.get(boundary, 0)
 
     def heat_generated(self) -> float:
         """The watts from the sources."""
@@ -99,10 +102,13 @@ class Solution(Result):
     def mean_temperature(self, where: str = "all") -> float:
         """Over a region, or else over a boundary."""
         mesh, n, team = self._mesh, self._gauss_points, self._team
-        if where in mesh.boundaries and where not in mesh.regions:
-            samples = list(mesh.face_samples(n, mesh.boundary(where)))
-        else:
+        where = known_name("region or boundary", where, {**mesh.regions, **mesh.boundaries})
+        if where in mesh.regions:
             samples = list(mesh.cell_samples(n, mesh.region(where)))
+        else:
+            samples = list(mesh.face_samples(n, mesh.boundary(where)))
+        if not len(mesh.whole.regions.get(where, mesh.whole.boundaries.get(where, ()))):
+            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature")
         with team.together("mean_temperature", where):
             return total((self._temperature(s) * s.measure for s in samples), team) / total(
                 (s.measure for s in samples), team
@@ -140,11 +146,12 @@ class Solution(Result):
         with self._team.together("an error norm"):
             for sample in mesh.cell_samples(self._gauss_points + 1, mesh.region("all"), self._fields.parts):
                 exact = known(sample)
-                squares += [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+                squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
             squares = self._team.sum(squares)
         if relative and not squares[1]:
             raise InputError("the exact field is zero, so there is no relative error")
-        return float(np.sqrt(squares[0] / (squares[1] if relative else 1)))
+        norm: float = np.sqrt(squares[0] / (squares[1] if relative else 1)).item()
+        return norm
 
     @property
     def _gauss_points(self) -> int:
@@ -154,3 +161,7 @@ class Solution(Result):
     def _heat_by_face(self) -> tuple[Array, Array]:
         temperature = self._temperature.coefficients
         return self._supply.heat_by_face(temperature, self.time, self._reactions(), self._flow.quantity)
+
+    @cached_property
+    def _heat_by_node_set(self) -> dict[str, float]:
+        return self._supply.heat_by_node_set(self._reactions())

@@ -14,24 +14,26 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem.discrete import integrals, level
+from mixedfem.discrete import bounds, integrals, level
 from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.discrete.supply import Supply
-from mixedfem.errors import InputError, SolveError, doubt
+from mixedfem.errors import InputError, SolveError, doubt, known_name
 from mixedfem.machine import require_memory, serial_blas
 from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import Mesh, total
+from mixedfem.meshes.validity import require_integrable
 from mixedfem.parallel.mpi import world
 from mixedfem.parallel.team import Team
 from mixedfem.physics.conditions import Convection, Flux
 from mixedfem.physics.materials import Properties
 from mixedfem.physics.problem import Problem
 from mixedfem.reference.basis import Basis
+from mixedfem.reference.rules import gauss_rule
 from mixedfem.reference.shapes import Shape
 from mixedfem.solution import Flow, Solution, Statistics
 from mixedfem.solvers.equations import Definite, Equations
 from mixedfem.solvers.newton import newton
-from mixedfem.solvers.solver import TOLERANCE, Inverse, Solver
+from mixedfem.solvers.solver import METHODS, TOLERANCE, Inverse, Solver
 from mixedfem.tensors import Array
 from mixedfem.values import derivative
 
@@ -51,6 +53,26 @@ def gauss_points_for(mesh: Mesh, bases: Iterable[Basis]) -> int:
     return max(basis.gauss_points for basis in (*bases, *(block.basis for block in mesh.blocks)))
 
 
+def warn_if_curved_beyond(mesh: Mesh, bases: Mapping[Shape, Basis], element: str) -> None:
+    """An element that lacks the functions which shape the cells cannot hold even a linear temperature."""
+    worst, cell = 0.0, 0
+    for block in mesh.blocks:
+        basis = bases[block.shape]
+        if len(basis) >= block.nodes.shape[1]:
+            continue
+        for sample in block.samples(mesh.points.real, gauss_rule(block.shape, 2)):
+            own_nodes = sample.nodes[:, :, : len(basis)] - sample.nodes[:, :, :1]
+            gradient = sample.physical(sample.rule.gradient_of(basis, own_nodes))
+            errors = np.abs(gradient - np.eye(3)[:, :, None, None]).max(axis=(0, 1, 3))
+            worst, cell = max((worst, cell), (errors.max(), sample.cells[errors.argmax()]))
+    if worst > 1e-3:
+        doubt(
+            f"the default element, {element}, has fewer nodes than these curved cells, and so cannot hold even a "
+            f"linear temperature: the gradient of one is {100 * worst:.2g} % off in {mesh.describe(cell)}. Use a "
+            "primal element with all the nodes of the cells, or name this element to accept that"
+        )
+
+
 def require_room(mesh: Mesh, gauss_points: int) -> None:
     """Refuses a problem whose geometry alone would not fit in memory."""
     require_memory(300.0 * gauss_points**3 * mesh.n_cells, f"a solve on {mesh.n_cells} cells", SolveError)
@@ -65,6 +87,7 @@ class System(ABC):
     solution_type: type[Solution] = Solution
 
     def __init__(self, problem: Problem, element: str, bases: Mapping[Shape, Basis], gauss_points: int) -> None:
+        require_integrable(problem.mesh.points, problem.mesh.blocks, problem.mesh.inspection.folded, gauss_points)
         self.problem, self.element, self._bases, self._gauss_points = problem, element, bases, gauss_points
         self.conductivity_depends = frozenset().union(*(p.conductivity.depends for p in problem.properties))
 
@@ -76,7 +99,26 @@ class System(ABC):
             doubt("some values depend on t, but the problem is solved as a steady one, at t = 0")
         with system.team.together("solving", self.element, tolerance):
             state, steps = system.steady_state(method)
+            system.warn_of_what_the_mesh_misses(state[system.temperatures], 0.0)
+            system.warn_if_out_of_bounds(state[system.temperatures], 0.0)
             return system.solution(state, 0.0, method, newton_steps=steps)
+
+    def warn_of_what_the_mesh_misses(self, T: Array, time: float, *, storing: bool = False) -> None:
+        """Jumps within a material, and peaks of a fixed temperature between the nodes."""
+        self.supply.fixed.warn_if_between_nodes(T, time)
+        level = self.team.sum(self.mean(T)) / self.team.size
+        self.problem.whole.warn_of_jumps(self.patches_of(self.problem.whole), level, time, storing=storing)
+
+    def warn_if_out_of_bounds(self, T: Array, time: float) -> None:
+        """Of a steady temperature."""
+        found = bounds.excursion(self.space.extremes(T), self.supply.bounds(T, time))
+        if found:
+            cells = self.team.gather(bounds.steepest_cell(self.space, T, found))
+            place = max(cell for own in cells for cell in own)[1]
+            doubt(
+                f"{found.describe(place)}. The cells there are too coarse for the change of temperature across them: "
+                "refine the mesh towards that point"
+            )
 
     @property
     def n_unknowns(self) -> int:
@@ -85,7 +127,7 @@ class System(ABC):
     @cached_property
     def C(self) -> csr_array:
         """∫ ∇P·k∇P."""
-        return self.conductance(self._linear("C", self.conductivity_depends), 0.0)
+        return self.conductance(self._linear("C", self.conductivity_depends), 0.0).copy()
 
     @cached_property
     def D(self) -> csr_array:
@@ -140,6 +182,10 @@ class System(ABC):
         """
 
     @abstractmethod
+    def patches_of(self, problem: Problem) -> Array | None:
+        """A label for each cell, within which this method's flux is continuous; None if it is so everywhere."""
+
+    @abstractmethod
     def flow(self, state: Array, time: float) -> Flow: ...
 
     # What the methods, and the packages above, build on. Nothing large is made before it is used, so that no rank
@@ -168,7 +214,7 @@ class System(ABC):
 
     def for_solver(self, solver: str) -> tuple[Self, str]:
         """ "petsc" is an iterative solve in which every rank has the system of its own cells."""
-        return (self._share, "iterative") if solver == "petsc" else (self, solver)
+        return (self._share, "iterative") if known_name("solver", solver, METHODS) == "petsc" else (self, solver)
 
     @cached_property
     def _share(self) -> Self:
@@ -264,10 +310,18 @@ class System(ABC):
                 state[:others] = solver.inverse(self.flux_law(state, time))(self.residual(state, time)[:others])
         return state
 
-    def steady_state(self, solver: Solver) -> tuple[Array, list[float]]:
+    def steady_state(self, solver: Solver, time: float = 0.0) -> tuple[Array, list[float]]:
         start = np.zeros(self.n_unknowns)
-        start[self.temperatures] = level.first_guess(self.supply, self.is_fixed) * self.space.one
-        return self.settle(start, 0.0, solver)
+        start[self.temperatures] = level.first_guess(self.supply, self.is_fixed, time) * self.space.one
+        if self.problem.depends("T"):
+            anchored = level.anchoring_guess(self.supply, self.is_fixed, time)
+            if self.team.any((anchored != start[self.temperatures]).any()):
+                level.require_anchor(self.supply, self.is_fixed, self.supply.stiffness(anchored, time))
+                at_rest = self.with_fixed(start, time)
+                if not self.team.any(self.residual(at_rest, time).any()):  # and Newton's method would only creep to it
+                    return at_rest, []
+                start[self.temperatures] = anchored
+        return self.settle(start, time, solver)
 
     def settle(
         self, start: Array, time: float, solver: Solver, stage: Stage | None = None

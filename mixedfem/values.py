@@ -1,8 +1,11 @@
 """Values that may vary: a number, an expression, a function of some of x, y, z, t and T, or a table."""
 
+import dis
 import inspect
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +13,8 @@ import numpy as np
 from mixedfem import expressions
 from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.tensors import Array, inexact
+
+_MOST_LANDMARKS = 60
 
 
 class Table:
@@ -45,6 +50,8 @@ class Table:
 ValueLike: TypeAlias = complex | str | Callable[..., Any] | Table
 Limit: TypeAlias = tuple[Callable[[Array], Any], str]
 
+POSITION = frozenset("xyz")
+
 POSITIVE: Limit = (lambda v: v > 0, "positive")
 NOT_NEGATIVE: Limit = (lambda v: v >= 0, "zero or more")
 FRACTION: Limit = (lambda v: (v >= 0) & (v <= 1), "between 0 and 1")
@@ -55,7 +62,7 @@ class Value:
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
         self.name, self._limit = name, limit
-        self.knots = given._knots if isinstance(given, Table) and given.of == "T" else np.empty(0)
+        self._given = given
         self._formula: expressions.Formula
         with located(name):
             if isinstance(given, str):
@@ -73,17 +80,51 @@ class Value:
         if not self.depends and not callable(given):
             self(np.zeros((3, 1)))
 
-    def __call__(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+    def rows(self, variable: str) -> Array:
+        """The arguments at which it has a kink, if it is a table in that variable."""
+        given = self._given
+        return given._knots.real if isinstance(given, Table) and given.of == variable else np.empty(0)
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """The numbers that an expression or a function is written with. A narrow peak is likely to be at one."""
+        given = self._given
+        found = expressions.numbers_in(given) if isinstance(given, str) else _numbers_in(given)
+        sizes = np.unique(np.abs(np.array(found, dtype=float)))[:_MOST_LANDMARKS]
+        return np.concatenate([sizes, -sizes])
+
+    def over_time(self, x: Array, times: Array, temperature: float) -> Array:
+        """(times, components and points), at points x of shape (3, points)."""
+        if callable(self._given):  # a function has been promised one time in each call
+            return np.array([self.components(x, time, np.full(x.shape[1], temperature)).ravel() for time in times])
+        everywhere = np.broadcast_to(x[:, None], (3, len(times), x.shape[1]))
+        return self(everywhere, np.repeat(times, x.shape[1]), np.full(everywhere.shape[1:], temperature))
+
+    @property
+    def picks_a_place(self) -> bool:
+        """Whether it compares positions, and depends on nothing else: then it is meant to act somewhere."""
+        given = self._given
+        if not self.depends <= POSITION:
+            return False
+        if inspect.isfunction(given):
+            return any(instruction.opname == "COMPARE_OP" for instruction in dis.get_instructions(given))
+        return isinstance(given, str) and ("<" in given or ">" in given)
+
+    @property
+    def is_function(self) -> bool:
+        return callable(self._given)
+
+    def __call__(self, x: Array, time: float | Array = 0.0, temperature: Array | None = None) -> Array:
         """At points x of shape (3, …)."""
         result = self.components(x, time, temperature)
         if result.ndim != x.ndim - 1:
             raise InputError(f"{self.name} must be one number at each point, not {result.shape[: 1 - x.ndim]}")
         return result
 
-    def components(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+    def components(self, x: Array, time: float | Array = 0.0, temperature: Array | None = None) -> Array:
         """The same, where a function may return a vector or a tensor. Its axes come first."""
         names = dict(zip("xyz", x.reshape(3, -1), strict=True)) | {
-            "t": np.float64(time),
+            "t": np.asarray(time, dtype=float)[()],
             "T": np.asarray(temperature).ravel(),
         }
         with located(self.name), np.errstate(all="ignore"):
@@ -102,9 +143,9 @@ class Value:
             return np.zeros(x.shape[1:])
         return derivative(lambda nudged: self(x, time, nudged), temperature)
 
-    def place(self, x: Array, time: float, temperature: Array | None, point: int) -> str:
-        where = [f"at {position(x.reshape(3, -1)[:, point])}"] if self.depends & set("xyz") else []
-        where += [f"at t = {time:g}"] if "t" in self.depends else []
+    def place(self, x: Array, time: float | Array, temperature: Array | None, point: int) -> str:
+        where = [f"at {position(x.reshape(3, -1)[:, point])}"] if self.depends & POSITION else []
+        where += [f"at t = {np.ravel(time)[point % np.size(time)]:g}"] if "t" in self.depends else []
         where += [f"at T = {np.asarray(temperature).ravel()[point].real:g}"] if "T" in self.depends else []
         return "".join(f" {part}" for part in where)
 
@@ -116,12 +157,12 @@ class Vector:
         if not callable(given) and (not isinstance(given, list | tuple | np.ndarray) or len(given) != 3):
             raise InputError(f"{name} must have three components, not {given!r:.60}")
         self.name = name
-        self._parts = [Value(part, name, variables=variables) for part in ([given] if callable(given) else given)]
-        self.depends = frozenset().union(*(part.depends for part in self._parts))
+        self.parts = [Value(part, name, variables=variables) for part in ([given] if callable(given) else given)]
+        self.depends = frozenset().union(*(part.depends for part in self.parts))
 
     def __call__(self, x: Array, time: float = 0.0) -> Array:
         """(3, …) at points x of shape (3, …)."""
-        values = np.concatenate([part.components(x, time).reshape(-1, *x.shape[1:]) for part in self._parts])
+        values = np.concatenate([part.components(x, time).reshape(-1, *x.shape[1:]) for part in self.parts])
         if len(values) != 3:
             raise InputError(f"{self.name} must have three components")
         return values
@@ -140,6 +181,17 @@ def _is_number(given: Any) -> bool:
     if isinstance(given, np.ndarray):
         return given.ndim == 0 and given.dtype.kind in "iufc"
     return isinstance(given, numbers.Number) and not isinstance(given, bool)
+
+
+def _numbers_in(given: Any) -> list[float]:
+    """The constants of a function, and the numbers that it takes from around it."""
+    if not inspect.isfunction(given):
+        return []
+    candidates = [*given.__code__.co_consts, *(given.__defaults__ or ())]
+    candidates += [given.__globals__.get(name) for name in given.__code__.co_names]
+    with suppress(ValueError):  # a variable that has not been set yet
+        candidates += [cell.cell_contents for cell in given.__closure__ or ()]
+    return [float(c) for c in candidates if isinstance(c, numbers.Real) and abs(c) < 1e300]
 
 
 def _stacked(result: Any, n: int) -> Array:

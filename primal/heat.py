@@ -15,8 +15,9 @@ from mixedfem.physics.problem import Problem
 from mixedfem.solution import Flow, Solution
 from mixedfem.solvers.equations import Definite
 from mixedfem.solvers.solver import TOLERANCE
-from mixedfem.system import System, gauss_points_for
+from mixedfem.system import System, gauss_points_for, warn_if_curved_beyond
 from mixedfem.tensors import Array
+from mixedfem.values import POSITION
 from primal import elements, recovery
 
 
@@ -26,9 +27,20 @@ class PrimalSolution(Solution):
     def recovered(self, flux: str) -> Self:
         """The same solution with its flux "raw", "averaged" at the nodes, or "projected" in L2."""
         supply, solution = self._supply, copy.copy(self)
-        found = recovery.recovered(flux, self._flow.quantity, 3, supply.space, supply.problem.parts, supply.cells)
+        if recovery.checked(flux) != "raw":
+            self._warn_of_smeared_jumps()
+        found = recovery.recovered(
+            flux, self._flow.quantity, 3, supply.space, supply.problem.parts, supply.problem.patches, supply.cells
+        )
         solution._show(Flow(*found, self._flow.quadratic))
         return solution
+
+    def _warn_of_smeared_jumps(self) -> None:
+        in_space = any(p.conductivity.depends & POSITION for p in self.problem.properties)
+        if in_space and not self._supply.recovery_checked:
+            self._supply.recovery_checked = True
+            level = sum(self.temperature_range()).real / 2
+            self.problem.warn_of_jumps(self.problem.patches, level, self.time)
 
 
 class PrimalSystem(System):
@@ -42,6 +54,8 @@ class PrimalSystem(System):
         name, bases = elements.choose(problem.mesh, element)
         gauss_points = gauss_points_for(problem.mesh, bases.values())
         super().__init__(problem, name, bases, gauss_points)
+        if element is None:
+            warn_if_curved_beyond(problem.mesh, bases, name)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
         return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
@@ -65,6 +79,9 @@ class PrimalSystem(System):
                 self.space, self.supply.cells, lambda s: tensors.times(slope(s), field.gradient(s))
             )
         return self.definite(self.conductance(state, time) + exchange, free, skew)
+
+    def patches_of(self, problem: Problem) -> Array:
+        return problem.mesh.cell_numbers
 
     def flow(self, state: Array, time: float) -> Flow:
         k, field = self.conductivity(state, time), Field(self.space, state)

@@ -63,7 +63,7 @@ def test_cylinder_collapsed_on_its_axis():
     mesh = mf.box((4, 12, 1), (1, np.pi / 2, 1), order=2).mapped(lambda r, a, z: (r * np.cos(a), r * np.sin(a), z))
     problem = mf.Problem(mesh, {"all": mf.Material(1, source=4)}, {"xmax": mf.Temperature(0)})
     assert solve(problem, "H27+W18").temperature([0, 0, 0.5]) == pytest.approx(1, rel=1e-4)
-    assert mf.solve(problem).heat_in("xmax") == pytest.approx(-np.pi, rel=1e-4)
+    assert mf.solve(problem, "HC8/27+WC6/18").heat_in("xmax") == pytest.approx(-np.pi, rel=1e-4)
 
 
 def test_unused_points_are_dropped():

@@ -163,16 +163,10 @@ rank, solve = world().rank, lambda: mf.solve(yardstick(3), solver="petsc")
     assert done.returncode and message in done.stderr
 
 
-@pytest.mark.parametrize("rank", [0, 1])
-@pytest.mark.parametrize(("command", "message"), [("run", 'pip install ".[mpi]"'), ("reproduce", "without mpiexec")])
-def test_no_job_runs_twice_over_the_same_files(rank, command, message, tmp_path, capsys, monkeypatch):
-    (tmp_path / "case.toml").write_text(CASE)
-    monkeypatch.setitem(sys.modules, "mpi4py", None)
-    monkeypatch.setenv("PMI_RANK", str(rank))
-    monkeypatch.setenv("PMI_SIZE", "2")
-    status = main([command, *[str(tmp_path / "case.toml")] * (command == "run"), "--out", str(tmp_path / "out")])
-    printed = capsys.readouterr()
-    assert (status, printed.err.count(message), printed.out) == ((0, 0, "") if rank else (2, 1, ""))
+@needs_petsc
+def test_only_a_case_is_shared_between_ranks(tmp_path):
+    done = launched(2, "-m", "studies", "reproduce", "--out", tmp_path / "out")
+    assert (done.returncode, done.stdout, done.stderr.count("without mpiexec")) == (2, "", 1)
     assert not (tmp_path / "out").exists()
 
 

@@ -259,7 +259,6 @@ def test_a_hexahedron_collapsed_on_the_axis_of_cylindrical_nodes(read):
         ("deck.inp", "20, 2, 109,", "20, 109,", "line 26: expected the number of a C3D8RT"),
         ("deck.inp", "20, s6", "20, s7", "line 38: a hexahedron has the faces"),
         ("deck.inp", "acier trempé, S6", "acier trempe, S6", "line 36: .*did you mean 'acier trempé'"),
-        ("deck.inp", "110, 111\n", "110, 113\n", "line 33: node 113"),
         ("deck.inp", "*NODE\n", "*NGEN\n", "line 14: .NGEN is not read"),
         ("deck.inp", "*NODE\n", "*INCLUDE, INPUT=deck.inp\n", "include itself"),
         ("deck.inp", "*NODE\n", "*INCLUDE, INPUT=gone.inp\n", "line 14: there is no file 'gone.inp'"),

@@ -75,5 +75,7 @@ def test_a_lost_imaginary_part_is_not_a_zero_derivative():
     for lossy in (math.sqrt, float, lambda p: np.array(p).astype(float)):
         with pytest.raises(mf.InputError, match=r"parameter 'p'.*complex"):
             mf.sensitivities(lambda p, lossy=lossy: bar(lossy(p)), {"p": 4}, heat)
+    with pytest.warns(UserWarning, match="complex step in 'p' is lost"):
+        assert mf.sensitivities(lambda p: bar(abs(p) + p), {"p": 4}, heat) == pytest.approx({"p": 2})
     with pytest.warns(UserWarning, match="nothing depends on the parameter 'p'"):
-        mf.sensitivities(lambda p: bar(abs(p)), {"p": 4}, heat)
+        mf.sensitivities(lambda p: bar(3), {"p": 4}, heat)

@@ -160,7 +160,7 @@ def test_an_interrupted_series_is_readable(tmp_path):
     [
         ({"steps": 0}, "steps must be a positive whole"),
         ({"steps": 2.5}, "steps must be a positive whole"),
-        ({"steps": None}, "give the number of steps"),
+        ({"steps": None, "scheme": "galerkin"}, "give the number of steps"),
         ({"end": -1}, "end must be a positive"),
         ({"end": float("nan")}, "end must be a positive"),
         ({"scheme": "crank-nicholson"}, "did you mean 'crank-nicolson'"),

@@ -45,8 +45,9 @@ def test_vtk_finds_the_cells_upright_and_the_nodes_in_place(element, tmp_path):
     assert np.allclose(values(grid, "temperature"), linear(*points.T))
     assert np.allclose(values(grid, "flux"), -TENSOR @ GRADIENT)
     cell = grid.GetCell(0)
-    assert cell.IsLinear() == (len(element) == 2)
-    for edge in () if cell.IsLinear() else map(cell.GetEdge, range(cell.GetNumberOfEdges())):
+    is_linear = cell.GetEdge(0).GetNumberOfPoints() == 2
+    assert is_linear == (len(element) == 2)
+    for edge in () if is_linear else map(cell.GetEdge, range(cell.GetNumberOfEdges())):
         start, end, middle = points[[edge.GetPointId(i) for i in range(3)]]
         assert np.allclose(middle, (start + end) / 2)
 

@@ -27,12 +27,12 @@ class History(Record[Solution]):
         return self._column("heat_in", boundary or "", "boundary")
 
     def energy_in(self, boundary: str | None = None) -> Array:
-        """The joules that have entered since t = 0."""
+        """The joules that have entered since the start."""
         return self._column("energy_in", boundary or "", "boundary")
 
     @property
     def energy_generated(self) -> Array:
-        """The joules from the sources since t = 0."""
+        """The joules from the sources since the start."""
         return self._column("energy_generated")
 
     @property

@@ -1,5 +1,6 @@
 """What every march keeps: values at probes over time, and fields streamed to a ParaView series."""
 
+import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Mesh, SolveError
-from mixedfem.errors import count, located, unknown
+from mixedfem.errors import count, doubt, known_name, located, positive, unknown
 from mixedfem.files import tables
 from mixedfem.files.vtu import Series
 from mixedfem.meshes.mesh import as_points
@@ -44,7 +45,7 @@ class Record(Generic[State]):
 
     @property
     def times(self) -> Array:
-        """From 0 to the last time reached. Every other array of the history has a row for each."""
+        """From the start to the last time reached. Every other array of the history has a row for each."""
         return np.array(self._times)
 
     def write(self, path: str | PathLike[str]) -> None:
@@ -91,9 +92,9 @@ class Record(Generic[State]):
             self._values.setdefault(key, []).append(value)
         self._times.append(time)
         if self._series and len(self._times) == 2:  # not before: a march that cannot start leaves older files whole
-            self._series.add(0.0, self.final._fields)
+            self._series.add(self._times[0], self.final._fields)
         self.final = state
-        if self._series and time and (len(self._times) - 1) % self._every == 0:
+        if self._series and len(self._times) > 1 and (len(self._times) - 1) % self._every == 0:
             self._series.add(time, fields)
 
     @contextmanager
@@ -111,8 +112,12 @@ class Record(Generic[State]):
 
     def _column(self, quantity: str, owner: str = "", what: str = "probe") -> Array:
         if (quantity, owner) not in self._values:
-            raise unknown(what, owner, (name for kind, name in self._values if kind == quantity and name))
+            owner = known_name(what, owner, (name for kind, name in self._values if kind == quantity and name))
         return np.array(self._values[quantity, owner])
+
+    def _last(self, quantity: str) -> list[float]:
+        """The latest value of a scalar at each probe."""
+        return [float(self._values[quantity, probe][-1]) for probe in self._probes]
 
     def _columns(self, quantity: str) -> Iterator[tuple[str, str, Array]]:
         names = [f"{quantity}_{component}" for component in self._components.get(quantity, ())] or [quantity]
@@ -129,3 +134,21 @@ def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Arr
             points[str(name)] = as_points(np.array([point], dtype=object), "its position")
             list(mesh.point_samples(points[str(name)]))
     return {name: point[0] for name, point in points.items()}
+
+
+def checked_span(start: float | None, end: float, time_of_initial: float) -> tuple[float, float]:
+    """The first and the last time of a march, whose initial state is from a solution at `time_of_initial`."""
+    if start is None:
+        end = positive(end, "end")
+        if time_of_initial:
+            doubt(
+                f"the initial state is from t = {time_of_initial:g}, but the clock starts again at 0, and so do the "
+                f"loads. Give start={time_of_initial:g} to go on from there, or start=0 if that is meant"
+            )
+        return 0.0, end
+    for name, time in ("start", start), ("end", end):
+        if isinstance(time, bool) or not isinstance(time, numbers.Real) or not np.isfinite(float(time)):
+            raise InputError(f"{name} must be a finite number, not {time!r}")
+    if end <= start:
+        raise InputError(f"end is a time on the clock, and must be after start: they are {end:g} and {start:g}")
+    return float(start), float(end)

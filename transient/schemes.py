@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from mixedfem import InputError, System
-from mixedfem.errors import unknown
+from mixedfem.errors import known_name
 from mixedfem.solvers.solver import Solver
 from mixedfem.system import Stage
 from mixedfem.tensors import Array
+from transient.loads import Quadrature
 
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 1 / 2, "galerkin": 2 / 3}
 SCHEMES = (*THETAS, "theta", "sdirk2")
@@ -27,6 +28,8 @@ class Instant:
     state: Array
     time: float
     newton_steps: tuple[float, ...] = ()
+    is_first: bool = False
+    """Whether the march starts from it."""
 
     @property
     def T(self) -> Array:
@@ -61,10 +64,14 @@ class Theta:
 
     theta: float
 
+    @property
+    def quadrature(self) -> Quadrature:
+        return (0, 1 - self.theta), (1, self.theta)
+
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
         """To `time`, which is `length` after the start. `trend` is a guess at the state's rate of change."""
         theta = self.theta
-        earlier = () if theta == 1 else ((1 - theta, _after_shock(start, solver) if start.time == 0 else start),)
+        earlier = () if theta == 1 else ((1 - theta, _after_shock(start, solver) if start.is_first else start),)
         known = sum(weight / theta * instant.rate for weight, instant in earlier)
         stage = Stage(start.T, theta * length, known, time - length / 2)
         end = _reach(start, start.state + length * trend, time, stage, solver)
@@ -73,6 +80,8 @@ class Theta:
 
 class Sdirk2:
     """Alexander's two-stage scheme: second order and L-stable, and both stages have the same matrix."""
+
+    quadrature: Quadrature = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
         span, middle = _GAMMA * length, time - length / 2
@@ -94,22 +103,21 @@ class Sdirk2:
 
 
 def _after_shock(start: Instant, solver: Solver) -> Instant:
-    """The state an instant after t = 0: the fixed temperatures have jumped, and no other node has gained heat.
+    """The state an instant after the start: the fixed temperatures have jumped, and no other node has gained heat.
 
     Without it the first rate would not feel the boundary, and the θ-method would lose its order.
     """
     system, T = start.system, start.T
-    jump = system.with_fixed(start.state, 0.0)[system.temperatures] - T
+    jump = system.with_fixed(start.state, start.time)[system.temperatures] - T
     if not system.team.any(jump.any()):
         return start
-    capacity, free, easy = system.supply.capacity(T, 0.0), np.flatnonzero(~system.is_fixed), solver.for_masses()
+    capacity, free, easy = system.supply.capacity(T, start.time), np.flatnonzero(~system.is_fixed), solver.for_masses()
     jump[free] = easy.inverse(system.definite(capacity, free))(-(capacity @ jump)[free])
-    return Instant(system, system.state_at(T + jump, 0.0, easy), 0.0)
+    return Instant(system, system.state_at(T + jump, start.time, easy), start.time)
 
 
 def named(scheme: str, theta: Any) -> Theta | Sdirk2:
-    if scheme not in SCHEMES:
-        raise unknown("time scheme", scheme, SCHEMES)
+    scheme = known_name("time scheme", scheme, SCHEMES)
     if (scheme == "theta") != (theta is not None):
         raise InputError('theta and the scheme "theta" go together: give both or neither')
     if scheme == "theta" and (isinstance(theta, bool) or not isinstance(theta, int | float) or not 0.5 <= theta <= 1):

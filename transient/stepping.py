@@ -1,63 +1,128 @@
 """The steps of a march: all of one length, or each as long as a tolerance allows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from mixedfem import SolveError
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
+from transient.loads import Load
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
 _SHORTEST = 1e-12
 _WORTH_A_NEW_MATRIX = 1.5
 
 
-def equal(scheme: Theta | Sdirk2, now: Instant, end: float, steps: int, solver: Solver) -> Iterator[Step]:
+def equal_times(start: float, end: float, steps: int) -> Array:
+    times = start + (end - start) * (np.arange(steps + 1) / steps)
+    times[-1] = end
+    return times
+
+
+def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, solver: Solver) -> Iterator[Step]:
     trend: Array | float = 0.0
-    for i in range(1, steps + 1):
-        time = end * (i / steps)
+    length = float(times[-1] - times[0]) / (len(times) - 1)
+    for _, time in pairwise(times.tolist()):
         try:
-            step = scheme.step(now, trend, time, end / steps, solver)
+            step = scheme.step(now, trend, time, length, solver)
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
         now, trend = step.end, _trend(now, step)
 
 
-def adaptive(now: Instant, end: float, least_steps: int, tolerance: float, solver: Solver) -> Iterator[Step]:
-    """Each step's error is below `tolerance` times the range of all the temperatures met so far."""
-    scheme, space = Sdirk2(), now.system.space
-    trend: Array | float = 0.0
-    length = longest = end / least_steps
-    low, high = space.extremes(now.T)
-    while now.time < end:
-        last = now.time + length > end - 1e-9 * length
-        if last and now.time + length > end + 1e-9 * length:
-            length = end - now.time
+@dataclass
+class _Trial:
+    step: Step | None
+    excess: float
+    """Its error, over what is allowed."""
+    obstacle: str
+
+
+class Adaptive:
+    """Each step's error is below `tolerance` times the range of all the temperatures met so far.
+
+    No step passes over a row of a load's table or a jump in a load, and none is so long that it would miss a pulse.
+    """
+
+    def __init__(self, now: Instant, end: float, tolerance: float, loads: Sequence[Load], solver: Solver) -> None:
+        self._now = now
+        self._span = end - now.time
+        self._tolerance = tolerance
+        self._loads = loads
+        self._solver = solver
+        self._trend: Array | float = 0.0
+        self._low, self._high = now.system.space.extremes(now.T)
+        stops = np.unique(np.concatenate([[now.time, end], *(load.stops for load in loads)]))
+        stops = stops[(stops >= now.time) & (stops <= end)]
+        apart = np.diff(stops) > _SHORTEST * self._span
+        self._stops: list[float] = [*stops[1:-1][apart[:-1] & (end - stops[1:-1] > _SHORTEST * self._span)], end]
+
+    def steps(self, longest: float) -> Iterator[Step]:
+        length = longest
+        for stop in map(float, self._stops):
+            last_stop = self._now.time
+            while self._now.time < stop:
+                time, taken = self._next(length, stop)
+                trial = self._try(time, taken, at_a_stop=self._now.time == last_stop)
+                # In notches, so that the steps do not depend on which solver made the rough estimate of the error.
+                wanted = np.clip(0.8 / np.sqrt(trial.excess + 1e-9), 0.2, 4)
+                growth = float(2 ** (np.round(4 * np.log2(wanted)) / 4))
+                if trial.step is not None and trial.excess <= 1:
+                    yield trial.step
+                    self._trend = _trend(self._now, trial.step) if time < stop else 0.0
+                    self._now = trial.step.end
+                    if growth > _WORTH_A_NEW_MATRIX:
+                        length = min(longest, max(length, growth * taken))
+                elif taken < _SHORTEST * self._span:
+                    raise SolveError(
+                        f"at t = {self._now.time:.6g} not even a step of {taken:.1e} s succeeds: {trial.obstacle}"
+                    )
+                else:
+                    length = growth * taken
+
+    def _next(self, length: float, stop: float) -> tuple[float, float]:
+        """The end and the length of the next step. A length that fits but for rounding is kept, with its matrix."""
+        start = self._now.time
+        time = start + length
+        if time > stop - 1e-9 * length:
+            length = length if time < stop + 1e-9 * length else stop - start
+            time = stop
+        while length > 1e3 * _SHORTEST * self._span and not self._follows_the_loads(time):
+            length /= 2
+            time = start + length
+        return time, length
+
+    def _follows_the_loads(self, time: float) -> bool:
+        times = np.array([self._now.time, time])
+        return all(
+            abs(load.errors(times, Sdirk2.quadrature)[0]) <= 0.1 * self._tolerance * load.variation + 1e-9 * load.size
+            for load in self._loads
+        )
+
+    def _try(self, time: float, length: float, *, at_a_stop: bool) -> _Trial:
+        scheme, space = Sdirk2(), self._now.system.space
         try:
-            step = scheme.step(now, trend, end if last else now.time + length, length, solver)
-            error = np.abs(space.extremes(scheme.error(step, solver))).max()
+            step = scheme.step(self._now, self._trend, time, length, self._solver)
+            error = np.abs(space.extremes(scheme.error(step, self._solver))).max()
         except SolveError as failure:
-            excess, obstacle = np.inf, str(failure)
-        else:
-            coldest, hottest = space.extremes(step.end.T)
-            coldest, hottest = min(low, coldest), max(high, hottest)
-            allowed = tolerance * (hottest - coldest) + 1e-13 * max(-coldest, hottest)
-            excess, obstacle = error / allowed if error else 0.0, "the temperature may be running away"
-            if excess <= 1 or now.time == 0:  # a first try tells the size of a shock better than a short step does
-                low, high = coldest, hottest
-        # In notches, so that the steps do not depend on which solver made the rough estimate of the error.
-        growth = float(2 ** (np.round(4 * np.log2(np.clip(0.8 / np.sqrt(excess + 1e-9), 0.2, 4))) / 4))
-        if excess <= 1:
-            yield step
-            now, trend = step.end, _trend(now, step)
-        elif length < _SHORTEST * end:
-            raise SolveError(f"at t = {now.time:.6g} not even a step of {length:.1e} s succeeds: {obstacle}")
-        if excess > 1 or growth > _WORTH_A_NEW_MATRIX:
-            length = min(longest, growth * length)
+            return _Trial(None, np.inf, str(failure))
+        coldest, hottest = space.extremes(step.end.T)
+        coldest, hottest = min(self._low, coldest), max(self._high, hottest)
+        allowed = self._tolerance * (hottest - coldest) + 1e-13 * max(-coldest, hottest)
+        excess = error / allowed if error else 0.0
+        # A first try tells the size of a shock better than a short step does.
+        nothing_yet = self._high - self._low < self._tolerance * (hottest - coldest)
+        if excess <= 1 or at_a_stop or nothing_yet:
+            self._low, self._high = coldest, hottest
+        return _Trial(step, excess, "the temperature may be running away")
 
 
 def _trend(start: Instant, step: Step) -> Array | float:
     """Newton's method is safer without: a forecast may lie where a property is not defined."""
-    return (step.end.state - start.state) / step.length if start.time and not step.end.newton_steps else 0.0
+    if start.is_first or step.end.newton_steps:
+        return 0.0
+    return np.asarray((step.end.state - start.state) / step.length)

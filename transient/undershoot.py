@@ -1,60 +1,66 @@
 """A watch for temperatures that the maximum principle forbids, with advice on how to avoid them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mixedfem import tensors
+from mixedfem.discrete import bounds
 from mixedfem.discrete.space import Field
-from mixedfem.errors import doubt, position
-from mixedfem.reference.rules import node_rule
+from mixedfem.errors import doubt
 from transient.schemes import Instant, Step
 
-_NOTICEABLE = 0.01
 _CELL_TIME = 1 / 4
 """A backward Euler step of this many times ρc h²/k lets a front cross a cell of size h without a dip ahead of it.
 For H8 in one dimension the exact limit is 1/6; mixed elements need a little more."""
 
 
 class Watch:
-    def __init__(self, start: Instant) -> None:
+    """Chosen steps are short after a shock, and show a dip that longer ones would pass over. It dies away, and so is
+    told of only if it is in what the march keeps: at a probe, in a series of fields, or at the end.
+    """
+
+    def __init__(self, start: Instant, *, chosen_steps: bool, keeps_fields: bool) -> None:
         self._initial = self._low, self._high = start.system.space.extremes(start.T)
+        self._chosen_steps = chosen_steps
+        self._keeps_fields = keeps_fields
+        self._met = self._initial
+        self._worst: tuple[float, Step, tuple[float, float]] | None = None
         self._warned = False
 
-    def check(self, step: Step) -> None:
+    def check(self, step: Step, at_probes: Sequence[float], *, is_last: bool) -> None:
         if self._warned or (self._low, self._high) == (-np.inf, np.inf):
             return
         for _, instant in step.instants:
             low, high = instant.system.supply.bounds(instant.T, instant.time)
             self._low, self._high = min(self._low, low), max(self._high, high)
-        coldest, hottest = step.end.system.space.extremes(step.end.T)
-        limits = [limit for limit in (self._low, self._high) if np.isfinite(limit)]
-        size = np.ptp(limits if len(limits) == 2 else [*self._initial, *limits, coldest, hottest])
-        excess, sign = max((self._low - coldest, -1), (hottest - self._high, 1))
-        if size > 1e-9 * max(-coldest, hottest) and excess > _NOTICEABLE * size:
+        extremes = step.end.system.space.extremes(step.end.T)
+        if not self._chosen_steps:
+            self._warn(step, extremes, self._initial)
+            return
+
+        self._met = min(self._met[0], extremes[0]), max(self._met[1], extremes[1])
+        kept = extremes if is_last or self._keeps_fields else at_probes
+        excess = max((max(self._low - value, value - self._high) for value in kept), default=0.0)
+        if excess > (self._worst[0] if self._worst else 0):
+            self._worst = excess, step, (min(kept), max(kept))
+        if is_last and self._worst:
+            _, worst_step, worst_kept = self._worst
+            if bounds.excursion(worst_kept, (self._low, self._high), *self._met):
+                self._warn(worst_step, step.end.system.space.extremes(worst_step.end.T), self._met)
+
+    def _warn(self, step: Step, extremes: tuple[float, float], met: tuple[float, float]) -> None:
+        found = bounds.excursion(extremes, (self._low, self._high), *met)
+        if found:
             self._warned = True
-            place, advice = _diagnosis(step, sign)
-            doubt(
-                f"at t = {step.end.time:.4g} the temperature {'overshoots' if sign > 0 else 'undershoots'} to "
-                f"{hottest if sign > 0 else coldest:.4g} near {place}, which is {100 * excess / size:.2g} % of its "
-                f"range beyond what the loads allow. {advice}"
-            )
+            space = step.end.system.space
+            cells = bounds.steepest_cell(space, step.end.T, found)
+            own = [(change, place, _advice(step, cell, self._chosen_steps)) for change, place, cell in cells]
+            _, place, advice = max(entry for entries in space.mesh.team.gather(own) for entry in entries)
+            doubt(f"at t = {step.end.time:.4g} {found.describe(place)}. {advice}")
 
 
-def _diagnosis(step: Step, sign: int) -> tuple[str, str]:
-    """From the steepest of the cells at the worst node: its size, and its diffusivity, along the gradient."""
-    system, T = step.end.system, step.end.T
-    mesh, field = system.problem.mesh, Field(system.space, T)
-    worst = sign * system.space.extremes(T)[sign > 0]
-    found = []
-    for s in mesh.cell_samples(lambda b: node_rule(system.space.basis(b)), mesh.region("all"), system.problem.parts):
-        values = sign * field(s)
-        for cell in np.flatnonzero(values.max(axis=1) >= worst - 1e-9 * np.ptp(values)):
-            found.append((np.ptp(values[cell]), s.cells[cell], s.x[:, cell, values[cell].argmax()]))
-    steepest = sorted(found, key=lambda candidate: candidate[0])[-1:]
-    own = [(slope, position(point), _advice(step, cell)) for slope, cell, point in steepest]
-    return max(entry for entries in system.team.gather(own) for entry in entries)[1:]
-
-
-def _advice(step: Step, cell: int) -> str:
+def _advice(step: Step, cell: int, chosen_steps: bool) -> str:
     system, T, time = step.end.system, step.end.T, step.end.time
     mesh, field = system.problem.mesh, Field(system.space, T)
     (s,) = mesh.cell_samples(2, np.array([cell]), system.problem.parts)
@@ -65,7 +71,12 @@ def _advice(step: Step, cell: int) -> str:
     size = np.ptp(tensors.dot(direction, s.nodes))
     shortest = _CELL_TIME * size**2 / diffusivity
     other_scheme = len(step.instants) > 1
-    if step.length < 0.99 * shortest:
+    if chosen_steps:
+        advice = (
+            f"A cell {size:.3g} thick cannot show what happens within about {shortest:.3g} s of a sudden change. "
+            "Disregard those moments, or use thinner cells there"
+        )
+    elif step.length < 0.99 * shortest:
         advice = (
             f"The step of {step.length:.3g} s is too short for a cell {size:.3g} thick. Use "
             f"{'backward Euler with ' * other_scheme}steps of {shortest:.3g} s or more, or cells there of "

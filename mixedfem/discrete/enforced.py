@@ -14,11 +14,9 @@ from mixedfem import tensors
 from mixedfem.discrete.space import Space
 from mixedfem.errors import located
 from mixedfem.meshes.geometry import Sample
+from mixedfem.meshes.surface import CREASE
 from mixedfem.tensors import Array
 from mixedfem.values import Value
-
-CREASE = np.radians(50)
-"""Faces whose normals differ by more than this meet at an edge; by less, they are one curved wall."""
 
 _SEEDS = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 23, 19]]) % 1)[0].T
 
@@ -87,14 +85,14 @@ def _node_numbers(flux: Space, sample: Sample) -> Array:
             ends = sample.block.nodes[sample.rows][:, entity]
             along = np.sort(numbers[:, own], axis=1)
             numbers[:, own] = np.where(ends[:, :1] < ends[:, 1:], along, along[:, ::-1])
-    return np.asarray(numbers[:, flux.on_face(sample)])
+    return np.asarray(numbers[:, flux.sampled(sample)])
 
 
 def _angles(flux: Space, sample: Sample) -> Array:
     """The angle of the face at each of its vertices; π at its other nodes."""
     assert sample.rule.side is not None
     face, entities = sample.block.shape.faces[sample.rule.side], flux.basis(sample.block).entities
-    own = [entity for entity, on in zip(entities, flux.on_face(sample), strict=True) if on]
+    own = [entity for entity, on in zip(entities, flux.sampled(sample), strict=True) if on]
     angles = np.full((len(sample.rows), len(own)), np.pi, dtype=sample.nodes.dtype)
     for column, entity in enumerate(own):
         if len(entity) == 1:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem import tensors
 from mixedfem.discrete.space import Field, Quantity, Space
-from mixedfem.errors import InputError, unknown
+from mixedfem.errors import InputError, known_name
 from mixedfem.meshes.mesh import Mesh, as_points
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import NODE_COUNTS
@@ -76,9 +76,7 @@ class Fields:
                 choices[key] = _magnitude(field.quantity), f"|{key}|{unit}"
             for i, component in enumerate(field.components):
                 choices[f"{key}_{component}"] = _component(field.quantity, i), f"{key} {component}{unit}"
-        if name is not None and name not in choices:
-            raise unknown("field", name, choices)
-        return choices[name or next(iter(choices))]
+        return choices[next(iter(choices)) if name is None else known_name("field", name, choices)]
 
     @cached_property
     def nodes(self) -> Space:

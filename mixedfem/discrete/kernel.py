@@ -3,13 +3,25 @@
 Importing Numba takes a while, so this module is imported only when a large problem needs it.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
 import numba
 import numpy as np
 
 from mixedfem.tensors import Array
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+def _compiled(function: Callable[..., None]) -> Callable[..., None]:
+    """Cached on disk, if there is anywhere to write."""
+    compiled = numba.njit(nogil=True, fastmath=True)(function)
+    with suppress(RuntimeError):
+        compiled.enable_caching()
+    return cast(Callable[..., None], compiled)
+
+
+@_compiled
 def apply_cells(
     x: Array,
     x_unknowns: Array,

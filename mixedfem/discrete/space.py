@@ -1,7 +1,7 @@
 """A finite element space: a basis on every cell, and the numbering of unknowns that joins the cells."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Self
 
@@ -9,13 +9,15 @@ import numpy as np
 
 from mixedfem import tensors
 from mixedfem.discrete.sharing import layout_of
+from mixedfem.errors import doubt
 from mixedfem.meshes.geometry import Block, Sample
 from mixedfem.meshes.mesh import Mesh, total
+from mixedfem.meshes.nodesets import NodeSet
 from mixedfem.meshes.topology import rank, shared
 from mixedfem.parallel.layout import Layout
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import Turns, agreed_order, join
-from mixedfem.reference.rules import node_face_rule, node_rule
+from mixedfem.reference.rules import NodeRule, node_face_rule, node_rule
 from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
@@ -114,18 +116,39 @@ class Space:
         return self.mesh.cell_samples(lambda block: node_rule(self.basis(block)), cells, parts)
 
     def nodes_on(self, faces: Array) -> Iterable[Sample]:
-        """The same for faces, and for the functions that are `on_face`."""
+        """The same for faces, and for the functions that are not zero there."""
         return self.mesh.face_samples(lambda block, side: node_face_rule(self.basis(block), side), faces)
 
-    def on_face(self, sample: Sample) -> Array:
-        assert sample.rule.side is not None
-        return self.basis(sample.block).on_face(sample.rule.side)
+    def stray_nodes(self, boundary: str) -> Iterator[Sample]:
+        """The same for those nodes of a set that are on none of its faces, and for the edges and faces among them."""
+        whole = self.mesh.whole
+        if boundary not in whole.node_sets:
+            return
+        unreachable = False
+        for block, entity, cells in NodeSet(whole, whole.node_sets[boundary]).stray_entities():
+            basis = self.basis(block)
+            functions = np.array([own == entity for own in basis.entities])
+            if functions.any():
+                own_cells = self.mesh._own(cells)
+                rule = NodeRule(basis, functions)
+                yield from self.mesh.cell_samples(lambda _, rule=rule: rule, own_cells[own_cells >= 0])  # type: ignore[misc]
+            elif block.shape.entities.index(entity) < block.nodes.shape[1]:
+                members = np.isin(block.nodes[cells - block.start][:, entity], whole.node_sets[boundary])
+                unreachable |= not members.all()
+        if unreachable:
+            doubt(f"boundary {boundary!r} has mid-side nodes on their own, which only a quadratic element can hold")
+
+    @staticmethod
+    def sampled(sample: Sample) -> Array:
+        """A mask of the functions whose nodes a sample has."""
+        assert isinstance(sample.rule, NodeRule)
+        return sample.rule.functions
 
     def interpolate(self, pieces: Iterable[tuple[Sample, Array]]) -> tuple[Array, Array]:
         """From values at the nodes: which unknowns those fix, and their coefficients. Disagreements are averaged."""
         unknowns, coefficients = [np.empty(0, dtype=int)], []
         for sample, values in pieces:
-            own = slice(None) if sample.rule.side is None else self.on_face(sample)
+            own = self.sampled(sample)
             numbers, signs = self.local(sample)
             local = values @ self.basis(sample.block).interpolation[own][:, own]
             unknowns.append(numbers[:, own].ravel())
@@ -168,7 +191,7 @@ class Space:
             values = np.concatenate(
                 [Field(self, coefficients)(s).ravel() for s in self.nodes_in(self.mesh.region("all"))]
             )
-        return self.mesh.team.extremes(values.real)
+        return self.mesh.team.extremes(values)
 
 
 class Field:

@@ -49,6 +49,8 @@ def write(path: Path, fields: Fields) -> None:
             used, bricks = np.unique(np.vstack(list(pieces)), return_inverse=True)
             title = re.sub(r'["\\\x00-\x1f]', "_", fields.part_names[part])[:120]
             sizes = f"NODES={len(used)}, ELEMENTS={bricks.size // 8}"
-            file.write(f'ZONE T="{title}", {sizes}, DATAPACKING=POINT, ZONETYPE=FEBRICK\n'.encode(errors="replace"))
+            precision = " ".join(["DOUBLE"] * len(names))
+            heading = f'ZONE T="{title}", {sizes}, DATAPACKING=POINT, ZONETYPE=FEBRICK, DT=({precision})\n'
+            file.write(heading.encode(errors="replace"))
             np.savetxt(file, values[used], fmt="%.12e")
             np.savetxt(file, bricks.reshape(-1, 8) + 1, fmt="%d")

@@ -16,8 +16,12 @@ from mixedfem.files.atomic import replacing, require_writable, write_text
 from mixedfem.parallel.team import Team
 from mixedfem.tensors import Array
 
-CELL_TYPES = {4: 10, 5: 14, 6: 13, 8: 12, 10: 24, 13: 27, 15: 26, 18: 32, 20: 25, 27: 29}
-"""VTK's number for the solid cell with so many nodes. It has no pyramid with 14, so that one loses its last."""
+CELL_TYPES = {4: 10, 5: 14, 6: 73, 8: 12, 10: 24, 13: 27, 18: 73, 27: 29}
+"""VTK's number for the solid cell with so many nodes. It has no pyramid with 14, so that one loses its last.
+
+Wedges are written as Lagrange wedges. VTK 9.7 turned its other wedges inside out, so that no order of their nodes
+gives the right volume both before that version and after it.
+"""
 
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 

@@ -62,6 +62,7 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
     "hybrid" uses all four. With `order=2` the cells have 27, 18, 14 or 10 nodes, and `mapped` can curve them.
     """
     counts, lengths = _checked(cells, size, order)
+    shape = str(shape).lower()
     if shape != "hybrid":
         try:
             shape = shape_named(shape).name

@@ -1,6 +1,6 @@
 """Blocks of cells, and their geometry at reference points, a cache-sized chunk of cells at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +23,8 @@ class Block:
     shape: Shape
     nodes: Array
     start: int = 0
+    labels: Array | None = None
+    """The numbers that the cells have in their file."""
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -39,11 +41,32 @@ class Block:
     def cells(self) -> slice:
         return slice(self.start, self.start + len(self))
 
+    def holds(self, cells: Array) -> Array:
+        """For each of some cells of the mesh, whether it is in this block."""
+        return np.asarray((cells >= self.start) & (cells < self.start + len(self)))
+
+    def centres(self, points: Array, rows: Array | slice, entity: int) -> Array:
+        """Of an entity of these cells. A face's is exactly in its plane, so that a test such as x == 1 can pick it."""
+        weights = self.basis.values(self.shape.centres[entity]).round(14)
+        nodes = points.real[self.nodes[rows][:, weights != 0]]
+        return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
+
     def samples(self, points: Array, rule: Rule, rows: Array | None = None, part: int = 0) -> Iterator["Sample"]:
         rows = np.arange(len(self)) if rows is None else rows
         size = max(1, POINTS_PER_CHUNK // len(rule.weights))
         for first in range(0, len(rows), size):
             yield Sample(points, self, rows[first : first + size], rule, part)
+
+
+def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
+    """(faces, 3), for rows (cell, side)."""
+    centres = np.empty((len(faces), 3))
+    for block in blocks:
+        in_block = block.holds(faces[:, 0])
+        for side, face in enumerate(block.shape.faces):
+            chosen = np.flatnonzero(in_block & (faces[:, 1] == side))
+            centres[chosen] = block.centres(points, faces[chosen, 0] - block.start, block.shape.entities.index(face))
+    return centres
 
 
 class Sample:

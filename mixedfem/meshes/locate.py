@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mixedfem import tensors
+from mixedfem.meshes.boxtree import BoxTree
 from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.rules import Rule
@@ -15,28 +16,12 @@ from mixedfem.tensors import Array
 _ROUNDING, _CURVED = 1e-7, 0.05
 
 
-def space_filling_order(points: Array) -> Array:
-    """Along Morton's curve, so that neighbours in the order are neighbours in space."""
-    low, span = points.min(axis=0), np.ptp(points, axis=0).max()
-    grid = ((points - low) * ((2**20 - 1) / (span or 1))).astype(np.int64)
-    codes = np.zeros(len(points), dtype=np.int64)
-    for bit in range(20):
-        codes |= (((grid >> bit) & 1) @ np.array([1, 2, 4])) << (3 * bit)
-    return np.argsort(codes)
-
-
 class Locator:
-    """A binary tree of bounding boxes, which thin and graded cells do not mislead."""
-
     def __init__(self, points: Array, blocks: Sequence[Block]) -> None:
-        self.points, self.blocks = points, blocks
+        self.points = points
+        self.blocks = blocks
         low, high, self.slack = (np.concatenate(part) for part in zip(*map(self._bounds, blocks), strict=True))
-        self.order = space_filling_order(low + high)
-        self.levels = [(low[self.order], high[self.order])]
-        while len(self.levels[0][0]) > 1:
-            low, high = self.levels[0]
-            pairs = np.arange(0, len(low), 2)
-            self.levels.insert(0, (np.minimum.reduceat(low, pairs), np.maximum.reduceat(high, pairs)))
+        self._tree = BoxTree(low, high)
 
     def _bounds(self, block: Block) -> tuple[Array, Array, Array]:
         nodes = self.points.real[block.nodes.T]
@@ -47,18 +32,6 @@ class Locator:
         slack = _ROUNDING * (high - low).max(axis=1) + 1e-15 * np.abs(high).max(axis=1) + _CURVED * bulge
         margin = (slack + bulge)[:, None]
         return low - margin, high + margin, slack
-
-    def candidates(self, targets: Array) -> tuple[Array, Array]:
-        """Pairs (target, cell) where the cell's box holds the target."""
-        target, box = np.arange(len(targets)), np.zeros(len(targets), dtype=int)
-        for depth, (low, high) in enumerate(self.levels):
-            if depth:
-                target, box = np.tile(target, 2), np.concatenate([2 * box, 2 * box + 1])
-                target, box = target[box < len(low)], box[box < len(low)]
-            here = targets.take(target, axis=0)
-            inside = ((low.take(box, axis=0) <= here) & (here <= high.take(box, axis=0))).all(axis=1)
-            target, box = target[inside], box[inside]
-        return target, self.order[box]
 
     def find(self, targets: Array) -> tuple[Array, Array]:
         """The cell of each target (−1 if there is none), and its reference coordinates."""
@@ -75,15 +48,29 @@ class Locator:
 
     def hits(self, targets: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
         """(target, cell, reference coordinates, distance outside) for every cell that holds a target."""
-        target, cell = self.candidates(targets.real)
+        return (hits[1:] for hits in self._hits(targets, *self._tree.overlapping(targets.real, targets.real)))
+
+    def is_inside(self, targets: Array, excluded: Array) -> Array:
+        """Whether each target is well inside a cell, other than the one that is `excluded` for it."""
+        inside = np.zeros(len(targets), dtype=bool)
+        for first in range(0, len(targets), POINTS_PER_CHUNK):
+            some = targets[first : first + POINTS_PER_CHUNK]
+            target, cell = self._tree.overlapping(some, some)
+            others = cell != excluded[first + target]
+            for block, found, _, coordinates, _ in self._hits(some, target[others], cell[others]):
+                inside[first + found[block.shape.outside(coordinates).max(axis=1) < -1e-12]] = True
+        return inside
+
+    def _hits(self, targets: Array, target: Array, cell: Array) -> Iterator[tuple[Block, Array, Array, Array, Array]]:
+        """`hits` among these pairs of a target and a cell, each with its block in front."""
         for block in self.blocks:
-            pairs = np.flatnonzero((cell >= block.start) & (cell < block.cells.stop))
+            pairs = np.flatnonzero(block.holds(cell))
             for first in range(0, len(pairs), POINTS_PER_CHUNK):
                 some = pairs[first : first + POINTS_PER_CHUNK]
                 with np.errstate(all="ignore"):
                     coordinates, gap = self._invert(block, cell[some] - block.start, targets[target[some]])
                 near = gap <= self.slack[cell[some]]
-                yield target[some][near], cell[some][near], coordinates[near], gap[near]
+                yield block, target[some][near], cell[some][near], coordinates[near], gap[near]
 
     def _invert(self, block: Block, rows: Array, targets: Array) -> tuple[Array, Array]:
         """Newton's method for x(ξ) = target; then ξ is put back on the cell, and the distance left is measured."""

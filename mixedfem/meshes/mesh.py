@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
@@ -9,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import InputError, located, position, unknown
+from mixedfem.errors import InputError, known_name, located, position
 from mixedfem.meshes import collapse, seams, validity
-from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample
+from mixedfem.meshes.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.meshes.locate import Locator
 from mixedfem.meshes.topology import Topology, distinct, faces_coded, grouped
 from mixedfem.parallel.team import ALONE, Team
@@ -30,6 +31,8 @@ class Mesh:
     `regions` maps names to cell numbers, counted through `cells` in order. `boundaries` maps names to faces,
     each a row of node numbers that starts with the face's vertices, or a pair (cell, side).
 
+    `labels` are the numbers by which messages name the cells, such as those of a file.
+
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
     """
 
@@ -43,10 +46,11 @@ class Mesh:
         *,
         regions: Mapping[str, ArrayLike] | None = None,
         boundaries: Mapping[str, Any] | None = None,
+        labels: ArrayLike | None = None,
     ) -> None:
         points = as_points(points, "points")
         pairs = cells.items() if isinstance(cells, Mapping) else cells
-        given = _blocks([checked_cells(name, nodes, len(points)) for name, nodes in pairs])
+        given = _blocks([checked_cells(name, nodes, len(points)) for name, nodes in pairs], labels)
         topology = Topology(given)
         outlines = {}
         for name, faces in (boundaries or {}).items():
@@ -54,8 +58,9 @@ class Mesh:
                 outlines[str(name)] = _outlines(faces, topology, len(points))
 
         same = collapse.welds(points, given)
-        groups = list(collapse.uncollapsed(points, [Block(b.shape, same[b.nodes], b.start) for b in given]))
-        new_cell = np.argsort(np.concatenate([old for _, _, old in groups]))
+        groups = list(collapse.uncollapsed(points, [replace(block, nodes=same[block.nodes]) for block in given]))
+        old_cell = np.concatenate([old for _, _, old in groups])
+        new_cell = np.argsort(old_cell)
         used = np.zeros(len(points), dtype=bool)
         for _, nodes, _ in groups:
             used[nodes] = True
@@ -63,8 +68,14 @@ class Mesh:
         self._new_point = np.append(np.where(used, np.cumsum(used) - 1, -2)[same], -1)
 
         self.points = _frozen(points[used])
-        self.blocks = validity.upright(self.points, _blocks([(s, self._new_point[nodes]) for s, nodes, _ in groups]))
+        self._labels = None if labels is None else np.asarray(labels)[old_cell]
+        blocks = _blocks([(shape, self._new_point[nodes]) for shape, nodes, _ in groups], self._labels)
+        self.inspection = validity.inspect(self.points, blocks)
+        self.blocks = validity.upright(blocks, self.inspection.mirrored)
         self.topology = Topology(self.blocks)
+        self._check()
+        self.node_sets: Mapping[str, Array] = {}
+        """The nodes of those boundaries that a file gave as nodes."""
         self._regions = {"all": _frozen(np.arange(self.n_cells))}
         for name, members in (regions or {}).items():
             self._add_region(str(name), new_cell[indices(members, self.n_cells, f"region {name!r}", "cell")])
@@ -131,7 +142,7 @@ class Mesh:
     def merged(self, *, tolerance: float = seams.TOLERANCE) -> "Mesh":
         """Parts that touch, joined: nodes closer than `tolerance` times their shortest edge become one."""
         same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
-        return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells])
+        return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
     def __repr__(self) -> str:
         cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
@@ -157,27 +168,29 @@ class Mesh:
         return 1 if any(block.nodes.shape == block.vertices.shape for block in self.blocks) else 2
 
     def region(self, name: str) -> Array:
-        if name not in self._regions:
-            raise unknown("region", name, self._regions)
-        return self._regions[name]
+        return self._regions[known_name("region", name, self._regions)]
 
     def boundary(self, name: str) -> Array:
-        if name not in self._boundaries:
-            raise unknown("boundary", name, self._boundaries)
-        return self._boundaries[name]
+        return self._boundaries[known_name("boundary", name, self._boundaries)]
+
+    def common_faces(self, one: str, other: str) -> Array:
+        """The faces that two boundaries have in common."""
+        numbers = [self.topology.face_numbers[tuple(self.boundary(name).T)] for name in (one, other)]
+        return np.asarray(self.boundary(one)[np.isin(*numbers)])
+
+    @cached_property
+    def seams(self) -> str | None:
+        """What a user must be told of cells that touch but are not joined, if there are any."""
+        return seams.describe(self.points, self.topology)
 
     def describe(self, cell: int) -> str:
         return validity.describe_cell(self.points, self.blocks, cell)
 
     def cell_centres(self) -> Array:
-        return np.vstack([self._centres(block, slice(None), -1) for block in self.blocks])
+        return np.vstack([block.centres(self.points, slice(None), -1) for block in self.blocks])
 
     def face_centres(self, faces: Array) -> Array:
-        centres = np.empty((len(faces), 3))
-        for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
-            entity = block.shape.entities.index(block.shape.faces[side])
-            centres[chosen] = self._centres(block, faces[chosen, 0] - block.start, entity)
-        return centres
+        return face_centres(self.points, self.blocks, faces)
 
     def cell_samples(
         self, rule: int | Callable[[Block], Rule], cells: Array, parts: Array | None = None
@@ -222,17 +235,14 @@ class Mesh:
     def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
         """(block, side, part, positions in `cells`) for each combination that occurs."""
         for block in self.blocks:
-            here = np.flatnonzero((cells >= block.start) & (cells < block.cells.stop))
+            here = np.flatnonzero(block.holds(cells))
             keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
             for key, group in grouped(keys):
                 part, side = divmod(key, 8)
                 yield block, side, part, here[group]
 
-    def _centres(self, block: Block, rows: Array | slice, entity: int) -> Array:
-        """A face's centre comes out exactly in its plane, so that a test such as x == 1 can pick it."""
-        weights = block.basis.values(block.shape.centres[entity]).round(14)
-        nodes = self.points.real[block.nodes[rows][:, weights != 0]]
-        return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
+    def _check(self) -> None:
+        validity.require_valid(self.points, self.topology, self.inspection)
 
     def _add_region(self, name: str, cells: Array) -> None:
         members = distinct(cells)
@@ -240,10 +250,17 @@ class Mesh:
             raise InputError('the region "all" is the whole mesh; give these cells another name')
         self._regions[name] = _frozen(members)
 
-    def _with_faces(self, boundaries: Mapping[str, Array]) -> Self:
+    def _with_faces(self, boundaries: Mapping[str, Array], node_sets: Mapping[str, Array] | None = None) -> Self:
         mesh = copy.copy(self)
         mesh._boundaries = self._boundaries | {name: _frozen(faces) for name, faces in boundaries.items()}
+        kept = {name: nodes for name, nodes in self.node_sets.items() if name not in boundaries}
+        mesh.node_sets = kept | dict(node_sets or {})
         return mesh
+
+    def _own_points(self, given: Array) -> Array:
+        """The numbers that these of the given points have here, without those that were dropped."""
+        numbers = self._new_point[given]
+        return distinct(numbers[numbers >= 0])
 
     def _faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
         """From rows of four of the given points: the faces, and which rows are a face of no cell."""
@@ -266,8 +283,13 @@ class Mesh:
             return self
         return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
 
-    def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]]) -> "Mesh":
-        return Mesh(points, cells, regions=self._regions, boundaries=self._boundaries)
+    def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> "Mesh":
+        """With the same names. `same` gives the point that stands for each, if some were merged."""
+        mesh = Mesh(points, cells, regions=self._regions, boundaries=self._boundaries, labels=self._labels)
+        mesh.node_sets = {
+            name: mesh._own_points(nodes if same is None else same[nodes]) for name, nodes in self.node_sets.items()
+        }
+        return mesh
 
 
 def total(pieces: Iterable[Array], team: Team = ALONE) -> float:
@@ -315,7 +337,7 @@ def checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Ar
     return shape, array
 
 
-def _blocks(groups: Sequence[tuple[Shape, Array]]) -> list[Block]:
+def _blocks(groups: Sequence[tuple[Shape, Array]], labels: ArrayLike | None) -> list[Block]:
     """Blocks in the order given, with like neighbours joined."""
     runs: list[tuple[Shape, list[Array]]] = []
     for shape, nodes in (group for group in groups if len(group[1])):
@@ -327,7 +349,11 @@ def _blocks(groups: Sequence[tuple[Shape, Array]]) -> list[Block]:
     blocks: list[Block] = []
     for shape, arrays in runs:
         blocks.append(Block(shape, _frozen(np.vstack(arrays)), blocks[-1].cells.stop if blocks else 0))
-    return blocks
+    if labels is None:
+        return blocks
+    if np.shape(labels) != (blocks[-1].cells.stop,):
+        raise InputError(f"labels must have one entry for each of the {blocks[-1].cells.stop} cells")
+    return [replace(block, labels=np.asarray(labels)[block.cells]) for block in blocks]
 
 
 def _outlines(faces: Any, topology: Topology, n_points: int) -> Array:

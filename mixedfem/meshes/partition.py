@@ -67,6 +67,9 @@ class Share(Mesh):
     def cell_numbers(self) -> Array:
         return self._cells
 
+    def describe(self, cell: int) -> str:
+        return self._whole.describe(int(self._cells[cell]))
+
     def _own(self, cells: Array) -> Array:
         places = np.minimum(np.searchsorted(self._cells, cells), len(self._cells) - 1)
         return np.where(self._cells[places] == cells, places, -1)

@@ -117,7 +117,7 @@ class Topology:
         """(faces, 4), anticlockwise seen from outside; a triangle ends in −1."""
         vertices = np.full((len(faces), 4), -1, dtype=np.int64)
         for block in self.blocks:
-            here = np.flatnonzero((faces[:, 0] >= block.start) & (faces[:, 0] < block.cells.stop))
+            here = np.flatnonzero(block.holds(faces[:, 0]))
             local = np.array([(*face, -1)[:4] for face in block.shape.faces])[faces[here, 1]]
             vertices[here] = np.where(local < 0, -1, block.nodes[faces[here, :1] - block.start, local])
         return vertices

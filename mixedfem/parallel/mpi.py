@@ -10,16 +10,38 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixedfem import machine
-from mixedfem.errors import InputError, SolveError
+from mixedfem.errors import InputError, SolveError, doubt
 from mixedfem.parallel.team import Item, Team
 
 _PATIENCE = 10
 """Seconds that a rank which failed inside PETSc waits to see whether all did."""
+
+
+class Place(NamedTuple):
+    rank: int
+    size: int
+
+
+def ranks() -> Place:
+    """This process among those that MPI joins it to. Tasks that a launcher started, and MPI does not join, are told."""
+    started = machine.launched()
+    if started < 2:
+        return Place(0, 1)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        remedy = 'To share one case between them, pip install ".[mpi]" in a clone of mixedfem'
+    else:
+        if MPI.COMM_WORLD.size > 1:
+            return Place(MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size)
+        remedy = "To share one case between them, start them with the mpiexec of the MPI that mpi4py uses"
+    doubt(f"this is one of {started} tasks that MPI does not join, so it runs alone. {remedy}")
+    return Place(0, 1)
 
 
 @cache
@@ -34,9 +56,7 @@ def world() -> Team:
         ) from None
     if PETSc.ScalarType is not np.float64:
         raise InputError("PETSc must be built for real numbers in double precision")
-    started = machine.launch()
-    if started and started.size > MPI.COMM_WORLD.size:
-        raise InputError("the ranks cannot see each other: start them with the mpiexec of the MPI that mpi4py uses")
+    ranks()
     return Ranks(MPI.COMM_WORLD, PETSc.Error)
 
 

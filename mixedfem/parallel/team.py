@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mixedfem.tensors import Array
+from mixedfem.tensors import Array, inexact
 
 Item = TypeVar("Item")
 
@@ -42,8 +42,10 @@ class Team:
         return any(self.gather(bool(own)))
 
     def extremes(self, own: Array) -> tuple[float, float]:
+        """The least and the greatest. NumPy orders complex numbers by their real parts, so a complex step passes."""
+        own = inexact(own)
         lows, highs = np.transpose(self.gather((own.min(initial=np.inf), own.max(initial=-np.inf))))
-        return float(lows.min()), float(highs.max())
+        return lows.min().item(), highs.max().item()
 
     def once(self, work: Callable[[], Item]) -> Item:
         """The first rank does the work, such as writing a file, and all get its result."""

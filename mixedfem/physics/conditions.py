@@ -29,6 +29,7 @@ class Exchange(Condition, ABC):
     _depends: frozenset[str]
     """What the inflow depends on, besides its proportion to T under convection."""
     _slope_depends: frozenset[str]
+    _values: tuple[Value, ...]
 
     @abstractmethod
     def _inflow(self, x: Array, time: float, temperature: Array, zero: float) -> Array:
@@ -47,6 +48,7 @@ class Flux(Exchange):
             raise InputError(f"enforce must be true or false, not {enforce!r}")
         self._enforce = bool(enforce)
         self._inward = Value(inward, "inward flux", variables="xyzt" if enforce else "xyztT")
+        self._values = (self._inward,)
         self._depends = self._inward.depends
         self._slope_depends = self._depends if "T" in self._depends else frozenset()
 
@@ -63,6 +65,7 @@ class Convection(Exchange):
     def __init__(self, h: ValueLike, ambient: ValueLike) -> None:
         self._h = Value(h, "film coefficient h", limit=NOT_NEGATIVE)
         self._ambient = Value(ambient, "ambient temperature", variables="xyzt")
+        self._values = (self._h, self._ambient)
         self._depends, self._slope_depends = self._h.depends | self._ambient.depends, self._h.depends
 
     def _inflow(self, x: Array, time: float, temperature: Array, zero: float) -> Array:
@@ -79,6 +82,7 @@ class Radiation(Exchange):
     def __init__(self, emissivity: ValueLike, ambient: ValueLike) -> None:
         self._emissivity = Value(emissivity, "emissivity", limit=FRACTION)
         self._ambient = Value(ambient, "ambient temperature", variables="xyzt")
+        self._values = (self._emissivity, self._ambient)
         self._depends = self._slope_depends = self._emissivity.depends | self._ambient.depends | {"T"}
 
     def _inflow(self, x: Array, time: float, temperature: Array, zero: float) -> Array:

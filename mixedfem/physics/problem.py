@@ -2,16 +2,19 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import combinations
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, located, position, unknown
+from mixedfem.errors import InputError, doubt, known_name, located, position
 from mixedfem.meshes.mesh import Mesh
+from mixedfem.meshes.nodesets import warn_if_no_surface
 from mixedfem.meshes.partition import Share
 from mixedfem.parallel.team import Team
+from mixedfem.physics import jumps
 from mixedfem.physics.conditions import (
     ABSOLUTE_ZERO,
     Condition,
@@ -41,14 +44,14 @@ class Problem:
         *,
         temperature_unit: str | None = None,
     ) -> None:
-        if temperature_unit not in (None, *ABSOLUTE_ZERO):
-            raise unknown("temperature unit", temperature_unit, ABSOLUTE_ZERO)
+        if temperature_unit is not None:
+            temperature_unit = known_name("temperature unit", temperature_unit, ABSOLUTE_ZERO)
         self.mesh = mesh
         self._whole: Problem | None = None
         self.temperature_unit = temperature_unit
         self.parts = assign(mesh, materials, Material)
-        self.materials = MappingProxyType(dict(materials))
-        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition))
+        self.materials = MappingProxyType(by_region(mesh, materials))
+        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition, Temperature))
 
         self.properties = [Properties(material) for material in materials.values()]
         self.absolute_zero = ABSOLUTE_ZERO[temperature_unit] if temperature_unit else -np.inf
@@ -60,6 +63,10 @@ class Problem:
             with located(f"boundary {name!r}"):
                 self._check(name, condition)
         self._check_overlaps(conditions)
+        for name, condition in self.exchanges:
+            warn_if_no_surface(mesh, name, type(condition).__name__.lower())
+        if mesh.seams:
+            doubt(mesh.seams)
 
     def depends(self, variable: str, *, matrix_only: bool = False) -> bool:
         """Whether a steady problem's values, or only those that enter its matrix, depend on t or on T."""
@@ -80,6 +87,24 @@ class Problem:
     def whole(self) -> "Problem":
         return self._whole or self
 
+    @property
+    def patches(self) -> Array:
+        """A label for each cell, such that the true flux is continuous within a label."""
+        return np.asarray(self.whole._patches[self.mesh.cell_numbers])
+
+    @cached_property
+    def _patches(self) -> Array:
+        return jumps.patches(self.mesh, self.parts, self.properties, self.boundaries)
+
+    def warn_of_jumps(self, patches: Array | None, temperature: float, time: float, *, storing: bool = False) -> None:
+        """Of properties that jump inside a cell, and of conductivities that jump inside one of the flux's `patches`."""
+        for part, material in enumerate(self.properties):
+            name, cells = self.material_name(part), np.flatnonzero(self.parts == part)
+            jumps.warn_of_jumps(name, material.conductivity.entries, self.mesh, cells, patches, temperature, time)
+            if storing:
+                factors, each_alone = material.capacity.factors.values(), self.mesh.cell_numbers
+                jumps.warn_of_jumps(name, factors, self.mesh, cells, each_alone, temperature, time)
+
     def material_name(self, part: int) -> str:
         return f"material {list(self.materials)[part]!r}"
 
@@ -94,7 +119,6 @@ class Problem:
 
     def _check_overlaps(self, conditions: Sequence[tuple[str, Condition]]) -> None:
         """Exchanges on one face add up. A fixed temperature or an enforced flux would silently overrule them."""
-        numbers = {name: self.mesh.topology.face_numbers[tuple(self.mesh.boundary(name).T)] for name, _ in conditions}
         for (name, one), (other_name, other) in combinations(conditions, 2):
             if (
                 isinstance(one, Exchange)
@@ -102,7 +126,7 @@ class Problem:
                 and not (_is_enforced(one) or _is_enforced(other))
             ):
                 continue
-            common = self.mesh.boundary(name)[np.isin(numbers[name], numbers[other_name])]
+            common = self.mesh.common_faces(name, other_name)
             if not len(common):
                 continue
             x = self.mesh.face_centres(common).T
@@ -128,6 +152,7 @@ def assign(mesh: Mesh, materials: Mapping[str, Any], kind: type) -> Array:
         raise InputError(f"expected a Mesh, not {type(mesh).__name__}")
     if not isinstance(materials, Mapping):
         raise InputError(f'materials must map region names to materials, as in {{"all": {kind.__name__}(…)}}')
+    materials = by_region(mesh, materials)
     names, parts = list(materials), np.full(mesh.n_cells, -1)
     for part, name in enumerate(names):
         cells = mesh.region(name)
@@ -149,16 +174,35 @@ def assign(mesh: Mesh, materials: Mapping[str, Any], kind: type) -> Array:
     return parts
 
 
-def listed(mesh: Mesh, boundaries: Mapping[str, Any] | None, kind: type) -> dict[str, tuple[Any, ...]]:
-    """The conditions of each boundary, as a tuple."""
+def by_region(mesh: Mesh, materials: Mapping[str, Any]) -> dict[str, Any]:
+    return _respelled(materials, "region", mesh.regions)
+
+
+def _respelled(given: Mapping[str, Any], what: str, known: Iterable[str]) -> dict[str, Any]:
+    """With each name in the letter case that the mesh has."""
+    respelled = {}
+    for name, entry in given.items():
+        spelling = known_name(what, name, known)
+        if spelling in respelled:
+            raise InputError(f"the {what} {spelling!r} is named twice, the second time as {name!r}")
+        respelled[spelling] = entry
+    return respelled
+
+
+def listed(mesh: Mesh, boundaries: Mapping[str, Any] | None, kind: type, on_nodes: type) -> dict[str, tuple[Any, ...]]:
+    """The conditions of each boundary, as a tuple. One of the kind `on_nodes` needs no faces."""
     if not isinstance(boundaries, Mapping | None):
         raise InputError("boundaries must map boundary names to conditions")
     result = {}
-    for name, given in (boundaries or {}).items():
-        if not len(mesh.boundary(name)):
-            raise InputError(f"boundary {name!r} has no faces (a set of nodes must cover whole outer faces)")
-        result[name] = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-        for condition in result[name]:
+    for name, given in _respelled(boundaries or {}, "boundary", mesh.boundaries).items():
+        conditions = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+        for condition in conditions:
             if not isinstance(condition, kind):
                 raise InputError(f"boundary {name!r}: {condition!r} is not a boundary condition for this problem")
+        holds_nodes = len(mesh.node_sets.get(name, ())) and all(isinstance(c, on_nodes) for c in conditions)
+        if not len(mesh.boundary(name)) and not holds_nodes:
+            raise InputError(f"boundary {name!r} has no faces (a set of nodes must cover whole outer faces)")
+        if not conditions:
+            doubt(f"boundary {name!r} is listed with no condition, so nothing acts on it: give it one, or leave it out")
+        result[name] = conditions
     return result

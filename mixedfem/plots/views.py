@@ -1,6 +1,6 @@
 """Pictures of fields: on the surface, on a slice, and along a line."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
@@ -16,7 +17,10 @@ from numpy.typing import ArrayLike
 from mixedfem.discrete.fields import Fields
 from mixedfem.discrete.space import Quantity
 from mixedfem.errors import InputError
+from mixedfem.meshes import slicing
+from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import Mesh, as_points
+from mixedfem.meshes.topology import grouped
 from mixedfem.plots.figures import curves
 from mixedfem.reference.rules import Rule
 from mixedfem.reference.shapes import Shape
@@ -128,8 +132,6 @@ def section(
     u, v = (a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True))
     points = np.insert(np.stack(np.meshgrid(u, v), axis=-1).reshape(-1, 2), normal, level, axis=1)
     found = list(fields.mesh.point_samples(points, fields.parts, skip_outside=True))
-    if not found:
-        raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh")
 
     def image(of: Quantity, *components: int) -> Array:
         values = np.full((*components, len(points)), np.nan)
@@ -138,10 +140,19 @@ def section(
         return values.reshape(*components, len(v), len(u))
 
     values = image(quantity)
-    scale = _scale(values, limits)
+    pixel = (high - low) / counts
+    slivers = list(_slivers(fields, quantity, normal, level, (low, high), pixel))
+    if not found and not slivers:
+        raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh")
+    scale = _scale(np.concatenate([values.ravel(), *(corners.ravel() for _, corners in slivers)]), limits)
     aspect = (high - low)[0] / (high - low)[1] / ratio
     extent = (low[0], high[0], low[1], high[1])
     axes.imshow(values, cmap=_COLOURS, norm=scale.norm, origin="lower", extent=extent, aspect=aspect)
+    for outlines, corners in slivers:  # the most unusual last, and so on top
+        means = corners.mean(axis=1)
+        order = np.argsort(np.abs(means - np.median(values[np.isfinite(values)] if found else means)))
+        colours = scale.to_rgba(means[order])
+        axes.add_collection(PolyCollection(outlines[order], facecolors=colours, edgecolors=colours, linewidths=1))
     if arrows or streamlines:
         along = image(_vector(fields), 3)[across]
         if streamlines:
@@ -158,6 +169,24 @@ def section(
         _colour_bar(axes, scale, label, location="bottom", shrink=0.8)
     else:
         _colour_bar(axes, scale, label, shrink=0.8)
+
+
+def _slivers(
+    fields: Fields, quantity: Quantity, normal: int, level: float, window: tuple[Array, Array], pixel: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Cuts of cells that are long, but thinner than a pixel: their (cells, corners, 2) outlines and their values."""
+    across = [axis for axis in range(3) if axis != normal]
+    mesh = fields.mesh
+    for block in mesh.blocks:
+        rows, corners = slicing.cut(mesh.points, block, normal, level)
+        for part, chosen in grouped(fields.parts[block.start + rows]):
+            samples = [Sample(mesh.points, block, rows[chosen], Rule(xi[chosen, None]), part) for xi in corners]
+            outlines = np.stack([sample.x[across, :, 0].T for sample in samples], axis=1)
+            seen = (outlines.max(axis=1) > window[0]).all(axis=1) & (outlines.min(axis=1) < window[1]).all(axis=1)
+            length, width = slicing.length_and_width(outlines / pixel)
+            thin = seen & (width < 1.5) & (length > 3 * width) & (width > 1e-9 * length)
+            if thin.any():
+                yield outlines[thin], np.hstack([quantity(sample) for sample in samples])[thin]
 
 
 def check(mesh: Mesh, plane: Any, line: Any, arrows: Any, streamlines: Any) -> None:
@@ -178,7 +207,7 @@ def check(mesh: Mesh, plane: Any, line: Any, arrows: Any, streamlines: Any) -> N
 def _axis_and_level(plane: Any) -> tuple[int, float]:
     try:
         axis, level = plane
-        return ("x", "y", "z").index(axis), float(level)
+        return ("x", "y", "z").index(str(axis).lower()), float(level)
     except (TypeError, ValueError):
         raise InputError(f'a plane is an axis and a position, such as ("z", 0.5), not {plane!r}') from None
 
@@ -192,7 +221,7 @@ def _along(line: Sequence[ArrayLike]) -> Array:
 
 def profile(axes: Axes, fields: Fields, name: str | None, line: Sequence[ArrayLike]) -> None:
     quantity, label = fields.scalar(name)
-    points = _along(line)
+    points = slicing.in_every_cell(fields.mesh, _along(line))
     values = fields.at(quantity, points, skip_outside=True)
     distance = np.linalg.norm(points - points[0], axis=1)
     curves(axes, {"": (distance, values)}, "distance along the line [m]", label, markers=False)

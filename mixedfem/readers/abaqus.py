@@ -11,7 +11,7 @@ import numpy as np
 from mixedfem.errors import doubt, unknown
 from mixedfem.readers import frames
 from mixedfem.readers.draft import SHAPE_WITH, Draft
-from mixedfem.readers.instances import Elements, Group, Members, Scope, flattened
+from mixedfem.readers.instances import THEIR_NODES, THEMSELVES, Elements, Group, Members, Scope, flattened
 from mixedfem.readers.keywords import Keyword, fields, keywords, reals_by_line, whole_rows
 from mixedfem.readers.source import Passage, TextStream, plain_name
 
@@ -19,26 +19,63 @@ Item = TypeVar("Item", Scope, Group)
 
 _SOLID = re.compile(r"(?:[A-Z]*C3D|[FQ]3D|COH3D|SC|CSS)(\d{1,3})[A-Z]*")
 _SHEET = re.compile(r"(?:CPS|CPE|D?CAX|DC2D|D?S|M3D|SFM3D|R3D)([34689])[A-Z]*5?")
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
-_PHYSICS = ("MATERIAL", "STEP", "BOUNDARY", "INITIALCONDITIONS", "TIE", "CONTACTPAIR", "EQUATION", "MPC")
+_GENERATORS = (
+    *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
+    *("IMPORT", "SYMMETRICMODELGENERATION", "EXTERNALMODEL"),
+)
+_PHYSICS = ("MATERIAL", "STEP", "BOUNDARY", "INITIALCONDITIONS")
+_LINKS = (
+    *("TIE", "CONTACT", "CONTACTPAIR", "EQUATION", "MPC", "GAP", "GAPCONDUCTANCE", "RIGIDBODY", "EMBEDDEDELEMENT"),
+    *("COUPLING", "KINEMATICCOUPLING", "DISTRIBUTINGCOUPLING", "SHELLTOSOLIDCOUPLING", "CYCLICSYMMETRYMODEL"),
+    *("FASTENER", "SUBMODEL"),
+)
+_CHANGES = ("IMPERFECTION", "ADJUST", "MODELCHANGE", "REFINEMESH", "PARAMETERSHAPEVARIATION", "PRE-TENSIONSECTION")
+_GMSH_EDGES = re.compile(r"Line\d+")
+"""Gmsh writes the edges of its geometry as trusses, in sets of this name."""
 
 
 def read(path: Path) -> Draft:
-    deck, has_physics = _Deck(), False
+    deck = _Deck()
+    spellings: dict[str, str] = {}
     for keyword in keywords(path):
+        spellings.setdefault(keyword.name, fields(keyword.line)[0])
         if keyword.name in _GENERATORS:
             raise keyword.line.fault(f"*{keyword.name} is not read: export a deck that lists every node and element")
-        has_physics |= keyword.name in _PHYSICS
         if keyword.name in _ACTIONS:
             _ACTIONS[keyword.name](deck, keyword)
     if deck.opening is not None:
         raise deck.opening.line.fault(f"*{deck.opening.name} has no *END {deck.opening.name}: is the file cut short?")
-    if has_physics:
-        doubt("only the mesh is read: the deck's materials, loads and ties are not")
+
+    if spellings.keys() & _PHYSICS:
+        doubt("only the mesh is read: the deck's materials and loads are not")
+    if links := [spellings[name] for name in _LINKS if name in spellings]:
+        doubt(
+            f"only the mesh is read, so what the deck joins or constrains by {', '.join(links)} is not joined here. "
+            "Parts must share nodes: mesh them together, or use merge = true where their nodes match"
+        )
+    if changes := [spellings[name] for name in _CHANGES if name in spellings]:
+        doubt(f"the deck moves or changes its mesh by {', '.join(changes)}; the mesh is read as it is listed")
     if deck.skipped:
-        doubt(f"elements of type {', '.join(sorted(deck.skipped))} are not solids, and are left out")
+        doubt(
+            f"elements of type {', '.join(sorted(deck.skipped))} are not solids, and are left out: "
+            "they carry no heat and no load here"
+        )
+    for scope in (deck.model, *deck.parts.values()):
+        _warn_of_blanks(scope)
     # A deck with parts but no assembly means each part once.
     return flattened(deck.model, list((deck.instances or deck.parts).values()), path)
+
+
+def _warn_of_blanks(scope: Scope) -> None:
+    for groups in scope.groups.values():
+        without_blanks: dict[str, str] = {}
+        for key, group in groups.items():
+            other = without_blanks.setdefault("".join(key.split()), group.name)
+            if other != group.name:
+                doubt(
+                    f"the sets {other!r} and {group.name!r} are kept apart, though CalculiX ignores blanks in names "
+                    "and would make them one. If they are meant to be one, spell them alike"
+                )
 
 
 def _key(name: str) -> str:
@@ -53,6 +90,10 @@ class _Deck:
         self.opening: Keyword | None = None
         self.origin, self.axes = np.zeros(3), np.eye(3)
         self.skipped: set[str] = set()
+        self.assembly = ""
+
+    def name_assembly(self, keyword: Keyword) -> None:
+        self.assembly = _key(keyword.options.get("NAME", ""))
 
     def begin(self, keyword: Keyword) -> None:
         name, known = keyword.required("NAME"), self.parts if keyword.name == "PART" else self.instances
@@ -91,7 +132,7 @@ class _Deck:
         if system not in ("R", "C", "S"):
             raise keyword.line.fault(str(unknown("coordinate system", system, "RCS")))
         for passage in keyword.passages():
-            rows = reals_by_line(passage, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates")
+            rows = reals_by_line(passage, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates", surplus=True)
             for wrong in rows[(rows[:, 0] != np.rint(rows[:, 0])) | (np.abs(rows[:, 0]) > 2**53), 0][:1]:
                 raise keyword.line.fault(f"in this block, {wrong:g} is not a node number")
             numbers, points = rows[:, 0].astype(np.int64), rows[:, 1:]
@@ -114,7 +155,8 @@ class _Deck:
             else:
                 rows = np.array(re.findall(rb"^[ \t]*(\d{1,15})\b", re.sub(rb",\s+", b",", passage.text), re.MULTILINE))
                 rows = rows.astype(np.int64).reshape(-1, 1)
-                self.skipped |= set() if kind.startswith("T3D") else {kind}  # Gmsh leaves its edges as trusses
+                if not (kind in ("T3D2", "T3D3") and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
+                    self.skipped.add(kind)
             dimension = 3 if solid else 2 if sheet else 0
             self.scope.elements.append(Elements(dimension, rows[:, 0], rows[:, 1:], keyword.line))
             if "ELSET" in keyword.options:
@@ -128,7 +170,7 @@ class _Deck:
         if kind == "NSET" and "ELSET" in keyword.options:
             names = [keyword.options["ELSET"]] if keyword.options["ELSET"] else []
             for name in names + [name for line in keyword.lines() for name in fields(line)]:
-                group.add(*(replace(m, face="NODES") for m in self._members("ELSET", name, scope, keyword.line)))
+                group.add(*(replace(m, face=THEIR_NODES) for m in self._members("ELSET", name, scope, keyword.line)))
         elif "GENERATE" in keyword.options:
             for line in keyword.lines():
                 stream = TextStream(line, commas=True)
@@ -151,13 +193,14 @@ class _Deck:
         if kind not in ("ELEMENT", "NODE") or combined not in ("", "UNION") or "CROP" in keyword.options:
             doubt(f"the surface {keyword.required('NAME')!r} is not a plain list of faces or nodes, and is left out")
             return
-        group = self._group("NSET" if kind == "NODE" else "SURFACE", keyword, "NAME")
+        group = self._group("SURFACE", keyword, "NAME")
         for line in keyword.lines():
             name, face = [*fields(line), "", ""][:2]
             if combined:
                 group.add(*(m for name in fields(line) for m in self._members("SURFACE", name, self.scope, line)))
             elif kind == "NODE":
-                group.add(*self._members("NSET", name, self.scope, line))
+                members = self._members("NSET", name, self.scope, line)
+                group.add(*(replace(m, face=m.face or THEMSELVES) for m in members))
             else:
                 group.add(
                     *(replace(m, face=face.upper(), place=line) for m in self._members("ELSET", name, self.scope, line))
@@ -168,10 +211,16 @@ class _Deck:
         return self.scope.groups[kind].setdefault(_key(name), Group(name))
 
     def _members(self, kind: str, name: str, scope: Scope, line: Passage) -> Iterator[Members]:
-        """From a number or the name of a set; either may follow an instance's name and a full stop."""
+        """From a number or the name of a set; either may follow "instance." or "assembly.instance."."""
+        owners = self.instances or self.parts
+        if _key(name) not in scope.groups[kind] and _key(name).startswith(f"{self.assembly}."):
+            name = name[len(self.assembly) + 1 :]
         instance, _, inner = name.rpartition(".")
-        if _key(name) not in scope.groups[kind] and _key(instance) in (self.instances or self.parts):
-            scope, name = (self.instances or self.parts)[_key(instance)], inner
+        if _key(name) not in scope.groups[kind] and _key(instance) in owners:
+            scope, name = owners[_key(instance)], inner
+        if _key(name) not in scope.groups[kind]:  # CalculiX ignores blanks
+            alike = [key for key in scope.groups[kind] if key.replace(" ", "") == _key(name).replace(" ", "")]
+            name = alike[0] if len(alike) == 1 else name
         if name.isdecimal() and len(name) < 16 and kind != "SURFACE":
             yield Members(scope, np.array([int(name)]), line)
         else:
@@ -185,6 +234,7 @@ def _named(known: dict[str, Item], name: str, what: str, line: Passage) -> Item:
 
 
 _ACTIONS = {
+    "ASSEMBLY": _Deck.name_assembly,
     "PART": _Deck.begin,
     "INSTANCE": _Deck.begin,
     "ENDPART": _Deck.end,

@@ -8,9 +8,10 @@ import numpy as np
 
 from mixedfem.errors import InputError, located, positive, unknown
 from mixedfem.meshes.mesh import Mesh
-from mixedfem.readers import abaqus, gmsh, meshio_style, nastran, ugrid
+from mixedfem.readers import abaqus, foreign, gmsh, meshio_style, nastran, ugrid, vtu
+from mixedfem.readers.draft import Draft
 
-READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": meshio_style.read_vtu}
+READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
 READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), nastran.read)
 
 
@@ -28,10 +29,22 @@ def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: b
         return meshio_style.draft_of(source).finished(scale, merge)
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
-    path = Path(source)
-    if path.suffix.lower() not in READERS:
-        raise InputError(f"{path}: {unknown('mesh format', path.suffix, READERS)}")
-    with np.errstate(all="ignore"):  # coordinates that overflow are refused once they are all known
-        draft = READERS[path.suffix.lower()](path)
-    with located(str(path)):
+    draft = read_draft(Path(source))
+    with located(str(source)):
         return draft.finished(scale, merge)
+
+
+def read_draft(path: Path) -> Draft:
+    """If a file has no cells for its reader, it may be in another format under that suffix."""
+    reader = READERS.get(path.suffix.lower())
+    try:
+        if reader is None:
+            raise InputError(f"{path}: {unknown('mesh format', path.suffix, READERS)}")
+        with np.errstate(all="ignore"):  # coordinates that overflow are refused once they are all known
+            draft = reader(path)
+    except InputError:
+        foreign.refuse_if_recognised(path)
+        raise
+    if not draft.blocks:
+        foreign.refuse_if_recognised(path)
+    return draft

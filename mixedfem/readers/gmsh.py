@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedfem.errors import InputError, doubt
 from mixedfem.meshes.topology import grouped, rank_rows
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order, outlines
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order
 from mixedfem.readers.source import BinaryStream, Passage, Stream, TextStream, as_text, decoded, read_bytes
 from mixedfem.tensors import Array
 
@@ -28,7 +28,7 @@ _FURTHER_NODES = {
 }
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t\r]*\n")
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(rb'\s*(\d)\s+-?(\d{1,15})\s+(?:"(.*)"|([^"]+?))\s*')
+_NAME = re.compile(rb'\s*(?:(\d)\s+)?-?(\d{1,15})\s+(?:"(.*)"|([^"]+?))\s*')
 
 
 def read(path: Path) -> Draft:
@@ -54,12 +54,12 @@ class _File:
         self.names: dict[tuple[int, int], str] = {}
         self.groups: dict[tuple[int, int], list[int]] = {}
         self.nodes: list[tuple[Array, Array]] = []
-        # By (dimension, nodes of an element): their nodes, and their entity and physical group as two more columns.
+        # By (dimension, nodes of an element): rows of its number, its nodes, its entity and its physical group.
         self.elements: defaultdict[tuple[int, int], list[Array]] = defaultdict(list)
         for name, start, end in self._sections():
             if name == "PhysicalNames":
                 self._read_names(self._passage(start, end))
-            elif name in ("Entities", "PartitionedEntities", "Nodes", "Elements"):
+            elif name in ("Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements"):
                 self._read_numbers(name, start, end)
 
     def _sections(self) -> Iterator[tuple[str, int, int]]:
@@ -83,7 +83,9 @@ class _File:
         for line in list(passage.lines())[1:]:
             if not (match := _NAME.fullmatch(line.text)):
                 raise line.fault('expected a dimension, a tag and a "name"')
-            self.names[int(match[1]), int(match[2])] = decoded(match[3] or match[4] or match[2])
+            dimensions = [int(match[1])] if match[1] else [2, 3]  # version 2.0 gives none
+            for dimension in dimensions:
+                self.names[dimension, int(match[2])] = decoded(match[3] or match[4] or match[2])
 
     def _read_numbers(self, section: str, start: int, end: int) -> None:
         text, count = self.whole.text, 0
@@ -97,6 +99,8 @@ class _File:
         )
         if section == "Nodes":
             self._read_old_nodes(stream, count) if self.old else self._read_nodes(stream)
+        elif section == "ParametricNodes":
+            self._read_parametric_nodes(stream, count)
         elif section == "Elements":
             self._read_old_elements(stream, count) if self.old else self._read_elements(stream)
         else:
@@ -145,9 +149,9 @@ class _File:
         for _ in range(n_blocks):
             (_, entity, kind), count = stream.take(3, "i4").tolist(), self._count(stream)
             dimension, n = _type(kind, stream)
-            nodes = stream.rows(count, 1 + n, self.size)[:, 1:]
+            rows = stream.rows(count, 1 + n, self.size)
             for group in self.groups.get((dimension, entity)) or [0]:
-                self.elements[dimension, n].append(np.hstack([nodes, np.broadcast_to([entity, group], (count, 2))]))
+                self.elements[dimension, n].append(np.hstack([rows, np.broadcast_to([entity, group], (count, 2))]))
 
     def _read_old_nodes(self, stream: Stream, count: int) -> None:
         if isinstance(stream, TextStream):
@@ -157,6 +161,16 @@ class _File:
         else:
             words = stream.rows(count, 7, "i4")
             self.nodes.append((words[:, 0], words[:, 1:].astype(f"{self.byte_order}i4").view(f"{self.byte_order}f8")))
+
+    def _read_parametric_nodes(self, stream: Stream, count: int) -> None:
+        """A row is a number, three coordinates, a dimension and an entity; then u on a curve, or u, v on a surface."""
+        tags, points = [], []
+        for _ in range(count):
+            tags.append(stream.one("i4"))
+            points.append(stream.take(3, "f8"))
+            dimension = int(stream.take(2, "i4")[0])
+            stream.take(dimension if dimension in (1, 2) else 0, "f8")
+        self.nodes.append((np.array(tags, dtype=np.int64), np.reshape(points, (-1, 3))))
 
     def _read_old_elements(self, stream: Stream, count: int) -> None:
         """A text row is (number, type, n tags, tags, nodes). Binary rows share a header (type, rows, n tags)."""
@@ -170,9 +184,11 @@ class _File:
             if n_rows == 1:  # then take the whole run of like rows at once
                 stream.position, width = start, 3 + width
                 n_rows = _run(stream.peek("i4"), width, (0, 1, 2) if self.binary else (1, 2), count)
-            rows = stream.rows(n_rows, width, "i4")[:, width - n - n_tags :]
+            rows = stream.rows(n_rows, width, "i4")
+            numbers = rows[:, [width - n - n_tags - 1 if self.binary else 0]]
+            rows = rows[:, width - n - n_tags :]
             tags = np.pad(np.abs(rows[:, : min(n_tags, 2)]), ((0, 0), (0, max(0, 2 - n_tags))))
-            self.elements[dimension, n].append(np.hstack([rows[:, n_tags:], tags[:, ::-1]]))
+            self.elements[dimension, n].append(np.hstack([numbers, rows[:, n_tags:], tags[:, ::-1]]))
             count -= n_rows
 
     def draft(self) -> Draft:
@@ -183,11 +199,11 @@ class _File:
         if by_entity and any(dimension >= 2 for dimension, _ in self.names):
             doubt("the physical groups are empty, as Mesh.SaveAll leaves them in version 2.2: save as version 4.1")
         for (dimension, _), rows in elements.items():
-            nodes, tags = index(rows[:, :-2], self._fault), rows[:, -2 if by_entity else -1]
+            nodes, tags = index(rows[:, 1:-2], self._fault), rows[:, -2 if by_entity else -1]
             if dimension == 2:
-                members, named = outlines(nodes), draft.faces
+                members, named = draft.add_sheets(nodes), draft.faces
             else:
-                members, named = _add_once(draft, nodes, rows[:, -1]), draft.regions
+                members, named = _add_once(draft, nodes, rows[:, 0], rows[:, -1]), draft.regions
             for tag, chosen in grouped(tags):
                 name = f"{('surface', 'volume')[dimension - 2]} {tag}" if by_entity else str(tag)
                 if tag:
@@ -213,12 +229,12 @@ def _run(values: Array, width: int, columns: Sequence[int], most: int) -> int:
     return n
 
 
-def _add_once(draft: Draft, nodes: Array, groups: Array) -> Array:
+def _add_once(draft: Draft, nodes: Array, labels: Array, groups: Array) -> Array:
     """The cell number of each row. A cell in two groups has a row for each."""
     shape = SHAPE_WITH[nodes.shape[1]]
     nodes = nodes[:, node_order(shape, _FURTHER_NODES[shape.name])[: nodes.shape[1]]]
     if (groups == groups[:1]).all():
-        return draft.add_cells(nodes)
+        return draft.add_cells(nodes, labels)
     _, first, which = np.unique(rank_rows(nodes[:, : len(shape.corners)])[0], return_index=True, return_inverse=True)
     kept = np.sort(first)
-    return np.asarray(draft.add_cells(nodes[kept])[np.searchsorted(kept, first)][which])
+    return np.asarray(draft.add_cells(nodes[kept], labels[kept])[np.searchsorted(kept, first)][which])

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.errors import InputError
+from mixedfem.errors import InputError, doubt
 from mixedfem.machine import require_memory
 from mixedfem.meshes.topology import Topology, distinct, grouped
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order, outlines
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, joined, node_order, outlines, side_vertices
+from mixedfem.readers.midside import LEFT_OUT
 from mixedfem.readers.source import Passage
 from mixedfem.tensors import Array
 
@@ -24,6 +25,8 @@ _FACES = {
 """S1, S2, …"""
 _C3D27 = "01 12 23 03 45 56 67 47 04 15 26 37 01234567 0123 4567 0145 1256 2367 0347"
 """Every other element has its nodes in VTK's order."""
+THEIR_NODES = "their nodes"
+THEMSELVES = "the nodes themselves"
 _BEHIND_A_SURFACE = re.compile(r"_.*_s\d")
 """Abaqus/CAE writes such a set for each face label of a surface. It would only clutter the regions."""
 
@@ -39,7 +42,7 @@ class Elements:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Nodes or elements of a scope. `face` is a label such as "S2"; or "NODES", for the nodes of the elements."""
+    """Nodes or elements. `face` is a label such as "S2", or elements' `THEIR_NODES`, or nodes' `THEMSELVES`."""
 
     scope: "Scope"
     numbers: Array | range
@@ -79,25 +82,51 @@ class _Placed:
         def fault(message: str) -> InputError:
             return InputError(f"{path}{f', instance {scope.name!r}' if scope.name else ''}: {message}")
 
-        self._first_point, self.elements = first_point, scope.elements
-        self._nodes = Numbering(joined(numbers for numbers, _ in scope.nodes), "node", fault)
+        numbers = joined(numbers for numbers, _ in scope.nodes)
+        self.points = np.vstack([np.empty((0, 3)), *(points for _, points in scope.nodes)])
+        if len(distinct(numbers)) < len(numbers):
+            last = np.sort(len(numbers) - 1 - np.unique(numbers[::-1], return_index=True)[1])
+            earlier = np.delete(numbers, last)
+            doubt(f"{fault(f'node {earlier[0]} is defined twice')}. For it and any other such, the last place counts")
+            numbers, self.points = numbers[last], self.points[last]
+
+        self._first_point = first_point
+        self._nodes = Numbering(numbers, "node", fault)
         self._elements = Numbering(joined(block.numbers for block in scope.elements), "element", fault)
         self._starts = np.cumsum([0, *(len(block.numbers) for block in scope.elements)])
-        self.nodes = [self.points(block.nodes, block.place) for block in scope.elements]
-        self.cells = {
-            i: draft.add_cells(nodes[:, node_order(SHAPE_WITH[27], _C3D27)] if nodes.shape[1] == 27 else nodes)
-            for i, nodes in enumerate(self.nodes)
-            if scope.elements[i].dimension == 3
-        }
+        self.elements = scope.elements
+        self.nodes: list[Array] = []
+        self.cells: dict[int, Array] = {}
+        for i, block in enumerate(scope.elements):
+            position = self._nodes.of_cells if block.dimension == 3 else self._nodes
+            nodes = position(block.nodes, block.place.fault)
+            nodes[nodes != LEFT_OUT] += first_point
+            self.nodes.append(nodes)
+            if block.dimension == 2:
+                draft.add_sheets(nodes)
+            elif block.dimension == 3:
+                columns = node_order(SHAPE_WITH[27], _C3D27) if nodes.shape[1] == 27 else slice(None)
+                self.cells[i] = draft.add_cells(nodes[:, columns], block.numbers)
 
-    def points(self, numbers: Array | range, place: Passage) -> Array:
-        return np.asarray(self._first_point + self._nodes(numbers, place.fault))
+    def members(self, members: Members) -> Array:
+        """The points of a set of nodes."""
+        return np.asarray(self._first_point + _defined(self._nodes, members, "node"))
 
     def rows(self, members: Members) -> Iterator[tuple[int, Array]]:
         """(block of elements, rows in it)."""
-        found = self._elements(members.numbers, members.place.fault)
+        found = _defined(self._elements, members, "element")
         blocks = grouped(np.searchsorted(self._starts, found, side="right") - 1)
         return ((block, found[chosen] - self._starts[block]) for block, chosen in blocks)
+
+
+def _defined(numbering: Numbering, members: Members, what: str) -> Array:
+    """The positions of the members. As in CalculiX, a set may name what is no longer there."""
+    numbers = members.numbers
+    if not isinstance(numbers, range) and not (defined := numbering.has(numbers)).all():
+        absent = numbers[~defined]
+        members.place.warn(f"{what} {absent[0]} is not defined; {len(absent)} such member(s) of the set are ignored")
+        numbers = numbers[defined]
+    return numbering(numbers, members.place.fault)
 
 
 def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> Draft:
@@ -106,11 +135,12 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> Draft:
     require_memory(100.0 * sum(b.nodes.size for s in scopes for b in s.elements), f"{path}: the mesh", InputError)
     for scope in scopes:
         placed[scope] = _Placed(scope, draft, n_points, path)
-        n_points += sum(len(numbers) for numbers, _ in scope.nodes)
+        n_points += len(placed[scope].points)
         if scope is not model and placed[scope].cells:
             draft.regions[scope.name] += placed[scope].cells.values()
-    draft.points = np.vstack([draft.points, *(points for scope in scopes for _, points in scope.nodes)])
+    draft.points = np.vstack([placed[scope].points for scope in scopes])
     topology, spellings = Topology(draft.blocks), dict[str, str]()
+    surfaces_of_nodes: defaultdict[str, list[Array]] = defaultdict(list)
     for scope in scopes:
         for kind, groups in scope.groups.items():
             for key, group in groups.items():
@@ -120,8 +150,14 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> Draft:
                     if members.scope not in placed:
                         raise members.place.fault(f"part {members.scope.name!r} has no instance")
                     for named, found in _resolved(kind, members, placed[members.scope], draft, topology):
+                        if kind == "SURFACE" and named is draft.node_sets:
+                            named = surfaces_of_nodes
                         for name in names:
                             named[name].append(found)
+    for name, nodes in surfaces_of_nodes.items():  # a surface and a set of nodes may have one name, and differ
+        if name in draft.node_sets and len(np.setxor1d(joined(nodes), joined(draft.node_sets[name]))):
+            draft.node_sets[f"{name}.nodes"] = draft.node_sets[name]
+        draft.node_sets[name] = nodes
     return draft
 
 
@@ -129,13 +165,13 @@ def _resolved(
     kind: str, members: Members, placed: _Placed, draft: Draft, topology: Topology
 ) -> Iterator[tuple[defaultdict[str, list[Array]], Array]]:
     """Which of the draft's kinds of group the members go to, and as what."""
-    if kind == "NSET" and not members.face:
-        yield draft.node_sets, placed.points(members.numbers, members.place)
+    if members.face == THEMSELVES or (kind == "NSET" and not members.face):
+        yield draft.node_sets, placed.members(members)
         return
     for block, rows in placed.rows(members):
         nodes, dimension = placed.nodes[block][rows], placed.elements[block].dimension
-        if kind == "NSET":
-            yield draft.node_sets, distinct(nodes)
+        if members.face == THEIR_NODES:
+            yield draft.node_sets, distinct(nodes[nodes != LEFT_OUT])
         elif dimension == 2:
             yield draft.faces, outlines(nodes)
         elif dimension == 3 and kind == "ELSET":
@@ -146,8 +182,9 @@ def _resolved(
             vertices = topology.face_vertices(np.column_stack([cells[cell], side]))
             yield draft.faces, np.where(vertices < 0, vertices[:, :1], vertices)
         elif dimension == 3:
-            shape = SHAPE_WITH[nodes.shape[1]].name
-            labels = {f"S{i}": list(map(int, face)) for i, face in enumerate(_FACES[shape].split(), 1)}
-            if members.face not in labels:
-                raise members.place.fault(f"a {shape} has the faces {', '.join(labels)}, but not {members.face}")
-            yield draft.faces, nodes[:, labels[members.face]]
+            label = re.fullmatch(r"S(\d)", members.face)
+            faces = side_vertices(nodes, _FACES, int(label[1])) if label else None
+            if faces is None:
+                shape = SHAPE_WITH[nodes.shape[1]]
+                raise members.place.fault(f"a {shape.name} has the faces S1 to S{len(shape.faces)}, not {members.face}")
+            yield draft.faces, faces

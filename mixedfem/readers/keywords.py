@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from mixedfem.errors import doubt
 from mixedfem.readers.source import Passage, TextStream, as_text, beside, read_bytes, with_includes
 from mixedfem.tensors import Array
 
@@ -17,6 +19,8 @@ _COMMENT = re.compile(rb"^[ \t]*\*\*.*", _FLAGS)
 _KEYWORD = re.compile(rb"^[ \t]*\*(?:.*,[ \t]*\n\s*(?=[a-z][\w ]*=|(?:generate|internal|unsorted)\b))*.*", _FLAGS)
 _FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
 _BLANK_FIELD = re.compile(rb"(?:^|,)[ \t]*,", re.MULTILINE)
+_FULL_LINE = 8
+"""A row that goes on over several lines has at least so many numbers on the first."""
 
 
 def fields(line: Passage) -> list[str]:
@@ -64,26 +68,52 @@ def keywords(path: Path) -> Iterator[Keyword]:
         yield current
 
 
-def reals_by_line(passage: Passage, width: int, allowed: tuple[int, ...], what: str) -> Array:
-    """A row for each line, with zeros for fields that are blank or left off. Lines have `allowed` numbers of them."""
+def reals_by_line(passage: Passage, width: int, allowed: tuple[int, ...], what: str, *, surplus: bool = False) -> Array:
+    """A row for each line, with zeros for fields that are blank or left off. Lines have `allowed` numbers of them.
+
+    With `surplus`, a line may have more than `width`, which are ignored with a warning.
+    """
     text = passage.text
     while _BLANK_FIELD.search(text := re.sub(rb",[, \t]*(?=\n|\Z)", b"", text)):
         text = _BLANK_FIELD.sub(lambda match: match[0][:-1] + b"0,", text)
     stream = TextStream(Passage(passage.path, text, passage.first_line), commas=True)
     starts = np.flatnonzero(stream.line_starts)
     counts = np.diff(starts, append=len(stream.values))
-    for wrong in np.flatnonzero(~np.isin(counts, allowed))[:1]:
-        stream.position = int(starts[wrong])
-        raise stream.fault(f"expected {what}, not {counts[wrong]} numbers")
+    odd = np.flatnonzero(~np.isin(counts, allowed))
+    if len(odd):
+        stream.position = int(starts[odd[0]])
+        fault = stream.fault(f"expected {what}, not {counts[odd[0]]} numbers")
+        if not surplus:
+            raise fault
+        doubt(f"{fault}. Those after the first {width} are ignored, on {len(odd)} line(s). Is a decimal mark a comma?")
     columns = np.arange(width)
     return np.where(columns < counts[:, None], stream.values.take(starts[:, None] + columns, mode="clip"), 0)
 
 
 def whole_rows(passage: Passage, width: int, what: str) -> Array:
-    """Each row starts a line, and may go on over further lines."""
+    """Each row starts a line, and may go on over further lines. As in CalculiX, the rest of its last is ignored."""
     stream = TextStream(passage, commas=True)
-    sound = np.append(stream.line_starts, True)[::width]
-    if not sound.all() or len(stream.values) % width:
-        stream.position = width * (len(sound) - 1 if sound.all() else int(sound.argmin()) - 1)
+    line_starts = np.append(stream.line_starts, True)
+    n = len(stream.values)
+    if n % width == 0 and line_starts[::width].all():
+        return stream.rows(n // width, width, "i8")
+
+    firsts, surplus = [], []
+    first = 0
+    for start, end in pairwise(np.flatnonzero(line_starts).tolist()):
+        if end - first < width:
+            continue
+        if end - first > width:
+            # A short line before it is a row with a node missing, and not the beginning of this one.
+            if 0 < start - first < _FULL_LINE or end - start >= width > start - first > 0:
+                break
+            surplus.append(start)
+        firsts.append(first)
+        first = end
+    if first < n:
+        stream.position = first
         raise stream.fault(f"expected {what}")
-    return stream.rows(len(stream.values) // width, width, "i8")
+    numbers = stream.take(n, "i8")
+    stream.position = surplus[0]
+    doubt(f"{stream.fault(f'expected {what}')}. The numbers after those are ignored, on {len(surplus)} line(s)")
+    return np.asarray(numbers[np.array(firsts)[:, None] + np.arange(width)])

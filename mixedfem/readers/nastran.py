@@ -1,9 +1,7 @@
-"""Nastran bulk data, in small, large and free fields. Property numbers name regions, and boundaries of shells."""
+"""Nastran bulk data. Property numbers name regions, and boundaries of shells; thermal faces are boundaries too."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +9,13 @@ import numpy as np
 from mixedfem.errors import InputError, doubt
 from mixedfem.meshes.topology import grouped
 from mixedfem.readers import frames
-from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, node_order, outlines
-from mixedfem.readers.source import Passage, with_includes
+from mixedfem.readers.cards import Card, cards
+from mixedfem.readers.draft import SHAPE_WITH, Draft, Numbering, node_order, outlines, side_vertices
 from mixedfem.tensors import Array
 
 _SOLIDS = {"CHEXA": (8, 20), "CPENTA": (6, 15), "CPYRAM": (5, 13), "CPYRA": (5, 13), "CTETRA": (4, 10)}
+"""The nodes of the linear and of the quadratic cell."""
+_SOLIDS |= {"CHEXA1": (8, 8), "CHEXA2": (8, 8), "CIHEX1": (8, 8), "CWEDGE": (6, 6)}
 _SHELLS = {"CTRIA3": 3, "CTRIA6": 3, "CTRIAR": 3, "CQUAD4": 4, "CQUAD8": 4, "CQUADR": 4}
 _FURTHER_NODES = {
     "hexahedron": "01 12 23 03 04 15 26 37 45 56 67 47",
@@ -23,106 +23,131 @@ _FURTHER_NODES = {
     "pyramid": "01 12 23 03 04 14 24 34",
     "tetrahedron": "01 12 02 03 13 23",
 }
-_INCLUDE = re.compile(rb"^[ \t]*INCLUDE\s+(?P<file>'[^']*'|\S+)", re.IGNORECASE | re.MULTILINE)
-_COMMENT = re.compile(rb"\$.*")
-_SHORT_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+])")
-
-
-@dataclass
-class _Card:
-    line: Passage
-    name: str
-    fields: list[str]
-
-    def whole(self, index: int, blank: int | None = None) -> int:
-        text = self.fields[index] if index < len(self.fields) else ""
-        if not text and blank is not None:
-            return blank
-        if not (text.isdecimal() and len(text) < 16):
-            raise self.line.fault(f"field {index + 2} of {self.name} must be a whole number, not {text[:20]!r}")
-        return int(text)
-
-    def reals(self, first: int, n: int) -> list[float]:
-        """1.5-3 means 1.5e-3, and a blank means 0."""
-        texts = [text or "0" for text in (self.fields + [""] * (first + n))[first : first + n]]
-        try:
-            return [float(_SHORT_EXPONENT.sub("E", text.replace("D", "E"))) for text in texts]
-        except ValueError:
-            raise self.line.fault(f"{self.name} needs numbers, not {texts}") from None
-
-
-def _cards(path: Path) -> Iterator[_Card]:
-    card = None
-    for line in (line for passage in with_includes(path, _INCLUDE, _COMMENT) for line in passage.lines()):
-        text = line.text.decode().upper().expandtabs(8)
-        head = (text.partition(",")[0] if "," in text else text[:8]).strip()
-        n = 4 if "*" in head else 8
-        if "," in text:
-            fields = [field.strip() for field in text.split(",")[1:]]
-            while len(fields) > n and not fields[-1][:1].isdecimal():  # the mark of a continuation
-                fields.pop()
-            fields += [""] * (n - len(fields))
-        else:
-            fields = [text[start : start + 64 // n].strip() for start in range(8, 72, 64 // n)]
-        if card and head[:1] in ("", "+", "*"):
-            card.fields += fields
-            continue
-        if card:
-            yield card
-        if head.startswith("ENDDATA"):
-            return
-        if head.startswith("=") or re.match(r"BEGIN\s+(BULK\s+)?SUPER", text):
-            raise line.fault("replicated cards and superelements are not read: export the plain bulk data")
-        if head.split()[:1] != head.split() and head.split()[0] in ("GRID", *_SOLIDS, *_SHELLS):
-            raise line.fault("fields must be in columns of 8 or 16, or be separated by commas")
-        card = _Card(line, head.rstrip("* "), fields)
-    if card:
-        yield card
+_SIDES = {
+    "hexahedron": "0123 0154 1265 2376 3047 4567",
+    "wedge": "0122 0143 1254 2035 3455",
+    "tetrahedron": "0122 0133 1233 2033",
+}
+"""As CHBDYE numbers them."""
+_AREAS = {"AREA3": 3, "AREA6": 3, "AREA4": 4, "AREA8": 4}
+_PHYSICS = ("MAT", "SPC", "QBDY", "QVOL", "QHBDY", "QVECT", "CONV", "RAD", "TEMP", "PLOAD", "FORCE")
+_LINKS = re.compile(r"R(BE\d|BAR1?|ROD|TRPLT1?|SPLINE|SSCON|JOINT)|MPC\w*|BGSET|BCTSET|BCTABLE|BSURFS?|TIE|CONTACT")
+_OTHER_ELEMENTS = re.compile(r"C(?!ORD|END|ONV|ONTACT|SSCHD|SET|AERO|AMPBLL)[A-Z0-9]{2,7}|GENEL")
 
 
 def read(path: Path) -> Draft:
-    def fault(message: str) -> InputError:
-        return InputError(f"{path}: {message}")
+    deck = _Deck(path)
+    for card in cards(path):
+        deck.add(card)
+    deck.warn_of_the_rest()
+    return deck.draft()
 
-    grids, points, systems, default_system, loaded = [], [], {}, 0, False
-    elements: defaultdict[tuple[bool, int], list[list[int]]] = defaultdict(list)
-    for card in _cards(path):
+
+class _Deck:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.grids: list[tuple[int, int]] = []
+        """Each one's number, and its coordinate system or −1."""
+        self.points: list[list[float]] = []
+        self.systems: dict[int, Card] = {}
+        self.default_system = 0
+        self.solids: defaultdict[int, list[list[int]]] = defaultdict(list)
+        """By how many nodes they have: rows of a number, a property and the nodes."""
+        self.shells: defaultdict[int, list[list[int]]] = defaultdict(list)
+        self.thermal_faces: list[Card] = []
+        self.loaded_faces: defaultdict[int, list[str]] = defaultdict(list)
+        """The boundaries that a thermal face is in by its loads."""
+        self.others: set[str] = set()
+
+    def fault(self, message: str) -> InputError:
+        return InputError(f"{self.path}: {message}")
+
+    def add(self, card: Card) -> None:
         if card.name == "GRID":
-            grids.append((card.whole(0), card.whole(1, -1)))
-            points.append(card.reals(2, 3))
-        elif card.name in _SOLIDS or card.name in _SHELLS:
-            n = _SHELLS.get(card.name) or _SOLIDS[card.name][any(card.fields[2 + _SOLIDS[card.name][0] :])]
-            if card.name in _SOLIDS and any(card.fields[2 + n :]):
+            self.grids.append((card.whole(0), card.whole(1, -1)))
+            self.points.append(card.reals(2, 3))
+        elif card.name in _SOLIDS:
+            linear, quadratic = _SOLIDS[card.name]
+            n = quadratic if any(card.fields[2 + linear :]) else linear
+            if any(text.strip("0") for text in card.fields[2 + n :]):
                 raise card.line.fault(f"{card.name} has more than {n} nodes")
-            row = [card.whole(1, card.whole(0)), *(card.whole(2 + i) for i in range(n))]
-            elements[card.name in _SOLIDS, n].append(row)
+            self.solids[n].append(_row(card, linear) + [card.whole(2 + i, 0) for i in range(linear, n)])
+        elif card.name in _SHELLS:
+            self.shells[_SHELLS[card.name]].append(_row(card, _SHELLS[card.name]))
+        elif card.name in ("CHBDYE", "CHBDYG"):
+            self.thermal_faces.append(card)
         elif card.name in ("CORD2R", "CORD2C", "CORD2S"):
-            systems[card.whole(0)] = card
+            self.systems[card.whole(0)] = card
         elif card.name == "GRDSET":
-            default_system = card.whole(1, 0)
-        loaded |= card.name.startswith(("MAT", "SPC", "QBDY", "QVOL", "CONV", "TEMP", "PLOAD", "FORCE"))
-    if loaded:
-        doubt("only the mesh is read: the deck's materials and loads are not")
+            self.default_system = card.whole(1, 0)
+        elif card.fields[0].isdecimal():  # and so not a line of case control
+            self.others.add(card.name)
+            if card.name == "CONV":
+                self.loaded_faces[card.whole(0)].append(f"CONV {card.whole(1, 0)}")
 
-    numbers, system_of = np.array(grids, dtype=np.int64).reshape(-1, 2).T
-    draft, index = Draft(np.reshape(points, (-1, 3))), Numbering(numbers, "GRID", fault)
-    for system, chosen in grouped(np.where(system_of < 0, default_system, system_of)):
-        if system and system not in systems:
-            raise fault(f"GRID {numbers[chosen[0]]} is in coordinate system {system}, which no CORD2 card defines")
-        draft.points[chosen] = _in_basic(draft.points[chosen], system, systems)
-    for (solid, n), listed in elements.items():
-        rows = np.array(listed)
-        nodes = index(rows[:, 1:], fault)
-        if solid:
-            members = draft.add_cells(nodes[:, node_order(SHAPE_WITH[n], _FURTHER_NODES[SHAPE_WITH[n].name])[:n]])
-        else:
-            members = outlines(nodes)
-        for number, chosen in grouped(rows[:, 0]):
-            (draft.regions if solid else draft.faces)[str(number)].append(members[chosen])
-    return draft
+    def warn_of_the_rest(self) -> None:
+        if any(name.startswith(_PHYSICS) for name in self.others):
+            doubt("only the mesh is read: the deck's materials and loads are not")
+        if elements := sorted(filter(_OTHER_ELEMENTS.fullmatch, self.others)):
+            doubt(
+                f"elements of type {', '.join(elements)} are left out, and carry no heat and no load here. "
+                "Only CHEXA, CPENTA, CPYRAM and CTETRA do"
+            )
+        if links := sorted(filter(_LINKS.fullmatch, self.others)):
+            doubt(
+                f"only the mesh is read, so what the deck joins or constrains by {', '.join(links)} is not joined "
+                "here. Parts must share nodes: mesh them together, or use merge = true where their nodes match"
+            )
+
+    def draft(self) -> Draft:
+        numbers, system_of = np.array(self.grids, dtype=np.int64).reshape(-1, 2).T
+        draft = Draft(np.reshape(self.points, (-1, 3)))
+        index = Numbering(numbers, "GRID", self.fault)
+        for system, chosen in grouped(np.where(system_of < 0, self.default_system, system_of)):
+            if system and system not in self.systems:
+                grid = numbers[chosen[0]]
+                raise self.fault(f"GRID {grid} is in coordinate system {system}, which no CORD2 card defines")
+            draft.points[chosen] = _in_basic(draft.points[chosen], system, self.systems)
+
+        for n, listed in self.solids.items():
+            rows = np.array(listed)
+            columns = node_order(SHAPE_WITH[n], _FURTHER_NODES[SHAPE_WITH[n].name])[:n]
+            cells = draft.add_cells(index.of_cells(rows[:, 2:], self.fault)[:, columns], rows[:, 0])
+            for number, chosen in grouped(rows[:, 1]):
+                draft.regions[str(number)].append(cells[chosen])
+        for listed in self.shells.values():
+            rows = np.array(listed)
+            faces = draft.add_sheets(index(rows[:, 2:], self.fault))
+            for number, chosen in grouped(rows[:, 1]):
+                draft.faces[str(number)].append(faces[chosen])
+        self._add_thermal_faces(draft, index)
+        return draft
+
+    def _add_thermal_faces(self, draft: Draft, index: Numbering) -> None:
+        """They have no property number, so they go by their kind of card, and by the CONV cards that name them."""
+        if not self.thermal_faces:
+            return
+        solids = {row[0]: row[2:] for listed in self.solids.values() for row in listed}
+        for card in self.thermal_faces:
+            face = None
+            if card.name == "CHBDYE" and card.whole(1) in solids:
+                face = side_vertices(np.array([solids[card.whole(1)]]), _SIDES, card.whole(2))
+            elif card.name == "CHBDYG" and card.fields[2] in _AREAS:
+                face = outlines(np.array([[card.whole(8 + i) for i in range(_AREAS[card.fields[2]])]]))
+            if face is None:
+                card.line.warn(f"{card.name} {card.whole(0)} is on no side of a solid that is read, and is left out")
+                continue
+            for name in (card.name, *self.loaded_faces[card.whole(0)]):
+                draft.faces[name].append(index(face, card.line.fault))
 
 
-def _in_basic(points: Array, system: int, systems: dict[int, _Card], depth: int = 0) -> Array:
+def _row(card: Card, n_vertices: int) -> list[int]:
+    """An element's number, its property, which is that number if it is left blank, and its vertices."""
+    number = card.whole(0)
+    return [number, card.whole(1, number), *(card.whole(2 + i) for i in range(n_vertices))]
+
+
+def _in_basic(points: Array, system: int, systems: dict[int, Card], depth: int = 0) -> Array:
     if not system:
         return points
     card = systems[system]

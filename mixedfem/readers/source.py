@@ -7,13 +7,13 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from mixedfem.errors import InputError
+from mixedfem.errors import InputError, doubt
 from mixedfem.machine import require_memory
 from mixedfem.tensors import Array
 
@@ -27,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SEPARATORS = bytes.maketrans(b",dD", b" ee")
+_SHORT_EXPONENT = re.compile(rb"(?<=[\d.])(?=[-+]\d)")
 _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -87,6 +88,9 @@ class Passage:
         """The error for something at an offset in the text."""
         line = self.first_line + self.text.count(b"\n", 0, offset)
         return InputError(f"{self.path}, line {line}: {message}")
+
+    def warn(self, message: str, offset: int = 0) -> None:
+        doubt(str(self.fault(message, offset)))
 
     def lines(self) -> Iterator["Passage"]:
         """Those that are not blank."""
@@ -160,17 +164,26 @@ class Stream:
         return self.take(n * width, kind).reshape(n, width)
 
 
+def _numbers_in(text: bytes) -> Array:
+    """A NaN if there is anything else."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
+    except (ValueError, DeprecationWarning):
+        return np.array([np.nan])
+
+
 class TextStream(Stream):
-    """Numbers between blanks, or with `commas` between those too. Fortran's 1D3 is understood."""
+    """Numbers between blanks, or in a deck between commas too. Fortran's 1D3 is understood, and in a deck its 1.+3."""
 
     def __init__(self, passage: Passage, *, commas: bool = False) -> None:
         self._passage = passage
         self._text = passage.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
-        try:
-            with warnings.catch_warnings(action="error"):
-                self.values = np.fromstring(self._text, sep=" ") if self._text.strip() else np.empty(0)
-        except (ValueError, DeprecationWarning):
-            self.values = np.array([np.nan])
+        self.values = _numbers_in(self._text)
+        if commas and not np.isfinite(self.values).all():
+            self._passage = passage = replace(passage, text=_SHORT_EXPONENT.sub(b"e", passage.text))
+            self._text = passage.text.translate(_SEPARATORS)
+            self.values = _numbers_in(self._text)
         if not np.isfinite(self.values).all():
             words = re.finditer(rb"\S+", self._text)
             start, end = next(w.span() for w in words if not _NUMBER.fullmatch(w[0]) or abs(float(w[0])) == np.inf)

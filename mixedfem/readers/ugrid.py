@@ -29,8 +29,11 @@ def read(path: Path) -> Draft:
     faces = index(joined(map(outlines, (triangles, quadrilaterals)), 4), stream.fault)
     for tag, chosen in grouped(stream.take(len(faces), whole)):
         draft.faces[str(tag)].append(faces[chosen])
+    first = 1
     for count, order in zip(n_solids, _SOLIDS, strict=True):
-        draft.add_cells(index(stream.rows(count, len(order), whole), stream.fault)[:, order])
+        nodes = index(stream.rows(count, len(order), whole), stream.fault)
+        draft.add_cells(nodes[:, order], first + np.arange(count))
+        first += count
     if len(stream.peek(whole)) > sum(n_solids):  # optional: the count of boundary-layer cells, then volume IDs
         stream.one(whole)
         for tag, chosen in grouped(stream.take(sum(n_solids), whole)):

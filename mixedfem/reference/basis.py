@@ -80,6 +80,20 @@ class Basis:
         values = self.values(points)
         return np.asarray((values * weights) @ values.T)
 
+    def inexactly_integrated(self) -> str | None:
+        """The worst function, if the Gauss points do not integrate its square and that of its gradient."""
+        if self.gauss_points < _MOST_POINTS and all(f.is_polynomial(*COORDINATES) for f in self.functions):
+            return None
+        squares = []
+        for n in self.gauss_points, _MOST_POINTS + 5:
+            points, weights = gauss.in_cell(self.shape, n)
+            squares.append([self.values(points) ** 2 @ weights, np.sum(self.gradients(points) ** 2, axis=0) @ weights])
+        used, finer = np.array(squares)
+        errors = np.max(np.abs(used - finer) / np.where(finer, finer, 1), axis=0)
+        if errors.max() <= ROUNDING:
+            return None
+        return f"{self.describe(errors.argmax())} is integrated to only {errors.max():.0e} of its size"
+
     @cached_property
     def nodes(self) -> Array:
         """One point for each function, on its entity, such that values there fix the coefficients."""

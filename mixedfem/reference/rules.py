@@ -49,17 +49,26 @@ def _combine(coefficients: Array, table: Array) -> Array:
 
 
 @cache
-def gauss_rule(shape: Shape, n: int, side: int | None = None) -> Rule:
-    """Over the cell, or over one of its faces."""
-    return Rule(*gauss.on_entity(shape, shape.entities[-1] if side is None else shape.faces[side], n), side)
+def gauss_rule(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> Rule:
+    """Over the cell, or over one of its faces; with n points in each of so many divisions of an axis."""
+    entity = shape.entities[-1] if side is None else shape.faces[side]
+    return Rule(*gauss.on_entity(shape, entity, n, divisions), side)
+
+
+class NodeRule(Rule):
+    """The nodes of some `functions` of a basis, which are given as a mask."""
+
+    def __init__(self, basis: Basis, functions: Array, side: int | None = None) -> None:
+        super().__init__(basis.nodes[functions], side=side)
+        self.functions = functions
 
 
 @cache
-def node_rule(basis: Basis) -> Rule:
-    return Rule(basis.nodes)
+def node_rule(basis: Basis) -> NodeRule:
+    return NodeRule(basis, np.ones(len(basis), dtype=bool))
 
 
 @cache
-def node_face_rule(basis: Basis, side: int) -> Rule:
+def node_face_rule(basis: Basis, side: int) -> NodeRule:
     """The nodes of the functions that are not zero on a face."""
-    return Rule(basis.nodes[basis.on_face(side)], side=side)
+    return NodeRule(basis, basis.on_face(side), side)

@@ -101,7 +101,7 @@ _ALIASES = {"hex": HEXAHEDRON, "tet": TETRAHEDRON, "tetra": TETRAHEDRON, "prism"
 
 def shape_named(name: str) -> Shape:
     """A shape by its name. meshio's names, such as "tetra10", are understood too."""
-    shape = (SHAPES | _ALIASES).get(str(name).rstrip("0123456789"))
+    shape = (SHAPES | _ALIASES).get(str(name).lower().rstrip("0123456789"))
     if shape is None:
         raise unknown("cell shape", name, SHAPES)
     return shape

@@ -1,9 +1,8 @@
 """SciPy's LU, made to behave like a symmetric indefinite solver."""
 
 import numpy as np
-import pymetis
 from scipy.sparse import coo_array, csr_array, diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from mixedfem.errors import SolveError, doubt
 from mixedfem.meshes.topology import rank
@@ -33,9 +32,22 @@ def elimination_order(matrix: csr_array, anchors: Array) -> Array:
         graph = csr_array(graph + graph.T)
         graph = csr_array(graph - diags_array(graph.diagonal()))
         if graph.nnz:
-            adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-            place[shared] = np.asarray(pymetis.nested_dissection(adjacency, vweights=np.bincount(entity))[1])[entity]
+            place[shared] = _places(graph, np.bincount(entity))[entity]
     return np.argsort(place, kind="stable")
+
+
+def _places(graph: csr_array, weights: Array) -> Array:
+    """When each vertex of a graph is eliminated: by METIS, or where that is not installed by minimum degree."""
+    try:
+        import pymetis
+    except ImportError:
+        # SciPy offers SuperLU's ordering only with a factorisation, so this asks for one that drops almost everything.
+        dominant = (graph + diags_array(2 * graph.sum(axis=1) + 1)).astype(float).tocsc()
+        options = {"SymmetricMode": True}
+        return np.asarray(
+            spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
+        )
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices), vweights=weights)[1])
 
 
 class Factorisation:

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from mixedfem.errors import doubt
 from mixedfem.solvers.krylov import Operator
 from mixedfem.tensors import Array
 
 _COARSEST = 300
+_SLOW_WITHOUT = 50_000
 _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
@@ -18,11 +20,16 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator
     anisotropy and quadratic elements mislead it, at up to twenty times the iterations; they show as large positive
     couplings, and get classical coarsening.
     """
-    import pyamg
-    from pyamg.relaxation.relaxation import gauss_seidel
-
     if not matrix.shape[0]:
         return np.copy
+    try:
+        import pyamg
+        from pyamg.relaxation.relaxation import gauss_seidel
+    except ImportError:
+        if matrix.shape[0] > _SLOW_WITHOUT:
+            doubt("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
+        diagonal = matrix.diagonal()
+        return lambda rhs: rhs / diagonal
     matrix = csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from mixedfem import machine
-from mixedfem.errors import InputError, SolveError, doubt, positive, unknown
+from mixedfem.errors import InputError, SolveError, doubt, known_name, positive
+from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.equations import Equations
+from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
 
 METHODS = ("auto", "direct", "iterative", "petsc")
@@ -25,8 +27,7 @@ class Solver:
     """A choice of method and tolerance, and a record of the work done under it."""
 
     def __init__(self, method: str = "auto", tolerance: float = TOLERANCE, *, reused: bool = False) -> None:
-        if method not in METHODS:
-            raise unknown("solver", method, METHODS)
+        method = known_name("solver", method, METHODS)
         if method == "petsc":  # `System.for_solver` has turned it into an iterative solve on a share of the mesh
             raise InputError('the solver "petsc" is for solving heat problems and marching them, and nothing else')
         if positive(tolerance, "the tolerance") >= 1:
@@ -34,6 +35,8 @@ class Solver:
         self.method, self.tolerance, self.reused = method, tolerance, reused
         self.used, self.iterations, self.factorisations = "direct", 0, 0
         self._kept: dict[Hashable, Inverse] = {}
+        self._factorised: Equations | None = None
+        self._eliminated: EliminatedFlux | None = None
 
     @staticmethod
     def for_masses() -> "Solver":
@@ -49,6 +52,16 @@ class Solver:
             self._kept.clear()
             self._kept[key] = Inverse(self, equations(), reused=self.reused and key is not None)
         return self._kept[key]
+
+    def factorise(self, equations: Equations) -> Factorisation | CondensedFactorisation:
+        self.factorisations += 1
+        again = self.reused and differ_in_exchange_alone(equations, self._factorised)
+        self._factorised = equations
+        if again and isinstance(equations, Saddle):
+            self._eliminated = self._eliminated or EliminatedFlux(equations)
+            return CondensedFactorisation(self._eliminated, equations)
+        self._eliminated = None
+        return Factorisation(equations.formed(), equations.scale, equations.anchors)
 
     @property
     def last_kept(self) -> "Inverse":
@@ -75,12 +88,11 @@ class Inverse:
         return petsc.Iteration(self.equations)
 
     @cached_property
-    def _factorisation(self) -> Factorisation:
+    def _factorisation(self) -> Factorisation | CondensedFactorisation:
         equations = self.equations
         what = f"the direct solver, on {len(equations.anchors)} unknowns,"
         machine.require_memory(_BYTES_PER_ENTRY * equations.fill, what, SolveError, '; use solver="iterative"')
-        self.solver.factorisations += 1
-        return Factorisation(equations.formed(), equations.scale, equations.anchors)
+        return self.solver.factorise(equations)
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
         """The right-hand side is partial, and is summed in place."""

@@ -1,7 +1,7 @@
 """The integrals of elasticity, from the kernels of heat conduction. Unknown 3i + j is component j at node i."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,10 +10,12 @@ from scipy.sparse import csr_array, eye_array, kron
 from mixedfem import InputError, Solution, tensors
 from mixedfem.discrete import integrals
 from mixedfem.discrete.space import Field, Quantity, Space
+from mixedfem.discrete.subdivision import Domain
 from mixedfem.errors import located
 from mixedfem.meshes.geometry import Sample
+from mixedfem.physics.jumps import warn_of_jumps
 from mixedfem.tensors import Array
-from mixedfem.values import Value
+from mixedfem.values import POSITION, Value
 from primal.elasticity import thermal
 from primal.elasticity.conditions import Load
 from primal.elasticity.materials import VOIGT, Material, strain_of
@@ -24,8 +26,13 @@ class Body:
     def __init__(self, problem: Problem, space: Space, gauss_points: int) -> None:
         self.problem, self.space, mesh = problem, space, space.mesh
         self.cells = list(mesh.cell_samples(gauss_points, mesh.region("all"), problem.parts))
+        self._body = Domain(mesh, self.cells, gauss_points, on_faces=False)
         self._loads = [
-            (name, condition, list(mesh.face_samples(gauss_points, mesh.boundary(name))))
+            (
+                name,
+                condition,
+                Domain(mesh, list(mesh.face_samples(gauss_points, mesh.boundary(name))), gauss_points, on_faces=True),
+            )
             for name, conditions in problem.boundaries.items()
             for condition in conditions
             if isinstance(condition, Load)
@@ -81,13 +88,27 @@ class Body:
     def forces(self, time: float) -> Array:
         """∫ v·b + ∮ v·t."""
         weight = self._material(lambda m, s: m._body_force(s.x_for(m._body_force.depends), time))
-        total = integrals.load(self.space, self.cells, weight, (3,))
+        values = [value for material in self.problem.materials.values() for value in material._body_force.parts]
+        total = self._force(self._body, weight, values, "the body force")
         for name, load, faces in self._loads:
             with located(f"boundary {name!r}"):
-                total += integrals.load(
-                    self.space, faces, {s: load._traction(s, time) for s in faces}.__getitem__, (3,)
-                )
+                what = f"boundary {name!r}: the {type(load).__name__.lower()}"
+                total += self._force(faces, partial(load._traction, time=time), load._given, what)
         return total.ravel()
+
+    def _force(self, domain: Domain, density: Quantity, values: Sequence[Value], what: str) -> Array:
+        varying = [value for value in values if value.depends & POSITION]
+        samples = domain.following(lambda s: tensors.length(density(s)), varying, what)
+        return integrals.load(self.space, samples, density, (3,))
+
+    def warn_of_jumps(self) -> None:
+        """Stress is recovered as if it were smooth within each material."""
+        for part, (name, material) in enumerate(self.problem.materials.items()):
+            values = [*material._constants, *(material._expansion or ())]
+            if any(value.depends & POSITION for value in values):
+                cells = np.flatnonzero(self.problem.parts == part)
+                level = float(np.mean(self._temperature(0.0)(self.cells[0])))
+                warn_of_jumps(f"material {name!r}", values, self.space.mesh, cells, None, level, 0.0)
 
     def thermal_strain(self, time: float) -> Quantity | None:
         if self.problem._temperature is None:

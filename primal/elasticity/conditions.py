@@ -1,6 +1,7 @@
 """How a boundary is held or loaded. Values may vary with x, y, z and t."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from mixedfem.values import Value, ValueLike, Vector
 
 class Condition:
     """What an elastic Problem takes for a boundary."""
+
+    _given: Sequence[Value] = ()
 
 
 class Displacement(Condition):
@@ -34,6 +37,7 @@ class Displacement(Condition):
         if not given:
             raise InputError("a displacement needs at least one of x, y and z")
         self._values = {axis: Value(v, f"displacement {'xyz'[axis]}", variables="xyzt") for axis, v in given.items()}
+        self._given = list(self._values.values())
         self._where = Value(1 if where is None else where, "where", variables="xyz")
 
 
@@ -53,6 +57,7 @@ class Traction(Load):
 
     def __init__(self, vector: Any) -> None:
         self._vector = Vector(vector, "traction")
+        self._given = self._vector.parts
         self._depends = self._vector.depends
 
     def _traction(self, sample: Sample, time: float) -> Array:
@@ -64,6 +69,7 @@ class Pressure(Load):
 
     def __init__(self, value: ValueLike) -> None:
         self._value = Value(value, "pressure", variables="xyzt")
+        self._given = [self._value]
         self._depends = self._value.depends
 
     def _traction(self, sample: Sample, time: float) -> Array:

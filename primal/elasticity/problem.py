@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
 from mixedfem import InputError, Mesh, Solution
-from mixedfem.physics.problem import assign, listed
+from mixedfem.errors import doubt
+from mixedfem.meshes.nodesets import warn_if_no_surface
+from mixedfem.physics.problem import assign, by_region, listed
 from mixedfem.values import Value, ValueLike
-from primal.elasticity.conditions import Condition, Pressure
+from primal.elasticity.conditions import Condition, Displacement, Pressure
 from primal.elasticity.materials import Material
 
 
@@ -27,8 +29,8 @@ class Problem:
         reference_temperature: ValueLike | None = None,
     ) -> None:
         self.mesh, self.parts = mesh, assign(mesh, materials, Material)
-        self.materials = MappingProxyType(dict(materials))
-        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition))
+        self.materials = MappingProxyType(by_region(mesh, materials))
+        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition, Displacement))
         if temperature is not None and reference_temperature is None:
             raise InputError("a temperature needs the reference_temperature, at which there is no thermal strain")
         if temperature is None and reference_temperature is not None:
@@ -50,3 +52,8 @@ class Problem:
             inner = mesh.topology.sharing[tuple(mesh.boundary(name).T)] > 1
             if inner.any() and any(isinstance(condition, Pressure) for condition in conditions):
                 raise InputError(f"boundary {name!r} has faces inside the body, where a pressure has no side to push")
+            for condition in conditions:
+                if not isinstance(condition, Displacement):
+                    warn_if_no_surface(mesh, name, type(condition).__name__.lower())
+        if mesh.seams:
+            doubt(mesh.seams)

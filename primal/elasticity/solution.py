@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem.discrete.fields import Fields, Named
 from mixedfem.discrete.space import Field, Quantity
-from mixedfem.errors import positive
+from mixedfem.errors import known_name, positive
 from mixedfem.meshes.geometry import Sample
 from mixedfem.meshes.mesh import total
 from mixedfem.result import Result
@@ -51,7 +51,7 @@ class Solution(Result):
         def at_nodes_only(s: Sample) -> Array:
             return np.asarray(self._reactions(s) * (np.abs(space.values(s) - 1).min(axis=0) < 1e-6))
 
-        stress, patches = recovery.recovered(how, raw, 6, space, problem.parts, body.cells)
+        stress, patches = recovery.recovered(how, raw, 6, space, problem.parts, problem.parts, body.cells)
         named = {
             "von_mises": Named(lambda s: von_mises(stress(s)), "Pa"),
             "displacement": Named(self._displacement, "m", tuple("xyz")),
@@ -94,7 +94,7 @@ class Solution(Result):
         """The force of the supports on the body: over a boundary, or at points (where it is 0 except at a node)."""
         if not isinstance(where, str):
             return self._fields.probe("reaction", where)
-        self.problem.mesh.boundary(where)
+        where = known_name("boundary", where, self.problem.mesh.boundaries)
         return self._supports.force(where, self._reactions.coefficients)
 
     def largest_displacement(self) -> float:

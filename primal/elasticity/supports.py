@@ -51,9 +51,11 @@ class Supports:
     def _holds_of(self, name: str, condition: Condition) -> Iterator[_Hold]:
         space, faces = self.space, self.space.mesh.boundary(name)
         samples = list(space.nodes_on(faces)) if isinstance(condition, Displacement | Symmetry) else []
-        nodes = [space.local(sample)[0][:, space.on_face(sample)].ravel() for sample in samples]
         if isinstance(condition, Displacement):
-            chosen = distinct(np.concatenate(nodes))
+            samples += space.stray_nodes(name)
+        nodes = [space.local(sample)[0][:, space.sampled(sample)].ravel() for sample in samples]
+        if isinstance(condition, Displacement):
+            chosen = distinct(np.concatenate([np.empty(0, dtype=int), *nodes]))
             chosen = chosen[condition._where(self.points[chosen].T) != 0]
             if not len(chosen):
                 raise InputError("where picks none of its nodes")

@@ -9,6 +9,7 @@ from mixedfem import InputError, errors
 from mixedfem.discrete.space import Quantity, Space
 from mixedfem.elements import ElementChoice
 from mixedfem.machine import serial_blas
+from mixedfem.meshes.validity import require_integrable
 from mixedfem.solution import Statistics
 from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.system import gauss_points_for, require_room
@@ -35,16 +36,18 @@ class System:
             raise errors.unknown("primal element", self.element, elements.ELEMENTS)
         mesh = problem.mesh._with_nodes({shape: len(basis) for shape, basis in bases.items()})
         require_room(mesh, gauss_points := gauss_points_for(mesh, bases.values()))
+        require_integrable(mesh.points, mesh.blocks, mesh.inspection.folded, gauss_points)
         self.body = Body(problem, Space(mesh, bases), gauss_points)
         self.supports, self.n_unknowns = Supports(self.body.space, problem.boundaries), 3 * self.body.space.size
+        self.body.warn_of_jumps()
 
     @cached_property
     def K(self) -> csr_array:
-        return self.body.stiffness()
+        return self.stiffness.copy()
 
     @cached_property
     def M(self) -> csr_array:
-        return self.body.mass()
+        return self.mass.copy()
 
     @property
     def F(self) -> Array:
@@ -61,14 +64,23 @@ class System:
     def modes(self, count: int = 6, *, solver: str = "auto") -> list[Mode]:
         """The natural modes with the lowest frequencies. A body that is free to move starts with some at 0 Hz."""
         method, modes = Solver(solver), []
-        values, shapes = lowest_modes(self.K, self.M, self.supports, errors.count(count, "count"), method)
+        values, shapes = lowest_modes(self.stiffness, self.mass, self.supports, errors.count(count, "count"), method)
         for value, shape in zip(values, shapes.T, strict=True):
-            unbalanced = self.K @ shape - value * (self.M @ shape)
+            unbalanced = self.stiffness @ shape - value * (self.mass @ shape)
             modes.append(Mode(self.body, self.supports, shape, unbalanced, None, 0.0, self._statistics(method)))
             modes[-1].frequency = float(np.sqrt(value) / (2 * np.pi))
         return modes
 
     # What marching in time builds on.
+
+    @cached_property
+    def stiffness(self) -> csr_array:
+        """The solves' own, which no user's change to K can reach."""
+        return self.body.stiffness()
+
+    @cached_property
+    def mass(self) -> csr_array:
+        return self.body.mass()
 
     def loads(self, time: float) -> tuple[Array, Quantity | None]:
         """F, and the thermal strain that is part of it."""
@@ -82,12 +94,12 @@ class System:
         strain = self.body.thermal_strain(time)
         return self.body.forces(time) + self.body.thermal_forces(strain), strain
 
-    def at_rest(self, solver: Solver) -> Array:
+    def at_rest(self, solver: Solver, time: float = 0.0) -> Array:
         self.supports.require_held()
-        held, free = self.supports.displacement(0.0), self.supports.free
+        held, free = self.supports.displacement(time), self.supports.free
         with serial_blas():
-            inverse = solver.inverse(equations_of(self.K, self.supports))
-            return np.asarray(held + free @ inverse(free @ (self.F - self.K @ held)))
+            inverse = solver.inverse(equations_of(self.stiffness, self.supports))
+            return np.asarray(held + free @ inverse(free @ (self.loads(time)[0] - self.stiffness @ held)))
 
     def solution(
         self,
@@ -98,7 +110,7 @@ class System:
         loads: tuple[Array, Quantity | None] | None = None,
     ) -> Solution:
         forces, strain = loads or self.loads(time)
-        unbalanced = self.K @ displacement + inertia - forces
+        unbalanced = self.stiffness @ displacement + inertia - forces
         return Solution(self.body, self.supports, displacement, unbalanced, strain, time, self._statistics(solver))
 
     def _statistics(self, solver: Solver) -> Statistics:

@@ -38,9 +38,11 @@ class Heat:
         unit = section.options(temperature_unit=str)
         problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), **unit)
         element, self._flux = section.get("element", str, None), section.get("flux", str, None)
+        if element is not None and element.lower() == "primal":
+            element = "primal"
         self._solver, interfaces = section.options(solver=str, tolerance=float), section.options(interfaces=str)
         with section.at():
-            solver = self._solver.get("solver", "auto")
+            solver = self._solver.get("solver", "auto").lower()
             Solver("auto" if solver == "petsc" else solver, self._solver.get("tolerance", TOLERANCE))
             if solver == "direct" and team.size > 1:
                 raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
@@ -65,8 +67,8 @@ class Heat:
             if self._flux and isinstance(self.solution, primal.PrimalSolution):
                 self.solution = self.solution.recovered(self._flux)
         else:
-            time = self._time.allow("initial", "end", "steps", "scheme", "theta", "tolerance")
-            options = time.options(steps=int, scheme=str, theta=float, tolerance=float) | self._solver
+            time = self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
+            options = time.options(start=float, steps=int, scheme=str, theta=float, tolerance=float) | self._solver
             march = partial(transient.march, self._system, time.value("initial"), flux=self._flux, **options)
             self.history = watched(march, time, self._probes, self.outputs, self._stem)
             self.solution = self.history.final

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 import mixedfem as mf
-from mixedfem.errors import positive
 from mixedfem.files import vtu
 from mixedfem.tensors import Array
 from studies.cases.outputs import Output
 from studies.cases.section import Section
+from transient.record import checked_span
 
 Marched = TypeVar("Marched")
 
@@ -21,14 +21,15 @@ def watched(
     march: Callable[..., Marched], time: Section, probes: Mapping[str, Array], outputs: Sequence[Output], stem: Path
 ) -> Marched:
     """`march` takes the end, the probes, the series and `on_step`. `stem` is the path of the outputs, less a suffix."""
-    end = positive(time.get("end", float), f"{time.place}.end")
+    with time.at():
+        start, end = checked_span(time.get("start", float, None), time.get("end", float), 0.0)
     series: dict[str, Any] = {}
     for output in (output for output in outputs if output.content == "series"):
         series = {"series": stem.parent / output.name, "every": output.every}
-    layout, calm = "t = {n:.4g} of {total:.4g} s |{bar}| {elapsed}<{remaining}", 0.2 if sys.stderr.isatty() else 5
+    layout, calm = "{n:.4g} of {total:.4g} s |{bar}| {elapsed}<{remaining}", 0.2 if sys.stderr.isatty() else 5
     try:
-        with tqdm(total=end, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
-            return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - bar.n), **series)
+        with tqdm(total=end - start, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
+            return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - start - bar.n), **series)
     except (mf.InputError, mf.SolveError, KeyboardInterrupt) as error:
         history = getattr(error, "history", None)
         if history is not None and len(history.times) > 1:

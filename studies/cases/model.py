@@ -9,6 +9,7 @@ from mixedfem.errors import positive
 from mixedfem.physics.conditions import Condition
 from mixedfem.readers.source import beside
 from studies.cases.section import Section
+from studies.support.terminal import format_table
 
 Made = TypeVar("Made")
 
@@ -44,6 +45,35 @@ def with_selections(mesh: mf.Mesh, owner: Section) -> mf.Mesh:
     return mesh
 
 
+def selections(mesh: mf.Mesh, case: Section) -> dict[str, dict[str, Any]]:
+    """What each `where` picked. It takes whole cells and faces, which may be more or less than was meant."""
+
+    def picked(kind: str) -> list[str]:
+        owners = case, case.section("stress")
+        return [name for owner in owners for name, table in owner.named(kind).items() if "where" in table]
+
+    return {
+        "regions": {
+            name: {"cells": len(mesh.region(name)), "volume": mesh.volume(name)} for name in picked("materials")
+        },
+        "boundaries": {
+            name: {"faces": len(mesh.boundary(name)), "area": mesh.area(name)} for name in picked("boundaries")
+        },
+    }
+
+
+def text_of_selections(found: Mapping[str, Mapping[str, Any]]) -> str:
+    rows = [
+        {"picked by where": name, "cells": own["cells"], "volume [m³]": own["volume"]}
+        for name, own in found["regions"].items()
+    ]
+    rows += [
+        {"picked by where": name, "faces": own["faces"], "area [m²]": own["area"]}
+        for name, own in found["boundaries"].items()
+    ]
+    return format_table(rows)
+
+
 def made(kind: Callable[..., Made], section: Section, required: str, optional: str = "", other: str = "") -> Made:
     """An object whose arguments are keys of the section. The names are separated by blanks."""
     section.allow(*f"{required} {optional} {other}".split())
@@ -62,7 +92,10 @@ def materials_of(case: Section) -> dict[str, mf.Material]:
 
 
 def boundaries_of(case: Section) -> dict[str, list[Condition]]:
-    return {name: _conditions(section) for name, section in case.named("boundaries").items()}
+    """A table may do no more than pick faces for the stress to use."""
+    for_stress = case.section("stress").named("boundaries")
+    found = {name: _conditions(section) for name, section in case.named("boundaries").items()}
+    return {name: conditions for name, conditions in found.items() if conditions or name not in for_stress}
 
 
 def _conditions(section: Section) -> list[Condition]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.errors import unknown
+from mixedfem.errors import known_name, unknown
 from mixedfem.files import tables, vtu
 from mixedfem.files.atomic import require_writable
 from mixedfem.result import FORMATS, PICTURES, Result
@@ -70,7 +70,7 @@ def _output(entry: Section, offer: Offer) -> Output:
     else:
         entry.allow(*(("file", "every") if suffix == ".pvd" else common))
         contents = ["series" if suffix == ".pvd" else "fields"]
-    content, every = entry.get("content", str, contents[0]), entry.get("every", int, 1)
+    content, every = entry.get("content", str, contents[0]).lower(), entry.get("every", int, 1)
     if content == "history":
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
@@ -94,8 +94,7 @@ def _output(entry: Section, offer: Offer) -> Output:
 def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> None:
     from mixedfem.plots import views
 
-    if options.get("field", offer.fields[0]) not in offer.fields:
-        raise unknown("field", options["field"], offer.fields)
+    known_name("field", options.get("field", offer.fields[0]), offer.fields)
     if not 2 <= options.get("samples", 2) <= MAX_SAMPLES:
         raise mf.InputError(f"samples must be from 2 to {MAX_SAMPLES}")
     views.check(

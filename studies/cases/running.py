@@ -6,8 +6,8 @@ from typing import Any
 
 import mixedfem as mf
 from mixedfem.errors import doubt, located
-from mixedfem.machine import launch
-from mixedfem.parallel.mpi import world
+from mixedfem.machine import launched
+from mixedfem.parallel.mpi import ranks, world
 from mixedfem.parallel.team import ALONE, Team
 from mixedfem.readers.source import plain_name
 from studies.cases import model, outputs
@@ -38,8 +38,9 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
 
 def _team() -> Team:
     """A launcher that starts one process may be no more than a batch system, and then PETSc is not a must."""
-    started = launch()
-    return world() if started and (started.size > 1 or importlib.util.find_spec("petsc4py")) else ALONE
+    if launched() and (ranks().size > 1 or importlib.util.find_spec("petsc4py")):
+        return world()
+    return ALONE
 
 
 def _run(case: Section, path: Path, out: Path, team: Team) -> tuple[dict[str, Any], list[str]]:
@@ -49,14 +50,15 @@ def _run(case: Section, path: Path, out: Path, team: Team) -> tuple[dict[str, An
         if heated:  # a slip there is found before a large mesh is read
             model.materials_of(case), model.boundaries_of(case)
         mesh = model.with_selections(model.with_selections(model.mesh_of(case, path), case), case.section("stress"))
-        points, stem = case.section("probes"), out / path.stem
+        points, stem = case.section("probes", names=True), out / path.stem
         probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
         heat = Heat(case, mesh, probes, stem, team) if heated else None
         stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not team.rank else None
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
         outputs.check_places(wanted, out, filter(None, (path, model.mesh_file(case, path))))
-    summary: dict[str, Any] = {"cells": mesh.n_cells, "ranks": team.size}
-    texts, files = [], []
+    summary: dict[str, Any] = {"cells": mesh.n_cells, "ranks": team.size, "selections": model.selections(mesh, case)}
+    texts = [model.text_of_selections(summary["selections"])] if any(summary["selections"].values()) else []
+    files = []
     if heat:  # written at once, so that it is kept if the stress fails
         files += outputs.write_all([heat.solve()], out)
         summary |= heat.summary()

@@ -1,5 +1,6 @@
 """A table of a case file, which names its own keys in every refusal."""
 
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -13,27 +14,36 @@ from mixedfem.readers.source import as_text, plain_name, read_bytes
 MAX_BYTES = 10_000_000
 
 _KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number", list: "a [list]"}
+_ODD_BLANK = re.compile(r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|(?P<blank>[\xa0\u2000-\u200a\u202f\u3000])|\u200b""")
 _REQUIRED: Any = object()
 
 
 class Section:
-    def __init__(self, content: Any, place: str = "") -> None:
+    """Its keys may be in any letter case, unless they are the user's own `names`."""
+
+    def __init__(self, content: Any, place: str = "", *, names: bool = False) -> None:
         if not isinstance(content, dict):
             raise mf.InputError(f"{place} must be a table of keys and values, not {content!r:.60}")
-        self._content, self.place = content, place
+        self.place = place
+        self._content = content if names else {key.lower(): value for key, value in content.items()}
+        if len(self._content) < len(content):
+            twice = next(key for key in content if [other.lower() for other in content].count(key.lower()) > 1)
+            raise mf.InputError(f"{self._name(twice)} is given twice, in different letter cases")
 
     @classmethod
     def of_file(cls, path: Path) -> "Section":
         raw = read_bytes(path)
         if len(raw) > MAX_BYTES:
             raise mf.InputError(f"{path}: a case file may have at most {MAX_BYTES} bytes")
+        text = as_text(raw).decode()
         try:
-            return cls(tomllib.loads(as_text(raw).decode()))
+            content = _parsed(text)
         except RecursionError:
             raise mf.InputError(f"{path}: its lists or tables are nested too deeply") from None
         except ValueError as error:
-            hint = "; write paths with / in place of \\" if "\\" in str(error) or "hex value" in str(error) else ""
-            raise mf.InputError(f"{path}: not valid TOML: {error}{hint}") from None
+            raise mf.InputError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
+        with located(str(path)):
+            return cls(content)
 
     def __contains__(self, key: str) -> bool:
         return key in self._content
@@ -70,13 +80,13 @@ class Section:
         """Those of the keys that are given."""
         return {key: self.get(key, kind) for key, kind in kinds.items() if key in self}
 
-    def section(self, key: str) -> "Section":
+    def section(self, key: str, *, names: bool = False) -> "Section":
         """Empty if it is left out."""
-        return Section(self._content.get(key, {}), self._name(key))
+        return Section(self._content.get(key, {}), self._name(key), names=names)
 
     def named(self, key: str) -> dict[str, "Section"]:
         """Tables such as [materials.steel], by the user's names."""
-        outer = self.section(key)
+        outer = self.section(key, names=True)
         return {plain_name(name): outer.section(name) for name in outer}
 
     def several(self, key: str) -> list["Section"]:
@@ -108,6 +118,23 @@ class Section:
         if len(given) != n or any(type(number) not in (int, float) or not abs(number) < 1e50 for number in given):
             raise mf.InputError(f"{self._name(key)} must be {n} finite numbers, not {given!r:.60}")
         return tuple(given)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """Text that is pasted from a web page or a word processor may have blanks that only look like blanks."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        outside_quotes = _ODD_BLANK.sub(lambda match: match["quoted"] or " " * bool(match["blank"]), text)
+        return tomllib.loads(outside_quotes)
+
+
+def _hint(text: str, error: str) -> str:
+    if "\\" in error or "hex value" in error:
+        return "; write paths with / in place of \\"
+    line = re.search(r"at line (\d+)", error)
+    typeset = re.search("[“”„‘’−–]", text.split("\n")[int(line[1]) - 1]) if line else None
+    return f"; type a plain quote or minus in place of {typeset[0]}" if typeset else ""
 
 
 def _tame(value: Any, depth: int) -> bool:

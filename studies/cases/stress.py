@@ -127,8 +127,8 @@ class Stress:
 
 
 def _motion(time: Section) -> dict[str, Any]:
-    time.allow("end", "steps", "displacement", "velocity", "beta", "gamma").get("end", float)
-    options = time.options(beta=float, gamma=float) | time.values("displacement", "velocity")
+    time.allow("start", "end", "steps", "displacement", "velocity", "beta", "gamma").get("end", float)
+    options = time.options(start=float, beta=float, gamma=float) | time.values("displacement", "velocity")
     return options | {"steps": time.get("steps", int)}
 
 

@@ -9,7 +9,7 @@ from primal.elements import ELEMENTS
 
 def is_primal(element: str | None) -> bool:
     for name in element.split("+") if element is not None else []:
-        if name.strip() not in (*PAIRS, *ELEMENTS):
+        if name.strip().upper() not in (*PAIRS, *ELEMENTS):
             raise unknown("element", name, (*PAIRS, *ELEMENTS))
     return element is not None and "/" not in element
 

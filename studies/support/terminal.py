@@ -31,14 +31,18 @@ def guarded(command: Callable[[], int], *, parallel: bool = False) -> int:
     might stop it before it had spoken.
     """
     from mixedfem import InputError
-    from mixedfem.machine import launch
+    from mixedfem.parallel.mpi import ranks
 
     def refuse() -> int:
         raise InputError("only `mixedfem run` can be shared between MPI ranks; start this command without mpiexec")
 
-    rank, size = launch() or (0, 1)
+    def on_the_first_rank() -> int:
+        return command() if ranks().size == 1 or parallel else refuse()
+
+    with warnings.catch_warnings(action="ignore"):
+        rank = ranks().rank
     if not rank:
-        return _reported(command if parallel or size == 1 else refuse)
+        return _reported(on_the_first_rank)
     if parallel:
         with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
             _reported(command)
@@ -51,9 +55,16 @@ def _reported(command: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    said = set()
+
+    def say_once(message: object, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = say_once
             status = command()
         sys.stdout.flush()
         return status
