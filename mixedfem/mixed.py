@@ -143,7 +143,7 @@ class MixedSystem(System):
 
     def _warn_of_inner_conditions(self) -> None:
         mesh = self.problem.mesh
-        for name in self.problem.boundaries:
+        for name in self.problem.acting_inside:
             faces = tuple(inner_faces_of(mesh, name).T)
             if len(faces[0]):
                 one, other = mesh.topology.inner_faces()

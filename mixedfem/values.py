@@ -191,7 +191,7 @@ def _numbers_in(given: Any) -> list[float]:
     candidates += [given.__globals__.get(name) for name in given.__code__.co_names]
     with suppress(ValueError):  # a variable that has not been set yet
         candidates += [cell.cell_contents for cell in given.__closure__ or ()]
-    return [float(c) for c in candidates if isinstance(c, numbers.Real) and abs(c) < 1e300]
+    return [float(c) for c in candidates if isinstance(c, int | float) and abs(c) < 1e300]
 
 
 def _stacked(result: Any, n: int) -> Array:

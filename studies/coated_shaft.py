@@ -31,6 +31,18 @@ def radii(thickness: float, layers: int) -> Array:
     return np.append(np.interp(np.linspace(wanted[0], wanted[-1], layers - 5), wanted, r)[:-1], coating)
 
 
+def allowed_error(thickness: float, around: int) -> float:
+    """Of the drop on the refined mesh, as a fraction of it.
+
+    A linear T errs in the resistance of a layer by (Δr / r)² / 12, and HC20/21, being unstable, is of no higher order.
+    A parabola errs in the radius of an arc of angle θ by θ⁴ / 512. The tolerance is twice their sum.
+    """
+    levels = radii(thickness, CELLS[thickness] // 4)
+    relative_widths = np.diff(np.log(levels))
+    layers = np.average(relative_widths**2 / 12, weights=relative_widths)
+    return float(2 * (layers + (np.pi / 2 / around) ** 4 / 512))
+
+
 def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.Problem:
     """The paper's cells, "curved" or "straight"; or "refined", which is curved with twice the layers."""
     levels = radii(thickness, CELLS[thickness] // (4 if geometry == "refined" else 8))
@@ -85,9 +97,10 @@ def main(report: Report) -> None:
     report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
     for row in (row for row in rows if row["geometry"] == "refined"):
         name, (drop, flux) = f"{row['element']}, t = {row['t']:g}", exact(row["t"])
-        report.compare(f"{name}: T1", row["T1"], OUTSIDE - drop, rel=methods.tolerance(row["element"]))
+        allowed = allowed_error(row["t"], around) * drop
+        report.compare(f"{name}: T1", row["T1"], OUTSIDE - drop, within=allowed)
         if row["element"] == "HC20/21":
-            report.compare(f"{name}: drop", OUTSIDE - row["T1"], drop, rel=5e-3)
+            report.compare(f"{name}: drop", OUTSIDE - row["T1"], drop, within=allowed)
             report.compare(f"{name}: flux", row["q"], flux, rel=5e-3)
     report.note(
         "HC20/21 carries the right heat, but its flux has a ripple within each cell, which starts at the bore and does "

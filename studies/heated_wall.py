@@ -22,6 +22,14 @@ def exact() -> float:
     return float(steady(E / THICKNESS)) + slabs.decay(INITIAL - steady, left, right, E / THICKNESS, fourier)
 
 
+def allowed_error(element: str, cells: int, steps: int, scheme: str) -> float:
+    """In K. The wall warms almost as one lump, and its curvature is at most f / k."""
+    time_constant = DENSITY * SPECIFIC_HEAT * THICKNESS / (H_LEFT + H_RIGHT)
+    in_time = (exact() - INITIAL) * methods.stepping_error(scheme, END / steps / time_constant)
+    curvature = SOURCE / K
+    return in_time + methods.interpolation_error(element, THICKNESS / cells, curvature, curvature / THICKNESS)
+
+
 def march(element: str, cells: int, steps: int, scheme: str) -> transient.History:
     problem = mf.Problem(
         mf.box((cells, 1, 1), (THICKNESS, 0.001, 0.001)),
@@ -48,9 +56,11 @@ def main(report: Report) -> None:
         rows.append(
             {"scheme": scheme, "element": element, "steps": steps, "T(E)": found, "error [K]": abs(found - converged)}
         )
-        if steps == counts[-1] and (scheme == "sdirk2" or (steps >= 100 and not methods.is_quadratic(element))):
-            allowed = methods.tolerance(element) * (converged - INITIAL)
+        allowed = allowed_error(element, 10, steps, scheme)
+        if steps == counts[-1]:
             report.compare(f"{element}, {scheme}: T(E)", found, converged, paper=TARGET, within=allowed)
+        else:
+            report.check(f"{element}, {scheme}, {steps} steps: T(E)", found, converged, within=allowed)
     report.table("steps", "T(E) in °C at t = 9 s, on ten cells. The paper's source suggests 100 steps.", rows, 7)
     panels = [("steps", "error [K]", {"scheme": scheme}) for scheme in ("backward-euler", "sdirk2")]
     report.figure("steps", "The error against the number of steps.", chart(rows, "element", panels))

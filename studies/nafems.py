@@ -21,6 +21,8 @@ class Finding(NamedTuple):
     target: float | None
     change: float | None = None
     """What errors are measured against, if not the temperature itself."""
+    is_linear: bool = False
+    """A linear field is exact on any element and any mesh, to the tolerance of Newton's method."""
 
 
 def t2(element: str, n: int) -> Iterator[Finding]:
@@ -29,7 +31,7 @@ def t2(element: str, n: int) -> Iterator[Finding]:
     mesh = mf.box((n, 1, 1), (0.1, 0.01, 0.01))
     solution = methods.solve(mf.Problem(mesh, {"all": mf.Material(55.6)}, boundaries, temperature_unit="K"), element)
     exact = brentq(lambda T: 55.6 * (1000 - T) / 0.1 - 0.98 * 5.67e-8 * (T**4 - 300**4), 300, 1000)
-    yield Finding("T2", float(solution.temperature((0.1, 0, 0))), exact, 927)
+    yield Finding("T2", float(solution.temperature((0.1, 0, 0))), exact, 927, is_linear=True)
 
 
 def t3(element: str, n: int) -> Iterator[Finding]:
@@ -87,12 +89,12 @@ def main(report: Report) -> None:
     for case, element, n in report.progress(product((t2, t3, t4, ttlv301), elements, sizes), "benchmarks"):
         with report.expecting("at t = "):
             findings = list(case(element, n))
-        for name, value, converged, target, change in findings:
+        for name, value, converged, target, change, is_linear in findings:
             change = change or converged
             row = {"case": name, "element": element, "fineness": n, "T": value, "converged": converged}
             rows.append(row | {"error [%]": 100 * abs(value - converged) / change})
             if n == sizes[-1]:
-                allowed = methods.tolerance(element) * change
+                allowed = (1e-9 if is_linear else methods.tolerance(element)) * change
                 report.compare(f"{element}: {name}", value, converged, paper=target, within=allowed)
     report.table("refinement", "Errors are in % of the temperature, or for TTLV301 of the jump at its faces.", rows, 7)
 

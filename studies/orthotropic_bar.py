@@ -24,6 +24,16 @@ def exact(x: float, y: float) -> float:
     return AMBIENT + (INITIAL - AMBIENT) * left[0] * left[1]
 
 
+def allowed_error(element: str, n: int, steps: int) -> float:
+    """In K. A quench has reached √(αt) deep, and its derivatives are at most those of an error function."""
+    quench = INITIAL - AMBIENT
+    allowed = quench * methods.stepping_error("sdirk2", 1 / steps)
+    for width, k in (A, KX), (B, KY):
+        depth = (k * END / (DENSITY * SPECIFIC_HEAT)) ** 0.5
+        allowed += quench * methods.interpolation_error(element, width / n / depth, second=0.242, third=0.282)
+    return float(allowed)
+
+
 def march(element: str, n: int, steps: int, scheme: str) -> transient.History:
     problem = mf.Problem(
         mf.box((n, n, 1), (A, B, LENGTH)),
@@ -47,7 +57,12 @@ def main(report: Report) -> None:
         "time": [(elements[-1], 8, steps, scheme) for scheme, steps in product(("backward-euler", "sdirk2"), counts)],
         "space": [(element, n, 40, "sdirk2") for n, element in product(sizes, elements)],
     }
-    if "H8" in elements:  # its error at the centre is about ten times that of HC8/27 on the same mesh
+    if "H8" in elements:
+        report.note(
+            "Every element is checked on every mesh, against the error that its order allows there. The closing table "
+            "asks also for 1 % of the cooling (0.1 % with a quadratic T). At the centre H8 errs ten times as much as "
+            "HC8/27, and needs one more mesh for that."
+        )
         studies["space"].append(("H8", 2 * sizes[-1], 40, "sdirk2"))
     for name, cases in studies.items():
         rows: list[dict[str, Any]] = []
@@ -60,6 +75,12 @@ def main(report: Report) -> None:
         report.table(name, f"Refinement in {name}: the temperatures at the corners of one quarter at t = 3 s.", rows, 5)
         label, x = ("scheme", "steps") if name == "time" else ("element", "cells across")
         report.figure(name, f"Errors under refinement in {name}.", chart(rows, label, [(x, e, {}) for e in errors]))
+    for row in rows:
+        element, n = row["element"], row["cells across"]
+        largest = max(row[f"error at {corner} [K]"] for corner in CORNERS)
+        report.check(
+            f"{element}, {n} cells across: the largest error", largest, 0, within=allowed_error(element, n, 40)
+        )
     for row, corner in product({row["element"]: row for row in rows}.values(), CORNERS):
         allowed = methods.tolerance(row["element"]) * (INITIAL - converged[corner])
         name = f"{row['element']}: T{corner}"

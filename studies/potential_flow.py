@@ -87,9 +87,12 @@ def main(report: Report) -> None:
         "surface", "The speed round the equator, which should be 15 m/s, and the pressure coefficient.", rows, 4
     )
     finest = rows[-len(solutions)]
-    for column in report.choose(quick=("equator: mean",), default=("equator: mean", "least", "greatest")):
-        report.compare(f"{mixed.statistics.element}: speed, {column}", finest[column], 1.5 * SPEED, rel=0.01)
-    report.check("the pressure coefficient", finest["largest Cp error"], 0, within=0.1)
+    # The facets are about √(4π / n) across, and the speed is of second order in that. Round the equator, errors of
+    # both signs average out. Cp is 1 − (v / 10)², and so errs by 4.5 times as much as v does at 15 m/s.
+    allowed = 4 * np.pi / n
+    for column, share in ("equator: mean", 1 / 3), ("least", 1), ("greatest", 1):
+        report.compare(f"{mixed.statistics.element}: speed, {column}", finest[column], 1.5 * SPEED, rel=share * allowed)
+    report.check("the pressure coefficient", finest["largest Cp error"], 0, within=4.5 * allowed)
 
     flow, figure = as_flow(mixed), figures.new_figure(7.5, 5.5)
     tecplot.write(report.out / "sphere.dat", flow)

@@ -6,7 +6,6 @@ from itertools import product
 from typing import Any
 
 import infsup
-import mixedfem as mf
 from mixedfem.plots import figures, views
 from studies.support import methods
 from studies.support.manufactured import GENERIC
@@ -14,7 +13,9 @@ from studies.support.report import Report, chart, run
 from studies.support.scenarios import DISTORTIONS, Scenario, block, half_cylinder, plate
 
 PAPERS = ("HC8/9", "HC8/15", "HC8/27", "HC20/21", "HC20/27")
-OTHERS = ("HC8/8", "HC8/20", "HC20/20", "HC20/39")
+OTHERS = {"HC8/8": "unstable", "HC8/20": "stable", "HC20/20": "unstable", "HC20/39": "stable"}
+"""HC8/8 and HC20/20 have less flux than pairs that fail the paper's test. On cubes, γ of the other two tends to √(5/6)
+and √(7/10), as tests/kronecker.py shows."""
 OTHER_SHAPES = {
     "TC4/10": "tetrahedron",
     "TC10/20": "tetrahedron",
@@ -23,12 +24,13 @@ OTHER_SHAPES = {
     "HC8/27+WC6/18+PC5/14+TC4/10": "hybrid",
 }
 
-# From a separate implementation of the method: the plain block at N = 4, and the plain plate at N = 10.
+# From tests/kronecker.py, which uses NumPy alone: the plain block at N = 4, and the plain plate at N = 10.
 KNOWN = {
     ("block, plain", 4): {"HC8/9": 0.598863, "HC8/15": 0.660674, "HC8/27": 0.920055, "HC20/21": 0.461410},
     ("plate, plain", 10): {"HC8/9": 0.313205, "HC8/15": 0.841188, "HC8/27": 0.914001},
 }
 KNOWN_ENFORCED = {"HC8/9": 0.0045, "HC8/27": 0.9129, "HC20/21": 0.0020}
+"""Recorded figures (see "References" in docs/studies.md)."""
 
 
 def papers_verdict(scenario: Scenario, element: str) -> str | None:
@@ -65,13 +67,12 @@ def papers_cases(report: Report) -> None:
     sequences += [(plate(distortion), (2, 4, 6, 8, 10)) for distortion in DISTORTIONS] + [
         (half_cylinder(), (2, 4, 6, 8))
     ]
-    elements = report.choose(quick=PAPERS[:4], default=PAPERS + OTHERS)
+    elements = report.choose(quick=PAPERS[:4], default=(*PAPERS, *OTHERS))
     cases = [(scenario, sizes, element) for (scenario, sizes), element in product(sequences, elements)]
     rows = judge(report, "hexahedra", cases)
     for row, (scenario, _, element) in zip(rows, cases, strict=True):
         row["paper"] = papers_verdict(scenario, element)
-        if expected := row["paper"] or (mf.element(element).stable and "stable"):
-            report.check_word(f"{element}, {scenario.name}", row["verdict"], expected)
+        report.check_word(f"{element}, {scenario.name}", row["verdict"], row["paper"] or OTHERS[element])
     report.table(
         "verdicts", "Our verdict beside the paper's. The rate is p in γ ∝ hᵖ, on the three finest meshes.", rows, 4
     )

@@ -1,4 +1,4 @@
-"""Figures measured with a separate implementation of the method, and closed forms."""
+"""Closed forms, and the recorded figures that "References" in docs/studies.md describes."""
 
 from functools import partial
 

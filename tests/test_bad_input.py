@@ -43,7 +43,7 @@ REFUSALS = {
     "these do: TC4/10, TC10/20": lambda: mf.solve(cold_box(mf.box((1, 1, 1), shape="tet")), "HC8/27"),
     r"these do: H8\+W6\+P5\+T4, H20": lambda: primal.solve(cold_box(mf.box((2, 2, 2), shape="hybrid")), "H8+W6+P5+T10"),
     "unknown region 'steel'; known: all": lambda: mf.Problem(BOX, {"steel": mf.Material(1)}),
-    "did you mean 'xmin'": lambda: mf.Problem(BOX, STEEL, {"Xmin": mf.Temperature(0)}),
+    "did you mean 'xmin'": lambda: mf.Problem(BOX, STEEL, {"xmn": mf.Temperature(0)}),
     "4 cell.* no material; the first is cell 0": lambda: mf.Problem(
         BOX.with_region("a", "x > 0.5"), {"a": mf.Material(1)}
     ),

@@ -2,7 +2,7 @@ import pytest
 
 from studies import hollow_sphere
 
-# Measured on one patch with a separate implementation: the largest error of nodal T, in %.
+# The largest error of nodal T on one patch, in %: recorded figures (see "References" in docs/studies.md).
 NODAL_ERRORS = {
     ("H8", "straight"): (3.5, 1.4, 0.51),
     ("HC8/27", "straight"): (5.0, 2.2, 0.77),

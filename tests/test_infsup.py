@@ -1,4 +1,4 @@
-"""The inf-sup constants are those measured with a separate implementation."""
+"""The constants on cubes are those of `kronecker.py`. For the others see "References" in docs/studies.md."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,9 @@ import infsup
 import mixedfem as mf
 import primal
 from infsup.meshes import scrambled
+from studies import stability
 from studies.support.scenarios import Scenario, block, plate
+from tests import kronecker
 from tests.models import awkward_box, busy_problem, cold_box
 
 STABLE = (0.942809, 0.925820, 0.920055, 0.916029, 0.914640)
@@ -23,6 +25,8 @@ CUBE = {
     "HC20/27": SERENDIPITY,
     "HC20/39": (0.866025, 0.849837, 0.844064, 0.839944),
 }
+LEVEL_OFF = ("HC8/20", "HC8/27", "HC20/39")
+"""At √(5/6), √(5/6) and √(7/10). The others fall towards zero."""
 
 
 @pytest.mark.parametrize("element", CUBE)
@@ -30,7 +34,17 @@ def test_unit_cube(element):
     sizes = (2, 3, 4, 6, 8)[: len(CUBE[element])]
     gammas = block().gammas(element, sizes)
     assert gammas == pytest.approx(CUBE[element], abs=1e-5)
-    assert infsup.verdict(sizes, gammas).outcome == ("stable" if mf.element(element).stable else "unstable")
+    assert infsup.verdict(sizes, gammas).outcome == ("stable" if element in LEVEL_OFF else "unstable")
+    assert mf.element(element).stable == (element in LEVEL_OFF)
+
+
+@pytest.mark.parametrize("element", CUBE)
+def test_the_reference_values_follow_from_kronecker_products(element):
+    assert [kronecker.gamma(element, (n, n, n)) for n in (2, 3, 4)] == pytest.approx(CUBE[element][:3], abs=1e-6)
+    for (case, n), known in stability.KNOWN.items():
+        if element in known:
+            box = [(n, n, n)] if case.startswith("block") else [(n, n, 1), (1, 1, 0.01), 0]
+            assert kronecker.gamma(element, *box) == pytest.approx(known[element], abs=1e-6)
 
 
 def test_tetrahedra():

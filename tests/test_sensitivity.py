@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
+import primal
 from mixedfem.discrete import cellwise
 from mixedfem.solvers import solver
+from primal.recovery import RECOVERIES
 from tests.models import assemble, shape_for
 
 PARAMETERS = {"k": 3.0, "shear": 0.4, "source": 20.0, "hot": 50.0, "h": 6.0, "inward": 30.0, "bend": 0.1}
@@ -79,3 +81,49 @@ def test_a_lost_imaginary_part_is_not_a_zero_derivative():
         assert mf.sensitivities(lambda p: bar(abs(p) + p), {"p": 4}, heat) == pytest.approx({"p": 2})
     with pytest.warns(UserWarning, match="nothing depends on the parameter 'p'"):
         mf.sensitivities(lambda p: bar(3), {"p": 4}, heat)
+
+
+def heated_bar(element, k, length):
+    mesh = mf.box((2, 2, 1)).mapped(lambda x, y, z: (length * x, y, z))
+    ends = {"xmin": mf.Temperature("1 + y"), "xmax": mf.Flux(100)}
+    return assemble(mf.Problem(mesh, {"all": mf.Material(k, source=3)}, ends), element)
+
+
+MEMBERS = {
+    "temperature": lambda s: s.temperature((0.3, 0.3, 0.3)),
+    "flux": lambda s: s.flux((0.3, 0.3, 0.3))[:2],
+    "heat_in": lambda s: [s.heat_in("xmin"), s.heat_in()],
+    "heat_generated": lambda s: s.heat_generated() + s.mean_temperature(),
+    "mean_temperature": lambda s: [s.mean_temperature(), s.mean_temperature("ymax")],
+    "temperature_range": lambda s: s.temperature_range(),
+    "temperature_error": lambda s: [s.temperature_error(0), s.temperature_error("1 + x", relative=True)],
+    "flux_error": lambda s: [s.flux_error((0, 0, 0)), s.flux_error((1, "y", 0), relative=True)],
+    "recovered": lambda s: [
+        (s.recovered(how) if hasattr(s, "recovered") else s).flux((0.3, 0.3, 0.3))[0] for how in RECOVERIES
+    ],
+}
+
+
+@pytest.mark.parametrize("element", ["HC8/27", "H20"])
+@pytest.mark.parametrize("member", MEMBERS)
+def test_every_member_of_a_solution_against_a_finite_difference(member, element):
+    build, result, at = partial(heated_bar, element), MEMBERS[member], {"k": 2.0, "length": 1.5}
+    for name, found in mf.sensitivities(build, at, result).items():
+        ahead, behind = (np.array(result(build(**at | {name: at[name] + h}).solve())) for h in (1e-4, -1e-4))
+        assert found == pytest.approx((ahead - behind) / 2e-4, rel=1e-6, abs=1e-6), name
+
+
+def test_no_numerical_member_is_left_out_of_that():
+    public = {name for name in dir(primal.PrimalSolution) if not name.startswith("_")}
+    assert public - {"plot", "write"} == set(MEMBERS)
+
+
+def test_the_derivative_of_the_highest_temperature_and_of_a_norm():
+    def heated(k):
+        ends = {"xmin": mf.Temperature(0), "xmax": mf.Flux(100)}
+        return mf.assemble(mf.Problem(mf.box((2, 1, 1)), {"all": mf.Material(k)}, ends))
+
+    found = mf.sensitivities(heated, {"k": 2}, lambda s: [s.temperature_range()[1], s.temperature_error(0)])
+    assert found["k"] == pytest.approx([-25, -25 / np.sqrt(3)])
+    with pytest.warns(UserWarning, match="complex step in 'k' is lost"):
+        assert mf.sensitivities(bar, {"k": 2}, lambda s: np.linalg.norm(s.flux((0, 0, 0))))["k"] == pytest.approx(1)

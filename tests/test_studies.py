@@ -5,9 +5,21 @@ from pathlib import Path
 
 import pytest
 
+import infsup
+import mixedfem as mf
 import studies
-from studies import coated_shaft, heated_cylinder, heated_wall, orthotropic_bar, reproduce
+from studies import (
+    coated_shaft,
+    heated_cylinder,
+    heated_wall,
+    nafems,
+    orthotropic_bar,
+    potential_flow,
+    reproduce,
+    stability,
+)
 from studies.command_line import main
+from studies.support.report import Report
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
@@ -29,7 +41,7 @@ def test_every_study_is_reproduced():
     assert sorted(runnable) == sorted(reproduce.STUDIES)
 
 
-def test_closed_forms_against_a_separate_calculation():
+def test_closed_forms_against_recorded_figures():
     found = [heated_cylinder.exact(*point) for point in heated_cylinder.POINTS.values()]
     assert found == pytest.approx([213.617295, 315.31716, 51.02529], rel=1e-7)
     drops, fluxes = zip(*map(coated_shaft.exact, coated_shaft.CELLS), strict=True)
@@ -52,3 +64,58 @@ def test_the_report_stands_alone_and_a_failed_check_fails_it(tmp_path, monkeypat
     assert page.count("<img") == page.count('src="data:image/png') == 2
     assert "190.7033" in page and "The paper prints f = 19" in page and 'class="failed"' in page
     assert "<script>" not in page
+
+
+def checks_of(study, tmp_path):
+    report = Report("study", tmp_path, "quick", silent=True)
+    report.conduct(study.main)
+    return report.checks
+
+
+def test_every_check_of_the_shaft_sees_a_drop_that_is_one_percent_off(tmp_path, monkeypatch):
+    measure = coated_shaft.measure
+
+    def spoiled(*arguments):
+        row = measure(*arguments)
+        return row | {"T1": 1000 - 0.99 * (1000 - row["T1"]), "q": 0.99 * row["q"]}
+
+    monkeypatch.setattr(coated_shaft, "measure", spoiled)
+    monkeypatch.setattr(coated_shaft, "CELLS", {1e-2: 120, 1e-6: 384})
+    assert {check.passed for check in checks_of(coated_shaft, tmp_path)} == {False}
+
+
+def test_t2_sees_a_millikelvin(tmp_path, monkeypatch):
+    monkeypatch.setattr(nafems, "STEFAN_BOLTZMANN", 1.0001 * nafems.STEFAN_BOLTZMANN)
+    for case in "t3", "t4", "ttlv301":
+        monkeypatch.setattr(nafems, case, lambda element, n: [])
+    checks = checks_of(nafems, tmp_path)
+    assert [check.passed for check in checks] == [False] * 2 and abs(checks[0].value - checks[0].reference) < 0.01
+
+
+def test_the_quick_flow_sees_a_speed_that_is_three_percent_off(tmp_path, monkeypatch):
+    speeds = potential_flow.speeds
+    monkeypatch.setattr(potential_flow, "speeds", lambda *arguments: 0.97 * speeds(*arguments))
+    assert [check.passed for check in checks_of(potential_flow, tmp_path)] == [False] * 4
+
+
+def test_the_wall_sees_a_source_that_is_two_percent_off(tmp_path, monkeypatch):
+    converged = heated_wall.exact()
+    monkeypatch.setattr(heated_wall, "exact", lambda: converged)
+    monkeypatch.setattr(heated_wall, "SOURCE", 0.98 * heated_wall.SOURCE)
+    assert {check.passed for check in checks_of(heated_wall, tmp_path) if "T(E)" in check.name} == {False}
+
+
+def test_the_bar_sees_a_mesh_that_is_coarser_than_it_says(tmp_path, monkeypatch):
+    march = orthotropic_bar.march
+    monkeypatch.setattr(orthotropic_bar, "march", lambda element, n, *rest: march(element, n // 4, *rest))
+    assert {check.passed for check in checks_of(orthotropic_bar, tmp_path) if "largest" in check.name} == {False}
+
+
+def test_a_wrong_stable_flag_does_not_change_what_stability_expects(tmp_path, monkeypatch):
+    monkeypatch.setattr(mf.element("HC8/8"), "stable", True)
+    monkeypatch.setattr(stability, "PAPERS", ())
+    monkeypatch.setattr(stability, "OTHERS", {"HC8/8": stability.OTHERS["HC8/8"]})
+    monkeypatch.setattr(infsup, "constant", lambda system: 0.9)
+    report = Report("stability", tmp_path, silent=True)
+    stability.papers_cases(report)
+    assert {(check.value, check.passed) for check in report.checks} == {("stable", False)}

@@ -38,7 +38,8 @@ class Load:
         self.name = f"{acting.owner}: the {value.name}"
         self.adds_up = acting.adds_up
         self._rows = value.rows("t")
-        points = _points(mesh, acting.where) if value.depends & POSITION else np.zeros((3, 1))
+        self._in_space = bool(value.depends & POSITION)
+        points = _points(mesh, acting.where) if self._in_space else np.zeros((3, 1))
 
         def course(times: Array) -> Array:
             batches = np.array_split(times, 1 + times.size * points.size // 1_000_000)
@@ -47,7 +48,8 @@ class Load:
 
         panels = 256 if value.is_function or points.shape[1] > 1 else 8192
         if len(self._rows):
-            edges = np.unique(np.clip([start, end, *self._rows], start, end))
+            first = min(0, start)  # what is left of a load at a restart is measured against the whole of it
+            edges = np.unique(np.clip([first, end, *self._rows], first, end))
         else:
             edges = parabolas.grid(start, end, panels, np.append(value.landmarks, start))
         self.curve = parabolas.Curve(course, edges, 1e-10, most_panels=len(edges) + 16 * panels)
@@ -88,7 +90,7 @@ class Load:
         unseen = np.abs(self.errors(times, [(0, 0.5), (1, 0.5)])).sum()
         if self.adds_up:
             has_corners = ((self.stops > times[0]) & (self.stops < times[-1])).any()
-            lag = 0.05 if has_corners else 0.35
+            lag = np.inf if self._in_space else 0.05 if has_corners else 0.35
             missed = min(error, unseen) > 0.01 * self.size or error > lag * self.size
         else:
             brief = 0.01 * np.ptp(self.curve.panels.values) * (times[1] - times[0])
@@ -106,7 +108,11 @@ def _points(mesh: Mesh, where: Array) -> Array:
     """(3, n): Gauss points of the cells or faces, or a choice of them if they are many."""
     random = np.random.default_rng(0)
     some = where[np.sort(random.permutation(len(where))[:_MOST_POINTS])]
-    samples = mesh.cell_samples(2, some) if where.ndim == 1 else mesh.face_samples(2, some)
+    each = _MOST_POINTS / max(1, len(some))
+    if where.ndim == 1:
+        samples = mesh.cell_samples(max(2, int(np.cbrt(each))), some)
+    else:
+        samples = mesh.face_samples(max(2, int(np.sqrt(each))), some)
     points = np.hstack([np.empty((3, 0)), *(sample.x.reshape(3, -1) for sample in samples)])
     return np.asarray(random.permutation(points.T)[:_MOST_POINTS].T) if points.size else mesh.points[:1].T
 

@@ -39,9 +39,9 @@ class FixedTemperatures:
         for (name, value), (other_name, other), sample in self._overlaps:
             _require_same(value(sample.x, time), other(sample.x, time), size, sample, time, name, repr(other_name))
         for name, value, sample in self._on_strays:
-            held = Field(self._space, values)(sample)
-            given = value(sample.x, time)
-            _require_same(given, np.where(np.isfinite(held), held, given), size, sample, time, name, "another")
+            if self._space.sampled(sample)[: len(sample.block.shape.corners)].any():  # edges may be between boundaries
+                held = Field(self._space, values)(sample)
+                _require_same(value(sample.x, time), held, size, sample, time, name, "another")
         return is_fixed, values
 
     def _pieces(self, time: float) -> Iterator[tuple[str, Sample, Array]]:

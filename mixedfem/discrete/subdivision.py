@@ -16,10 +16,13 @@ from mixedfem.values import Value
 _NOTICED = 5e-3
 """Gauss points that err by more than this fraction of a load are subdivided."""
 _AIMED_AT = 1e-3
+_TOLD = 1e-2
 _POINTS_TO_LOOK_WITH = {False: 300_000, True: 30_000}
 """By whether the load varies in time, and so is looked at in every step."""
 _MOST_POINTS = 4_000_000
-_MOST_POINTS_IN_A_CELL = 40_000
+_POINTS_OF_A_LOOK = 8000
+"""At most, in one cell."""
+_MOST_POINTS_IN_A_CELL = 200_000
 
 Density = Callable[[Sample], Array]
 """One or more loads, (loads…, cells, points)."""
@@ -50,11 +53,11 @@ class Domain:
 
         `values` are those of the load that vary with position.
         """
-        if not values:
+        if not values or not self._count:
             return self.samples
         in_time = any("t" in value.depends for value in values)
         team = self._mesh.team
-        divisions = self._divisions_within(_POINTS_TO_LOOK_WITH[in_time], self._count)
+        divisions = self._divisions_within(min(_POINTS_TO_LOOK_WITH[in_time] / self._count, _POINTS_OF_A_LOOK))
         coarse, _ = self._integrals(density, zip(self._split(self._everything), self.samples, strict=True))
         fine, magnitudes = self._integrals(density, self._look(divisions))
         size = team.sum(magnitudes.sum(axis=0))
@@ -72,9 +75,9 @@ class Domain:
         used = np.where(relative(change) > _AIMED_AT / self._count, divisions, 0)
         active = np.flatnonzero(used)
         while team.sum(relative(change[active]).sum()) > _AIMED_AT:
-            divisions *= 2
-            if divisions > self._divisions_within(_MOST_POINTS // 2**in_time, team.sum(len(active))):
-                if relative(team.sum(change[active].sum(axis=0))) > _NOTICED:
+            divisions = max(divisions + 1, round(1.5 * divisions))
+            if divisions > self._divisions_within(min(_MOST_POINTS / team.sum(len(active)), _MOST_POINTS_IN_A_CELL)):
+                if relative(team.sum(change[active].sum(axis=0))) > _TOLD:
                     self._tell(f"{what} varies too sharply for the cells near {self._place(relative(change), active)}")
                 break
             finer, finer_magnitudes = self._integrals(density, self._subdivided(active, divisions))
@@ -87,11 +90,9 @@ class Domain:
         groups = (self._subdivided(np.flatnonzero(used == n), int(n)) for n in np.unique(used))
         return [sample for group in groups for _, sample in group]
 
-    def _divisions_within(self, points: int, count: int) -> int:
-        """The most divisions of an axis, a power of two, with which so many cells have no more points than these."""
-        each = min(points / max(count, 1), _MOST_POINTS_IN_A_CELL)
-        most = each ** (1 / self._dimension) / (self._gauss_points + 1)
-        return int(2 ** np.floor(np.log2(max(most, 1))))
+    def _divisions_within(self, points: float) -> int:
+        """The most divisions of an axis with which a cell has no more points than these; but at least one."""
+        return max(1, int(points ** (1 / self._dimension) / (self._gauss_points + 1)))
 
     def _split(self, chosen: Array) -> list[Array]:
         return np.split(chosen, np.searchsorted(chosen, self._starts[1:-1]))[: len(self.samples)]

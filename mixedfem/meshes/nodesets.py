@@ -39,11 +39,13 @@ class NodeSet:
     @cached_property
     def faces(self) -> Array:
         """The outer faces that it covers."""
-        outer = self._mesh.topology.outer_faces
-        covered = np.zeros(len(outer), dtype=bool)
-        for block, side, chosen in self._by_side(outer):
-            covered[chosen] = self._covers(block, outer[chosen, 0] - block.start, block.shape.faces[side])
-        return np.asarray(outer[covered])
+        return self._covered(self._mesh.topology.outer_faces)
+
+    def _covered(self, faces: Array) -> Array:
+        covered = np.zeros(len(faces), dtype=bool)
+        for block, side, chosen in self._by_side(faces):
+            covered[chosen] = self._covers(block, faces[chosen, 0] - block.start, block.shape.faces[side])
+        return np.asarray(faces[covered])
 
     def _by_side(self, faces: Array) -> Iterator[tuple[Block, int, Array]]:
         for block in self._mesh.blocks:
@@ -67,19 +69,26 @@ class NodeSet:
         return np.setdiff1d(self._nodes, self._incidence[1])
 
     def stray_entities(self) -> Iterator[tuple[Block, Entity, Array]]:
-        """(block, entity, cells) wherever the entity's own node is a stray, or the set covers it and it has one."""
+        """If it has strays, (block, entity, cells) for each; and for whatever it covers that has no node of its own."""
         is_stray = np.zeros(len(self._member), dtype=bool)
         is_stray[self.strays] = True
         for block in self._mesh.blocks if len(self.strays) else ():
-            rows = np.flatnonzero(is_stray[block.nodes].any(axis=1))
+            rows = np.flatnonzero(self._member[block.nodes].any(axis=1))
             for i, entity in enumerate(block.shape.entities):
-                if i < block.nodes.shape[1] and not self._vertices_only:
+                if len(entity) == 1 or (i < block.nodes.shape[1] and not self._vertices_only):
                     held = is_stray[block.nodes[rows, i]]
                 else:
-                    has_a_stray = is_stray[block.nodes[rows[:, None], _columns(block, entity)]].any(axis=1)
-                    held = has_a_stray & self._covers(block, rows, entity)
+                    held = self._covers(block, rows, entity)
                 if held.any():
                     yield block, entity, block.start + rows[held]
+
+    @property
+    def inner_faces(self) -> Array:
+        """If it has strays, the faces inside the body that it covers."""
+        if not len(self.strays):
+            return np.empty((0, 2), dtype=int)
+        faces = self._mesh.topology.faces_among(self._nodes)
+        return self._covered(faces[self._mesh.topology.sharing[tuple(faces.T)] > 1])
 
     @cached_property
     def uncertain_faces(self) -> Array:
@@ -96,12 +105,10 @@ class NodeSet:
 
 
 def inner_faces_of(mesh: Mesh, name: str) -> Array:
-    """The faces of a boundary that are inside the body. Of a set of nodes, those that it covers by a stray."""
-    faces = mesh.boundary(name)
+    """The faces of a boundary that are inside the body."""
     if name in mesh.node_sets:
-        strays = NodeSet(mesh, mesh.node_sets[name]).strays
-        faces = mesh.topology.faces_among(mesh.node_sets[name]) if len(strays) else faces
-        faces = faces[np.isin(mesh.topology.face_vertices(faces), strays).any(axis=1)]
+        return NodeSet(mesh, mesh.node_sets[name]).inner_faces
+    faces = mesh.boundary(name)
     return np.asarray(faces[mesh.topology.sharing[tuple(faces.T)] > 1])
 
 

@@ -98,7 +98,9 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
     slack = np.empty(len(surface.faces))
     for block in topology.blocks:
         here = block.holds(surface.faces[:, 0])
-        slack[here] = TOLERANCE * _shortest_edges(points, block, block.vertices[surface.faces[here, 0] - block.start])
+        vertices = block.vertices[surface.faces[here, 0] - block.start]
+        heights = einsum("fvi,fi->fv", points[vertices] - surface.centres[here, None], surface.normals[here])
+        slack[here] = TOLERANCE * np.minimum(_shortest_edges(points, block, vertices), np.ptp(heights, axis=1))
 
     # Two meshes of one curved wall are as far apart as their facets are from the wall, unless their cells are curved.
     curved = np.flatnonzero(surface.sagitta)
@@ -124,10 +126,10 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
     locator = Locator(points, _only(topology.blocks, cells))
     probed = np.flatnonzero(suspect & ~touching)
     own_cells = np.searchsorted(cells, surface.faces[probed, 0])
-    centres = face_centres(points, topology.blocks, surface.faces[probed])
+    origins = _off_centre(points, topology.blocks, surface.faces[probed])
     for i, distance in enumerate((slack[probed], reach[probed] / 2, reach[probed])):
         tried = np.flatnonzero(~touching[probed] & ((distance > 2 * slack[probed]) | (i == 0)))
-        in_front = centres[tried] + distance[tried, None] * surface.normals[probed[tried]]
+        in_front = origins[tried] + distance[tried, None] * surface.normals[probed[tried]]
         touching[probed[tried]] = locator.is_inside(in_front, own_cells[tried])
 
     sunk = np.empty((0, 3))
@@ -136,6 +138,17 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
         centres = np.vstack([block.centres(points, slice(None), -1) for block in _only(topology.blocks, outer)])
         sunk = centres[locator.is_inside(centres, outer)]
     return np.flatnonzero(touching), sunk
+
+
+def _off_centre(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
+    """A point of each face that is unlikely to be in front of an edge of another mesh."""
+    found = np.empty((len(faces), 3))
+    for block in blocks:
+        for side, face in enumerate(block.shape.faces):
+            chosen = np.flatnonzero(block.holds(faces[:, 0]) & (faces[:, 1] == side))
+            weights = block.basis.values(block.shape.on(face, np.array([0.361, 0.413])))
+            found[chosen] = weights @ points[block.nodes[faces[chosen, 0] - block.start]]
+    return found
 
 
 def _only(blocks: Sequence[Block], cells: Array) -> list[Block]:

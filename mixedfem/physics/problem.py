@@ -88,13 +88,19 @@ class Problem:
         return self._whole or self
 
     @property
+    def acting_inside(self) -> list[str]:
+        """The boundaries whose conditions may act inside the body. A set of nodes does only by holding them."""
+        held = [name for name, _ in self.fixed]
+        return [name for name in self.boundaries if name in held or name not in self.whole.mesh.node_sets]
+
+    @property
     def patches(self) -> Array:
         """A label for each cell, such that the true flux is continuous within a label."""
         return np.asarray(self.whole._patches[self.mesh.cell_numbers])
 
     @cached_property
     def _patches(self) -> Array:
-        return jumps.patches(self.mesh, self.parts, self.properties, self.boundaries)
+        return jumps.patches(self.mesh, self.parts, self.properties, self.acting_inside)
 
     def warn_of_jumps(self, patches: Array | None, temperature: float, time: float, *, storing: bool = False) -> None:
         """Of properties that jump inside a cell, and of conductivities that jump inside one of the flux's `patches`."""

@@ -152,7 +152,7 @@ def section(
         means = corners.mean(axis=1)
         order = np.argsort(np.abs(means - np.median(values[np.isfinite(values)] if found else means)))
         colours = scale.to_rgba(means[order])
-        axes.add_collection(PolyCollection(outlines[order], facecolors=colours, edgecolors=colours, linewidths=1))
+        axes.add_collection(PolyCollection(list(outlines[order]), facecolors=colours, edgecolors=colours, linewidths=1))
     if arrows or streamlines:
         along = image(_vector(fields), 3)[across]
         if streamlines:

@@ -20,7 +20,18 @@ from mixedfem.tensors import Array
 _PIXEL, _VOXEL, _LAGRANGE_HEXAHEDRON = 8, 11, 72
 _POINTS_AND_LINES = (0, 1, 2, 3, 4, 21, 35, 68, 75)
 _SHEETS = {5: (3,), 7: (3, 4), _PIXEL: (4,), 9: (4,), 22: (6,), 23: (8,), 28: (9,), 34: (7,), 69: (3, 6), 70: (4, 9)}
-_SOLIDS = {10: (4,), _VOXEL: (8,), 12: (8,), 13: (6,), 14: (5,), 24: (10,), 25: (20,), 26: (15,), 27: (13,), 29: (27,)}
+_SOLIDS: dict[int, tuple[int, ...]] = {
+    10: (4,),
+    _VOXEL: (8,),
+    12: (8,),
+    13: (6,),
+    14: (5,),
+    24: (10,),
+    25: (20,),
+    26: (15,),
+    27: (13,),
+    29: (27,),
+}
 _SOLIDS |= {32: (18,), 71: (4, 10), _LAGRANGE_HEXAHEDRON: (8, 27), 73: (6, 18)}
 """For each of VTK's cell types, the numbers of nodes with which it is read."""
 _CALLED = {

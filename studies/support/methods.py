@@ -1,5 +1,7 @@
 """Mixed and primal elements behind one name, so that a study can list them side by side."""
 
+import math
+
 import mixedfem as mf
 import primal
 from mixedfem.elements import PAIRS
@@ -30,6 +32,16 @@ def is_quadratic(element: str) -> bool:
 def tolerance(element: str) -> float:
     """What a study asks of a temperature on its finest mesh."""
     return 1e-3 if is_quadratic(element) else 1e-2
+
+
+def interpolation_error(element: str, size: float, second: float, third: float) -> float:
+    """The most by which cells of this size miss a temperature whose second and third derivatives are at most these."""
+    return size**3 * third / (72 * math.sqrt(3)) if is_quadratic(element) else size**2 * second / 8
+
+
+def stepping_error(scheme: str, step: float) -> float:
+    """As a fraction of a change that goes as exp(−t), for steps of this length."""
+    return {"backward-euler": step / 2, "sdirk2": 0.0405 * step**2}[scheme]
 
 
 def solve(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.Solution:
