@@ -44,11 +44,19 @@ def rank_rows(rows: Array) -> tuple[Array, int]:
     columns = np.sort(rows, axis=1).astype(np.int64).T + 1
     base = int(columns.max(initial=0)) + 1
     keys, bound = columns[0], base
-    for column in columns[1:]:
+    for done, column in enumerate(columns[1:], 2):
         if bound * base >= 2**63:
             keys, bound = rank(keys)
+            if done == len(columns) and _follows_from(column, keys, bound):  # as a face's fourth vertex mostly does
+                return keys, bound
         keys, bound = keys * base + column, bound * base
     return rank(keys)
+
+
+def _follows_from(values: Array, keys: Array, n_keys: int) -> bool:
+    by_key = np.empty(n_keys, dtype=values.dtype)
+    by_key[keys] = values
+    return bool((by_key[keys] == values).all())
 
 
 def face_codes(faces: Array) -> Array:
@@ -80,7 +88,7 @@ class Topology:
         """For each block, the (cells, entities) numbers of its entities with so many vertices; and their count."""
         if n_vertices not in self._numbers:
             local = [np.array(shared(b.shape, n_vertices), dtype=int).reshape(-1, n_vertices) for b in self.blocks]
-            rows = [b.nodes[:, e].reshape(-1, n_vertices) for b, e in zip(self.blocks, local, strict=True)]
+            rows = [b.nodes.take(e, axis=1).reshape(-1, n_vertices) for b, e in zip(self.blocks, local, strict=True)]
             numbers, total = rank_rows(np.concatenate(rows))
             pieces = np.split(numbers.astype(np.int32), np.cumsum([len(r) for r in rows])[:-1])
             by_block = [p.reshape(len(b), len(e)) for p, b, e in zip(pieces, self.blocks, local, strict=True)]

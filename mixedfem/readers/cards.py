@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,8 +31,18 @@ class Card:
             raise self.line.fault(f"field {index + 2} of {self.name} must be a whole number, not {text[:20]!r}")
         return int(text)
 
+    def wholes(self, first: int, n: int) -> list[int]:
+        texts = self.fields[first : first + n]
+        digits = "".join(texts)
+        if len(texts) == n and all(texts) and digits.isdecimal() and max(map(len, texts)) < 16:
+            return list(map(int, texts))
+        return [self.whole(first + i) for i in range(n)]
+
     def reals(self, first: int, n: int) -> list[float]:
         """1.5-3 means 1.5e-3, and a blank means 0."""
+        with suppress(ValueError):
+            if len(self.fields) >= first + n:
+                return list(map(float, self.fields[first : first + n]))
         texts = [text or "0" for text in (self.fields + [""] * (first + n))[first : first + n]]
         try:
             return [float(_SHORT_EXPONENT.sub("E", text.replace("D", "E"))) for text in texts]
@@ -41,7 +52,7 @@ class Card:
 
 def _split(text: str) -> tuple[str, list[str], str]:
     """The first field of a line, its fields of data, and the mark by which a continuation may name it."""
-    if not _FREE.match(text):
+    if "," not in text or not _FREE.match(text):
         head = text[:8].strip()
         width = 16 if "*" in head else 8
         return head, [text[start : start + width].strip() for start in range(8, 72, width)], text[72:80].strip()

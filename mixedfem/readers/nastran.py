@@ -144,7 +144,7 @@ class _Deck:
 def _row(card: Card, n_vertices: int) -> list[int]:
     """An element's number, its property, which is that number if it is left blank, and its vertices."""
     number = card.whole(0)
-    return [number, card.whole(1, number), *(card.whole(2 + i) for i in range(n_vertices))]
+    return [number, card.whole(1, number), *card.wholes(2, n_vertices)]
 
 
 def _in_basic(points: Array, system: int, systems: dict[int, Card], depth: int = 0) -> Array:
