@@ -7,6 +7,8 @@ import csv
 import inspect
 import json
 import pkgutil
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +21,6 @@ import mixedfem as mf
 import primal
 import transient
 from primal import elasticity as el
-from studies.command_line import main
 
 RELEASE = Path(__file__).parent / "release"
 INTERFACE = (RELEASE / "interface.txt").read_text("utf-8").splitlines()
@@ -119,7 +120,10 @@ def point_arrays(path):
 @pytest.mark.parametrize("case", CASES)
 def test_a_released_case_gives_its_released_results(case, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert main(["run", str(RELEASE / f"{case}.toml"), "--json", "--out", case]) == 0
+    monkeypatch.setattr(sys, "argv", ["mixedfem", "run", str(RELEASE / f"{case}.toml"), "--json", "--out", case])
+    with pytest.raises(SystemExit) as status:
+        runpy.run_module("studies", run_name="__main__")
+    assert status.value.code == 0
     found = json.loads(capsys.readouterr().out)
     released = json.loads((RELEASE / case / "summary.json").read_text())
     assert list(map(Path, found["files"])) == list(map(Path, released.pop("files")))
