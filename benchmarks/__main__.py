@@ -58,9 +58,10 @@ def growth(n: int) -> Iterator[Row]:
 
 def direct(n: int) -> Iterator[Row]:
     """Our use of splu against its defaults. Only ours is charged for its assembly."""
-    posed, found = problem(n * 12 // 32), []
+    posed = problem(n * 12 // 32)
+    found = []
     system = mf.assemble(posed, "HC8/27")
-    free = np.flatnonzero(~system.is_fixed)
+    free = np.flatnonzero(~system.fixed.is_fixed)
     matrix = block_array([[system.A, system.B[free].T], [system.B[free], None]], format="csc")
     rhs = np.concatenate([np.zeros(system.A.shape[0]), -system.F[free]])
     ours = _timed(lambda: found.append(mf.solve(posed, "HC8/27", solver="direct").temperature_range()[1]))
@@ -100,7 +101,8 @@ def waits(n: int) -> Iterator[Row]:
         "what": "mixedfem --help",
         "seconds": _timed(lambda: subprocess.run(command, capture_output=True, check=True)),
     }
-    solution, points = mf.solve(problem(n)), np.random.default_rng(0).random((10_000, 3))
+    solution = mf.solve(problem(n))
+    points = np.random.default_rng(0).random((10_000, 3))
     yield {
         "what": "T and q at 10,000 points",
         "seconds": _timed(lambda: (solution.temperature(points), solution.flux(points))),

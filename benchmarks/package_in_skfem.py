@@ -13,13 +13,16 @@ _FROM_VTK = [0, 3, 1, 4, 2, 7, 5, 6]
 
 def main() -> None:
     ours = package(1)
-    mesh, element = skfem.MeshHex(ours.points.T.copy(), ours.cells[0][1][:, _FROM_VTK].T.copy()), skfem.ElementHex1()
+    mesh = skfem.MeshHex(ours.points.T.copy(), ours.cells[0][1][:, _FROM_VTK].T.copy())
+    element = skfem.ElementHex1()
     air = skfem.FacetBasis(
         mesh, element, facets=mesh.facets_satisfying(lambda x: x[0] * x[1] > 0, boundaries_only=True)
     )
-    matrix, load = H * mass.assemble(air), H * AMBIENT * unit_load.assemble(air)
+    matrix = H * mass.assemble(air)
+    load = H * AMBIENT * unit_load.assemble(air)
     for name, conductivity in CONDUCTIVITY.items():
-        cells, k = skfem.Basis(mesh, element, elements=ours.regions[name]), np.broadcast_to(conductivity, 3)
+        cells = skfem.Basis(mesh, element, elements=ours.regions[name])
+        k = np.broadcast_to(conductivity, 3)
 
         def conduction(u: Any, v: Any, _: Any, k: Any = k) -> Any:
             return sum(k[i] * u.grad[i] * v.grad[i] for i in range(3))

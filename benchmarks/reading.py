@@ -40,7 +40,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=100, help="along an edge of the larger cube")
     n = parser.parse_args().cells
-    small, large = mf.box((n // 2,) * 3), mf.box((n,) * 3)
+    small = mf.box((n // 2,) * 3)
+    large = mf.box((n,) * 3)
     rows = []
     for name, (suffix, options) in FORMATS.items():
         short, long = (seconds_to_read(box, suffix, options) for box in (small, large))

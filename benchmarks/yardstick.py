@@ -55,7 +55,8 @@ def _main(code: str, element: str, n: str) -> None:
     prepare = getattr(importlib.import_module(f"benchmarks.codes.{module}"), function or "prepare")
     start = time.perf_counter()
     prepare(element, 12)()  # imports and compiled code are loaded off the clock, for every code alike
-    warm_up, solve = time.perf_counter() - start, prepare(element, int(n))
+    warm_up = time.perf_counter() - start
+    solve = prepare(element, int(n))
     start = time.perf_counter()
     found = dict(solve())
     seconds = time.perf_counter() - start - found.pop("not charged", 0)

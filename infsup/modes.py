@@ -1,5 +1,7 @@
 """The inf-sup eigenproblem B A⁻¹ Bᵀ x = γ² C x: how much of a temperature's gradient the flux can feel."""
 
+from __future__ import annotations
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -7,11 +9,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from mixedfem import InputError, SolveError, System, errors
-from mixedfem.discrete.fields import Fields, Named
-from mixedfem.discrete.space import Field
+from mixedfem.fem.fields import Fields, Named
+from mixedfem.fem.space import Field
+from mixedfem.heat.mixed import MixedSystem
+from mixedfem.io.result import Result
 from mixedfem.machine import require_memory, serial_blas
-from mixedfem.mixed import MixedSystem
-from mixedfem.result import Result
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 
@@ -26,24 +29,69 @@ class Mode(Result):
 
     def __init__(self, system: System, gamma: float, coefficients: Array) -> None:
         self.gamma = gamma
-        problem, space = system.problem, system.space
+        problem = system.problem
+        space = system.space
         named = {"temperature": Named(Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))]))}
-        self._fields = Fields(problem.mesh, named, problem.parts, tuple(problem.materials), None, space.quadratic)
+        super().__init__(Fields(problem.mesh, named, problem.parts, tuple(problem.materials), None, space.quadratic))
 
     def temperature(self, points: ArrayLike) -> Array:
-        return self._fields.probe("temperature", points)
+        """The pattern at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        float, or numpy.ndarray (n,)
+            With no unit.
+        """
+        return self.fields.probe("temperature", points)
 
 
 def constant(system: System, *, method: str = "auto") -> float:
-    """γ, between 0 and 1, over the free temperatures and with any enforced flux.
+    """The inf-sup constant γ, over the free temperatures and with any enforced flux.
 
-    `method` is "dense", "sparse" (Lanczos, which never forms A⁻¹), or "auto" to choose by size.
+    Parameters
+    ----------
+    system : System
+        From `mixedfem.assemble`.
+    method : {"auto", "dense", "sparse"}
+        "sparse" is Lanczos's, which never forms A⁻¹. "auto" chooses by size.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> import infsup, mixedfem as mf
+    >>> system = mf.assemble(mf.Problem(mf.box((1, 1, 1)), {"all": mf.Material(1)}), "HC8/8")
+    >>> print(f"{infsup.constant(system):.3f}")
+    1.000
     """
     return worst_modes(system, 1, method=method)[0].gamma
 
 
 def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list[Mode]:
-    """The modes with the smallest γ, worst first. The sparse method may give a repeated γ only once."""
+    """The temperature patterns that the flux feels least.
+
+    Parameters
+    ----------
+    system : System
+        From `mixedfem.assemble`.
+    count : int
+        How many.
+    method : {"auto", "dense", "sparse"}
+        As for `constant`. The sparse one may give a repeated γ only once.
+
+    Returns
+    -------
+    list of Mode
+        That with the smallest γ first.
+    """
     if not isinstance(system, MixedSystem):
         raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble")
     method = errors.known_name("method", method, METHODS)
@@ -62,10 +110,9 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
 
 def _free(system: MixedSystem) -> Array:
     """Both sides vanish on a constant; holding one vertex of each piece with no fixed temperature leaves it out."""
-    mesh, space, held = system.problem.mesh, system.space, system.is_fixed.copy()
-    piece = np.empty(space.size, dtype=int)
-    for block, unknowns in space.unknowns.items():
-        piece[unknowns] = mesh.topology.pieces[block.cells, None]
+    space = system.space
+    held = system.fixed.is_fixed.copy()
+    piece = space.dofmap.for_each_dof(system.mesh.topology.pieces)
     loose = np.flatnonzero(~np.isin(piece, piece[held]) & (space.one != 0))
     held[loose[np.unique(piece[loose], return_index=True)[1]]] = True
     return np.flatnonzero(~held)
@@ -73,11 +120,12 @@ def _free(system: MixedSystem) -> Array:
 
 def _dense(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
     require_memory(40.0 * len(free) ** 2, f"the dense method, on {len(free)} temperatures,", SolveError)
-    inverse = Solver("direct").inverse(system.flux_law(np.zeros(system.n_unknowns), 0.0))
-    coupling = system.coupling.formed[free]
-    coupling.resize(len(free), system.temperatures.start)  # the multipliers carry no heat
-    batches = (coupling[first : first + 64].T.toarray() for first in range(0, len(free), 64))
-    schur = -np.hstack([coupling @ inverse(batch) for batch in batches])
+    state = system.uniform(0.0, 0.0)
+    solve_for_flux = Solver("direct").linear_solver(system.flux_equations(state))
+    B = csr_array(system.gradient.matrix(state).formed.T)[free]
+    B.resize(len(free), system.slices["T"].start)  # the multipliers carry no heat
+    batches = (B[first : first + 64].T.toarray() for first in range(0, len(free), 64))
+    schur = np.hstack([B @ solve_for_flux(batch) for batch in batches])
     try:
         values, vectors = scipy.linalg.eigh(schur, conductance.toarray(), subset_by_index=(0, count - 1))
     except scipy.linalg.LinAlgError:
@@ -86,15 +134,18 @@ def _dense(system: MixedSystem, free: Array, conductance: csr_array, count: int)
 
 
 def _sparse(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
-    flux_inverse = Solver(tolerance=1e-9, reused=True).inverse(system.flux_law(np.zeros(system.n_unknowns), 0.0))
-    primal_inverse = Solver(reused=True).inverse(system.definite(system.C, free))
+    state = system.uniform(0.0, 0.0)
+    solve_for_flux = Solver(tolerance=1e-9, reused=True).linear_solver(system.flux_equations(state))
+    primal_inverse = Solver(reused=True).linear_solver(SPDSystem(system.space, free, system.C))
+    fluxes = system.slices["q"]
 
     def shifted_schur(vector: Array) -> Array:
-        temperature, drive = np.zeros(system.space.size), np.zeros(system.temperatures.start)
-        temperature[free] = vector
-        drive[system.fluxes] = system.coupling.drive(temperature)
-        heat = system.coupling.heat(flux_inverse(drive)[system.fluxes])
-        return np.asarray(_SHIFT * (conductance @ vector) - heat[free])
+        T = np.zeros(system.space.size)
+        T[free] = vector
+        gradient = np.zeros(system.slices["T"].start)
+        gradient[fluxes] = system.gradient.matrix(state) @ T
+        q = -solve_for_flux(gradient)[fluxes]
+        return np.asarray(_SHIFT * (conductance @ vector) + (system.divergence.matrix(state) @ q)[free])
 
     try:
         values, vectors = eigsh(

@@ -1,5 +1,7 @@
 """The solvability test of one free cell (§4)."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.sparse import block_array
 
@@ -13,6 +15,14 @@ def element_spectrum(element: str | mf.Element) -> Array:
 
     A solvable pair has one zero, for the constant temperature; a negative one for every other temperature
     function; and a positive one for every flux unknown. The values depend on the basis, and their signs do not.
+
+    Parameters
+    ----------
+    element : str or Element
+
+    Returns
+    -------
+    numpy.ndarray
     """
     shape = shape_named((element if isinstance(element, mf.Element) else mf.element(element)).shape)
     cell = mf.Mesh(shape.vertices / np.ptp(shape.vertices, axis=0), {shape.name: [range(len(shape.corners))]})
@@ -23,5 +33,6 @@ def element_spectrum(element: str | mf.Element) -> Array:
 def inertia(spectrum: Array) -> tuple[int, int, int]:
     """How many eigenvalues are negative, zero and positive."""
     rounding = 1e-13 * np.abs(spectrum).max()
-    negative, positive = int(np.sum(spectrum < -rounding)), int(np.sum(spectrum > rounding))
+    negative = int(np.sum(spectrum < -rounding))
+    positive = int(np.sum(spectrum > rounding))
     return negative, len(spectrum) - negative - positive, positive

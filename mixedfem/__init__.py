@@ -3,18 +3,20 @@
 The names in `__all__` are the public interface. The submodules serve the project's other packages, and may change.
 """
 
-from mixedfem.elements import Element, element
 from mixedfem.errors import InputError, SolveError
-from mixedfem.meshes.box import box
-from mixedfem.meshes.mesh import Mesh
-from mixedfem.mixed import assemble, solve
-from mixedfem.physics.conditions import Convection, Flux, Radiation, Temperature
-from mixedfem.physics.materials import Material
-from mixedfem.physics.problem import Problem
-from mixedfem.readers.formats import read_mesh
-from mixedfem.sensitivity import sensitivities
-from mixedfem.solution import Solution
-from mixedfem.system import System
+from mixedfem.fem import forms
+from mixedfem.fem.terms import Term
+from mixedfem.heat.conditions import Convection, Flux, Radiation, Temperature
+from mixedfem.heat.materials import Material
+from mixedfem.heat.mixed import assemble, solve
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.sensitivity import sensitivities
+from mixedfem.heat.solution import Solution
+from mixedfem.heat.system import System
+from mixedfem.io.readers.formats import read_mesh
+from mixedfem.mesh.box import box
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.reference.elements import Element, element
 from mixedfem.values import Table
 
 __all__ = [
@@ -31,9 +33,11 @@ __all__ = [
     "System",
     "Table",
     "Temperature",
+    "Term",
     "assemble",
     "box",
     "element",
+    "forms",
     "read_mesh",
     "sensitivities",
     "solve",

@@ -1,8 +1,8 @@
-"""The two ways in which the library refuses, and the one in which it doubts."""
+"""The two ways in which the library refuses, and the one in which it warns."""
 
 import difflib
+import inspect
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,11 +19,17 @@ class SolveError(RuntimeError):
     """The equations could not be solved to a trustworthy answer."""
 
 
-def doubt(message: str) -> None:
-    """Warn, at the line of the user's program that led here."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
-        frame, level = frame.f_back, level + 1
+def is_ours(module: str) -> bool:
+    return module.partition(".")[0] in _PACKAGES
+
+
+def warn(message: str) -> None:
+    """At the line of the user's program that led here."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and is_ours(frame.f_globals.get("__name__", "")):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from mixedfem.tensors import Array
 
 _MOST_HALVINGS = 40
+_MANY = 60
+"""So many landmarks are the rows of a table, and need no more than an edge each."""
 
 
 def grid(low: float, high: float, n: int, landmarks: Array) -> Array:
@@ -22,7 +24,8 @@ def grid(low: float, high: float, n: int, landmarks: Array) -> Array:
     """
     width = 2 ** np.floor(np.log2((high - low) / n))
     even = width * np.arange(np.ceil(low / width), high / width)
-    offsets = width * 4.0 ** -np.arange(10)
+    landmarks = landmarks[(landmarks >= low) & (landmarks <= high)]
+    offsets = width * 4.0 ** -np.arange(10 if len(landmarks) < _MANY else 0)
     near = landmarks[:, None] + np.concatenate([[0], offsets, -offsets])
     edges = np.concatenate([[low, high], even, near.ravel()])
     return np.unique(edges[(edges >= low) & (edges <= high)])

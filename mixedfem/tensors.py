@@ -40,7 +40,7 @@ def length(vector: Array) -> Array:
 
 def is_tensor(coefficient: Array) -> bool:
     """A coefficient is (cells, points) when it is isotropic, and (3, 3, cells, points) otherwise."""
-    return coefficient.ndim == 4
+    return coefficient.ndim == 4 and coefficient.shape[:2] == (3, 3)
 
 
 def inverse(coefficient: Array) -> Array:
@@ -50,12 +50,47 @@ def inverse(coefficient: Array) -> Array:
     return np.asarray(cofactors.swapaxes(0, 1) / dot(coefficient[0], cofactors[0]))
 
 
+def first_not_symmetric_positive_definite(matrices: Array) -> tuple[str, int] | None:
+    """Of real (n, n, points…) matrices: what one of them is not, and at which point, counted flat.
+
+    Each is scaled to a unit diagonal and reduced by Gauss's method, in which every pivot must be positive.
+    """
+    n = len(matrices)
+    matrices = matrices.reshape(n, n, -1)
+    diagonal = einsum("iip->ip", matrices)
+    if (diagonal <= 0).any():
+        return "positive definite", int((diagonal <= 0).any(axis=0).argmax())
+    unit = matrices / np.sqrt(diagonal[:, None]) / np.sqrt(diagonal[None, :])
+    unsymmetric = np.abs(unit - unit.swapaxes(0, 1)).max(axis=(0, 1)) > 1e-9
+    if unsymmetric.any():
+        return "symmetric", int(unsymmetric.argmax())
+    for _ in range(n - 1):
+        unit = unit[1:, 1:] - unit[1:, :1] * unit[:1, 1:] / unit[0, 0]
+        if (unit[0, 0] <= 1e-13).any():
+            return "positive definite", int((unit[0, 0] <= 1e-13).argmax())
+    return None
+
+
 def times(coefficient: Array, vector: Array) -> Array:
+    """A conductivity or the like, applied to a vector.
+
+    Parameters
+    ----------
+    coefficient : array
+        A number at each point, or a 3 × 3 tensor, such as `cell.k`.
+    vector : array
+        With its components along the first axis.
+
+    Returns
+    -------
+    array
+        A vector, in the product of their units.
+    """
     return einsum("ij...,j...->i...", coefficient, vector) if is_tensor(coefficient) else coefficient * vector
 
 
-def add_up(index: Array, values: Array, size: int) -> Array:
+def scatter_add(index: Array, values: Array, size: int) -> Array:
     """result[i] = the sum of the values whose index is i."""
     if np.iscomplexobj(values):
-        return add_up(index, values.real, size) + 1j * add_up(index, values.imag, size)
+        return scatter_add(index, values.real, size) + 1j * scatter_add(index, values.imag, size)
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)

@@ -3,9 +3,10 @@
 import dis
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,15 +15,24 @@ from mixedfem import expressions
 from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.tensors import Array, inexact
 
-_MOST_LANDMARKS = 60
+_MOST_LANDMARKS = 2000
+_SWITCHES = re.compile(r"[<>]|\b(min|max|minimum|maximum|clip|floor|heaviside|sign)\b")
 
 
 class Table:
-    """Straight lines between rows (argument, value), and the first and last value beyond them.
+    """A value that goes in straight lines between rows, and keeps its first and last value beyond them.
 
-    `of` names the argument: "T" by default, or "t", "x", "y" or "z".
+    Parameters
+    ----------
+    rows : sequence of (argument, value)
+        Two or more, with rising arguments. The value is in the unit of whatever the table stands for.
+    of : {"T", "t", "x", "y", "z"}
+        The argument: a temperature in °C or K, a time in s, or a coordinate in m.
 
-    >>> steel = Table([(20, 54), (400, 42), (800, 27)])
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> steel = mf.Material(conductivity=mf.Table([(20, 54), (400, 42), (800, 27)]))
     """
 
     def __init__(self, rows: Iterable[Sequence[float]], *, of: str = "T") -> None:
@@ -37,14 +47,16 @@ class Table:
         if np.any(np.diff(table[:, 0].real) <= 0):
             raise InputError(f"the first column of a table, {of}, must rise from row to row")
         self.of = of
-        self._knots, self._values = table.T
+        self.arguments, self.values = table.T
 
-    def _at(self, names: Mapping[str, Any]) -> Array:
-        argument, knots, values = names[self.of], self._knots, self._values
-        row = np.searchsorted(knots.real, np.real(argument), side="right")
-        slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
-        start = np.maximum(row - 1, 0)
-        return np.asarray(values[start] + slopes[row] * (argument - knots[start]))
+
+def _interpolated(table: Table, names: Mapping[str, Any]) -> Array:
+    """Unlike `np.interp`, it lets a complex step pass in the argument and in either column."""
+    argument = names[table.of]
+    row = np.searchsorted(table.arguments.real, np.real(argument), side="right")
+    slopes = np.concatenate([[0], np.diff(table.values) / np.diff(table.arguments), [0]])
+    start = np.maximum(row - 1, 0)
+    return np.asarray(table.values[start] + slopes[row] * (argument - table.arguments[start]))
 
 
 ValueLike: TypeAlias = complex | str | Callable[..., Any] | Table
@@ -61,37 +73,41 @@ class Value:
     """Any of those forms behind one call. Every result is checked to be finite and within `limit`."""
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
-        self.name, self._limit = name, limit
+        self.name = name
+        self._limit = limit
         self._given = given
         self._formula: expressions.Formula
         with located(name):
             if isinstance(given, str):
                 self._formula, self.depends = expressions.parse(given, variables)
             elif isinstance(given, Table):
-                self._formula, self.depends = given._at, frozenset(given.of)
+                self._formula = partial(_interpolated, given)
+                self.depends = frozenset(given.of)
             elif callable(given):
                 self._formula, self.depends = _called_by_name(given)
             elif _is_number(given):
-                self._formula, self.depends = (lambda names: given), frozenset()
+                self._formula = lambda names: given
+                self.depends = frozenset()
             else:
                 raise InputError(f"expected a number, an expression, a function or a Table, not {given!r:.60}")
-            for variable in self.depends - set(variables):
-                raise InputError(f"it may depend on {', '.join(variables)}, but not on {variable}")
+            if barred := self.depends - set(variables):
+                raise InputError(f"it may depend on {', '.join(variables)}, but not on {min(barred)}")
         if not self.depends and not callable(given):
             self(np.zeros((3, 1)))
 
     def rows(self, variable: str) -> Array:
         """The arguments at which it has a kink, if it is a table in that variable."""
         given = self._given
-        return given._knots.real if isinstance(given, Table) and given.of == variable else np.empty(0)
+        return given.arguments.real if isinstance(given, Table) and given.of == variable else np.empty(0)
 
     @cached_property
     def landmarks(self) -> Array:
         """The numbers that an expression or a function is written with. A narrow peak is likely to be at one."""
         given = self._given
         found = expressions.numbers_in(given) if isinstance(given, str) else _numbers_in(given)
-        sizes = np.unique(np.abs(np.array(found, dtype=float)))[:_MOST_LANDMARKS]
-        return np.concatenate([sizes, -sizes])
+        sizes = np.unique(np.abs(np.array(found, dtype=float)))
+        sizes = sizes[np.isfinite(sizes)][:_MOST_LANDMARKS]
+        return np.concatenate([-sizes[::-1], sizes])
 
     def over_time(self, x: Array, times: Array, temperature: float) -> Array:
         """(times, components and points), at points x of shape (3, points)."""
@@ -100,15 +116,14 @@ class Value:
         everywhere = np.broadcast_to(x[:, None], (3, len(times), x.shape[1]))
         return self(everywhere, np.repeat(times, x.shape[1]), np.full(everywhere.shape[1:], temperature))
 
-    @property
-    def picks_a_place(self) -> bool:
-        """Whether it compares positions, and depends on nothing else: then it is meant to act somewhere."""
+    @cached_property
+    def switches(self) -> bool:
+        """Whether it is written with a comparison or the like, and so may have a sharp edge."""
         given = self._given
-        if not self.depends <= POSITION:
-            return False
         if inspect.isfunction(given):
-            return any(instruction.opname == "COMPARE_OP" for instruction in dis.get_instructions(given))
-        return isinstance(given, str) and ("<" in given or ">" in given)
+            compares = any(instruction.opname == "COMPARE_OP" for instruction in dis.get_instructions(given))
+            return compares or bool(_SWITCHES.search(" ".join(given.__code__.co_names)))
+        return isinstance(given, str) and bool(_SWITCHES.search(given))
 
     @property
     def is_function(self) -> bool:
@@ -129,9 +144,11 @@ class Value:
         }
         with located(self.name), np.errstate(all="ignore"):
             result = _stacked(self._formula(names), x[0].size)
-        wrong, expected = ~np.isfinite(result), "finite"
+        wrong = ~np.isfinite(result)
+        expected = "finite"
         if self._limit and not wrong.any():
-            wrong, expected = ~self._limit[0](result.real), self._limit[1]
+            is_within, expected = self._limit
+            wrong = ~is_within(result.real)
         if wrong.any():
             place = self.place(x, time, temperature, np.nonzero(wrong)[-1][0])
             raise InputError(f"{self.name} is {result[wrong][0].real:g}{place}; it must be {expected}")
@@ -144,26 +161,50 @@ class Value:
         return derivative(lambda nudged: self(x, time, nudged), temperature)
 
     def place(self, x: Array, time: float | Array, temperature: Array | None, point: int) -> str:
-        where = [f"at {position(x.reshape(3, -1)[:, point])}"] if self.depends & POSITION else []
-        where += [f"at t = {np.ravel(time)[point % np.size(time)]:g}"] if "t" in self.depends else []
-        where += [f"at T = {np.asarray(temperature).ravel()[point].real:g}"] if "T" in self.depends else []
-        return "".join(f" {part}" for part in where)
+        """For a message: where one of the points is, in the variables that matter."""
+        place = ""
+        if self.depends & POSITION:
+            place += f" at {position(x.reshape(3, -1)[:, point])}"
+        if "t" in self.depends:
+            place += f" at t = {np.ravel(time)[point % np.size(time)]:g}"
+        if "T" in self.depends:
+            place += f" at T = {np.asarray(temperature).ravel()[point].real:g}"
+        return place
 
 
-class Vector:
+class ValueArray:
+    """One value, or nested lists of them. One function may also return a whole vector or tensor."""
+
+    def __init__(self, given: Any, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
+        is_list = isinstance(given, list | tuple | np.ndarray)
+        entries = np.array(given, dtype=object) if is_list else None
+        self.shape = () if entries is None else entries.shape
+        listed = [given] if entries is None else entries.flat
+        self.entries = [Value(entry, name, variables=variables, limit=limit) for entry in listed]
+        self.depends = frozenset().union(*(entry.depends for entry in self.entries))
+
+    def __call__(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+        """(components…, …) at points x of shape (3, …)."""
+        if not self.shape:
+            return self.entries[0].components(x, time, temperature)
+        return np.reshape([entry(x, time, temperature) for entry in self.entries], (*self.shape, *x.shape[1:]))
+
+    def place(self, x: Array, time: float, temperature: Array | None, point: int) -> str:
+        return max((entry.place(x, time, temperature, point) for entry in self.entries), key=len)
+
+
+class Vector(ValueArray):
     """Three values, or one function that returns three."""
 
     def __init__(self, given: Any, name: str, *, variables: str = "xyzt") -> None:
         if not callable(given) and (not isinstance(given, list | tuple | np.ndarray) or len(given) != 3):
             raise InputError(f"{name} must have three components, not {given!r:.60}")
+        super().__init__(given, name, variables=variables)
         self.name = name
-        self.parts = [Value(part, name, variables=variables) for part in ([given] if callable(given) else given)]
-        self.depends = frozenset().union(*(part.depends for part in self.parts))
 
-    def __call__(self, x: Array, time: float = 0.0) -> Array:
-        """(3, …) at points x of shape (3, …)."""
-        values = np.concatenate([part.components(x, time).reshape(-1, *x.shape[1:]) for part in self.parts])
-        if len(values) != 3:
+    def __call__(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
+        values = super().__call__(x, time)
+        if values.shape != x.shape:
             raise InputError(f"{self.name} must have three components")
         return values
 
@@ -183,15 +224,28 @@ def _is_number(given: Any) -> bool:
     return isinstance(given, numbers.Number) and not isinstance(given, bool)
 
 
-def _numbers_in(given: Any) -> list[float]:
-    """The constants of a function, and the numbers that it takes from around it."""
-    if not inspect.isfunction(given):
+def _numbers_in(given: Any, depth: int = 4) -> list[float]:
+    """In a function and in what it takes from around it, down through lists, arrays and other functions."""
+    if isinstance(given, int | float):
+        return [float(given)] if abs(given) < 1e300 else []
+    if isinstance(given, np.ndarray):
+        return given.ravel()[:_MOST_LANDMARKS].tolist() if given.dtype.kind in "iuf" else []
+    if not depth or inspect.ismodule(given):
         return []
-    candidates = [*given.__code__.co_consts, *(given.__defaults__ or ())]
-    candidates += [given.__globals__.get(name) for name in given.__code__.co_names]
-    with suppress(ValueError):  # a variable that has not been set yet
-        candidates += [cell.cell_contents for cell in given.__closure__ or ()]
-    return [float(c) for c in candidates if isinstance(c, int | float) and abs(c) < 1e300]
+    if inspect.isfunction(given):
+        parts = [*given.__code__.co_consts, *(given.__defaults__ or ())]
+        parts += [given.__globals__.get(name) for name in given.__code__.co_names]
+        with suppress(ValueError):  # a variable that has not been set yet
+            parts += [cell.cell_contents for cell in given.__closure__ or ()]
+    elif isinstance(given, dict):
+        parts = [list(given), list(given.values())]
+    elif isinstance(given, list | tuple):
+        parts = list(given[:_MOST_LANDMARKS])
+    elif callable(given):  # such as SciPy's interpolators
+        parts = [array for array in getattr(given, "__dict__", {}).values() if isinstance(array, np.ndarray)]
+    else:
+        parts = []
+    return [number for part in parts for number in _numbers_in(part, depth - 1)]
 
 
 def _stacked(result: Any, n: int) -> Array:

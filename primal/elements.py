@@ -1,10 +1,11 @@
 """The primal elements: the nodal basis of each kind of VTK cell."""
 
-from mixedfem import elements
-from mixedfem.elements import Element, ElementChoice
 from mixedfem.errors import unknown
-from mixedfem.meshes.mesh import Mesh
+from mixedfem.mesh.geometry import Block
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.reference import elements
 from mixedfem.reference.basis import Basis
+from mixedfem.reference.elements import Element, ElementChoice
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
 
@@ -14,18 +15,21 @@ ELEMENTS = {f"{shape.name[0].upper()}{n}": (shape, n) for shape, counts in NODE_
 
 def _basis(item: str | Element) -> Basis:
     if isinstance(item, Element):
-        return elements.bases_of(item)[0]
+        return item.bases.temperature
     if item not in ELEMENTS:
         raise unknown("primal element", item, ELEMENTS)
     return lagrange(*ELEMENTS[item])
 
 
+def _richness(block: Block) -> int:
+    """Which of its shape's node counts a block has. A quadratic tetrahedron has two, and counts as the later."""
+    return max(place for place, count in enumerate(NODE_COUNTS[block.shape]) if count == block.nodes.shape[1])
+
+
 def choose(mesh: Mesh, choice: ElementChoice) -> tuple[str, dict[Shape, Basis]]:
     """The name and the bases of the elements for a mesh; by default those with the mesh's own nodes."""
     if choice is None:
-        richness = min(
-            2 if b.nodes.shape[1] == 10 else NODE_COUNTS[b.shape].index(b.nodes.shape[1]) for b in mesh.blocks
-        )
+        richness = min(map(_richness, mesh.blocks))
         choice = [f"{shape.name[0].upper()}{NODE_COUNTS[shape][richness]}" for shape in mesh.shapes]
     fitted = elements.fit(choice, mesh.shapes, ELEMENTS, lambda item: (_basis(item),))
     return elements.name_of(fitted.values()), {shape: _basis(item) for shape, item in fitted.items()}

@@ -1,98 +1,125 @@
 """The primal method for heat: (C + D) T = F − H + K, with the flux found afterwards from the gradient."""
 
-import copy
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from typing import Self, cast
 
-import numpy as np
-from scipy.sparse import csr_array
-
-from mixedfem import tensors
-from mixedfem.discrete import integrals
-from mixedfem.discrete.space import Field
-from mixedfem.elements import ElementChoice
+from mixedfem import Term
 from mixedfem.errors import InputError
-from mixedfem.physics.problem import Problem
-from mixedfem.solution import Flow, Solution
-from mixedfem.solvers.equations import Definite
+from mixedfem.fem.forms import at_points
+from mixedfem.fem.operators import Jacobian, added
+from mixedfem.fem.space import Space
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.solution import FluxField, Solution
+from mixedfem.heat.state import HeatState
+from mixedfem.heat.system import System
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.validity import warn_if_curved_beyond
+from mixedfem.ranks import collective
+from mixedfem.reference.basis import Basis
+from mixedfem.reference.elements import ElementChoice
+from mixedfem.reference.shapes import Shape
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import TOLERANCE
-from mixedfem.system import System, gauss_points_for, warn_if_curved_beyond
 from mixedfem.tensors import Array
 from mixedfem.values import POSITION
 from primal import elements, recovery
 
 
 class PrimalSolution(Solution):
-    """Its flux is raw, −k∇T in each cell, until `recovered`."""
+    """A Solution whose flux is raw, −k∇T in each cell, until it is `recovered`."""
 
+    @collective
     def recovered(self, flux: str) -> Self:
-        """The same solution with its flux "raw", "averaged" at the nodes, or "projected" in L2."""
-        supply, solution = self._supply, copy.copy(self)
-        if recovery.checked(flux) != "raw":
-            self._warn_of_smeared_jumps()
-        found = recovery.recovered(
-            flux, self._flow.quantity, 3, supply.space, supply.problem.parts, supply.problem.patches, supply.cells
-        )
-        solution._show(Flow(*found, self._flow.quadratic))
-        return solution
+        """The same solution with its flux found in another way.
 
-    def _warn_of_smeared_jumps(self) -> None:
-        in_space = any(p.conductivity.depends & POSITION for p in self.problem.properties)
-        if in_space and not self._supply.recovery_checked:
-            self._supply.recovery_checked = True
-            level = sum(self.temperature_range()).real / 2
-            self.problem.warn_of_jumps(self.problem.patches, level, self.time)
+        Parameters
+        ----------
+        flux : {"raw", "averaged", "projected"}
+            As it is in each cell; averaged at the nodes; or projected in L2. Each material is done apart.
+
+        Returns
+        -------
+        PrimalSolution
+        """
+        system = cast(PrimalSystem, self.state.system)
+        return type(self)(self.state, self.statistics, self._storing, system.flux_field(self.state, flux))
 
 
 class PrimalSystem(System):
-    """Its state is T alone. A prescribed flux enters through H only, even if it is marked as enforced."""
+    """Its one field is T. A prescribed flux enters through H only, even if it is marked as enforced."""
 
     solution_type = PrimalSolution
 
-    def __init__(self, problem: Problem, element: ElementChoice = None) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(f"expected a Problem, not {type(problem).__name__}")
-        name, bases = elements.choose(problem.mesh, element)
-        gauss_points = gauss_points_for(problem.mesh, bases.values())
-        super().__init__(problem, name, bases, gauss_points)
-        if element is None:
-            warn_if_curved_beyond(problem.mesh, bases, name)
+    def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Mapping[Shape, Basis]) -> None:
+        super().__init__(problem, mesh, element, bases.values())
+        self._bases = bases
+        self._may_smear_a_jump = bool(problem.conductivity_depends & POSITION)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
         return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
 
-    @property
-    def n_others(self) -> int:
-        return 0
+    def on(self, mesh: Mesh) -> Self:
+        return type(self)(self.problem, mesh, self.element, self._bases)
+
+    def _make_spaces(self) -> Mapping[str, Space]:
+        return {"T": Space.on(self.mesh, self._bases)}
 
     @property
-    def n_on_all_ranks(self) -> int:
-        return self.space.layout.total
+    def transport(self) -> Sequence[Term]:
+        return [self.conduction]
 
-    def conduction(self, state: Array, time: float, about: Array) -> Array:
-        return np.asarray(-(self.conductance(about, time) @ state))
+    def linearised(self, state: HeatState, supply: Jacobian) -> SPDSystem:
+        is_symmetric = not self.problem.terms and not self.conduction.further_forms(state)
+        if is_symmetric:
+            return self.as_primal(state, supply)
+        whole = added(self.jacobian(state, self.transport), supply)
+        return self.as_primal(state, supply, whole["T", "T"].formed)
 
-    def linearised(self, state: Array, time: float, free: Array, exchange: csr_array, newton: bool) -> Definite:
-        skew = None
-        if newton:
-            slope, field = self.conductivity_slope(state, time), Field(self.space, state)
-            skew = integrals.transport(
-                self.space, self.supply.cells, lambda s: tensors.times(slope(s), field.gradient(s))
-            )
-        return self.definite(self.conductance(state, time) + exchange, free, skew)
+    def with_its_flux(self, state: HeatState) -> HeatState:
+        return state
 
-    def patches_of(self, problem: Problem) -> Array:
-        return problem.mesh.cell_numbers
+    @property
+    def flux_patches(self) -> Array:
+        return self.problem.mesh.cell_numbers
 
-    def flow(self, state: Array, time: float) -> Flow:
-        k, field = self.conductivity(state, time), Field(self.space, state)
-        return Flow(
-            lambda s: -tensors.times(k(s), field.gradient(s)), self.problem.mesh.cell_numbers, self.space.quadratic
+    def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
+        if recovery.checked(how) != "raw" and self._may_smear_a_jump:
+            self._may_smear_a_jump = False  # one look serves a whole march
+            level = sum(self.space.extremes(state.T)).real / 2
+            self.problem.warn_of_jumps(self.problem.patches, level, state.time)
+        quantity, patches = recovery.recovered(
+            how, lambda sample: at_points(state.cell(sample).q), 3, self, self.space, lambda: self.problem.patches
         )
+        return FluxField(quantity, patches, self.space.quadratic)
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
-    """The problem on a primal element, such as "H8" or "H20"; with none named, on the mesh's own."""
-    return PrimalSystem(problem, element)
+    """Put a problem on a primal element.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, Element, or one of those for each shape, optional
+        Such as "H8" or "T10". By default, the one with the mesh's own nodes.
+
+    Returns
+    -------
+    System
+        To solve, or to march.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    for term in problem.terms:
+        if "q" in (term.test, term.trial):
+            raise InputError(f"the term {type(term).__name__} is for the field q, which only a mixed element has")
+    mesh = problem.mesh
+    name, bases = elements.choose(mesh, element)
+    system = PrimalSystem(problem, mesh, name, bases)
+    if element is None:
+        warn_if_curved_beyond(mesh.points, mesh.blocks, bases, name)
+    return system
 
 
 def solve(
@@ -103,6 +130,31 @@ def solve(
     solver: str = "auto",
     tolerance: float = TOLERANCE,
 ) -> PrimalSolution:
-    """Short for `assemble(problem, element).solve().recovered(flux)`."""
+    """Find the steady temperature by the primal method, and the flux from its gradient.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, Element, or one of those for each shape, optional
+        Such as "H8" or "T10". By default, the one with the mesh's own nodes.
+    flux : {"raw", "averaged", "projected"}
+        As it is in each cell; averaged at the nodes; or projected in L2.
+    solver : {"auto", "direct", "iterative", "petsc"}
+        As in `mixedfem.solve`.
+    tolerance : float
+        The relative true residual at which an iterative solve stops.
+
+    Returns
+    -------
+    PrimalSolution
+
+    Examples
+    --------
+    >>> import mixedfem as mf, primal
+    >>> faces = {"xmin": mf.Flux(inward=500), "xmax": mf.Temperature(20)}
+    >>> solution = primal.solve(mf.Problem(mf.box((4, 2, 2)), {"all": mf.Material(50)}, faces), "H8")
+    >>> print(f"{solution.temperature((0, 0.5, 0.5)):.1f}")
+    30.0
+    """
     recovery.checked(flux)
     return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(flux)

@@ -1,15 +1,16 @@
 """Continuous fields from the gradients of primal solutions, which jump between cells. Each material is done apart."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 
-from mixedfem.discrete import integrals
-from mixedfem.discrete.space import Field, Quantity, Space
 from mixedfem.errors import known_name
-from mixedfem.meshes.geometry import Sample
-from mixedfem.solvers.equations import Definite
+from mixedfem.fem import assembly
+from mixedfem.fem.forms import Cell, as_vector, dot
+from mixedfem.fem.space import Field, Quantity, Space
+from mixedfem.fem.system import System
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 
@@ -21,37 +22,41 @@ def checked(recovery: str) -> str:
 
 
 def recovered(
-    recovery: str, raw: Quantity, components: int, space: Space, parts: Array, patches: Array, cells: Sequence[Sample]
+    recovery: str, raw: Quantity, components: int, system: System, space: Space, patches: Callable[[], Array]
 ) -> tuple[Quantity, Array]:
-    """The field, which is worked out when it is first used; and the patches within which it is continuous."""
+    """The field, which is worked out when it is first used; and the patches within which it is continuous.
+
+    `patches` gives a label for each cell of the whole mesh.
+    """
     recovery = checked(recovery)
+    mesh = system.mesh
     if recovery == "raw":
-        return raw, space.mesh.cell_numbers
+        return raw, mesh.cell_numbers
+    labels = patches()[mesh.cell_numbers]
 
     @cache
     def field() -> Field:
-        target = Space(space.mesh, space.bases, patches)
+        target = Space.on(mesh, space.bases, labels)
         if recovery == "averaged":  # at each node, the mean of the values in the cells around it
-            return target.field_of(raw, parts)
-        return _projected(raw, components, target.orthogonalised(), cells)
+            return target.field_of(raw, system.parts)
+        return _projected(raw, components, target.orthogonalised(), list(map(Cell, system.cells)))
 
-    if space.mesh.team.size > 1:  # it takes all ranks, and only some may come to use it
-        with space.mesh.team.together("recovering", recovery):
-            field()
-    return lambda sample: field()(sample), patches
+    if mesh is not mesh.whole:  # it takes every part of the mesh, and only some may come to use it
+        field()
+    return lambda sample: field()(sample), labels
 
 
-def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Sample]) -> Field:
-    """The continuous field that is nearest in L2."""
-    mass = integrals.mass(target, cells, lambda sample: np.ones(1))
-    inverse = Solver.for_masses().inverse(Definite(target, np.arange(target.size), mass.real))
+def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Cell]) -> Field:
+    """The continuous field u that is nearest in L2: ∫ V·u = ∫ V·raw for every V."""
+    mass = assembly.matrix(lambda P, u, cell: P * u, target, target, cells)
+    vectors = Space(target.dofmap, components, target.bases)
+    loads = assembly.vector(lambda V, cell: dot(V, as_vector(raw(cell.sample))), vectors, cells)
+    solve = Solver.for_masses().linear_solver(SPDSystem(target, np.arange(target.size), mass.real))
 
     def solved(load: Array) -> Array:
-        real = inverse(load.real.copy())
+        real = solve(load.real.copy())
         if not np.iscomplexobj(load):
             return real
-        return np.asarray(real + 1j * inverse(load.imag - mass.imag @ real))  # a complex step, to first order
+        return np.asarray(real + 1j * solve(load.imag - mass.imag @ real))  # a complex step, to first order
 
-    return Field(
-        target, np.column_stack([solved(load) for load in integrals.load(target, cells, raw, (components,)).T])
-    )
+    return Field(target, np.column_stack([solved(load) for load in loads.reshape(-1, components).T]))

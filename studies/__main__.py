@@ -1,3 +1,3 @@
-from studies.command_line import main
+from studies.app.command_line import main
 
 raise SystemExit(main())

@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from studies.support import meshes, methods
+from mixedfem.mesh import generators
+from studies.support import methods
 from studies.support.report import Report, chart, run
 
 MM = 1e-3
-POWER, H, AMBIENT = 1.5, 40, 25
-DIE, PACKAGE, PITCH = 3.375, 6, 1.5
+POWER = 1.5
+H = 40
+AMBIENT = 25
+DIE = 3.375
+PACKAGE = 6
+PITCH = 1.5
 ACROSS = (0, *np.arange(0.375, PACKAGE, PITCH / 2), PACKAGE, 8, 11, 15)
 HEIGHTS = (0, 0.75, 1.5, 1.55, 2.05, 2.55, 2.6, 2.95, 3.35, 3.65)
 CONDUCTIVITY: dict[str, Any] = {
@@ -44,9 +49,10 @@ def package(fineness: int) -> mf.Mesh:
     across, up = (
         np.append(np.array(ends)[:-1, None] + np.outer(np.diff(ends), cuts), ends[-1]) for ends in (ACROSS, HEIGHTS)
     )
-    block = meshes.grid(across, across, up, order=1)
+    block = generators.grid(across, across, up, order=1)
     x, y, z = block.cell_centres().T
-    out, layer = np.maximum(x, y), np.searchsorted(HEIGHTS, z) - 1
+    out = np.maximum(x, y)
+    layer = np.searchsorted(HEIGHTS, z) - 1
     names = np.array(["board", "board", "mask", "underfill", "substrate", "attach", "die", "mould", "lid"])[layer]
     in_a_ball = (np.abs(x % PITCH - PITCH / 2) < PITCH / 4) & (np.abs(y % PITCH - PITCH / 2) < PITCH / 4)
     names[in_a_ball & (out < PACKAGE) & np.isin(layer, (2, 3))] = "solder"
@@ -67,7 +73,9 @@ def problem(fineness: int) -> mf.Problem:
 def main(report: Report) -> None:
     """A ball grid array, checked by heat balance, by refinement, mixed against primal, and against scikit-fem."""
     report.erratum("Grisham gives no dimensions or properties for his package: this one is invented, and plausible.")
-    sizes, rows, solutions = report.choose(quick=(1, 2), default=(1, 2, 3, 4), full=(1, 2, 4, 6)), [], {}
+    sizes = report.choose(quick=(1, 2), default=(1, 2, 3, 4), full=(1, 2, 4, 6))
+    rows = []
+    solutions = {}
     cases = [(n, method) for n, method in product(sizes, METHODS) if method != "H20" or n < sizes[-1]]
     for n, method in report.progress(cases, "solving"):
         solution = solutions[method] = methods.solve(problem(n), *METHODS[method])
@@ -80,7 +88,8 @@ def main(report: Report) -> None:
     report.table("refinement", caption, rows)
 
     rise = {(row["method"], row["fineness"]): row["mean T of the die"] - AMBIENT for row in rows}
-    (*_, before, last), jump = sizes, {row["method"]: row["jump"] for row in rows}
+    (*_, before, last) = sizes
+    jump = {row["method"]: row["jump"] for row in rows}
     true_jump = CONDUCTIVITY["solder"] / CONDUCTIVITY["underfill"]
     report.check("H8 against scikit-fem: highest T", rows[0]["highest T"], SCIKIT_FEM, rel=1e-8)
     report.check("HC8/27 against H8: rise of the die", rise["HC8/27", last], rise["H8", last], rel=0.01)

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
+from mixedfem.mesh import generators
 from mixedfem.tensors import Array
-from studies.support import meshes, methods
+from studies.support import methods
 from studies.support.report import Report, chart, run
 
-BORE, RADIUS, HEIGHT, INSIDE, OUTSIDE, STEEL, CERAMIC = 0.005, 0.1, 0.1, 500, 1000, 25, 1
+BORE = 0.005
+RADIUS = 0.1
+HEIGHT = 0.1
+INSIDE = 500
+OUTSIDE = 1000
+STEEL = 25
+CERAMIC = 1
 CELLS = {1e-2: 120, 1e-3: 160, 1e-4: 192, 1e-5: 248, 1e-6: 384}
 """The paper's number of cells for each thickness of the coating."""
 ELEMENTS = ("HC8/9", "HC20/21", "HC8/27", "H8")
@@ -46,7 +53,7 @@ def allowed_error(thickness: float, around: int) -> float:
 def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.Problem:
     """The paper's cells, "curved" or "straight"; or "refined", which is curved with twice the layers."""
     levels = radii(thickness, CELLS[thickness] // (4 if geometry == "refined" else 8))
-    mesh = meshes.serendipity(meshes.ring_quarter(levels, around, [0, HEIGHT]))
+    mesh = generators.serendipity(generators.ring_quarter(levels, around, [0, HEIGHT]))
     # A cell's vertices lie on true circles, but its centre can be many thicknesses off.
     inner_radius = np.hypot(*mesh.points[mesh.blocks[0].vertices, :2].T).min(axis=0)
     ceramic = np.flatnonzero(inner_radius > RADIUS - 0.55 * thickness)
@@ -61,7 +68,8 @@ def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.P
 
 def measure(element: str, geometry: str, thickness: float, around: int) -> dict[str, Any]:
     solution = methods.solve(problem(thickness, geometry, around), element, "continuous")
-    diagonal, middle = np.array([0.5**0.5, 0.5**0.5, 0]), np.array([0, 0, HEIGHT / 2])
+    diagonal = np.array([0.5**0.5, 0.5**0.5, 0])
+    middle = np.array([0, 0, HEIGHT / 2])
     between = float(solution.temperature((RADIUS - thickness / 2) * diagonal + middle))
     flux = float(-solution.flux(RADIUS * diagonal + middle) @ diagonal)
     drop, true_flux = exact(thickness)
@@ -96,7 +104,8 @@ def main(report: Report) -> None:
     panels = [("t", y, {"geometry": g}) for y, g in product(("drop error [%]", "q error [%]"), geometries)]
     report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
     for row in (row for row in rows if row["geometry"] == "refined"):
-        name, (drop, flux) = f"{row['element']}, t = {row['t']:g}", exact(row["t"])
+        name = f"{row['element']}, t = {row['t']:g}"
+        (drop, flux) = exact(row["t"])
         allowed = allowed_error(row["t"], around) * drop
         report.compare(f"{name}: T1", row["T1"], OUTSIDE - drop, within=allowed)
         if row["element"] == "HC20/21":

@@ -6,15 +6,22 @@ import numpy as np
 
 import mixedfem as mf
 import transient
+from mixedfem.mesh import generators
 from mixedfem.tensors import Array
 from primal import elasticity as el
-from studies.support import meshes
 from studies.support.report import Report, run
 
-YOUNG, POISSON, EXPANSION, DENSITY = 210e9, 0.3, 2.3e-4, 7800
+YOUNG = 210e9
+POISSON = 0.3
+EXPANSION = 2.3e-4
+DENSITY = 7800
 STEEL = {"all": el.Material(YOUNG, POISSON, expansion=EXPANSION, density=DENSITY)}
-BORE, RIM, RISE = 0.1, 0.2, 10
-LENGTH, WIDTH, DEPTH = 1, 0.04, 0.02
+BORE = 0.1
+RIM = 0.2
+RISE = 10
+LENGTH = 1
+WIDTH = 0.04
+DEPTH = 0.02
 
 
 def le10(n: int) -> el.Solution:
@@ -24,7 +31,7 @@ def le10(n: int) -> el.Solution:
         return (2 + 1.25 * out) * np.cos(angle), (1 + 1.75 * out) * np.sin(angle), z
 
     levels = (np.linspace(0, 1, 2 * n + 1) ** 1.5, np.pi / 2 * np.linspace(0, 1, 3 * n + 1) ** 1.5)
-    mesh = meshes.grid(*levels, np.linspace(-0.3, 0.3, 2 * n + 1)).mapped(to_plate)
+    mesh = generators.grid(*levels, np.linspace(-0.3, 0.3, 2 * n + 1)).mapped(to_plate)
     rim = [el.Displacement(x=0, y=0), el.Displacement(z=0, where="abs(z) < 1e-9")]
     boundaries: Any = {"ymin": el.Symmetry(), "ymax": el.Symmetry(), "xmax": rim, "zmax": el.Pressure(1e6)}
     return el.solve(el.Problem(mesh, STEEL, boundaries), "H20")
@@ -46,13 +53,13 @@ def le11(n: int) -> el.Solution:
 
     levels = (np.linspace(0, 1, n + 1) ** 1.5, np.linspace(0, np.pi / 2, 2 * n + 1), np.linspace(0, 3, 6 * n + 1))
     boundaries = dict.fromkeys(("ymin", "ymax", "zmin", "zmax"), el.Symmetry())
-    mesh = meshes.grid(*levels).mapped(to_solid)
+    mesh = generators.grid(*levels).mapped(to_solid)
     return el.solve(el.Problem(mesh, STEEL, boundaries, temperature="hypot(x, y) + z", reference_temperature=0), "H20")
 
 
 def cylinder(n: int) -> el.Solution:
     """In plane strain, with its bore hotter than its rim. The temperature comes from the mixed element."""
-    mesh = meshes.ring_quarter(np.geomspace(BORE, RIM, 4 * n + 1), 4 * n, [0, 0.01])
+    mesh = generators.ring_quarter(np.geomspace(BORE, RIM, 4 * n + 1), 4 * n, [0, 0.01])
     ends = {"inner": mf.Temperature(RISE), "outer": mf.Temperature(0)}
     heat = mf.solve(mf.Problem(mesh, {"all": mf.Material(50)}, ends), "HC8/27")
     planes = dict.fromkeys(("start", "end", "bottom", "top"), el.Symmetry())
@@ -76,7 +83,10 @@ def main(report: Report) -> None:
     beam_theory = 1.87510407**2 / (2 * np.pi * LENGTH**2) * DEPTH * (YOUNG / (12 * DENSITY)) ** 0.5
     rows = []
     for n in report.progress(report.choose(quick=(4,), default=(1, 2, 3, 4), full=(1, 2, 4, 8)), "meshes"):
-        plate, vessel, tube, (mode,) = le10(n), le11(n), cylinder(n), cantilever(n).modes(1)
+        plate = le10(n)
+        vessel = le11(n)
+        tube = cylinder(n)
+        (mode,) = cantilever(n).modes(1)
         found = {
             "LE10: σyy at D [MPa]": plate.stress((2, 0, 0.3))[1] / 1e6,
             "LE11: σzz at A [MPa]": vessel.stress((1, 0, 0))[2] / 1e6,
@@ -96,7 +106,8 @@ def main(report: Report) -> None:
     )
     report.figure("mode", "The cantilever's first mode.", mode.plot("displacement"))
 
-    tip, steps = {"tip": (LENGTH, WIDTH / 2, DEPTH / 2)}, report.choose(quick=40, default=200)
+    tip = {"tip": (LENGTH, WIDTH / 2, DEPTH / 2)}
+    steps = report.choose(quick=40, default=200)
     motion = transient.vibrate(cantilever(1), 2 / beam_theory, steps, velocity=(0, 0, "x**2"), probes=tip)
     energy = motion.kinetic_energy + motion.strain_energy
     report.check("the energy of the ringing cantilever: its drift", np.ptp(energy) / energy[0], 0, within=1e-8)

@@ -8,12 +8,17 @@ from scipy.special import ive
 
 import mixedfem as mf
 import primal
-from mixedfem.plots import figures, views
-from studies.support import meshes, methods
+from mixedfem.io.plots import figures, views
+from mixedfem.mesh import generators
+from studies.support import methods
 from studies.support.report import Report, chart, run
 from studies.support.terminal import Row
 
-RADIUS, HEIGHT, STRIP_FROM, CONDUCTIVITY, INWARD = 0.1, 0.05, 0.03, 52, 5e5
+RADIUS = 0.1
+HEIGHT = 0.05
+STRIP_FROM = 0.03
+CONDUCTIVITY = 52
+INWARD = 5e5
 POINTS = {"E": (RADIUS, STRIP_FROM), "top rim": (RADIUS, HEIGHT), "top centre": (0, HEIGHT)}
 TARGET = 213.6
 ELEMENTS = ("H8", "HC8/9", "HC8/20", "HC8/27", "H20", "HC20/39")
@@ -29,7 +34,7 @@ def exact(r: float, z: float) -> float:
 
 def problem(n: int, layers: int, enforce: bool = False) -> mf.Problem:
     """3n² cells in each layer; `layers` is a multiple of 5, so that the strip begins at a node."""
-    mesh = meshes.cylinder_quarter(RADIUS, n, np.linspace(0, HEIGHT, layers + 1), grading=1.6)
+    mesh = generators.cylinder_quarter(RADIUS, n, np.linspace(0, HEIGHT, layers + 1), grading=1.6)
     mesh = mesh.with_boundary(
         "strip", lambda x, y, z: (np.hypot(x, y) > 0.9999 * RADIUS) & (z > STRIP_FROM) & (z < HEIGHT)
     )
@@ -54,12 +59,14 @@ def flux_pictures(report: Report) -> None:
             "H8, raw": primal.solve(problem(n, layers), "H8"),
             "H8, averaged": primal.solve(problem(n, layers), "H8", flux="averaged"),
         }
-    figure, rows = figures.new_figure(11, 10.5), []
+    figure = figures.new_figure(11, 10.5)
+    rows = []
     top = np.linspace((0, 0, HEIGHT), (RADIUS, 0, HEIGHT), 200)
     for i, (name, solution) in enumerate(solutions.items()):
         axes = figure.add_subplot(3, 2, i + 1, title=name)
-        views.section(axes, solution._fields, "flux_z", ("y", 0), limits=(-7e5, 5e4))
-        leak, at_e = np.abs(solution.flux(top)[:, 2]).max(), solution.temperature((RADIUS, 0, STRIP_FROM))
+        views.section(axes, solution.fields, "flux_z", ("y", 0), limits=(-7e5, 5e4))
+        leak = np.abs(solution.flux(top)[:, 2]).max()
+        at_e = solution.temperature((RADIUS, 0, STRIP_FROM))
         rows.append({"flux": name, "largest |q_z| on the top [W/m²]": leak, "T(E)": float(at_e)})
         if "enforced" in name:
             report.check(f"{name}: q_z there", leak, 0, within=1e-6 * INWARD)
@@ -83,7 +90,8 @@ def main(report: Report) -> None:
     panels: list[tuple[str, str, Row]] = [("unknowns", f"error at {name} [%]", {}) for name in ("E", "top rim")]
     report.figure("refinement", "Errors under refinement.", chart(rows, "element", panels))
     for row, name in product(rows[-len(elements) :], POINTS):
-        value, tolerance = row[f"T({name})"], methods.tolerance(row["element"])
+        value = row[f"T({name})"]
+        tolerance = methods.tolerance(row["element"])
         paper = TARGET if name == "E" else None
         report.compare(f"{row['element']}: T({name})", value, converged[name], paper=paper, rel=tolerance)
     flux_pictures(report)

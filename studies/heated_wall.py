@@ -9,16 +9,29 @@ import transient
 from studies.support import methods, slabs
 from studies.support.report import Report, chart, run
 
-THICKNESS, SOURCE, K, DENSITY, SPECIFIC_HEAT = 0.005, 5e7, 19, 7800, 460
-H_LEFT, LEFT, H_RIGHT, RIGHT = 400, 120, 500, 20
-INITIAL, END, E, TARGET = 100, 9.0, 0.002, 190.7033
+THICKNESS = 0.005
+SOURCE = 5e7
+K = 19
+DENSITY = 7800
+SPECIFIC_HEAT = 460
+H_LEFT = 400
+LEFT = 120
+H_RIGHT = 500
+RIGHT = 20
+INITIAL = 100
+END = 9.0
+E = 0.002
+TARGET = 190.7033
 
 
 def exact() -> float:
     """The steady parabola, and what is left of the difference from it."""
-    left, right, bend = H_LEFT * THICKNESS / K, H_RIGHT * THICKNESS / K, -SOURCE * THICKNESS**2 / (2 * K)
+    left = H_LEFT * THICKNESS / K
+    right = H_RIGHT * THICKNESS / K
+    bend = -SOURCE * THICKNESS**2 / (2 * K)
     line = np.linalg.solve([[left, -1], [right, 1 + right]], [left * LEFT, right * RIGHT - bend * (2 + right)])
-    steady, fourier = np.polynomial.Polynomial([*line, bend]), K * END / (DENSITY * SPECIFIC_HEAT * THICKNESS**2)
+    steady = np.polynomial.Polynomial([*line, bend])
+    fourier = K * END / (DENSITY * SPECIFIC_HEAT * THICKNESS**2)
     return float(steady(E / THICKNESS)) + slabs.decay(INITIAL - steady, left, right, E / THICKNESS, fourier)
 
 
@@ -47,7 +60,8 @@ def main(report: Report) -> None:
         "The paper prints f = 19 and gives neither the thickness nor the point E. With f = 5e7, a thickness of 0.005 "
         "and E at 0.002, a six-node difference scheme gives its target, which holds 0.225 K of that scheme's error."
     )
-    converged, elements = exact(), ("HC8/9", "HC8/15", "H8", "HC20/39")
+    converged = exact()
+    elements = ("HC8/9", "HC8/15", "H8", "HC20/39")
     counts = report.choose(quick=(5, 20), default=(1, 2, 5, 10, 20, 50, 100))
     rows = []
     for scheme, element, steps in report.progress(product(("backward-euler", "sdirk2"), elements, counts), "steps"):

@@ -13,15 +13,17 @@ from scipy.sparse import block_array
 from scipy.sparse.linalg import splu
 
 import mixedfem as mf
+from mixedfem.mesh import generators
 from mixedfem.tensors import Array
-from studies.support import meshes, methods
+from studies.support import methods
 from studies.support.report import Report, chart, run
 
 ELEMENTS = ("H8", "HC8/8", "HC8/9", "HC8/15", "HC8/20", "HC8/27", "H20", "HC20/20", "HC20/21", "HC20/27", "HC20/39")
 SOME = ("H8", "HC8/9", "HC8/27", "H20")
 """Enough to show what straight sides and radial refinement do, since that is much the same for all."""
 TARGETS = (25.06, 17.84, 13.16)
-INSIDE, OUTSIDE = 70.0, -9.0
+INSIDE = 70.0
+OUTSIDE = -9.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Sphere:
 
     def mesh(self, n: int, layers: Sequence[int], patches: int = 3) -> mf.Mesh:
         """One octant, with n × n cells in each of its patches, and so many layers in each material."""
-        mesh = meshes.sphere_octant(n, meshes.divided(self.radii, layers), patches)
+        mesh = generators.sphere_octant(n, generators.divided(self.radii, layers), patches)
         return mesh.with_region("inner", lambda x, y, z: x * x + y * y + z * z < self.radii[1] ** 2)
 
     def problem(self, mesh: mf.Mesh) -> mf.Problem:
@@ -72,7 +74,9 @@ SPHERE = Sphere()
 def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: int = 3) -> mf.Problem:
     """Curved cells have 27 nodes under a linear temperature, and its own 20 under a quadratic one."""
     mesh = SPHERE.mesh(grid[0], grid[1:], patches)
-    return SPHERE.problem(mesh.linear() if geometry == "straight" else meshes.serendipity(mesh) if quadratic else mesh)
+    return SPHERE.problem(
+        mesh.linear() if geometry == "straight" else generators.serendipity(mesh) if quadratic else mesh
+    )
 
 
 @cache
@@ -133,7 +137,8 @@ def solver_times(grid: tuple[int, ...]) -> list[dict[str, Any]]:
         ).max()
     rows = []
     for name, solver in solvers.items():
-        start, hottest = time.perf_counter(), solver()
+        start = time.perf_counter()
+        hottest = solver()
         rows.append(
             {"solver": name, "unknowns": unknowns, "seconds": time.perf_counter() - start, "highest T": hottest}
         )

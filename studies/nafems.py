@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 import mixedfem as mf
 import transient
-from mixedfem.physics.conditions import STEFAN_BOLTZMANN
-from studies.support import meshes, methods, slabs
+from mixedfem.heat.weak_form import STEFAN_BOLTZMANN
+from mixedfem.mesh import generators
+from studies.support import methods, slabs
 from studies.support.report import Report, run
 
 
@@ -43,7 +44,8 @@ def t3(element: str, n: int) -> Iterator[Finding]:
     )
     final = transient.march(system, 0, 32, 8 * n, scheme="sdirk2").final
 
-    m, omega = np.arange(1, 5000), np.pi / 40
+    m = np.arange(1, 5000)
+    omega = np.pi / 40
     rate = 35 / (7200 * 440.5) * (m * np.pi / 0.1) ** 2
     lag = omega * (rate * (np.cos(32 * omega) - np.exp(-32 * rate)) + omega * np.sin(32 * omega)) / (rate**2 + omega**2)
     exact = 80 * np.sin(32 * omega) + 200 * np.sum((-1.0) ** m / (m * np.pi) * lag * np.sin(0.8 * m * np.pi))
@@ -56,7 +58,7 @@ def t4(element: str, n: int) -> Iterator[Finding]:
     y = np.append(0.2 * np.linspace(0, 1, 5 * n + 1) ** 2, np.linspace(0.2, 1, 5 * n + 1)[1:])
     boundaries = {"ymin": mf.Temperature(100), "xmax": mf.Convection(750, 0), "ymax": mf.Convection(750, 0)}
     solution = methods.solve(
-        mf.Problem(meshes.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
+        mf.Problem(generators.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
     )
 
     beta = 750 / 52
@@ -85,7 +87,8 @@ def ttlv301(element: str, n: int) -> Iterator[Finding]:
 def main(report: Report) -> None:
     """Radiation, a varying boundary temperature, convection and a thermal shock, against closed forms and series."""
     elements = report.choose(quick=("HC8/27", "H20"), default=("H8", "HC8/27", "H20", "HC20/39"))
-    sizes, rows = report.choose(quick=(2,), default=(1, 2, 3), full=(1, 2, 3, 4)), []
+    sizes = report.choose(quick=(2,), default=(1, 2, 3), full=(1, 2, 3, 4))
+    rows = []
     for case, element, n in report.progress(product((t2, t3, t4, ttlv301), elements, sizes), "benchmarks"):
         with report.expecting("at t = "):
             findings = list(case(element, n))

@@ -8,9 +8,17 @@ import transient
 from studies.support import methods, slabs
 from studies.support.report import Report, chart, run
 
-A, B, LENGTH = 0.0508, 0.0254, 0.008382
-KX, KY, DENSITY, SPECIFIC_HEAT = 34.614, 6.237, 6407.38, 37.719
-H, AMBIENT, INITIAL, END = 1362.71, 37.78, 260, 3.0
+A = 0.0508
+B = 0.0254
+LENGTH = 0.008382
+KX = 34.614
+KY = 6.237
+DENSITY = 6407.38
+SPECIFIC_HEAT = 37.719
+H = 1362.71
+AMBIENT = 37.78
+INITIAL = 260
+END = 3.0
 CORNERS = {"(0,0)": (0, 0, 0), "(a,0)": (A, 0, 0), "(a,b)": (A, B, 0), "(0,b)": (0, B, 0)}
 TARGETS = {"(0,0)": 237.50, "(a,0)": 137.22, "(a,b)": 65.98, "(0,b)": 94.44}
 
@@ -76,7 +84,8 @@ def main(report: Report) -> None:
         label, x = ("scheme", "steps") if name == "time" else ("element", "cells across")
         report.figure(name, f"Errors under refinement in {name}.", chart(rows, label, [(x, e, {}) for e in errors]))
     for row in rows:
-        element, n = row["element"], row["cells across"]
+        element = row["element"]
+        n = row["cells across"]
         largest = max(row[f"error at {corner} [K]"] for corner in CORNERS)
         report.check(
             f"{element}, {n} cells across: the largest error", largest, 0, within=allowed_error(element, n, 40)

@@ -10,27 +10,31 @@ from scipy.spatial import ConvexHull
 
 import mixedfem as mf
 import primal
-from mixedfem.discrete.fields import Fields
-from mixedfem.files import tecplot
-from mixedfem.files.atomic import write_text
-from mixedfem.plots import figures, views
+from mixedfem.fem.fields import Fields
+from mixedfem.io import tecplot
+from mixedfem.io.atomic import write_text
+from mixedfem.io.plots import figures, views
 from mixedfem.tensors import Array
 from studies.support.report import Report, run
 
-SPEED, FAR = 10.0, 15.0
-SPHERE, FAR_FIELD = "1", "2"
+SPEED = 10.0
+FAR = 15.0
+SPHERE = "1"
+FAR_FIELD = "2"
 
 
 def write_grid(path: Path, n: int) -> None:
     """n points on the unit sphere, repeated on growing shells: prisms out to r = 1.5, and tetrahedra beyond."""
-    height, turn = 1 - (2 * np.arange(n) + 1) / n, np.pi * (3 - 5**0.5) * np.arange(n)
+    height = 1 - (2 * np.arange(n) + 1) / n
+    turn = np.pi * (3 - 5**0.5) * np.arange(n)
     surface = np.column_stack([height, *np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)]])
     triangles = np.sort(ConvexHull(surface).simplices, axis=1)  # so that neighbours cut their common face alike
     inward = np.linalg.det(surface[triangles])[:, None] < 0
     growth = np.sinh(np.linspace(0, 3, round(0.4 * n**0.5) + 1))
     radii = FAR ** (growth / growth[-1])
 
-    prisms, tetrahedra = [], []
+    prisms = []
+    tetrahedra = []
     for layer, radius in enumerate(radii[1:]):
         six = np.hstack([triangles + n * layer, triangles + n * (layer + 1)])
         if radius < 1.5:
@@ -38,7 +42,8 @@ def write_grid(path: Path, n: int) -> None:
         else:
             tetrahedra += [np.where(inward, six[:, [a, c, b, d]], six[:, [a, b, c, d]]) for a, b, c, d in _THIRDS]
     faces = np.vstack([triangles, triangles + n * (len(radii) - 1)])
-    points, solids = np.vstack([radius * surface for radius in radii]), [np.vstack(tetrahedra), np.vstack(prisms)]
+    points = np.vstack([radius * surface for radius in radii])
+    solids = [np.vstack(tetrahedra), np.vstack(prisms)]
     text = io.StringIO()
     print(len(points), len(faces), 0, len(solids[0]), 0, len(solids[1]), 0, file=text)
     np.savetxt(text, points)
@@ -52,7 +57,8 @@ _THIRDS = ((0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5))
 
 def on_sphere(polar: Array) -> Array:
     """(angles from upstream, 36 round the axis, 3)."""
-    polar, turn = np.radians(polar)[:, None], np.radians(np.arange(0, 360, 10))
+    polar = np.radians(polar)[:, None]
+    turn = np.radians(np.arange(0, 360, 10))
     return np.stack(np.broadcast_arrays(-np.cos(polar), np.sin(polar) * np.cos(turn), np.sin(polar) * np.sin(turn)), -1)
 
 
@@ -62,24 +68,27 @@ def speeds(solution: mf.Solution, polar: Array) -> Array:
 
 
 def as_flow(solution: mf.Solution) -> Fields:
-    potential, velocity = solution._fields.named.values()
+    potential, velocity = solution.fields.named.values()
     named = {"potential": replace(potential, unit="m²/s"), "velocity": replace(velocity, unit="m/s")}
-    return replace(solution._fields, named=named)
+    return replace(solution.fields, named=named)
 
 
 def main(report: Report) -> None:
-    """Flow past a sphere on prism layers and tetrahedra, from .ugrid to Tecplot, against the closed form."""
-    polar, rows = np.arange(0, 181, 5), list[dict[str, Any]]()
+    """FluxField past a sphere on prism layers and tetrahedra, from .ugrid to Tecplot, against the closed form."""
+    polar = np.arange(0, 181, 5)
+    rows = list[dict[str, Any]]()
     exact = 1.5 * SPEED * np.sin(np.radians(polar))
     for n in report.progress(report.choose(quick=(600,), default=(150, 600, 1500), full=(150, 600, 2400)), "meshes"):
         write_grid(report.out / "sphere.ugrid", n)
         conditions = {SPHERE: mf.Flux(0, enforce=True), FAR_FIELD: mf.Temperature(f"-{SPEED} * x")}
         problem = mf.Problem(mf.read_mesh(report.out / "sphere.ugrid"), {"all": mf.Material(1)}, conditions)
-        mixed, plain = mf.solve(problem), primal.solve(problem)
+        mixed = mf.solve(problem)
+        plain = primal.solve(problem)
         solutions = {"mixed": mixed, "primal, raw": plain, "primal, projected": plain.recovered("projected")}
         found = {method: speeds(solution, polar) for method, solution in solutions.items()}
         for method, speed in found.items():
-            equator, pressure_error = speed[polar == 90], (speed**2 - exact[:, None] ** 2) / SPEED**2
+            equator = speed[polar == 90]
+            pressure_error = (speed**2 - exact[:, None] ** 2) / SPEED**2
             row = {"method": method, "cells": problem.mesh.n_cells, "unknowns": solutions[method].statistics.unknowns}
             row |= {"equator: mean": equator.mean(), "least": equator.min(), "greatest": equator.max()}
             rows.append(row | {"largest Cp error": np.abs(pressure_error).max()})
@@ -94,7 +103,8 @@ def main(report: Report) -> None:
         report.compare(f"{mixed.statistics.element}: speed, {column}", finest[column], 1.5 * SPEED, rel=share * allowed)
     report.check("the pressure coefficient", finest["largest Cp error"], 0, within=4.5 * allowed)
 
-    flow, figure = as_flow(mixed), figures.new_figure(7.5, 5.5)
+    flow = as_flow(mixed)
+    figure = figures.new_figure(7.5, 5.5)
     tecplot.write(report.out / "sphere.dat", flow)
     views.section(figure.add_subplot(), flow, "velocity_x", ("z", 0), streamlines=True, window=[(-3, -2), (3, 2)])
     report.figure("slice", "The velocity along x, with streamlines. The whole field is in sphere.dat.", figure)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
+from mixedfem.mesh import generators
 from studies.hollow_sphere import SPHERE, Sphere
-from studies.support import meshes, methods
+from studies.support import methods
 from studies.support.report import Report, chart, run
 
 PARAMETERS = {"k_inner": 40.0, "k_outer": 20.0, "h_inner": 150.0, "h_outer": 200.0, "inner_radius": 0.30}
@@ -22,7 +23,8 @@ def sphere(inner_radius: Any, **properties: Any) -> Sphere:
 
 def system(element: str, mesh: mf.Mesh, **parameters: Any) -> mf.System:
     """A change of the inner radius stretches the inner layer alone."""
-    (a, b, _), changed = SPHERE.radii, sphere(**parameters)
+    (a, b, _) = SPHERE.radii
+    changed = sphere(**parameters)
 
     def stretched(*x: Any) -> Any:
         r = np.linalg.norm(x, axis=0)
@@ -48,7 +50,8 @@ def central(function: Any, name: str, step: float) -> Any:
 
 def main(report: Report) -> None:
     """Derivatives of a heat flow, a probe and a mean temperature with respect to properties and a radius."""
-    mesh, rows = meshes.serendipity(SPHERE.mesh(report.choose(quick=4, default=6, full=10), (4, 4))), []
+    mesh = generators.serendipity(SPHERE.mesh(report.choose(quick=4, default=6, full=10), (4, 4)))
+    rows = []
     for element in report.progress(
         report.choose(quick=("H20", "HC8/27"), default=("H20", "HC8/27", "HC20/39")), "sphere"
     ):
@@ -59,7 +62,8 @@ def main(report: Report) -> None:
                 report.check(f"{element}: d({result})/d({name})", value, exact, rel=0.01)
     report.table("derivatives", "Each from one more solve with the same factorisation or preconditioner.", rows, 5)
 
-    coarse, name = partial(system, "HC8/27", SPHERE.mesh(2, (1, 1))), "inner_radius"
+    coarse = partial(system, "HC8/27", SPHERE.mesh(2, (1, 1)))
+    name = "inner_radius"
 
     def solved(**parameters: float) -> float:
         return float(results(coarse(**parameters).solve())[0])

@@ -3,7 +3,7 @@
 import infsup
 import mixedfem as mf
 from infsup.spectrum import inertia
-from mixedfem.plots import figures
+from mixedfem.io.plots import figures
 from studies.support.report import Report, run
 
 # As printed in Tables 1 to 3 of Mijuca, Žiberna and Medjo (2006). They give every temperature eigenvalue (here with
@@ -46,7 +46,8 @@ def main(report: Report) -> None:
     spectra = {element: infsup.element_spectrum(element) for element in COUNTS}
     rows = []
     for element, (n_t, n_q) in COUNTS.items():
-        pair, signs = mf.element(element), inertia(spectra[element])
+        pair = mf.element(element)
+        signs = inertia(spectra[element])
         ours = len(pair.temperature), 3 * len(pair.flux)
         rows.append(
             {"element": element, "n_T": ours[0], "n_T, paper": n_t, "n_q": ours[1], "n_q, paper": n_q}

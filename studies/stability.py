@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 import infsup
-from mixedfem.plots import figures, views
+from mixedfem.io.plots import figures, views
 from studies.support import methods
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run
@@ -79,7 +79,8 @@ def papers_cases(report: Report) -> None:
 
 
 def thin_plates(report: Report) -> None:
-    n, elements = report.choose(quick=4, default=10), report.choose(quick=PAPERS[:3], default=(*PAPERS, "HC20/39"))
+    n = report.choose(quick=4, default=10)
+    elements = report.choose(quick=PAPERS[:3], default=(*PAPERS, "HC20/39"))
     rows: list[dict[str, Any]] = [
         {"element": e} | {f"t = {t:g}": plate(thickness=t).gammas(e, [n])[0] for t in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)}
         for e in report.progress(elements, "thin plates")
@@ -100,7 +101,8 @@ def thin_plates(report: Report) -> None:
 
 def beyond_the_paper(report: Report) -> None:
     if report.quick:
-        sequences, elements = [(block(), (2, 3, 4))], ["TC4/10", "WC6/18"]
+        sequences = [(block(), (2, 3, 4))]
+        elements = ["TC4/10", "WC6/18"]
     else:
         sequences = [
             (scenario, (4, 6, 8)) for scenario in (block(), block("moderately distorted"), plate(), half_cylinder())
@@ -139,7 +141,7 @@ def main(report: Report) -> None:
     for i, element in enumerate(("HC8/9", "HC8/27")):
         (mode,) = infsup.worst_modes(block().system(element, report.choose(quick=4, default=6)))
         axes = figure.add_subplot(1, 2, i + 1, title=f"{element}: γ = {mode.gamma:.3f}")
-        views.section(axes, mode._fields, None, ("y", 0.5))
+        views.section(axes, mode.fields, None, ("y", 0.5))
     report.figure(
         "worst_modes", "The worst modes, on the plane y = 0.5. The flux of HC8/9 hardly feels a chequerboard.", figure
     )

@@ -7,8 +7,8 @@ import pytest
 
 import mixedfem as mf
 import primal
-from infsup.meshes import distorted, scrambled
-from mixedfem.elements import PAIRS
+from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.reference.elements import PAIRS
 from primal.elements import ELEMENTS
 
 ROOT = Path(__file__).parents[1]

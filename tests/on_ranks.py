@@ -9,7 +9,8 @@ import numpy as np
 
 import mixedfem as mf
 import transient
-from mixedfem.parallel.mpi import world
+from examples.perfusion import tissue
+from mixedfem.parallel.launch import world
 from tests.models import assemble, awkward_box, busy_problem, inside, yardstick
 
 POINTS = np.vstack([inside(12), [[0.5, 0.5, 0.5], [0, 0, 0], [1, 0.5, 1]]])
@@ -68,6 +69,18 @@ def refused(solver):
         return {"message": [str(error)]}
 
 
+def warming_tissue(solver):
+    return findings(transient.march(assemble(perfused(), "H8"), 20, 600, 3, solver=solver).final)
+
+
+def perfused():
+    slab = tissue()
+    cube = mf.box((6, 2, 2))
+    return mf.Problem(
+        cube, {"all": mf.Material(500, density=1e3, specific_heat=4e3)}, slab.boundaries, terms=slab.terms
+    )
+
+
 def thin_plate():
     mesh = mf.box((10, 10, 10), (1, 1, 0.01))
     return mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
@@ -88,6 +101,8 @@ CASES = {
     "transient": marched("HC8/27", steps=3, scheme="crank-nicolson"),
     "adaptive, primal": marched("H8", steps=2, tolerance=0.05, flux="averaged"),
     "undershoot": undershoot,
+    "own term": steady(perfused, "HC8/27"),
+    "own term, in time": warming_tissue,
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
-from studies.command_line import EXAMPLE, main
+from studies.app.command_line import EXAMPLE, main
 from tests import decks
 from tests.models import OTHERS_MESHES, ROOT, needs_others_meshes
 
@@ -198,7 +198,7 @@ def test_the_example_in_the_help_runs_and_writes_the_usual_files(run, tmp_path):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, studies.command_line as c; c._parser().format_help(); assert 'numpy' not in sys.modules"
+    script = "import sys, studies.app.command_line as c; c._parser().format_help(); assert 'numpy' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0
 
 

@@ -11,7 +11,7 @@ import mixedfem as mf
 import primal
 import transient
 from primal import elasticity as el
-from studies.command_line import main
+from studies.app.command_line import main
 from tests import decks
 from tests.models import assemble, cold_box, shape_for, solve
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
-from studies.command_line import main
+from studies.app.command_line import main
 from tests import decks
 
 POINTS = [(x, y, z) for x in range(3) for y, z in ((0, 0), (1, 0), (1, 1), (0, 1))]

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from studies.command_line import main
+from studies.app.command_line import main
 from tests.models import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,18 +9,18 @@ from numpy.testing import assert_allclose
 import infsup
 import mixedfem as mf
 import primal
-from infsup.meshes import scrambled
 from infsup.spectrum import inertia
-from mixedfem.discrete.space import Field
-from mixedfem.elements import PAIRS
-from mixedfem.meshes.geometry import Sample
+from mixedfem.fem.space import Field, Space
+from mixedfem.mesh.distortion import scrambled
+from mixedfem.mesh.geometry import Sample
 from mixedfem.reference import gauss
+from mixedfem.reference.elements import PAIRS
 from mixedfem.reference.families import lagrange
-from mixedfem.reference.rules import Rule
+from mixedfem.reference.quadrature import Quadrature
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE
 from primal.elements import ELEMENTS
-from studies import element_report
-from studies.command_line import main
+from studies.app import element_report
+from studies.app.command_line import main
 from studies.support.scenarios import block
 from tests.models import EVERY_ELEMENT, ROOT, assemble, cold_box, shape_for
 
@@ -29,7 +29,7 @@ EXAMPLE = f"{ROOT / 'examples' / 'my_element.py'}:HC20_32"
 
 
 @pytest.mark.parametrize("shape", [HEXAHEDRON, WEDGE, TETRAHEDRON, PYRAMID])
-def test_gauss_rules(shape):
+def test_gauss_quadratures(shape):
     """Against SymPy's integral of ξ²η²ζ + ξ⁴ + ζ⁵ + 1."""
     limits = {
         HEXAHEDRON: [(xi, -1, 1), (eta, -1, 1), (zeta, -1, 1)],
@@ -66,7 +66,7 @@ def assert_continuous(space):
     for target, cell, reference, _ in mesh.locator.hits(points):
         (home,) = {b for b in mesh.blocks for c in cell if b.start <= c < b.cells.stop} or {mesh.blocks[0]}
         for i, value in zip(
-            target, field(Sample(mesh.points, home, cell - home.start, Rule(reference[:, None]))), strict=True
+            target, field(Sample(mesh.points, home, cell - home.start, Quadrature(reference[:, None]))), strict=True
         ):
             seen[i].append(value[0])
     assert_allclose(*np.array(seen).T, atol=1e-9)
@@ -75,8 +75,9 @@ def assert_continuous(space):
 @pytest.mark.parametrize("name", [*EVERY_ELEMENT, "HC8/27+WC6/18+PC5/14+TC4/10", "H20+W15+P13+T10"])
 def test_continuity_across_faces(name):
     system = assemble(cold_box(scrambled(mf.box((2, 2, 2), shape=shape_for(name)))), name)
-    for space in ("space", "flux_space", "own_flux_space")[: 3 if "/" in name else 1]:
-        assert_continuous(getattr(system, space))
+    for space in system.spaces.values():
+        assert_continuous(space)
+        assert_continuous(Space(space.dofmap))  # in the element's own basis
 
 
 def test_element_whose_faces_swap_functions_when_turned():
@@ -86,7 +87,7 @@ def test_element_whose_faces_swap_functions_when_turned():
     element = mf.Element("Q3", temperature=cubic, flux=cubic)
     mesh, exact = scrambled(mf.box((2, 2, 2))), "x**3 - 3 * x * y**2 + x * y * z"
     problem = mf.Problem(mesh, {"all": mf.Material(1)}, dict.fromkeys(mesh.boundaries, mf.Temperature(exact)))
-    assert_continuous(mf.assemble(problem, element).flux_space)
+    assert_continuous(mf.assemble(problem, element).spaces["q"])
     assert mf.solve(problem, element, solver="direct").temperature_error(exact) < 1e-11
     assert primal.solve(problem, element).temperature_error(exact) < 1e-11
 

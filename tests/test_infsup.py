@@ -6,7 +6,7 @@ import pytest
 import infsup
 import mixedfem as mf
 import primal
-from infsup.meshes import scrambled
+from mixedfem.mesh.distortion import scrambled
 from studies import stability
 from studies.support.scenarios import Scenario, block, plate
 from tests import kronecker

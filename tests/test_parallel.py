@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
-from mixedfem.meshes.partition import bisected
-from studies.command_line import main
+from mixedfem.parallel.partition import bisected
+from studies.app.command_line import main
 from tests import on_ranks
 from tests.models import ROOT, cold_box
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mixedfem as mf
 import primal
-from infsup.meshes import scrambled
+from mixedfem.mesh.distortion import scrambled
 from tests.models import (
     EVERY_ELEMENT,
     GRADIENT,

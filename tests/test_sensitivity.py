@@ -6,7 +6,7 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem.discrete import cellwise
+from mixedfem.fem import matrix_free
 from mixedfem.solvers import solver
 from primal.recovery import RECOVERIES
 from tests.models import assemble, shape_for
@@ -52,7 +52,7 @@ def test_against_central_differences(element, nonlinear):
 def test_neither_the_step_nor_the_solver_matters(options, monkeypatch):
     build = partial(system, "HC8/27", False)
     usual = mf.sensitivities(build, PARAMETERS, results)
-    monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0 if "solver" in options else 1e9)
+    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0 if "solver" in options else 1e9)
     for name, found in mf.sensitivities(build, PARAMETERS, results, **options).items():
         assert found == pytest.approx(usual[name], rel=1e-9)
 
@@ -115,7 +115,7 @@ def test_every_member_of_a_solution_against_a_finite_difference(member, element)
 
 def test_no_numerical_member_is_left_out_of_that():
     public = {name for name in dir(primal.PrimalSolution) if not name.startswith("_")}
-    assert public - {"plot", "write"} == set(MEMBERS)
+    assert public - {"mesh", "plot", "write"} == set(MEMBERS)
 
 
 def test_the_derivative_of_the_highest_temperature_and_of_a_norm():
@@ -127,3 +127,13 @@ def test_the_derivative_of_the_highest_temperature_and_of_a_norm():
     assert found["k"] == pytest.approx([-25, -25 / np.sqrt(3)])
     with pytest.warns(UserWarning, match="complex step in 'k' is lost"):
         assert mf.sensitivities(bar, {"k": 2}, lambda s: np.linalg.norm(s.flux((0, 0, 0))))["k"] == pytest.approx(1)
+
+
+def test_the_moving_edge_of_a_load_is_told_of():
+    def heated(length):
+        mesh = mf.box((4, 1, 1)).mapped(lambda x, y, z: (length * x, y, z))
+        material = mf.Material(1, source="where(x < 0.4, 1e3, 0)")
+        return mf.assemble(mf.Problem(mesh, {"all": material}, {"xmin": mf.Temperature(0)}))
+
+    with pytest.warns(UserWarning, match="seems to move the sharp edge"):  # the true derivative is 0
+        mf.sensitivities(heated, {"length": 1}, lambda solution: solution.heat_generated())

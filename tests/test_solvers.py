@@ -6,8 +6,8 @@ import pytest
 
 import mixedfem as mf
 import transient
-from mixedfem.discrete import cellwise
-from mixedfem.meshes import geometry
+from mixedfem.fem import matrix_free
+from mixedfem.mesh import geometry
 from mixedfem.solvers import krylov
 from studies import coated_shaft
 from tests.models import ROOT, assemble, assert_same, awkward_box, busy_problem, cold_box, shape_for, solve, yardstick
@@ -19,7 +19,7 @@ HYBRID = "HC8/27+WC6/18+PC5/14+TC4/10"
 def kernel(request, monkeypatch):
     """Small meshes are sent through the compiled kernel too, in chunks of a few cells."""
     if request.param == "compiled":
-        monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0)
+        monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
         monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 140)
 
 
@@ -45,7 +45,7 @@ def test_a_chunk_of_one_cell(conductivity, monkeypatch):
         awkward_box("HC8/27"), {"all": mf.Material(conductivity, source=1)}, {"xmin": mf.Temperature(0)}
     )
     formed = mf.solve(problem, solver="iterative")
-    monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
     compiled = mf.solve(problem, solver="iterative")
     assert compiled.statistics == formed.statistics
     assert_same(compiled, formed, 1e-9)
@@ -54,16 +54,16 @@ def test_a_chunk_of_one_cell(conductivity, monkeypatch):
 @pytest.mark.parametrize("threads", [1, 2, 4])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_threads_share_a_product_in_any_order_of_cells(threads, shuffled, monkeypatch):
-    monkeypatch.setattr(cellwise, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
     monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 140)
     monkeypatch.setattr("mixedfem.machine.threads", lambda: threads)
     rng, box = np.random.default_rng(0), mf.box((100, 2, 2))
     cells = rng.permutation(box.cells[0][1]) if shuffled else box.cells[0][1]
-    coupling = mf.assemble(mf.Problem(mf.Mesh(box.points, {"hex": cells}), {"all": mf.Material(1)})).coupling
-    for _ in range(2):  # the second finds the threads' vectors as the first left them
-        T, q = map(rng.standard_normal, coupling.formed.shape)
-        assert coupling.drive(T) == pytest.approx(coupling.formed.T @ T, abs=1e-13)
-        assert coupling.heat(q) == pytest.approx(coupling.formed @ q, abs=1e-13)
+    system = mf.assemble(mf.Problem(mf.Mesh(box.points, {"hex": cells}), {"all": mf.Material(1)}))
+    gradient = system.gradient.matrix(system.uniform(0, 0))
+    for matrix in [gradient, gradient.transposed()] * 2:  # the second finds the threads' vectors as the first left them
+        x = rng.standard_normal(matrix.shape[1])
+        assert matrix @ x == pytest.approx(matrix.formed @ x, abs=1e-13)
 
 
 @pytest.mark.parametrize("element", ["H8", "HC8/27"])

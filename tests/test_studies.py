@@ -15,10 +15,10 @@ from studies import (
     nafems,
     orthotropic_bar,
     potential_flow,
-    reproduce,
     stability,
 )
-from studies.command_line import main
+from studies.app import reproduce
+from studies.app.command_line import main
 from studies.support.report import Report
 
 

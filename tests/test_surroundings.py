@@ -12,7 +12,7 @@ from packaging.requirements import Requirement
 
 import mixedfem as mf
 from mixedfem import machine
-from studies.command_line import main
+from studies.app.command_line import main
 from tests.models import ROOT, assert_same, cold_box, solve, yardstick
 
 CASE = "mesh.box.cells = [2, 1, 1]\nmaterials.all.conductivity = 1\nboundaries.xmin.temperature = 7\n"
@@ -65,9 +65,9 @@ def test_the_kernel_runs_with_nowhere_to_cache_it():
         from numba.core import caching
         caching.CacheImpl._locator_classes = []
         import mixedfem as mf
-        from mixedfem.discrete import cellwise
+        from mixedfem.fem import matrix_free
         from tests.models import yardstick
-        cellwise.FORMED_UP_TO = 0
+        matrix_free.FORMED_UP_TO = 0
         print(mf.solve(yardstick(8), solver="iterative").temperature_range()[1])
     """
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True)

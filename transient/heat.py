@@ -1,16 +1,19 @@
 """Heat conduction in time."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Solution, System
-from mixedfem.discrete.fixed import warn_if_between_nodes
-from mixedfem.discrete.space import Field
 from mixedfem.errors import count, located, positive
-from mixedfem.physics.conditions import require_physical
+from mixedfem.fem.space import Field
+from mixedfem.heat import checks, solving
+from mixedfem.heat.conditions import require_physical
+from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from mixedfem.values import Value, ValueLike
@@ -19,10 +22,11 @@ from transient import schemes, stepping
 from transient.history import History
 from transient.loads import loads_of
 from transient.record import checked_span
-from transient.schemes import Instant
+from transient.schemes import Instant, Step
 from transient.undershoot import Watch
 
-_TOLERANCE, _LEAST_STEPS = 1e-3, 20
+_TOLERANCE = 1e-3
+_LEAST_STEPS = 20
 
 
 def march(
@@ -42,21 +46,52 @@ def march(
     solver: str = "auto",
     on_step: Callable[[Solution], object] | None = None,
 ) -> History:
-    """Solve ρc ∂T/∂t + div q = f from t = `start`, which is 0 unless it is given, to t = `end`.
+    """Solve ρc ∂T/∂t + div q = f through time.
 
-    `initial` is a value in x, y and z, a Solution, or "steady" for the steady state under the first loads.
+    Parameters
+    ----------
+    system : System
+        From `mixedfem.assemble` or `primal.assemble`.
+    initial : value, Solution or "steady"
+        The first temperature, in °C or K: a value in x, y and z; or the steady state under the first loads.
+    end : float
+        The last time on the clock, in s.
+    steps : int, optional
+        So many equal steps. With none, or with a `tolerance`, "sdirk2" chooses its own, none longer than these.
+    start : float, optional
+        The first time on the clock, in s; by default 0.
+    scheme : {"backward-euler", "crank-nicolson", "galerkin", "theta", "sdirk2"}, optional
+        By default the first for equal steps.
+    theta : float, optional
+        From 0.5 to 1, for the scheme "theta".
+    tolerance : float, optional
+        The error of each chosen step, as a fraction of the range of the temperature; by default 0.001.
+    probes : dict of str to point, optional
+        In m. The History keeps the fields at these.
+    series : str or path, optional
+        A .pvd file for ParaView, which gets each step as it is made.
+    every : int
+        The series gets one step in so many.
+    flux : {"raw", "averaged", "projected"}, optional
+        How a primal element's flux is recovered.
+    solver : {"auto", "direct", "iterative", "petsc"}
+        As in `mixedfem.solve`.
+    on_step : callable, optional
+        It is given each new Solution, to show progress or to keep more than the History does.
 
-    `scheme` is "backward-euler", "crank-nicolson", "galerkin", "theta" with a `theta`, or "sdirk2". They take `steps`
-    equal steps, by default the first. With a `tolerance`, or with no `steps`, "sdirk2" chooses its own. None is longer
-    than one of those equal steps, and the error of each is below that fraction of the range of the temperature.
+    Returns
+    -------
+    History
+        An error that stops the march has the steps before it as its `history`.
 
-    `probes` maps names to points. `series` is a .pvd file for ParaView, which gets every `every`-th step as it is
-    made. `on_step` is called with each new Solution, to show progress or to keep more than the History does.
-    `flux` is how a primal element's flux is recovered, as in `primal.solve`.
-    An error that stops the march has the steps before it as its `history`.
-
-    >>> history = march(system, initial=20, end=3.0, steps=40, probes={"tip": (0.08, 0, 0)})
-    >>> history.temperature("tip")
+    Examples
+    --------
+    >>> import mixedfem as mf, transient
+    >>> heated = mf.Material(conductivity=1, density=2, specific_heat=5, source=30)
+    >>> system = mf.assemble(mf.Problem(mf.box((1, 1, 1)), {"all": heated}))
+    >>> history = transient.march(system, initial=20, end=3.0, steps=3, probes={"middle": (0.5, 0.5, 0.5)})
+    >>> history.temperature("middle").round(6).tolist()
+    [20.0, 23.0, 26.0, 29.0]
     """
     if not isinstance(system, System):
         raise InputError(f"expected a system from mixedfem.assemble or primal.assemble, not {type(system).__name__}")
@@ -67,46 +102,70 @@ def march(
         raise InputError('give the number of steps, or choose the scheme "sdirk2", which alone takes a tolerance')
     if tolerance is not None and not 1e-10 <= positive(tolerance, "the tolerance") < 1:
         raise InputError(f"the tolerance must be from 1e-10 to below 1, not {tolerance}")
-    for part, properties in enumerate(system.problem.properties):
+    for part, material in enumerate(system.problem.materials.values()):
         with located(system.problem.material_name(part)):
-            properties.capacity.require_given()
-    system, solver = system.for_solver(solver)
-    with system.team.together("starting a march", system.element, end, steps):
-        method, history = Solver(solver, reused=True), History(system.problem.mesh, probes, series, every)
-        T = _initial_temperature(system, initial, start, solver)
-        now = Instant(system, system.state_at(T, start, method.for_masses()), start, is_first=True)
-        history._add_step(_recovered(system.solution(now.state, start, method), flux), 0.0, [])
-        system.warn_of_what_the_mesh_misses(T, start, storing=True)
-        loads = loads_of(system.problem.whole, start, end, sum(system.space.extremes(T)) / 2)
-    if steps is None or tolerance is not None:
-        longest = (end - start) / (steps or _LEAST_STEPS)
-        course = stepping.Adaptive(now, end, tolerance or _TOLERANCE, loads, method).steps(longest)
-    else:
-        times = stepping.equal_times(start, end, steps)
-        for load in loads:
-            load.warn_if_missed(
-                times, rule.quadrature, "Take more steps, or leave out steps and scheme to have them chosen"
-            )
-        course = stepping.equal(rule, now, times, method)
-    watch = Watch(now, chosen_steps=steps is None or tolerance is not None, keeps_fields=series is not None)
-    with history._recording():
-        for step in course:
-            stored = system.supply.stored(step.stage.before, step.end.T, step.stage.capacity_time)
-            parts = [
-                (
-                    weight * step.length,
-                    system.solution(at.state, at.time, method, stored / step.length, at.newton_steps),
-                )
-                for weight, at in step.instants
-            ]
-            parts[-1] = parts[-1][0], _recovered(parts[-1][1], flux)
-            history._add_step(parts[-1][1], system.space.integral(stored), parts)
-            watch.check(step, history._last("temperature"), is_last=step.end.time == end)
+            material.capacity.require_given()
+
+    system, method = system.for_solver(solver)
+    stepper = Solver(method, reused=True)
+    history = History(system.mesh, probes, series, every)
+    first = _first_instant(system, initial, start, end, steps, method)
+    history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
+    chosen_steps = steps is None or tolerance is not None
+    watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
+    with history.recording():
+        for step in _steps(first, end, steps, rule, tolerance, stepper):
+            _record(step, history, stepper, flux)
+            watch.check(step, history.latest("temperature"), is_last=step.end.time == end)
             if on_step is not None:
                 on_step(history.final)
-        if system.problem.depends("t"):
-            system.warn_of_what_the_mesh_misses(step.end.T, end)
+        if any("t" in acting.value.depends for acting in system.problem.values()):
+            checks.warn_of_what_the_mesh_misses(step.end.state)
+        checks.check_own_terms(step.end.state)
     return history
+
+
+@collective
+def _first_instant(
+    system: System, initial: ValueLike | Solution, start: float, end: float, steps: int | None, method: str
+) -> Instant:
+    """`end` and `steps` are here so that ranks which differ in them are refused before any step."""
+    T = _initial_temperature(system, initial, start, method)
+    state = system.with_its_flux(system.uniform(0.0, start).with_temperatures(T))
+    checks.warn_of_what_the_mesh_misses(state, storing=True)
+    return Instant(state, is_first=True)
+
+
+def _steps(
+    first: Instant,
+    end: float,
+    steps: int | None,
+    scheme: schemes.Theta | schemes.Sdirk2,
+    tolerance: float | None,
+    solver: Solver,
+) -> Iterator[Step]:
+    loads = loads_of(first.state.system.problem, first.time, end, sum(first.extremes) / 2)
+    if steps is None or tolerance is not None:
+        longest = (end - first.time) / (steps or _LEAST_STEPS)
+        return stepping.Adaptive(first, end, tolerance or _TOLERANCE, loads, solver).steps(longest)
+    times = stepping.equal_times(first.time, end, steps)
+    remedy = "Take more steps, or leave out steps and scheme to have them chosen"
+    for load in loads:
+        load.warn_if_missed(times, scheme.quadrature, remedy)
+    return stepping.equal(scheme, first, times, solver)
+
+
+def _record(step: Step, history: History, solver: Solver, flux: str | None) -> None:
+    system = step.end.state.system
+    stored = system.storage.stored(step.end.state)
+    parts = []
+    for weight, instant in step.instants:
+        statistics = solver.statistics(system, instant.newton_steps)
+        solution = system.solution_type(instant.state, statistics, stored / step.length)
+        if instant is step.end:
+            solution = _recovered(solution, flux)
+        parts.append((weight * step.length, solution))
+    history.add_step(solution, system.space.integral(stored), parts)
 
 
 def _recovered(solution: Solution, flux: str | None) -> Solution:
@@ -123,24 +182,27 @@ def _default_scheme(steps: int | None, theta: float | None, tolerance: float | N
     return "sdirk2" if steps is None or tolerance is not None else "backward-euler"
 
 
-def _initial_temperature(system: System, initial: ValueLike | Solution, start: float, solver: str) -> Array:
+def _initial_temperature(system: System, initial: ValueLike | Solution, start: float, method: str) -> Array:
     if isinstance(initial, str) and initial.lower() == "steady":
-        T = system.steady_state(Solver(solver), start)[0][system.temperatures]
-        system.warn_if_out_of_bounds(T, start)
-        return T
+        steady = solving.steady_state(system, Solver(method), start).state
+        checks.warn_if_out_of_bounds(steady)
+        return steady.T
     with located("initial"):
         if isinstance(initial, Solution):
-            T = system.space.field_of(initial._temperature_on(system.problem.mesh)).coefficients
+            T = system.space.field_of(initial.fields.on(system.mesh, "temperature"))
         else:
-            value = Value(initial, "the temperature", variables="xyz")
-            T = system.space.field_of(lambda sample: value(sample.x)).coefficients
-            if value.depends:
-                mesh = system.problem.mesh
-                n = int(np.clip(np.cbrt(300_000 / mesh.whole.n_cells), 2, 12))
-                between = (
-                    [np.array(system.space.extremes(T))],
-                    [value(s.x) for s in mesh.cell_samples(n, mesh.region("all"))],
-                )
-                warn_if_between_nodes(Field(system.space, T), *between, "the initial temperature")
-        require_physical(np.array(system.space.extremes(T)), system.problem.absolute_zero, "the temperature")
+            T = _interpolated(Value(initial, "the temperature", variables="xyz"), system)
+        extremes = np.array(system.space.extremes(T.coefficients))
+        require_physical(extremes, system.problem.absolute_zero, "the temperature")
+    return T.coefficients
+
+
+def _interpolated(value: Value, system: System) -> Field:
+    mesh = system.mesh
+    T = system.space.field_of(lambda sample: value(sample.x))
+    if value.depends:
+        points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.whole.n_cells), 2, 12))
+        between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
+        at_nodes = [np.array(system.space.extremes(T.coefficients))]
+        checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")
     return T

@@ -1,11 +1,13 @@
 """The history of a march in heat."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
 
 from mixedfem import Solution
-from mixedfem.solution import TEMPERATURE_UNITS
+from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.tensors import Array
 from transient.record import Key, Record
 
@@ -17,17 +19,61 @@ class History(Record[Solution]):
     """
 
     def temperature(self, probe: str) -> Array:
+        """The temperature at a probe.
+
+        Parameters
+        ----------
+        probe : str
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In °C or K.
+        """
         return self._column("temperature", probe)
 
     def flux(self, probe: str) -> Array:
+        """The heat flux at a probe.
+
+        Parameters
+        ----------
+        probe : str
+
+        Returns
+        -------
+        numpy.ndarray, (times, 3)
+            In W/m².
+        """
         return self._column("flux", probe)
 
     def heat_in(self, boundary: str | None = None) -> Array:
-        """The watts that enter through a boundary, or through all."""
+        """The heat that enters the body.
+
+        Parameters
+        ----------
+        boundary : str, optional
+            Through this one; by default through all.
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In W.
+        """
         return self._column("heat_in", boundary or "", "boundary")
 
     def energy_in(self, boundary: str | None = None) -> Array:
-        """The joules that have entered since the start."""
+        """The heat that has entered since the start.
+
+        Parameters
+        ----------
+        boundary : str, optional
+            Through this one; by default through all.
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In J.
+        """
         return self._column("energy_in", boundary or "", "boundary")
 
     @property
@@ -40,7 +86,7 @@ class History(Record[Solution]):
         """The joules that the body holds above its initial state."""
         return self._column("stored_energy")
 
-    def _add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, Solution]]) -> None:
+    def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, Solution]]) -> None:
         """`stored` joules were gained, while each of `parts` held for so many seconds."""
         self._drawn = {"temperature": TEMPERATURE_UNITS[solution.problem.temperature_unit], "heat_in": "W"}
         names = [*solution.problem.mesh.boundaries, ""]
@@ -52,4 +98,4 @@ class History(Record[Solution]):
         gains["stored_energy", ""] = stored
         totals = {key: float(gain + self._values.get(key, [0.0])[-1]) for key, gain in gains.items()}
         rates = {("heat_in", name): watts for name, watts in zip(names, heat[solution], strict=True)}
-        self._add(solution.time, solution, rates | totals)
+        self.add(solution.time, solution, rates | totals)

@@ -1,33 +1,22 @@
 """The course in time of every value that has one, so that steps can land on its changes, or be found to miss them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mixedfem import InputError, Mesh, Problem, parabolas
-from mixedfem.errors import doubt
-from mixedfem.physics.conditions import Flux
+from mixedfem import InputError, Mesh, parabolas
+from mixedfem.errors import warn
+from mixedfem.fem.problem import Acting, Problem
 from mixedfem.tensors import Array
-from mixedfem.values import POSITION, Value
-from primal import elasticity
+from mixedfem.values import POSITION
 
-Quadrature = Sequence[tuple[float, float]]
+TimeWeights = Sequence[tuple[float, float]]
 """How a scheme weighs a load within a step: pairs (fraction of the step, weight)."""
 
 _MOST_POINTS = 400
-
-
-class Acting(NamedTuple):
-    """A value, and the cells (n,) or faces (n, 2) that it acts on."""
-
-    owner: str
-    value: Value
-    where: Array
-    adds_up: bool
-    """Whether it is its integral over time that matters, as of a flux or a force, and unlike a temperature."""
 
 
 class Load:
@@ -76,13 +65,14 @@ class Load:
         median = means[order[np.searchsorted(np.cumsum(panels.widths[order]), panels.widths.sum() / 2)]]
         return float(np.abs(means - median) @ panels.widths) + 1e-9 * self.size
 
-    def errors(self, times: Array, quadrature: Quadrature) -> Array:
+    def errors(self, times: Array, quadrature: TimeWeights) -> Array:
         """For each step between these times, what the scheme makes of the load's integral, less the true one."""
-        starts, lengths = times[:-1], np.diff(times)
+        starts = times[:-1]
+        lengths = np.diff(times)
         taken = sum(weight * lengths * self.curve(starts + fraction * lengths) for fraction, weight in quadrature)
         return np.asarray(taken - np.diff(self.curve.integral(times)))
 
-    def warn_if_missed(self, times: Array, quadrature: Quadrature, remedy: str) -> None:
+    def warn_if_missed(self, times: Array, quadrature: TimeWeights, remedy: str) -> None:
         """A load that is straight within each step is allowed the lag of a first-order scheme, unless that is gross."""
         errors = self.errors(times, quadrature)
         signs = np.sign(np.diff(self.curve.integral(times)))
@@ -90,7 +80,9 @@ class Load:
         unseen = np.abs(self.errors(times, [(0, 0.5), (1, 0.5)])).sum()
         if self.adds_up:
             has_corners = ((self.stops > times[0]) & (self.stops < times[-1])).any()
-            lag = np.inf if self._in_space else 0.05 if has_corners else 0.35
+            lag = 0.05 if has_corners else 0.35
+            if self._in_space:
+                lag = np.inf
             missed = min(error, unseen) > 0.01 * self.size or error > lag * self.size
         else:
             brief = 0.01 * np.ptp(self.curve.panels.values) * (times[1] - times[0])
@@ -98,7 +90,7 @@ class Load:
         if missed:
             worst = np.abs(errors).argmax()
             amount = f"by {100 * error / self.size:.2g} %" if self.adds_up else "badly"
-            doubt(
+            warn(
                 f"{self.name} changes faster than steps of {times[1] - times[0]:.3g} s can follow, most of all from "
                 f"t = {times[worst]:.6g} to {times[worst + 1]:.6g}. They miss its integral over time {amount}. {remedy}"
             )
@@ -117,37 +109,11 @@ def _points(mesh: Mesh, where: Array) -> Array:
     return np.asarray(random.permutation(points.T)[:_MOST_POINTS].T) if points.size else mesh.points[:1].T
 
 
-def loads_of(problem: Problem | elasticity.Problem, start: float, end: float, temperature: float = 0.0) -> list[Load]:
+def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[Load]:
     """Those that vary in time. One that also varies with T is taken at this temperature."""
     loads = []
-    for acting in _of_heat(problem) if isinstance(problem, Problem) else _of_elasticity(problem):
+    for acting in problem.values():
         if "t" in acting.value.depends:
             with suppress(InputError):  # the march will say so itself if it gets there, and keep the steps before
                 loads.append(Load(problem.mesh, acting, start, end, temperature))
     return loads
-
-
-def _of_heat(problem: Problem) -> Iterator[Acting]:
-    for part, properties in enumerate(problem.properties):
-        owner, cells = problem.material_name(part), np.flatnonzero(problem.parts == part)
-        yield Acting(owner, properties.source, cells, adds_up=True)
-        for value in *properties.conductivity.entries, *properties.capacity.factors.values():
-            yield Acting(owner, value, cells, adds_up=False)
-    for name, value in problem.fixed:
-        yield Acting(f"boundary {name!r}", value, problem.mesh.boundary(name), adds_up=False)
-    for name, condition in problem.exchanges:
-        for value in condition._values:
-            yield Acting(f"boundary {name!r}", value, problem.mesh.boundary(name), isinstance(condition, Flux))
-
-
-def _of_elasticity(problem: elasticity.Problem) -> Iterator[Acting]:
-    for part, (name, material) in enumerate(problem.materials.items()):
-        for value in material._body_force.parts:
-            yield Acting(f"material {name!r}", value, np.flatnonzero(problem.parts == part), adds_up=True)
-    if isinstance(problem._temperature, Value):
-        yield Acting("the body", problem._temperature, problem.mesh.region("all"), adds_up=False)
-    for name, conditions in problem.boundaries.items():
-        for condition in conditions:
-            is_force = not isinstance(condition, elasticity.Displacement)
-            for value in condition._given:
-                yield Acting(f"boundary {name!r}", value, problem.mesh.boundary(name), is_force)

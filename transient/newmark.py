@@ -1,10 +1,12 @@
 """Elastic motion, M ü + K u = F, by Newmark's method."""
 
+from __future__ import annotations
+
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from os import PathLike
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +18,8 @@ from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from mixedfem.values import Vector
 from primal import elasticity, recovery
-from primal.elasticity.vibration import equations_of
+from primal.elasticity.state import ElasticState
+from primal.elasticity.supports import Supports
 from transient.loads import loads_of
 from transient.record import Record, checked_span
 from transient.stepping import equal_times
@@ -28,20 +31,55 @@ class Motion(Record[elasticity.Solution]):
     _drawn = MappingProxyType({"displacement": "m", "energy": "J"})
 
     def displacement(self, probe: str) -> Array:
+        """The displacement at a probe.
+
+        Parameters
+        ----------
+        probe : str
+
+        Returns
+        -------
+        numpy.ndarray, (times, 3)
+            In m.
+        """
         return self._column("displacement", probe)
 
     def stress(self, probe: str) -> Array:
+        """The stress at a probe.
+
+        Parameters
+        ----------
+        probe : str
+
+        Returns
+        -------
+        numpy.ndarray, (times, 6)
+            In Pa.
+        """
         return self._column("stress", probe)
 
     def von_mises(self, probe: str) -> Array:
+        """The von Mises stress at a probe.
+
+        Parameters
+        ----------
+        probe : str
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In Pa.
+        """
         return self._column("von_mises", probe)
 
     @property
     def kinetic_energy(self) -> Array:
+        """In J."""
         return self._column("energy", "kinetic")
 
     @property
     def strain_energy(self) -> Array:
+        """In J."""
         return self._column("energy", "strain")
 
 
@@ -62,56 +100,101 @@ def vibrate(
     solver: str = "auto",
     on_step: Callable[[elasticity.Solution], object] | None = None,
 ) -> Motion:
-    """The motion from t = `start`, which is 0 unless it is given, to t = `end`, in equal steps.
+    """Solve M ü + K u = F through time, in equal steps.
 
-    The first `displacement` and `velocity` are each three values in x, y and z. The displacement may also be an
-    elastic Solution, or "static" for the body at rest under the first loads.
+    Parameters
+    ----------
+    system : primal.elasticity.System
+    end : float
+        The last time on the clock, in s.
+    steps : int
+    start : float, optional
+        The first time on the clock, in s; by default 0.
+    displacement : three values, an elastic Solution, or "static"
+        At the start, in m. "static" is the body at rest under the first loads.
+    velocity : three values
+        At the start, in m/s.
+    beta, gamma : float, optional
+        Newmark's. The default, 1/4 and 1/2, conserves energy. A larger γ damps the highest modes, and β then defaults
+        to (γ + 1/2)²/4.
+    probes, series, every, on_step
+        As in `march`.
+    stress, solver
+        As in `primal.elasticity.solve`.
 
-    The default, β = 1/4 and γ = 1/2, conserves energy. A larger γ damps the highest modes, and β then defaults to
-    (γ + 1/2)²/4. The other options are those of `march` and of `elasticity.solve`.
+    Returns
+    -------
+    Motion
     """
     if not isinstance(system, elasticity.System):
         raise InputError(f"expected a system from primal.elasticity.assemble, not {type(system).__name__}")
     start, end = checked_span(start, end, displacement.time if isinstance(displacement, elasticity.Solution) else 0.0)
-    dt = (end - start) / count(steps, "steps")
-    times = equal_times(start, end, steps)
+    times = equal_times(start, end, count(steps, "steps"))
     beta = (positive(gamma, "gamma") + 0.5) ** 2 / 4 if beta is None else positive(beta, "beta")
     if not isinstance(gamma, numbers.Real) or not 0.5 <= gamma <= 2 * beta:
         raise InputError(f"any step is stable only if 1/2 ≤ gamma ≤ 2 beta; they are {gamma} and {beta}")
     recovery.checked(stress)
     for load in loads_of(system.problem, start, end):
         load.warn_if_missed(times, [(0, 1 - gamma), (1, gamma)], "Take more steps")
-    K, M, supports, free = system.stiffness, system.mass, system.supports, system.supports.free
-    method, motion = Solver(solver, reused=True), Motion(system.body.space.mesh, probes, series, every)
-
-    def held(time: float) -> Array:
-        """The supports' own displacement, velocity and acceleration, by differences that look only ahead."""
-        h = dt / 100
-        g = np.array([supports.displacement(time + i * h) for i in range(4)] if supports.moves else [at_start] * 4)
-        return np.array([g[0], [-1.5, 2, -0.5, 0] @ (g - g[0]) / h, [2, -5, 4, -1] @ (g - g[0]) / h**2])
-
-    at_start = supports.displacement(start)
-    (u, v, a), loads = held(start), system.loads(start)
-    u += free @ _initial(system, displacement, "displacement", start, solver)
-    v += free @ _initial(system, velocity, "velocity", start, solver)
-    a += free @ Solver.for_masses().inverse(equations_of(M, supports))(free @ (loads[0] - K @ u - M @ a))
-    inverse = method.inverse(equations_of(M + beta * dt**2 * K, supports))
-    with motion._recording(), serial_blas():
-        for step, time in enumerate(times.tolist()):
-            if step:
-                ahead, loads = (
-                    np.array([u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a]),
-                    system.loads(time),
-                )
-                u, v, a = held(time)
-                u, v = u + free @ ahead[0], v + free @ ahead[1]
-                change = free @ inverse(free @ (loads[0] - K @ u - M @ a))
-                u, v, a = u + beta * dt**2 * change, v + gamma * dt * change, a + change
-            now = system.solution(u, time, method, M @ a, loads).recovered(stress)
-            motion._add(time, now, {("energy", "kinetic"): v @ (M @ v) / 2, ("energy", "strain"): now.strain_energy()})
-            if step and on_step is not None:
-                on_step(now)
+    method = Solver(solver, reused=True)
+    motion = Motion(system.mesh, probes, series, every)
+    u = _initial(system, displacement, "displacement", start, solver)
+    v = _initial(system, velocity, "velocity", start, solver)
+    M = system.mass
+    with motion.recording(), serial_blas():
+        for now in _newmark(system, times, u, v, beta, gamma, method):
+            state = ElasticState(system, now.u, now.time)
+            unbalanced = M @ now.a + system.stiffness @ now.u - now.forces
+            solution = elasticity.Solution(state, method.statistics(system), unbalanced, stress)
+            energies = {"kinetic": now.v @ (M @ now.v) / 2, "strain": solution.strain_energy()}
+            motion.add(now.time, solution, {("energy", kind): joules for kind, joules in energies.items()})
+            if now.time > start and on_step is not None:
+                on_step(solution)
     return motion
+
+
+class _Instant(NamedTuple):
+    time: float
+    u: Array
+    v: Array
+    a: Array
+    forces: Array
+
+
+def _newmark(
+    system: elasticity.System, times: Array, u: Array, v: Array, beta: float, gamma: float, solver: Solver
+) -> Iterator[_Instant]:
+    """Each step forecasts u and v as if the free acceleration ended at zero, and then solves for what it is."""
+    K = system.stiffness
+    M = system.mass
+    supports = system.supports
+    free = supports.free
+    dt = (times[-1] - times[0]) / (len(times) - 1)
+    for_first = Solver.for_masses().linear_solver(supports.linear_system(M))
+    for_the_rest = solver.linear_solver(supports.linear_system(M + beta * dt**2 * K))
+    held = _held(supports, times[0], dt)
+    for step, time in enumerate(times.tolist()):
+        if step and supports.moves:
+            held = _held(supports, time, dt)
+        u = held[0] + free @ u
+        v = held[1] + free @ v
+        forces = system.forces(time)
+        solve = for_the_rest if step else for_first
+        free_a = free @ solve(free @ (forces - K @ u - M @ held[2]))
+        a = held[2] + free_a
+        if step:
+            u = u + beta * dt**2 * free_a
+            v = v + gamma * dt * free_a
+        yield _Instant(time, u, v, a, forces)
+        u = u + dt * v + (0.5 - beta) * dt**2 * a
+        v = v + (1 - gamma) * dt * a
+
+
+def _held(supports: Supports, time: float, dt: float) -> Array:
+    """The supports' own displacement, velocity and acceleration, by differences that look only ahead."""
+    h = dt / 100
+    g = np.array([supports.displacement(time + i * h) for i in range(4)])
+    return np.array([g[0], [-1.5, 2, -0.5, 0] @ (g - g[0]) / h, [2, -5, 4, -1] @ (g - g[0]) / h**2])
 
 
 def _initial(system: elasticity.System, given: Any, name: str, start: float, solver: str) -> Array:
@@ -119,5 +202,5 @@ def _initial(system: elasticity.System, given: Any, name: str, start: float, sol
     if isinstance(given, elasticity.Solution):
         return given.displacement(points).ravel()
     if isinstance(given, str) and (given.lower(), name) == ("static", "displacement"):
-        return system.at_rest(Solver(solver), start)
+        return system.at_rest(Solver(solver), start).vector
     return Vector(given, f"the first {name}", variables="xyz")(points.T).T.ravel()

@@ -1,5 +1,7 @@
 """What every march keeps: values at probes over time, and fields streamed to a ParaView series."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,11 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Mesh, SolveError
-from mixedfem.errors import count, doubt, known_name, located, positive, unknown
-from mixedfem.files import tables
-from mixedfem.files.vtu import Series
-from mixedfem.meshes.mesh import as_points
-from mixedfem.result import PICTURES, Result
+from mixedfem.errors import count, known_name, located, positive, unknown, warn
+from mixedfem.io import tables
+from mixedfem.io.result import PICTURES, Result
+from mixedfem.io.vtu import Series
+from mixedfem.mesh.given import as_points
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -37,19 +39,27 @@ class Record(Generic[State]):
     ) -> None:
         if not isinstance(probes, Mapping | None):
             raise InputError('probes must map names to points, as in {"tip": (0.1, 0, 0)}')
-        self._team, self._probes = mesh.team, checked_probes(mesh.whole, probes or {})
-        self._series, self._every = None if series is None else Series(Path(series)), count(every, "every")
+        self._communicator = mesh.communicator
+        self._probes = checked_probes(mesh.whole, probes or {})
+        self._series = None if series is None else Series(Path(series))
+        self._every = count(every, "every")
         self._times: list[float] = []
         self._values: dict[Key, list[Array | float]] = {}
         self._components: dict[str, tuple[str, ...]] = {}
 
     @property
     def times(self) -> Array:
-        """From the start to the last time reached. Every other array of the history has a row for each."""
+        """In s, from the start to the last time reached. Every other array of the history has a row for each."""
         return np.array(self._times)
 
     def write(self, path: str | PathLike[str]) -> None:
-        """A .csv with a row for each time, or a picture (.png, .pdf, .svg)."""
+        """Write the history to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A .csv, which gets a row for each time; or a picture (.png, .pdf, .svg).
+        """
         path = Path(path)
         if path.suffix.lower() in PICTURES:
             self.plot(path=path)
@@ -59,11 +69,24 @@ class Record(Generic[State]):
         columns = {"time": self.times}
         for quantity in dict.fromkeys(quantity for quantity, _ in self._values):
             columns |= {f"{name} {owner}".strip(): column for name, owner, column in self._columns(quantity)}
-        self._team.once(partial(tables.write, path, list(columns), np.column_stack(list(columns.values())).tolist()))
+        self._communicator.once(
+            partial(tables.write, path, list(columns), np.column_stack(list(columns.values())).tolist())
+        )
 
-    def plot(self, *, title: str = "", path: str | PathLike[str] | None = None) -> "Figure":
-        """A Matplotlib figure of the history. With `path` it is saved too."""
-        from mixedfem.plots import figures
+    def plot(self, *, title: str = "", path: str | PathLike[str] | None = None) -> Figure:
+        """Draw the history against time.
+
+        Parameters
+        ----------
+        title : str
+        path : str or path, optional
+            Where to save the figure too.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mixedfem.io.plots import figures
 
         panels = {}
         for quantity, unit in self._drawn.items():
@@ -79,43 +102,48 @@ class Record(Generic[State]):
             axes = figure.add_subplot(len(panels), 1, i + 1)
             figures.curves(axes, lines, "time [s]", label, title="" if i else title, markers=False)
         if path is not None:
-            self._team.once(partial(figures.save, figure, path))
+            self._communicator.once(partial(figures.save, figure, path))
         return figure
 
-    def _add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
-        fields, points = state._fields, np.reshape(list(self._probes.values()), (-1, 3))
+    # What follows serves the march.
+
+    def add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
+        fields = state.fields
+        points = np.reshape(list(self._probes.values()), (-1, 3))
         row: dict[Key, Array | float] = {}
-        for name, field in fields.named.items() if self._probes else ():
-            row |= {(name, probe): v for probe, v in zip(self._probes, fields.probe(name, points), strict=True)}
-            self._components[name] = field.components
+        if self._probes:
+            for name, field in fields.named.items():
+                for probe, value in zip(self._probes, fields.probe(name, points), strict=True):
+                    row[name, probe] = value
+                self._components[name] = field.components
         for key, value in (row | dict(values)).items():
             self._values.setdefault(key, []).append(value)
         self._times.append(time)
         if self._series and len(self._times) == 2:  # not before: a march that cannot start leaves older files whole
-            self._series.add(self._times[0], self.final._fields)
+            self._series.add(self._times[0], self.final.fields)
         self.final = state
         if self._series and len(self._times) > 1 and (len(self._times) - 1) % self._every == 0:
             self._series.add(time, fields)
 
     @contextmanager
-    def _recording(self) -> Iterator[None]:
+    def recording(self) -> Iterator[None]:
         """Whatever stops the march carries the steps before it, as `history`."""
         try:
-            with self._team.together("marching"):
+            with self._communicator.together("marching"):
                 yield
         except (InputError, SolveError, KeyboardInterrupt) as error:
             vars(error)["history"] = self
             raise
         if self._series:
-            with self._team.together("finishing a series"):
-                self._series.finish(self._times[-1], self.final._fields)
+            with self._communicator.together("finishing a series"):
+                self._series.finish(self._times[-1], self.final.fields)
 
     def _column(self, quantity: str, owner: str = "", what: str = "probe") -> Array:
         if (quantity, owner) not in self._values:
             owner = known_name(what, owner, (name for kind, name in self._values if kind == quantity and name))
         return np.array(self._values[quantity, owner])
 
-    def _last(self, quantity: str) -> list[float]:
+    def latest(self, quantity: str) -> list[float]:
         """The latest value of a scalar at each probe."""
         return [float(self._values[quantity, probe][-1]) for probe in self._probes]
 
@@ -141,7 +169,7 @@ def checked_span(start: float | None, end: float, time_of_initial: float) -> tup
     if start is None:
         end = positive(end, "end")
         if time_of_initial:
-            doubt(
+            warn(
                 f"the initial state is from t = {time_of_initial:g}, but the clock starts again at 0, and so do the "
                 f"loads. Give start={time_of_initial:g} to go on from there, or start=0 if that is meant"
             )

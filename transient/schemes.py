@@ -4,18 +4,20 @@ Every scheme has the form E(T) − E(T_old) = Δt Σ bᵢ rᵢ. It conserves ene
 same weights bᵢ.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from mixedfem import InputError, System
+from mixedfem import InputError
 from mixedfem.errors import known_name
+from mixedfem.heat import solving
+from mixedfem.heat.state import HeatState, Stage
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
-from mixedfem.system import Stage
 from mixedfem.tensors import Array
-from transient.loads import Quadrature
+from transient.loads import TimeWeights
 
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 1 / 2, "galerkin": 2 / 3}
 SCHEMES = (*THETAS, "theta", "sdirk2")
@@ -24,28 +26,34 @@ _GAMMA = 1 - 0.5**0.5
 
 @dataclass(frozen=True)
 class Instant:
-    system: System
-    state: Array
-    time: float
+    state: HeatState
     newton_steps: tuple[float, ...] = ()
     is_first: bool = False
     """Whether the march starts from it."""
 
     @property
+    def time(self) -> float:
+        return self.state.time
+
+    @property
     def T(self) -> Array:
-        return self.state[self.system.temperatures]
+        return self.state.T
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        return self.state.system.space.extremes(self.T)
 
     @cached_property
     def rate(self) -> Array:
         """r."""
-        return self.system.residual(self.state, self.time)[self.system.temperatures]
+        system = self.state.system
+        return -system.residual(replace(self.state, stage=None))[system.slices["T"]]
 
 
 @dataclass(frozen=True)
 class Step:
     instants: tuple[tuple[float, Instant], ...]
     """Each with its weight bᵢ. The last is the end of the step."""
-    stage: Stage
     length: float
 
     @property
@@ -54,8 +62,7 @@ class Step:
 
 
 def _reach(start: Instant, guess: Array, time: float, stage: Stage, solver: Solver) -> Instant:
-    state, newton_steps = start.system.settle(guess, time, solver, stage)
-    return Instant(start.system, state, time, tuple(newton_steps))
+    return Instant(*solving.solve(HeatState(start.state.system, guess, time, stage), solver))
 
 
 @dataclass(frozen=True)
@@ -65,30 +72,33 @@ class Theta:
     theta: float
 
     @property
-    def quadrature(self) -> Quadrature:
+    def quadrature(self) -> TimeWeights:
         return (0, 1 - self.theta), (1, self.theta)
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
         """To `time`, which is `length` after the start. `trend` is a guess at the state's rate of change."""
         theta = self.theta
-        earlier = () if theta == 1 else ((1 - theta, _after_shock(start, solver) if start.is_first else start),)
+        earlier = []
+        if theta < 1:
+            earlier.append((1 - theta, _after_shock(start) if start.is_first else start))
         known = sum(weight / theta * instant.rate for weight, instant in earlier)
         stage = Stage(start.T, theta * length, known, time - length / 2)
-        end = _reach(start, start.state + length * trend, time, stage, solver)
-        return Step((*earlier, (theta, end)), stage, length)
+        end = _reach(start, start.state.vector + length * trend, time, stage, solver)
+        return Step((*earlier, (theta, end)), length)
 
 
 class Sdirk2:
     """Alexander's two-stage scheme: second order and L-stable, and both stages have the same matrix."""
 
-    quadrature: Quadrature = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
+    quadrature: TimeWeights = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
-        span, middle = _GAMMA * length, time - length / 2
-        first = _reach(start, start.state + span * trend, start.time + span, Stage(start.T, span, 0.0, middle), solver)
-        stage = Stage(start.T, span, (1 - _GAMMA) / _GAMMA * first.rate, middle)
-        end = _reach(start, first.state + (length - span) * trend, time, stage, solver)
-        return Step(((1 - _GAMMA, first), (_GAMMA, end)), stage, length)
+        span = _GAMMA * length
+        stage = Stage(start.T, span, 0.0, time - length / 2)
+        first = _reach(start, start.state.vector + span * trend, start.time + span, stage, solver)
+        stage = replace(stage, known=(1 - _GAMMA) / _GAMMA * first.rate)
+        end = _reach(start, first.state.vector + (length - span) * trend, time, stage, solver)
+        return Step(((1 - _GAMMA, first), (_GAMMA, end)), length)
 
     @staticmethod
     def error(step: Step, solver: Solver) -> Array:
@@ -97,23 +107,27 @@ class Sdirk2:
         Passing the difference through the stages' own matrix keeps stiff modes, long since damped, out of it.
         """
         (_, first), (_, end) = step.instants
-        system, difference = end.system, np.zeros(len(end.state))
-        difference[system.temperatures] = end.rate - first.rate
-        return system.corrector(lambda rhs: solver.last_kept(rhs, 1e-4))(difference)[system.temperatures]
+        system = end.state.system
+        temperatures = system.slices["T"]
+        difference = np.zeros(system.n_unknowns)
+        difference[temperatures] = first.rate - end.rate
+        return solving.corrector(system, partial(solver.last_kept, tolerance=1e-4))(difference)[temperatures]
 
 
-def _after_shock(start: Instant, solver: Solver) -> Instant:
+def _after_shock(start: Instant) -> Instant:
     """The state an instant after the start: the fixed temperatures have jumped, and no other node has gained heat.
 
     Without it the first rate would not feel the boundary, and the θ-method would lose its order.
     """
-    system, T = start.system, start.T
-    jump = system.with_fixed(start.state, start.time)[system.temperatures] - T
-    if not system.team.any(jump.any()):
+    system = start.state.system
+    jump = system.fixed.imposed(start.state).T - start.T
+    if not system.mesh.anywhere(jump.any()):
         return start
-    capacity, free, easy = system.supply.capacity(T, start.time), np.flatnonzero(~system.is_fixed), solver.for_masses()
-    jump[free] = easy.inverse(system.definite(capacity, free))(-(capacity @ jump)[free])
-    return Instant(system, system.state_at(T + jump, start.time, easy), start.time)
+    S = system.storage.capacity.matrix(start.state)
+    free = system.fixed.free
+    solve = Solver.for_masses().linear_solver(SPDSystem(system.space, free, S))
+    jump[free] = solve(-(S @ jump)[free])
+    return Instant(system.with_its_flux(start.state.with_temperatures(start.T + jump)))
 
 
 def named(scheme: str, theta: Any) -> Theta | Sdirk2:

@@ -31,7 +31,8 @@ def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, solver: Solver) ->
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
-        now, trend = step.end, _trend(now, step)
+        trend = _trend(now, step)
+        now = step.end
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Adaptive:
         self._loads = loads
         self._solver = solver
         self._trend: Array | float = 0.0
-        self._low, self._high = now.system.space.extremes(now.T)
+        self._low, self._high = now.extremes
         stops = np.unique(np.concatenate([[now.time, end], *(load.stops for load in loads)]))
         stops = stops[(stops >= now.time) & (stops <= end)]
         apart = np.diff(stops) > _SHORTEST * self._span
@@ -104,20 +105,23 @@ class Adaptive:
         )
 
     def _try(self, time: float, length: float, *, at_a_stop: bool) -> _Trial:
-        scheme, space = Sdirk2(), self._now.system.space
+        scheme = Sdirk2()
+        space = self._now.state.system.space
         try:
             step = scheme.step(self._now, self._trend, time, length, self._solver)
             error = np.abs(space.extremes(scheme.error(step, self._solver))).max()
         except SolveError as failure:
             return _Trial(None, np.inf, str(failure))
-        coldest, hottest = space.extremes(step.end.T)
-        coldest, hottest = min(self._low, coldest), max(self._high, hottest)
+        coldest, hottest = step.end.extremes
+        coldest = min(self._low, coldest)
+        hottest = max(self._high, hottest)
         allowed = self._tolerance * (hottest - coldest) + 1e-13 * max(-coldest, hottest)
         excess = error / allowed if error else 0.0
         # A first try tells the size of a shock better than a short step does.
         nothing_yet = self._high - self._low < self._tolerance * (hottest - coldest)
         if excess <= 1 or at_a_stop or nothing_yet:
-            self._low, self._high = coldest, hottest
+            self._low = coldest
+            self._high = hottest
         return _Trial(step, excess, "the temperature may be running away")
 
 
@@ -125,4 +129,4 @@ def _trend(start: Instant, step: Step) -> Array | float:
     """Newton's method is safer without: a forecast may lie where a property is not defined."""
     if start.is_first or step.end.newton_steps:
         return 0.0
-    return np.asarray((step.end.state - start.state) / step.length)
+    return np.asarray((step.end.state.vector - start.state.vector) / step.length)

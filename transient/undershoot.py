@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixedfem import tensors
-from mixedfem.discrete import bounds
-from mixedfem.discrete.space import Field
-from mixedfem.errors import doubt
+from mixedfem.errors import warn
+from mixedfem.heat import checks
 from transient.schemes import Instant, Step
 
 _CELL_TIME = 1 / 4
@@ -21,7 +20,8 @@ class Watch:
     """
 
     def __init__(self, start: Instant, *, chosen_steps: bool, keeps_fields: bool) -> None:
-        self._initial = self._low, self._high = start.system.space.extremes(start.T)
+        self._initial = start.extremes
+        self._low, self._high = self._initial
         self._chosen_steps = chosen_steps
         self._keeps_fields = keeps_fields
         self._met = self._initial
@@ -32,9 +32,10 @@ class Watch:
         if self._warned or (self._low, self._high) == (-np.inf, np.inf):
             return
         for _, instant in step.instants:
-            low, high = instant.system.supply.bounds(instant.T, instant.time)
-            self._low, self._high = min(self._low, low), max(self._high, high)
-        extremes = step.end.system.space.extremes(step.end.T)
+            low, high = checks.bounds(instant.state)
+            self._low = min(self._low, low)
+            self._high = max(self._high, high)
+        extremes = step.end.extremes
         if not self._chosen_steps:
             self._warn(step, extremes, self._initial)
             return
@@ -46,29 +47,29 @@ class Watch:
             self._worst = excess, step, (min(kept), max(kept))
         if is_last and self._worst:
             _, worst_step, worst_kept = self._worst
-            if bounds.excursion(worst_kept, (self._low, self._high), *self._met):
-                self._warn(worst_step, step.end.system.space.extremes(worst_step.end.T), self._met)
+            if checks.excursion(worst_kept, (self._low, self._high), self._met):
+                self._warn(worst_step, worst_step.end.extremes, self._met)
 
     def _warn(self, step: Step, extremes: tuple[float, float], met: tuple[float, float]) -> None:
-        found = bounds.excursion(extremes, (self._low, self._high), *met)
+        found = checks.excursion(extremes, (self._low, self._high), met)
         if found:
             self._warned = True
-            space = step.end.system.space
-            cells = bounds.steepest_cell(space, step.end.T, found)
-            own = [(change, place, _advice(step, cell, self._chosen_steps)) for change, place, cell in cells]
-            _, place, advice = max(entry for entries in space.mesh.team.gather(own) for entry in entries)
-            doubt(f"at t = {step.end.time:.4g} {found.describe(place)}. {advice}")
+            state = step.end.state
+            cells = checks.steepest_cells(state.field("T"), found)
+            _, place, advice = state.system.mesh.greatest(
+                (change, place, _advice(step, cell, self._chosen_steps)) for change, place, cell in cells
+            )
+            warn(f"at t = {step.end.time:.4g} {found.describe(place)}. {advice}")
 
 
-def _advice(step: Step, cell: int, chosen_steps: bool) -> str:
-    system, T, time = step.end.system, step.end.T, step.end.time
-    mesh, field = system.problem.mesh, Field(system.space, T)
-    (s,) = mesh.cell_samples(2, np.array([cell]), system.problem.parts)
-    direction = field.gradient(s).mean(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.25
+def _advice(step: Step, number: int, chosen_steps: bool) -> str:
+    state = step.end.state
+    (sample,) = state.system.mesh.cell_samples(2, np.array([number]), state.system.parts)
+    cell = state.cell(sample)
+    direction = state.field("T").gradient(sample).mean(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.25
     direction /= tensors.length(direction)
-    k = tensors.dot(direction, tensors.times(system.conductivity(T, time)(s), direction)).mean()
-    diffusivity = k / system.supply.volumetric_capacity(T, time)(s).mean()
-    size = np.ptp(tensors.dot(direction, s.nodes))
+    diffusivity = tensors.dot(direction, tensors.times(cell.k, direction)).mean() / cell.rho_c.mean()
+    size = np.ptp(tensors.dot(direction, sample.nodes))
     shortest = _CELL_TIME * size**2 / diffusivity
     other_scheme = len(step.instants) > 1
     if chosen_steps:
@@ -77,9 +78,10 @@ def _advice(step: Step, cell: int, chosen_steps: bool) -> str:
             "Disregard those moments, or use thinner cells there"
         )
     elif step.length < 0.99 * shortest:
+        scheme = "backward Euler with " if other_scheme else ""
         advice = (
             f"The step of {step.length:.3g} s is too short for a cell {size:.3g} thick. Use "
-            f"{'backward Euler with ' * other_scheme}steps of {shortest:.3g} s or more, or cells there of "
+            f"{scheme}steps of {shortest:.3g} s or more, or cells there of "
             f"{size * np.sqrt(step.length / shortest):.3g} or less"
         )
     elif other_scheme:

@@ -23,7 +23,8 @@ def _holds(items: Any, part: str, size: int) -> Any:
 def _nodal_to_hierarchical(mesh: Any, space: Any) -> Any:
     """Jacobi needs the nodal basis: in NGSolve's own it takes twenty-five times the iterations."""
     entities = [list(mesh.vertices), list(mesh.edges), list(mesh.faces), list(mesh.Elements(ng.VOL))]
-    sizes, blocks = [len(own) for own in entities], np.full((4, 4), None)
+    sizes = [len(own) for own in entities]
+    blocks = np.full((4, 4), None)
     for high in range(4):
         blocks[high, high] = sparse.eye_array(sizes[high])
         for low, part in enumerate(("vertices", "edges", "faces")[:high]):
@@ -35,7 +36,8 @@ def _nodal_to_hierarchical(mesh: Any, space: Any) -> Any:
 
 def _mixed(mesh: Any, temperature: Any, multigrid: Any, load: Any) -> dict[str, float]:
     flux = ng.H1(mesh, order=2)
-    (q, v), p = flux.TnT(), temperature.TestFunction()
+    (q, v) = flux.TnT()
+    p = temperature.TestFunction()
     dx = ng.dx(intrules={ng.HEX: ng.IntegrationRule(ng.HEX, 5)})
     mass = ng.BilinearForm(q * v * dx).Assemble().mat
     couplings = [ng.BilinearForm(q * ng.grad(p)[axis] * dx).Assemble().mat for axis in range(3)]
@@ -43,7 +45,8 @@ def _mixed(mesh: Any, temperature: Any, multigrid: Any, load: Any) -> dict[str, 
     start = time.perf_counter()
     change = _nodal_to_hierarchical(mesh, flux)
     in_python = time.perf_counter() - start
-    diagonal, entries = mass.CreateColVector(), change.tocoo()
+    diagonal = mass.CreateColVector()
+    entries = change.tocoo()
     diagonal.FV().NumPy()[:] = 1 / (change * (sparse.csr_array(mass.CSR()) @ change)).sum(axis=0)
     basis = ng.la.SparseMatrixd.CreateFromCOO(entries.row, entries.col, entries.data, *entries.shape)
     jacobi = basis @ ng.la.DiagonalMatrix(diagonal) @ basis.CreateTranspose()

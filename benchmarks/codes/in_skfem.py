@@ -14,10 +14,13 @@ from benchmarks.yardstick import TOLERANCE, Solve, warp
 
 def _mixed(temperature: Any, free: Any, multigrid: Any, load: Any, count: Any) -> Any:
     flux = temperature.with_element(skfem.ElementHex2())
-    gram, n = mass.assemble(flux), 3 * flux.N
+    gram = mass.assemble(flux)
+    n = 3 * flux.N
     forms = [skfem.BilinearForm(lambda q, p, _, axis=axis: q * p.grad[axis]) for axis in range(3)]
     coupling = sparse.hstack([form.assemble(flux, temperature) for form in forms], format="csr")[free]
-    transposed, jacobi, shape = coupling.T.tocsr(), np.tile(1 / gram.diagonal(), 3), (n + len(load),) * 2
+    transposed = coupling.T.tocsr()
+    jacobi = np.tile(1 / gram.diagonal(), 3)
+    shape = (n + len(load),) * 2
 
     def apply(x: Any) -> Any:
         law = np.concatenate([gram @ component for component in x[:n].reshape(3, -1)]) + transposed @ x[n:]
@@ -31,7 +34,8 @@ def _mixed(temperature: Any, free: Any, multigrid: Any, load: Any, count: Any) -
 
 def prepare(element: str, n: int) -> Solve:
     cube = skfem.MeshHex.init_tensor(*[np.linspace(0, 1, n + 1)] * 3)
-    mesh, free = skfem.MeshHex(np.array(warp(*cube.p)), cube.t), (cube.p % 1 > 0).all(axis=0)
+    mesh = skfem.MeshHex(np.array(warp(*cube.p)), cube.t)
+    free = (cube.p % 1 > 0).all(axis=0)
 
     def solve() -> dict[str, float]:
         iterations: list[None] = []
@@ -40,7 +44,8 @@ def prepare(element: str, n: int) -> Solve:
             iterations.append(None)
 
         temperature = skfem.Basis(mesh, skfem.ElementHex1(), intorder=3 if element == "H8" else 5)
-        stiffness, load = laplace.assemble(temperature)[free][:, free], unit_load.assemble(temperature)[free]
+        stiffness = laplace.assemble(temperature)[free][:, free]
+        load = unit_load.assemble(temperature)[free]
         multigrid = pyamg.smoothed_aggregation_solver(stiffness).aspreconditioner()
         if element == "H8":
             found = cg(stiffness, load, M=multigrid, rtol=TOLERANCE, callback=count)[0]

@@ -1,1 +1,1 @@
-"""Work shared between MPI ranks. Serial code runs through the same calls, with a team of one that needs no MPI."""
+"""Everything that is done only under MPI. `mixedfem.ranks` has the serial forms of the same calls."""

@@ -1,140 +1,165 @@
-"""The team of all MPI ranks, in which an error on one never leaves the others waiting.
+"""The communicator of an MPI job, in which an error on one rank never leaves the others waiting.
 
-Every exchange is, or begins with, one and the same gather. A rank that has failed makes that gather too, with its
-error in place of its data, so that the others hear of it wherever they have got to.
+Every message is, or begins with, one and the same allgather. A rank that has failed makes that allgather too, with
+its error in place of its data, so that the others hear of it wherever they have got to.
 """
 
 import atexit
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from os import PathLike
+from typing import Any
 
 import numpy as np
 
-from mixedfem import machine
-from mixedfem.errors import InputError, SolveError, doubt
-from mixedfem.parallel.team import Item, Team
+from mixedfem.errors import InputError, SolveError
+from mixedfem.fem.dofmap import DofMap
+from mixedfem.fem.fields import Fields
+from mixedfem.parallel import gathering, ghosts
+from mixedfem.parallel.index_map import DistributedIndexMap
+from mixedfem.ranks import Communicator, Item
+from mixedfem.solvers.linear_system import Iteration, LinearSystem
 
 _PATIENCE = 10
 """Seconds that a rank which failed inside PETSc waits to see whether all did."""
 
 
-class Place(NamedTuple):
-    rank: int
-    size: int
+class _FailedElsewhere(BaseException):
+    """Carries another rank's error out to the nearest guard, past whatever would catch or reword it on the way."""
+
+    def __init__(self, failure: BaseException) -> None:
+        self.failure = failure
 
 
-def ranks() -> Place:
-    """This process among those that MPI joins it to. Tasks that a launcher started, and MPI does not join, are told."""
-    started = machine.launched()
-    if started < 2:
-        return Place(0, 1)
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        remedy = 'To share one case between them, pip install ".[mpi]" in a clone of mixedfem'
-    else:
-        if MPI.COMM_WORLD.size > 1:
-            return Place(MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size)
-        remedy = "To share one case between them, start them with the mpiexec of the MPI that mpi4py uses"
-    doubt(f"this is one of {started} tasks that MPI does not join, so it runs alone. {remedy}")
-    return Place(0, 1)
+class MpiCommunicator(Communicator):
+    uses_petsc = True
 
-
-@cache
-def world() -> Team:
-    try:
-        from mpi4py import MPI
-        from petsc4py import PETSc
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f'a run under MPI, or on PETSc, needs the extra "mpi" ({str(error).splitlines()[0]}). '
-            'In a clone of mixedfem: pip install ".[mpi]". The page docs/parallel.md has the full steps'
-        ) from None
-    if PETSc.ScalarType is not np.float64:
-        raise InputError("PETSc must be built for real numbers in double precision")
-    ranks()
-    return Ranks(MPI.COMM_WORLD, PETSc.Error)
-
-
-class Ranks(Team):
-    on_petsc = True
-
-    def __init__(self, communicator: Any, petsc_error: type[Exception]) -> None:
-        self.rank, self.size, self._petsc_error = communicator.rank, communicator.size, petsc_error
-        self._talk, self._alarm = communicator.Dup(), communicator.Dup()
-        self._stepping = False
+    def __init__(self, world: Any, petsc_error: type[Exception]) -> None:
+        self.rank = world.rank
+        self.size = world.size
+        self._petsc_error = petsc_error
+        self._messages = world.Dup()
+        self._alarms = world.Dup()
+        self._guards = 0
+        self._known_to_all: BaseException | None = None
+        self._is_in_petsc = False
         atexit.register(self._leave)
 
-    def gather(self, own: Item) -> list[Item]:
-        news = self._talk.allgather((None, own))
-        for failure in (failure for failure, _ in news if failure is not None):
-            vars(failure)["heard_as"] = failure.args
-            raise failure
+    def allgather(self, own: Item) -> list[Item]:
+        news = self._messages.allgather((None, own))
+        for failure, _ in news:
+            if failure is not None:
+                raise _FailedElsewhere(failure) if self._guards else failure
         return [item for _, item in news]
 
-    def exchange(self, parcels: Sequence[Item]) -> list[Item]:
-        with self.in_step():
-            return list(self._talk.alltoall(parcels))
+    def alltoall(self, parcels: Sequence[Item]) -> list[Item]:
+        """From one parcel for each rank, to one from each."""
+        with self.in_petsc():
+            return list(self._messages.alltoall(parcels))
 
     @contextmanager
     def together(self, *task: object) -> Iterator[None]:
+        self._guards += 1
         try:
-            if any(other != task for other in self.gather(task)):
+            fingerprint = list(map(_fingerprint, task))
+            if any(other != fingerprint for other in self.allgather(fingerprint)):
                 raise InputError("the ranks differ in what they ask for: all must make the same calls on the same data")
             yield
-            self.gather(None)
+            self.allgather(None)
+        except _FailedElsewhere as heard:
+            self._known_to_all = heard.failure
+            raise heard.failure from None
         except BaseException as error:
-            if "heard_as" in vars(error):  # the message stays as it was sent, whatever this rank was doing
-                error.args, vars(error)["heard_as"] = vars(error)["heard_as"] or error.args, None
+            if self._known_to_all is not None and self._known_to_all in (error, error.__cause__):
                 raise
-            news = self._talk.allgather((self._portable(error), None))
-            rank, first = next((rank, failure) for rank, (failure, _) in enumerate(news) if failure is not None)
-            agreed = error if rank == self.rank else first
-            vars(agreed)["heard_as"] = None
+            agreed = self._announced(error)
+            self._known_to_all = agreed
             raise agreed from agreed.__cause__
+        finally:
+            self._guards -= 1
+
+    def _announced(self, error: BaseException) -> BaseException:
+        """Tell the others. If several ranks have failed at once, the error of the lowest stands."""
+        news = self._messages.allgather((self._portable(error), None))
+        rank, first = next((rank, failure) for rank, (failure, _) in enumerate(news) if failure is not None)
+        return error if rank == self.rank else first
+
+    def once(self, work: Callable[[], Item]) -> Item:
+        with self.together("the first rank's work"):
+            result: Any = None if self.rank else work()
+            first: Item = self.allgather(result)[0]
+            return first
+
+    def index_map(self, dofmap: DofMap) -> DistributedIndexMap:
+        return ghosts.index_map_of(dofmap, self)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        from mixedfem.parallel import petsc
+
+        return petsc.Iteration(system)
+
+    def whole_fields(self, fields: Fields) -> Fields:
+        with self.together("gathering fields"):
+            return gathering.whole_fields(fields)
 
     @contextmanager
-    def in_step(self) -> Iterator[None]:
-        if self._stepping:
+    def in_petsc(self) -> Iterator[None]:
+        """For calls in which a rank cannot hear of another's error. One that fails alone there ends the job."""
+        if self._is_in_petsc:
             yield
             return
-        self.gather(None)
-        self._stepping = True
+        self.allgather(None)
+        self._is_in_petsc = True
         try:
             yield
         except BaseException as error:
-            everyone, deadline = self._alarm.Ibarrier(), time.monotonic() + _PATIENCE
-            while not everyone.Test():
-                if time.monotonic() > deadline:  # the others are waiting inside PETSc, where nothing else reaches
-                    print(f"error: {self._portable(error)}", file=sys.__stderr__, flush=True)
-                    self._talk.Abort(2)
-                time.sleep(0.01)
+            self._abort_unless_all_failed(error)
             if isinstance(error, self._petsc_error):
                 raise self._portable(error) from error
             raise
         finally:
-            self._stepping = False
+            self._is_in_petsc = False
+
+    def _abort_unless_all_failed(self, error: BaseException) -> None:
+        everyone = self._alarms.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                print(f"error: {self._portable(error)}", file=sys.__stderr__, flush=True)
+                self._messages.Abort(2)
+            time.sleep(0.01)
 
     def _portable(self, error: BaseException) -> BaseException:
+        """The error in a form that can be sent."""
         for kind in (InputError, SolveError, KeyboardInterrupt):
             if isinstance(error, kind):
                 return kind(*error.args)
-        if isinstance(error, self._petsc_error) and error.__cause__ is None:
-            lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
-            return SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}")
-        cause = error.__cause__ if isinstance(error, self._petsc_error) else error
-        return SolveError(f"rank {self.rank} failed: {cause!r}")
+        if not isinstance(error, self._petsc_error):
+            return SolveError(f"rank {self.rank} failed: {error!r}")
+        if error.__cause__ is not None:
+            return SolveError(f"rank {self.rank} failed: {error.__cause__!r}")
+        lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+        return SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}")
 
     def _leave(self) -> None:
         """A rank whose program has ended says so to any that still wait for it."""
         from mpi4py import MPI
 
         gone = SolveError(f"rank {self.rank} has ended, so the others cannot go on: all must make the same calls")
-        while not MPI.Is_finalized() and not all(
-            failure and left for failure, left in self._talk.allgather((gone, True))
-        ):
-            pass
+        all_have_left = MPI.Is_finalized()
+        while not all_have_left:
+            news = self._messages.allgather((gone, True))
+            all_have_left = all(failure and has_left for failure, has_left in news)
+
+
+def _fingerprint(argument: object) -> object:
+    """What must be alike on all ranks of an argument: a name, a number, or the checksum of some points."""
+    if isinstance(argument, str | int | float | PathLike):
+        return str(argument)
+    if isinstance(argument, list | tuple | np.ndarray):
+        with suppress(TypeError, ValueError):
+            return zlib.crc32(np.array(argument, dtype=complex).tobytes())
+    return None

@@ -1,10 +1,9 @@
 """A basis: SymPy expressions on a reference cell, each tied to a vertex, an edge, a face or the interior."""
 
-import copy
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any, Self, SupportsIndex
+from typing import Any, SupportsIndex
 
 import numpy as np
 import scipy.linalg
@@ -27,7 +26,6 @@ class Basis:
     def __init__(self, shape: Shape, functions: Iterable[Any]) -> None:
         self.shape = shape
         self.functions = tuple(_in_reference_coordinates(function, i) for i, function in enumerate(functions))
-        self._mixing: Array | None = None
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -70,7 +68,8 @@ class Basis:
     def gauss_points(self) -> int:
         """The fewest Gauss points along an axis that integrate every product of two functions."""
         for n in range(2, _MOST_POINTS):
-            coarse, fine = self.gram(n), self.gram(n + 1)
+            coarse = self.gram(n)
+            fine = self.gram(n + 1)
             if np.all(np.abs(coarse - fine) <= ROUNDING * np.sqrt(np.outer(fine.diagonal(), fine.diagonal()))):
                 return n
         return _MOST_POINTS
@@ -117,7 +116,7 @@ class Basis:
         return np.linalg.inv(self.values(self.nodes))
 
     @cached_property
-    def orthogonalised(self) -> Self:
+    def orthogonalised(self) -> "Basis":
         """The same space, in a basis whose mass matrix is nearly diagonal.
 
         On every edge, then on every face, then inside, the functions of the surrounding lower entities are
@@ -130,22 +129,22 @@ class Basis:
             values = mixing @ self.values(points)
             gram = (values * weights) @ values[own].T
             mixing[np.ix_(lower, own)] -= gram[lower] @ np.linalg.inv(gram[own])
-        result = copy.copy(self)
-        result._mixing = mixing
-        vars(result).pop("interpolation", None)
-        return result
+        return _Recombined(self, mixing)
 
     def check(self, degree: int) -> None:
         """Refuse functions that are not independent, or that miss a polynomial of the given degree."""
         points = gauss.in_cell(self.shape, _MOST_POINTS)[0]
         with np.errstate(all="ignore"):
             values = self.values(np.vstack([points, self.shape.centres]))
-        for i in np.flatnonzero(~np.isfinite(values).all(axis=1) | values.imag.any(axis=1)):
-            raise InputError(f"{self.describe(i)} is not finite and real all over the cell")
+        unfit = ~np.isfinite(values).all(axis=1) | values.imag.any(axis=1)
+        if unfit.any():
+            raise InputError(f"{self.describe(unfit.argmax())} is not finite and real all over the cell")
         values = values[:, : len(points)].T
         span, triangle = np.linalg.qr(values)
-        for i in np.flatnonzero(np.abs(triangle.diagonal()) <= ROUNDING * np.linalg.norm(values, axis=0)):
-            raise InputError(f"{self.describe(i)} is not independent: it is a combination of those before it")
+        dependent = np.abs(triangle.diagonal()) <= ROUNDING * np.linalg.norm(values, axis=0)
+        if dependent.any():
+            culprit = self.describe(dependent.argmax())
+            raise InputError(f"{culprit} is not independent: it is a combination of those before it")
         for powers in sorted(product(range(degree + 1), repeat=3), key=sum):
             monomial = np.prod(points**powers, axis=1)
             if sum(powers) <= degree and np.abs(monomial - span @ (span.T @ monomial)).max() > ROUNDING:
@@ -164,13 +163,33 @@ class Basis:
         xi, eta, zeta = np.moveaxis(points, -1, 0).copy()
         if self.shape is PYRAMID:  # its functions divide by 1 − ζ: take their limit along the axis at the apex
             apex = np.abs(1 - zeta.real) < 1e-14
-            xi, eta, zeta = np.where(apex, 0, xi), np.where(apex, 0, eta), np.where(apex, 1 - 1e-15, zeta)
+            xi = np.where(apex, 0, xi)
+            eta = np.where(apex, 0, eta)
+            zeta = np.where(apex, 1 - 1e-15, zeta)
         entries = [entry for row in evaluate(xi, eta, zeta) for entry in row]
         table = np.empty((len(entries), *np.shape(xi)), dtype=np.result_type(float, *entries))
         for i, entry in enumerate(entries):
             table[i] = entry
-        table = table.reshape(len(entries) // len(self), len(self), *np.shape(xi))
-        return table if self._mixing is None else np.einsum("ij,aj...->ai...", self._mixing, table)
+        return table.reshape(len(entries) // len(self), len(self), *np.shape(xi))
+
+
+class _Recombined(Basis):
+    """Combinations of the functions of a basis, each of which stays with its entity and its node."""
+
+    def __init__(self, original: Basis, mixing: Array) -> None:
+        self.shape = original.shape
+        self.functions = original.functions
+        self.entities = original.entities
+        self.nodes = original.nodes
+        self.gauss_points = original.gauss_points
+        self._original = original
+        self._mixing = mixing
+
+    def values(self, points: Array) -> Array:
+        return np.tensordot(self._mixing, self._original.values(points), axes=1)
+
+    def gradients(self, points: Array) -> Array:
+        return np.array([np.tensordot(self._mixing, table, axes=1) for table in self._original.gradients(points)])
 
 
 def _compile(rows: Sequence[Sequence[Any]]) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ from mixedfem.reference.basis import ROUNDING, Basis
 from mixedfem.reference.shapes import Entity
 from mixedfem.tensors import Array
 
-Turns = dict[Entity, tuple[Array, Array]]
+DofTransformations = dict[Entity, tuple[Array, Array]]
 """For each entity, (orders, functions) tables of the slot that each function takes there, and of its sign."""
 
 _PROBES = np.random.default_rng(0).dirichlet([1, 1, 1], size=24)[:, :2]
@@ -29,23 +29,25 @@ def orders(entity: Entity) -> list[Entity]:
 
 def agreed_order(vertices: Array) -> Array:
     """Which of `orders` is the agreed one, for entities with these (entities, n) vertex numbers."""
-    n, rows, start = vertices.shape[1], np.arange(len(vertices)), np.argmin(vertices, axis=1)
+    n = vertices.shape[1]
+    rows = np.arange(len(vertices))
+    start = np.argmin(vertices, axis=1)
     if n <= 2:
         return np.asarray(start)
     return np.asarray(2 * start + (vertices[rows, start - 1] < vertices[rows, (start + 1) % n]))
 
 
 @cache
-def join(bases: tuple[Basis, ...]) -> tuple[Turns, ...]:
-    """The turns of bases that are used in one mesh. Refuses those that would leave a gap between cells."""
+def join(bases: tuple[Basis, ...]) -> tuple[DofTransformations, ...]:
+    """The transformations of bases that are used in one mesh. Refuses those that would leave a gap between cells."""
     references: dict[int, Array] = {}
     faces: dict[int, dict[tuple[frozenset[int], int], Array]] = {}
     result = []
     for basis in bases:
         _check_support(basis)
-        turns = {entity: _turns(basis, entity, references) for entity in basis.shape.entities[:-1]}
-        _check_faces(basis, turns, faces)
-        result.append(turns)
+        transformations = {entity: _transformations(basis, entity, references) for entity in basis.shape.entities[:-1]}
+        _check_faces(basis, transformations, faces)
+        result.append(transformations)
     return tuple(result)
 
 
@@ -68,7 +70,7 @@ def _check_support(basis: Basis) -> None:
             )
 
 
-def _turns(basis: Basis, entity: Entity, references: dict[int, Array]) -> tuple[Array, Array]:
+def _transformations(basis: Basis, entity: Entity, references: dict[int, Array]) -> tuple[Array, Array]:
     own = basis.members.get(entity, [])
     reference = references.setdefault(len(entity), _trace(basis, entity)[own])
     place = f"{basis.shape.describe(entity)} of the {basis.shape.name}"
@@ -87,11 +89,14 @@ def _turns(basis: Basis, entity: Entity, references: dict[int, Array]) -> tuple[
                     f"{basis.describe(own[j])} is not continuous across faces: on {place} it does not equal "
                     "plus or minus a function of a neighbouring cell, however that cell is turned"
                 )
-            signs[k, j], slots[k, j] = 1 - 2 * matches[0, 0], matches[0, 1]
+            signs[k, j] = 1 - 2 * matches[0, 0]
+            slots[k, j] = matches[0, 1]
     return slots, signs
 
 
-def _check_faces(basis: Basis, turns: Turns, seen: dict[int, dict[tuple[frozenset[int], int], Array]]) -> None:
+def _check_faces(
+    basis: Basis, transformations: DofTransformations, seen: dict[int, dict[tuple[frozenset[int], int], Array]]
+) -> None:
     """A function of a vertex or edge must also look the same on every face that it touches."""
     for face in basis.shape.faces:
         expected = seen.setdefault(len(face), {})
@@ -101,7 +106,7 @@ def _check_faces(basis: Basis, turns: Turns, seen: dict[int, dict[tuple[frozense
                 if not set(entity) <= set(face):
                     continue
                 labels = [order.index(vertex) for vertex in entity]
-                slots, signs = (table[agreed_order(np.array([labels]))[0]] for table in turns[entity])
+                slots, signs = (table[agreed_order(np.array([labels]))[0]] for table in transformations[entity])
                 for i, slot, sign in zip(own, slots, signs, strict=True):
                     trace = sign * traces[i]
                     if not _alike(trace, expected.setdefault((frozenset(labels), int(slot)), trace)):

@@ -49,7 +49,7 @@ def in_cell(shape: Shape, n: int, divisions: int = 1) -> tuple[Array, Array]:
 @cache
 def on_entity(shape: Shape, entity: Entity, n: int, divisions: int = 1) -> tuple[Array, Array]:
     """Weights sum to 1 on a vertex, an edge or a quadrilateral, and to ½ on a triangle."""
-    if entity == shape.entities[-1]:
+    if entity == shape.interior:
         return in_cell(shape, n, divisions)
     if len(entity) == 1:
         return shape.vertices[list(entity)], np.ones(1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,10 @@ class Shape:
         everything = tuple(range(len(self.corners)))
         return (*((vertex,) for vertex in everything), *self.edges, *self.faces, everything)
 
+    @property
+    def interior(self) -> Entity:
+        return self.entities[-1]
+
     @cached_property
     def centres(self) -> Array:
         return np.array([self.vertices[list(entity)].mean(axis=0) for entity in self.entities])
@@ -48,7 +53,7 @@ class Shape:
     def on(self, entity: Entity, coordinates: Array) -> Array:
         """Points of an edge or face, from coordinates (u, v) along the two sides at its first vertex."""
         first, second, last = self.vertices[[entity[0], entity[1], entity[-1]]]
-        across = (last - first) * (len(entity) > 2)
+        across = last - first if len(entity) > 2 else np.zeros(3)
         return np.asarray(first + coordinates @ np.array([second - first, across]))
 
     def renumbered(self, vertices: Entity, n_nodes: int) -> list[int]:
@@ -60,7 +65,8 @@ class Shape:
         if entity == self.entities[-1]:
             return "the interior"
         centre = ", ".join(f"{c:.3g}" for c in self.vertices[list(entity)].mean(axis=0))
-        return f"the {({1: 'vertex', 2: 'edge'}).get(len(entity), 'face')} at ({centre})"
+        kind = {1: "vertex", 2: "edge"}.get(len(entity), "face")
+        return f"the {kind} at ({centre})"
 
 
 HEXAHEDRON = Shape(
@@ -93,8 +99,22 @@ TETRAHEDRON = Shape(
 )
 
 SHAPES = {shape.name: shape for shape in (HEXAHEDRON, WEDGE, PYRAMID, TETRAHEDRON)}
-NODE_COUNTS = {HEXAHEDRON: (8, 20, 27), WEDGE: (6, 15, 18), PYRAMID: (5, 13, 14), TETRAHEDRON: (4, 10, 10)}
-"""Linear, quadratic with mid-edge nodes only, and fully quadratic."""
+
+
+class NodeCounts(NamedTuple):
+    linear: int
+    serendipity: int
+    """With mid-edge nodes."""
+    complete: int
+    """Fully quadratic."""
+
+
+NODE_COUNTS = {
+    HEXAHEDRON: NodeCounts(8, 20, 27),
+    WEDGE: NodeCounts(6, 15, 18),
+    PYRAMID: NodeCounts(5, 13, 14),
+    TETRAHEDRON: NodeCounts(4, 10, 10),
+}
 
 _ALIASES = {"hex": HEXAHEDRON, "tet": TETRAHEDRON, "tetra": TETRAHEDRON, "prism": WEDGE}
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu, splu
 
-from mixedfem.errors import SolveError, doubt
-from mixedfem.meshes.topology import rank
+from mixedfem.errors import SolveError, warn
+from mixedfem.mesh.topology import renumber
 from mixedfem.tensors import Array
 
 _PIVOT_THRESHOLD = 1e-6
@@ -15,18 +15,20 @@ _SINGULAR = (
 )
 
 
-def elimination_order(matrix: csr_array, anchors: Array) -> Array:
+def elimination_order(matrix: csr_array, entities: Array) -> Array:
     """Cell interiors first, which condenses them; then nested dissection of the vertices, edges and faces.
 
     The unknowns of one entity keep their order, so a temperature comes after the flux beside it, by when its
     zero on the diagonal has filled in and can serve as a pivot.
     """
-    shared = np.flatnonzero(anchors >= 0)
-    entity, n = rank(anchors[shared])
-    place = np.full(len(anchors), -1)
+    shared = np.flatnonzero(entities >= 0)
+    entity, n = renumber(entities[shared])
+    place = np.full(len(entities), -1)
     place[shared] = entity
     if n > 50:
-        members = coo_array((np.ones(len(shared), dtype=np.float32), (entity, shared)), shape=(n, len(anchors))).tocsr()
+        members = coo_array(
+            (np.ones(len(shared), dtype=np.float32), (entity, shared)), shape=(n, len(entities))
+        ).tocsr()
         pattern = csr_array((np.ones(matrix.nnz, dtype=np.float32), matrix.indices, matrix.indptr), shape=matrix.shape)
         graph = members @ pattern @ members.T
         graph = csr_array(graph + graph.T)
@@ -53,8 +55,8 @@ def _places(graph: csr_array, weights: Array) -> Array:
 class Factorisation:
     """`scale` brings rows and columns to order one, which is the job that MC30 does in the paper."""
 
-    def __init__(self, matrix: csr_array, scale: Array, anchors: Array) -> None:
-        self._order = elimination_order(matrix, anchors)
+    def __init__(self, matrix: csr_array, scale: Array, entities: Array) -> None:
+        self._order = elimination_order(matrix, entities)
         self._scale = scale[self._order, None]
         scaling = diags_array(self._scale[:, 0])
         self._matrix = (scaling @ matrix[self._order][:, self._order] @ scaling).tocsc()
@@ -72,7 +74,7 @@ class Factorisation:
         if not uncertainty < 1e-2:
             raise SolveError(_SINGULAR)
         if uncertainty > 1e-4:
-            doubt(f"the system is badly conditioned: rounding may change the answer by {uncertainty:.0e} of its size")
+            warn(f"the system is badly conditioned: rounding may change the answer by {uncertainty:.0e} of its size")
 
     def solve(self, rhs: Array) -> Array:
         """For one right-hand side, or for each column of several."""
@@ -90,7 +92,8 @@ class Factorisation:
     def _refined(self, rhs: Array) -> tuple[Array, float]:
         """The solution, refined against the true matrix, and the relative size of the last correction."""
         with np.errstate(all="ignore"):
-            solution, last = self._factors.solve(rhs), np.inf
+            solution = self._factors.solve(rhs)
+            last = np.inf
             for _ in range(10):
                 correction = self._factors.solve(rhs - self._matrix @ solution)
                 solution += correction

@@ -1,16 +1,18 @@
 """Krylov methods that stop on the true residual, ‖scale · (b − K x)‖ ≤ tolerance · ‖scale · b‖."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from mixedfem.errors import SolveError
 from mixedfem.machine import in_parallel, in_place, split
 from mixedfem.tensors import Array
 
-Operator = Callable[[Array], Array]
-Into = Callable[[Array, Array], Array]
+Product = Callable[[Array], Array]
+ProductInto = Callable[[Array, Array], Array]
 """An operator that puts its result in its second argument, and may use up its first."""
 Cycle = Callable[[Array, float], tuple[Array, int]]
 """(residual, the scaled norm to reach) → (correction, iterations)."""
@@ -23,24 +25,31 @@ _CACHED = 65_536
 
 def restarted(
     cycle: Cycle,
-    apply: Operator,
+    apply: Product,
     rhs: Array,
     scale: Array | float,
     tolerance: float,
     length: Callable[[Array], Any] = np.linalg.norm,
 ) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms."""
-    solution, residual, iterations = np.zeros(len(rhs)), rhs, 0
-    first = norm = float(length(scale * rhs))
+    solution = np.zeros(len(rhs))
+    residual = rhs
+    iterations = 0
+    first = float(length(scale * rhs))
+    norm = first
     while norm > tolerance * first:
         with np.errstate(all="ignore"):
             correction, taken = cycle(residual, tolerance * first)
             solution += correction
             residual = np.subtract(rhs, apply(solution), out=correction)
-        iterations, before, norm = iterations + taken, norm, float(length(scale * residual))
-        if norm > tolerance * first and norm <= _ROUNDING * length(solution / scale) and norm < 1e-6 * first:
+        iterations += taken
+        before = norm
+        norm = float(length(scale * residual))
+        if norm <= tolerance * first:
             break
-        if not norm <= tolerance * first and (not norm < 0.9 * before or iterations >= MAX_ITERATIONS):
+        if norm < 1e-6 * first and norm <= _ROUNDING * length(solution / scale):
+            break
+        if not norm < 0.9 * before or iterations >= MAX_ITERATIONS:
             raise SolveError(
                 f"the iterative solver did not converge: after {iterations} iterations the relative residual is "
                 f"{norm / first:.1e}, and {tolerance:.1e} is needed"
@@ -48,25 +57,22 @@ def restarted(
     return solution, iterations
 
 
-def conjugate_gradients(apply: Operator, precondition: Operator, scale: Array) -> Cycle:
+def conjugate_gradients(apply: Product, precondition: Product, scale: Array) -> Cycle:
+    """SciPy's, on the scaled system."""
+    shape = len(scale), len(scale)
+    matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=float)
+    preconditioner = LinearOperator(shape, lambda residual: precondition(residual / scale) / scale, dtype=float)
+
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        solution, direction, residual, product = np.zeros_like(rhs), np.zeros_like(rhs), rhs.copy(), np.float64(1)
-        for iteration in range(1, MAX_ITERATIONS + 1):  # noqa: B007
-            smoothed = precondition(residual)
-            before, product = product, np.float64(residual @ smoothed)
-            direction = smoothed + (product / before) * direction
-            response = apply(direction)
-            length = product / (direction @ response)
-            solution += length * direction
-            residual -= length * response
-            if not np.linalg.norm(scale * residual) > target:
-                break
-        return solution, iteration
+        iterations = itertools.count()
+        options = {"rtol": 0, "atol": target, "maxiter": MAX_ITERATIONS, "callback": lambda _: next(iterations)}
+        solution, _ = cg(matrix, scale * rhs, M=preconditioner, **options)
+        return scale * solution, next(iterations)
 
     return cycle
 
 
-def gmres(apply_preconditioned: Into, precondition: Into, scale: Array) -> Cycle:
+def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: Array) -> Cycle:
     """Preconditioned on the right, so the residual that it minimises is the one that is tested."""
     shares = split(len(scale), least=100_000)
 
@@ -83,7 +89,8 @@ def gmres(apply_preconditioned: Into, precondition: Into, scale: Array) -> Cycle
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
         work = np.empty(len(rhs))
-        hessenberg, start = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
+        hessenberg = np.zeros((_RESTART + 1, _RESTART))
+        start = np.zeros(_RESTART + 1)
         start[0] = np.linalg.norm(np.multiply(scale, rhs, out=basis[0]))
         basis[0] /= start[0]
         for n in range(1, _RESTART + 1):
@@ -99,12 +106,13 @@ def gmres(apply_preconditioned: Into, precondition: Into, scale: Array) -> Cycle
                 break
             vector *= 1 / norm
         weights = np.linalg.lstsq(r[:n], start[0] * q[0, :n], rcond=0)[0]
-        return precondition(in_place(np.divide, np.matmul(weights, basis[:n], out=work), scale), basis[0]), n
+        combination = np.matmul(weights, basis[:n], out=work)
+        return precondition(in_place(np.divide, combination, scale), basis[0]), n
 
     return cycle
 
 
-def largest_eigenvalue(apply: Operator, size: int) -> float:
+def largest_eigenvalue(apply: Product, size: int) -> float:
     """Roughly, by the power method."""
     vector = np.random.default_rng(0).standard_normal(size)
     for _ in range(10):
@@ -112,16 +120,19 @@ def largest_eigenvalue(apply: Operator, size: int) -> float:
     return float(np.linalg.norm(vector))
 
 
-def chebyshev(add_product: Into, precondition: Into, largest: float) -> Into:
+def chebyshev(add_product: ProductInto, precondition: ProductInto, largest: float) -> ProductInto:
     """A better preconditioner from one that leaves eigenvalues from 1 to `largest`, at √largest times the cost."""
-    centre, half_width = (largest + 1) / 2, (largest - 1) / 2
+    centre = (largest + 1) / 2
+    half_width = (largest - 1) / 2
     degree = 2 * int(min(20, np.sqrt(largest) / 2)) + 1  # odd, so that it stays positive if `largest` is too low
 
     def improved(rhs: Array, solution: Array) -> Array:
-        step, ratio = precondition(rhs / centre, solution).copy(), half_width / centre
+        step = precondition(rhs / centre, solution).copy()
+        ratio = half_width / centre
         for _ in range(degree - 1):
             add_product(-step, rhs)
-            before, ratio = ratio, 1 / (2 * centre / half_width - ratio)
+            before = ratio
+            ratio = 1 / (2 * centre / half_width - before)
             step *= ratio * before
             step += precondition((2 * ratio / half_width) * rhs, np.empty_like(rhs))
             solution += step

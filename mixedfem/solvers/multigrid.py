@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from mixedfem.errors import doubt
-from mixedfem.solvers.krylov import Operator
+from mixedfem.errors import warn
+from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
 _COARSEST = 300
@@ -13,7 +13,7 @@ _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
 
-def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator:
+def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
     """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions.
 
     Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
@@ -27,14 +27,15 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator
         from pyamg.relaxation.relaxation import gauss_seidel
     except ImportError:
         if matrix.shape[0] > _SLOW_WITHOUT:
-            doubt("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
+            warn("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
         diagonal = matrix.diagonal()
         return lambda rhs: rhs / diagonal
     matrix = csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})
         hierarchy = pyamg.ruge_stuben_solver(matrix, strength, ("RS", {"second_pass": True}), max_coarse=_COARSEST)
-        matrices, transfers = [level.A for level in hierarchy.levels], [level.P for level in hierarchy.levels[:-1]]
+        matrices = [level.A for level in hierarchy.levels]
+        transfers = [level.P for level in hierarchy.levels[:-1]]
     else:
         matrices, transfers = _aggregated(matrix, modes, block)
     smoother = (
@@ -48,7 +49,8 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Operator
         matrix = matrices[depth]
         if depth == len(transfers):
             return np.asarray(coarsest(matrix, rhs))
-        solution, transfer = np.zeros_like(rhs), transfers[depth]
+        solution = np.zeros_like(rhs)
+        transfer = transfers[depth]
         gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
         for _ in range(2 if depth and 6 * matrix.nnz < matrices[depth - 1].nnz else 1):
@@ -64,16 +66,19 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
     from pyamg.aggregation import fit_candidates, standard_aggregation
     from pyamg.strength import symmetric_strength_of_connection
 
-    matrices, transfers = [matrix], []
+    matrices = [matrix]
+    transfers = []
     while matrix.shape[0] > _COARSEST:
         nodal = matrix if block == 1 else matrix.tobsr((block, block))
         aggregates = standard_aggregation(symmetric_strength_of_connection(nodal, theta=0.02))[0]
         if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
             break
         tentative, modes = fit_candidates(aggregates, modes)
-        tentative, weights = csr_array(tentative), abs(matrix) @ np.ones(matrix.shape[0])
+        tentative = csr_array(tentative)
+        weights = abs(matrix) @ np.ones(matrix.shape[0])
         transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ (matrix @ tentative))
-        matrix, block = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1])), modes.shape[1]
+        matrix = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1]))
+        block = modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers
 

@@ -1,64 +1,101 @@
 """Newton's method, damped by the natural monotonicity test.
 
 A step is accepted when the next correction, found with the same Jacobian, is smaller than the step was. The test
-compares temperatures with temperatures, so it needs no weights between equations in different units.
+compares temperatures with temperatures, so it needs no weights between equations in different units. SciPy's root
+finders take neither a sparse factorisation nor such a test.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from mixedfem.errors import InputError, SolveError
-from mixedfem.parallel.layout import Layout
+from mixedfem.fem.space import Space
 from mixedfem.tensors import Array
 
 MAX_ITERATIONS = 60
-_TOLERANCE, _ROUNDING, _SHORTEST = 1e-10, 1e-7, 1e-9
+_TOLERANCE = 1e-10
+_ROUNDING = 1e-7
+"""A correction this small is accepted even if it has stopped shrinking."""
+_SHORTEST = 1e-9
+
+Map = Callable[[Array], Array]
+Converged = tuple[Array, list[float]]
+"""The state, and the largest change of temperature that each iteration asked for."""
 
 
-def newton(
-    residual: Callable[[Array], Array],
-    linearise: Callable[[Array], Callable[[Array], Array]],
-    temperatures: slice,
-    layout: Layout,
-    state: Array,
-    *,
-    completed: Callable[[Array], Array] = lambda trial: trial,
-    instead_of_damping: Callable[[], tuple[Array, list[float]]] | None = None,
-) -> tuple[Array, list[float]]:
-    """The converged state, and the largest change of temperature that each iteration asked for.
+class _Trial(NamedTuple):
+    state: Array
+    residual: Array
+    correction: Array
+    """The next one, from the same Jacobian."""
+    shrinks: bool
+    has_converged: bool
 
-    `linearise(state)` gives the map from a residual to the correction that would remove it. Every trial state
-    passes through `completed`. `layout` is that of the temperatures.
+
+@dataclass(frozen=True)
+class Newton:
+    """`linearise(state)` gives the map from a residual to the correction that would remove it.
+
+    `temperatures` is the part of a state that is tested, and `space` is theirs.
     """
-    imbalance, steps, damping = residual(state), [], 1.0
-    for _ in range(MAX_ITERATIONS):
-        correct = linearise(state)
-        step = correct(imbalance)
-        steps.append(layout.largest(step[temperatures]))
-        damping, obstacle = min(1.0, 4 * damping), "no step along its direction brings the solution nearer"
-        while True:
-            trial = state + damping * step
-            low, high = layout.team.extremes(trial[temperatures])
-            scale = max(high - low, -1e-3 * low, 1e-3 * high)
-            try:
-                with layout.team.together("a trial of Newton's method"):
-                    trial = completed(trial)
-                    imbalance = residual(trial)
-                    following = correct(imbalance)
-            except InputError as error:  # the trial left the range in which a property is valid
-                obstacle = str(error)
-            else:
-                remaining = layout.largest(following[temperatures])
-                shrinks = layout.norm(following[temperatures]) <= (1 - damping / 4) * layout.norm(step[temperatures])
-                if damping == 1 and remaining <= (_TOLERANCE if shrinks else _ROUNDING) * scale:
-                    return trial + following, steps
-                if shrinks:
-                    break
-            if instead_of_damping is not None:
-                return instead_of_damping()
-            damping /= 2
-            if damping < _SHORTEST:
-                raise SolveError(f"Newton's method stalled in iteration {len(steps)}: {obstacle}")
-        state = trial
-    raise SolveError(
-        f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
-    )
+
+    residual: Map
+    linearise: Callable[[Array], Map]
+    space: Space
+    temperatures: slice
+
+    def damped(self, state: Array, completed: Map = lambda trial: trial) -> Converged:
+        """Every trial state passes through `completed`."""
+        found = self._iterate(state, completed, may_damp=True)
+        assert found is not None
+        return found
+
+    def undamped(self, state: Array) -> Converged | None:
+        """None if a whole step fails the test."""
+        return self._iterate(state, lambda trial: trial, may_damp=False)
+
+    def _iterate(self, state: Array, completed: Map, *, may_damp: bool) -> Converged | None:
+        residual = self.residual(state)
+        steps: list[float] = []
+        damping = 1.0
+        for _ in range(MAX_ITERATIONS):
+            correct = self.linearise(state)
+            step = correct(residual)
+            steps.append(self._largest(step))
+            damping = min(1.0, 4 * damping)
+            obstacle = "no step along its direction brings the solution nearer"
+            while True:
+                try:
+                    trial = self._try(completed(state + damping * step), step, damping, correct)
+                except InputError as error:  # the trial left the range in which a property is valid
+                    obstacle = str(error)
+                else:
+                    if trial.has_converged:
+                        return trial.state + trial.correction, steps
+                    if trial.shrinks:
+                        break
+                if not may_damp:
+                    return None
+                damping /= 2
+                if damping < _SHORTEST:
+                    raise SolveError(f"Newton's method stalled in iteration {len(steps)}: {obstacle}")
+            state = trial.state
+            residual = trial.residual
+        raise SolveError(
+            f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
+        )
+
+    def _try(self, state: Array, step: Array, damping: float, correct: Map) -> _Trial:
+        residual = self.residual(state)
+        correction = correct(residual)
+        before = self.space.norm(step[self.temperatures])
+        shrinks = self.space.norm(correction[self.temperatures]) <= (1 - damping / 4) * before
+        low, high = self.space.mesh.extremes(state[self.temperatures])
+        scale = max(high - low, -1e-3 * low, 1e-3 * high)
+        is_small = self._largest(correction) <= (_TOLERANCE if shrinks else _ROUNDING) * scale
+        return _Trial(state, residual, correction, shrinks, has_converged=damping == 1 and is_small)
+
+    def _largest(self, change: Array) -> float:
+        low, high = self.space.mesh.extremes(change[self.temperatures])
+        return max(abs(low), abs(high))

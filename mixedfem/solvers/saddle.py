@@ -1,148 +1,163 @@
-"""The mixed equations, for flux q, multipliers λ of enforced flux, and free temperatures T:
+"""The Jacobian of a mixed system, for flux q, multipliers λ of enforced flux, and free temperatures T:
 
-    − [ A  Gᵀ  Bᵀ + N ] [ q ]
-      [ G  0   0      ] [ λ ]  =  rhs
-      [ B  0   −E     ] [ T ]
+    [  A  Gᵀ  Bᵀ ] [ q ]
+    [  G  0   0  ] [ λ ]
+    [ −B  0   E  ] [ T ]
 
-E holds convection and storage, and N comes from a conductivity that depends on T. The sign makes the Schur
-complement positive, as the primal matrix C + E is; for a stable pair the two are within a factor γ² of each other.
+E holds convection and storage, and any other term adds to the block that it is in. The Schur complement is
+B A⁻¹ Bᵀ + E. For a stable pair it is within a factor γ² of the primal matrix C + E, which so preconditions it.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
 
-from mixedfem.discrete.cellwise import Coupling, Resistance
-from mixedfem.discrete.enforced import EnforcedFlux
+from mixedfem.fem.enforced import EnforcedFlux
+from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.machine import cleared, in_place
-from mixedfem.parallel.layout import Layout
+from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
-from mixedfem.solvers.equations import Definite, Equations
+from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
+from mixedfem.solvers.mass_inverse import MassInverse
 from mixedfem.tensors import Array
 
 
-class Saddle(Equations):
+class Saddle(LinearSystem):
+    """The flux and the multipliers together are called the *law*'s unknowns, after Fourier's."""
+
     def __init__(
         self,
-        resistance: Resistance,
-        coupling: Coupling,
+        jacobian: Jacobian,
+        mass_inverse: MassInverse,
         enforced: EnforcedFlux,
-        free: Array,
-        primal: Definite,
-        exchange: csr_array,
-        drift: csr_array | None = None,
+        primal: SPDSystem,
+        may_be_singular: bool,
     ) -> None:
-        self.resistance, self.coupling, self.enforced = resistance, coupling, enforced
-        self.free, self.primal, self.exchange, self.drift = free, primal, exchange, drift
+        self.mass_inverse = mass_inverse
+        self.enforced = enforced
+        self.primal = primal
+        self.may_be_singular = may_be_singular
         self.mesh = primal.mesh
-        self._n_flux, self._n_others = enforced.matrix.shape[1], sum(enforced.matrix.shape)
+        self.free = primal.free
+        self.n_flux = mass_inverse.space.n_unknowns
+        self.n_law = self.n_flux + enforced.size
+
+        n_T = primal.space.size
+        self.flux_block = jacobian["q", "q"]
+        self.gradient_block = jacobian["q", "T"]
+        self.divergence_block = jacobian.get(("T", "q"), Operator((n_T, self.n_flux)))
+        self.exchange = jacobian.get(("T", "T"), Operator((n_T, n_T))).formed[self.free][:, self.free]
 
     @property
-    def anchors(self) -> Array:
-        return np.concatenate([np.repeat(self.resistance.flux.anchors, 3), self.enforced.anchors, self.primal.anchors])
+    def entities(self) -> Array:
+        of_flux = np.repeat(self.mass_inverse.space.dofmap.entities, 3)
+        return np.concatenate([of_flux, self.enforced.entities, self.primal.entities])
 
     @cached_property
-    def law_layout(self) -> Layout:
-        """Of q and λ."""
-        multipliers = Layout(self.mesh.team, self.enforced.matrix.shape[0])
-        return Layout.joined([self.resistance.flux.layout.repeated(3), multipliers])
+    def law_index_map(self) -> IndexMap:
+        of_flux = self.mass_inverse.space.dofmap.index_map.repeated(3)
+        return of_flux.followed_by(of_flux.unshared(self.enforced.size))
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout.joined([self.law_layout, self.primal.layout])
+    def index_map(self) -> IndexMap:
+        return self.law_index_map.followed_by(self.primal.index_map)
 
     @cached_property
     def scale(self) -> Array:
-        flux = self.resistance.approximate_inverse.diagonal**-0.5
-        return np.concatenate([flux, (self.enforced.matrix.power(2) @ flux**2) ** -0.5, self.primal.scale])
+        of_flux = self.mass_inverse.diagonal**-0.5
+        of_multipliers = (self.enforced.matrix.power(2) @ of_flux**2) ** -0.5
+        return np.concatenate([of_flux, of_multipliers, self.primal.scale])
+
+    @cached_property
+    def has_close_inverse(self) -> bool:
+        """Whether one pass of the mass inverse is good enough for the flux block."""
+        return self.mass_inverse.is_close and self.flux_block.assembled is None
 
     @property
     def effort(self) -> float:
-        return 1 if self.resistance.approximate_inverse.is_close else 2.5
+        return 1 if self.has_close_inverse else 2.5
 
     def formed(self) -> csr_array:
-        g, b = self.enforced.matrix, self.coupling.formed[self.free]
-        drive = b.T if self.drift is None else b.T + self.drift[:, self.free]
-        return -block_array(
-            [[self.resistance.formed, g.T, drive], [g, None, None], [b, None, -self.exchange]], format="csr"
-        )
+        G = self.enforced.matrix
+        blocks = [
+            [self.flux_block.formed, G.T, self.gradient_block.formed[:, self.free]],
+            [G, None, None],
+            [self.divergence_block.formed[self.free], None, self.exchange],
+        ]
+        return block_array(blocks, format="csr")
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         """GMRES with a block triangular preconditioner, which shares its product Bᵀ T with the operator."""
-        n, guess = self._n_others, np.empty(len(rhs))
+        n = self.n_law
+        guess = np.empty(len(rhs))
 
-        def precondition(vector: Array, drive: Array) -> Array:
-            guess[n:] = -self.primal.precondition(vector[n:])
-            in_place(np.subtract, vector[:n], self.drive(guess[n:], drive)[:n])
+        def precondition(vector: Array, gradient: Array) -> Array:
+            guess[n:] = self.primal.precondition(vector[n:])
+            self.gradient(guess[n:], gradient)
+            in_place(np.subtract, vector[:n], gradient[:n])
             self._law_inverse(vector[:n], guess[:n])
             return guess
 
-        cycle = krylov.gmres(
-            lambda vector, out: self._completed(precondition(vector, out), out),
-            precondition,
-            self.scale,
-        )
-        solution, iterations = krylov.restarted(cycle, self.times, rhs, self.scale, tolerance)
-        return np.negative(solution, out=solution), iterations
+        def apply_preconditioned(vector: Array, out: Array) -> Array:
+            return self._completed(precondition(vector, out), out)
 
-    def times(self, vector: Array) -> Array:
-        """By the matrix in the brackets."""
-        return self._completed(vector, self.drive(vector[self._n_others :], np.empty_like(vector)))
+        def apply(vector: Array) -> Array:
+            return self._completed(vector, self.gradient(vector[n:], np.empty_like(vector)))
 
-    def drive(self, temperature: Array, out: Array) -> Array:
-        """Begins a product with the part (Bᵀ + N) T."""
+        cycle = krylov.gmres(apply_preconditioned, precondition, self.scale)
+        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
+
+    def gradient(self, temperature: Array, out: Array) -> Array:
+        """Begins a product with the part Bᵀ T."""
         cleared(out)
         if len(temperature):
-            everywhere = np.zeros(self.coupling.temperature.size)
+            everywhere = np.zeros(self.primal.space.size)
             everywhere[self.free] = temperature
-            self.coupling.drive(everywhere, out[: self._n_flux])
-            if self.drift is not None:
-                out[: self._n_flux] += self.drift @ everywhere
+            self.gradient_block.add_product(everywhere, out[: self.n_flux])
         return out
 
     def _completed(self, vector: Array, out: Array) -> Array:
-        n = self._n_others
-        self.law(vector[:n], out[:n])
+        """Adds the rest of the product."""
+        n = self.n_law
+        self.add_law(vector[:n], out[:n])
         if len(self.free):
-            out[n:] = self.heat(vector) - self.exchange @ vector[n:]
+            out[n:] = self.divergence(vector) + self.exchange @ vector[n:]
         return out
 
-    def heat(self, vector: Array) -> Array:
-        """B q."""
-        return np.asarray(self.coupling.heat(vector[: self._n_flux])[self.free])
+    def divergence(self, vector: Array) -> Array:
+        """−B q."""
+        return np.asarray((self.divergence_block @ vector[: self.n_flux])[self.free])
 
-    def law(self, others: Array, onto: Array) -> Array:
-        """Adds the product with the upper left block: Fourier's law, with the enforced flux."""
-        flux, multipliers, g = others[: self._n_flux], others[self._n_flux :], self.enforced.matrix
-        self.resistance.times(flux, onto[: self._n_flux])
-        if len(multipliers):
-            onto[: self._n_flux] += g.T @ multipliers
-            onto[self._n_flux :] += g @ flux
+    def add_law(self, vector: Array, onto: Array) -> Array:
+        """Adds the product with the upper left blocks."""
+        n = self.n_flux
+        G = self.enforced.matrix
+        self.flux_block.add_product(vector[:n], onto[:n])
+        if self.enforced.size:
+            onto[:n] += G.T @ vector[n:]
+            onto[n:] += G @ vector[:n]
         return onto
 
     @cached_property
-    def _law_inverse(self) -> Callable[[Array, Array], Array]:
-        """Approximately, from the first argument, which is used up, into the second."""
-        inverse, g, n = self.resistance.approximate_inverse, self.enforced.matrix, self._n_flux
+    def _law_inverse(self) -> krylov.ProductInto:
+        """Approximately."""
+        inverse = self.mass_inverse
+        G = self.enforced.matrix
+        n = self.n_flux
+        # The multipliers' own Schur complement lives on a surface, so it is cheap to factorise.
+        schur = csr_array(G @ inverse.formed_on(self.enforced.touched) @ G.T) if G.shape[0] else None
+        surface = None if schur is None else Factorisation(schur, schur.diagonal() ** -0.5, self.enforced.entities)
 
         def rough(rhs: Array, out: Array) -> Array:
             flux = inverse.apply(rhs[:n], out[:n])
-            if g.shape[0]:
-                out[n:] = self._boundary.solve(g @ flux - rhs[n:])
-                flux -= inverse.apply(g.T @ out[n:], rhs[:n])
+            if surface is not None:
+                out[n:] = surface.solve(G @ flux - rhs[n:])
+                flux -= inverse.apply(G.T @ out[n:], rhs[:n])
             return out
 
-        if inverse.is_close:
+        if self.has_close_inverse:
             return rough
-        largest = krylov.largest_eigenvalue(lambda q: inverse.apply(self.resistance.times(q), q), n)
-        return krylov.chebyshev(self.law, rough, max(2, 1.2 * largest))
-
-    @cached_property
-    def _boundary(self) -> Factorisation:
-        """The multipliers' own Schur complement lives on a surface, so it is cheap to factorise."""
-        g, inverse = self.enforced.matrix, self.resistance.approximate_inverse
-        schur = csr_array(g @ inverse.formed_on(self.enforced.touched) @ g.T)
-        return Factorisation(schur, schur.diagonal() ** -0.5, self.enforced.anchors)
+        largest = krylov.largest_eigenvalue(lambda q: inverse.apply(self.flux_block @ q, q), n)
+        return krylov.chebyshev(self.add_law, rough, max(2, 1.2 * largest))

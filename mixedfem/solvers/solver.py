@@ -1,19 +1,23 @@
 """The choice between the ways of solving, and the record of the work done."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mixedfem import machine
-from mixedfem.errors import InputError, SolveError, doubt, known_name, positive
+from mixedfem.errors import InputError, SolveError, known_name, positive, warn
+from mixedfem.fem.system import System
 from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
-from mixedfem.solvers.equations import Equations
+from mixedfem.solvers.linear_system import Iteration, LinearSystem
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
 
-METHODS = ("auto", "direct", "iterative", "petsc")
+METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10
 
 _BYTES_PER_ENTRY = 20
@@ -23,116 +27,172 @@ _DIRECT_IF_REUSED_UP_TO = 1.5e7
 """The same for a factorisation that serves some tens of time steps."""
 
 
+@dataclass(frozen=True)
+class Statistics:
+    """How a solution was reached."""
+
+    element: str
+    unknowns: int
+    solver: str = "none"
+    iterations: int = 0
+    factorisations: int = 0
+    newton_steps: tuple[float, ...] = ()
+    """The largest change of temperature in each Newton iteration."""
+
+
+@dataclass
+class Work:
+    """The method that was used last, and the counts so far."""
+
+    method: str = "direct"
+    iterations: int = 0
+    factorisations: int = 0
+
+
 class Solver:
-    """A choice of method and tolerance, and a record of the work done under it."""
+    """A choice of method and tolerance, and the work done under it. It is `reused` if it serves a whole march."""
 
     def __init__(self, method: str = "auto", tolerance: float = TOLERANCE, *, reused: bool = False) -> None:
-        method = known_name("solver", method, METHODS)
-        if method == "petsc":  # `System.for_solver` has turned it into an iterative solve on a share of the mesh
-            raise InputError('the solver "petsc" is for solving heat problems and marching them, and nothing else')
+        self.method = known_name("solver", method, METHODS)
         if positive(tolerance, "the tolerance") >= 1:
             raise InputError(f"the tolerance must be less than 1, not {tolerance}")
-        self.method, self.tolerance, self.reused = method, tolerance, reused
-        self.used, self.iterations, self.factorisations = "direct", 0, 0
-        self._kept: dict[Hashable, Inverse] = {}
-        self._factorised: Equations | None = None
-        self._eliminated: EliminatedFlux | None = None
+        self.tolerance = tolerance
+        self.reused = reused
+        self.work = Work()
+        self._key: Hashable = None
+        self._kept: LinearSolver | None = None
+        self._factoriser = _Factoriser(self.work, condenses=reused)
 
     @staticmethod
-    def for_masses() -> "Solver":
+    def for_masses() -> Solver:
         """For a mass matrix, such as A or S: its conditioning is so good that a factorisation never pays."""
         return Solver("iterative", 1e-12)
 
-    def inverse(self, equations: Equations) -> "Inverse":
-        return Inverse(self, equations, reused=self.reused)
+    def statistics(self, system: System, newton_steps: tuple[float, ...] = ()) -> Statistics:
+        work = self.work
+        method = "petsc" if system.mesh.communicator.uses_petsc else work.method
+        return Statistics(
+            system.element, system.n_unknowns_in_all, method, work.iterations, work.factorisations, newton_steps
+        )
 
-    def kept(self, key: Hashable, equations: Callable[[], Equations]) -> "Inverse":
-        """The inverse of the last call, if the key is the same; None is the same as nothing."""
-        if key is None or key not in self._kept:
-            self._kept.clear()
-            self._kept[key] = Inverse(self, equations(), reused=self.reused and key is not None)
-        return self._kept[key]
+    def linear_solver(self, system: LinearSystem, *, once: bool = False) -> LinearSolver:
+        method = "direct" if self._factoriser.has_taken_over else self.method
+        limit = _DIRECT_IF_REUSED_UP_TO * system.effort if self.reused and not once else _DIRECT_UP_TO
+        is_direct = system.fill <= limit if method == "auto" else method == "direct"
+        return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
-    def factorise(self, equations: Equations) -> Factorisation | CondensedFactorisation:
-        self.factorisations += 1
-        again = self.reused and differ_in_exchange_alone(equations, self._factorised)
-        self._factorised = equations
-        if again and isinstance(equations, Saddle):
-            self._eliminated = self._eliminated or EliminatedFlux(equations)
-            return CondensedFactorisation(self._eliminated, equations)
-        self._eliminated = None
-        return Factorisation(equations.formed(), equations.scale, equations.anchors)
+    def kept(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
+        """The linear solver of the last call, if the key is the same. A key of None is never the same."""
+        if self._kept is None or key is None or key != self._key:
+            self._kept = None  # so that two are never in memory at once
+            self._kept = self.linear_solver(make_system(), once=key is None)
+            self._key = key
+        return self._kept
 
     @property
-    def last_kept(self) -> "Inverse":
-        return next(iter(self._kept.values()))
+    def last_kept(self) -> LinearSolver:
+        assert self._kept is not None
+        return self._kept
 
 
-class Inverse:
-    """A factorisation or a preconditioner, built on first use and kept."""
+class _Factoriser:
+    """Makes the factorisations of one Solver, and remembers what they have in common."""
 
-    def __init__(self, solver: Solver, equations: Equations, *, reused: bool) -> None:
-        self.solver, self.equations = solver, equations
-        self.direct = solver.method == "direct"
-        if solver.method == "auto":
-            self.direct = equations.fill <= (_DIRECT_IF_REUSED_UP_TO * equations.effort if reused else _DIRECT_UP_TO)
-        self._largest, self._unproven = 0.0, equations.may_be_singular
-        self._on_petsc = equations.mesh.team.on_petsc
+    def __init__(self, work: Work, *, condenses: bool) -> None:
+        self.work = work
+        self.has_taken_over = False
+        """From an iteration that failed."""
+        self._condenses = condenses
+        self._last: LinearSystem | None = None
+        self._eliminated: EliminatedFlux | None = None
 
-    @cached_property
-    def _iterate(self) -> Callable[[Array, float], tuple[Array, int]]:
-        if not self._on_petsc:
-            return self.equations.iterate
-        from mixedfem.solvers import petsc
+    def __call__(self, system: LinearSystem) -> Factorisation | CondensedFactorisation:
+        what = f"the direct solver, on {len(system.scale)} unknowns,"
+        machine.require_memory(_BYTES_PER_ENTRY * system.fill, what, SolveError, '; use solver="iterative"')
+        self.work.factorisations += 1
+        again = differ_in_exchange_alone(system, self._last)
+        self._last = system if self._condenses else None
+        if again and isinstance(system, Saddle):
+            self._eliminated = self._eliminated or EliminatedFlux(system)
+            return CondensedFactorisation(self._eliminated, system)
+        self._eliminated = None
+        return Factorisation(system.formed(), system.scale, system.entities)
 
-        return petsc.Iteration(self.equations)
 
-    @cached_property
-    def _factorisation(self) -> Factorisation | CondensedFactorisation:
-        equations = self.equations
-        what = f"the direct solver, on {len(equations.anchors)} unknowns,"
-        machine.require_memory(_BYTES_PER_ENTRY * equations.fill, what, SolveError, '; use solver="iterative"')
-        return self.solver.factorise(equations)
+class LinearSolver:
+    """A factorisation or a preconditioner of one system, built on first use and kept.
+
+    If the iteration fails the direct solver takes over, which a user who `insists` on iterating is told.
+    """
+
+    def __init__(
+        self, system: LinearSystem, tolerance: float, factoriser: _Factoriser, is_direct: bool, *, insists: bool
+    ) -> None:
+        self.system = system
+        self.is_direct = is_direct
+        self._tolerance = tolerance
+        self._factoriser = factoriser
+        self._work = factoriser.work
+        self._insists = insists
+        self._largest_rhs = 0.0
+        self._is_proven = not system.may_be_singular
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
-        """The right-hand side is partial, and is summed in place."""
-        return self._solved(self.equations.layout.summed(rhs), tolerance or self.solver.tolerance)
+        """The right-hand side holds sums over the cells that are here, and is used up."""
+        return self._solved(self.system.index_map.scatter_reverse(rhs), tolerance or self._tolerance)
 
     def warm(self, rhs: Array) -> Array:
         """For a run of corrections, as in time stepping: the tolerance is relative to the largest so far."""
-        layout = self.equations.layout
-        rhs, tolerance = layout.summed(rhs), self.solver.tolerance
-        if not self.direct and (norm := layout.norm(self.equations.scale * rhs)):
-            self._largest = max(self._largest, norm)
-            tolerance = min(1e-3, tolerance * (self._largest / norm))
-        return self._solved(rhs, tolerance)
+        index_map = self.system.index_map
+        rhs = index_map.scatter_reverse(rhs)
+        norm = 0.0 if self.is_direct else index_map.norm(self.system.scale * rhs)
+        if not norm:
+            return self._solved(rhs, self._tolerance)
+        self._largest_rhs = max(self._largest_rhs, norm)
+        return self._solved(rhs, min(1e-3, self._tolerance * (self._largest_rhs / norm)))
 
     def _solved(self, rhs: Array, tolerance: float) -> Array:
-        layout, solver = self.equations.layout, self.solver
-        if not (size := layout.largest(rhs)):
+        size = self.system.index_map.largest(rhs)
+        if not size:
             return np.zeros_like(rhs)
         if not np.isfinite(size):
             raise SolveError("the loads overflow: they are too large for floating-point numbers")
         if not 1e-50 < size < 1e50:  # the squares in a norm would overflow or vanish
             with np.errstate(over="ignore"):
                 return size * self._solved(rhs / size, tolerance)
-        if not self.direct:
+        if not self.is_direct:
             try:
-                if self._unproven:  # a singular system can converge for the real load, but not for a random one
-                    noise = layout.spread(np.random.default_rng(0).standard_normal(layout.n_owned))
-                    self._iterate(noise / self.equations.scale, 1e-6)
-                    self._unproven = False
-                solution, iterations = self._iterate(rhs, tolerance)
+                return self._iterated(rhs, tolerance)
             except SolveError as error:
-                if self._on_petsc:
-                    raise
-                if _BYTES_PER_ENTRY * self.equations.fill > machine.memory():
-                    raise SolveError(f"{error}; the direct solver would not fit in memory") from None
-                if solver.method == "iterative":
-                    doubt(f"{error}; the direct solver is used instead")
-                solver.method, self.direct = "direct", True
-            else:
-                solver.used, solver.iterations = "iterative", solver.iterations + iterations
-                return solution
-        solver.used = "direct"
+                self._fall_back(error)
+        self._work.method = "direct"
         return self._factorisation.solve(rhs)
+
+    def _iterated(self, rhs: Array, tolerance: float) -> Array:
+        if not self._is_proven:  # a singular system can converge for the real load, but not for a random one
+            index_map = self.system.index_map
+            noise = index_map.scatter_forward(np.random.default_rng(0).standard_normal(index_map.n_owned))
+            self._iterate(noise / self.system.scale, 1e-6)
+            self._is_proven = True
+        solution, iterations = self._iterate(rhs, tolerance)
+        self._work.method = "iterative"
+        self._work.iterations += iterations
+        return solution
+
+    def _fall_back(self, error: SolveError) -> None:
+        if self.system.mesh.communicator.uses_petsc:
+            raise error
+        if _BYTES_PER_ENTRY * self.system.fill > machine.memory():
+            raise SolveError(f"{error}; the direct solver would not fit in memory") from None
+        if self._insists:
+            warn(f"{error}; the direct solver is used instead")
+        self.is_direct = True
+        self._factoriser.has_taken_over = True
+
+    @cached_property
+    def _iterate(self) -> Iteration:
+        return self.system.mesh.communicator.iteration(self.system)
+
+    @cached_property
+    def _factorisation(self) -> Factorisation | CondensedFactorisation:
+        return self._factoriser(self.system)

@@ -1,29 +1,42 @@
 """How a boundary is held or loaded. Values may vary with x, y, z and t."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mixedfem import InputError
-from mixedfem.meshes.geometry import Sample
-from mixedfem.meshes.mesh import Selector
+from mixedfem.fem.problem import BoundaryCondition
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.mesh import Selector
 from mixedfem.tensors import Array
 from mixedfem.values import Value, ValueLike, Vector
 
 
-class Condition:
+class Condition(BoundaryCondition):
     """What an elastic Problem takes for a boundary."""
-
-    _given: Sequence[Value] = ()
 
 
 class Displacement(Condition):
-    """The components that are given are fixed. With `where`, only at those nodes of the boundary, such as an edge's.
+    """The components that are given are fixed.
 
-    >>> clamped, on_rollers = Displacement(x=0, y=0, z=0), Displacement(z=0)
+    Parameters
+    ----------
+    x, y, z : value, optional
+        In m. At least one must be given.
+    where : callable or str, optional
+        Of x, y and z in m. Only the nodes of the boundary at which it is true are held, such as an edge's.
+
+    Examples
+    --------
+    >>> from primal.elasticity import Displacement
+    >>> clamped = Displacement(x=0, y=0, z=0)
+    >>> on_rollers = Displacement(z=0)
     """
+
+    holds_nodes = True
 
     def __init__(
         self,
@@ -33,44 +46,57 @@ class Displacement(Condition):
         z: ValueLike | None = None,
         where: Selector | None = None,
     ) -> None:
-        given = {axis: value for axis, value in enumerate((x, y, z)) if value is not None}
-        if not given:
+        self.by_axis = {
+            axis: Value(given, f"displacement {'xyz'[axis]}", variables="xyzt")
+            for axis, given in enumerate((x, y, z))
+            if given is not None
+        }
+        if not self.by_axis:
             raise InputError("a displacement needs at least one of x, y and z")
-        self._values = {axis: Value(v, f"displacement {'xyz'[axis]}", variables="xyzt") for axis, v in given.items()}
-        self._given = list(self._values.values())
-        self._where = Value(1 if where is None else where, "where", variables="xyz")
+        self.values = tuple(self.by_axis.values())
+        self.where = Value(1 if where is None else where, "where", variables="xyz")
 
 
 class Symmetry(Condition):
     """A plane, at any angle, that the body may slide along but not leave."""
 
 
-class Load(Condition, ABC):
-    _depends: frozenset[str]
+class Force(Condition, ABC):
+    adds_up = True
 
     @abstractmethod
-    def _traction(self, sample: Sample, time: float) -> Array: ...
+    def traction(self, sample: Sample, time: float) -> Array: ...
 
 
-class Traction(Load):
-    """A force on each unit of area: three values, or a function that returns three."""
+class Traction(Force):
+    """A force on each unit of area.
+
+    Parameters
+    ----------
+    vector : three values, or a function that returns three
+        In Pa.
+    """
 
     def __init__(self, vector: Any) -> None:
         self._vector = Vector(vector, "traction")
-        self._given = self._vector.parts
-        self._depends = self._vector.depends
+        self.values = tuple(self._vector.entries)
 
-    def _traction(self, sample: Sample, time: float) -> Array:
+    def traction(self, sample: Sample, time: float) -> Array:
         return self._vector(sample.x, time)
 
 
-class Pressure(Load):
-    """It pushes on the body when it is positive."""
+class Pressure(Force):
+    """A force against the outward normal, on each unit of area.
+
+    Parameters
+    ----------
+    value : value
+        In Pa. It pushes on the body when it is positive.
+    """
 
     def __init__(self, value: ValueLike) -> None:
         self._value = Value(value, "pressure", variables="xyzt")
-        self._given = [self._value]
-        self._depends = self._value.depends
+        self.values = (self._value,)
 
-    def _traction(self, sample: Sample, time: float) -> Array:
+    def traction(self, sample: Sample, time: float) -> Array:
         return np.asarray(-self._value(sample.x, time) * sample.normal)

@@ -1,22 +1,33 @@
 """An elastic problem: a mesh, its materials, its supports and loads, and its temperature."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
 
 from mixedfem import InputError, Mesh, Solution
-from mixedfem.errors import doubt
-from mixedfem.meshes.nodesets import warn_if_no_surface
-from mixedfem.physics.problem import assign, by_region, listed
+from mixedfem.fem import problem
+from mixedfem.fem.problem import Acting
 from mixedfem.values import Value, ValueLike
-from primal.elasticity.conditions import Condition, Displacement, Pressure
+from primal.elasticity.conditions import Condition, Pressure
 from primal.elasticity.materials import Material
 
 
-class Problem:
-    """`materials` and `boundaries` are as in `mixedfem.Problem`. Faces with no condition are free.
+class Problem(problem.Problem[Material, Condition]):
+    """A body that is held, loaded and heated.
 
-    `temperature` is a heat Solution, mixed or primal, on this mesh or on another of the same body; or a value in
-    x, y, z and t. It needs the `reference_temperature`, at which there is no thermal strain.
+    Parameters
+    ----------
+    mesh : Mesh
+        In metres.
+    materials : dict of str to Material
+        By region. "all" is the material of the cells that no other entry names.
+    boundaries : dict of str to a condition or a list of them, optional
+        Displacement, Symmetry, Traction or Pressure, by boundary. Faces with none are free.
+    temperature : mixedfem.Solution or value, optional
+        In °C or K. A heat solution, mixed or primal, on this mesh or on another of the same body; or a value in x, y,
+        z and t.
+    reference_temperature : value, optional
+        At which there is no thermal strain, in the same unit. A `temperature` needs it.
     """
 
     def __init__(
@@ -28,32 +39,38 @@ class Problem:
         temperature: Solution | ValueLike | None = None,
         reference_temperature: ValueLike | None = None,
     ) -> None:
-        self.mesh, self.parts = mesh, assign(mesh, materials, Material)
-        self.materials = MappingProxyType(by_region(mesh, materials))
-        self.boundaries = MappingProxyType(listed(mesh, boundaries, Condition, Displacement))
+        super().__init__(mesh, materials, boundaries, Material, Condition)
         if temperature is not None and reference_temperature is None:
             raise InputError("a temperature needs the reference_temperature, at which there is no thermal strain")
         if temperature is None and reference_temperature is not None:
             raise InputError("there is a reference_temperature but no temperature")
-        if temperature is not None and not isinstance(temperature, Solution):
-            self._temperature: Solution | Value | None = Value(temperature, "temperature", variables="xyzt")
-        else:
-            self._temperature = temperature
-        self._reference = Value(
-            0 if reference_temperature is None else reference_temperature, "reference_temperature", variables="xyz"
+        self.temperature = (
+            temperature
+            if isinstance(temperature, Solution | None)
+            else Value(temperature, "temperature", variables="xyzt")
         )
-        self._heats_in_time = isinstance(self._temperature, Value) and "t" in self._temperature.depends
-        for name, material in materials.items():
-            if temperature is not None and material._expansion is None:
+        reference = 0 if reference_temperature is None else reference_temperature
+        self.reference_temperature = Value(reference, "reference_temperature", variables="xyz")
+        self.heats_in_time = isinstance(self.temperature, Value) and "t" in self.temperature.depends
+
+        for name, material in self.materials.items():
+            if temperature is not None and material.expansion is None:
                 raise InputError(f"material {name!r} needs an expansion, which may be 0, since there is a temperature")
-            if "T" in material._depends and (temperature is None or self._heats_in_time):
+            if "T" in material.hooke.depends and (temperature is None or self.heats_in_time):
                 raise InputError(f"material {name!r} depends on T, so it needs a temperature that is constant in time")
-        for name, conditions in self.boundaries.items():
-            inner = mesh.topology.sharing[tuple(mesh.boundary(name).T)] > 1
-            if inner.any() and any(isinstance(condition, Pressure) for condition in conditions):
+        for name, condition in self.conditions:
+            if isinstance(condition, Pressure) and mesh.is_inner(mesh.boundary(name)).any():
                 raise InputError(f"boundary {name!r} has faces inside the body, where a pressure has no side to push")
-            for condition in conditions:
-                if not isinstance(condition, Displacement):
-                    warn_if_no_surface(mesh, name, type(condition).__name__.lower())
-        if mesh.seams:
-            doubt(mesh.seams)
+        self._warn_of_the_mesh()
+
+    def _values_in_the_body(self) -> Iterator[Acting]:
+        for part, material in enumerate(self.materials.values()):
+            for value in material.body_force.entries:
+                yield Acting(self.material_name(part), value, self.cells_of(part), adds_up=True)
+        if isinstance(self.temperature, Value):
+            yield Acting("the body", self.temperature, self.mesh.region("all"))
+
+    def require_densities(self) -> None:
+        for name, material in self.materials.items():
+            if material.density is None:
+                raise InputError(f"material {name!r}: density must be given for vibration")

@@ -1,119 +1,222 @@
 """A deformed body: its displacement, its stress and the reactions of its supports."""
 
-import copy
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.discrete.fields import Fields, Named
-from mixedfem.discrete.space import Field, Quantity
 from mixedfem.errors import known_name, positive
-from mixedfem.meshes.geometry import Sample
-from mixedfem.meshes.mesh import total
-from mixedfem.result import Result
-from mixedfem.solution import Statistics
+from mixedfem.fem import assembly
+from mixedfem.fem.fields import Named
+from mixedfem.fem.forms import at_points, dot
+from mixedfem.fem.space import Field
+from mixedfem.io.result import SystemSolution
+from mixedfem.mesh.geometry import Sample
+from mixedfem.solvers.solver import Statistics
 from mixedfem.tensors import Array
 from primal import recovery
-from primal.elasticity.body import Body
+from primal.elasticity import weak_form
 from primal.elasticity.materials import COMPONENTS, von_mises
-from primal.elasticity.supports import Supports
+from primal.elasticity.problem import Problem
+from primal.elasticity.state import ElasticState
+
+_SHOWN_AS = 0.08
+"""A picture shows the largest displacement as about this fraction of the body's size."""
 
 
-class Solution(Result):
-    """It has `problem`, `time` and `statistics`. Its stress is averaged at the nodes of each material."""
+class Solution(SystemSolution):
+    """The displacement and the stress everywhere, from a solve or a vibration.
+
+    Attributes
+    ----------
+    problem : Problem
+    time : float
+        In s; 0 for a body at rest.
+    statistics : object
+        With `element`, `unknowns`, `solver`, `iterations` and `factorisations`.
+    """
+
+    problem: Problem
+    state: ElasticState
 
     def __init__(
         self,
-        body: Body,
-        supports: Supports,
-        displacement: Array,
-        unbalanced: Array,
-        thermal_strain: Quantity | None,
-        time: float,
+        state: ElasticState,
         statistics: Statistics,
+        unbalanced: Array,
+        stress: str = "averaged",
+        magnification: float | None = None,
     ) -> None:
-        self.problem, self.time, self.statistics = body.problem, time, statistics
-        self._body, self._supports, self._thermal_strain = body, supports, thermal_strain
-        self._displacement = Field(body.space, displacement.reshape(-1, 3))
-        self._reactions = Field(body.space, (unbalanced - supports.free @ unbalanced).reshape(-1, 3))
-        self._show("averaged")
-        seen = 0.08 * np.ptp(supports.points, axis=0).max() / (self.largest_displacement() or np.inf)
-        self._magnify(float(f"{seen:.1g}") or 1)
+        system = state.system
+        space = system.space
+        displacement = state.field("u")
+        reactions = Field(space, (unbalanced - system.supports.free @ unbalanced).reshape(-1, 3))
 
-    def _show(self, how: str) -> None:
-        body, problem, space = self._body, self.problem, self._body.space
+        def raw_stress(sample: Sample) -> Array:
+            cell = state.cell(sample)
+            return at_points(weak_form.stress(weak_form.elastic_strain(cell), cell))
 
-        def raw(s: Sample) -> Array:
-            return body.stress(body.elastic_strain(self._displacement, self._thermal_strain, s), s)
+        def at_nodes_only(sample: Sample) -> Array:
+            return np.asarray(reactions(sample) * (np.abs(space.values(sample) - 1).min(axis=0) < 1e-6))
 
-        def at_nodes_only(s: Sample) -> Array:
-            return np.asarray(self._reactions(s) * (np.abs(space.values(s) - 1).min(axis=0) < 1e-6))
-
-        stress, patches = recovery.recovered(how, raw, 6, space, problem.parts, problem.parts, body.cells)
+        shown_stress, patches = recovery.recovered(stress, raw_stress, 6, system, space, lambda: system.parts)
         named = {
-            "von_mises": Named(lambda s: von_mises(stress(s)), "Pa"),
-            "displacement": Named(self._displacement, "m", tuple("xyz")),
-            "stress": Named(stress, "Pa", COMPONENTS),
+            "von_mises": Named(lambda sample: von_mises(shown_stress(sample)), "Pa"),
+            "displacement": Named(displacement, "m", tuple("xyz")),
+            "stress": Named(shown_stress, "Pa", COMPONENTS),
             "reaction": Named(at_nodes_only, "N", tuple("xyz")),
         }
-        self._fields = Fields(space.mesh, named, problem.parts, tuple(problem.materials), patches, space.quadratic)
+        super().__init__(state, statistics, named, patches, space.quadratic)
+        self._unbalanced = unbalanced
+        self._reactions = reactions
+        self._recovery = stress
+        self._magnification = factor = magnification or self._visible_magnification()
+        self.fields = replace(
+            self.fields,
+            shown_at=lambda sample: sample.x + factor * displacement(sample),
+            caption=f"displacement shown × {factor:g}",
+        )
 
-    def _magnify(self, factor: float) -> None:
-        self._factor, moved = factor, self._displacement
-        caption = f"displacement shown × {factor:g}"
-        self._fields = replace(self._fields, shown_at=lambda s: s.x + factor * moved(s), caption=caption)
+    def _visible_magnification(self) -> float:
+        size = np.ptp(self.state.system.supports.points, axis=0).max()
+        return float(f"{_SHOWN_AS * size / (self.largest_displacement() or np.inf):.1g}") or 1
 
     def recovered(self, stress: str) -> Self:
-        """The same solution with its stress "raw", "averaged" at the nodes, or "projected" in L2."""
-        solution = copy.copy(self)
-        solution._show(stress)
-        solution._magnify(self._factor)
-        return solution
+        """The same solution with its stress found in another way.
+
+        Parameters
+        ----------
+        stress : {"raw", "averaged", "projected"}
+            As it is in each cell; averaged at the nodes; or projected in L2. Each material is done apart.
+
+        Returns
+        -------
+        Solution
+        """
+        return type(self)(self.state, self.statistics, self._unbalanced, stress, self._magnification)
 
     def magnified(self, factor: float) -> Self:
-        """The same solution, whose pictures show the displacement so many times its size."""
-        solution = copy.copy(self)
-        solution._magnify(positive(factor, "the magnification"))
-        return solution
+        """The same solution, with its pictures drawn to another scale.
+
+        Parameters
+        ----------
+        factor : float
+            How many times its size the displacement is shown.
+
+        Returns
+        -------
+        Solution
+        """
+        factor = positive(factor, "the magnification")
+        return type(self)(self.state, self.statistics, self._unbalanced, self._recovery, factor)
 
     def displacement(self, points: ArrayLike) -> Array:
-        """(n, 3) → (n, 3)."""
-        return self._fields.probe("displacement", points)
+        """The displacement at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        numpy.ndarray, (3,) or (n, 3)
+            In m.
+        """
+        return self._probe("displacement", points)
 
     def stress(self, points: ArrayLike) -> Array:
-        """(n, 3) → (n, 6), in the order xx, yy, zz, xy, yz, xz."""
-        return self._fields.probe("stress", points)
+        """The stress at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        numpy.ndarray, (6,) or (n, 6)
+            In Pa, in the order xx, yy, zz, xy, yz, xz.
+        """
+        return self._probe("stress", points)
 
     def von_mises(self, points: ArrayLike) -> Array:
-        """(n, 3) → (n,)."""
-        return self._fields.probe("von_mises", points)
+        """The von Mises stress at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        float, or numpy.ndarray (n,)
+            In Pa.
+        """
+        return self._probe("von_mises", points)
 
     def reaction(self, where: str | ArrayLike) -> Array:
-        """The force of the supports on the body: over a boundary, or at points (where it is 0 except at a node)."""
+        """The force of the supports on the body.
+
+        Parameters
+        ----------
+        where : str, or array_like (3,) or (n, 3)
+            A boundary; or points in m, at which it is 0 except at a node.
+
+        Returns
+        -------
+        numpy.ndarray, (3,) or (n, 3)
+            In N.
+        """
         if not isinstance(where, str):
-            return self._fields.probe("reaction", where)
-        where = known_name("boundary", where, self.problem.mesh.boundaries)
-        return self._supports.force(where, self._reactions.coefficients)
+            return self._probe("reaction", where)
+        boundary = known_name("boundary", where, self.mesh.boundaries)
+        return self.state.system.supports.force(boundary, self._reactions.coefficients)
 
     def largest_displacement(self) -> float:
-        """At a node."""
-        return float(np.linalg.norm(self._displacement.coefficients, axis=1).max())
+        """The largest displacement at a node.
+
+        Returns
+        -------
+        float
+            In m.
+        """
+        return float(np.linalg.norm(self.state.field("u").coefficients, axis=1).max())
 
     def largest_von_mises(self) -> float:
-        """At a node."""
-        nodes = self._body.space.nodes_in(self.problem.mesh.region("all"), self.problem.parts)
-        return max(float(self._fields.named["von_mises"].quantity(sample).max()) for sample in nodes)
+        """The largest von Mises stress at a node.
+
+        Returns
+        -------
+        float
+            In Pa.
+        """
+        nodes = self.state.system.space.nodes_in(self.mesh.region("all"), self.problem.parts)
+        return max(float(self.fields.named["von_mises"].quantity(sample).max()) for sample in nodes)
 
     def strain_energy(self) -> float:
-        strains = (
-            (s, self._body.elastic_strain(self._displacement, self._thermal_strain, s)) for s in self._body.cells
-        )
-        return total(self._body.stress(strain, s) * strain * s.measure for s, strain in strains) / 2
+        """The energy of the elastic part of the strain.
+
+        Returns
+        -------
+        float
+            In J.
+        """
+        energies = []
+        for cell in self.state.cells(self.state.system.cells):
+            strain = weak_form.elastic_strain(cell)
+            energies.append(assembly.integrals(dot(strain, weak_form.stress(strain, cell)) / 2, cell))
+        return self.mesh.total(energies)
 
 
 class Mode(Solution):
-    """A natural mode, scaled to a modal mass of 1, with its `frequency` in Hz."""
+    """A natural mode, scaled to a modal mass of 1."""
 
-    frequency: float
+    @property
+    def frequency(self) -> float:
+        """In Hz."""
+        assert self.state.frequency is not None
+        return self.state.frequency

@@ -1,6 +1,6 @@
 """Supports: conditions n·u = g at nodes, for directions n that need not be the axes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +9,11 @@ from scipy.linalg import null_space
 from scipy.sparse import bsr_array, csr_array
 
 from mixedfem import InputError, tensors
-from mixedfem.discrete.space import Space
 from mixedfem.errors import located, position
-from mixedfem.meshes.topology import distinct, grouped
+from mixedfem.fem.space import Space
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.topology import distinct, grouped
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.tensors import Array
 from mixedfem.values import Value
 from primal.elasticity.conditions import Condition, Displacement, Symmetry
@@ -32,56 +34,71 @@ class _Hold:
 class Supports:
     """At a node, the holds make the matrix N = Σ n nᵀ. Its null space is where the node may still move."""
 
-    def __init__(self, space: Space, boundaries: Mapping[str, Sequence[Condition]]) -> None:
-        self.space, self.points = space, space.field_of(lambda sample: sample.x).coefficients
+    def __init__(self, space: Space, conditions: Sequence[tuple[str, Condition]]) -> None:
+        self.space = space
+        self.points = space.field_of(lambda sample: sample.x).coefficients
         self._holds: list[_Hold] = []
-        for name, conditions in boundaries.items():
+        for name, condition in conditions:
             with located(f"boundary {name!r}"):
-                self._holds += [hold for condition in conditions for hold in self._holds_of(name, condition)]
+                self._holds += self._holds_of(name, condition)
         self.moves = any("t" in hold.value.depends for hold in self._holds)
         gram = np.zeros((space.size, 3, 3))
         for hold in self._holds:
             gram[hold.nodes] += np.outer(hold.direction, hold.direction)
-        held, self._spread = gram.any(axis=(1, 2)), np.zeros_like(gram)
+        held = gram.any(axis=(1, 2))
+        self._spread = np.zeros_like(gram)
         self._spread[held] = np.linalg.pinv(gram[held], _PARALLEL**2, hermitian=True)
         self._held = (self._spread @ gram).round(15)
         self.free = _by_node(np.eye(3) - self._held)
         """Projects a displacement onto the directions that are not held."""
 
     def _holds_of(self, name: str, condition: Condition) -> Iterator[_Hold]:
-        space, faces = self.space, self.space.mesh.boundary(name)
-        samples = list(space.nodes_on(faces)) if isinstance(condition, Displacement | Symmetry) else []
         if isinstance(condition, Displacement):
-            samples += space.stray_nodes(name)
-        nodes = [space.local(sample)[0][:, space.sampled(sample)].ravel() for sample in samples]
-        if isinstance(condition, Displacement):
-            chosen = distinct(np.concatenate([np.empty(0, dtype=int), *nodes]))
-            chosen = chosen[condition._where(self.points[chosen].T) != 0]
-            if not len(chosen):
-                raise InputError("where picks none of its nodes")
-            yield from (_Hold(name, chosen, np.eye(3)[axis], value) for axis, value in condition._values.items())
+            yield from self._along_axes(name, condition)
         elif isinstance(condition, Symmetry):
-            left, normals = np.concatenate(nodes), np.hstack([sample.normal.reshape(3, -1) for sample in samples]).T
-            for _ in range(_MOST_PLANES):
-                on_it = np.linalg.norm(np.cross(normals, normals[0]), axis=1) < _PARALLEL
-                normal = np.sign(normals[on_it] @ normals[0]) @ normals[on_it]
-                normal = (normal / np.linalg.norm(normal)).round(14)
-                yield _Hold(name, distinct(left[on_it]), normal, Value(0, "symmetry"))
-                left, normals = left[~on_it], normals[~on_it]
-                if not len(left):
-                    return
-            raise InputError(f"a symmetry needs flat faces, in planes of at most {_MOST_PLANES} directions")
+            yield from self._across_planes(name)
+
+    def _nodes_of(self, samples: Sequence[Sample]) -> Array:
+        nodes = [self.space.local(sample)[0][:, self.space.sampled(sample)] for sample in samples]
+        return np.concatenate([np.empty(0, dtype=int), *nodes], axis=None)
+
+    def _along_axes(self, name: str, displacement: Displacement) -> Iterator[_Hold]:
+        space = self.space
+        nodes = distinct(self._nodes_of([*space.nodes_on(space.mesh.boundary(name)), *space.stray_nodes(name)]))
+        chosen = nodes[displacement.where(self.points[nodes].T) != 0]
+        if not len(chosen):
+            raise InputError("where picks none of its nodes")
+        for axis, value in displacement.by_axis.items():
+            yield _Hold(name, chosen, np.eye(3)[axis], value)
+
+    def _across_planes(self, name: str) -> Iterator[_Hold]:
+        samples = list(self.space.nodes_on(self.space.mesh.boundary(name)))
+        nodes = self._nodes_of(samples)
+        normals = np.hstack([sample.normal.reshape(3, -1) for sample in samples]).T
+        for _ in range(_MOST_PLANES):
+            on_it = np.linalg.norm(np.cross(normals, normals[0]), axis=1) < _PARALLEL
+            normal = np.sign(normals[on_it] @ normals[0]) @ normals[on_it]
+            normal = (normal / np.linalg.norm(normal)).round(14)
+            yield _Hold(name, distinct(nodes[on_it]), normal, Value(0, "symmetry"))
+            nodes = nodes[~on_it]
+            normals = normals[~on_it]
+            if not len(nodes):
+                return
+        raise InputError(f"a symmetry needs flat faces, in planes of at most {_MOST_PLANES} directions")
 
     def displacement(self, time: float) -> Array:
         """Zero, except where the supports prescribe it."""
-        asked, values = np.zeros((self.space.size, 3)), []
+        asked = np.zeros((self.space.size, 3))
+        values = []
         for hold in self._holds:
             with located(f"boundary {hold.boundary!r}"):
                 values.append(hold.value(self.points[hold.nodes].T, time))
             asked[hold.nodes] += np.outer(values[-1], hold.direction)
         found = tensors.einsum("nij,nj->ni", self._spread, asked)
         for hold, value in zip(self._holds, values, strict=True):
-            for node in hold.nodes[np.abs(found[hold.nodes] @ hold.direction - value) > 1e-6 * np.abs(asked).max()][:1]:
+            is_unmet = np.abs(found[hold.nodes] @ hold.direction - value) > 1e-6 * np.abs(asked).max()
+            if is_unmet.any():
+                node = hold.nodes[is_unmet.argmax()]
                 names = " and ".join(dict.fromkeys(repr(h.boundary) for h in self._holds if node in h.nodes))
                 raise InputError(
                     f"the supports of {names} ask for different displacements at {position(self.points[node])}"
@@ -94,10 +111,16 @@ class Supports:
         own = (h for h in self._holds if h.boundary == boundary)
         return sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
 
-    def constrained(self, matrix: csr_array) -> csr_array:
+    def linear_system(self, matrix: csr_array) -> SPDSystem:
         """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
         springs = matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held
-        return csr_array(self.free @ matrix @ self.free + _by_node(springs))
+        return SPDSystem(
+            self.space,
+            np.arange(self.space.size),
+            csr_array(self.free @ matrix @ self.free + _by_node(springs)),
+            modes=self.free @ self.rigid_motions().reshape(-1, 6),
+            may_be_singular=self.space.mesh.topology.has_hinges,
+        )
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
         """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""
@@ -108,18 +131,20 @@ class Supports:
     @cached_property
     def loose(self) -> list[tuple[int, Array, Array]]:
         """(a cell, the nodes, a (6, k) basis of the rigid motions that are left) for each piece that has any."""
-        mesh, cell, found = self.space.mesh, np.empty(self.space.size, dtype=int), []
-        for block, unknowns in self.space.unknowns.items():
-            cell[unknowns] = block.start + np.arange(len(block))[:, None]
+        mesh = self.space.mesh
+        cell = self.space.dofmap.for_each_dof(mesh.cell_numbers)
+        found = []
         for _, nodes in grouped(mesh.topology.pieces[cell]):
             stopped = (self._held[nodes] @ self.rigid_motions(nodes)).reshape(-1, 6)
             left = null_space(np.linalg.qr(stopped, mode="r"), rcond=1e-7)
-            found += [(int(cell[nodes].min()), nodes, left)] * bool(left.size)
+            if left.size:
+                found.append((int(cell[nodes].min()), nodes, left))
         return found
 
     def require_held(self) -> None:
         mesh = self.space.mesh
-        for cell, _, left in self.loose[:1]:
+        if self.loose:
+            cell, _, left = self.loose[0]
             axes, strengths, motions = np.linalg.svd(left[3:])
             turning = int(np.sum(strengths > 1e-6))
             ways = {"move along": left[:3] @ motions[turning:].T, "rotate about": axes[:, :turning]}

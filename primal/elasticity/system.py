@@ -1,45 +1,70 @@
 """An elastic problem on one element: K u = F at rest, and M ü + K u = F in motion."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem import InputError, errors
-from mixedfem.discrete.space import Quantity, Space
-from mixedfem.elements import ElementChoice
+from mixedfem import InputError, Term, errors
+from mixedfem.fem import system
+from mixedfem.fem.space import Space
 from mixedfem.machine import serial_blas
-from mixedfem.meshes.validity import require_integrable
-from mixedfem.solution import Statistics
+from mixedfem.mesh.jumps import warn_of_jumps
+from mixedfem.reference.elements import ElementChoice
 from mixedfem.solvers.solver import TOLERANCE, Solver
-from mixedfem.system import gauss_points_for, require_room
 from mixedfem.tensors import Array
+from mixedfem.values import POSITION
 from primal import elements, recovery
-from primal.elasticity.body import Body
+from primal.elasticity import weak_form
+from primal.elasticity.conditions import Force
 from primal.elasticity.problem import Problem
 from primal.elasticity.solution import Mode, Solution
+from primal.elasticity.state import ElasticState
 from primal.elasticity.supports import Supports
-from primal.elasticity.vibration import equations_of, lowest_modes
+from primal.elasticity.thermal import Thermal
+from primal.elasticity.vibration import lowest_modes
 
 
-class System:
-    """It has `problem`, `element`, `n_unknowns`, and K, M and F before any support. Unknown 3i + j is u_j at node i.
+class System(system.System):
+    """An elastic problem on one element. Unknown 3i + j is component j of the displacement at node i.
 
     Cells are shaped by no more nodes than the element has, for otherwise a rigid rotation would strain them.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, or one for each shape, optional
+        Such as "H20" or "T10". By default, the one with the mesh's own nodes.
+
+    Attributes
+    ----------
+    n_unknowns : int
+    K, M : scipy.sparse.csr_array
+        The stiffness in N/m and the mass in kg, before any support.
+    F : numpy.ndarray
+        The loads at t = 0, the thermal one among them, in N.
     """
+
+    problem: Problem
 
     def __init__(self, problem: Problem, element: ElementChoice = None) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"expected an elasticity.Problem, not {type(problem).__name__}")
-        self.problem, (self.element, bases) = problem, elements.choose(problem.mesh, element)
-        if any(name not in elements.ELEMENTS for name in self.element.split("+")):
-            raise errors.unknown("primal element", self.element, elements.ELEMENTS)
-        mesh = problem.mesh._with_nodes({shape: len(basis) for shape, basis in bases.items()})
-        require_room(mesh, gauss_points := gauss_points_for(mesh, bases.values()))
-        require_integrable(mesh.points, mesh.blocks, mesh.inspection.folded, gauss_points)
-        self.body = Body(problem, Space(mesh, bases), gauss_points)
-        self.supports, self.n_unknowns = Supports(self.body.space, problem.boundaries), 3 * self.body.space.size
-        self.body.warn_of_jumps()
+        name, self._bases = elements.choose(problem.mesh, element)
+        if any(part not in elements.ELEMENTS for part in name.split("+")):
+            raise errors.unknown("primal element", name, elements.ELEMENTS)
+        mesh = problem.mesh.with_nodes({shape: len(basis) for shape, basis in self._bases.items()})
+        super().__init__(problem, mesh, name, self._bases.values())
+        self.space = self.spaces["u"]
+        self.supports = Supports(self.space, problem.conditions)
+        self.thermal = Thermal(problem, self.space, self.cells, self.gauss_points)
+        self._stiffness = weak_form.Stiffness()
+        self._mass = weak_form.Mass()
+        self._loads = _loads_of(problem)
+        self._warn_of_jumps()
 
     @cached_property
     def K(self) -> csr_array:
@@ -51,74 +76,121 @@ class System:
 
     @property
     def F(self) -> Array:
-        """At t = 0, with the thermal load."""
-        return self.loads(0.0)[0].copy()
+        return self.forces(0.0)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
-        """The body at rest. `solver` is "auto", "direct" or "iterative"; `tolerance` is the latter's."""
+        """Find the body at rest.
+
+        Parameters
+        ----------
+        solver : {"auto", "direct", "iterative"}
+            "auto" chooses by size.
+        tolerance : float
+            The relative true residual at which an iterative solve stops.
+
+        Returns
+        -------
+        Solution
+        """
         method = Solver(solver, tolerance)
-        if self.body.loads_vary or self.supports.moves:
-            errors.doubt("some values depend on t, but the problem is solved as a static one, at t = 0")
-        return self.solution(self.at_rest(method), 0.0, method)
+        if any("t" in acting.value.depends for acting in self.problem.values()):
+            errors.warn("some values depend on t, but the problem is solved as a static one, at t = 0")
+        state = self.at_rest(method)
+        return Solution(state, method.statistics(self), self.residual(state))
 
     def modes(self, count: int = 6, *, solver: str = "auto") -> list[Mode]:
-        """The natural modes with the lowest frequencies. A body that is free to move starts with some at 0 Hz."""
-        method, modes = Solver(solver), []
-        values, shapes = lowest_modes(self.stiffness, self.mass, self.supports, errors.count(count, "count"), method)
-        for value, shape in zip(values, shapes.T, strict=True):
-            unbalanced = self.stiffness @ shape - value * (self.mass @ shape)
-            modes.append(Mode(self.body, self.supports, shape, unbalanced, None, 0.0, self._statistics(method)))
-            modes[-1].frequency = float(np.sqrt(value) / (2 * np.pi))
+        """Find the natural modes with the lowest frequencies. A body that is free to move starts with some at 0 Hz.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        solver : {"auto", "direct", "iterative"}
+            "auto" chooses by size.
+
+        Returns
+        -------
+        list of Mode
+        """
+        method = Solver(solver)
+        K = self.stiffness
+        M = self.mass
+        squares, shapes = lowest_modes(K, M, self.supports, errors.count(count, "count"), method)
+        modes = []
+        for omega_squared, u in zip(squares, shapes.T, strict=True):
+            state = ElasticState(self, u, 0.0, frequency=float(np.sqrt(omega_squared) / (2 * np.pi)))
+            modes.append(Mode(state, method.statistics(self), K @ u - omega_squared * (M @ u)))
         return modes
 
-    # What marching in time builds on.
+    # What follows serves the solvers, and marching in time.
 
-    @cached_property
+    def _make_spaces(self) -> Mapping[str, Space]:
+        return {"u": Space.on(self.mesh, self._bases, components=3)}
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return [self._stiffness, *self._loads]
+
+    def undeformed(self, time: float) -> ElasticState:
+        return ElasticState(self, np.zeros(self.n_unknowns), time)
+
+    @property
     def stiffness(self) -> csr_array:
         """The solves' own, which no user's change to K can reach."""
-        return self.body.stiffness()
+        matrix: csr_array = self._stiffness.matrix(self.undeformed(0.0))
+        return matrix
 
-    @cached_property
+    @property
     def mass(self) -> csr_array:
-        return self.body.mass()
+        self.problem.require_densities()
+        matrix: csr_array = self._mass.matrix(self.undeformed(0.0))
+        return matrix
 
-    def loads(self, time: float) -> tuple[Array, Quantity | None]:
-        """F, and the thermal strain that is part of it."""
-        return self._loads(time) if self.body.loads_vary and time else self._first_loads
+    def forces(self, time: float) -> Array:
+        """F."""
+        return 0 - self.residual(self.undeformed(time), self._loads)
 
-    @cached_property
-    def _first_loads(self) -> tuple[Array, Quantity | None]:
-        return self._loads(0.0)
-
-    def _loads(self, time: float) -> tuple[Array, Quantity | None]:
-        strain = self.body.thermal_strain(time)
-        return self.body.forces(time) + self.body.thermal_forces(strain), strain
-
-    def at_rest(self, solver: Solver, time: float = 0.0) -> Array:
+    def at_rest(self, solver: Solver, time: float = 0.0) -> ElasticState:
         self.supports.require_held()
-        held, free = self.supports.displacement(time), self.supports.free
+        free = self.supports.free
+        held = ElasticState(self, self.supports.displacement(time), time)
         with serial_blas():
-            inverse = solver.inverse(equations_of(self.stiffness, self.supports))
-            return np.asarray(held + free @ inverse(free @ (self.loads(time)[0] - self.stiffness @ held)))
+            solve = solver.linear_solver(self.supports.linear_system(self.stiffness))
+            return held.moved_to(held.vector - free @ solve(free @ self.residual(held)))
 
-    def solution(
-        self,
-        displacement: Array,
-        time: float,
-        solver: Solver,
-        inertia: Array | float = 0.0,
-        loads: tuple[Array, Quantity | None] | None = None,
-    ) -> Solution:
-        forces, strain = loads or self.loads(time)
-        unbalanced = self.stiffness @ displacement + inertia - forces
-        return Solution(self.body, self.supports, displacement, unbalanced, strain, time, self._statistics(solver))
+    def _warn_of_jumps(self) -> None:
+        """Stress is recovered as if it were smooth within each material."""
+        problem = self.problem
+        for part, material in enumerate(problem.materials.values()):
+            values = [*material.hooke.constants, *(material.expansion.entries if material.expansion else ())]
+            if any(value.depends & POSITION for value in values):
+                level = float(np.mean(self.thermal.temperature(0.0)(self.cells[0]).real))
+                warn_of_jumps(problem.material_name(part), values, self.mesh, problem.cells_of(part), None, level, 0.0)
 
-    def _statistics(self, solver: Solver) -> Statistics:
-        return Statistics(self.element, self.n_unknowns, solver.used, solver.iterations, solver.factorisations)
+
+def _loads_of(problem: Problem) -> list[Term]:
+    loads: list[Term] = []
+    for part, material in enumerate(problem.materials.values()):
+        loads.append(weak_form.BodyForce(material.body_force.entries, part=part))
+        if problem.temperature is not None:
+            loads.append(weak_form.ThermalLoad(part, problem.heats_in_time))
+    return loads + [weak_form.SurfaceForce(name, own) for name, own in problem.conditions if isinstance(own, Force)]
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> System:
-    """The problem on a primal element, such as "H20" or "T10"; with none named, on the mesh's own."""
+    """Put an elastic problem on a primal element.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, or one for each shape, optional
+        Such as "H20" or "T10". By default, the one with the mesh's own nodes.
+
+    Returns
+    -------
+    System
+        To solve, to find the modes of, or to set vibrating.
+    """
     return System(problem, element)
 
 
@@ -130,6 +202,32 @@ def solve(
     solver: str = "auto",
     tolerance: float = TOLERANCE,
 ) -> Solution:
-    """Short for `assemble(problem, element).solve().recovered(stress)`."""
+    """Find the displacement and the stress of a body at rest.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, or one for each shape, optional
+        Such as "H20" or "T10". By default, the one with the mesh's own nodes.
+    stress : {"raw", "averaged", "projected"}
+        As it is in each cell; averaged at the nodes; or projected in L2.
+    solver : {"auto", "direct", "iterative"}
+        "auto" chooses by size.
+    tolerance : float
+        The relative true residual at which an iterative solve stops.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> from primal import elasticity as el
+    >>> faces = {name: el.Symmetry() for name in ("xmin", "ymin", "zmin")} | {"xmax": el.Traction((2e6, 0, 0))}
+    >>> bar = el.Problem(mf.box((2, 1, 1)), {"all": el.Material(young=200e9, poisson=0.3)}, faces)
+    >>> print(f"{el.solve(bar).displacement((1, 0, 0))[0]:.1e} m")
+    1.0e-05 m
+    """
     recovery.checked(stress)
     return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(stress)

@@ -8,7 +8,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from mixedfem import InputError, SolveError
-from mixedfem.solvers.equations import Definite
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from primal.elasticity.supports import Supports
@@ -22,8 +21,10 @@ _EXTRA = 4
 
 def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
     """ω², and a column of modal mass 1 for each. The rigid motions that are left come first."""
-    free, rigid = supports.free, _rigid_modes(M, supports)
-    n_free, wanted = round(free.trace()), count - rigid.shape[1]
+    free = supports.free
+    rigid = _rigid_modes(M, supports)
+    n_free = round(free.trace())
+    wanted = count - rigid.shape[1]
     if count > n_free:
         raise InputError(f"{count} modes were asked for, and the body has {n_free} free unknowns")
     if wanted <= 0:
@@ -39,13 +40,6 @@ def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, sol
     return np.append(np.zeros(rigid.shape[1]), np.maximum(values[order], 0)), np.hstack([rigid, shapes[:, order]])
 
 
-def equations_of(matrix: csr_array, supports: Supports) -> Definite:
-    space, modes = supports.space, supports.free @ supports.rigid_motions().reshape(-1, 6)
-    equations = Definite(space, np.arange(space.size), supports.constrained(matrix), modes=modes, components=3)
-    equations.may_be_singular = space.mesh.topology.has_hinges
-    return equations
-
-
 def _rigid_modes(M: csr_array, supports: Supports) -> Array:
     columns = [np.empty((M.shape[0], 0))]
     for _, nodes, left in supports.loose:
@@ -59,14 +53,15 @@ def _rigid_modes(M: csr_array, supports: Supports) -> Array:
 def _sparse(K: csr_array, M: csr_array, supports: Supports, rigid: Array, count: int, solver: Solver) -> Array:
     """Lanczos on the inverse if K can be factorised, and otherwise LOBPCG with multigrid."""
     shift = 1e-8 * K.trace() / M.trace() if rigid.size else 0.0  # so that a free body's matrix has an inverse
-    equations, momenta = equations_of(K + shift * M, supports), M @ rigid
+    equations = supports.linear_system(K + shift * M)
+    momenta = M @ rigid
 
     def elastic(vectors: Array) -> Array:
         return np.asarray(supports.free @ vectors - rigid @ (momenta.T @ vectors))
 
     start = elastic(np.random.default_rng(0).standard_normal((M.shape[0], count)))
     if solver.method == "direct" or (solver.method == "auto" and equations.fill <= _FACTORISED_UP_TO):
-        inverse = Solver("direct").inverse(equations)
+        inverse = Solver("direct").linear_solver(equations)
         operator = LinearOperator(
             M.shape, lambda load: elastic(inverse(load - momenta @ (rigid.T @ load))), dtype=float
         )
@@ -78,7 +73,8 @@ def _sparse(K: csr_array, M: csr_array, supports: Supports, rigid: Array, count:
     def smooth(loads: Array) -> Array:
         return elastic(np.column_stack([equations.precondition(np.ascontiguousarray(load)) for load in loads.T]))
 
-    solver.used, shapes = "iterative", start
+    solver.work.method = "iterative"
+    shapes = start
     for _ in range(20):
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # its own test is absolute; ours follows
             values, shapes = lobpcg(equations.matrix, shapes, M, smooth, tol=1e-300, maxiter=20, largest=False)

@@ -24,7 +24,8 @@ class Manufactured:
         return mf.Problem(mesh, {"all": mf.Material(1, source=self.source)}, faces)
 
     def errors(self, solve: Callable[[mf.Problem], mf.Solution], mesh: mf.Mesh) -> dict[str, Any]:
-        problem, start = self.problem(mesh), time.perf_counter()
+        problem = self.problem(mesh)
+        start = time.perf_counter()
         solution = solve(problem)
         return {
             "unknowns": solution.statistics.unknowns,
@@ -45,7 +46,8 @@ class Manufactured:
         return rows
 
 
-_WAVE, _SINES = "exp(x + y/2) * sin(2*z + 1)", "sin(pi*x) * sin(pi*y) * sin(pi*z)"
+_WAVE = "exp(x + y/2) * sin(2*z + 1)"
+_SINES = "sin(pi*x) * sin(pi*y) * sin(pi*z)"
 
 GENERIC = Manufactured(_WAVE, (f"-{_WAVE}", f"-{_WAVE} / 2", "-2 * exp(x + y/2) * cos(2*z + 1)"), f"2.75 * {_WAVE}")
 """It has no symmetry, and its curvature does not vanish on the boundary, so it flatters no element."""

@@ -4,8 +4,8 @@ import math
 
 import mixedfem as mf
 import primal
-from mixedfem.elements import PAIRS
 from mixedfem.errors import unknown
+from mixedfem.reference.elements import PAIRS
 from primal.elements import ELEMENTS
 
 

@@ -37,7 +37,8 @@ def _item(item: str | Table | Picture) -> str:
     if isinstance(item, Table):
         return _table(item, folded=len(item.rows) > 30)
     if isinstance(item, Picture):
-        source, caption = base64.b64encode(item.path.read_bytes()).decode(), escape(item.caption)
+        source = base64.b64encode(item.path.read_bytes()).decode()
+        caption = escape(item.caption)
         image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
     return f"<p>{escape(item)}</p>"

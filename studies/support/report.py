@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from mixedfem.files import tables
-from mixedfem.files.atomic import require_writable
-from mixedfem.plots import figures
+from mixedfem.io import tables
+from mixedfem.io.atomic import require_writable
+from mixedfem.io.plots import figures
 from studies.support import terminal
 from studies.support.terminal import Row
 
@@ -200,7 +200,8 @@ def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]
     drawn = [series(rows, label, x, y, **only) for x, y, only in panels]
     labels = list(dict.fromkeys(name for curves in drawn for name in curves))
     for i, ((x, y, only), curves) in enumerate(zip(panels, drawn, strict=True)):
-        title, styled_alike = ", ".join(map(str, only.values())), {name: curves.get(name, ([], [])) for name in labels}
+        title = ", ".join(map(str, only.values()))
+        styled_alike = {name: curves.get(name, ([], [])) for name in labels}
         figures.curves(figure.add_subplot(down, across, i + 1), styled_alike, x, y, log=log, title=title, legend=False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
     return figure

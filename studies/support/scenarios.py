@@ -7,7 +7,7 @@ import numpy as np
 
 import infsup
 import mixedfem as mf
-from mixedfem.elements import ElementChoice
+from mixedfem.reference.elements import ElementChoice
 from mixedfem.tensors import Array
 
 DISTORTIONS = {"plain": 0.0, "moderately distorted": 0.15, "highly distorted": 0.35}

@@ -19,7 +19,8 @@ def decay(start: np.polynomial.Polynomial, left: float, right: float, x: float, 
     """What is left at x, at this Fourier number, of the profile `start` in a unit slab that is cooled towards 0."""
     waves = wave_numbers(left, right)[:, None]
     roots, weights = np.polynomial.legendre.leggauss(200)
-    points, phases = (roots + 1) / 2, np.arctan2(left, waves)
+    points = (roots + 1) / 2
+    phases = np.arctan2(left, waves)
     modes = np.cos(waves * points - phases)
     amplitudes = (modes * start(points)) @ weights / (modes**2 @ weights)
     return float(amplitudes @ (np.cos(waves * x - phases) * np.exp(-(waves**2) * fourier))[:, 0])

@@ -31,16 +31,16 @@ def guarded(command: Callable[[], int], *, parallel: bool = False) -> int:
     might stop it before it had spoken.
     """
     from mixedfem import InputError
-    from mixedfem.parallel.mpi import ranks
+    from mixedfem.parallel.launch import place
 
     def refuse() -> int:
         raise InputError("only `mixedfem run` can be shared between MPI ranks; start this command without mpiexec")
 
     def on_the_first_rank() -> int:
-        return command() if ranks().size == 1 or parallel else refuse()
+        return command() if place().size == 1 or parallel else refuse()
 
     with warnings.catch_warnings(action="ignore"):
-        rank = ranks().rank
+        rank = place().rank
     if not rank:
         return _reported(on_the_first_rank)
     if parallel:
@@ -108,6 +108,7 @@ def format_table(rows: Sequence[Row], digits: int = 6) -> str:
     columns = []
     for name in columns_of(rows):
         cells = [name, *(shown(row.get(name), digits) for row in rows)]
-        width, text = max(map(len, cells)), any(isinstance(row.get(name), str) for row in rows)
+        width = max(map(len, cells))
+        text = any(isinstance(row.get(name), str) for row in rows)
         columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
     return "\n".join("  " + "  ".join(line).rstrip() for line in zip(*columns, strict=True))

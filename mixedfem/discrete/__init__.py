@@ -1,1 +1,0 @@
-"""Finite element spaces, and the fields and integrals over them."""

@@ -1,0 +1,1 @@
+"""Finite elements in general: spaces, fields, forms, terms and their assembly; the compiled kernels."""

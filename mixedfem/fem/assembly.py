@@ -1,0 +1,191 @@
+"""From a form to its vector or matrix.
+
+A form is linear in the value and the gradient of each argument. So it is called once for a chunk of cells, not with
+the basis functions but with unit values and unit gradients, each along an axis of its own. What it returns is then
+the coefficient of each at every point, and one matrix product with the tables of the basis integrates the chunk.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from mixedfem.errors import InputError
+from mixedfem.fem.forms import Cell, Function, Sides
+from mixedfem.fem.space import Space
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array, einsum, scatter_add
+
+Form = Callable[..., Array]
+Domain = Iterable[Cell | Sides]
+"""Cells or faces; or pairs of faces, whose points are the same on both sides."""
+
+_SLOTS = 4
+"""Of each component: its value, and its three derivatives."""
+_ENTRIES_PER_BATCH = 500_000
+
+
+def vector(form: Form, space: Space, domain: Domain) -> Array:
+    """∫ form(test function, cell), for each unknown of the space."""
+    unknowns = [np.empty(0, dtype=np.int32)]
+    values = [np.empty(0)]
+    for cell in domain:
+        samples = _samples(cell)
+        test = _unit_function(space.components, len(samples), is_trial=False)
+        coefficients = _checked(form(test, cell), space.components * len(samples), 0)[:, :, 0, 0]
+        for part, coefficient in zip(_parts(space, samples), coefficients, strict=True):
+            used = coefficient.any(axis=(1, 2))
+            if used.any():
+                weights = part.pulled_back(coefficient, used) * samples[0].measure
+                local = np.sum(weights @ part.tables(used).swapaxes(1, 2), axis=0)
+                unknowns.append(part.unknowns.ravel())
+                values.append((local if part.signs is None else local * part.signs).ravel())
+    return scatter_add(np.concatenate(unknowns), np.concatenate(values), space.n_unknowns)
+
+
+def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
+    """∫ form(test function, trial function, cell), for each pair of unknowns."""
+    return _summed(_local_matrices(form, test, trial, domain), (test.n_unknowns, trial.n_unknowns))
+
+
+def integrals(integrand: Array, cell: Cell) -> Array:
+    """Over each of some cells or faces."""
+    measure = cell.sample.measure
+    return np.asarray(np.sum(np.reshape(integrand * measure, measure.shape), axis=1))
+
+
+def _samples(cell: Cell | Sides) -> list[Sample]:
+    return [side.sample for side in cell] if isinstance(cell, Sides) else [cell.sample]
+
+
+@cache
+def _unit_function(components: int, sides: int, is_trial: bool) -> Function | Sides:
+    """Along its axis, one slot after another is 1 and the rest are 0."""
+    n = sides * components * _SLOTS
+    units = np.eye(n).reshape(sides, components, _SLOTS, *((1, n) if is_trial else (n, 1)), 1, 1)
+    units.flags.writeable = False
+
+    def on_a_side(slots: Array) -> Function:
+        if components == 1:
+            return Function.of(slots[0, 0], lambda: slots[0, 1:])
+        return Function.of(slots[:, 0], lambda: slots[:, 1:])
+
+    return on_a_side(units[0]) if sides == 1 else Sides(*map(on_a_side, units))
+
+
+def _checked(integrand: Any, test_parts: int, trial_parts: int) -> Array:
+    """As (test parts, slots, trial parts, slots, cells, points). A linear form has one of each trial axis."""
+    integrand = np.asarray(integrand)
+    if integrand.shape[:-2] != (_SLOTS * test_parts, _SLOTS * trial_parts or 1):
+        arguments = "its test function and to its trial function" if trial_parts else "its test function"
+        raise InputError(f"a form must return one number at each point, in proportion to {arguments}")
+    trial_axes = (trial_parts, _SLOTS) if trial_parts else (1, 1)
+    return np.reshape(integrand, (test_parts, _SLOTS, *trial_axes, *integrand.shape[-2:]))
+
+
+class _Part(NamedTuple):
+    """One component of a space's functions, on one side. `used` says which of its slots a form has any of."""
+
+    space: Space
+    sample: Sample
+    unknowns: Array
+    signs: Array | None
+    inverse_jacobian: Callable[[], Array]
+    """∂ξⱼ/∂xᵢ, which all the parts of a side share."""
+
+    def tables(self, used: Array) -> Array:
+        """(slots, functions, points): values, derivatives along the reference axes, or both."""
+        values = [self.space.values(self.sample)] if used[0] else []
+        gradients = list(self.space.gradients(self.sample)) if used[1:].any() else []
+        return np.array([*values, *gradients])
+
+    def pulled_back(self, coefficient: Array, used: Array) -> Array:
+        """From a coefficient of each slot, along the first axis, to one of each of the `tables`."""
+        if not used[1:].any():
+            return coefficient[:1]
+        derivatives = self.along_reference_axes(coefficient[1:])
+        if not used[0]:
+            return derivatives
+        return np.concatenate([np.broadcast_to(coefficient[:1], (1, *derivatives.shape[1:])), derivatives])
+
+    def along_reference_axes(self, coefficient: Array) -> Array:
+        """Σᵢ coefficientᵢ ∂ξⱼ/∂xᵢ. For a constant coefficient, that is one matrix product."""
+        if coefficient.shape[-2:] != (1, 1):
+            return einsum("ijcq,i...cq->j...cq", self.inverse_jacobian(), coefficient)
+        return np.moveaxis(np.tensordot(coefficient[..., 0, 0], self.inverse_jacobian(), (0, 0)), -3, 0)
+
+
+def _parts(space: Space, samples: Sequence[Sample]) -> list[_Part]:
+    parts = []
+    for sample in samples:
+        functions, signs = space.local(sample)
+        inverse_jacobian = cache(sample.inverse_jacobian)
+        for component in range(space.components):
+            parts.append(_Part(space, sample, space.components * functions + component, signs, inverse_jacobian))
+    return parts
+
+
+def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
+    """(values, rows, columns), for each chunk and each pair of parts that the form couples."""
+    for cell in domain:
+        samples = _samples(cell)
+        rows = _parts(test, samples)
+        columns = _parts(trial, samples)
+        test_function = _unit_function(test.components, len(samples), is_trial=False)
+        trial_function = _unit_function(trial.components, len(samples), is_trial=True)
+        coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
+        used = np.asarray(coefficients.any(axis=(-2, -1)))
+        for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
+            if used[i, :, j].any():
+                local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0].measure)
+                entries = np.broadcast_arrays(local, row.unknowns[:, :, None], column.unknowns[:, None, :])
+                yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
+
+
+def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, measure: Array) -> Array:
+    """(cells, test functions, trial functions), from a coefficient (test slots, trial slots, cells, points)."""
+    used_by_test = np.asarray(used.any(axis=1))
+    used_by_trial = np.asarray(used.any(axis=0))
+    first_slot = 0 if used_by_test[0] else 1
+    weights = column.pulled_back(coefficient[first_slot:].swapaxes(0, 1), used_by_trial).swapaxes(0, 1)
+    weights = row.along_reference_axes(weights) if first_slot else row.pulled_back(weights, used_by_test)
+    test = row.tables(used_by_test)
+    trial = column.tables(used_by_trial)
+
+    by_cell = np.empty((len(measure), len(test), len(trial), measure.shape[1]), np.result_type(weights, measure))
+    np.multiply(weights, measure, out=np.moveaxis(by_cell, 0, 2))
+    products = einsum("aiq,bjq->abqij", test, trial).reshape(-1, test.shape[1] * trial.shape[1])
+    local = (by_cell.reshape(len(measure), -1) @ products).reshape(-1, test.shape[1], trial.shape[1])
+    if row.signs is not None:
+        local *= row.signs[:, :, None]
+    if column.signs is not None:
+        local *= column.signs[:, None, :]
+    return np.asarray(local)
+
+
+def _summed(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
+    """In batches, which are added up like with like, so that the entries of all cells are never held at once."""
+    sums: list[csr_array] = []
+    for batch in _batches(pieces, max(_ENTRIES_PER_BATCH, 2 * shape[0])):
+        values, rows, columns = (np.concatenate(part) for part in zip(*batch, strict=True))
+        sums.append(coo_array((values, (rows, columns)), shape=shape).tocsr().copy())
+        while len(sums) > 1 and sums[-2].nnz < 2 * sums[-1].nnz:
+            sums.append(sums.pop() + sums.pop())
+    return sum(sums[1:], sums[0]) if sums else csr_array(shape)
+
+
+def _batches(pieces: Iterable[tuple[Array, Array, Array]], size: int) -> Iterator[list[tuple[Array, Array, Array]]]:
+    batch = []
+    entries = 0
+    for piece in pieces:
+        batch.append(piece)
+        entries += len(piece[0])
+        if entries > size:
+            yield batch
+            batch = []
+            entries = 0
+    if batch:
+        yield batch

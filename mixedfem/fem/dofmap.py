@@ -1,0 +1,105 @@
+"""The numbering of unknowns, which joins the functions of neighbouring cells."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from mixedfem.mesh.geometry import Block
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import renumber, shared
+from mixedfem.ranks import IndexMap
+from mixedfem.reference.basis import Basis
+from mixedfem.reference.continuity import agreed_order, join
+from mixedfem.reference.shapes import Shape
+from mixedfem.tensors import Array
+
+INTERIOR = -1
+"""The dof entity of an unknown inside a cell."""
+
+
+class DofMap:
+    """Unknowns are numbered on vertices first, then on edges, triangles, quadrilaterals and cell interiors.
+
+    With `patches`, a label for each cell, only cells with the same label share unknowns.
+    """
+
+    def __init__(self, mesh: Mesh, bases: Mapping[Shape, Basis], patches: Array | None = None) -> None:
+        self.mesh = mesh
+        self.bases = dict(bases)
+        self.patches = patches
+        self.size = 0
+        self.dofs = {block: np.empty((len(block), len(bases[block.shape])), dtype=np.int32) for block in mesh.blocks}
+        """For each block, the (cells, functions) unknowns."""
+        self.signs: dict[Block, Array] = {}
+        """The same for signs, in the blocks where some function is minus its neighbour's."""
+        self._entities: list[Array] = []
+        self._transformations = dict(zip(self.bases, join(tuple(self.bases.values())), strict=True))
+        for n_vertices in (1, 2, 3, 4):
+            self._number_shared(n_vertices)
+        self._number_interiors()
+
+    @property
+    def entities(self) -> Array:
+        """For each unknown, a label of its vertex, edge or face, alike in every space on the mesh; or `INTERIOR`."""
+        return np.concatenate(self._entities)
+
+    @cached_property
+    def index_map(self) -> IndexMap:
+        return self.mesh.communicator.index_map(self)
+
+    def for_each_dof(self, of_cells: Array) -> Array:
+        """From a label for each cell, that of a cell that each unknown is in."""
+        labels = np.empty(self.size, dtype=of_cells.dtype)
+        for block, dofs in self.dofs.items():
+            labels[dofs] = of_cells[block.cells, None]
+        return labels
+
+    def _number_shared(self, n_vertices: int) -> None:
+        """The unknowns of the entities with so many vertices."""
+        counts = [
+            len(basis.members.get(entity, []))
+            for shape, basis in self.bases.items()
+            for entity in shared(shape, n_vertices)
+        ]
+        per_entity = max(counts, default=0)
+        if not per_entity:
+            return
+        numbers, mesh_entities = self._copies_of_entities(n_vertices)
+        for block, own_numbers in zip(self.mesh.blocks, numbers, strict=True):
+            for column, entity in enumerate(shared(block.shape, n_vertices)):
+                functions = self.bases[block.shape].members[entity]
+                slots, signs = self._transformations[block.shape][entity]
+                order: Array | slice = slice(1)
+                if (slots != slots[0]).any() or (signs < 0).any():
+                    order = agreed_order(block.nodes[:, entity])
+                    self.signs.setdefault(block, np.ones(self.dofs[block].shape, dtype=np.int8))
+                    self.signs[block][:, functions] = signs[order]
+                self.dofs[block][:, functions] = self.size + per_entity * own_numbers[:, column, None] + slots[order]
+        self._entities.append(np.repeat(4 * mesh_entities + n_vertices - 1, per_entity))
+        self.size += per_entity * len(mesh_entities)
+
+    def _copies_of_entities(self, n_vertices: int) -> tuple[list[Array], Array]:
+        """An entity has a copy in each patch. For each block the (cells, entities) copies; and their originals."""
+        numbers, size = self.mesh.topology.numbers(n_vertices)
+        if self.patches is None or not self.patches.any():
+            return numbers, np.arange(size)
+        n_patches = int(self.patches.max()) + 1
+        keys_by_block = [
+            own.astype(np.int64) * n_patches + self.patches[block.cells, None]
+            for own, block in zip(numbers, self.mesh.blocks, strict=True)
+        ]
+        keys = np.concatenate(keys_by_block, axis=None)
+        copies, size = renumber(keys)
+        originals = np.empty(size, dtype=np.int64)
+        originals[copies] = keys // n_patches
+        pieces = np.split(copies, np.cumsum([own.size for own in numbers])[:-1])
+        return [piece.reshape(own.shape) for piece, own in zip(pieces, numbers, strict=True)], originals
+
+    def _number_interiors(self) -> None:
+        for block in self.mesh.blocks:
+            functions = self.bases[block.shape].members.get(block.shape.interior, [])
+            count = len(block) * len(functions)
+            self.dofs[block][:, functions] = self.size + np.arange(count).reshape(len(block), -1)
+            self._entities.append(np.full(count, INTERIOR))
+            self.size += count

@@ -1,0 +1,133 @@
+"""Named fields over a mesh, in the form that probes, files and pictures take them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem import tensors
+from mixedfem.errors import InputError, known_name
+from mixedfem.fem.space import Quantity, Space
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.given import as_points
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.reference.families import lagrange
+from mixedfem.reference.shapes import NODE_COUNTS
+from mixedfem.tensors import Array
+
+
+@dataclass(frozen=True)
+class Named:
+    """A field, with its unit and the names of its components (none for a scalar)."""
+
+    quantity: Quantity
+    unit: str = ""
+    components: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    mesh: Mesh
+    named: Mapping[str, Named]
+    parts: Array
+    """For each cell, its material."""
+    part_names: tuple[str, ...]
+    patches: Array | None
+    """A label for each cell, such that every field is continuous within a label."""
+    quadratic: bool
+    shown_at: Quantity = attrgetter("x")
+    """Where a picture of the surface puts each point."""
+    caption: str = ""
+    """What such a picture must say about that."""
+
+    def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
+        """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""
+        try:
+            is_empty = not np.size(points)
+            is_single = np.ndim(points) == 1 and not is_empty
+        except ValueError:
+            raise InputError("points must have the shape (n, 3)") from None
+        if is_single or is_empty:
+            points = np.reshape(points, (1, -1) if is_single else (0, 3))
+        targets = as_points(points, "points")
+
+        shape = (components,) if components else ()
+        found = [np.empty(0, dtype=int)]
+        pieces = [np.empty((0, *shape))]
+        for chosen, sample in self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside):
+            found.append(chosen)
+            pieces.append(np.moveaxis(quantity(sample)[..., 0], -1, 0))
+        known = self.mesh.collected(np.concatenate(pieces))
+        values = np.full((len(targets), *shape), np.nan, dtype=known.dtype)
+        values[self.mesh.collected(np.concatenate(found))] = known
+        return np.asarray(values[0])[()] if is_single else values
+
+    def probe(self, name: str, points: ArrayLike, *, skip_outside: bool = False) -> Array:
+        field = self.named[name]
+        return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
+
+    def on(self, mesh: Mesh, name: str) -> Quantity:
+        """A scalar field, for the samples of a mesh, which may be another mesh of the same body."""
+        fields = self.whole
+        own = fields.mesh
+        quantity = fields.named[name].quantity
+        has_the_same_cells = len(mesh.blocks) == len(own.blocks) and all(
+            np.array_equal(mesh.points[theirs.vertices], own.points[ours.vertices])
+            for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
+        )
+        if has_the_same_cells:
+            twin = dict(zip(mesh.blocks, own.blocks, strict=True))
+            return lambda sample: quantity(Sample(own.points, twin[sample.block], sample.rows, sample.quadrature))
+        return lambda sample: fields.at(quantity, sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
+
+    def scalar(self, name: str | None) -> tuple[Quantity, str]:
+        """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
+        choices: dict[str, tuple[Quantity, str]] = {}
+        for key, field in self.named.items():
+            unit = f" [{field.unit}]" if field.unit else ""
+            if not field.components:
+                choices[key] = field.quantity, key.replace("_", " ") + unit
+            elif len(field.components) == 3:
+                choices[key] = _magnitude(field.quantity), f"|{key}|{unit}"
+            for i, component in enumerate(field.components):
+                choices[f"{key}_{component}"] = _component(field.quantity, i), f"{key} {component}{unit}"
+        return choices[next(iter(choices)) if name is None else known_name("field", name, choices)]
+
+    @cached_property
+    def nodes(self) -> Space:
+        """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
+        is_quadratic = self.quadratic or self.mesh.whole.order == 2
+        bases = {}
+        for shape in self.mesh.shapes:
+            counts = NODE_COUNTS[shape]
+            bases[shape] = lagrange(shape, counts.complete if is_quadratic else counts.linear)
+        return Space.on(self.mesh, bases, self.patches)
+
+    def at_nodes(self, quantity: Quantity) -> Array:
+        return self.nodes.field_of(quantity, self.parts).coefficients
+
+    @cached_property
+    def points(self) -> Array:
+        return self.at_nodes(lambda sample: sample.x)
+
+    @property
+    def whole(self) -> Fields:
+        """On the whole mesh."""
+        return self if self.mesh.whole is self.mesh else self._gathered
+
+    @cached_property
+    def _gathered(self) -> Fields:
+        return self.mesh.communicator.whole_fields(self)
+
+
+def _magnitude(vector: Quantity) -> Quantity:
+    return lambda sample: tensors.length(vector(sample))
+
+
+def _component(vector: Quantity, index: int) -> Quantity:
+    return lambda sample: vector(sample)[index]

@@ -1,0 +1,185 @@
+"""The two large matrices of a mixed method, applied cell by cell without being formed.
+
+Each is given the means to assemble itself from its form too. A small one is, and the tests hold the kernel to that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import compress, pairwise
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem.space import Quantity, Space
+from mixedfem.machine import in_parallel, split, stretches
+from mixedfem.mesh.geometry import Sample
+from mixedfem.reference.quadrature import Quadrature
+from mixedfem.tensors import Array
+
+FORMED_UP_TO = 30_000
+"""Flux unknowns. A smaller matrix is formed in less time than the compiled kernel takes to load."""
+
+_NO_SIGNS = np.empty(0, dtype=np.int8)
+_spare_zeros: WeakKeyDictionary[Space, list[Array]] = WeakKeyDictionary()
+"""Vectors that threads have used and cleared again, shared by all products into one space."""
+
+
+class Side(NamedTuple):
+    """The test or the trial functions of a chunk of cells."""
+
+    functions: Array
+    signs: Array
+    tables: Array
+    """(1 or 3, functions, points): the values of a vector's functions, or the gradients of a scalar's."""
+    weighted: Array
+    """Their transposes, times the weights of the points."""
+    quadrature: Quadrature
+
+    @classmethod
+    def of(cls, space: Space, sample: Sample, tables: Array) -> Side:
+        functions, signs = space.local(sample)
+        weighted = np.ascontiguousarray((tables * sample.quadrature.weights).swapaxes(1, 2))
+        signs = _NO_SIGNS if signs is None else signs.ravel()
+        return cls(functions, signs, np.ascontiguousarray(tables), weighted, sample.quadrature)
+
+
+class Chunk(NamedTuple):
+    test: Side
+    coefficient: Array
+    """(1 or 9, cells, points or 1)."""
+    trial: Side
+    is_transposed: bool = False
+
+
+class _Plan(NamedTuple):
+    """Threads add straight to a product, but for chunks that touch an earlier thread's: those go by way of zeros."""
+
+    shares: list[slice]
+    clashes: list[bool]
+    seams: Sequence[Array | slice]
+    """The entries that clashing chunks reach."""
+
+
+class CellwiseMatrix:
+    """`chunks` gives what the kernel needs, and `assemble` the same matrix. Neither is called before it is needed."""
+
+    def __init__(
+        self, test: Space, trial: Space, chunks: Callable[[], list[Chunk]], assemble: Callable[[], csr_array]
+    ) -> None:
+        self.test = test
+        self.trial = trial
+        self.shape = test.n_unknowns, trial.n_unknowns
+        self._is_small = max(self.shape) <= FORMED_UP_TO
+        self._make_chunks = chunks
+        self._assemble = assemble
+        self._arguments: dict[np.dtype[Any], list[tuple[Any, ...]]] = {}
+
+    @cached_property
+    def formed(self) -> csr_array:
+        return self._assemble()
+
+    @cached_property
+    def chunks(self) -> list[Chunk]:
+        return self._make_chunks()
+
+    def transposed(self) -> CellwiseMatrix:
+        def chunks() -> list[Chunk]:
+            return [Chunk(own.trial, own.coefficient, own.test, not own.is_transposed) for own in self.chunks]
+
+        return CellwiseMatrix(self.trial, self.test, chunks, lambda: self.formed.T)
+
+    def __matmul__(self, x: Array) -> Array:
+        if self._is_small:
+            return np.asarray(self.formed @ x)
+        dtype = np.result_type(x, *{chunk.coefficient.dtype for chunk in self.chunks})
+        return self.add_product(x, np.zeros(self.shape[0], dtype))
+
+    def add_product(self, x: Array, onto: Array) -> Array:
+        """In place."""
+        if self._is_small:
+            onto += self.formed @ x
+        elif x[0] or x.any():  # the first entry usually spares the search
+            self._apply(np.ascontiguousarray(x, onto.dtype), onto)
+        return onto
+
+    def _apply(self, x: Array, y: Array) -> None:
+        from mixedfem.fem.kernel import apply_cells
+
+        if y.dtype not in self._arguments:
+            self._arguments[y.dtype] = [_kernel_arguments(chunk, y.dtype) for chunk in self.chunks]
+        arguments = self._arguments[y.dtype]
+        plan = self._plan
+        spare = _spare_zeros.setdefault(self.test, [])
+        zeros = [
+            spare.pop() if spare and spare[-1].dtype == y.dtype else np.zeros(len(y), y.dtype) for _ in plan.shares[1:]
+        ]
+
+        def run(work: tuple[slice, Array]) -> None:
+            share, own_vector = work
+            for chunk, clashes in zip(arguments[share], plan.clashes[share], strict=True):
+                apply_cells(x, *chunk, own_vector if clashes else y)
+
+        def collect(seam: Array | slice) -> None:
+            for other in zeros:
+                y[seam] += other[seam]
+                other[seam] = 0
+
+        in_parallel(run, list(zip(plan.shares, [y, *zeros], strict=True)))
+        in_parallel(collect, plan.seams)
+        spare += zeros
+
+    @cached_property
+    def _plan(self) -> _Plan:
+        reached = [chunk.test.functions for chunk in self.chunks]
+        shares = split(len(reached))
+        clashes = [False] * shares[0].stop
+        taken = np.zeros(self.test.size, dtype=bool)
+        for earlier, share in pairwise(shares):
+            taken[np.concatenate(reached[earlier], axis=None)] = True
+            clashes += [bool(taken[functions].any()) for functions in reached[share]]
+        seam = np.zeros(self.test.size, dtype=bool)
+        for functions in compress(reached, clashes):
+            seam[functions] = True
+        seam = np.repeat(seam, self.test.components)
+        return _Plan(shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else stretches(len(seam)))
+
+
+def _kernel_arguments(chunk: Chunk, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    test = chunk.test
+    trial = chunk.trial
+    gathering = trial.functions, trial.signs, trial.tables.astype(dtype, copy=False)
+    scattering = test.weighted.astype(dtype, copy=False), test.signs, test.functions
+    return (*gathering, chunk.coefficient, chunk.is_transposed, *scattering)
+
+
+def _flat(coefficient: Array) -> Array:
+    return np.ascontiguousarray(coefficient.reshape(-1, *coefficient.shape[-2:]))
+
+
+def vector_mass(
+    space: Space, samples: Sequence[Sample], coefficient: Quantity, assemble: Callable[[], csr_array]
+) -> CellwiseMatrix:
+    """∫ V·c V, for a number or a tensor c."""
+
+    def chunk(sample: Sample) -> Chunk:
+        side = Side.of(space, sample, space.values(sample)[None])
+        return Chunk(side, _flat(coefficient(sample) * sample.determinant), side)
+
+    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)
+
+
+def gradient(
+    vectors: Space, scalars: Space, samples: Sequence[Sample], assemble: Callable[[], csr_array]
+) -> CellwiseMatrix:
+    """∫ V·∇P."""
+
+    def chunk(sample: Sample) -> Chunk:
+        test = Side.of(vectors, sample, vectors.values(sample)[None])
+        trial = Side.of(scalars, sample, scalars.gradients(sample))
+        return Chunk(test, _flat(sample.cofactor), trial)
+
+    return CellwiseMatrix(vectors, scalars, lambda: list(map(chunk, samples)), assemble)

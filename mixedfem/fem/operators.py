@@ -1,0 +1,72 @@
+"""A block of a Jacobian: the sum of what its terms give, assembled or not."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.tensors import Array
+
+
+class Operator:
+    """An assembled matrix, if there is one, plus so many times each of some matrices that are applied cell by cell."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        assembled: csr_array | None = None,
+        cellwise: Sequence[tuple[float, CellwiseMatrix]] = (),
+    ) -> None:
+        self.shape = shape
+        self.assembled = assembled
+        self.cellwise = cellwise
+
+    @classmethod
+    def of(cls, matrix: csr_array | CellwiseMatrix | Operator, factor: float = 1) -> Operator:
+        if isinstance(matrix, Operator):
+            assembled = None if matrix.assembled is None else factor * matrix.assembled
+            return cls(matrix.shape, assembled, [(factor * own, part) for own, part in matrix.cellwise])
+        if isinstance(matrix, CellwiseMatrix):
+            return cls(matrix.shape, None, [(factor, matrix)])
+        return cls(matrix.shape, matrix if factor == 1 else factor * matrix)
+
+    def __add__(self, other: Operator) -> Operator:
+        matrices = [matrix for matrix in (self.assembled, other.assembled) if matrix is not None]
+        assembled = sum(matrices[1:], matrices[0]) if matrices else None
+        return Operator(self.shape, assembled, [*self.cellwise, *other.cellwise])
+
+    @cached_property
+    def formed(self) -> csr_array:
+        matrices = [matrix.formed if factor == 1 else factor * matrix.formed for factor, matrix in self.cellwise]
+        if self.assembled is not None:
+            matrices.append(self.assembled)
+        return sum(matrices[1:], matrices[0]) if matrices else csr_array(self.shape)
+
+    def add_product(self, x: Array, onto: Array) -> Array:
+        """In place, because at millions of unknowns a fresh vector costs as much as a product."""
+        if self.assembled is not None:
+            onto += self.assembled @ x
+        for factor, matrix in self.cellwise:
+            if factor == 1:
+                matrix.add_product(x, onto)
+            else:
+                onto += factor * (matrix @ x)
+        return onto
+
+    def __matmul__(self, x: Array) -> Array:
+        products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self.cellwise]
+        if self.assembled is not None:
+            products.append(self.assembled @ x)
+        return sum(products[1:], products[0]) if products else np.zeros(self.shape[0])
+
+
+Jacobian = dict[tuple[str, str], Operator]
+"""By the field of the rows and that of the columns."""
+
+
+def added(one: Jacobian, other: Jacobian) -> Jacobian:
+    return one | {fields: one[fields] + block if fields in one else block for fields, block in other.items()}

@@ -1,0 +1,141 @@
+"""What every problem has, of heat or of stress: a mesh, a material for each cell, and conditions on boundaries."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from mixedfem.errors import InputError, known_name, warn
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.nodesets import warn_if_no_surface
+from mixedfem.tensors import Array
+from mixedfem.values import Value
+
+
+class BoundaryCondition:
+    """What a problem takes for a boundary."""
+
+    values: tuple[Value, ...] = ()
+    holds_nodes = False
+    """Whether it fixes unknowns, and so needs no faces."""
+    adds_up = False
+    """Whether it is the integral of its values that matters, as of a flux or a force, and unlike a temperature."""
+
+
+Material = TypeVar("Material")
+Condition = TypeVar("Condition", bound=BoundaryCondition)
+
+
+class Acting(NamedTuple):
+    """A value, and the cells (n,) or faces (n, 2) that it acts on."""
+
+    owner: str
+    value: Value
+    where: Array
+    adds_up: bool = False
+
+
+class Problem(ABC, Generic[Material, Condition]):
+    """Its `parts` give for each cell the position of its entry in `materials`."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        materials: Mapping[str, Material],
+        boundaries: Mapping[str, Any] | None,
+        material_type: type[Material],
+        condition_type: type[Condition],
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"expected a Mesh, not {type(mesh).__name__}")
+        if not isinstance(materials, Mapping):
+            raise InputError('materials must map region names to materials, as in {"all": Material(…)}')
+        if not isinstance(boundaries, Mapping | None):
+            raise InputError("boundaries must map boundary names to conditions")
+        self.mesh = mesh
+        self.materials: Mapping[str, Material] = MappingProxyType(_respelled(materials, "region", mesh.regions))
+        self.parts = self._assigned(material_type)
+        given = _respelled(boundaries or {}, "boundary", mesh.boundaries)
+        self.boundaries: Mapping[str, tuple[Condition, ...]] = MappingProxyType(
+            {name: self._listed(name, conditions, condition_type) for name, conditions in given.items()}
+        )
+        self.conditions = [(name, condition) for name, several in self.boundaries.items() for condition in several]
+        self._materials = list(self.materials.items())
+
+    def material(self, part: int) -> Material:
+        return self._materials[part][1]
+
+    def material_name(self, part: int) -> str:
+        """As a message gives it."""
+        return f"material {self._materials[part][0]!r}"
+
+    def cells_of(self, part: int) -> Array:
+        return np.flatnonzero(self.parts == part)
+
+    def values(self) -> Iterator[Acting]:
+        """Every value that may vary."""
+        yield from self._values_in_the_body()
+        for name, condition in self.conditions:
+            for value in condition.values:
+                yield Acting(f"boundary {name!r}", value, self.mesh.boundary(name), condition.adds_up)
+
+    @abstractmethod
+    def _values_in_the_body(self) -> Iterator[Acting]: ...
+
+    def _warn_of_the_mesh(self) -> None:
+        for name, condition in self.conditions:
+            if not condition.holds_nodes:
+                warn_if_no_surface(self.mesh, name, type(condition).__name__.lower())
+        if self.mesh.seams:
+            warn(self.mesh.seams)
+
+    def _assigned(self, material_type: type[Material]) -> Array:
+        mesh = self.mesh
+        names = list(self.materials)
+        parts = np.full(mesh.n_cells, -1)
+        for part, (name, material) in enumerate(self.materials.items()):
+            cells = mesh.region(name)
+            if not isinstance(material, material_type):
+                raise InputError(f"material {name!r} must be a {material_type.__name__}, not {material!r}")
+            if not len(cells):
+                raise InputError(f"region {name!r} has no cells")
+            if name != "all":
+                taken = cells[parts[cells] >= 0]
+                if len(taken):
+                    other = names[parts[taken[0]]]
+                    raise InputError(f"{mesh.describe(taken[0])} has two materials, {other!r} and {name!r}")
+                parts[cells] = part
+        if "all" in names:
+            parts[parts < 0] = names.index("all")
+        bare = np.flatnonzero(parts < 0)
+        if len(bare):
+            homes = ", ".join(repr(name) for name, cells in mesh.regions.items() if bare[0] in cells)
+            first = mesh.describe(bare[0])
+            raise InputError(f"{len(bare)} cell(s) have no material; the first is {first}, which is in {homes}")
+        return parts
+
+    def _listed(self, name: str, given: Any, condition_type: type[Condition]) -> tuple[Condition, ...]:
+        conditions = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+        for condition in conditions:
+            if not isinstance(condition, condition_type):
+                raise InputError(f"boundary {name!r}: {condition!r} is not a boundary condition for this problem")
+        has_nodes = len(self.mesh.node_sets.get(name, ())) > 0
+        needs_faces = not (has_nodes and all(condition.holds_nodes for condition in conditions))
+        if needs_faces and not len(self.mesh.boundary(name)):
+            raise InputError(f"boundary {name!r} has no faces (a set of nodes must cover whole outer faces)")
+        if not conditions:
+            warn(f"boundary {name!r} is listed with no condition, so nothing acts on it: give it one, or leave it out")
+        return conditions
+
+
+def _respelled(given: Mapping[str, Any], what: str, known: Iterable[str]) -> dict[str, Any]:
+    """With each name in the letter case that the mesh has."""
+    respelled = {}
+    for name, entry in given.items():
+        spelling = known_name(what, name, known)
+        if spelling in respelled:
+            raise InputError(f"the {what} {spelling!r} is named twice, the second time as {name!r}")
+        respelled[spelling] = entry
+    return respelled

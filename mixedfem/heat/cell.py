@@ -1,0 +1,110 @@
+"""What the forms of heat conduction see of a cell, or of a face: its fields, its material and its condition."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixedfem import tensors
+from mixedfem.errors import located
+from mixedfem.fem.forms import Cell, grad, times
+from mixedfem.fem.space import Field
+from mixedfem.heat.conditions import require_physical
+from mixedfem.heat.problem import Problem
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array
+from mixedfem.values import derivative
+
+
+class HeatCell(Cell):
+    """Of the `fields` it needs only those that are used: "T" and "q"; the temperature "before" a time step; and the
+    one "about" which the conductivity is frozen, if it is.
+    """
+
+    condition: Any = None
+    """On a face, the one whose term is being integrated."""
+
+    def __init__(
+        self, sample: Sample, problem: Problem, time: float, fields: Mapping[str, Field], owner: str = ""
+    ) -> None:
+        super().__init__(sample, time, owner or problem.material_name(sample.part))
+        self.problem = problem
+        self.material = problem.material(sample.part)
+        self._fields = fields
+
+    @cached_property
+    def T(self) -> Array:
+        return self.function(self._fields["T"])
+
+    @cached_property
+    def q(self) -> Array:
+        """In a primal system, −k∇T."""
+        if "q" in self._fields:
+            return self.function(self._fields["q"])
+        return -times(self.k, grad(self.T))
+
+    def temperature(self) -> Array:
+        return self.T
+
+    @cached_property
+    def k(self) -> Array:
+        conductivity = self.material.conductivity
+        x, time, T = self.arguments(conductivity.depends)
+        if "about" in self._fields and "T" in conductivity.depends:
+            T = self._fields["about"](self.sample)
+        with located(self.owner):
+            return conductivity(x, time, T)
+
+    @cached_property
+    def resistivity(self) -> Array:
+        """k⁻¹."""
+        return tensors.inverse(self.k)
+
+    @property
+    def dk_dT(self) -> Array:
+        with located(self.owner):
+            return derivative(lambda T: self.material.conductivity(self.sample.x, self.time, T), np.asarray(self.T))
+
+    @property
+    def rho_c(self) -> Array:
+        with located(self.owner):
+            return self.material.capacity(*self.arguments(self.material.capacity.depends))
+
+    @property
+    def heat_stored(self) -> Array:
+        """∫ ρc dT since the beginning of a time step, in J/m³."""
+        before = self._fields["before"](self.sample)
+        with located(self.owner):
+            return self.material.capacity.heat_to_warm(self.sample.x, self.time, before, np.asarray(self.T))
+
+    @property
+    def f(self) -> Array:
+        return self.evaluate(self.material.source)
+
+    @property
+    def inward(self) -> Array:
+        return self.evaluate(self.condition.inward)
+
+    @property
+    def h(self) -> Array:
+        return self.evaluate(self.condition.h)
+
+    @property
+    def ambient(self) -> Array:
+        return self.evaluate(self.condition.ambient)
+
+    @property
+    def emissivity(self) -> Array:
+        return self.evaluate(self.condition.emissivity)
+
+    @cached_property
+    def absolute_temperatures(self) -> tuple[Array, Array]:
+        """Of the surface and of its surroundings."""
+        zero = self.problem.absolute_zero
+        ambient = self.ambient
+        with located(self.owner):
+            where = self.sample.x if self.condition.ambient.depends else None
+            require_physical(ambient, zero, "the ambient temperature", where)
+            require_physical(self.T, zero, "the radiating surface", self.sample.x)
+        return self.T - zero, ambient - zero

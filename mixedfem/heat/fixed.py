@@ -1,0 +1,89 @@
+"""Fixed temperatures: which unknowns they hold, and at what values."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedfem.errors import InputError, located, position
+from mixedfem.fem.space import Field, Space
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.state import HeatState
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array
+from mixedfem.values import Value
+
+
+class Held(NamedTuple):
+    """Some nodes of a boundary."""
+
+    boundary: str
+    value: Value
+    sample: Sample
+
+    def at(self, time: float) -> Array:
+        with located(f"boundary {self.boundary!r}"):
+            return self.value(self.sample.x, time)
+
+
+class FixedTemperatures:
+    """Where two boundaries meet at an edge with different values, the nodes there take the mean."""
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        self._problem = problem
+        self._space = space
+        mesh = space.mesh
+        on_faces = []
+        self._strays = []
+        for name, value in problem.fixed:
+            on_faces += [Held(name, value, sample) for sample in space.nodes_on(mesh.boundary(name))]
+            self._strays += [Held(name, value, sample) for sample in space.stray_nodes(name)]
+        self.nodes = [*on_faces, *self._strays]
+        self._overlaps = [
+            (Held(*one, sample), Held(*other, sample))
+            for one, other in combinations(problem.fixed, 2)
+            for sample in space.nodes_on(mesh.common_faces(one[0], other[0]))
+        ]
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        return self._space.interpolate((held.sample, np.zeros(held.sample.x.shape[1:])) for held in self.nodes)[0]
+
+    @cached_property
+    def free(self) -> Array:
+        return np.flatnonzero(~self.is_fixed)
+
+    def values(self, time: float) -> Array:
+        """For every temperature unknown; zero for those that are free."""
+        values = self._space.interpolate((held.sample, held.at(time)) for held in self.nodes)[1]
+        size = np.abs(values.real).max(initial=0)
+        for one, other in self._overlaps:
+            _require_same(one, other.at(time), repr(other.boundary), size, time)
+        for held in self._strays:
+            is_at_vertices = self._space.sampled(held.sample)[: len(held.sample.block.shape.corners)].any()
+            if is_at_vertices:  # an edge among the nodes of a set may be where it meets another boundary
+                _require_same(held, Field(self._space, values)(held.sample), "another", size, time)
+        return values
+
+    def imposed(self, state: HeatState) -> HeatState:
+        """The state with its fixed temperatures as they should be at its time."""
+        return state.with_temperatures(np.where(self.is_fixed, self.values(state.time), state.T))
+
+    def strays(self) -> dict[str, Array]:
+        """For each set of nodes, a mask of the unknowns that it holds apart from its faces."""
+        sets = [name for name, _ in self._problem.fixed if name in self._problem.mesh.node_sets]
+        masks = {name: np.zeros(self._space.size, dtype=bool) for name in sets}
+        for name, _, sample in self._strays:
+            masks[name][self._space.local(sample)[0][:, self._space.sampled(sample)]] = True
+        return masks
+
+
+def _require_same(held: Held, others: Array, rival: str, size: float, time: float) -> None:
+    differ = np.flatnonzero(np.abs((held.at(time) - others).real) > 1e-9 * size)
+    if len(differ):
+        place = position(held.sample.x.reshape(3, -1)[:, differ[0]])
+        when = f" at t = {time:g}" if time else ""
+        raise InputError(f"boundaries {held.boundary!r} and {rival} fix different temperatures at {place}{when}")

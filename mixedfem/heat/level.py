@@ -1,0 +1,96 @@
+"""The level of a steady temperature, which conduction leaves open and the loads must set."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedfem.errors import InputError
+from mixedfem.fem.operators import Jacobian
+from mixedfem.heat.conditions import Convection, Radiation
+from mixedfem.heat.state import HeatState
+from mixedfem.tensors import Array, scatter_add
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
+
+
+def first_guess(system: System, time: float) -> HeatState:
+    """A uniform temperature among those that the boundaries hold or face."""
+    problem = system.problem
+    mesh = system.mesh
+    one = system.space.one
+    nodal = system.fixed.is_fixed & (one != 0)
+    held = mesh.collected(system.fixed.values(time).real[nodal] / one[nodal])
+    if len(held):
+        return system.uniform(float(np.median(held)), time)
+
+    if any(isinstance(condition, Radiation) for _, condition in problem.conditions):
+        for temperature in problem.absolute_zero + 1.5 ** np.arange(30):
+            guess = system.uniform(temperature, time)
+            with suppress(InputError):
+                if _heat_lost(guess, one) >= 0:
+                    return guess
+
+    ambients = [np.empty(0)]
+    for name, condition in problem.conditions:
+        if isinstance(condition, Convection | Radiation):
+            ambients += [condition.ambient(own.x, time).real for own in mesh.face_samples(2, mesh.boundary(name))]
+    low, high = mesh.extremes(np.concatenate(ambients, axis=None))
+    return system.uniform((low + high) / 2 if low <= high else 0.0, time)
+
+
+def anchored(guess: HeatState) -> HeatState:
+    """The guess, or else one at which something sets the level of each piece of the body, if anything ever does.
+
+    A film coefficient such as that of natural convection vanishes at the first guess, and Newton's method could not
+    start there. So such a piece is warmed, or cooled, until it is about in balance.
+    """
+    system = guess.system
+    scale = abs(system.space.extremes(guess.T)[0]) or 1
+    for piece in _adrift(system, system.supply_jacobian(guess)):
+        constant = system.space.one * (_piece_of_each_unknown(system) == piece)
+        direction = -np.copysign(1, _heat_lost(guess, constant))
+        for rise in direction * scale * 2.0 ** np.arange(-6, 30):
+            trial = guess.with_temperatures(guess.T + rise * constant)
+            with suppress(InputError):
+                if direction * _heat_lost(trial, constant) > 0:
+                    guess = trial
+                    break
+    return guess
+
+
+def require_anchor(system: System, supply: Jacobian) -> None:
+    """Every connected piece needs something that sets the level of its temperature."""
+    adrift = _adrift(system, supply)
+    if len(adrift):
+        mesh = system.problem.mesh
+        first = mesh.describe(int(np.argmax(mesh.topology.pieces == adrift[0])))
+        body = f"the disconnected piece that holds {first}" if mesh.topology.pieces.max() else "the body"
+        raise InputError(
+            f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, or convection or "
+            "radiation that can balance its loads, on some boundary"
+        )
+
+
+def _heat_lost(state: HeatState, constant: Array) -> float:
+    """Through the loads, by the piece in which `constant` is 1."""
+    system = state.system
+    return system.mesh.total([constant * system.residual(state, system.loads)[system.slices["T"]]]).real
+
+
+def _piece_of_each_unknown(system: System) -> Array:
+    return system.space.dofmap.for_each_dof(system.problem.mesh.topology.pieces[system.mesh.cell_numbers])
+
+
+def _adrift(system: System, supply: Jacobian) -> Array:
+    """The connected pieces that could be warmed evenly with no change to any equation."""
+    holds = system.fixed.is_fixed
+    if ("T", "T") in supply:
+        exchange = supply["T", "T"].formed
+        one = system.space.one
+        holds = holds | (np.abs(exchange @ one) > 1e-12 * (abs(exchange) @ np.abs(one)))
+    n_pieces = system.problem.mesh.topology.pieces.max() + 1
+    return np.flatnonzero(system.mesh.summed(scatter_add(_piece_of_each_unknown(system), holds, n_pieces)) == 0)

@@ -1,0 +1,77 @@
+"""What a body is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mixedfem import tensors
+from mixedfem.errors import InputError
+from mixedfem.heat.capacity import Capacity
+from mixedfem.tensors import Array
+from mixedfem.values import POSITIVE, Value, ValueArray, ValueLike
+
+
+class Material:
+    """The properties in ρc ∂T/∂t + div q = f, with q = −k ∇T.
+
+    Each is a number, an expression, a Table, or a function whose parameters are named from x, y, z, t and T.
+
+    Parameters
+    ----------
+    conductivity : value, three values, or 3 × 3 values
+        k, in W/(m K). Three are along x, y and z; a 3 × 3 must be symmetric.
+    density : value, optional
+        ρ, in kg/m³. Only a march needs it.
+    specific_heat : value, optional
+        c, in J/(kg K). Only a march needs it. A latent heat is a peak of it.
+    source : value
+        f, in W/m³.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> steel = mf.Material(conductivity="54 - 0.033 * T", density=7800, specific_heat=460)
+    """
+
+    def __init__(
+        self,
+        conductivity: ValueLike | Sequence[Any] | Array,
+        *,
+        density: ValueLike | None = None,
+        specific_heat: ValueLike | None = None,
+        source: ValueLike = 0,
+    ) -> None:
+        self.conductivity = Conductivity(conductivity)
+        self.source = Value(source, "source")
+        factors = {"density": density, "specific_heat": specific_heat}
+        self.capacity = Capacity(
+            {name: Value(given, name, limit=POSITIVE) for name, given in factors.items() if given is not None}
+        )
+
+
+class Conductivity:
+    def __init__(self, given: Any) -> None:
+        self._given = ValueArray(given, "conductivity")
+        if self._given.shape not in ((), (3,), (3, 3)):
+            raise InputError(f"conductivity must be one value, three, or 3 × 3, not of shape {self._given.shape}")
+        self.entries = self._given.entries
+        self.depends = self._given.depends
+        self._constant = None if self.depends else self._checked(np.zeros((3, 1, 1)), 0.0, None)
+
+    def __call__(self, x: Array, time: float, temperature: Array | None) -> Array:
+        """(cells, points) if isotropic, and otherwise (3, 3, cells, points); 1 for an axis that it is even along."""
+        return self._checked(x, time, temperature) if self._constant is None else self._constant
+
+    def _checked(self, x: Array, time: float, temperature: Array | None) -> Array:
+        k = self._given(x, time, temperature)
+        if k.ndim == 3:
+            k = np.eye(3)[:, :, None, None] * k
+        fault = tensors.first_not_symmetric_positive_definite(k.real if tensors.is_tensor(k) else k.real[None, None])
+        if fault:
+            lacking, point = fault
+            value = k.real.reshape(*k.shape[:-2], -1)[..., point].tolist()
+            raise InputError(f"conductivity is not {lacking}{self._given.place(x, time, temperature, point)}: {value}")
+        return (k + k.swapaxes(0, 1)) / 2 if tensors.is_tensor(k) else k

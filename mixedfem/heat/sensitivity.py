@@ -1,0 +1,202 @@
+"""Derivatives of results with respect to parameters, by the semi-analytic complex-step method.
+
+The state u makes the residual r(u, p) zero, so K du/dp = −∂r/∂p, where K is the matrix that the solve has already
+factorised. The right-hand side is Im r(u, p + ih) / h, which has no difference in it to lose digits to. Then the
+derivative of any result J is Im J(u + ih du/dp, p + ih) / h.
+"""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedfem.errors import InputError, located, positive, warn
+from mixedfem.heat import solving
+from mixedfem.heat.state import HeatState
+from mixedfem.heat.system import System
+from mixedfem.machine import serial_blas
+from mixedfem.solvers.solver import TOLERANCE, Solver
+from mixedfem.tensors import Array
+from mixedfem.values import POSITION
+
+# Changes of a parameter, as fractions of its size, in the finite differences that check each derivative.
+_SHORT_CHANGE = 1e-6
+_LONG_CHANGE = 0.1
+
+
+def sensitivities(
+    system: Callable[..., System],
+    parameters: Mapping[str, float],
+    result: Callable[..., Any],
+    *,
+    step: float = 1e-20,
+    solver: str = "auto",
+    tolerance: float = TOLERANCE,
+) -> dict[str, Any]:
+    """The derivative of a steady result with respect to each parameter, from one factorisation or preconditioner.
+
+    `system` and `result` are called with complex parameters, so they must use NumPy's functions, and not `math`'s or
+    `float`. What `abs` would lose is found by a finite difference, with a warning.
+
+    Parameters
+    ----------
+    system : callable
+        `system(**parameters)` assembles the problem, mixed or primal. A parameter may enter any value, or the map
+        that shapes the mesh.
+    parameters : dict of str to float
+        Where the derivatives are taken, each in its own unit.
+    result : callable
+        `result(solution)` gives a number or several. It may ask for parameters by name too.
+    step : float
+        How far off the real axis a parameter is moved, as a fraction of its size.
+    solver : {"auto", "direct", "iterative"}
+    tolerance : float
+        The relative true residual at which an iterative solve stops.
+
+    Returns
+    -------
+    dict of str to float or numpy.ndarray
+        For each parameter, in the unit of the result over that of the parameter.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> def wall(k):
+    ...     ends = {"xmin": mf.Temperature(100), "xmax": mf.Temperature(0)}
+    ...     return mf.assemble(mf.Problem(mf.box((2, 1, 1)), {"all": mf.Material(k)}, ends))
+    >>> found = mf.sensitivities(wall, {"k": 2}, lambda solution: solution.heat_in("xmin"))
+    >>> print(f"{found['k']:.1f}")
+    100.0
+    """
+    positive(step, "the step")
+    for name, value in parameters.items():
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise InputError(f"the parameter {name!r} must be a finite real number, not {value!r}")
+    model = _Linearisation(system, parameters, result, Solver(solver, tolerance))
+    derivatives = {}
+    with serial_blas():
+        for name in parameters:
+            with located(f"parameter {name!r}"), _staying_complex():
+                derivative, moves_the_state = model.by_complex_step(name, step)
+            derivatives[name] = _confirmed(model, name, derivative)
+            if model.has_sharp_edges and _warned_of_a_moving_edge(model, name, derivatives[name]):
+                continue
+            if not moves_the_state and not np.any(derivatives[name]):
+                warn(f"nothing depends on the parameter {name!r}")
+    return derivatives
+
+
+class _Linearisation:
+    """A solved problem, and the results of problems near it, which are found with its matrix."""
+
+    def __init__(
+        self, system: Callable[..., System], parameters: Mapping[str, float], result: Callable[..., Any], solver: Solver
+    ) -> None:
+        self._make_system = system
+        self._parameters = parameters
+        self._result = result
+        self._asked = [name for name in list(inspect.signature(result).parameters)[1:] if name in parameters]
+        self._solver = solver
+        real = system(**parameters)
+        if not isinstance(real, System):
+            raise InputError(f"expected the function to return a system from `assemble`, not {type(real).__name__}")
+        self._state = solving.steady_state(real, solver).state
+        self._residual = real.residual(self._state)
+        self._correct = solving.corrector(real, solving.linear_solver(self._state, solver))
+        self.value = np.asarray(self._result_of(self._state, parameters))
+        values = [acting.value for acting in real.problem.values()]
+        self.has_sharp_edges = any(value.switches and value.depends & POSITION for value in values)
+
+    def scale(self, name: str) -> float:
+        return abs(self._parameters[name]) or 1
+
+    def by_complex_step(self, name: str, step: float) -> tuple[Any, bool]:
+        """The derivative, and whether the equations depend on the parameter at all."""
+        h = step * self.scale(name)
+        nudged = {**self._parameters, name: self._parameters[name] + 1j * h}
+        state = self._carried_over(nudged)
+        load = state.system.residual(state).imag / h
+        state = state.moved_to(state.vector + 1j * h * self._correct(load))
+        return np.imag(self._result_of(state, nudged)) / h, bool(load.any())
+
+    def by_difference(self, name: str, fraction: float) -> Array:
+        change = fraction * self.scale(name)
+        changed = {**self._parameters, name: self._parameters[name] + change}
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            state = self._carried_over(changed)
+            state = state.moved_to(state.vector + self._correct(state.system.residual(state) - self._residual))
+            return np.asarray((np.asarray(self._result_of(state, changed)) - self.value) / change)
+
+    def _carried_over(self, parameters: Mapping[str, complex]) -> HeatState:
+        """The solved state, as one of the system with these parameters."""
+        real = self._state.system
+        other = self._make_system(**parameters)
+        if other.n_unknowns != real.n_unknowns or (other.fixed.is_fixed != real.fixed.is_fixed).any():
+            raise InputError("it may move the nodes, but may not change the cells or what is fixed")
+        return other.fixed.imposed(replace(self._state, system=other))
+
+    def _result_of(self, state: HeatState, parameters: Mapping[str, complex]) -> Any:
+        solution = state.system.solution_type(state, self._solver.statistics(state.system))
+        return self._result(solution, **{name: parameters[name] for name in self._asked})
+
+
+def _confirmed(model: _Linearisation, name: str, derivative: Any) -> Any:
+    """The derivative; but where two finite differences agree with each other and not with it, theirs.
+
+    A modulus or a real part in a user's function drops the complex step, and raises no error.
+    """
+
+    def differs(estimate: Array) -> Array:
+        noise = 1e-3 * np.abs(estimate) + 1e-5 * np.abs(model.value) / model.scale(name)
+        return np.asarray(np.abs(estimate - derivative) > noise)
+
+    try:
+        ahead = model.by_difference(name, _SHORT_CHANGE)
+        if not differs(ahead).any():
+            return derivative
+        behind = model.by_difference(name, -np.e * _SHORT_CHANGE)
+    except InputError:  # the parameter is at the end of its range
+        return derivative
+    estimate = (np.e * ahead + behind) / (np.e + 1)
+    lost = differs(estimate) & (np.abs(ahead - behind) < 1e-3 * np.abs(estimate - derivative))
+    if not lost.any():
+        return derivative
+    warn(
+        f"the complex step in {name!r} is lost on the way, by abs, .real, a norm or the like. A finite difference "
+        "is given in its place, with about six digits. For all of them, write np.sqrt(q @ q) for the size of q"
+    )
+    return np.where(lost, estimate, derivative)[()]
+
+
+def _warned_of_a_moving_edge(model: _Linearisation, name: str, derivative: Any) -> bool:
+    """The sharp edge of a load passes no Gauss point in a small step, so only a long one shows that it moves."""
+    try:
+        estimate = np.ravel(model.by_difference(name, _LONG_CHANGE) + model.by_difference(name, -_LONG_CHANGE)) / 2
+    except InputError:
+        return False
+    found = np.ravel(derivative)
+    differs = np.abs(estimate - found) > 0.2 * np.abs(found) + 0.01 * np.abs(model.value).max() / model.scale(name)
+    if differs.any():
+        warn(
+            f"the parameter {name!r} seems to move the sharp edge of a load or a property across the mesh, which the "
+            f"derivative leaves out: it is {found[differs][0]:.4g}, and a difference over ±10 % gives "
+            f"{estimate[differs][0]:.4g}. Make the edge smooth, or make it that of a region, which moves with the mesh"
+        )
+    return bool(differs.any())
+
+
+@contextmanager
+def _staying_complex() -> Iterator[None]:
+    """An imaginary part that is dropped on the way would give a wrong derivative in silence."""
+    try:
+        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+            yield
+    except (TypeError, np.exceptions.ComplexWarning) as error:
+        raise InputError(f"it must pass through as a complex number, but: {error}") from error

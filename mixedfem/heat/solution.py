@@ -1,0 +1,222 @@
+"""The temperature and the flux of a solved problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.errors import InputError, known_name
+from mixedfem.fem.fields import Named
+from mixedfem.fem.space import Quantity
+from mixedfem.heat.flows import HeatFlows
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.state import HeatState
+from mixedfem.io.result import SystemSolution
+from mixedfem.ranks import collective
+from mixedfem.solvers.solver import Statistics
+from mixedfem.tensors import Array
+from mixedfem.values import Value, ValueLike, Vector
+
+TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
+
+
+@dataclass(frozen=True)
+class FluxField:
+    """It is continuous within each label of `patches`, or everywhere if that is None."""
+
+    quantity: Quantity
+    patches: Array | None
+    quadratic: bool
+
+
+class Solution(SystemSolution):
+    """T and q everywhere, and the heat through every boundary; from a solve or a march.
+
+    Attributes
+    ----------
+    problem : Problem
+    time : float
+        In s; 0 for a steady state.
+    statistics : object
+        With `element`, `unknowns`, `solver`, `iterations`, `factorisations` and `newton_steps`.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> ends = {"xmin": mf.Temperature(100), "xmax": mf.Temperature(0)}
+    >>> solution = mf.solve(mf.Problem(mf.box((4, 1, 1)), {"all": mf.Material(2)}, ends))
+    >>> print(f"{solution.temperature((0.25, 0.5, 0.5)):.1f}, {solution.heat_in('xmin'):.1f} W")
+    75.0, 200.0 W
+    """
+
+    problem: Problem
+    state: HeatState
+
+    def __init__(
+        self, state: HeatState, statistics: Statistics, storing: Array | float = 0.0, flux: FluxField | None = None
+    ) -> None:
+        flux = flux or state.system.flux_field(state)
+        named = {
+            "temperature": Named(state.field("T"), TEMPERATURE_UNITS[state.system.problem.temperature_unit]),
+            "flux": Named(flux.quantity, "W/m²", ("x", "y", "z")),
+        }
+        super().__init__(state, statistics, named, flux.patches, flux.quadratic)
+        self._storing = storing
+        self._flows = HeatFlows(state, storing)
+
+    def temperature(self, points: ArrayLike) -> Array:
+        """The temperature at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        float, or numpy.ndarray (n,)
+            In °C or K.
+        """
+        return self._probe("temperature", points)
+
+    def flux(self, points: ArrayLike) -> Array:
+        """The heat flux at some points. Where it jumps, its value on one of the sides.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        numpy.ndarray, (3,) or (n, 3)
+            In W/m².
+        """
+        return self._probe("flux", points)
+
+    @collective
+    def heat_in(self, boundary: str | None = None) -> float:
+        """The heat that enters the body. In a steady state all of it balances `heat_generated`.
+
+        Where T is fixed it comes from the reactions, and elsewhere from the conditions. A group of faces inside the
+        body with no condition lets nothing in.
+
+        Parameters
+        ----------
+        boundary : str, optional
+            Through this one; by default through all.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        if boundary is not None:
+            boundary = known_name("boundary", boundary, self.mesh.boundaries)
+        return self._flows.entering(boundary)
+
+    @collective
+    def heat_generated(self) -> float:
+        """The heat from the sources, and from the Problem's own terms over cells.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.generated()
+
+    @collective
+    def mean_temperature(self, where: str = "all") -> float:
+        """The mean temperature over a volume or an area.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
+
+        Returns
+        -------
+        float
+            In °C or K.
+        """
+        mesh = self.mesh
+        where = known_name("region or boundary", where, {**mesh.regions, **mesh.boundaries})
+        if where in mesh.regions:
+            samples = list(mesh.cell_samples(self._gauss_points, mesh.region(where)))
+        else:
+            samples = list(mesh.face_samples(self._gauss_points, mesh.boundary(where)))
+        size = mesh.total(sample.measure for sample in samples)
+        if not size:
+            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature")
+        T = self.state.field("T")
+        return mesh.total(T(sample) * sample.measure for sample in samples) / size
+
+    @collective
+    def temperature_range(self) -> tuple[float, float]:
+        """The lowest and the highest temperature at a node.
+
+        Returns
+        -------
+        tuple of two floats
+            In °C or K.
+        """
+        return self.state.system.space.extremes(self.state.T)
+
+    @collective
+    def temperature_error(self, exact: ValueLike, *, relative: bool = False) -> float:
+        """The L2 distance of the temperature from a known field.
+
+        Parameters
+        ----------
+        exact : float, str, callable or Table
+            In °C or K. It may vary with x, y, z and t.
+        relative : bool
+            Whether to divide by the norm of that field.
+
+        Returns
+        -------
+        float
+            In K m^(3/2), or a fraction.
+        """
+        known = Value(exact, "the exact temperature", variables="xyzt")
+        return self._error("temperature", lambda sample: known(sample.x, self.time), relative)
+
+    @collective
+    def flux_error(self, exact: Callable[..., Any] | Sequence[ValueLike], *, relative: bool = False) -> float:
+        """The L2 distance of the flux from a known field.
+
+        Parameters
+        ----------
+        exact : three values, or a function that returns three
+            In W/m². They may vary with x, y, z and t.
+        relative : bool
+            Whether to divide by the norm of that field.
+
+        Returns
+        -------
+        float
+            In W/m^(1/2), or a fraction.
+        """
+        known = Vector(exact, "the exact flux")
+        return self._error("flux", lambda sample: known(sample.x, self.time), relative)
+
+    def _error(self, name: str, known: Quantity, relative: bool) -> float:
+        found = self.fields.named[name].quantity
+        squares = np.zeros(2)
+        for sample in self.mesh.cell_samples(self._gauss_points + 1, self.mesh.region("all"), self.fields.parts):
+            exact = known(sample)
+            squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+        of_error, of_exact = self.mesh.summed(squares)
+        if relative and not of_exact:
+            raise InputError("the exact field is zero, so there is no relative error")
+        norm: float = np.sqrt(of_error / of_exact if relative else of_error).item()
+        return norm
+
+    @property
+    def _gauss_points(self) -> int:
+        return max(3, self.state.system.gauss_points)

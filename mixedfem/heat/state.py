@@ -1,0 +1,75 @@
+"""The unknowns of a heat system at an instant, with what else its residual depends on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedfem.fem.space import Field
+from mixedfem.fem.system import State
+from mixedfem.heat.cell import HeatCell
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """An implicit stage of a time step: each node stores heat at the rate (E(T) − E(before)) / span − known."""
+
+    before: Array
+    span: float
+    known: Array | float
+    capacity_time: float
+
+
+@dataclass(frozen=True, eq=False)
+class HeatState(State):
+    """The temperatures come last in its vector. With no `stage` it is steady."""
+
+    system: System
+    stage: Stage | None = None
+    about: Array | None = None
+    """The temperatures at which the conductivity is frozen, if it is."""
+
+    @property
+    def T(self) -> Array:
+        return self["T"]
+
+    def with_temperatures(self, T: Array) -> HeatState:
+        return self.moved_to(np.concatenate([self.vector[: self.system.slices["T"].start], T]))
+
+    @cached_property
+    def median_temperature(self) -> float:
+        """Over the vertices."""
+        n_vertices = self.system.mesh.topology.numbers(1)[1]
+        one = self.system.space.one[:n_vertices]
+        return float(np.median(self.T[:n_vertices].real / np.where(one, one, 1)))
+
+    @property
+    def temperature_differences(self) -> Array:
+        """Conduction ignores a uniform temperature, and taking one off keeps the digits of small differences."""
+        return np.asarray(self.T - self.median_temperature * self.system.space.one)
+
+    def key(self, depends: frozenset[str]) -> tuple[object, ...]:
+        time = self.time if "t" in depends else None
+        if "T" not in depends:
+            return (time,)
+        return time, self.T.tobytes(), None if self.about is None else self.about.tobytes()
+
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        fields = {name: self.field(name) for name in self.system.spaces}
+        if self.stage is not None:
+            fields["before"] = Field(self.system.space, self.stage.before)
+        if self.about is not None:
+            fields["about"] = Field(self.system.space, self.about)
+        return fields
+
+    def cell(self, sample: Sample, owner: str = "") -> HeatCell:
+        return HeatCell(sample, self.system.problem, self.time, self.fields, owner)

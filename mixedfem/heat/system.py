@@ -1,0 +1,145 @@
+"""A heat problem on one element: what the mixed and the primal system have in common."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.errors import known_name
+from mixedfem.fem import system
+from mixedfem.fem.operators import Jacobian
+from mixedfem.fem.space import Space
+from mixedfem.fem.terms import Term
+from mixedfem.heat import solving, terms
+from mixedfem.heat.blocks import Blocks
+from mixedfem.heat.fixed import FixedTemperatures
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.solution import FluxField, Solution
+from mixedfem.heat.state import HeatState
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.parallel.launch import world
+from mixedfem.parallel.partition import LocalMesh
+from mixedfem.reference.basis import Basis
+from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
+from mixedfem.solvers.solver import METHODS, TOLERANCE, Solver
+from mixedfem.tensors import Array
+
+SOLVERS = (*METHODS, "petsc")
+
+
+class System(system.System, Blocks):
+    """A heat problem on one element, from `mixedfem.assemble` or `primal.assemble`.
+
+    Attributes
+    ----------
+    problem : Problem
+    element : str
+        Its name.
+    n_unknowns : int
+    C, D, S : scipy.sparse.csr_array
+        The blocks of conduction and convection, in W/K, and of capacity, in J/K. A mixed system has A and B too.
+        A problem whose values depend on T has none.
+    F, H, K : numpy.ndarray
+        Those of the sources, the given flux and the surroundings, in W.
+    """
+
+    problem: Problem
+    solution_type: type[Solution] = Solution
+
+    def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Iterable[Basis]) -> None:
+        super().__init__(problem, mesh, element, bases)
+        self.conduction = terms.Conduction(problem.conductivity_depends)
+        self.storage = terms.Storage(problem.capacity_depends)
+        self.loads = [*terms.loads_of(problem), *(term for term in problem.terms if term.test == "T")]
+        """The terms that bring heat or take it away, and do not merely move it."""
+
+    def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
+        """Find the steady state.
+
+        Parameters
+        ----------
+        solver : {"auto", "direct", "iterative", "petsc"}
+            "auto" chooses by size between the next two. "petsc" shares the work between MPI ranks.
+        tolerance : float
+            The relative true residual at which an iterative solve stops.
+
+        Returns
+        -------
+        Solution
+        """
+        own, method = self.for_solver(solver)
+        return solving.steady_solution(own, Solver(method, tolerance))
+
+    # What follows serves the solvers, and the packages above.
+
+    @property
+    def space(self) -> Space:
+        """Of the temperature."""
+        return self.spaces["T"]
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return [*self.transport, *self.loads, self.storage]
+
+    @cached_property
+    def fixed(self) -> FixedTemperatures:
+        return FixedTemperatures(self.problem, self.space)
+
+    def uniform(self, temperature: float, time: float) -> HeatState:
+        """The state with this temperature everywhere, and no flux."""
+        vector = np.zeros(self.n_unknowns)
+        vector[self.slices["T"]] = temperature * self.space.one
+        return HeatState(self, vector, time)
+
+    def supply_jacobian(self, state: HeatState) -> Jacobian:
+        """Of all but the `transport`."""
+        return self.jacobian(state, [*self.loads, self.storage])
+
+    def as_primal(self, state: HeatState, supply: Jacobian, whole: csr_array | None = None) -> SPDSystem:
+        """C plus the `supply`'s Jacobian, over the free temperatures. `whole` is the true matrix, if it differs."""
+        matrix = self.conduction.matrix(state)
+        if ("T", "T") in supply:
+            exchange = supply["T", "T"].formed
+            matrix = matrix + ((exchange + exchange.T) / 2 if self.problem.terms else exchange)
+        return SPDSystem(self.space, self.fixed.free, matrix, whole)
+
+    def for_solver(self, solver: str) -> tuple[Self, str]:
+        """The system to solve, and the method. "petsc" is an iterative solve of each rank's own cells."""
+        solver = known_name("solver", solver, SOLVERS)
+        return (self._local, "iterative") if solver == "petsc" else (self, solver)
+
+    @cached_property
+    def _local(self) -> Self:
+        return self.on(LocalMesh(self.mesh, world()))
+
+    # What a method must provide.
+
+    @abstractmethod
+    def on(self, mesh: Mesh) -> Self:
+        """The same system on some of the cells."""
+
+    @property
+    @abstractmethod
+    def transport(self) -> Sequence[Term]:
+        """The terms by which heat moves within the body."""
+
+    @abstractmethod
+    def linearised(self, state: HeatState, supply: Jacobian) -> LinearSystem:
+        """The whole Jacobian over the unknowns that are not fixed, given the part of it that is `supply_jacobian`."""
+
+    @abstractmethod
+    def with_its_flux(self, state: HeatState) -> HeatState:
+        """The state with the same temperatures, and the flux that goes with them."""
+
+    @property
+    @abstractmethod
+    def flux_patches(self) -> Array | None:
+        """A label for each cell of the problem, within which this method's flux is continuous; None if it always is."""
+
+    @abstractmethod
+    def flux_field(self, state: HeatState) -> FluxField: ...

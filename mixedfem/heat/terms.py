@@ -1,0 +1,137 @@
+"""The terms of the heat balance that the mixed and the primal method share. Their integrands are in `weak_form`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedfem.fem.assembly import Form
+from mixedfem.fem.operators import Jacobian, Operator
+from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Load, MatrixTerm, Term
+from mixedfem.heat import weak_form
+from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.conditions import Condition, Convection, Flux, Radiation
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.state import HeatState
+from mixedfem.tensors import Array
+
+
+class Conduction(MatrixTerm):
+    """C T."""
+
+    jacobian = staticmethod(weak_form.conduction)
+
+    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
+        return {"T": self.matrix(state) @ state.temperature_differences}
+
+    def further_forms(self, state: HeatState) -> Mapping[str, Form]:
+        return {"T": weak_form.change_of_conduction} if "T" in self.depends and state.about is None else {}
+
+
+class Source(Load):
+    """−F, in one material."""
+
+    def residual(self, P: Array, cell: HeatCell, /) -> Array:
+        return -weak_form.source(P, cell)
+
+    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Array:
+        return -weak_form.change_of_source(P, dT, cell)
+
+
+class OnBoundary(Load):
+    """A condition that takes heat out at a rate which is known once T is."""
+
+    def __init__(self, boundary: str, condition: Condition) -> None:
+        super().__init__(condition.values, boundary=boundary)
+        self.condition: Any = condition
+
+    def cells(self, state: HeatState) -> Iterator[HeatCell]:
+        for cell in super().cells(state):
+            cell.condition = self.condition
+            yield cell
+
+
+class GivenFlux(OnBoundary):
+    """H."""
+
+    residual = staticmethod(weak_form.outflow)
+    jacobian = staticmethod(weak_form.change_of_outflow)
+
+
+class Convecting(OnBoundary):
+    """D T − K."""
+
+    is_constant = False
+
+    def residual(self, P: Array, cell: HeatCell, /) -> Array:
+        return weak_form.convection(P, cell.T - cell.ambient, cell)
+
+    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Array:
+        return np.asarray(weak_form.convection(P, dT, cell) + weak_form.change_of_convection(P, dT, cell))
+
+    def jacobian_forms(self, state: HeatState) -> Mapping[str, Form]:
+        return {"T": self.jacobian}
+
+    @property
+    def jacobian_depends(self) -> frozenset[str]:
+        depends: frozenset[str] = self.depends if "T" in self.depends else self.condition.h.depends
+        return depends & TIME_AND_TEMPERATURE
+
+
+class Radiating(OnBoundary):
+    residual = staticmethod(weak_form.radiation)
+    jacobian = staticmethod(weak_form.change_of_radiation)
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return super().depends | {"T"}
+
+
+_TERM_OF = {Flux: GivenFlux, Convection: Convecting, Radiation: Radiating}
+
+
+def loads_of(problem: Problem) -> list[Term]:
+    """The sources, and the conditions that do not fix the temperature."""
+    loads: list[Term] = [Source([own.source], part=part) for part, own in enumerate(problem.materials.values())]
+    for name, condition in problem.conditions:
+        loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
+    return loads
+
+
+class HeatCapacity(MatrixTerm):
+    """S T. It is not in the equations itself, but gives `Storage` its matrix."""
+
+    jacobian = staticmethod(weak_form.capacity)
+
+
+class Storage(Term):
+    """S ∂T/∂t, as a stage of a time step has it. In a steady state it is nothing."""
+
+    def __init__(self, depends: frozenset[str]) -> None:
+        self.capacity = HeatCapacity(depends)
+
+    @property
+    def jacobian_depends(self) -> frozenset[str]:
+        return self.capacity.jacobian_depends
+
+    def stored(self, state: HeatState) -> Array:
+        """The joules that each node has gained since the beginning of the state's stage."""
+        assert state.stage is not None
+        midway = replace(state, time=state.stage.capacity_time)
+        if "T" in self.jacobian_depends:
+            return self.integrated(weak_form.stored_heat, midway)
+        return np.asarray(self.capacity.matrix(midway) @ (state.T - state.stage.before))
+
+    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
+        if state.stage is None:
+            return {}
+        return {"T": self.stored(state) / state.stage.span - state.stage.known}
+
+    def assemble_jacobian(self, state: HeatState) -> Jacobian:
+        if state.stage is None:
+            return {}
+        midway = replace(state, time=state.stage.capacity_time)
+        return {("T", "T"): Operator.of(self.capacity.matrix(midway) / state.stage.span)}

@@ -1,0 +1,62 @@
+"""The door to every reader."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mixedfem.errors import InputError, located, positive, unknown
+from mixedfem.io.readers import abaqus, foreign, gmsh, meshio_style, nastran, ugrid, vtu
+from mixedfem.io.readers.mesh_data import MeshData
+from mixedfem.mesh.mesh import Mesh
+
+READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
+READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), nastran.read)
+
+
+def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: bool = False) -> Mesh:
+    """Read a mesh. Groups of cells become regions, and groups of faces boundaries.
+
+    A group with no name goes by its number, as text.
+
+    Parameters
+    ----------
+    source : str, path, or an object in the style of meshio's
+        By suffix: Gmsh (.msh), Abaqus and CalculiX (.inp), AFLR3 (.ugrid), VTK (.vtu), or Nastran (.bdf, .nas, .fem,
+        .dat).
+    scale : float
+        Metres to each unit of the file: 1e-3 for millimetres.
+    merge : bool
+        Whether to join parts that touch but share no nodes.
+
+    Returns
+    -------
+    Mesh
+    """
+    scale = positive(scale, "scale")
+    if hasattr(source, "points") and hasattr(source, "cells"):
+        return meshio_style.data_of(source).finished(scale, merge)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
+    data = read_data(Path(source))
+    with located(str(source)):
+        return data.finished(scale, merge)
+
+
+def read_data(path: Path) -> MeshData:
+    """If a file has no cells for its reader, it may be in another format under that suffix."""
+    reader = READERS.get(path.suffix.lower())
+    try:
+        if reader is None:
+            raise InputError(f"{path}: {unknown('mesh format', path.suffix, READERS)}")
+        with np.errstate(all="ignore"):  # coordinates that overflow are refused once they are all known
+            data = reader(path)
+    except InputError:
+        foreign.refuse_if_recognised(path)
+        raise
+    if not data.blocks:
+        foreign.refuse_if_recognised(path)
+    return data

@@ -1,0 +1,192 @@
+"""A mesh as a file gives it, and the steps from there to a Mesh that all formats share."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mixedfem.errors import InputError, position, warn
+from mixedfem.io.readers import midside
+from mixedfem.io.readers.midside import LEFT_OUT
+from mixedfem.io.readers.source import plain_name
+from mixedfem.machine import require_memory
+from mixedfem.mesh import collapse, seams
+from mixedfem.mesh.geometry import Block
+from mixedfem.mesh.given import as_points
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.nodesets import NodeSet
+from mixedfem.mesh.topology import Topology, distinct, face_codes
+from mixedfem.reference.shapes import NODE_COUNTS, Shape
+from mixedfem.tensors import Array
+
+SHAPE_WITH = {n: shape for shape, counts in NODE_COUNTS.items() for n in counts}
+"""No two solid cells have the same number of nodes."""
+
+_BYTES_PER_NODE_OF_A_CELL = 120
+
+
+def node_order(shape: Shape, further: str) -> list[int]:
+    """The columns that put a format's nodes in VTK's order.
+
+    `further` lists the format's nodes after the vertices, each as the vertices of its edge, face or cell: "01 12 …".
+    """
+    theirs = [{vertex} for vertex in range(len(shape.corners))] + [set(map(int, word)) for word in further.split()]
+    return [theirs.index(set(entity)) for entity in shape.entities[: len(theirs)]]
+
+
+def joined(arrays: Iterable[Array], *width: int) -> Array:
+    return np.concatenate([np.empty((0, *width), dtype=np.int64), *arrays])
+
+
+def outlines(faces: Array) -> Array:
+    """Four vertices for each triangle or quadrilateral of any order. A triangle repeats its last."""
+    return faces[:, [0, 1, 2, 2] if faces.shape[1] in (3, 6, 7) else [0, 1, 2, 3]]
+
+
+def side_vertices(nodes: Array, sides: Mapping[str, str], side: int) -> Array | None:
+    """As `outlines`, one side of these cells; None if they have no such side.
+
+    `sides` lists for each shape the format's sides, which count from 1, each as four vertices: "0123 4567 …".
+    """
+    listed = sides.get(SHAPE_WITH[nodes.shape[1]].name, "").split()
+    return nodes[:, list(map(int, listed[side - 1]))] if 1 <= side <= len(listed) else None
+
+
+class Numbering:
+    """Positions from a file's own numbers, which may have gaps and come in any order."""
+
+    def __init__(self, numbers: Array, what: str, fault: Callable[[str], InputError]) -> None:
+        self._what = what
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+        repeated = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
+        if len(repeated):
+            raise fault(f"{what} {repeated[0]} is defined twice")
+        self._gapless = len(numbers) and int(self._sorted[-1]) - int(self._sorted[0]) == len(numbers) - 1
+
+    def __call__(self, numbers: Array | range, fault: Callable[[str], InputError]) -> Array:
+        """Of a range, those that exist."""
+        if isinstance(numbers, range):
+            within = slice(*np.searchsorted(self._sorted, [numbers.start, numbers.stop]))
+            return np.asarray(self._order[within][(self._sorted[within] - numbers.start) % numbers.step == 0])
+        rank, defined = self._ranks(numbers)
+        if not defined.all():
+            raise fault(f"{self._what} {numbers[~defined][0]} is used but not defined")
+        return np.asarray(self._order[rank])
+
+    def has(self, numbers: Array) -> Array:
+        return self._ranks(numbers)[1]
+
+    def of_cells(self, nodes: Array, fault: Callable[[str], InputError]) -> Array:
+        """For the nodes of solid cells, in which a 0 after the vertices is a node that is left out."""
+        if nodes.all() or self.has(np.zeros(1, dtype=int)).all():
+            return self(nodes, fault)
+        given = (nodes != 0) | (np.arange(nodes.shape[1]) < len(SHAPE_WITH[nodes.shape[1]].corners))
+        positions = np.full(nodes.shape, LEFT_OUT)
+        positions[given] = self(nodes[given], fault)
+        return positions
+
+    def _ranks(self, numbers: Array) -> tuple[Array, Array]:
+        """Where each number would be among the sorted ones, and whether it is there."""
+        if not len(self._sorted):
+            return numbers, np.zeros(numbers.shape, dtype=bool)
+        rank = numbers - self._sorted[0] if self._gapless else np.searchsorted(self._sorted, numbers)
+        return rank, self._sorted.take(rank, mode="clip") == numbers
+
+
+class UncheckedMesh(Mesh):
+    """A mesh to describe and not to solve on: its cells may be flat or tangled, or may overlap."""
+
+    def _check(self) -> None:
+        pass
+
+
+def _lists() -> defaultdict[str, list[Array]]:
+    return defaultdict(list)
+
+
+@dataclass
+class MeshData:
+    """Points are counted from 0, and cells in the order in which they are added."""
+
+    points: Array = field(default_factory=lambda: np.empty((0, 3)))
+    blocks: list[Block] = field(default_factory=list)
+    regions: defaultdict[str, list[Array]] = field(default_factory=_lists)
+    faces: defaultdict[str, list[Array]] = field(default_factory=_lists)
+    """As `outlines`."""
+    node_sets: defaultdict[str, list[Array]] = field(default_factory=_lists)
+    sheets: list[Array] = field(default_factory=list)
+    """Every shell or plane element, as `outlines`, whether it is in a group or not."""
+
+    def add_cells(self, nodes: Array, labels: Array) -> Array:
+        """Cells in VTK's node order, with the numbers that the file gives them. Returns the numbers they have here."""
+        start = self.blocks[-1].cells.stop if self.blocks else 0
+        if len(nodes):
+            self.blocks.append(Block(SHAPE_WITH[nodes.shape[1]], nodes, start, labels))
+        return start + np.arange(len(nodes))
+
+    def add_sheets(self, nodes: Array) -> Array:
+        """Triangles or quadrilaterals of any order. Returns their outlines."""
+        self.sheets.append(outlines(nodes))
+        return self.sheets[-1]
+
+    def finished(self, scale: float, merge: bool, kind: type[Mesh] = Mesh) -> Mesh:
+        if not self.blocks:
+            raise InputError("there are no solid cells: mesh the volume, and put it in a group if the faces are in any")
+        n_cells = self.blocks[-1].cells.stop
+        size = sum(block.nodes.size for block in self.blocks)
+        require_memory(_BYTES_PER_NODE_OF_A_CELL * size, f"a mesh of {n_cells} cells", InputError)
+        points, blocks = midside.filled(as_points(self.points, "nodes"), self.blocks)
+        points = as_points(points * scale, "nodes")
+        regions = {name: joined(cells) for name, cells in _plainly_named(self.regions).items()}
+        if len(distinct(regions.get("all", np.arange(n_cells)))) < n_cells:
+            warn('the group "all" is not the whole mesh, and so is called "all_"')
+            regions["all_"] = regions.pop("all")
+
+        same = np.arange(len(points))
+        if merge:
+            same = collapse.representatives(seams.coincident(points, Topology(blocks)), len(points))
+        cells = [(block.shape.name, same[block.nodes]) for block in blocks]
+        labels = joined(block.labels for block in blocks if block.labels is not None)
+        mesh = kind(points, cells, regions=regions, labels=labels)
+        if kind is Mesh and mesh.seams:
+            warn(mesh.seams)
+
+        boundaries = self._boundaries(mesh, same, points)
+        node_sets = {}
+        for name, members in _plainly_named(self.node_sets).items():
+            nodes = mesh.own_points(same[joined(members)])
+            covered = NodeSet(mesh, nodes)
+            if name in boundaries:
+                if not len(covered.strays) and np.array_equal(face_codes(boundaries[name]), face_codes(covered.faces)):
+                    continue
+                name = f"{name}.nodes"
+            boundaries[name] = covered.faces
+            node_sets[name] = nodes
+        return mesh.with_faces(boundaries, node_sets)
+
+    def _boundaries(self, mesh: Mesh, same: Array, points: Array) -> dict[str, Array]:
+        """The faces of each group. Sheets that are on no solid are told of: they would have conducted."""
+        rows = {name: same[joined(faces, 4)] for name, faces in _plainly_named(self.faces).items()}
+        sheets = same[joined(self.sheets, 4)]
+        every_sheet = "\0"
+        found = mesh.faces_outlined(rows | {every_sheet: sheets})
+        loose = found.pop(every_sheet)[1]
+        for name, (_, strays) in found.items():
+            if len(strays):
+                n_faces = len(rows[name])
+                warn(f"{len(strays)} of the {n_faces} faces of {name!r} are on no solid cell, and are left out")
+        if len(loose) > sum(len(strays) for _, strays in found.values()):
+            warn(
+                f"{len(loose)} shell or plane element(s) are on no solid cell, and are left out; the first is at "
+                f"{position(points[sheets[loose[0]]].mean(axis=0))}. Only solids conduct: mesh a fin or a sheet as one"
+            )
+        return {name: faces for name, (faces, _) in found.items()}
+
+
+def _plainly_named(groups: Mapping[str, list[Array]]) -> dict[str, list[Array]]:
+    renamed = _lists()
+    for name, members in groups.items():
+        renamed[plain_name(name)] += members
+    return renamed

@@ -1,0 +1,243 @@
+"""The one place where input files are opened and decoded, and where their numbers are parsed."""
+
+import codecs
+import re
+import stat
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from mixedfem.errors import InputError, warn
+from mixedfem.machine import require_memory
+from mixedfem.tensors import Array
+
+MAX_INCLUDE_DEPTH = 16
+MAX_INCLUDES = 1000
+
+_MEMORY_PER_BYTE = 12
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = bytes.maketrans(b",dD", b" ee")
+_SHORT_EXPONENT = re.compile(rb"(?<=[\d.])(?=[-+]\d)")
+_NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"cannot read {path}: it is not a file")
+        require_memory(_MEMORY_PER_BYTE * status.st_size, f"reading {path}", InputError)
+        return path.read_bytes()
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def as_text(raw: bytes) -> bytes:
+    """A text file as UTF-8 with plain line ends, from UTF-8, UTF-16, UTF-32 or the western Windows code page."""
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:4].count(0) == 2:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    if encoding or not raw.isascii():
+        text = raw.decode(encoding, errors="replace") if encoding else decoded(raw)
+        raw = text.replace("\ufeff", "").encode()
+    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def decoded(raw: bytes) -> str:
+    """As UTF-8, with any byte that is not taken from the code page: a file may have been through two editors."""
+    text = raw.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
+
+
+def plain_name(name: str) -> str:
+    """An accented letter can be typed as one character or as two. Names use the one."""
+    return unicodedata.normalize("NFC", name)
+
+
+def beside(file: Path, name: str) -> Path:
+    """A path that a file gives, relative to itself; perhaps with the backslashes of Windows."""
+    spellings = [unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
+    for spelling in (name, *spellings):
+        with suppress(OSError):
+            if (file.parent / spelling).exists():
+                return file.parent / spelling
+    return file.parent / name
+
+
+@dataclass(frozen=True)
+class Passage:
+    """Some lines of a text file, which know where they are from."""
+
+    path: Path
+    text: bytes
+    first_line: int = 1
+
+    def fault(self, message: str, offset: int = 0) -> InputError:
+        """The error for something at an offset in the text."""
+        line = self.first_line + self.text.count(b"\n", 0, offset)
+        return InputError(f"{self.path}, line {line}: {message}")
+
+    def warn(self, message: str, offset: int = 0) -> None:
+        warn(str(self.fault(message, offset)))
+
+    def lines(self) -> Iterator["Passage"]:
+        """Those that are not blank."""
+        lines = enumerate(self.text.split(b"\n"), self.first_line)
+        return (Passage(self.path, line, number) for number, line in lines if line.strip())
+
+    def split(self, pattern: re.Pattern[bytes]) -> Iterator[tuple["Passage", "Passage | None"]]:
+        """(the text before a match, the match) for every match; and last (the rest, None)."""
+        start = 0
+        line = self.first_line
+        for match in pattern.finditer(self.text):
+            before = Passage(self.path, self.text[start : match.start()], line)
+            line += before.text.count(b"\n")
+            yield before, Passage(self.path, match[0], line)
+            start = match.end()
+            line = line + match[0].count(b"\n")
+        yield Passage(self.path, self.text[start:], line), None
+
+
+def with_includes(path: Path, directive: re.Pattern[bytes], comment: re.Pattern[bytes]) -> Iterator[Passage]:
+    """The text without comments, and with each directive replaced by the file that its group `file` names."""
+    included = 0
+
+    def expanded(file: Path, depth: int) -> Iterator[Passage]:
+        nonlocal included
+        text = as_text(read_bytes(file)).replace("\N{NO-BREAK SPACE}".encode(), b" ")
+        for before, found in Passage(file, comment.sub(b"", text)).split(directive):
+            yield before
+            if found is not None and (match := directive.match(found.text)):
+                included += 1
+                if depth == MAX_INCLUDE_DEPTH:
+                    raise found.fault(f"includes are nested more than {depth} deep; does a file include itself?")
+                if included > MAX_INCLUDES:
+                    raise found.fault(f"more than {MAX_INCLUDES} files are included")
+                name = re.sub(r"\s*\n\s*", "", match["file"].decode()).strip().strip("\"'")
+                inner = beside(file, name) if beside(file, name).is_file() else beside(path, name)
+                if not inner.is_file():
+                    raise found.fault(f"there is no file {name!r} to include")
+                yield from expanded(inner, depth + 1)
+
+    return expanded(path, 0)
+
+
+class Stream:
+    """Numbers, taken in order. `kind` is a NumPy type without its byte order, such as "i4" or "f8"."""
+
+    position = 0
+
+    def peek(self, kind: str) -> Array:
+        """All that is left, unchecked."""
+        raise NotImplementedError
+
+    def fault(self, message: str) -> InputError:
+        raise NotImplementedError
+
+    def _advance(self, values: Array, kind: str) -> None:
+        raise NotImplementedError
+
+    def take(self, n: int, kind: str) -> Array:
+        """A count from a header is checked here against what the file holds, before any memory is spent on it."""
+        rest = self.peek(kind)
+        if not 0 <= n <= len(rest):
+            raise self.fault(
+                f"{n} more numbers are called for and {len(rest)} follow: the file is cut short or corrupt"
+            )
+        self._advance(rest[:n], kind)
+        return rest[:n].astype(float if kind[0] == "f" else np.int64)
+
+    def one(self, kind: str) -> int:
+        return int(self.take(1, kind)[0])
+
+    def rows(self, n: int, width: int, kind: str) -> Array:
+        return self.take(n * width, kind).reshape(n, width)
+
+
+def _numbers_in(text: bytes) -> Array:
+    """A NaN if there is anything else."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
+    except (ValueError, DeprecationWarning):
+        return np.array([np.nan])
+
+
+class TextStream(Stream):
+    """Numbers between blanks, or in a deck between commas too. Fortran's 1D3 is understood, and in a deck its 1.+3."""
+
+    def __init__(self, passage: Passage, *, commas: bool = False) -> None:
+        self._passage = passage
+        self._text = passage.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
+        self.values = _numbers_in(self._text)
+        if commas and not np.isfinite(self.values).all():
+            self._passage = passage = replace(passage, text=_SHORT_EXPONENT.sub(b"e", passage.text))
+            self._text = passage.text.translate(_SEPARATORS)
+            self.values = _numbers_in(self._text)
+        if not np.isfinite(self.values).all():
+            words = re.finditer(rb"\S+", self._text)
+            start, end = next(w.span() for w in words if not _NUMBER.fullmatch(w[0]) or abs(float(w[0])) == np.inf)
+            raise passage.fault(f"expected a number, not {decoded(passage.text[start:end][:40])!r}", start)
+
+    @cached_property
+    def _offsets(self) -> Array:
+        blank = np.frombuffer(b" " + self._text, dtype=np.uint8) <= ord(" ")
+        return np.flatnonzero(blank[:-1] & ~blank[1:])
+
+    @property
+    def line_starts(self) -> Array:
+        """For each number, whether it is the first on its line."""
+        line = np.searchsorted(np.flatnonzero(np.frombuffer(self._text, dtype=np.uint8) == ord("\n")), self._offsets)
+        return np.asarray(np.diff(line, prepend=-1) > 0)
+
+    def peek(self, kind: str) -> Array:
+        return self.values[self.position :]
+
+    def fault(self, message: str) -> InputError:
+        offsets = self._offsets
+        return self._passage.fault(message, offsets[min(self.position, len(offsets) - 1)] if len(offsets) else 0)
+
+    def _advance(self, values: Array, kind: str) -> None:
+        if kind[0] != "f":
+            self.require_whole(values)
+        self.position += len(values)
+
+    def require_whole(self, values: Array, stride: int = 1) -> None:
+        for wrong in np.flatnonzero((values != np.rint(values)) | (np.abs(values) > 2**53))[:1]:
+            self.position += int(wrong) * stride
+            raise self.fault(f"expected a whole number of at most 15 digits, not {values[wrong]:g}")
+
+
+class BinaryStream(Stream):
+    def __init__(self, path: Path, raw: bytes, byte_order: str, position: int = 0) -> None:
+        self._path = path
+        self._raw = raw
+        self.byte_order = byte_order
+        self.position = position
+
+    def peek(self, kind: str) -> Array:
+        dtype = np.dtype(self.byte_order + kind)
+        return np.frombuffer(self._raw, dtype, (len(self._raw) - self.position) // dtype.itemsize, self.position)
+
+    def fault(self, message: str) -> InputError:
+        return InputError(f"{self._path}, byte {self.position}: {message}")
+
+    def _advance(self, values: Array, kind: str) -> None:
+        self.position += values.nbytes
+
+    def take(self, n: int, kind: str) -> Array:
+        with np.errstate(invalid="ignore"):  # corrupt bytes may be a signalling NaN, which the mesh will refuse
+            return super().take(n, kind)

@@ -1,0 +1,79 @@
+"""Cells with repeated vertices, such as hexahedra collapsed on an axis, become the shapes that they really are."""
+
+from collections.abc import Iterator, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from mixedfem.errors import InputError
+from mixedfem.mesh.geometry import Block
+from mixedfem.mesh.topology import components
+from mixedfem.mesh.validity import describe_cell
+from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Entity, Shape
+from mixedfem.tensors import Array
+
+
+def welds(points: Array, blocks: Sequence[Block]) -> Array:
+    """For each point, the one that stands for it once the two ends of every edge of no length are one."""
+    pairs = []
+    for block in blocks:
+        edges = np.array(block.shape.edges)
+        for first in range(0, len(block), 4096):
+            vertices = block.vertices[first : first + 4096]
+            corners = points.real.take(vertices, axis=0)
+            along = corners.take(edges[:, 0], axis=1) - corners.take(edges[:, 1], axis=1)
+            squares = np.einsum("cei,cei->ce", along, along)
+            cell, edge = np.nonzero(squares <= 1e-28 * squares.max(axis=1, keepdims=True))
+            pairs.append(vertices[cell[:, None], edges[edge]])
+    return representatives(np.concatenate(pairs), len(points))
+
+
+def representatives(pairs: Array, size: int) -> Array:
+    """The lowest number in each item's group, where `pairs` link items into groups."""
+    if not len(pairs):
+        return np.arange(size)
+    labels = components(pairs[:, 0], pairs[:, 1], size)
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])
+
+
+def uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape, Array, Array]]:
+    """(shape, nodes, the numbers that those cells had) for groups of cells with distinct vertices."""
+    for block in blocks:
+        ordered = np.sort(block.vertices, axis=1)
+        repeats = (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
+        if not repeats.all():
+            yield block.shape, block.nodes[~repeats], block.start + np.flatnonzero(~repeats)
+        rows = np.flatnonzero(repeats)
+        vertices = block.vertices[rows]
+        patterns, which = np.unique(
+            np.argmax(vertices[:, :, None] == vertices[:, None, :], axis=2), axis=0, return_inverse=True
+        )
+        for i, pattern in enumerate(patterns):
+            cells = rows[which.ravel() == i]
+            found = _true_shape(block, tuple(pattern))
+            if found is None:
+                raise InputError(
+                    f"{describe_cell(points, blocks, block.start + cells[0])} is flat, or has vertices that "
+                    "coincide in a way that leaves no wedge, pyramid or tetrahedron"
+                )
+            yield found[0], block.nodes[cells][:, found[1]], block.start + cells
+
+
+def _cycles(faces: Sequence[Sequence[int]]) -> set[Entity]:
+    """Faces as cycles from their lowest vertex, without repeats; those with no area left are dropped."""
+    distinct = [[v for i, v in enumerate(face) if v != face[i - 1]] for face in faces]
+    return {tuple(np.roll(face, -int(np.argmin(face)))) for face in distinct if len(set(face)) > 2}
+
+
+def _true_shape(block: Block, same: Entity) -> tuple[Shape, list[int]] | None:
+    """The shape with the faces that remain when vertex i is vertex same[i], and where its nodes are."""
+    remaining = _cycles([[same[v] for v in face] for face in block.shape.faces])
+    kept = sorted(set(same))
+    richness = NODE_COUNTS[block.shape].index(block.nodes.shape[1])
+    spans = [{same[v] for v in entity} for entity in block.shape.entities]
+    for shape in (shape for shape in SHAPES.values() if len(shape.corners) == len(kept)):
+        for order in permutations(kept):
+            if _cycles([[order[v] for v in face] for face in shape.faces]) == remaining:
+                entities = shape.entities[: NODE_COUNTS[shape][richness]]
+                return shape, [spans.index({order[v] for v in entity}) for entity in entities]
+    return None

@@ -1,0 +1,147 @@
+"""Blocks of cells, and their geometry at reference points, a cache-sized chunk of cells at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedfem import tensors
+from mixedfem.reference.basis import Basis
+from mixedfem.reference.families import lagrange
+from mixedfem.reference.quadrature import Quadrature
+from mixedfem.reference.shapes import Shape
+from mixedfem.tensors import Array
+
+POINTS_PER_CHUNK = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Cells of one shape and node count. They are cells `start`, `start + 1`, … of the mesh."""
+
+    shape: Shape
+    nodes: Array
+    start: int = 0
+    labels: Array | None = None
+    """The numbers that the cells have in their file."""
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def basis(self) -> Basis:
+        return lagrange(self.shape, self.nodes.shape[1])
+
+    @property
+    def vertices(self) -> Array:
+        return self.nodes[:, : len(self.shape.corners)]
+
+    @property
+    def cells(self) -> slice:
+        return slice(self.start, self.start + len(self))
+
+    def holds(self, cells: Array) -> Array:
+        """For each of some cells of the mesh, whether it is in this block."""
+        return np.asarray((cells >= self.start) & (cells < self.start + len(self)))
+
+    def centres(self, points: Array, rows: Array | slice, entity: int) -> Array:
+        """Of an entity of these cells. A face's is exactly in its plane, so that a test such as x == 1 can pick it."""
+        weights = self.basis.values(self.shape.centres[entity]).round(14)
+        nodes = points.real[self.nodes[rows][:, weights != 0]]
+        return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
+
+    def samples(
+        self, points: Array, quadrature: Quadrature, rows: Array | None = None, part: int = 0
+    ) -> Iterator["Sample"]:
+        rows = np.arange(len(self)) if rows is None else rows
+        size = max(1, POINTS_PER_CHUNK // len(quadrature.weights))
+        for first in range(0, len(rows), size):
+            yield Sample(points, self, rows[first : first + size], quadrature, part)
+
+
+def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
+    """(faces, 3), for rows (cell, side)."""
+    centres = np.empty((len(faces), 3))
+    for block in blocks:
+        in_block = block.holds(faces[:, 0])
+        for side, face in enumerate(block.shape.faces):
+            chosen = np.flatnonzero(in_block & (faces[:, 1] == side))
+            centres[chosen] = block.centres(points, faces[chosen, 0] - block.start, block.shape.entities.index(face))
+    return centres
+
+
+class Sample:
+    """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points)."""
+
+    def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, part: int = 0) -> None:
+        self.block = block
+        self.rows = rows
+        self.quadrature = quadrature
+        self.part = part
+        self._points = points
+
+    @property
+    def cells(self) -> Array:
+        return self.block.start + self.rows
+
+    @property
+    def nodes(self) -> Array:
+        """(3, cells, nodes)."""
+        return np.ascontiguousarray(np.moveaxis(self._points.take(self.block.nodes[self.rows], axis=0), -1, 0))
+
+    @cached_property
+    def x(self) -> Array:
+        return self.quadrature.value_of(self.block.basis, self.nodes)
+
+    @property
+    def jacobian(self) -> Array:
+        """∂xᵢ/∂ξⱼ, from offsets within the cell so that a mesh far from the origin loses no digits."""
+        nodes = self.nodes
+        return self.quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
+
+    @property
+    def cofactor(self) -> Array:
+        """det J · ∂ξⱼ/∂xᵢ."""
+        return self._metric[0]
+
+    @property
+    def determinant(self) -> Array:
+        return self._metric[1]
+
+    def inverse_jacobian(self) -> Array:
+        """∂ξⱼ/∂xᵢ."""
+        return np.asarray(self.cofactor / self.determinant)
+
+    @cached_property
+    def _metric(self) -> tuple[Array, Array]:
+        jacobian = self.jacobian
+        cofactor = tensors.cofactor(jacobian)
+        return cofactor, tensors.dot(jacobian[0], cofactor[0])
+
+    def x_for(self, depends: frozenset[str]) -> Array:
+        """The points for a value that depends on these variables: for a constant, any one point will do."""
+        return self.x if depends else np.zeros((3, 1, 1))
+
+    @property
+    def measure(self) -> Array:
+        """The volume, or on a face the area, that each point stands for."""
+        return np.asarray(
+            self.quadrature.weights * (self.determinant if self.quadrature.side is None else self._stretch)
+        )
+
+    @property
+    def normal(self) -> Array:
+        return np.asarray(self._area / self._stretch)
+
+    @cached_property
+    def _area(self) -> Array:
+        return tensors.einsum("ijcq,j->icq", self.cofactor, self.block.shape.normals[self.quadrature.side])
+
+    @cached_property
+    def _stretch(self) -> Array:
+        return tensors.length(self._area)
+
+    def physical(self, gradient: Array) -> Array:
+        """A gradient (…, 3, cells, points) along the reference axes, turned into one along x, y and z."""
+        return np.asarray(tensors.einsum("ijcq,...jcq->...icq", self.cofactor, gradient) / self.determinant)

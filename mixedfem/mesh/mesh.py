@@ -1,0 +1,444 @@
+"""The mesh: points, blocks of cells, and named sets of cells and faces."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.errors import InputError, known_name, located, position
+from mixedfem.mesh import collapse, seams, validity
+from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
+from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, outlines_of
+from mixedfem.mesh.locate import Locator
+from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
+from mixedfem.ranks import SERIAL
+from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
+from mixedfem.reference.shapes import SHAPES, Shape
+from mixedfem.tensors import Array
+from mixedfem.values import Value
+
+Selector = Callable[..., Any] | str
+
+
+class Mesh:
+    """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
+
+    Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
+
+    Parameters
+    ----------
+    points : array_like, (n, 3)
+        In m.
+    cells : mapping, or sequence of pairs
+        From "hexahedron", "wedge", "pyramid" or "tetrahedron" to node numbers, one row to a cell.
+    regions : mapping, optional
+        From names to cell numbers, counted through `cells` in order.
+    boundaries : mapping, optional
+        From names to faces. Each is a row of node numbers that starts with its vertices, or a pair (cell, side).
+    labels : array_like, optional
+        The numbers by which messages name the cells, such as those of a file.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> corners = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 6)]
+    >>> mesh = mf.Mesh(corners, {"tetrahedron": [(0, 1, 2, 3)]}, boundaries={"base": [(0, 1, 2)]})
+    >>> print(f"{mesh.volume():.1f} m³, {mesh.area('base'):.1f} m²")
+    1.0 m³, 0.5 m²
+    """
+
+    communicator = SERIAL
+    """The ranks that each have a part of the whole mesh, if this is such a part."""
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: Mapping[str, ArrayLike] | Iterable[tuple[str, ArrayLike]],
+        *,
+        regions: Mapping[str, ArrayLike] | None = None,
+        boundaries: Mapping[str, Any] | None = None,
+        labels: ArrayLike | None = None,
+    ) -> None:
+        points = as_points(points, "points")
+        pairs = cells.items() if isinstance(cells, Mapping) else cells
+        given = as_blocks([checked_cells(name, nodes, len(points)) for name, nodes in pairs], labels)
+        topology = Topology(given)
+        outlines = {}
+        for name, faces in (boundaries or {}).items():
+            with located(f"boundary {name!r}"):
+                outlines[str(name)] = outlines_of(faces, topology, len(points))
+
+        same = collapse.welds(points, given)
+        groups = list(collapse.uncollapsed(points, [replace(block, nodes=same[block.nodes]) for block in given]))
+        old_cell = np.concatenate([old for _, _, old in groups])
+        new_cell = np.argsort(old_cell)
+        used = np.zeros(len(points), dtype=bool)
+        for _, nodes, _ in groups:
+            used[nodes] = True
+        self._new_point = np.where(used, np.cumsum(used) - 1, DROPPED)[same]
+        """The number that each given point has here."""
+
+        self.points = frozen(points[used])
+        self._labels = None if labels is None else np.asarray(labels)[old_cell]
+        blocks = as_blocks([(shape, self._new_point[nodes]) for shape, nodes, _ in groups], self._labels)
+        self.inspection = validity.inspect(self.points, blocks)
+        self.blocks = validity.upright(blocks, self.inspection.mirrored)
+        self.topology = Topology(self.blocks)
+        self._check()
+        self.node_sets: Mapping[str, Array] = {}
+        """The nodes of those boundaries that a file gave as nodes."""
+        self._regions = {"all": frozen(np.arange(self.n_cells))}
+        for name, members in (regions or {}).items():
+            self._add_region(str(name), new_cell[indices(members, self.n_cells, f"region {name!r}", "cell")])
+        self._boundaries: dict[str, Array] = {}
+        for name, (faces, strays) in self.faces_outlined(outlines).items():
+            if len(strays):
+                raise InputError(f"boundary {name!r}: face {strays[0]} is a face of no cell")
+            self._boundaries[name] = frozen(faces)
+
+    @property
+    def n_cells(self) -> int:
+        """How many cells there are."""
+        return self.topology.n_cells
+
+    @property
+    def cells(self) -> list[tuple[str, Array]]:
+        """(shape, node numbers) for each block of cells."""
+        return [(block.shape.name, block.nodes) for block in self.blocks]
+
+    @property
+    def regions(self) -> Mapping[str, Array]:
+        """The cell numbers of each region. "all" is always one."""
+        return MappingProxyType(self._regions)
+
+    @property
+    def boundaries(self) -> Mapping[str, Array]:
+        """The faces of each boundary, as rows (cell, side)."""
+        return MappingProxyType(self._boundaries)
+
+    def volume(self, region: str = "all") -> float:
+        """The volume of a region.
+
+        Parameters
+        ----------
+        region : str
+
+        Returns
+        -------
+        float
+            In m³.
+        """
+        return self.total(sample.measure for sample in self.cell_samples(self._exact, self.region(region)))
+
+    def area(self, boundary: str) -> float:
+        """The area of a boundary.
+
+        Parameters
+        ----------
+        boundary : str
+
+        Returns
+        -------
+        float
+            In m².
+        """
+        return self.total(sample.measure for sample in self.face_samples(self._exact + 1, self.boundary(boundary)))
+
+    def with_region(self, name: str, where: Selector) -> Self:
+        """A mesh with one more region.
+
+        Parameters
+        ----------
+        name : str
+        where : callable or str
+            A function or an expression of x, y and z in m. It picks the cells at whose centre it is true.
+
+        Returns
+        -------
+        Mesh
+        """
+        with located(f"region {name!r}"):
+            chosen = _select(where, self.cell_centres(), "cell")
+        mesh = copy.copy(self)
+        mesh._regions = dict(self._regions)
+        mesh._add_region(name, chosen)
+        return mesh
+
+    def with_boundary(self, name: str, where: Selector) -> Self:
+        """A mesh with one more boundary.
+
+        Parameters
+        ----------
+        name : str
+        where : callable or str
+            A function or an expression of x, y and z in m. It picks the outer faces at whose centre it is true.
+
+        Returns
+        -------
+        Mesh
+
+        Examples
+        --------
+        >>> import mixedfem as mf
+        >>> mesh = mf.box((4, 4, 1)).with_boundary("pad", lambda x, y, z: (z == 1) & (x < 0.5))
+        >>> print(f"{mesh.area('pad'):.2f}")
+        0.50
+        """
+        outer = self.topology.outer_faces
+        with located(f"boundary {name!r}"):
+            chosen = _select(where, self.face_centres(outer), "outer face")
+        return self.with_faces({name: outer[chosen]})
+
+    def mapped(self, to: Callable[[Array, Array, Array], Any]) -> Mesh:
+        """The mesh with every node moved. Names stay with their cells and faces.
+
+        Parameters
+        ----------
+        to : callable
+            From arrays x, y and z to the new three, all in m.
+
+        Returns
+        -------
+        Mesh
+        """
+        moved = to(*self.points.T.copy())
+        try:
+            points = np.column_stack([np.broadcast_to(coordinate, len(self.points)) for coordinate in moved])
+        except (TypeError, ValueError):
+            raise InputError("a map must return three coordinates, each with one value for every node") from None
+        return self._rebuilt(points, self.cells)
+
+    def linear(self) -> Mesh:
+        """The mesh with straight edges: only the vertices are kept.
+
+        Returns
+        -------
+        Mesh
+        """
+        return self.with_nodes({shape: len(shape.corners) for shape in self.shapes})
+
+    def merged(self, *, tolerance: float = seams.TOLERANCE) -> Mesh:
+        """The mesh with parts that touch joined.
+
+        Parameters
+        ----------
+        tolerance : float
+            Nodes that are closer than this fraction of their shortest edge become one.
+
+        Returns
+        -------
+        Mesh
+        """
+        same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
+        return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
+
+    def __repr__(self) -> str:
+        cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
+        return f"<Mesh of {cells}; regions {list(self._regions)}; boundaries {list(self._boundaries)}>"
+
+    # What follows serves the other modules.
+
+    @property
+    def whole(self) -> Mesh:
+        return self
+
+    @property
+    def cell_numbers(self) -> Array:
+        """In the whole mesh."""
+        return self._regions["all"]
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
+
+    @property
+    def order(self) -> int:
+        return 1 if any(block.nodes.shape == block.vertices.shape for block in self.blocks) else 2
+
+    def region(self, name: str) -> Array:
+        return self._regions[known_name("region", name, self._regions)]
+
+    def boundary(self, name: str) -> Array:
+        return self._boundaries[known_name("boundary", name, self._boundaries)]
+
+    def common_faces(self, one: str, other: str) -> Array:
+        """The faces that two boundaries have in common."""
+        faces = self.boundary(one)
+        return np.asarray(faces[np.isin(self.face_numbers(faces), self.face_numbers(self.boundary(other)))])
+
+    def face_numbers(self, faces: Array) -> Array:
+        """For rows (cell, side), a number that is the same on the two sides of a face."""
+        return np.asarray(self.topology.face_numbers[faces[:, 0], faces[:, 1]])
+
+    def is_inner(self, faces: Array) -> Array:
+        """For rows (cell, side), whether there is a cell on the other side."""
+        return np.asarray(self.topology.sharing[faces[:, 0], faces[:, 1]] > 1)
+
+    @cached_property
+    def seams(self) -> str | None:
+        """What a user must be told of cells that touch but are not joined, if there are any."""
+        return seams.describe(self.points, self.topology)
+
+    def describe(self, cell: int) -> str:
+        return validity.describe_cell(self.points, self.blocks, cell)
+
+    def cell_centres(self) -> Array:
+        return np.vstack([block.centres(self.points, slice(None), -1) for block in self.blocks])
+
+    def face_centres(self, faces: Array) -> Array:
+        return face_centres(self.points, self.blocks, faces)
+
+    def cell_samples(
+        self, quadrature: int | Quadrature | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            if isinstance(quadrature, int):
+                own = gauss_quadrature(block.shape, quadrature)
+            else:
+                own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
+            yield from block.samples(self.points, own, cells[chosen] - block.start, part)
+
+    def face_samples(
+        self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        """The same for rows (cell, side)."""
+        for block, side, part, chosen in self._grouped(faces[:, 0], faces[:, 1], parts):
+            if isinstance(quadrature, int):
+                own = gauss_quadrature(block.shape, quadrature, side)
+            else:
+                own = quadrature(block, side)
+            yield from block.samples(self.points, own, faces[chosen, 0] - block.start, part)
+
+    def point_samples(
+        self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
+    ) -> Iterator[tuple[Array, Sample]]:
+        """Chunks of (which of the points, the sample that holds them)."""
+        cells, reference = self.whole.locator.find(points)
+        if not skip_outside and (cells < 0).any():
+            outside = position(points[np.argmin(cells)])
+            raise InputError(f"point {outside} is outside the mesh, which spans {_span(self.whole.points.real)}")
+        cells = self.local_cells(cells)
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
+                quadrature = Quadrature(reference[some, None])
+                yield some, Sample(self.points, block, cells[some] - block.start, quadrature, part)
+
+    @cached_property
+    def locator(self) -> Locator:
+        return Locator(self.points, self.blocks)
+
+    def local_cells(self, cells: Array) -> Array:
+        """From numbers in the whole mesh; −1 for a cell that is not in this part of it."""
+        return cells
+
+    def with_faces(self, boundaries: Mapping[str, Array], node_sets: Mapping[str, Array] | None = None) -> Self:
+        mesh = copy.copy(self)
+        mesh._boundaries = self._boundaries | {name: frozen(faces) for name, faces in boundaries.items()}
+        kept = {name: nodes for name, nodes in self.node_sets.items() if name not in boundaries}
+        mesh.node_sets = kept | dict(node_sets or {})
+        return mesh
+
+    def own_points(self, given: Array) -> Array:
+        """The numbers that these of the given points have here, without those that were dropped."""
+        numbers = self._new_point[given]
+        return distinct(numbers[numbers >= 0])
+
+    def faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
+        """From rows of four of the given points: the faces, and which rows are a face of no cell."""
+        given = np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])
+        rows = np.where(given < 0, -1, self._new_point[given])
+        strangers = (rows == DROPPED).any(axis=1)
+        rows = np.sort(np.maximum(rows, -1), axis=1)
+        rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -1
+        has_area = strangers | ((rows >= 0).sum(axis=1) > 2)  # a collapsed cell has faces with none
+        codes = np.where(strangers, -1, self.topology.find_faces(rows))
+        found = {}
+        first = 0
+        for name, outline in outlines.items():
+            own = first + np.flatnonzero(has_area[first : first + len(outline)])
+            found[name] = faces_coded(distinct(codes[own][codes[own] >= 0])), own[codes[own] < 0] - first
+            first += len(outline)
+        return found
+
+    def with_nodes(self, most: Mapping[Shape, int]) -> Mesh:
+        """With no more than so many nodes in a cell of each shape."""
+        if all(block.nodes.shape[1] <= most[block.shape] for block in self.blocks):
+            return self
+        return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
+
+    # Results over the whole mesh, from what the caller has found on these cells.
+
+    def summed(self, own: Any) -> Any:
+        """A number or an array."""
+        first, *others = self.communicator.allgather(own)
+        return sum(others, first)
+
+    def total(self, pieces: Iterable[Array]) -> float:
+        """The sum of all their entries: a float, unless a complex step is passing through."""
+        result: float = self.summed(np.sum([piece.sum() for piece in pieces]).item())
+        return result
+
+    def anywhere(self, is_true: Any) -> bool:
+        return any(self.communicator.allgather(bool(is_true)))
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        """The least and the greatest; (inf, −inf) if there are none."""
+        own = (values.min(initial=np.inf), values.max(initial=-np.inf))
+        least, greatest = np.transpose(self.communicator.allgather(own))
+        return least.min().item(), greatest.max().item()
+
+    def collected(self, rows: Array) -> Array:
+        return np.concatenate(self.communicator.allgather(rows))
+
+    def greatest(self, candidates: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+        return max(candidate for own in self.communicator.allgather(list(candidates)) for candidate in own)
+
+    @property
+    def _exact(self) -> int:
+        return max(block.basis.gauss_points for block in self.blocks)
+
+    def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
+        """(block, side, part, positions in `cells`) for each combination that occurs."""
+        for block in self.blocks:
+            here = np.flatnonzero(block.holds(cells))
+            keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
+            for key, group in grouped(keys):
+                part, side = divmod(key, 8)
+                yield block, side, part, here[group]
+
+    def _check(self) -> None:
+        validity.require_valid(self.points, self.topology, self.inspection)
+
+    def _add_region(self, name: str, cells: Array) -> None:
+        members = distinct(cells)
+        if name == "all" and len(members) < self.n_cells:
+            raise InputError('the region "all" is the whole mesh; give these cells another name')
+        self._regions[name] = frozen(members)
+
+    def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:
+        """With the same names. `same` gives the point that stands for each, if some were merged."""
+        mesh = Mesh(points, cells, regions=self._regions, boundaries=self._boundaries, labels=self._labels)
+        mesh.node_sets = {
+            name: mesh.own_points(nodes if same is None else same[nodes]) for name, nodes in self.node_sets.items()
+        }
+        return mesh
+
+
+def _select(where: Selector, centres: Array, what: str) -> Array:
+    value = Value(where, "the selection", variables="xyz")
+    chosen = np.flatnonzero(value(centres.T))
+    if not len(chosen):
+        raise InputError(f"the selection picks no {what}; their centres span {_span(centres)}")
+    return chosen
+
+
+def _span(points: Array) -> str:
+    return f"{position(points.min(axis=0))} to {position(points.max(axis=0))}"

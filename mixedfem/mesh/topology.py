@@ -1,0 +1,177 @@
+"""The vertices, edges and faces that cells share. A face of the mesh is a pair (cell, side)."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from mixedfem.mesh.geometry import Block
+from mixedfem.reference.shapes import Entity, Shape
+from mixedfem.tensors import Array
+
+SIDES = 6
+
+
+def renumber(keys: Array) -> tuple[Array, int]:
+    """Number the distinct keys from 0, in rising order; and say how many there are."""
+    flat = keys.ravel()
+    if flat.size and flat.min() >= 0 and flat.max() < 8 * flat.size:
+        numbers = np.zeros(flat.max() + 2, dtype=np.int64)
+        numbers[flat + 1] = 1
+        np.cumsum(numbers, out=numbers)
+        return numbers[keys], int(numbers[-1])
+    values, numbers = np.unique(flat, return_inverse=True)
+    return numbers.reshape(keys.shape), len(values)
+
+
+def distinct(numbers: Array) -> Array:
+    """The same as `np.unique`, and many times faster on long runs of whole numbers."""
+    ordered = np.sort(numbers, axis=None)
+    return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
+
+
+def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
+    """Each tag, with its positions."""
+    order = np.argsort(tags, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(tags[order])) + 1) if len(tags) else []
+    return ((int(tags[group[0]]), group) for group in groups)
+
+
+def renumber_rows(rows: Array) -> tuple[Array, int]:
+    """`renumber` for sets of vertex numbers, each a row. Rows may be padded with −1."""
+    columns = np.sort(rows, axis=1).astype(np.int64).T + 1
+    base = int(columns.max(initial=0)) + 1
+    keys = columns[0]
+    bound = base
+    for done, column in enumerate(columns[1:], 2):
+        if bound * base >= 2**63:
+            keys, bound = renumber(keys)
+            if done == len(columns) and _follows_from(column, keys, bound):  # as a face's fourth vertex mostly does
+                return keys, bound
+        keys = keys * base + column
+        bound = bound * base
+    return renumber(keys)
+
+
+def _follows_from(values: Array, keys: Array, n_keys: int) -> bool:
+    by_key = np.empty(n_keys, dtype=values.dtype)
+    by_key[keys] = values
+    return bool((by_key[keys] == values).all())
+
+
+def face_codes(faces: Array) -> Array:
+    return np.asarray(faces[:, 0] * SIDES + faces[:, 1])
+
+
+def faces_coded(codes: Array) -> Array:
+    return np.column_stack(np.divmod(codes, SIDES))
+
+
+def components(first: Array, second: Array, size: int) -> Array:
+    """A label for each of `size` items, shared by those that the pairs (first, second) link."""
+    links = coo_array((np.ones(first.size, dtype=bool), (first.ravel(), second.ravel())), shape=(size, size))
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+def shared(shape: Shape, n_vertices: int) -> list[Entity]:
+    """The entities with so many vertices that a neighbour can share."""
+    return [entity for entity in shape.entities[:-1] if len(entity) == n_vertices]
+
+
+class Topology:
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+        self.n_cells = sum(map(len, blocks))
+        self._numbers: dict[int, tuple[list[Array], int]] = {}
+
+    def numbers(self, n_vertices: int) -> tuple[list[Array], int]:
+        """For each block, the (cells, entities) numbers of its entities with so many vertices; and their count."""
+        if n_vertices not in self._numbers:
+            rows = []
+            for block in self.blocks:
+                entities = np.array(shared(block.shape, n_vertices), dtype=int).reshape(-1, n_vertices)
+                rows.append(block.nodes.take(entities, axis=1).reshape(-1, n_vertices))
+            numbers, total = renumber_rows(np.concatenate(rows))
+            pieces = np.split(numbers.astype(np.int32), np.cumsum([len(own) for own in rows])[:-1])
+            by_block = [piece.reshape(len(block), -1) for piece, block in zip(pieces, self.blocks, strict=True)]
+            self._numbers[n_vertices] = by_block, total
+        return self._numbers[n_vertices]
+
+    @cached_property
+    def face_numbers(self) -> Array:
+        """(cells, 6): equal for the two sides of a face; −1 for sides that a shape does not have."""
+        (quadrilaterals, offset) = self.numbers(4)
+        (triangles, _) = self.numbers(3)
+        numbers = np.full((self.n_cells, SIDES), -1, dtype=np.int32)
+        for block, four, three in zip(self.blocks, quadrilaterals, triangles, strict=True):
+            numbers[block.cells, : len(block.shape.faces)] = np.hstack([four, three + offset])
+        return numbers
+
+    @cached_property
+    def sharing(self) -> Array:
+        """(cells, 6): how many cells have each face."""
+        counts = np.bincount(self.face_numbers.ravel() + 1)
+        counts[0] = 0
+        return np.asarray(np.minimum(counts, 3).astype(np.int8)[self.face_numbers + 1])
+
+    @cached_property
+    def outer_faces(self) -> Array:
+        return np.argwhere(self.sharing == 1)
+
+    @cached_property
+    def n_outer_vertices(self) -> int:
+        vertices = distinct(self.face_vertices(self.outer_faces))
+        return int(np.count_nonzero(vertices >= 0))
+
+    def inner_faces(self) -> tuple[Array, Array]:
+        """The two sides of every face that two cells share."""
+        codes = np.flatnonzero(self.sharing == 2)
+        codes = codes[np.argsort(self.face_numbers.ravel()[codes], kind="stable")]
+        return faces_coded(codes[0::2]), faces_coded(codes[1::2])
+
+    def face_vertices(self, faces: Array) -> Array:
+        """(faces, 4), anticlockwise seen from outside; a triangle ends in −1."""
+        vertices = np.full((len(faces), 4), -1, dtype=np.int64)
+        for block in self.blocks:
+            here = np.flatnonzero(block.holds(faces[:, 0]))
+            local = np.array([(*face, -1)[:4] for face in block.shape.faces])[faces[here, 1]]
+            vertices[here] = np.where(local < 0, -1, block.nodes[faces[here, :1] - block.start, local])
+        return vertices
+
+    def faces_among(self, vertices: Array, faces: Array | None = None) -> Array:
+        """The faces, of those given or of all, whose vertices are all among these."""
+        marked = np.zeros(max(int(block.nodes.max()) for block in self.blocks) + 2, dtype=bool)
+        marked[vertices] = marked[-1] = True
+        if faces is not None:
+            return np.asarray(faces[marked[self.face_vertices(faces)].all(axis=1)])
+        found = np.zeros((self.n_cells, SIDES), dtype=bool)
+        for block in self.blocks:
+            corners = marked[block.vertices]
+            for side, face in enumerate(block.shape.faces):
+                found[block.cells, side] = corners[:, face].all(axis=1)
+        return np.argwhere(found)
+
+    def find_faces(self, vertices: Array) -> Array:
+        """The code of a face with each row's vertices, or −1 if no cell has one."""
+        candidates = self.faces_among(vertices.ravel())
+        numbers, total = renumber_rows(np.vstack([self.face_vertices(candidates), vertices]))
+        codes = np.full(total, -1)
+        codes[numbers[: len(candidates)][::-1]] = face_codes(candidates)[::-1]
+        return np.asarray(codes[numbers[len(candidates) :]])
+
+    @cached_property
+    def has_hinges(self) -> bool:
+        """Whether some parts are joined only at an edge or a vertex."""
+        one, other = self.inner_faces()
+        return bool(components(one[:, 0], other[:, 0], self.n_cells).max() > self.pieces.max())
+
+    @cached_property
+    def pieces(self) -> Array:
+        """For each cell, the number of its connected piece. One shared vertex connects two cells."""
+        vertices = [block.vertices for block in self.blocks]
+        first = np.concatenate([np.repeat(own[:, 0], own.shape[1]) for own in vertices])
+        other = np.concatenate(vertices, axis=None)
+        labels = components(first, other, int(other.max()) + 1)
+        return renumber(np.concatenate([labels[own[:, 0]] for own in vertices]))[0]

@@ -1,0 +1,35 @@
+"""Fields from all ranks, put together on the whole mesh for a picture or a serial file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedfem.fem.fields import Fields
+from mixedfem.fem.space import Field
+from mixedfem.tensors import Array
+
+
+def whole_fields(fields: Fields) -> Fields:
+    """They have the values at the nodes that a file would."""
+    mesh = fields.mesh
+    order = np.argsort(mesh.collected(mesh.cell_numbers))
+
+    def for_all_cells(own: Array) -> Array:
+        return np.asarray(mesh.collected(own)[order])
+
+    patches = None if fields.patches is None else for_all_cells(fields.patches)
+    whole = replace(fields, mesh=mesh.whole, named={}, parts=for_all_cells(fields.parts), patches=patches)
+    node_in_whole = np.empty(fields.nodes.size, dtype=int)
+    for block, nodes in fields.nodes.dofmap.dofs.items():
+        cells = mesh.cell_numbers[block.cells]
+        home = next(other for other in mesh.whole.blocks if cells[0] < other.cells.stop)
+        node_in_whole[nodes] = whole.nodes.dofmap.dofs[home][cells - home.start]
+
+    places = mesh.collected(node_in_whole)
+    named = {}
+    for name, field in fields.named.items():
+        values = mesh.collected(fields.at_nodes(field.quantity))
+        coefficients = np.empty((whole.nodes.size, *values.shape[1:]))
+        coefficients[places] = values
+        named[name] = replace(field, quantity=Field(whole.nodes, coefficients))
+    return replace(whole, named=named)

@@ -1,0 +1,58 @@
+"""How this process was started: on its own, as a task of a farm, or as a rank of an MPI job."""
+
+import importlib.util
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedfem import machine
+from mixedfem.errors import InputError, warn
+from mixedfem.parallel.mpi import MpiCommunicator
+from mixedfem.ranks import SERIAL, Communicator
+
+
+class Place(NamedTuple):
+    rank: int
+    size: int
+
+
+def place() -> Place:
+    """This process among those that MPI joins it to. Tasks that a launcher started, and MPI does not join, are told."""
+    started = machine.launched()
+    if started < 2:
+        return Place(0, 1)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        remedy = 'To share one case between them, pip install ".[mpi]" in a clone of mixedfem'
+    else:
+        if MPI.COMM_WORLD.size > 1:
+            return Place(MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size)
+        remedy = "To share one case between them, start them with the mpiexec of the MPI that mpi4py uses"
+    warn(f"this is one of {started} tasks that MPI does not join, so it runs alone. {remedy}")
+    return Place(0, 1)
+
+
+@cache
+def world() -> MpiCommunicator:
+    """All the ranks."""
+    try:
+        from mpi4py import MPI
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f'a run under MPI, or on PETSc, needs the extra "mpi" ({str(error).splitlines()[0]}). '
+            'In a clone of mixedfem: pip install ".[mpi]". The page docs/parallel.md has the full steps'
+        ) from None
+    if PETSc.ScalarType is not np.float64:
+        raise InputError("PETSc must be built for real numbers in double precision")
+    place()  # for its warning
+    return MpiCommunicator(MPI.COMM_WORLD, PETSc.Error)
+
+
+def as_launched() -> Communicator:
+    """For a command. A launcher that starts one process may be just a batch system, and then PETSc is not a must."""
+    if machine.launched() and (place().size > 1 or importlib.util.find_spec("petsc4py")):
+        return world()
+    return SERIAL

@@ -1,0 +1,250 @@
+"""The equations as PETSc's matrices and solvers, scaled as they are in serial.
+
+The primal matrix is assembled, for multigrid. The mixed blocks are shell matrices around the cell kernels.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from mixedfem.errors import SolveError
+from mixedfem.parallel.index_map import DistributedIndexMap
+from mixedfem.ranks import IndexMap
+from mixedfem.solvers import krylov
+from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
+from mixedfem.solvers.saddle import Saddle
+from mixedfem.tensors import Array
+
+_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
+_INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
+_OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
+_GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
+_SPLIT = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
+_SURFACE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "pc_type": "bjacobi", "sub_pc_type": "cholesky"}
+_REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+
+class Iteration:
+    """Does what `LinearSystem.iterate` does. Its vectors are whole."""
+
+    def __init__(self, system: LinearSystem) -> None:
+        self._side = _Side.of(system.index_map, system.scale)
+        index_map = self._side.index_map
+        if index_map.total > np.iinfo(PETSc.IntType).max:
+            raise SolveError(f"{index_map.total} unknowns need a PETSc that was built --with-64-bit-indices")
+        self._mesh = system.mesh
+        with index_map.communicator.in_petsc():
+            PETSc.garbage_cleanup()
+            if isinstance(system, Saddle):
+                self._solver = _mixed(system)
+            else:
+                assert isinstance(system, SPDSystem)
+                self._solver = _primal(system)
+
+    def __call__(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
+        index_map = self._side.index_map
+        scale = self._side.owned_scale
+        solver = self._solver
+        scaled = scale * rhs[index_map.owned]
+        tolerance = PETSc.Options().getReal("ksp_rtol", tolerance)
+
+        def through(operation: Callable[[Any, Any], None], given: Array) -> Array:
+            result = np.zeros_like(given)
+            vectors = [PETSc.Vec().createWithArray(array, (len(array), index_map.total)) for array in (given, result)]
+            operation(*vectors)
+            for vector in vectors:
+                vector.destroy()
+            return result
+
+        def norm(owned: Array) -> float:
+            return float(np.sqrt(self._mesh.summed(owned @ owned)))
+
+        def cycle(residual: Array, target: float) -> tuple[Array, int]:
+            solver.setTolerances(rtol=max(target / norm(residual), 1e-11))
+            correction = through(solver.solve, residual)
+            reason = solver.getConvergedReason()
+            if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
+                raise SolveError(f"PETSc's solver did not converge: {_REASONS[reason]} after {solver.its} iterations")
+            return correction, solver.its
+
+        with index_map.communicator.in_petsc():
+            product = solver.getOperators()[0].mult
+            solution, iterations = krylov.restarted(cycle, lambda x: through(product, x), scaled, 1, tolerance, norm)
+            return index_map.scatter_forward(scale * solution), iterations
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rows or the columns of a matrix."""
+
+    index_map: DistributedIndexMap
+    scale: Array
+
+    @classmethod
+    def of(cls, index_map: IndexMap, scale: Array) -> Self:
+        assert isinstance(index_map, DistributedIndexMap)
+        return cls(index_map, scale)
+
+    @cached_property
+    def owned_scale(self) -> Array:
+        return self.scale[self.index_map.owned]
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.index_map.n_owned, self.index_map.total
+
+    @cached_property
+    def numbers(self) -> Array:
+        return self.index_map.scatter_forward(self.index_map.first + np.arange(self.index_map.n_owned)).astype(
+            PETSc.IntType
+        )
+
+
+@dataclass(frozen=True)
+class _Shell:
+    """A matrix or a preconditioner, from this rank's part of its product."""
+
+    rows: _Side
+    columns: _Side
+    partial: Callable[[Array], Array]
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        product = self.partial(self.columns.index_map.scatter_forward(x.array_r * self.columns.owned_scale))
+        np.multiply(
+            self.rows.index_map.scatter_reverse(product)[self.rows.index_map.owned],
+            self.rows.owned_scale,
+            out=y.array_w,
+        )
+
+    apply = mult
+
+    def matrix(self) -> Any:
+        return PETSc.Mat().createPython((self.rows.sizes, self.columns.sizes), self).setUp()
+
+
+def _assembled(partial: csr_array, rows: _Side, columns: _Side) -> Any:
+    entries = partial.tocoo()
+    matrix = PETSc.Mat().create()
+    matrix.setSizes((rows.sizes, columns.sizes))
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.numbers[entries.row], columns.numbers[entries.col])
+    matrix.setValuesCOO(entries.data * rows.scale[entries.row] * columns.scale[entries.col])
+    return matrix
+
+
+def _for_multigrid(system: SPDSystem, side: _Side) -> Any:
+    matrix = _assembled(system.matrix, side, side)
+    constant = matrix.createVecRight()
+    constant.array_w[:] = (system.modes[:, 0] / side.scale)[side.index_map.owned]
+    constant.normalize()
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant]))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _multigrid(system: SPDSystem) -> dict[str, object]:
+    """GAMG's own smoother does the same on any number of ranks, but takes twenty times the iterations on thin cells.
+
+    Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
+    """
+    entries = system.matrix.tocoo()
+    scale = system.scale
+    ties = system.mesh.summed(np.count_nonzero(entries.data * scale[entries.row] * scale[entries.col] < -0.4))
+    smoother = _INCOMPLETE if ties > 0.05 * system.index_map.total else {}
+    return _MULTIGRID | {f"mg_levels_{name}": value for name, value in smoother.items()}
+
+
+@contextmanager
+def _configured(operator: Any, defaults: Mapping[str, object], near: Any = None, prefix: str = "") -> Iterator[Any]:
+    """A solver, with these options wherever PETSC_OPTIONS gives none. They hold while the block sets it up."""
+    options = PETSc.Options(prefix)
+    solver = PETSc.KSP().create()
+    ours = [name for name in defaults if not options.hasName(name)]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(operator, near)
+        solver.setFromOptions()
+        yield solver
+        solver.setUp()
+        solver.setUpOnBlocks()
+    finally:
+        for name in ours:
+            del options[name]
+
+
+def _primal(system: SPDSystem) -> Any:
+    side = _Side.of(system.index_map, system.scale)
+    symmetric = _for_multigrid(system, side)
+    operator = symmetric if system.is_exact else _assembled(system.formed(), side, side)
+    method = {"ksp_type": "cg"} if system.is_exact else _GMRES
+    with _configured(operator, {**_OUTER, **method, **_multigrid(system)}, symmetric) as solver:
+        return solver
+
+
+def _mixed(saddle: Saddle) -> Any:
+    n = saddle.n_law
+    flux = _Side.of(saddle.law_index_map, saddle.scale[:n])
+    heat = _Side.of(saddle.primal.index_map, saddle.scale[n:])
+    law = _Shell(flux, flux, lambda q: saddle.add_law(q, np.zeros(n))).matrix()
+    law_inverse = _law_inverse(saddle)
+    if not heat.index_map.total:
+        with _configured(law, {**_GMRES, "ksp_atol": 0, "pc_type": "python"}, prefix="flux_") as solver:
+            solver.pc.setPythonContext(law_inverse)
+            return solver
+    gradient = _Shell(flux, heat, lambda T: saddle.gradient(T, np.empty(n))).matrix()
+    divergence = _Shell(heat, flux, saddle.divergence).matrix()
+    operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
+    close = saddle.has_close_inverse
+    inner = {"ksp_type": "preonly"} if close else {"ksp_type": "fgmres", "ksp_rtol": 0.05, "ksp_max_it": 30}
+    blocks = {
+        "flux": {**inner, "pc_type": "python"},
+        "temperature": {"ksp_type": "preonly", **_multigrid(saddle.primal)},
+    }
+    defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
+    with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:
+        if solver.pc.getType() == "fieldsplit":
+            solver.pc.setFieldSplitIS(*zip(blocks, operator.getNestISs()[0], strict=True))
+            primal = _for_multigrid(saddle.primal, heat)
+            solver.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, primal)
+            solver.setUp()
+            first, second = solver.pc.getFieldSplitSubKSP()
+            if first.pc.getType() == "python":
+                first.pc.setPythonContext(law_inverse)
+            second.setUp()
+        return solver
+
+
+def _law_inverse(saddle: Saddle) -> _Shell:
+    """The serial preconditioner of the flux, with PETSc to solve for the multipliers."""
+    inverse = saddle.mass_inverse
+    G = saddle.enforced.matrix
+    functions = inverse.space.dofmap.index_map
+    n = saddle.n_flux
+    side = _Side.of(saddle.law_index_map, 1 / saddle.scale[: saddle.n_law])
+    multipliers = _Side.of(functions.unshared(G.shape[0]), np.ones(G.shape[0]))
+    if not multipliers.index_map.total:
+        return _Shell(side, side, lambda rhs: inverse.apply(rhs, np.empty(n)))
+    flux = _Side.of(functions.repeated(3), np.ones(n))
+    rows = _assembled(G, multipliers, flux)
+    touched = functions.scatter_reverse(saddle.enforced.touched.astype(float)) > 0
+    near = _assembled(inverse.formed_on(touched), flux, flux)
+    with _configured(rows.matMult(near).matMult(rows.transpose(PETSc.Mat())), _SURFACE, prefix="enforced_") as surface:
+        excess, found = surface.getOperators()[0].createVecs()
+
+    def partial(rhs: Array) -> Array:
+        first = inverse.apply(rhs[:n], np.empty(n))
+        excess.array_w[:] = G @ flux.index_map.scatter_reverse(first.copy()) - rhs[n:]
+        surface.solve(excess, found)
+        return np.append(
+            first - inverse.apply(flux.index_map.scatter_reverse(G.T @ found.array_r), rhs[:n]), found.array_r
+        )
+
+    return _Shell(side, side, partial)

@@ -1,1 +1,0 @@
-"""The physics of a problem, with no element in sight."""

@@ -1,1 +1,0 @@
-"""Reading meshes: one module for each format, each of which fills in a Draft."""

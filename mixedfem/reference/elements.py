@@ -1,0 +1,235 @@
+"""Elements: the built-in pairs, the door for new ones, and the choice of elements for a mesh."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple, TypeAlias
+
+from mixedfem.errors import InputError, known_name, located, unknown, warn
+from mixedfem.reference.basis import COORDINATES, Basis
+from mixedfem.reference.continuity import join
+from mixedfem.reference.families import centre, hierarchical, lagrange
+from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape, shape_named
+
+
+class Bases(NamedTuple):
+    temperature: Basis
+    flux: Basis
+
+
+class Element:
+    """A mixed element of your own: a basis for the temperature, and one for each component of the flux.
+
+    A function belongs to the lowest vertex, edge or face on which it is not zero, or else to the interior. The
+    functions are checked here to be independent, complete and continuous across faces.
+
+    Parameters
+    ----------
+    name : str
+    temperature, flux : sequence of SymPy expressions
+        In symbols called `xi`, `eta` and `zeta`, which have no unit. On the hexahedron each runs from −1 to 1.
+    shape : {"hexahedron", "wedge", "pyramid", "tetrahedron"}
+    stable : bool
+        Records that the pair has passed the inf-sup test. Other pairs draw a warning with enforced flux.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> import sympy
+    >>> xi, eta, zeta = sympy.symbols("xi eta zeta")
+    >>> mf.element("HC8/8").enriched("mine", flux=[(1 - xi**2) * (1 - eta**2) * (1 - zeta**2)])
+    <Element mine: 8 + 3 × 9 functions on a hexahedron>
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        temperature: Iterable[Any],
+        flux: Iterable[Any],
+        shape: str = "hexahedron",
+        stable: bool = False,
+    ) -> None:
+        self.name = name
+        self.stable = stable
+        cell = shape_named(shape)
+        self.shape = cell.name
+        with located(f"element {name}, temperature"):
+            temperature_basis = _checked(cell, tuple(temperature), degree=1)
+        with located(f"element {name}, flux"):
+            flux_basis = _checked(cell, tuple(flux), degree=0)
+        self.bases = Bases(temperature_basis, flux_basis)
+        for basis in self.bases:
+            if inexact := basis.inexactly_integrated():
+                warn(f"element {name}: {inexact}. Its matrices are no more accurate; a polynomial would be exact")
+
+    @property
+    def temperature(self) -> tuple[Any, ...]:
+        """The temperature functions, as SymPy expressions."""
+        return self.bases.temperature.functions
+
+    @property
+    def flux(self) -> tuple[Any, ...]:
+        """The functions of each component of the flux, as SymPy expressions."""
+        return self.bases.flux.functions
+
+    def enriched(
+        self, name: str, *, temperature: Iterable[Any] = (), flux: Iterable[Any] = (), stable: bool = False
+    ) -> "Element":
+        """A new element with more functions beside this one's.
+
+        Parameters
+        ----------
+        name : str
+        temperature, flux : sequence of SymPy expressions
+            Those that are added, in `xi`, `eta` and `zeta`.
+        stable : bool
+            Whether the new pair is known to pass the inf-sup test.
+
+        Returns
+        -------
+        Element
+        """
+        temperature = (*self.temperature, *temperature)
+        flux = (*self.flux, *flux)
+        return Element(name, temperature=temperature, flux=flux, shape=self.shape, stable=stable)
+
+    def __repr__(self) -> str:
+        return f"<Element {self.name}: {len(self.temperature)} + 3 × {len(self.flux)} functions on a {self.shape}>"
+
+
+ElementChoice: TypeAlias = str | Element | Sequence[str | Element] | None
+"""A name or an Element. For a mesh of several shapes, one for each: in a list, or as names joined by "+"."""
+
+_checked_bases: dict[tuple[Shape, tuple[Any, ...]], Basis] = {}
+
+
+def _checked(shape: Shape, functions: tuple[Any, ...], degree: int) -> Basis:
+    if not functions:
+        raise InputError("there are no functions")
+    basis = Basis(shape, functions)
+    basis = _checked_bases.setdefault((shape, basis.functions), basis)  # elements share what they have tabulated
+    basis.check(degree)
+    join((basis,))
+    return basis
+
+
+def _pair(name: str, shape: Shape, n_nodes: int, added: Iterable[Entity], stable: bool = False) -> Element:
+    """Nodal temperature functions; the flux has the same, and the hierarchical ones of the added entities."""
+    nodal = lagrange(shape, n_nodes).functions
+    flux = (*nodal, *(hierarchical(shape, entity) for entity in added))
+    return Element(name, temperature=nodal, flux=flux, shape=shape.name, stable=stable)
+
+
+def _quadratic_flux(name: str, shape: Shape) -> Element:
+    """A linear temperature, and the full quadratic space for the flux."""
+    counts = NODE_COUNTS[shape]
+    return _pair(name, shape, counts.linear, shape.entities[counts.linear : counts.complete], stable=True)
+
+
+def _hc20_39() -> Element:
+    cubics = [
+        hierarchical(HEXAHEDRON, edge) * COORDINATES[centre(HEXAHEDRON, edge).index(0)] for edge in HEXAHEDRON.edges
+    ]
+    return element("HC20/27").enriched("HC20/39", flux=cubics, stable=True)
+
+
+def _tc10_20() -> Element:
+    corner = lagrange(TETRAHEDRON, 4).functions
+    cubics = [hierarchical(TETRAHEDRON, (i, j)) * (corner[j] - corner[i]) for i, j in TETRAHEDRON.edges]
+    return _pair("TC10/14", TETRAHEDRON, 10, TETRAHEDRON.faces).enriched("TC10/20", flux=cubics, stable=True)
+
+
+_EDGES = HEXAHEDRON.edges
+_FACES = HEXAHEDRON.faces
+_INTERIOR = (HEXAHEDRON.interior,)
+
+PAIRS: dict[str, Callable[[], Element]] = {
+    # Those of Mijuca, Žiberna and Medjo (2006).
+    "HC8/8": lambda: _pair("HC8/8", HEXAHEDRON, 8, ()),
+    "HC8/9": lambda: _pair("HC8/9", HEXAHEDRON, 8, _INTERIOR),
+    "HC8/15": lambda: _pair("HC8/15", HEXAHEDRON, 8, _FACES + _INTERIOR),
+    "HC8/20": lambda: _pair("HC8/20", HEXAHEDRON, 8, _EDGES, stable=True),
+    "HC8/27": lambda: _pair("HC8/27", HEXAHEDRON, 8, _EDGES + _FACES + _INTERIOR, stable=True),
+    "HC20/20": lambda: _pair("HC20/20", HEXAHEDRON, 20, ()),
+    "HC20/21": lambda: _pair("HC20/21", HEXAHEDRON, 20, _INTERIOR),
+    "HC20/27": lambda: _pair("HC20/27", HEXAHEDRON, 20, _FACES + _INTERIOR),
+    # Ours.
+    "HC20/39": _hc20_39,
+    "WC6/18": lambda: _quadratic_flux("WC6/18", WEDGE),
+    "PC5/14": lambda: _quadratic_flux("PC5/14", PYRAMID),
+    "TC4/10": lambda: _quadratic_flux("TC4/10", TETRAHEDRON),
+    "TC10/20": _tc10_20,
+}
+_LINEAR = {HEXAHEDRON: "HC8/27", WEDGE: "WC6/18", PYRAMID: "PC5/14", TETRAHEDRON: "TC4/10"}
+_QUADRATIC = {HEXAHEDRON: "HC20/39", TETRAHEDRON: "TC10/20"}
+
+
+def element(name: str) -> Element:
+    """A built-in mixed element.
+
+    Parameters
+    ----------
+    name : str
+        Such as "HC8/27": the shape, and the numbers of functions of T and of each component of q.
+
+    Returns
+    -------
+    Element
+    """
+    return _built_in(known_name("mixed element", name, PAIRS))
+
+
+@cache
+def _built_in(name: str) -> Element:
+    return PAIRS[name]()
+
+
+def default_pairs(shapes: Sequence[Shape], order: int) -> list[str]:
+    """Stable pairs. Wedges and pyramids have no quadratic one, so a mesh with any keeps a linear temperature."""
+    quadratic = order == 2 and len(shapes) == 1 and shapes[0] in _QUADRATIC
+    return [(_QUADRATIC if quadratic else _LINEAR)[shape] for shape in shapes]
+
+
+def pairs_for(choice: str | Element | Sequence[str | Element], shapes: Sequence[Shape]) -> dict[Shape, Element]:
+    def pair(item: str | Element) -> Element:
+        return element(item) if isinstance(item, str) else item
+
+    return {shape: pair(item) for shape, item in fit(choice, shapes, PAIRS, lambda item: pair(item).bases).items()}
+
+
+def fit(
+    choice: str | Element | Sequence[str | Element],
+    shapes: Sequence[Shape],
+    known: Iterable[str],
+    bases: Callable[[str | Element], tuple[Basis, ...]],
+) -> dict[Shape, str | Element]:
+    """Which of the chosen elements goes on each shape. If they do not fit, names those that do."""
+    chosen = [part.strip() for part in choice.split("+")] if isinstance(choice, str) else choice
+    chosen = list(chosen) if isinstance(chosen, Sequence) else [chosen]
+    chosen = [item.upper() if isinstance(item, str) and item.upper() in known else item for item in chosen]
+    for item in chosen:
+        if not isinstance(item, str | Element):
+            raise unknown("element", item, known)
+
+    def fits(items: Mapping[Shape, str | Element]) -> bool:
+        try:
+            for fields in zip(*(bases(items[shape]) for shape in shapes), strict=True):
+                join(fields)
+        except (InputError, KeyError):
+            return False
+        return True
+
+    by_shape = {bases(item)[0].shape: item for item in chosen}
+    if len(by_shape) == len(chosen) and fits(by_shape):
+        return {shape: by_shape[shape] for shape in shapes}
+    candidates = product(*([name for name in known if bases(name)[0].shape is shape] for shape in shapes))
+    fitting = ["+".join(names) for names in candidates if fits(dict(zip(shapes, names, strict=True)))]
+    raise InputError(
+        f"element {name_of(chosen)} does not fit a mesh of {' and '.join(shape.name for shape in shapes)} cells; "
+        f"these do: {', '.join(fitting)}"
+    )
+
+
+def name_of(elements: Iterable[str | Element]) -> str:
+    return "+".join(item if isinstance(item, str) else item.name for item in elements)

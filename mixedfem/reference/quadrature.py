@@ -1,0 +1,74 @@
+"""Points of a reference cell, with bases tabulated on them once."""
+
+from functools import cache
+
+import numpy as np
+
+from mixedfem.reference import gauss
+from mixedfem.reference.basis import Basis
+from mixedfem.reference.shapes import Shape
+from mixedfem.tensors import Array
+
+
+class Quadrature:
+    """`points` are (points, 3) and serve every cell, or are (cells, 1, 3): a point of its own in each cell."""
+
+    def __init__(self, points: Array, weights: Array | None = None, side: int | None = None) -> None:
+        self.points = points
+        self.weights = np.ones(points.shape[-2]) if weights is None else weights
+        self.side = side
+        self._values: dict[Basis, Array] = {}
+        self._gradients: dict[Basis, Array] = {}
+
+    def values(self, basis: Basis) -> Array:
+        if basis not in self._values:
+            self._values[basis] = basis.values(self.points)
+            if self.side is not None:
+                self._values[basis][~basis.on_face(self.side)] = 0
+        return self._values[basis]
+
+    def gradients(self, basis: Basis) -> Array:
+        if basis not in self._gradients:
+            self._gradients[basis] = basis.gradients(self.points)
+        return self._gradients[basis]
+
+    def value_of(self, basis: Basis, coefficients: Array) -> Array:
+        """(…, cells, points) from coefficients (…, cells, functions)."""
+        return _combine(coefficients, self.values(basis))
+
+    def gradient_of(self, basis: Basis, coefficients: Array) -> Array:
+        """(…, 3, cells, points), along the reference axes."""
+        tables = self.gradients(basis)
+        if self.points.ndim == 2:
+            return np.asarray(coefficients[..., None, :, :] @ tables)
+        return np.stack([_combine(coefficients, table) for table in tables], axis=-3)
+
+
+def _combine(coefficients: Array, table: Array) -> Array:
+    return np.asarray(coefficients @ table if table.ndim == 2 else np.einsum("...cf,fcq->...cq", coefficients, table))
+
+
+@cache
+def gauss_quadrature(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> Quadrature:
+    """Over the cell, or over one of its faces; with n points in each of so many divisions of an axis."""
+    entity = shape.interior if side is None else shape.faces[side]
+    return Quadrature(*gauss.on_entity(shape, entity, n, divisions), side)
+
+
+class NodeQuadrature(Quadrature):
+    """The nodes of some `functions` of a basis, which are given as a mask."""
+
+    def __init__(self, basis: Basis, functions: Array, side: int | None = None) -> None:
+        super().__init__(basis.nodes[functions], side=side)
+        self.functions = functions
+
+
+@cache
+def at_nodes(basis: Basis) -> NodeQuadrature:
+    return NodeQuadrature(basis, np.ones(len(basis), dtype=bool))
+
+
+@cache
+def at_nodes_of_face(basis: Basis, side: int) -> NodeQuadrature:
+    """The nodes of the functions that are not zero on a face."""
+    return NodeQuadrature(basis, basis.on_face(side), side)

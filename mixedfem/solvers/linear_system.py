@@ -1,0 +1,131 @@
+"""Linear systems that can be solved directly or by iteration."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem.dofmap import INTERIOR
+from mixedfem.fem.space import Space
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.ranks import IndexMap
+from mixedfem.solvers import krylov
+from mixedfem.solvers.multigrid import multigrid_cycle
+from mixedfem.tensors import Array
+
+Iteration = Callable[[Array, float], tuple[Array, int]]
+"""(right-hand side, tolerance) → (solution, iterations)."""
+
+
+class LinearSystem(ABC):
+    """K x = b over the free unknowns."""
+
+    mesh: Mesh
+    may_be_singular = False
+
+    @property
+    @abstractmethod
+    def entities(self) -> Array:
+        """Where on the mesh each unknown sits."""
+
+    @property
+    @abstractmethod
+    def index_map(self) -> IndexMap: ...
+
+    @property
+    @abstractmethod
+    def scale(self) -> Array:
+        """Factors that give all rows and columns one unit and a size of order one."""
+
+    @abstractmethod
+    def formed(self) -> csr_array: ...
+
+    @abstractmethod
+    def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]: ...
+
+    @property
+    def effort(self) -> float:
+        """Roughly, the cost of an iterative solve, against that of another system with as much `fill`."""
+        return 1
+
+    @cached_property
+    def fill(self) -> float:
+        """A forecast of the entries in the factors, to within a factor of about two.
+
+        It grows with the unknowns, with their number to a vertex, and with how many vertices thick the body is.
+        """
+        topology = self.mesh.topology
+        entities = self.entities
+        n = np.count_nonzero(entities != INTERIOR)
+        n_vertices = topology.numbers(1)[1]
+        thickness = 2 * n_vertices / max(1, topology.n_outer_vertices)
+        return float(min(len(entities) ** 2, 55 * n * (n / n_vertices) ** 0.55 * thickness))
+
+
+class SPDSystem(LinearSystem):
+    """A symmetric positive definite matrix over a space, of which the `free` functions are solved for.
+
+    `whole` is the true matrix, if that is only near to this one, as a Newton step's is. `modes` are the vectors that
+    cost no energy, if they are not the constant.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        free: Array,
+        matrix: csr_array,
+        whole: csr_array | None = None,
+        *,
+        modes: Array | None = None,
+        may_be_singular: bool = False,
+    ) -> None:
+        self.mesh = space.mesh
+        self.space = space
+        self.free = free
+        self.matrix = self._restricted(matrix)
+        self.is_exact = whole is None
+        self._whole = self.matrix if whole is None else self._restricted(whole)
+        self.modes = space.one[free, None] if modes is None else modes
+        self.may_be_singular = may_be_singular
+
+    def _restricted(self, matrix: csr_array) -> csr_array:
+        if len(self.free) == self.space.size:
+            return matrix
+        n = self.space.components
+        unknowns = (n * self.free[:, None] + np.arange(n)).ravel()
+        return matrix[unknowns][:, unknowns]
+
+    @property
+    def entities(self) -> Array:
+        return np.repeat(self.space.dofmap.entities[self.free], self.space.components)
+
+    @cached_property
+    def index_map(self) -> IndexMap:
+        return self.space.dofmap.index_map.only(self.free).repeated(self.space.components)
+
+    @cached_property
+    def scale(self) -> Array:
+        return np.asarray(np.abs(self.index_map.scatter_reverse(self.matrix.diagonal())) ** -0.5)
+
+    def formed(self) -> csr_array:
+        return self._whole
+
+    @cached_property
+    def precondition(self) -> krylov.Product:
+        return multigrid_cycle(self.matrix, self.modes, self.space.components)
+
+    def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
+        apply = self._whole.dot
+        precondition = self.precondition
+
+        def apply_preconditioned(vector: Array, out: Array) -> Array:
+            out[:] = apply(precondition(vector))
+            return out
+
+        if self.is_exact:
+            cycle = krylov.conjugate_gradients(apply, precondition, self.scale)
+        else:
+            cycle = krylov.gmres(apply_preconditioned, lambda vector, _: precondition(vector), self.scale)
+        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)

@@ -1,0 +1,117 @@
+"""The heat problem of a case file: read, solved and summed up."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import mixedfem as mf
+import primal
+import transient
+from mixedfem.heat.solution import TEMPERATURE_UNITS
+from mixedfem.ranks import Communicator
+from mixedfem.solvers.solver import Solver
+from mixedfem.tensors import Array
+from primal import recovery
+from studies.app import model
+from studies.app.job import Job, by_axis
+from studies.app.outputs import Offer, Outcome, outputs_of
+from studies.app.section import Section
+from studies.support import methods
+from studies.support.terminal import shown
+
+KEYS = ("solve", "materials", "boundaries", "time", "output")
+FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
+
+
+class Heat(Job):
+    def __init__(
+        self, case: Section, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path, communicator: Communicator
+    ) -> None:
+        section = case.section("solve")
+        section.allow("element", "temperature_unit", "interfaces", "flux", "solver", "tolerance")
+        super().__init__(section, case, probes, stem)
+        self.outputs = outputs_of(case, stem.name, Offer(mesh, FIELDS, probes, "time" in case))
+        self.history: transient.History | None = None
+        unit = section.options(temperature_unit=str)
+        problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), **unit)
+        element = section.get("element", str, None)
+        is_the_meshs_own = element is not None and element.lower() == "primal"
+        is_primal = is_the_meshs_own or methods.is_primal(element)
+        self._flux = section.get("flux", str, None)
+        interfaces = section.options(interfaces=str)
+        with section.at():
+            Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
+            if self._solver == "direct" and communicator.size > 1:
+                raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
+            if communicator.uses_petsc and self._solver != "direct":
+                self._solver = "petsc"
+            recovery.checked(self._flux or "raw")
+            if (is_primal and interfaces) or (not is_primal and self._flux):
+                raise mf.InputError("interfaces is for mixed elements alone, and flux for primal ones")
+            self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")
+        self._system: mf.System
+        if is_primal:
+            self._system = primal.assemble(problem, None if is_the_meshs_own else element)
+        else:
+            self._system = mf.assemble(problem, element, **interfaces)
+
+    def solve(self) -> Outcome:
+        if self._time is None:
+            self.solution = self._system.solve(solver=self._solver, tolerance=self._tolerance)
+            if self._flux and isinstance(self.solution, primal.PrimalSolution):
+                self.solution = self.solution.recovered(self._flux)
+        else:
+            time = self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
+            options = time.options(start=float, steps=int, scheme=str, theta=float, tolerance=float)
+            options |= {"flux": self._flux, "solver": self._solver}
+            history = self._marched(partial(transient.march, self._system, time.value("initial"), **options))
+            self.history = history
+            self.solution = history.final
+        return Outcome(self.solution, self.history, self._probes, self.outputs)
+
+    def summary(self) -> dict[str, Any]:
+        solution = self.solution
+        low, high = solution.temperature_range()
+        return self._how_it_was_reached(solution, self.history) | {
+            "temperature": {"min": low, "max": high},
+            "probes": {
+                name: {"temperature": float(solution.temperature(point)), "flux": solution.flux(point).tolist()}
+                for name, point in self._probes.items()
+            },
+            "heat_in": {name: solution.heat_in(name) for name in solution.problem.mesh.boundaries},
+            "balance": self._balance(),
+        }
+
+    def _balance(self) -> dict[str, Any]:
+        if self.history is None:
+            unit = "W"
+            entered = self.solution.heat_in()
+            generated = self.solution.heat_generated()
+            stored = 0.0
+        else:
+            unit = "J"
+            entered = self.history.energy_in()[-1]
+            generated = self.history.energy_generated[-1]
+            stored = self.history.stored_energy[-1]
+        error = entered + generated - stored
+        return {"unit": unit, "in": entered, "generated": generated, "stored": stored, "error": error}
+
+    def text(self, summary: Mapping[str, Any]) -> str:
+        problem = self.solution.problem
+        unit = TEMPERATURE_UNITS[problem.temperature_unit]
+        low, high = map(shown, summary["temperature"].values())
+        state = f"{self._when(summary, 'Steady state')}: the temperature is from {low} to {high} {unit}"
+        probes = [
+            {"probe": name, f"T [{unit}]": found["temperature"]} | by_axis("q{} [W/m²]", found["flux"])
+            for name, found in summary["probes"].items()
+        ]
+        flows = [
+            {"boundary": name, "heat in [W]": watts}
+            for name, watts in summary["heat_in"].items()
+            if watts or name in problem.boundaries
+        ]
+        balance = summary["balance"]
+        terms = ", ".join(f"{key} {shown(balance[key])}" for key in ("in", "generated", "stored"))
+        report = self._report("Heat", summary, state, [probes, flows])
+        return f"{report}\n\nHeat balance [{balance['unit']}]: {terms}; error {balance['error']:.2g}"

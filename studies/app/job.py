@@ -1,0 +1,67 @@
+"""What the heat and the stress part of a case file have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import mixedfem as mf
+from mixedfem.io.result import SystemSolution
+from mixedfem.solvers.solver import TOLERANCE
+from mixedfem.tensors import Array
+from studies.app.marching import watched
+from studies.app.outputs import Output
+from studies.app.section import Section
+from studies.support.terminal import Row, format_table
+from transient.record import Record
+
+
+class Job(ABC):
+    """Making one checks its part of the case, so that no solve is spent on a slip. Its files are named after `stem`.
+
+    `settings` is the table that has its solver, and `owner` the one that has its [time].
+    """
+
+    outputs: list[Output]
+
+    def __init__(self, settings: Section, owner: Section, probes: Mapping[str, Array], stem: Path) -> None:
+        self._probes = probes
+        self._stem = stem
+        self._time = owner.section("time") if "time" in owner else None
+        self._solver_options = settings.options(solver=str, tolerance=float)
+        self._solver = self._solver_options.get("solver", "auto").lower()
+        self._tolerance = self._solver_options.get("tolerance", TOLERANCE)
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def text(self, summary: Mapping[str, Any]) -> str: ...
+
+    def _refuse_tolerance_in_time(self, message: str) -> None:
+        if self._time is not None and "tolerance" in self._solver_options:
+            raise mf.InputError(message)
+
+    def _marched(self, march: Callable[..., Any]) -> Any:
+        assert self._time is not None
+        return watched(march, self._time, self._probes, self.outputs, self._stem)
+
+    @staticmethod
+    def _how_it_was_reached(solution: SystemSolution, history: Record[Any] | None) -> dict[str, Any]:
+        steps = 0 if history is None else len(history.times) - 1
+        return asdict(solution.statistics) | {"time": solution.time, "steps": steps}
+
+    @staticmethod
+    def _when(summary: Mapping[str, Any], without_steps: str) -> str:
+        return f"At t = {summary['time']:g} s, after {summary['steps']} steps" if summary["steps"] else without_steps
+
+    @staticmethod
+    def _report(title: str, summary: Mapping[str, Any], state: str, tables: Sequence[Sequence[Row]]) -> str:
+        heading = f"{title}: {summary['element']}, {summary['unknowns']} unknowns, {summary['solver']} solver\n{state}"
+        return "\n\n".join([heading, *(format_table(rows) for rows in tables if rows)])
+
+
+def by_axis(heading: str, vector: Sequence[float]) -> dict[str, float]:
+    """Three columns of a table. The heading has {} for the axis."""
+    return {heading.format(axis): value for axis, value in zip("xyz", vector, strict=True)}

@@ -1,0 +1,43 @@
+"""What a march from a case file needs besides the march: a progress bar, and a rescue when it stops early."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+import mixedfem as mf
+from mixedfem.io import vtu
+from mixedfem.tensors import Array
+from studies.app.outputs import Output
+from studies.app.section import Section
+from transient.record import checked_span
+
+Marched = TypeVar("Marched")
+
+
+def watched(
+    march: Callable[..., Marched], time: Section, probes: Mapping[str, Array], outputs: Sequence[Output], stem: Path
+) -> Marched:
+    """`march` takes the end, the probes, the series and `on_step`. `stem` is the path of the outputs, less a suffix."""
+    with time.at():
+        start, end = checked_span(time.get("start", float, None), time.get("end", float), 0.0)
+    series: dict[str, Any] = {}
+    for output in outputs:
+        if output.content == "series":
+            series = {"series": stem.parent / output.name, "every": output.every}
+    layout = "{n:.4g} of {total:.4g} s |{bar}| {elapsed}<{remaining}"
+    calm = 0.2 if sys.stderr.isatty() else 5
+    try:
+        with tqdm(total=end - start, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
+            return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - start - bar.n), **series)
+    except (mf.InputError, mf.SolveError, KeyboardInterrupt) as error:
+        history = getattr(error, "history", None)
+        if history is not None and len(history.times) > 1:
+            kept = [stem.with_name(f"{stem.name}_stopped{suffix}") for suffix in (".csv", ".vtu")]
+            kept[1] = vtu.actual(kept[1], history.final.mesh.communicator)
+            history.write(kept[0])
+            history.final.write(kept[1])
+            print(f"The steps up to t = {history.times[-1]:.6g} are kept in {kept[0]} and {kept[1]}", file=sys.stderr)
+        raise

@@ -1,0 +1,74 @@
+"""`mixedfem info`: what a mesh holds, and whether it is fit to use."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mixedfem as mf
+from mixedfem.errors import located, position, positive
+from mixedfem.io.readers.formats import read_data
+from mixedfem.io.readers.mesh_data import UncheckedMesh
+from mixedfem.mesh.validity import jacobian_range
+from studies.support import terminal
+
+
+def describe(mesh: mf.Mesh) -> dict[str, Any]:
+    cells: Counter[str] = Counter()
+    for shape, nodes in mesh.cells:
+        cells[f"{shape}{nodes.shape[1]}"] += len(nodes)
+    least, greatest = np.hstack([jacobian_range(mesh.points, block) for block in mesh.blocks])
+    ratios = least / np.where(greatest == 0, 1, np.abs(greatest))
+    return {
+        "nodes": len(mesh.points),
+        "cells": dict(cells),
+        "bounding_box": [mesh.points.min(axis=0), mesh.points.max(axis=0)],
+        "pieces": int(mesh.topology.pieces.max()) + 1,
+        "worst_jacobian": {
+            "ratio": float(ratios.min()),
+            "at": mesh.cell_centres()[ratios.argmin()],
+            "cell": mesh.describe(int(ratios.argmin())),
+        },
+        "regions": {name: {"cells": len(own), "volume": mesh.volume(name)} for name, own in mesh.regions.items()},
+        "boundaries": {
+            name: {
+                "faces": len(faces),
+                "inner_faces": int(np.sum(mesh.topology.sharing[tuple(faces.T)] > 1)),
+                "area": mesh.area(name),
+            }
+            | ({"nodes": len(mesh.node_sets[name])} if name in mesh.node_sets else {})
+            for name, faces in mesh.boundaries.items()
+        },
+    }
+
+
+def command(path: Path, scale: float, *, merge: bool, as_json: bool) -> int:
+    """A mesh that is not fit to solve on is described all the same, and then refused."""
+    scale = positive(scale, "scale")
+    data = read_data(path)
+    with located(str(path)):
+        try:
+            mesh = data.finished(scale, merge)
+        except mf.InputError:
+            with np.errstate(all="ignore"):
+                _print(path, describe(data.finished(scale, merge, UncheckedMesh)), as_json)
+            raise
+    _print(path, describe(mesh), as_json)
+    return 0
+
+
+def _print(path: Path, found: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        terminal.print_json(found)
+        return
+    worst = found["worst_jacobian"]
+    print(f"{path}: {found['nodes']} nodes, " + " + ".join(f"{n} {kind}" for kind, n in found["cells"].items()))
+    print("Bounding box: " + " to ".join(map(position, found["bounding_box"])))
+    print(f"Worst Jacobian (least over greatest in a cell): {worst['ratio']:.3g}, in {worst['cell']}")
+    print("It is in one piece" if found["pieces"] == 1 else f"It is in {found['pieces']} disconnected pieces")
+    for kind, heading in (("regions", "region"), ("boundaries", "boundary")):
+        rows = [{heading: name} | {k.replace("_", " "): v for k, v in row.items()} for name, row in found[kind].items()]
+        print(
+            "\n" + (terminal.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"')
+        )

@@ -1,0 +1,116 @@
+"""From the tables of a case file to a Mesh and a Problem."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import mixedfem as mf
+from mixedfem.errors import positive
+from mixedfem.heat.conditions import Condition
+from mixedfem.io.readers.source import beside
+from studies.app.section import Section
+from studies.support.terminal import format_table
+
+Made = TypeVar("Made")
+
+
+def mesh_file(case: Section, path: Path) -> Path | None:
+    section = case.section("mesh")
+    return beside(path, section.get("file", str)) if "file" in section else None
+
+
+def mesh_of(case: Section, path: Path) -> mf.Mesh:
+    section = case.section("mesh").allow("file", "box", "scale", "merge")
+    if ("file" in section) == ("box" in section):
+        raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
+    scale = positive(section.get("scale", float, 1), "mesh.scale")
+    merge = section.get("merge", bool, False)
+    if file := mesh_file(case, path):
+        return mf.read_mesh(file, scale=scale, merge=merge)
+    box = section.section("box").allow("cells", "size", "shape", "order")
+    cells = box.get("cells", list)
+    size = box.point("size") if "size" in box else (1, 1, 1)
+    options = box.options(shape=str, order=int)
+    with box.at():
+        return mf.box(cells, [scale * side for side in size], **options)
+
+
+def with_selections(mesh: mf.Mesh, owner: Section) -> mf.Mesh:
+    """A material or a boundary with `where` picks its own cells or faces."""
+    for kind, select in (("materials", mf.Mesh.with_region), ("boundaries", mf.Mesh.with_boundary)):
+        for name, section in owner.named(kind).items():
+            if (where := section.get("where", str, None)) is not None:
+                with section.at("where"):
+                    if name in (mesh.regions if kind == "materials" else mesh.boundaries):
+                        raise mf.InputError(f"the mesh already has {name!r}; give the selection a name of its own")
+                    mesh = select(mesh, name, where)
+    return mesh
+
+
+def selections(mesh: mf.Mesh, case: Section) -> dict[str, dict[str, Any]]:
+    """What each `where` picked. It takes whole cells and faces, which may be more or less than was meant."""
+
+    def picked(kind: str) -> list[str]:
+        owners = case, case.section("stress")
+        return [name for owner in owners for name, table in owner.named(kind).items() if "where" in table]
+
+    return {
+        "regions": {
+            name: {"cells": len(mesh.region(name)), "volume": mesh.volume(name)} for name in picked("materials")
+        },
+        "boundaries": {
+            name: {"faces": len(mesh.boundary(name)), "area": mesh.area(name)} for name in picked("boundaries")
+        },
+    }
+
+
+def text_of_selections(found: Mapping[str, Mapping[str, Any]]) -> str:
+    rows = [
+        {"picked by where": name, "cells": own["cells"], "volume [m³]": own["volume"]}
+        for name, own in found["regions"].items()
+    ]
+    rows += [
+        {"picked by where": name, "faces": own["faces"], "area [m²]": own["area"]}
+        for name, own in found["boundaries"].items()
+    ]
+    return format_table(rows)
+
+
+def made(kind: Callable[..., Made], section: Section, required: str, optional: str = "", other: str = "") -> Made:
+    """An object whose arguments are keys of the section. The names are separated by blanks."""
+    section.allow(*f"{required} {optional} {other}".split())
+    arguments = {key: section.value(key) for key in required.split()} | section.values(*optional.split())
+    with section.at():
+        return kind(**arguments)
+
+
+def materials_of(case: Section) -> dict[str, mf.Material]:
+    if not case.named("materials"):
+        raise mf.InputError("there is no material: add [materials.all], with a conductivity")
+    return {
+        name: made(mf.Material, section, "conductivity", "density specific_heat source", "where")
+        for name, section in case.named("materials").items()
+    }
+
+
+def boundaries_of(case: Section) -> dict[str, list[Condition]]:
+    """A table may do no more than pick faces for the stress to use."""
+    for_stress = case.section("stress").named("boundaries")
+    found = {name: _conditions(section) for name, section in case.named("boundaries").items()}
+    return {name: conditions for name, conditions in found.items() if conditions or name not in for_stress}
+
+
+def _conditions(section: Section) -> list[Condition]:
+    section.allow("temperature", "inward_flux", "enforce", "convection", "radiation", "where")
+    conditions: list[Condition] = [made(mf.Convection, table, "h ambient") for table in section.several("convection")]
+    conditions += [made(mf.Radiation, table, "emissivity ambient") for table in section.several("radiation")]
+    values: Mapping[str, Any] = section.values("temperature", "inward_flux")
+    enforce = section.get("enforce", bool, False)
+    with section.at():
+        if "temperature" in values:
+            conditions.append(mf.Temperature(values["temperature"]))
+        if "inward_flux" in values:
+            conditions.append(mf.Flux(values["inward_flux"], enforce=enforce))
+        elif enforce:
+            raise mf.InputError("enforce needs an inward_flux, which may be 0")
+    return conditions

@@ -1,0 +1,178 @@
+"""The files that a case asks for: checked before the solve, and put in place together after it."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mixedfem as mf
+from mixedfem.errors import known_name, unknown
+from mixedfem.io import tables, vtu
+from mixedfem.io.atomic import require_writable
+from mixedfem.io.result import FORMATS, PICTURES, Result
+from mixedfem.tensors import Array
+from studies.app.section import Section
+from transient.record import Record
+
+MAX_SAMPLES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    content: str
+    """ "fields", "probes", "history", "line" or "series"."""
+    options: Mapping[str, Any]
+    every: int = 1
+    mode: int = 0
+    """The natural mode that it shows, counted from 1."""
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What a solve will have to show."""
+
+    mesh: mf.Mesh
+    fields: Sequence[str]
+    probes: Mapping[str, Array]
+    transient: bool
+    modes: int = 0
+    modes_only: bool = False
+
+
+def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
+    section = owner.section("output").allow("files")
+    default: list[Any] = [f"{stem}.vtu", f"{stem}.png", *[f"{stem}.csv"] * bool(offer.probes or offer.transient)]
+    default += [{"file": f"{stem}_history.png", "content": "history"}] * offer.transient
+    modes = [{"file": f"{stem}_mode{i}.vtu", "mode": i} for i in range(1, offer.modes + 1)]
+    default = [*modes, {"file": f"{stem}.png", "mode": offer.modes}] if offer.modes_only else default + modes
+    entries = [{"file": entry} if isinstance(entry, str) else entry for entry in section.get("files", list, default)]
+    outputs = [_output(Section(entry, f"{section.place}.files[{i}]"), offer) for i, entry in enumerate(entries, 1)]
+    if sum(output.content == "series" for output in outputs) > 1:
+        raise mf.InputError(f"{section.place}.files: one time series (.pvd) is enough")
+    return outputs
+
+
+def _output(entry: Section, offer: Offer) -> Output:
+    name = entry.get("file", str).replace("\\", "/")
+    suffix = Path(name).suffix.lower()
+    mode = entry.get("mode", int, 0)
+    histories = ["history"] * (offer.transient and not mode)
+    common = ["file", *["mode"] * bool(offer.modes)]
+    if suffix in PICTURES:
+        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
+        contents = ["fields", *histories]
+    elif suffix == ".csv":
+        entry.allow(*common, *(("line", "samples") if "line" in entry else ("content", "line")))
+        contents = ["line"] if "line" in entry else [*histories, *["probes"] * bool(offer.probes), "fields"]
+    else:
+        entry.allow(*(("file", "every") if suffix == ".pvd" else common))
+        contents = ["series" if suffix == ".pvd" else "fields"]
+    content = entry.get("content", str, contents[0]).lower()
+    every = entry.get("every", int, 1)
+    if content == "history":
+        entry.allow("file", "content", "title")
+    options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
+    options |= {"view": entry.point("view", 2)} if "view" in entry else {}
+    with entry.at():
+        if suffix not in (*FORMATS, ".pvd"):
+            raise unknown("output format", suffix, (*FORMATS, ".pvd"))
+        if Path(name).is_absolute() or ".." in Path(name).parts or "\0" in name:
+            raise mf.InputError(f"{name!r} is not inside the output folder; choose that with --out")
+        if content not in contents:
+            raise unknown("content", content, contents)
+        if content == "series" and not offer.transient:
+            raise mf.InputError("a time series needs a [time] table")
+        if ("mode" in entry or offer.modes_only) and not 1 <= mode <= offer.modes:
+            free = ", since the body is free to move and has no state of rest" * offer.modes_only
+            raise mf.InputError(f"mode must be from 1 to {offer.modes}{free}")
+        _check_view(options, offer, sampled=content == "line")
+    return Output(name, content, options, every, mode)
+
+
+def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> None:
+    from mixedfem.io.plots import views
+
+    known_name("field", options.get("field", offer.fields[0]), offer.fields)
+    if not 2 <= options.get("samples", 2) <= MAX_SAMPLES:
+        raise mf.InputError(f"samples must be from 2 to {MAX_SAMPLES}")
+    views.check(
+        offer.mesh, options.get("plane"), options.get("line"), options.get("arrows"), options.get("streamlines")
+    )
+    if sampled:
+        list(offer.mesh.point_samples(np.array(options["line"], dtype=float)))
+
+
+def check_places(outputs: Sequence[Output], out: Path, inputs: Iterable[Path]) -> None:
+    taken = {path.resolve(): "is an input of the case" for path in inputs}
+    for output in outputs:
+        try:
+            path = (out / output.name).resolve()
+            fault = "is a folder" if path.is_dir() else taken.get(path)
+        except OSError as error:
+            fault = f"cannot be written: {error.strerror}"
+        if fault:
+            raise mf.InputError(f"the output {output.name!r} {fault}")
+        taken[path] = "is asked for twice"
+    for folder in {(out / output.name).parent for output in outputs}:
+        require_writable(folder)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solve, and the files that are wanted of it."""
+
+    result: Result
+    history: Record[Any] | None
+    probes: Mapping[str, Array]
+    outputs: Sequence[Output]
+
+    def write(self, output: Output, path: Path) -> None:
+        fields = self.result.fields
+        options = output.options
+        if self.history is not None and output.content == "history":
+            self.history.plot(path=path, **options) if options else self.history.write(path)
+        elif output.content == "probes":
+            names, values = tables.columns(fields, np.array(list(self.probes.values())))
+            rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]
+            fields.mesh.communicator.once(lambda: tables.write(path, ["probe", *names], rows))
+        elif output.content == "line":
+            points = np.linspace(options["line"][0], options["line"][1], options.get("samples", 101))
+            names, values = tables.columns(fields, points, skip_outside=True)
+            rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
+            fields.mesh.communicator.once(lambda: tables.write(path, ["distance", *names], rows))
+        elif options:
+            self.result.plot(path=path, **options)
+        else:
+            self.result.write(path)
+
+
+def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
+    """No earlier result is replaced until every new one is whole."""
+    team = outcomes[0].result.fields.mesh.communicator
+    paths = [vtu.actual(out / output.name, team) for outcome in outcomes for output in outcome.outputs]
+    wanted = [(outcome, output) for outcome in outcomes for output in outcome.outputs if output.content != "series"]
+    if not wanted:
+        return paths
+
+    def put_in_place() -> None:
+        for path in sorted(filter(Path.is_file, staging.rglob("*"))):
+            (out / path.relative_to(staging)).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(out / path.relative_to(staging))
+
+    try:
+        staging = Path(team.once(lambda: tempfile.mkdtemp(dir=out, prefix=".partial")))
+        try:
+            with team.together("writing the outputs"):
+                for outcome, output in wanted:
+                    outcome.write(output, staging / output.name)
+                team.once(put_in_place)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    except OSError as error:
+        raise mf.InputError(f"cannot write in {out}: {error.strerror or error}") from error
+    return paths

@@ -1,0 +1,73 @@
+"""`mixedfem run`: read a case file, check all of it, solve it, write its files and sum it up."""
+
+from pathlib import Path
+from typing import Any
+
+import mixedfem as mf
+from mixedfem.errors import located, warn
+from mixedfem.io.readers.source import plain_name
+from mixedfem.parallel.launch import as_launched
+from mixedfem.ranks import Communicator
+from studies.app import model, outputs
+from studies.app.heat import KEYS, Heat
+from studies.app.section import Section
+from studies.app.stress import Stress
+from studies.support import terminal
+from transient.record import checked_probes
+
+
+def command(path: Path, out: Path | None, *, as_json: bool) -> int:
+    communicator = as_launched()
+    with communicator.together("running a case"):
+        case = Section.of_file(path)
+        with located(str(path)):
+            try:
+                summary, texts = _run(case, path, out or Path("results", path.stem), communicator)
+            except mf.SolveError as error:
+                error.args = (f"{path}: {error}",)
+                raise
+    if as_json:
+        terminal.print_json(summary)
+    else:
+        ranks = f" on {communicator.size} ranks" if communicator.size > 1 else ""
+        print(f"{path}: {summary['cells']} cells{ranks}", *texts, sep="\n\n")
+        print("\nFiles:" if summary["files"] else "", *summary["files"], sep="\n  ")
+    return 0
+
+
+def _run(case: Section, path: Path, out: Path, communicator: Communicator) -> tuple[dict[str, Any], list[str]]:
+    with communicator.together("checking a case"):
+        case.allow("mesh", "probes", *KEYS, "stress")
+        heated = "stress" not in case or any(key in case for key in KEYS)
+        if heated:  # a slip there is found before a large mesh is read
+            model.materials_of(case)
+            model.boundaries_of(case)
+        mesh = model.with_selections(model.with_selections(model.mesh_of(case, path), case), case.section("stress"))
+        points = case.section("probes", names=True)
+        stem = out / path.stem
+        probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
+        heat = Heat(case, mesh, probes, stem, communicator) if heated else None
+        stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not communicator.rank else None
+        wanted = [output for job in (heat, stress) if job for output in job.outputs]
+        outputs.check_places(wanted, out, filter(None, (path, model.mesh_file(case, path))))
+    summary: dict[str, Any] = {
+        "cells": mesh.n_cells,
+        "ranks": communicator.size,
+        "selections": model.selections(mesh, case),
+    }
+    texts = [model.text_of_selections(summary["selections"])] if any(summary["selections"].values()) else []
+    files = []
+    if heat:  # written at once, so that it is kept if the stress fails
+        files += outputs.write_all([heat.solve()], out)
+        summary |= heat.summary()
+        texts.append(heat.text(summary))
+        if "stress" in case:
+            _ = heat.solution.fields.whole  # gathered by all ranks, for the first
+    if stress:
+        if communicator.size > 1:
+            warn("elasticity is not shared between ranks: the first solves it alone")
+        files += outputs.write_all(stress.solve(heat.solution if heat else None), out)
+        found = stress.summary()
+        summary |= {"stress": found}
+        texts.append(stress.text(found))
+    return summary | {"files": list(map(str, files))}, texts

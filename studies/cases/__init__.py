@@ -1,1 +1,0 @@
-"""Case files: a model, and what to write about it, in TOML."""
