@@ -238,3 +238,36 @@ def test_the_dip_of_chosen_steps_is_told_where_it_is_kept():
     for options in {"end": 0.1, "probes": {"near": (0.1, 0, 0)}}, {"end": 1e-4}:
         with pytest.warns(UserWarning, match="undershoots.*thinner cells"):
             transient.march(primal.assemble(problem), 0, **options)
+
+
+@pytest.mark.parametrize("layer", ["0.52 < x < 0.521", "0.555 < x < 0.575"])
+def test_a_layer_between_the_gauss_points_is_told(layer):
+    material = mf.Material(f"where({layer}, 0.01, 1)")
+    with pytest.warns(UserWarning, match="inside a cell"):
+        mf.solve(mf.Problem(mf.box((10, 2, 2)), {"all": material}, {"xmin": mf.Temperature(1)}))
+
+
+def test_a_pulse_that_a_function_takes_from_arrays():
+    times, watts = np.array([0, 1817.3, 1817.35, 1817.4, 3600]), np.array([0, 0, 1000, 0, 0])
+    history = transient.march(lump(source=lambda t: np.interp(t, times, watts)), 0, 3600)
+    assert history.energy_generated[-1] == pytest.approx(50, rel=1e-3)
+
+
+def test_a_latent_heat_with_sharp_edges_that_moves_with_position():
+    material = mf.Material(1e3, density=1, specific_heat="1 + where(abs(T - 50 - 3 * x) < 0.005, 5000, 0)", source=2)
+    history = transient.march(primal.assemble(mf.Problem(mf.box((2, 1, 1)), {"all": material})), 0, 100, 3)
+    assert history.final.mean_temperature() == pytest.approx(200 - 50)
+
+
+def test_a_spot_that_is_cut_off_by_max_is_told():
+    material = mf.Material(1, source="1e9 * max(0, 1 - ((x - 0.4)**2 + (y - 0.41)**2 + (z - 0.33)**2) / 25e-6)")
+    with pytest.warns(UserWarning, match="zero at every point"):
+        mf.solve(mf.Problem(mf.box((4, 4, 4)), {"all": material}, {"xmin": mf.Temperature(1)}))
+
+
+def test_a_bar_grows_by_the_integral_of_a_hot_band():
+    material = el.Material(young=1e9, poisson=0, expansion=(1e-5, 0, 0))
+    heating = {"temperature": "100 * exp(-((x - 0.42) / 0.02)**2)", "reference_temperature": 0}
+    problem = el.Problem(mf.box((4, 1, 1)), {"all": material}, {"xmin": el.Displacement(x=0, y=0, z=0)}, **heating)
+    growth = el.solve(problem, "H20").displacement((1, 0.5, 0.5))[0]
+    assert growth == pytest.approx(1e-5 * 100 * 0.02 * np.sqrt(np.pi), rel=1e-3)

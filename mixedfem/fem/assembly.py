@@ -169,23 +169,27 @@ def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, me
 def _summed(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
     """In batches, which are added up like with like, so that the entries of all cells are never held at once."""
     sums: list[csr_array] = []
-    for batch in _batches(pieces, max(_ENTRIES_PER_BATCH, 2 * shape[0])):
-        values, rows, columns = (np.concatenate(part) for part in zip(*batch, strict=True))
-        sums.append(coo_array((values, (rows, columns)), shape=shape).tocsr().copy())
+    for batch in _batches(pieces, shape):
+        sums.append(batch)
         while len(sums) > 1 and sums[-2].nnz < 2 * sums[-1].nnz:
             sums.append(sums.pop() + sums.pop())
     return sum(sums[1:], sums[0]) if sums else csr_array(shape)
 
 
-def _batches(pieces: Iterable[tuple[Array, Array, Array]], size: int) -> Iterator[list[tuple[Array, Array, Array]]]:
+def _batches(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Iterator[csr_array]:
     batch = []
     entries = 0
     for piece in pieces:
         batch.append(piece)
         entries += len(piece[0])
-        if entries > size:
-            yield batch
-            batch = []
+        if entries > max(_ENTRIES_PER_BATCH, 2 * shape[0]):
+            yield _emptied(batch, shape)
             entries = 0
     if batch:
-        yield batch
+        yield _emptied(batch, shape)
+
+
+def _emptied(batch: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
+    values, rows, columns = (np.concatenate(part) for part in zip(*batch, strict=True))
+    batch.clear()
+    return coo_array((values, (rows, columns)), shape=shape).tocsr().copy()  # the copy lets go of the duplicates

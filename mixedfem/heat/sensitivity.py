@@ -1,7 +1,7 @@
 """Derivatives of results with respect to parameters, by the semi-analytic complex-step method.
 
 The state u makes the residual r(u, p) zero, so K du/dp = −∂r/∂p, where K is the matrix that the solve has already
-factorised. The right-hand side is Im r(u, p + ih) / h, which has no difference in it to lose digits to. Then the
+factorised. The right-hand side is −Im r(u, p + ih) / h, which has no difference in it to lose digits to. Then the
 derivative of any result J is Im J(u + ih du/dp, p + ih) / h.
 """
 

@@ -1,4 +1,4 @@
-"""A search for the boxes that hold a point, or that overlap another box."""
+"""A search for the boxes that hold a point, or that overlap another box. SciPy's trees hold only points."""
 
 import numpy as np
 

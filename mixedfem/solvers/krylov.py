@@ -73,7 +73,11 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array) -> 
 
 
 def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: Array) -> Cycle:
-    """Preconditioned on the right, so the residual that it minimises is the one that is tested."""
+    """Preconditioned on the right, so the residual that it minimises is the one that is tested.
+
+    With SciPy's, which orthogonalises on one thread, the mixed yardstick takes 1.16 times as long
+    (`benchmarks.libraries`).
+    """
     shares = split(len(scale), least=100_000)
 
     def orthogonalise(basis: Array, vector: Array) -> Array:

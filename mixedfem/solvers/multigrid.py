@@ -1,4 +1,7 @@
-"""One cycle of algebraic multigrid, from PyAMG."""
+"""One cycle of algebraic multigrid, from PyAMG's parts.
+
+With PyAMG's own solver the primal yardstick takes 1.2 times as long (`benchmarks.libraries`).
+"""
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -38,10 +41,8 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
         transfers = [level.P for level in hierarchy.levels[:-1]]
     else:
         matrices, transfers = _aggregated(matrix, modes, block)
-    smoother = (
-        "gauss_seidel",
-        {"sweep": "symmetric", "iterations": 2},
-    )  # nothing to coarsen, as when storage dominates
+    # For a large matrix with nothing to coarsen, as when storage dominates.
+    smoother = ("gauss_seidel", {"sweep": "symmetric", "iterations": 2})
     coarsest = pyamg.coarse_grid_solver("pinv" if matrices[-1].shape[0] <= 3 * _COARSEST else smoother)
 
     def cycle(rhs: Array, depth: int = 0) -> Array:

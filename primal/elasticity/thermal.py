@@ -69,9 +69,10 @@ class Thermal:
 def _fitted(strain: Quantity, space: Space, cells: Sequence[Sample]) -> Quantity:
     """In each cell, the constant or linear function of x, y and z that is nearest to three normal strains in L2."""
     n = space.mesh.n_cells
-    centres = np.zeros((3, n, 1))
-    means = np.zeros((3, n, 1))
-    slopes = np.zeros((3, 3, n))
+    dtype = np.result_type(cells[0].x, strain(cells[0]))
+    centres = np.zeros((3, n, 1), dtype)
+    means = np.zeros((3, n, 1), dtype)
+    slopes = np.zeros((3, 3, n), dtype)
     for sample in cells:
         here = sample.cells
         weights = sample.measure / sample.measure.sum(axis=1, keepdims=True)

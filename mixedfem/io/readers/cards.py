@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 
 from mixedfem.io.readers.source import Passage, with_includes
@@ -14,6 +14,8 @@ _SHORT_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+])")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ED]?[-+]?\d+)?")
 _FREE = re.compile(r"\s*[^\s,]*\s*,")
 """A line is in free fields if a comma ends its first. One further on is in a remark, beyond the columns."""
+_SMALL_FIELDS = itemgetter(*(slice(start, start + 8) for start in range(8, 72, 8)))
+_LARGE_FIELDS = itemgetter(*(slice(start, start + 16) for start in range(8, 72, 16)))
 _NO_CARD = re.compile(r"(?P<end>\s*ENDDATA)|=|BEGIN\s+(BULK\s+)?SUPER")
 _OF_THE_MESH = re.compile(r"GRID|CORD[12][RCS]|C(HEXA|PENTA|PYRAM?|TETRA|TRIA.|QUAD.|HBDY.)")
 
@@ -41,10 +43,12 @@ class Card:
 
     def reals(self, first: int, n: int) -> list[float]:
         """1.5-3 means 1.5e-3, and a blank means 0."""
-        with suppress(ValueError):
-            if len(self.fields) >= first + n:
-                return list(map(float, self.fields[first : first + n]))
-        texts = [text or "0" for text in (self.fields + [""] * (first + n))[first : first + n]]
+        texts = self.fields[first : first + n]
+        texts += [""] * (n - len(texts))
+        try:
+            return list(map(float, texts))
+        except ValueError:
+            texts = [text or "0" for text in texts]
         try:
             return [float(_SHORT_EXPONENT.sub("E", text.replace("D", "E"))) for text in texts]
         except ValueError:
@@ -55,8 +59,8 @@ def _split(text: str) -> tuple[str, list[str], str]:
     """The first field of a line, its fields of data, and the mark by which a continuation may name it."""
     if "," not in text or not _FREE.match(text):
         head = text[:8].strip()
-        width = 16 if "*" in head else 8
-        return head, [text[start : start + width].strip() for start in range(8, 72, width)], text[72:80].strip()
+        columns = _LARGE_FIELDS if "*" in head else _SMALL_FIELDS
+        return head, list(map(str.strip, columns(text))), text[72:80].strip()
 
     head, *fields = (field.strip() for field in text.split(","))
     per_line = 4 if "*" in head else 8
@@ -92,21 +96,21 @@ def _runs(path: Path) -> Iterator[tuple[Card, str]]:
     A run that begins with a continuation has the first field of that line as its name.
     """
     run: Card | None = None
-    awaited = ""
+    last_mark = ""
     for line, text in _lines(path):
         head, fields, mark = _split(text)
         continues = _continues(head)
-        if run and continues and _label(head) in ("", awaited):
+        if run and continues and (head == last_mark or _label(head) in ("", _label(last_mark))):
             run.fields += fields
         else:
             if " " in head and _OF_THE_MESH.fullmatch(head.split()[0]) and head.split()[1] != "*":
                 raise line.fault("fields must be in columns of 8 or 16, or be separated by commas")
             if run:
-                yield run, awaited
+                yield run, _label(last_mark)
             run = Card(line, head if continues else head.rstrip("* "), fields)
-        awaited = _label(mark) if mark else ""
+        last_mark = mark
     if run:
-        yield run, awaited
+        yield run, _label(last_mark)
 
 
 def _continues(head: str) -> bool:
