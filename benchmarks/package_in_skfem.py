@@ -28,7 +28,8 @@ def main() -> None:
             return sum(k[i] * u.grad[i] * v.grad[i] for i in range(3))
 
         matrix += skfem.BilinearForm(conduction).assemble(cells)
-        load += SOURCE * (name == "die") * unit_load.assemble(cells)
+        if name == "die":
+            load += SOURCE * unit_load.assemble(cells)
     print(f"{skfem.solve(matrix, load).max():.10f}")
 
 

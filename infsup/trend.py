@@ -62,7 +62,8 @@ def verdict(sizes: Sequence[float], gammas: Sequence[float]) -> Verdict:
         raise InputError("the sizes, in cells across, must be positive and rising, and each γ zero or more")
     n = n[-3:]
     gamma = gamma[-3:]
-    rate = last = float("nan")
+    rate = float("nan")
+    last = float("nan")
     if len(n) > 1 and gamma.all():
         rate, last = (float(-np.polyfit(np.log(n[first:]), np.log(gamma[first:]), 1)[0]) for first in (0, -2))
     if gamma[-1] < USELESS_GAMMA or (len(n) == 3 and rate > UNSTABLE_ABOVE):

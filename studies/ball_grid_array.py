@@ -65,7 +65,7 @@ def package(fineness: int) -> mf.Mesh:
 
 
 def problem(fineness: int) -> mf.Problem:
-    materials = {name: mf.Material(k, source=SOURCE * (name == "die")) for name, k in CONDUCTIVITY.items()}
+    materials = {name: mf.Material(k, source=SOURCE if name == "die" else 0) for name, k in CONDUCTIVITY.items()}
     air = dict.fromkeys(("top", "rest"), mf.Convection(H, AMBIENT))
     return mf.Problem(package(fineness), materials, air, temperature_unit="C")
 
@@ -78,7 +78,8 @@ def main(report: Report) -> None:
     solutions = {}
     cases = [(n, method) for n, method in product(sizes, METHODS) if method != "H20" or n < sizes[-1]]
     for n, method in report.progress(cases, "solving"):
-        solution = solutions[method] = methods.solve(problem(n), *METHODS[method])
+        solution = methods.solve(problem(n), *METHODS[method])
+        solutions[method] = solution
         in_ball, beside = solution.flux(MM * np.array([(1.125 + off, 0.7, 1.75) for off in (-1e-6, 1e-6)]))[:, 2]
         found: dict[str, Any] = {"method": method, "fineness": n, "unknowns": solution.statistics.unknowns}
         found |= {"highest T": solution.temperature_range()[1], "mean T of the die": solution.mean_temperature("die")}
@@ -88,12 +89,12 @@ def main(report: Report) -> None:
     report.table("refinement", caption, rows)
 
     rise = {(row["method"], row["fineness"]): row["mean T of the die"] - AMBIENT for row in rows}
-    (*_, before, last) = sizes
+    *_, before, last = sizes
     jump = {row["method"]: row["jump"] for row in rows}
     true_jump = CONDUCTIVITY["solder"] / CONDUCTIVITY["underfill"]
     report.check("H8 against scikit-fem: highest T", rows[0]["highest T"], SCIKIT_FEM, rel=1e-8)
     report.check("HC8/27 against H8: rise of the die", rise["HC8/27", last], rise["H8", last], rel=0.01)
-    for method in ("H8", "HC8/27") if not report.quick else ():
+    for method in report.choose(quick=[], default=["H8", "HC8/27"]):
         report.check(f"{method}: rise of the die, refined", rise[method, last], rise[method, before], rel=0.01)
         report.check(f"{method} against H20: rise of the die", rise[method, last], rise["H20", before], rel=0.01)
     excess = [100 * (rise["HC8/27, continuous", n] / rise["HC8/27", n] - 1) for n in (sizes[0], last)]

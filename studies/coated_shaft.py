@@ -103,9 +103,10 @@ def main(report: Report) -> None:
     report.figure("ratios", "The paper's two plots.", chart(rows, "element", panels, log=""))
     panels = [("t", y, {"geometry": g}) for y, g in product(("drop error [%]", "q error [%]"), geometries)]
     report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
-    for row in (row for row in rows if row["geometry"] == "refined"):
+    refined = [row for row in rows if row["geometry"] == "refined"]
+    for row in refined:
         name = f"{row['element']}, t = {row['t']:g}"
-        (drop, flux) = exact(row["t"])
+        drop, flux = exact(row["t"])
         allowed = allowed_error(row["t"], around) * drop
         report.compare(f"{name}: T1", row["T1"], OUTSIDE - drop, within=allowed)
         if row["element"] == "HC20/21":

@@ -19,7 +19,8 @@ GRISHAM = {"H8": 2.00, "W6": 1.92, "T4": 2.15}
 
 def label(element: str) -> str:
     kind = "primal" if methods.is_primal(element) else "mixed"
-    return f"{kind}, {'quadratic' if methods.is_quadratic(element) else 'linear'}" + ", 27 nodes" * (element == "H27")
+    order = "quadratic" if methods.is_quadratic(element) else "linear"
+    return f"{kind}, {order}, 27 nodes" if element == "H27" else f"{kind}, {order}"
 
 
 def main(report: Report) -> None:

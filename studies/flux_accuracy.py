@@ -52,7 +52,8 @@ def main(report: Report) -> None:
     report.figure("errors", "The error of the flux against its cost.", chart(rows, "method", panels))
 
     error = {(row["mesh"], row["method"], row["N"]): row["L2 q error"] for row in rows}
-    for method in (method for method in RATES if ("regular", method, 12) in error):
+    reaching_12 = [method for method in RATES if ("regular", method, 12) in error]
+    for method in reaching_12:
         rate = np.log(error["regular", method, 8] / error["regular", method, 12]) / np.log(12 / 8)
         report.check(f"{method}: order of the flux", rate, RATES[method], within=0.1)
 

@@ -74,9 +74,9 @@ SPHERE = Sphere()
 def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: int = 3) -> mf.Problem:
     """Curved cells have 27 nodes under a linear temperature, and its own 20 under a quadratic one."""
     mesh = SPHERE.mesh(grid[0], grid[1:], patches)
-    return SPHERE.problem(
-        mesh.linear() if geometry == "straight" else generators.serendipity(mesh) if quadratic else mesh
-    )
+    if geometry == "straight":
+        return SPHERE.problem(mesh.linear())
+    return SPHERE.problem(generators.serendipity(mesh) if quadratic else mesh)
 
 
 @cache
@@ -160,9 +160,8 @@ def main(report: Report) -> None:
         for radius, value, target in zip(SPHERE.radii, exact, TARGETS, strict=True):
             report.compare(f"{element}: T at r = {radius}", row[f"T({radius})"], value, paper=target, rel=1e-3)
         report.compare(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
-    nodal, flux = (
-        {e: f"{row[f'{kind} error [%]']:.2g} %" for e, row in finest.items()} for kind in ("nodal T", "L2 q")
-    )
+    nodal = {element: f"{row['nodal T error [%]']:.2g} %" for element, row in finest.items()}
+    flux = {element: f"{row['L2 q error [%]']:.2g} %" for element, row in finest.items()}
     report.erratum(
         "The paper finds the mixed temperature more accurate than the primal one. "
         f"Here the nodal error is {nodal['HC8/27']} for HC8/27 and {nodal['H8']} for H8."

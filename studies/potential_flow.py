@@ -21,6 +21,8 @@ SPEED = 10.0
 FAR = 15.0
 SPHERE = "1"
 FAR_FIELD = "2"
+_THIRDS = ((0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5))
+"""The tetrahedra of a prism."""
 
 
 def write_grid(path: Path, n: int) -> None:
@@ -52,9 +54,6 @@ def write_grid(path: Path, n: int) -> None:
     write_text(path, text.getvalue())
 
 
-_THIRDS = ((0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5))
-
-
 def on_sphere(polar: Array) -> Array:
     """(angles from upstream, 36 round the axis, 3)."""
     polar = np.radians(polar)[:, None]
@@ -74,9 +73,9 @@ def as_flow(solution: mf.Solution) -> Fields:
 
 
 def main(report: Report) -> None:
-    """FluxField past a sphere on prism layers and tetrahedra, from .ugrid to Tecplot, against the closed form."""
+    """Flow past a sphere on prism layers and tetrahedra, from .ugrid to Tecplot, against the closed form."""
     polar = np.arange(0, 181, 5)
-    rows = list[dict[str, Any]]()
+    rows: list[dict[str, Any]] = []
     exact = 1.5 * SPEED * np.sin(np.radians(polar))
     for n in report.progress(report.choose(quick=(600,), default=(150, 600, 1500), full=(150, 600, 2400)), "meshes"):
         write_grid(report.out / "sphere.ugrid", n)

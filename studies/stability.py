@@ -35,7 +35,9 @@ KNOWN_ENFORCED = {"HC8/9": 0.0045, "HC8/27": 0.9129, "HC20/21": 0.0020}
 
 def papers_verdict(scenario: Scenario, element: str) -> str | None:
     passes = ("HC8/27",) if scenario.name.startswith("block") else ("HC8/15", "HC8/27")
-    return "stable" if element in passes else "unstable" if element in PAPERS else None
+    if element not in PAPERS:
+        return None
+    return "stable" if element in passes else "unstable"
 
 
 def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]]) -> list[dict[str, Any]]:
@@ -64,9 +66,8 @@ def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[in
 def papers_cases(report: Report) -> None:
     blocks = report.choose(quick=(1, 2, 3, 4), default=(1, 2, 3, 4, 6), full=(1, 2, 3, 4, 6, 8))
     sequences = [(block(distortion), blocks) for distortion in list(DISTORTIONS)[:2]]
-    sequences += [(plate(distortion), (2, 4, 6, 8, 10)) for distortion in DISTORTIONS] + [
-        (half_cylinder(), (2, 4, 6, 8))
-    ]
+    sequences += [(plate(distortion), (2, 4, 6, 8, 10)) for distortion in DISTORTIONS]
+    sequences.append((half_cylinder(), (2, 4, 6, 8)))
     elements = report.choose(quick=PAPERS[:4], default=(*PAPERS, *OTHERS))
     cases = [(scenario, sizes, element) for (scenario, sizes), element in product(sequences, elements)]
     rows = judge(report, "hexahedra", cases)

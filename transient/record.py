@@ -149,7 +149,8 @@ class Record(Generic[State]):
 
     def _columns(self, quantity: str) -> Iterator[tuple[str, str, Array]]:
         names = [f"{quantity}_{component}" for component in self._components.get(quantity, ())] or [quantity]
-        for owner in (owner for kind, owner in self._values if kind == quantity):
+        owners = [owner for kind, owner in self._values if kind == quantity]
+        for owner in owners:
             columns = self._column(quantity, owner).reshape(len(self._times), -1).T
             yield from ((name, owner, column) for name, column in zip(names, columns, strict=True))
 

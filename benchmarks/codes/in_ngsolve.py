@@ -36,7 +36,7 @@ def _nodal_to_hierarchical(mesh: Any, space: Any) -> Any:
 
 def _mixed(mesh: Any, temperature: Any, multigrid: Any, load: Any) -> dict[str, float]:
     flux = ng.H1(mesh, order=2)
-    (q, v) = flux.TnT()
+    q, v = flux.TnT()
     p = temperature.TestFunction()
     dx = ng.dx(intrules={ng.HEX: ng.IntegrationRule(ng.HEX, 5)})
     mass = ng.BilinearForm(q * v * dx).Assemble().mat

@@ -13,7 +13,7 @@ import numpy as np
 from mixedfem.errors import unknown
 from mixedfem.fem.fields import Fields
 from mixedfem.io.atomic import replacing, require_writable, write_text
-from mixedfem.ranks import Communicator
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array
 
 CELL_TYPES = {4: 10, 5: 14, 6: 73, 8: 12, 10: 24, 13: 27, 18: 73, 27: 29}
@@ -49,14 +49,14 @@ def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str]
     return tag.encode() + base64.b64encode(header) + base64.b64encode(packed) + b"</DataArray>\n"
 
 
-def actual(path: Path, communicator: Communicator) -> Path:
+def actual(path: Path, mesh: Mesh) -> Path:
     """What is written when a file is asked for."""
-    return path.with_suffix(".pvtu") if communicator.size > 1 and path.suffix.lower() == ".vtu" else path
+    return path.with_suffix(".pvtu") if mesh.communicator.size > 1 and path.suffix.lower() == ".vtu" else path
 
 
 def write(path: Path, fields: Fields) -> None:
     communicator = fields.mesh.communicator
-    path = actual(path, communicator)
+    path = actual(path, fields.mesh)
     if path.suffix.lower() == ".vtu":
         _write_piece(path, fields)
         return
@@ -107,7 +107,7 @@ class Series:
         self._steps: dict[float, Path] = {}
 
     def add(self, time: float, fields: Fields) -> None:
-        step = actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh.communicator)
+        step = actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh)
         write(step, fields)
         self._steps[time] = step
         entries = "".join(
@@ -127,4 +127,7 @@ class Series:
         for step in self._folder.iterdir():
             number = re.fullmatch(r"step_(\d+)(\.p?vtu|_pieces)", step.name)
             if number and int(number[1]) >= len(self._steps):
-                shutil.rmtree(step) if step.is_dir() else step.unlink()
+                if step.is_dir():
+                    shutil.rmtree(step)
+                else:
+                    step.unlink()

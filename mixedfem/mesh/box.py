@@ -106,7 +106,8 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
     lattice = _STEP * counts + 1
     strides = np.array([lattice[1] * lattice[2], lattice[2], 1])
     sites: dict[Shape, list[Array]] = {kind: [] for kind in SHAPES.values()}
-    for cut, where in _hybrid(origins, counts) if shape == "hybrid" else [(_cuts()[shape], origins)]:
+    cuts = _hybrid(origins, counts) if shape == "hybrid" else [(_cuts()[shape], origins)]
+    for cut, where in cuts:
         for kind in sites:
             entities = kind.entities[: NODE_COUNTS[kind].linear if order == 1 else NODE_COUNTS[kind].complete]
             offsets = [_middles(vertices, entities) for own, vertices in cut if own is kind]

@@ -71,7 +71,8 @@ def _true_shape(block: Block, same: Entity) -> tuple[Shape, list[int]] | None:
     kept = sorted(set(same))
     richness = NODE_COUNTS[block.shape].index(block.nodes.shape[1])
     spans = [{same[v] for v in entity} for entity in block.shape.entities]
-    for shape in (shape for shape in SHAPES.values() if len(shape.corners) == len(kept)):
+    candidates = [shape for shape in SHAPES.values() if len(shape.corners) == len(kept)]
+    for shape in candidates:
         for order in permutations(kept):
             if _cycles([[order[v] for v in face] for face in shape.faces]) == remaining:
                 entities = shape.entities[: NODE_COUNTS[shape][richness]]

@@ -29,19 +29,20 @@ def joined(*patches: tuple[Mesh, Mapping[str, str]]) -> Mesh:
     """One mesh from patches, each with the new names of those of its boundaries that are kept."""
     cells: list[tuple[str, Array]] = []
     boundaries: dict[str, list[Array]] = {}
-    first_point = first_cell = 0
+    first_point = 0
+    first_cell = 0
     for mesh, names in patches:
         cells += [(shape, nodes + first_point) for shape, nodes in mesh.cells]
         for old, new in names.items():
             boundaries.setdefault(new, []).append(mesh.boundaries[old] + [first_cell, 0])
-        first_point = first_point + len(mesh.points)
-        first_cell = first_cell + mesh.n_cells
+        first_point += len(mesh.points)
+        first_cell += mesh.n_cells
     return Mesh(np.vstack([mesh.points for mesh, _ in patches]), cells, boundaries=boundaries).merged()
 
 
 def serendipity(mesh: Mesh) -> Mesh:
     """With mid-edge nodes only, which is the geometry that H20 and the HC20 elements can represent exactly."""
-    return mesh.with_nodes({shape: counts[1] for shape, counts in NODE_COUNTS.items()})
+    return mesh.with_nodes({shape: counts.serendipity for shape, counts in NODE_COUNTS.items()})
 
 
 def sphere_octant(n: int, radii: Sequence[float] | Array, patches: int = 3) -> Mesh:

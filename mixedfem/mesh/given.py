@@ -61,7 +61,9 @@ def checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Ar
 def as_blocks(groups: Sequence[tuple[Shape, Array]], labels: ArrayLike | None) -> list[Block]:
     """Blocks in the order given, with like neighbours joined."""
     runs: list[tuple[Shape, list[Array]]] = []
-    for shape, nodes in (group for group in groups if len(group[1])):
+    for shape, nodes in groups:
+        if not len(nodes):
+            continue
         if not runs or (runs[-1][0], runs[-1][1][0].shape[1]) != (shape, nodes.shape[1]):
             runs.append((shape, []))
         runs[-1][1].append(nodes)
@@ -87,7 +89,7 @@ def outlines_of(faces: Any, topology: Topology, n_points: int) -> Array:
     else:
         groups = [[face for face in faces if len(face) == width] for width in {len(face) for face in faces}]
     outlines = [np.empty((0, 4), dtype=np.int64)]
-    for group in (np.asarray(group) for group in groups if len(group)):
+    for group in map(np.asarray, filter(len, groups)):
         width = group.shape[1] if group.ndim == 2 else 0
         if width == 2:
             cells = indices(group[:, 0], topology.n_cells, "faces", "cell")

@@ -71,9 +71,11 @@ class NodeSet:
 
     def stray_entities(self) -> Iterator[tuple[Block, Entity, Array]]:
         """If it has strays, (block, entity, cells) for each; and for whatever it covers that has no node of its own."""
+        if not len(self.strays):
+            return
         is_stray = np.zeros(len(self._member), dtype=bool)
         is_stray[self.strays] = True
-        for block in self._mesh.blocks if len(self.strays) else ():
+        for block in self._mesh.blocks:
             rows = np.flatnonzero(self._member[block.nodes].any(axis=1))
             for i, entity in enumerate(block.shape.entities):
                 if len(entity) == 1 or (i < block.nodes.shape[1] and not self._vertices_only):
@@ -89,7 +91,7 @@ class NodeSet:
         if not len(self.strays):
             return np.empty((0, 2), dtype=int)
         faces = self._mesh.topology.faces_among(self._nodes)
-        return self._covered(faces[self._mesh.topology.sharing[tuple(faces.T)] > 1])
+        return self._covered(faces[self._mesh.is_inner(faces)])
 
     @cached_property
     def uncertain_faces(self) -> Array:
@@ -110,7 +112,7 @@ def inner_faces_of(mesh: Mesh, name: str) -> Array:
     if name in mesh.node_sets:
         return NodeSet(mesh, mesh.node_sets[name]).inner_faces
     faces = mesh.boundary(name)
-    return np.asarray(faces[mesh.topology.sharing[tuple(faces.T)] > 1])
+    return np.asarray(faces[mesh.is_inner(faces)])
 
 
 def warn_if_no_surface(mesh: Mesh, name: str, what: str) -> None:

@@ -105,8 +105,8 @@ class Topology:
     @cached_property
     def face_numbers(self) -> Array:
         """(cells, 6): equal for the two sides of a face; −1 for sides that a shape does not have."""
-        (quadrilaterals, offset) = self.numbers(4)
-        (triangles, _) = self.numbers(3)
+        quadrilaterals, offset = self.numbers(4)
+        triangles, _ = self.numbers(3)
         numbers = np.full((self.n_cells, SIDES), -1, dtype=np.int32)
         for block, four, three in zip(self.blocks, quadrilaterals, triangles, strict=True):
             numbers[block.cells, : len(block.shape.faces)] = np.hstack([four, three + offset])
@@ -146,7 +146,8 @@ class Topology:
     def faces_among(self, vertices: Array, faces: Array | None = None) -> Array:
         """The faces, of those given or of all, whose vertices are all among these."""
         marked = np.zeros(max(int(block.nodes.max()) for block in self.blocks) + 2, dtype=bool)
-        marked[vertices] = marked[-1] = True
+        marked[vertices] = True
+        marked[-1] = True  # the padding of a triangle
         if faces is not None:
             return np.asarray(faces[marked[self.face_vertices(faces)].all(axis=1)])
         found = np.zeros((self.n_cells, SIDES), dtype=bool)

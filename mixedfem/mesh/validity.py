@@ -30,7 +30,7 @@ def _test_points(shape: Shape, n_nodes: int) -> Quadrature:
 
 
 def jacobian_range(points: Array, block: Block, quadrature: Quadrature | None = None) -> tuple[Array, Array]:
-    """The least and greatest det J in each cell, or at a rule's points; zero where it is within rounding of zero."""
+    """The least and greatest det J in each cell, or at given points; zero where it is within rounding of zero."""
     low, high = np.empty((2, len(block)))
     for sample in block.samples(points.real, quadrature or _test_points(block.shape, block.nodes.shape[1])):
         jacobian = sample.jacobian

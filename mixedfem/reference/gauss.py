@@ -56,6 +56,8 @@ def on_entity(shape: Shape, entity: Entity, n: int, divisions: int = 1) -> tuple
     if len(entity) == 2:
         (u,), weights = _product(n, divisions, 0)
         return shape.on(entity, np.column_stack([u, 0 * u])), weights
-    triangle = len(entity) == 3
-    (u, v), weights = _product(n, divisions, 0, int(triangle))
-    return shape.on(entity, np.column_stack([u * (1 - v * triangle), v])), weights
+    if len(entity) == 3:
+        (u, v), weights = _product(n, divisions, 0, 1)
+        return shape.on(entity, np.column_stack([u * (1 - v), v])), weights
+    (u, v), weights = _product(n, divisions, 0, 0)
+    return shape.on(entity, np.column_stack([u, v])), weights

@@ -62,7 +62,7 @@ class Shape:
         return [index[frozenset(vertices[v] for v in entity)] for entity in self.entities[:n_nodes]]
 
     def describe(self, entity: Entity) -> str:
-        if entity == self.entities[-1]:
+        if entity == self.interior:
             return "the interior"
         centre = ", ".join(f"{c:.3g}" for c in self.vertices[list(entity)].mean(axis=0))
         kind = {1: "vertex", 2: "edge"}.get(len(entity), "face")

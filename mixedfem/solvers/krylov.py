@@ -101,7 +101,8 @@ def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: A
             apply_preconditioned(in_place(np.divide, basis[n - 1], scale, work), basis[n])
             vector = in_place(np.multiply, basis[n], scale)
             hessenberg[:n, n - 1] = orthogonalise(basis[:n], vector)
-            hessenberg[n, n - 1] = norm = np.linalg.norm(vector)
+            norm = np.linalg.norm(vector)
+            hessenberg[n, n - 1] = norm
             if not np.isfinite(norm):
                 return vector.copy(), n
             q, r = np.linalg.qr(hessenberg[: n + 1, :n], mode="complete")

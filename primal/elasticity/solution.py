@@ -73,7 +73,8 @@ class Solution(SystemSolution):
         self._unbalanced = unbalanced
         self._reactions = reactions
         self._recovery = stress
-        self._magnification = factor = magnification or self._visible_magnification()
+        factor = magnification or self._visible_magnification()
+        self._magnification = factor
         self.fields = replace(
             self.fields,
             shown_at=lambda sample: sample.x + factor * displacement(sample),

@@ -36,7 +36,7 @@ def watched(
         history = getattr(error, "history", None)
         if history is not None and len(history.times) > 1:
             kept = [stem.with_name(f"{stem.name}_stopped{suffix}") for suffix in (".csv", ".vtu")]
-            kept[1] = vtu.actual(kept[1], history.final.mesh.communicator)
+            kept[1] = vtu.actual(kept[1], history.final.mesh)
             history.write(kept[0])
             history.final.write(kept[1])
             print(f"The steps up to t = {history.times[-1]:.6g} are kept in {kept[0]} and {kept[1]}", file=sys.stderr)

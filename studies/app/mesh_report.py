@@ -34,7 +34,7 @@ def describe(mesh: mf.Mesh) -> dict[str, Any]:
         "boundaries": {
             name: {
                 "faces": len(faces),
-                "inner_faces": int(np.sum(mesh.topology.sharing[tuple(faces.T)] > 1)),
+                "inner_faces": int(np.sum(mesh.is_inner(faces))),
                 "area": mesh.area(name),
             }
             | ({"nodes": len(mesh.node_sets[name])} if name in mesh.node_sets else {})

@@ -46,38 +46,59 @@ class Offer:
 
 def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
     section = owner.section("output").allow("files")
-    default: list[Any] = [f"{stem}.vtu", f"{stem}.png", *[f"{stem}.csv"] * bool(offer.probes or offer.transient)]
-    default += [{"file": f"{stem}_history.png", "content": "history"}] * offer.transient
-    modes = [{"file": f"{stem}_mode{i}.vtu", "mode": i} for i in range(1, offer.modes + 1)]
-    default = [*modes, {"file": f"{stem}.png", "mode": offer.modes}] if offer.modes_only else default + modes
-    entries = [{"file": entry} if isinstance(entry, str) else entry for entry in section.get("files", list, default)]
+    given = section.get("files", list, _default_files(stem, offer))
+    entries = [{"file": entry} if isinstance(entry, str) else entry for entry in given]
     outputs = [_output(Section(entry, f"{section.place}.files[{i}]"), offer) for i, entry in enumerate(entries, 1)]
     if sum(output.content == "series" for output in outputs) > 1:
         raise mf.InputError(f"{section.place}.files: one time series (.pvd) is enough")
     return outputs
 
 
+def _default_files(stem: str, offer: Offer) -> list[Any]:
+    modes = [{"file": f"{stem}_mode{number}.vtu", "mode": number} for number in range(1, offer.modes + 1)]
+    if offer.modes_only:
+        return [*modes, {"file": f"{stem}.png", "mode": offer.modes}]
+    files: list[Any] = [f"{stem}.vtu", f"{stem}.png"]
+    if offer.probes or offer.transient:
+        files.append(f"{stem}.csv")
+    if offer.transient:
+        files.append({"file": f"{stem}_history.png", "content": "history"})
+    return files + modes
+
+
+def _contents(entry: Section, suffix: str, offer: Offer, mode: int) -> list[str]:
+    """What a file may hold, the default first. Keys that are not for its kind are refused."""
+    history = ["history"] if offer.transient and not mode else []
+    probes = ["probes"] if offer.probes else []
+    common = ["file", "mode"] if offer.modes else ["file"]
+    if suffix in PICTURES:
+        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
+        return ["fields", *history]
+    if suffix == ".csv" and "line" in entry:
+        entry.allow(*common, "line", "samples")
+        return ["line"]
+    if suffix == ".csv":
+        entry.allow(*common, "content", "line")
+        return [*history, *probes, "fields"]
+    if suffix == ".pvd":
+        entry.allow("file", "every")
+        return ["series"]
+    entry.allow(*common)
+    return ["fields"]
+
+
 def _output(entry: Section, offer: Offer) -> Output:
     name = entry.get("file", str).replace("\\", "/")
     suffix = Path(name).suffix.lower()
     mode = entry.get("mode", int, 0)
-    histories = ["history"] * (offer.transient and not mode)
-    common = ["file", *["mode"] * bool(offer.modes)]
-    if suffix in PICTURES:
-        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
-        contents = ["fields", *histories]
-    elif suffix == ".csv":
-        entry.allow(*common, *(("line", "samples") if "line" in entry else ("content", "line")))
-        contents = ["line"] if "line" in entry else [*histories, *["probes"] * bool(offer.probes), "fields"]
-    else:
-        entry.allow(*(("file", "every") if suffix == ".pvd" else common))
-        contents = ["series" if suffix == ".pvd" else "fields"]
+    contents = _contents(entry, suffix, offer, mode)
     content = entry.get("content", str, contents[0]).lower()
     every = entry.get("every", int, 1)
     if content == "history":
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
-    options |= {"view": entry.point("view", 2)} if "view" in entry else {}
+    if "view" in entry:
+        options["view"] = entry.point("view", 2)
     with entry.at():
         if suffix not in (*FORMATS, ".pvd"):
             raise unknown("output format", suffix, (*FORMATS, ".pvd"))
@@ -88,7 +109,7 @@ def _output(entry: Section, offer: Offer) -> Output:
         if content == "series" and not offer.transient:
             raise mf.InputError("a time series needs a [time] table")
         if ("mode" in entry or offer.modes_only) and not 1 <= mode <= offer.modes:
-            free = ", since the body is free to move and has no state of rest" * offer.modes_only
+            free = ", since the body is free to move and has no state of rest" if offer.modes_only else ""
             raise mf.InputError(f"mode must be from 1 to {offer.modes}{free}")
         _check_view(options, offer, sampled=content == "line")
     return Output(name, content, options, every, mode)
@@ -135,7 +156,10 @@ class Outcome:
         fields = self.result.fields
         options = output.options
         if self.history is not None and output.content == "history":
-            self.history.plot(path=path, **options) if options else self.history.write(path)
+            if options:
+                self.history.plot(path=path, **options)
+            else:
+                self.history.write(path)
         elif output.content == "probes":
             names, values = tables.columns(fields, np.array(list(self.probes.values())))
             rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]
@@ -153,8 +177,9 @@ class Outcome:
 
 def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
     """No earlier result is replaced until every new one is whole."""
-    team = outcomes[0].result.fields.mesh.communicator
-    paths = [vtu.actual(out / output.name, team) for outcome in outcomes for output in outcome.outputs]
+    mesh = outcomes[0].result.mesh
+    communicator = mesh.communicator
+    paths = [vtu.actual(out / output.name, mesh) for outcome in outcomes for output in outcome.outputs]
     wanted = [(outcome, output) for outcome in outcomes for output in outcome.outputs if output.content != "series"]
     if not wanted:
         return paths
@@ -165,12 +190,12 @@ def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
             path.replace(out / path.relative_to(staging))
 
     try:
-        staging = Path(team.once(lambda: tempfile.mkdtemp(dir=out, prefix=".partial")))
+        staging = Path(communicator.once(lambda: tempfile.mkdtemp(dir=out, prefix=".partial")))
         try:
-            with team.together("writing the outputs"):
+            with communicator.together("writing the outputs"):
                 for outcome, output in wanted:
                     outcome.write(output, staging / output.name)
-                team.once(put_in_place)
+                communicator.once(put_in_place)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     except OSError as error:

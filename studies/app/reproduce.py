@@ -33,7 +33,7 @@ def command(out: Path, size: str, *, as_json: bool) -> int:
     done: list[tuple[str, Report]] = []
     for number, name in enumerate(STUDIES, 1):
         study = importlib.import_module(f"studies.{name}")
-        report = Report(name, out / name, size, True)
+        report = Report(name, out / name, size, silent=True)
         start = time.time()
         try:
             report.conduct(study.main)

@@ -61,7 +61,8 @@ class Section:
     def allow(self, *keys: str) -> "Section":
         for key in self._content:
             if key not in keys:
-                raise mf.InputError(f"{self.place}: " * bool(self.place) + str(unknown("key", key, keys)))
+                error = unknown("key", key, keys)
+                raise mf.InputError(f"{self.place}: {error}") if self.place else error
         return self
 
     def get(self, key: str, kind: type = object, default: Any = _REQUIRED) -> Any:
@@ -126,8 +127,14 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
-        outside_quotes = _ODD_BLANK.sub(lambda match: match["quoted"] or " " * bool(match["blank"]), text)
-        return tomllib.loads(outside_quotes)
+        return tomllib.loads(_ODD_BLANK.sub(_plain, text))
+
+
+def _plain(match: re.Match[str]) -> str:
+    """Text in quotes stays, an odd blank becomes a plain one, and one of no width goes."""
+    if match["quoted"]:
+        return match["quoted"]
+    return " " if match["blank"] else ""
 
 
 def _hint(text: str, error: str) -> str:

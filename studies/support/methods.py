@@ -10,10 +10,12 @@ from primal.elements import ELEMENTS
 
 
 def is_primal(element: str | None) -> bool:
-    for name in element.split("+") if element is not None else []:
+    if element is None:
+        return False
+    for name in element.split("+"):
         if name.strip().upper() not in (*PAIRS, *ELEMENTS):
             raise unknown("element", name, (*PAIRS, *ELEMENTS))
-    return element is not None and "/" not in element
+    return "/" not in element
 
 
 def assemble(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.System:

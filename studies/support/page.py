@@ -21,14 +21,17 @@ summary { cursor: pointer; margin: .6rem 0 } .failed { color: #b00; font-weight:
 
 def _table(table: Table, folded: bool) -> str:
     columns = columns_of(table.rows)
-    kinds = [' class="text"' * any(isinstance(row.get(column), str) for row in table.rows) for column in columns]
+    is_text = [any(isinstance(row.get(column), str) for row in table.rows) for column in columns]
+    starts = [' class="text"' if text else "" for text in is_text]
+    state = "" if folded else " open"
 
     def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True)) + "</tr>"
+        tagged = (f"<{tag}{start}>{escape(cell)}</{tag}>" for start, cell in zip(starts, cells, strict=True))
+        return f"<tr>{''.join(tagged)}</tr>"
 
     body = "\n".join(line("td", [shown(row.get(column), table.digits) for column in columns]) for row in table.rows)
     return (
-        f"<details{' open' * (not folded)}><summary>{escape(table.caption)}</summary><div class='wide'><table>"
+        f"<details{state}><summary>{escape(table.caption)}</summary><div class='wide'><table>"
         f"<thead>{line('th', columns)}</thead><tbody>{body}</tbody></table></div></details>"
     )
 

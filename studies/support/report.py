@@ -1,6 +1,7 @@
 """What a study hands back: notes, tables, figures and checks. And the command line that every study has."""
 
 import argparse
+import math
 import sys
 import textwrap
 import warnings
@@ -66,7 +67,9 @@ class Report:
         return self.size == "quick"
 
     def choose(self, *, quick: Item, default: Item, full: Item | None = None) -> Item:
-        return quick if self.quick else full if self.size == "full" and full is not None else default
+        if self.quick:
+            return quick
+        return full if self.size == "full" and full is not None else default
 
     def progress(self, items: Iterable[Item], label: str) -> Iterator[Item]:
         calm = 0.2 if sys.stderr.isatty() else 5
@@ -165,7 +168,9 @@ class Report:
 
 
 def size_of(options: argparse.Namespace) -> str:
-    return "quick" if options.quick else "full" if options.full else "default"
+    if options.quick:
+        return "quick"
+    return "full" if options.full else "default"
 
 
 def run(name: str, study: Callable[[Report], None], arguments: Sequence[str] | None = None) -> int:
@@ -194,8 +199,8 @@ def series(rows: Iterable[Row], label: str, x: str, y: str, **only: Any) -> Mapp
 
 def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]], log: str = "xy") -> Figure:
     """A panel for each (x column, y column, the rows to take), with a curve for each value in `label`."""
-    across = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
-    down = -(-len(panels) // across)
+    across = 2 if len(panels) == 4 else min(len(panels), 3)
+    down = math.ceil(len(panels) / across)
     figure = figures.new_figure(max(7, 1.2 + 4.5 * across), 4.1 * down)
     drawn = [series(rows, label, x, y, **only) for x, y, only in panels]
     labels = list(dict.fromkeys(name for curves in drawn for name in curves))

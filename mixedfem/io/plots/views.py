@@ -57,13 +57,13 @@ def _vector(fields: Fields) -> Quantity:
 def _lattice(shape: Shape, side: int, n: int) -> Quadrature:
     face = shape.faces[side]
     u, v = np.mgrid[0 : 1 : (n + 1) * 1j, 0 : 1 : (n + 1) * 1j].reshape(2, -1)
-    return Quadrature(shape.on(face, np.column_stack([u * (1 - v * (len(face) == 3)), v])), side=side)
+    return Quadrature(shape.on(face, np.column_stack([u * (1 - v) if len(face) == 3 else u, v])), side=side)
 
 
 def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, float], *, arrows: bool = False) -> None:
     """The outer faces, each cut into facets. `view` is (elevation, azimuth)."""
     mesh = fields.mesh
-    (quantity, label) = fields.scalar(name)
+    quantity, label = fields.scalar(name)
     outer = mesh.topology.outer_faces
     n = int(np.clip(np.sqrt(_FACETS / len(outer)), 1, 24))
     samples = list(mesh.face_samples(lambda block, side: _lattice(block.shape, side, n), outer, fields.parts))

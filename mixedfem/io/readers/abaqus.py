@@ -13,7 +13,7 @@ from mixedfem.io.readers import frames
 from mixedfem.io.readers.instances import THEIR_NODES, THEMSELVES, Elements, Group, Members, Scope, flattened
 from mixedfem.io.readers.keywords import Keyword, fields, keywords, reals_by_line, whole_rows
 from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData
-from mixedfem.io.readers.source import Passage, TextStream, plain_name
+from mixedfem.io.readers.source import Passage, TextStream, not_whole, plain_name
 
 Item = TypeVar("Item", Scope, Group)
 
@@ -84,7 +84,8 @@ def _key(name: str) -> str:
 
 class _Deck:
     def __init__(self) -> None:
-        self.scope = self.model = Scope("")
+        self.model = Scope("")
+        self.scope = self.model
         self.parts: dict[str, Scope] = {}
         self.instances: dict[str, Scope] = {}
         self.opening: Keyword | None = None
@@ -140,8 +141,9 @@ class _Deck:
             raise keyword.line.fault(str(unknown("coordinate system", system, "RCS")))
         for passage in keyword.passages():
             rows = reals_by_line(passage, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates", surplus=True)
-            for wrong in rows[(rows[:, 0] != np.rint(rows[:, 0])) | (np.abs(rows[:, 0]) > 2**53), 0][:1]:
-                raise keyword.line.fault(f"in this block, {wrong:g} is not a node number")
+            wrong = rows[not_whole(rows[:, 0]), 0]
+            if len(wrong):
+                raise keyword.line.fault(f"in this block, {wrong[0]:g} is not a node number")
             numbers = rows[:, 0].astype(np.int64)
             points = rows[:, 1:]
             if system != "R":
@@ -158,15 +160,17 @@ class _Deck:
             raise keyword.line.fault(f"elements of type {kind} are not read")
         for passage in keyword.passages():
             if match := solid or sheet:
+                dimension = 3 if solid else 2
                 rows = whole_rows(
                     passage, 1 + int(match[1]), f"the number of a {kind} element and its {match[1]} nodes"
                 )
             else:
-                rows = np.array(re.findall(rb"^[ \t]*(\d{1,15})\b", re.sub(rb",\s+", b",", passage.text), re.MULTILINE))
-                rows = rows.astype(np.int64).reshape(-1, 1)
+                dimension = 0
+                one_to_a_line = re.sub(rb",\s+", b",", passage.text)
+                numbers = re.findall(rb"^[ \t]*(\d{1,15})\b", one_to_a_line, re.MULTILINE)
+                rows = np.array(numbers).astype(np.int64).reshape(-1, 1)
                 if not (kind in ("T3D2", "T3D3") and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
                     self.skipped.add(kind)
-            dimension = 3 if solid else 2 if sheet else 0
             self.scope.elements.append(Elements(dimension, rows[:, 0], rows[:, 1:], keyword.line))
             if "ELSET" in keyword.options:
                 self._group("ELSET", keyword).add(Members(self.scope, rows[:, 0], keyword.line))

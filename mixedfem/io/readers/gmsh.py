@@ -101,15 +101,23 @@ class _File:
             if self.binary
             else TextStream(self._passage(start, end))
         )
-        if section == "Nodes":
-            self._read_old_nodes(stream, count) if self.old else self._read_nodes(stream)
+        if section == "Nodes" and self.old:
+            self._read_old_nodes(stream, count)
+        elif section == "Nodes":
+            self._read_nodes(stream)
         elif section == "ParametricNodes":
             self._read_parametric_nodes(stream, count)
+        elif section == "Elements" and self.old:
+            self._read_old_elements(stream, count)
         elif section == "Elements":
-            self._read_old_elements(stream, count) if self.old else self._read_elements(stream)
+            self._read_elements(stream)
         else:
             self._read_entities(stream, partitioned=section != "Entities")
-        if (stream.position > end or text[stream.position : end].strip()) if self.binary else len(stream.peek("f8")):
+        if self.binary:
+            ends_elsewhere = stream.position > end or bool(text[stream.position : end].strip())
+        else:
+            ends_elsewhere = len(stream.peek("f8")) > 0
+        if ends_elsewhere:
             raise stream.fault(f"${section} does not end where its counts say that it should")
 
     def _count(self, stream: Stream) -> int:
@@ -142,18 +150,19 @@ class _File:
         n_blocks = self._count(stream)
         stream.take(3, self.size)
         for _ in range(n_blocks):
-            (dimension, _, parametric) = stream.take(3, "i4").tolist()
+            dimension, _, parametric = stream.take(3, "i4").tolist()
             count = self._count(stream)
             if dimension not in range(4):
                 raise stream.fault(f"a block of nodes has the dimension {dimension}")
             tags = stream.take(count, self.size)
-            self.nodes.append((tags, stream.rows(count, 3 + dimension * bool(parametric), "f8")[:, :3]))
+            width = 3 + dimension if parametric else 3
+            self.nodes.append((tags, stream.rows(count, width, "f8")[:, :3]))
 
     def _read_elements(self, stream: Stream) -> None:
         n_blocks = self._count(stream)
         stream.take(3, self.size)
         for _ in range(n_blocks):
-            (_, entity, kind) = stream.take(3, "i4").tolist()
+            _, entity, kind = stream.take(3, "i4").tolist()
             count = self._count(stream)
             dimension, n = _type(kind, stream)
             rows = stream.rows(count, 1 + n, self.size)
@@ -189,7 +198,7 @@ class _File:
             dimension, n = _type(kind, stream)
             if n_tags < 0 or n_rows < 1:
                 raise stream.fault("an element's header is corrupt")
-            width = self.binary + n_tags + n
+            width = 1 + n_tags + n if self.binary else n_tags + n
             if n_rows == 1:  # then take the whole run of like rows at once
                 stream.position = start
                 width = 3 + width
@@ -218,9 +227,12 @@ class _File:
                 members = _add_once(data, nodes, rows[:, 0], rows[:, -1])
                 named = data.regions
             for tag, chosen in grouped(tags):
-                name = f"{('surface', 'volume')[dimension - 2]} {tag}" if by_entity else str(tag)
+                if by_entity:
+                    name = f"surface {tag}" if dimension == 2 else f"volume {tag}"
+                else:
+                    name = self.names.get((dimension, tag), str(tag))
                 if tag:
-                    named[name if by_entity else self.names.get((dimension, tag), name)].append(members[chosen])
+                    named[name].append(members[chosen])
         return data
 
 

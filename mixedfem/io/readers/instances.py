@@ -80,7 +80,8 @@ class _Placed:
 
     def __init__(self, scope: Scope, data: MeshData, first_point: int, path: Path) -> None:
         def fault(message: str) -> InputError:
-            return InputError(f"{path}{f', instance {scope.name!r}' if scope.name else ''}: {message}")
+            place = f"{path}, instance {scope.name!r}" if scope.name else path
+            return InputError(f"{place}: {message}")
 
         numbers = joined(numbers for numbers, _ in scope.nodes)
         self.points = np.vstack([np.empty((0, 3)), *(points for _, points in scope.nodes)])
@@ -136,7 +137,8 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
     data = MeshData()
     placed = {}
     n_points = 0
-    require_memory(100.0 * sum(b.nodes.size for s in scopes for b in s.elements), f"{path}: the mesh", InputError)
+    nodes_of_cells = sum(block.nodes.size for scope in scopes for block in scope.elements)
+    require_memory(100.0 * nodes_of_cells, f"{path}: the mesh", InputError)
     for scope in scopes:
         placed[scope] = _Placed(scope, data, n_points, path)
         n_points += len(placed[scope].points)
@@ -144,26 +146,35 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
             data.regions[scope.name] += placed[scope].cells.values()
     data.points = np.vstack([placed[scope].points for scope in scopes])
     topology = Topology(data.blocks)
-    spellings = dict[str, str]()
     surfaces_of_nodes: defaultdict[str, list[Array]] = defaultdict(list)
-    for scope in scopes:
-        for kind, groups in scope.groups.items():
-            for key, group in groups.items():
-                names = [f"{scope.name}.{group.name}"] * (scope is not model)
-                names += [spellings.setdefault(key, group.name)] * (scope is model or key not in model.groups[kind])
-                for members in group.members if not (kind == "ELSET" and _BEHIND_A_SURFACE.fullmatch(key)) else ():
-                    if members.scope not in placed:
-                        raise members.place.fault(f"part {members.scope.name!r} has no instance")
-                    for named, found in _resolved(kind, members, placed[members.scope], data, topology):
-                        if kind == "SURFACE" and named is data.node_sets:
-                            named = surfaces_of_nodes
-                        for name in names:
-                            named[name].append(found)
+    for kind, group, names in _named_groups(model, scopes):
+        for members in group.members:
+            if members.scope not in placed:
+                raise members.place.fault(f"part {members.scope.name!r} has no instance")
+            for named, found in _resolved(kind, members, placed[members.scope], data, topology):
+                if kind == "SURFACE" and named is data.node_sets:
+                    named = surfaces_of_nodes
+                for name in names:
+                    named[name].append(found)
     for name, nodes in surfaces_of_nodes.items():  # a surface and a set of nodes may have one name, and differ
         if name in data.node_sets and len(np.setxor1d(joined(nodes), joined(data.node_sets[name]))):
             data.node_sets[f"{name}.nodes"] = data.node_sets[name]
         data.node_sets[name] = nodes
     return data
+
+
+def _named_groups(model: Scope, scopes: Sequence[Scope]) -> Iterator[tuple[str, Group, list[str]]]:
+    """(its kind, a group, the names that it goes by in the mesh)."""
+    spellings: dict[str, str] = {}
+    for scope in scopes:
+        for kind, groups in scope.groups.items():
+            for key, group in groups.items():
+                short_name = spellings.setdefault(key, group.name)
+                names = [] if scope is model else [f"{scope.name}.{group.name}"]
+                if scope is model or key not in model.groups[kind]:
+                    names.append(short_name)
+                if not (kind == "ELSET" and _BEHIND_A_SURFACE.fullmatch(key)):
+                    yield kind, group, names
 
 
 def _resolved(

@@ -70,13 +70,13 @@ class Numbering:
         if isinstance(numbers, range):
             within = slice(*np.searchsorted(self._sorted, [numbers.start, numbers.stop]))
             return np.asarray(self._order[within][(self._sorted[within] - numbers.start) % numbers.step == 0])
-        rank, defined = self._ranks(numbers)
+        place, defined = self._places(numbers)
         if not defined.all():
             raise fault(f"{self._what} {numbers[~defined][0]} is used but not defined")
-        return np.asarray(self._order[rank])
+        return np.asarray(self._order[place])
 
     def has(self, numbers: Array) -> Array:
-        return self._ranks(numbers)[1]
+        return self._places(numbers)[1]
 
     def of_cells(self, nodes: Array, fault: Callable[[str], InputError]) -> Array:
         """For the nodes of solid cells, in which a 0 after the vertices is a node that is left out."""
@@ -87,12 +87,12 @@ class Numbering:
         positions[given] = self(nodes[given], fault)
         return positions
 
-    def _ranks(self, numbers: Array) -> tuple[Array, Array]:
+    def _places(self, numbers: Array) -> tuple[Array, Array]:
         """Where each number would be among the sorted ones, and whether it is there."""
         if not len(self._sorted):
             return numbers, np.zeros(numbers.shape, dtype=bool)
-        rank = numbers - self._sorted[0] if self._gapless else np.searchsorted(self._sorted, numbers)
-        return rank, self._sorted.take(rank, mode="clip") == numbers
+        place = numbers - self._sorted[0] if self._gapless else np.searchsorted(self._sorted, numbers)
+        return place, self._sorted.take(place, mode="clip") == numbers
 
 
 class UncheckedMesh(Mesh):

@@ -35,8 +35,9 @@ def data_of(mesh: Any) -> MeshData:
         for name, parts in sets.items():
             if parts[i] is not None and len(parts[i]):
                 named[name].append(members[indices(parts[i], len(members), f"cell set {name!r}", "cell")])
-        for tag, chosen in () if numbers is None else grouped(numbers[rows]):
-            named[names.get((dimension, tag), str(tag))].append(members[chosen])
+        if numbers is not None:
+            for tag, chosen in grouped(numbers[rows]):
+                named[names.get((dimension, tag), str(tag))].append(members[chosen])
     for name, nodes in getattr(mesh, "point_sets", {}).items():
         data.node_sets[name].append(indices(nodes, len(data.points), f"point set {name!r}", "point"))
     return data

@@ -38,7 +38,7 @@ def filled(points: Array, blocks: Sequence[Block]) -> tuple[Array, Sequence[Bloc
         _middles(block)[:] = np.where(_middles(block) == LEFT_OUT, node_on_edge[edges], _middles(block))
 
     for block, _ in quadratic:  # nodes on faces and inside go where the edges put them
-        n = NODE_COUNTS[block.shape][1]
+        n = NODE_COUNTS[block.shape].serendipity
         cell, node = np.nonzero(block.nodes == LEFT_OUT)
         weights = lagrange(block.shape, n).values(block.shape.centres[node])
         block.nodes[cell, node] = len(points) + np.arange(len(cell))

@@ -107,7 +107,7 @@ class Passage:
             line += before.text.count(b"\n")
             yield before, Passage(self.path, match[0], line)
             start = match.end()
-            line = line + match[0].count(b"\n")
+            line += match[0].count(b"\n")
         yield Passage(self.path, self.text[start:], line), None
 
 
@@ -167,6 +167,11 @@ class Stream:
         return self.take(n * width, kind).reshape(n, width)
 
 
+def not_whole(values: Array) -> Array:
+    """The positions of those that are not whole numbers, or are too large to be exact."""
+    return np.flatnonzero((values != np.rint(values)) | (np.abs(values) > 2**53))
+
+
 def _numbers_in(text: bytes) -> Array:
     """A NaN if there is anything else."""
     try:
@@ -184,7 +189,8 @@ class TextStream(Stream):
         self._text = passage.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
         self.values = _numbers_in(self._text)
         if commas and not np.isfinite(self.values).all():
-            self._passage = passage = replace(passage, text=_SHORT_EXPONENT.sub(b"e", passage.text))
+            passage = replace(passage, text=_SHORT_EXPONENT.sub(b"e", passage.text))
+            self._passage = passage
             self._text = passage.text.translate(_SEPARATORS)
             self.values = _numbers_in(self._text)
         if not np.isfinite(self.values).all():
@@ -216,9 +222,10 @@ class TextStream(Stream):
         self.position += len(values)
 
     def require_whole(self, values: Array, stride: int = 1) -> None:
-        for wrong in np.flatnonzero((values != np.rint(values)) | (np.abs(values) > 2**53))[:1]:
-            self.position += int(wrong) * stride
-            raise self.fault(f"expected a whole number of at most 15 digits, not {values[wrong]:g}")
+        wrong = not_whole(values)
+        if len(wrong):
+            self.position += int(wrong[0]) * stride
+            raise self.fault(f"expected a whole number of at most 15 digits, not {values[wrong[0]]:g}")
 
 
 class BinaryStream(Stream):

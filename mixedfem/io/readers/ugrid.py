@@ -20,7 +20,8 @@ _FLAVOUR = re.compile(r"\.(l?)([br])([48])(l?)\.ugrid$", re.IGNORECASE)
 
 def read(path: Path) -> MeshData:
     stream, whole, real = _opened(path)
-    n_nodes, n_triangles, n_quadrilaterals, *n_solids = counts = stream.take(7, whole).tolist()
+    counts = stream.take(7, whole).tolist()
+    n_nodes, n_triangles, n_quadrilaterals, *n_solids = counts
     if min(counts) < 0:
         raise stream.fault(f"the header has a negative count: {counts}")
     data = MeshData(stream.rows(n_nodes, 3, real))

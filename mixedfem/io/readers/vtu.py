@@ -115,8 +115,9 @@ def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tupl
             dimension = 3
             named = data.regions
             members = data.add_cells(nodes, rows)
-        for tag, chosen in () if groups is None else grouped(groups[rows]):
-            named[names.get((dimension, tag), str(tag))].append(members[chosen])
+        if groups is not None:
+            for tag, chosen in grouped(groups[rows]):
+                named[names.get((dimension, tag), str(tag))].append(members[chosen])
 
 
 def _columns(kind: int, width: int, version: str) -> Array:
