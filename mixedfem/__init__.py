@@ -3,8 +3,8 @@
 The names in `__all__` are the public interface. The submodules serve the project's other packages, and may change.
 """
 
+from mixedfem import forms
 from mixedfem.errors import InputError, SolveError
-from mixedfem.fem import forms
 from mixedfem.fem.terms import Term
 from mixedfem.heat.conditions import Convection, Flux, Radiation, Temperature
 from mixedfem.heat.materials import Material

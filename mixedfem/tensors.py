@@ -72,20 +72,7 @@ def first_not_symmetric_positive_definite(matrices: Array) -> tuple[str, int] | 
 
 
 def times(coefficient: Array, vector: Array) -> Array:
-    """A conductivity or the like, applied to a vector.
-
-    Parameters
-    ----------
-    coefficient : array
-        A number at each point, or a 3 × 3 tensor, such as `cell.k`.
-    vector : array
-        With its components along the first axis.
-
-    Returns
-    -------
-    array
-        A vector, in the product of their units.
-    """
+    """A number or a tensor at each point, applied to a vector."""
     return einsum("ij...,j...->i...", coefficient, vector) if is_tensor(coefficient) else coefficient * vector
 
 

@@ -44,7 +44,7 @@ class PrimalSolution(Solution):
         PrimalSolution
         """
         system = cast(PrimalSystem, self.state.system)
-        return type(self)(self.state, self.statistics, self._storing, system.flux_field(self.state, flux))
+        return type(self)(self.state, self.statistics, self._flows, system.flux_field(self.state, flux))
 
 
 class PrimalSystem(System):

@@ -198,4 +198,5 @@ def test_a_wrong_jacobian_would_be_noticed():
         def jacobian(self, P, dT, cell):
             return super().jacobian(P, dT, cell) / 2
 
-    assert consistency.jacobian_error(Halved(2, 37), heat_state("H20"), "T") == pytest.approx(0.5)
+    found, predicted = consistency.changes(Halved(2, 37), heat_state("H20"), "T")
+    assert found.any() and predicted == pytest.approx(found / 2, abs=1e-6 * np.abs(found).max())

@@ -10,7 +10,7 @@ import primal
 import transient
 from examples import perfusion
 from examples.perfusion import Perfusion, tissue
-from mixedfem.fem.forms import dot, grad, jump
+from mixedfem.forms import average, div, dot, grad, jump, times
 from tests.models import assemble
 
 ELEMENTS = ["HC8/27", "HC20/39", "H8", "H20"]
@@ -53,8 +53,8 @@ def test_the_walk_through_shows_that_very_term():
     assert len(source.splitlines()) < 40
 
 
-def term(residual, jacobian, **attributes):
-    methods = {"residual": staticmethod(residual), "jacobian": staticmethod(jacobian)}
+def term(residual, jacobian=None, **attributes):
+    methods = {"residual": staticmethod(residual)} | ({"jacobian": staticmethod(jacobian)} if jacobian else {})
     return type("Mine", (mf.Term,), methods | attributes | {"__module__": __name__})()
 
 
@@ -100,10 +100,10 @@ def test_a_term_between_cells():
     """Two cells with a kink T between ends at 0: 4 T from conduction and 16 T from the penalty, against 1/2."""
 
     def form(P, T, face):
-        return dot(jump(grad(P)), face.normal) * dot(jump(grad(T)), face.normal)
+        return jump(dot(-2 * grad(P), face.normal)) * jump(-face.k * grad(T)[0] / 2) * face.normal[0]
 
     penalty = term(lambda P, face: form(P, face.T, face), form, between_cells=True, linear=True)
-    source = term(lambda P, cell: -P, lambda P, dT, cell: 0 * P * dT)
+    source = term(lambda P, cell: -P)
     problem = bar(penalty, source, cells=2, xmin=mf.Temperature(0), xmax=mf.Temperature(0))
     assert primal.solve(problem).temperature((0.5, 0, 0)) == pytest.approx(1 / 40)
 
@@ -123,9 +123,20 @@ def sink(P, dT, cell):
         (term(lambda P, cell: 2 * P * cell.T, sink, linear=True), "linear = True, but"),
         (term(lambda P, cell: P * cell.T**2, lambda P, dT, cell: 2 * P * cell.T * dT, linear=True), "linear = True"),
         (term(lambda P, cell: P * cell.T, sink, region="nowhere"), "nowhere"),
+        (term(lambda P, cell: P * cell.T, lambda P, dT, cell: 1e12 * P * dT), "so much larger"),
+        (term(lambda V, cell: dot(V, cell.q), lambda V, dT, cell: V[0] * dT, test="q"), "so much larger"),
+        (term(lambda P, cell: P * average(grad(cell.T))), "which has two sides"),
+        (term(lambda P, face: average(P) * average(face.x)[0], between_cells=True), "which has two sides"),
+        (term(lambda P, face: P * face.T, between_cells=True), "by jump or average"),
+        (term(lambda P, cell: P * cell.normal[0]), "has a normal"),
+        (term(lambda P, cell: P * div(cell.T)), "not a scalar"),
+        (term(lambda P, cell: P * np.linalg.norm(cell.x)), "axis=0"),
+        (term(lambda P, cell: P, boundaries="xmax"), "its one boundary"),
+        (term(lambda P, cell: P, boundary="xmin"), "shares faces"),
         (Perfusion, "made from a subclass of Term"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*its jacobian is not")
 def test_slips_are_refused(slip, message):
     with pytest.raises(mf.InputError, match=message):
         mf.solve(bar(slip))
@@ -143,3 +154,31 @@ def test_a_wrong_jacobian_is_told_of():
     with pytest.warns(UserWarning, match="its jacobian is not the derivative"):
         solution = primal.solve(bar(term(lambda P, cell: 1.1 * P * cell.T, sink)), "H20")
     assert solution.temperature((1, 0, 0)) == pytest.approx(1 / np.cosh(1.1**0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("k", [2.0, (2, 5, 7), np.diag([2.0, 5, 7]), [[2, 0, 0], [0, 5, 1], [0, 1, 7]]])
+def test_constants_in_forms(k):
+    def form(P, T, cell):
+        return dot(grad(P), times(k, grad(T))) + P * dot((0, 0 * cell.x[1], 0), grad(T))
+
+    conduction = term(lambda P, cell: form(P, cell.T, cell), form, linear=True)
+    faces = dict.fromkeys(("xmin", "xmax"), mf.Temperature("1 - x"))
+    assert primal.solve(bar(conduction, **faces)).heat_in("xmin") == pytest.approx(1 + 2)
+
+
+@pytest.mark.parametrize("element", ["HC8/27", "H8"])
+def test_a_solution_stays_as_it_is_when_its_term_changes(element):
+    problem = tissue()
+    kept = assemble(problem, element).solve()
+    problem.terms[0].w *= 4
+    kept = kept.recovered("averaged") if element == "H8" else kept
+    lost = 17 * 0.5 / DEPTH * np.tanh(0.05 / DEPTH) * 1e-4
+    assert [-kept.heat_in("xmin"), kept.heat_generated()] == pytest.approx([lost, lost], rel=2e-3)
+
+
+def test_the_moving_edge_of_a_term_is_told_of():
+    def heated(w):
+        return primal.assemble(bar(term(lambda P, cell: -P * w * np.where(cell.x[0] < w, 1, 0)), cells=40))
+
+    with pytest.warns(UserWarning, match="seems to move the sharp edge"):
+        mf.sensitivities(heated, {"w": 0.4}, lambda solution: solution.heat_in("xmin"))

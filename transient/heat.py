@@ -13,6 +13,7 @@ from mixedfem.errors import count, located, positive
 from mixedfem.fem.space import Field
 from mixedfem.heat import checks, solving
 from mixedfem.heat.conditions import require_physical
+from mixedfem.heat.flows import HeatFlows
 from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
@@ -161,7 +162,7 @@ def _record(step: Step, history: History, solver: Solver, flux: str | None) -> N
     parts = []
     for weight, instant in step.instants:
         statistics = solver.statistics(system, instant.newton_steps)
-        solution = system.solution_type(instant.state, statistics, stored / step.length)
+        solution = system.solution_type(instant.state, statistics, HeatFlows(instant.state, stored / step.length))
         if instant is step.end:
             solution = _recovered(solution, flux)
         parts.append((weight * step.length, solution))

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from mixedfem.errors import InputError
-from mixedfem.fem.forms import Cell, Function, Sides
+from mixedfem.fem.forms import Cell, FacePair, Function, Sides
 from mixedfem.fem.space import Space
 from mixedfem.mesh.geometry import Sample
 from mixedfem.tensors import Array, einsum, scatter_add
 
 Form = Callable[..., Array]
-Domain = Iterable[Cell | Sides]
+Domain = Iterable[Cell | FacePair]
 """Cells or faces; or pairs of faces, whose points are the same on both sides."""
 
 _SLOTS = 4
@@ -57,8 +57,8 @@ def integrals(integrand: Array, cell: Cell) -> Array:
     return np.asarray(np.sum(np.reshape(integrand * measure, measure.shape), axis=1))
 
 
-def _samples(cell: Cell | Sides) -> list[Sample]:
-    return [side.sample for side in cell] if isinstance(cell, Sides) else [cell.sample]
+def _samples(cell: Cell | FacePair) -> list[Sample]:
+    return [cell.first.sample, cell.second.sample] if isinstance(cell, FacePair) else [cell.sample]
 
 
 @cache
@@ -78,6 +78,8 @@ def _unit_function(components: int, sides: int, is_trial: bool) -> Function | Si
 
 def _checked(integrand: Any, test_parts: int, trial_parts: int) -> Array:
     """As (test parts, slots, trial parts, slots, cells, points). A linear form has one of each trial axis."""
+    if isinstance(integrand, Sides):
+        raise InputError("a form between cells must make one value of the two sides, by jump or average")
     integrand = np.asarray(integrand)
     if integrand.shape[:-2] != (_SLOTS * test_parts, _SLOTS * trial_parts or 1):
         arguments = "its test function and to its trial function" if trial_parts else "its test function"

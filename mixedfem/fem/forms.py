@@ -10,19 +10,22 @@ form just multiplies and adds. It must be linear in its test function, and in it
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from mixedfem import tensors
 from mixedfem.errors import InputError, located
 from mixedfem.fem.space import Field
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array, einsum, times
+from mixedfem.tensors import Array, einsum
 from mixedfem.values import Value
 
-__all__ = ["average", "div", "dot", "grad", "jump", "times"]
+Integrand: TypeAlias = Any
+"""What a form returns: an array, with a number for each point and each value of its arguments."""
 
 
 class Function(np.ndarray[Any, Any]):
@@ -44,15 +47,58 @@ ONE = Function.of(np.ones((1, 1, 1, 1)), lambda: np.zeros((3, 1, 1, 1, 1)))
 """As a test function, it turns a residual into its total."""
 
 
-class Sides(NamedTuple):
-    """A function, or a cell, on each side of a face. The first side's normal points to the second."""
+class Sides:
+    """Something on each side of a face. Arithmetic goes side by side, until `jump` or `average` makes one of them."""
 
-    first: Any
-    second: Any
+    __array_ufunc__ = None  # so that an array on the left leaves the operation to us
+
+    def __init__(self, first: Any, second: Any) -> None:
+        self.first = first
+        self.second = second
+
+    def __add__(self, other: Any) -> Sides:
+        return side_by_side(operator.add, self, other)
+
+    def __sub__(self, other: Any) -> Sides:
+        return side_by_side(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> Sides:
+        return side_by_side(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> Sides:
+        return side_by_side(operator.mul, self, other)
+
+    def __truediv__(self, other: Any) -> Sides:
+        return side_by_side(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: Any) -> Sides:
+        return side_by_side(operator.truediv, other, self)
+
+    def __pow__(self, other: Any) -> Sides:
+        return side_by_side(operator.pow, self, other)
+
+    def __neg__(self) -> Sides:
+        return side_by_side(operator.neg, self)
+
+    def __getitem__(self, component: int) -> Sides:
+        return side_by_side(operator.getitem, self, component)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
-class FacePair(Sides):
+def side_by_side(operation: Callable[..., Any], *operands: Any) -> Sides:
+    firsts = [operand.first if isinstance(operand, Sides) else operand for operand in operands]
+    seconds = [operand.second if isinstance(operand, Sides) else operand for operand in operands]
+    return Sides(operation(*firsts), operation(*seconds))
+
+
+class FacePair:
     """What a form sees of faces between cells. `x`, `normal` and `time` are the first side's; all else is a pair."""
+
+    def __init__(self, first: Cell, second: Cell) -> None:
+        self.first = first
+        self.second = second
 
     def __getattr__(self, name: str) -> Any:
         if name in ("x", "normal", "time"):
@@ -74,13 +120,13 @@ def grad(u: Any) -> Any:
         ∂u/∂xⱼ along its first axis; or for a vector, ∂uᵢ/∂xⱼ along its first two. In the unit of u per metre.
     """
     if isinstance(u, Sides):
-        return Sides(*map(grad, u))
+        return side_by_side(grad, u)
     if not hasattr(u, "gradient"):
         raise InputError("grad takes a test function, a trial function or a field, not what is computed from one")
     return u.gradient()
 
 
-def div(u: Array) -> Array:
+def div(u: Any) -> Any:
     """The divergence.
 
     Parameters
@@ -93,23 +139,68 @@ def div(u: Array) -> Array:
     array
         In the unit of u per metre.
     """
-    return einsum("ii...->...", grad(u))
+    if isinstance(u, Sides):
+        return side_by_side(div, u)
+    gradient = grad(u)
+    if gradient.ndim != 6:
+        raise InputError("div takes a vector, such as the flux, and not a scalar")
+    return einsum("ii...->...", gradient)
 
 
-def dot(u: Any, v: Any) -> Array:
+def dot(u: Any, v: Any) -> Any:
     """The scalar product.
 
     Parameters
     ----------
     u, v : array
-        Vectors, with their components along the first axis. One may be a constant, such as `(1, 0, 0)`.
+        Vectors, with their components along the first axis. Either may be three values, such as `(u, 0, 0)`.
 
     Returns
     -------
     array
         Σ uᵢ vᵢ.
     """
-    return einsum("i...,i...->...", np.asarray(u), np.asarray(v))
+    if isinstance(u, Sides) or isinstance(v, Sides):
+        return side_by_side(dot, u, v)
+    return einsum("i...,i...->...", _stacked(u), _stacked(v))
+
+
+def times(k: Any, v: Any) -> Any:
+    """A conductivity or the like, applied to a vector.
+
+    Parameters
+    ----------
+    k : array
+        `cell.k`, or a number at each point; or a constant: one number, three along the axes, or 3 × 3.
+    v : array
+        A vector, with its components along the first axis.
+
+    Returns
+    -------
+    array
+        A vector, in the product of their units.
+    """
+    if isinstance(k, Sides) or isinstance(v, Sides):
+        return side_by_side(times, k, v)
+    k = np.asarray(k)
+    if k.shape == (3,):
+        k = np.diag(k)
+    if k.shape == (3, 3):  # no quadrature of a form has three points
+        k = k[:, :, None, None]
+    return tensors.times(k, _stacked(v))
+
+
+def _stacked(vector: Any) -> Array:
+    if not isinstance(vector, list | tuple):
+        return np.asarray(vector)
+    *components, _ = np.broadcast_arrays(*vector, ONE)
+    return np.array(components)
+
+
+def _pair(u: Any, operation: str) -> Sides:
+    if not isinstance(u, Sides):
+        raise InputError(f"{operation} takes a function or a field of a term between cells, which has two sides")
+    return u
 
 
 def jump(u: Sides) -> Array:
@@ -125,7 +216,8 @@ def jump(u: Sides) -> Array:
     array
         Its value on the first side, less that on the second.
     """
-    return np.asarray(u[0] - u[1])
+    pair = _pair(u, "jump")
+    return np.asarray(pair.first - pair.second)
 
 
 def average(u: Sides) -> Array:
@@ -140,12 +232,15 @@ def average(u: Sides) -> Array:
     -------
     array
     """
-    return np.asarray((u[0] + u[1]) / 2)
+    pair = _pair(u, "average")
+    return np.asarray((pair.first + pair.second) / 2)
 
 
 def as_vector(values: Array) -> Array:
-    """(components…, cells, points), with room made for the assembler's axes."""
-    return values[..., None, None, :, :]
+    """(components…, cells, points), with room made for the assembler's axes. A form cannot change it."""
+    view = values[..., None, None, :, :]
+    view.flags.writeable = False
+    return view
 
 
 def at_points(values: Array) -> Array:
@@ -169,6 +264,8 @@ class Cell:
     @cached_property
     def normal(self) -> Array:
         """On a face, the outward one."""
+        if self.sample.quadrature.side is None:
+            raise InputError("only a term on a boundary or between cells has a normal")
         return as_vector(self.sample.normal)
 
     def function(self, field: Field) -> Function:

@@ -40,11 +40,11 @@ class Term:
     boundary : str or None
         If it is given, the term is integrated over these faces instead.
     between_cells : bool
-        If it is True, the term is integrated over the faces inside its region. Each function and field is then a pair,
-        for `jump` and `average`, and the `normal` points from the first side to the second. MPI runs refuse it.
+        If it is True, the term is integrated over the faces inside its region. Functions, fields and `k` are then
+        pairs, for `jump` and `average`. The one `normal` points from the first side to the second. MPI runs refuse it.
     linear : bool
         True if its Jacobian is the same at every temperature and time, so that one factorisation serves. The default,
-        False, is always right, and brings in Newton's method.
+        False, brings in Newton's method.
     test, trial : str
         The field whose equation it is in, and the one that `jacobian` is for: "T" by default, or in a mixed system "q".
 
@@ -91,6 +91,8 @@ class Term:
     def jacobian(self, test: Array, trial: Array, cell: Any, /) -> Array:
         """The integrand of the Jacobian: how `residual` changes when a field changes by the trial function.
 
+        A term that depends on no field leaves it out.
+
         Parameters
         ----------
         test : array
@@ -105,7 +107,7 @@ class Term:
         array
             In the unit of `residual`.
         """
-        raise InputError("it needs a method jacobian(P, dT, cell)")
+        raise NotImplementedError
 
     # What follows serves a System.
 
@@ -126,7 +128,7 @@ class Term:
 
     def jacobian_forms(self, state: AnyState) -> Mapping[str, Form]:
         """By the field that changes."""
-        return {self.trial: self.jacobian}
+        return {} if type(self).jacobian is Term.jacobian else {self.trial: self.jacobian}
 
     def samples(self, state: AnyState) -> Sequence[Sample]:
         return _samples(state.system, self.region, self.boundary)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedfem import tensors
 from mixedfem.errors import located
-from mixedfem.fem.forms import Cell, grad, times
+from mixedfem.fem.forms import Cell, grad
 from mixedfem.fem.space import Field
 from mixedfem.heat.conditions import require_physical
 from mixedfem.heat.problem import Problem
@@ -42,7 +42,7 @@ class HeatCell(Cell):
         """In a primal system, −k∇T."""
         if "q" in self._fields:
             return self.function(self._fields["q"])
-        return -times(self.k, grad(self.T))
+        return -tensors.times(self.k, grad(self.T))
 
     def temperature(self) -> Array:
         return self.T

@@ -15,11 +15,15 @@ from mixedfem.tensors import Array, scatter_add
 class HeatFlows:
     """In watts. `storing` is the rate at which each node stores heat, which fixed nodes draw from their boundary."""
 
-    def __init__(self, state: HeatState, storing: Array | float) -> None:
+    def __init__(self, state: HeatState, storing: Array | float = 0.0) -> None:
         self._state = state
         self._system = state.system
         self._storing = storing
+        if self._system.problem.terms:  # at once, for their user may change them before asking
+            self.entering(None)
+            _ = self.generated
 
+    @cached_property
     def generated(self) -> float:
         in_the_body = [term for term in self._system.loads if term.boundary is None]
         losses = self._system.residual(self._state, in_the_body)[self._system.slices["T"]]

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from mixedfem.fem import assembly, matrix_free
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.enforced import EnforcedFlux
-from mixedfem.fem.forms import Cell
+from mixedfem.fem.forms import Cell, Integrand
 from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.terms import MatrixTerm, Term
@@ -61,7 +61,7 @@ class TemperatureGradient(MatrixTerm):
     trial = "T"
 
     @staticmethod
-    def jacobian(V: Array, T: Array, cell: HeatCell, /) -> Array:
+    def jacobian(V: Array, T: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.coupling(T, V, cell)
 
     def make_matrix(self, state: HeatState) -> CellwiseMatrix:
@@ -87,7 +87,7 @@ class FluxDivergence(MatrixTerm):
         super().__init__()
         self._gradient = gradient
 
-    def jacobian(self, P: Array, q: Array, cell: HeatCell, /) -> Array:
+    def jacobian(self, P: Array, q: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.coupling(P, q, cell)
 
     def make_matrix(self, state: HeatState) -> Operator:

@@ -111,14 +111,24 @@ class Problem(problem.Problem[Material, Condition]):
             if not isinstance(term, Term):
                 raise InputError(f"each of the terms must be made from a subclass of Term, and {term!r} is not")
             with located(f"the term {type(term).__name__}"):
-                if term.boundary is not None and (term.region != "all" or term.between_cells):
-                    raise InputError("a term on a boundary can have no region, and cannot be between cells")
-                where = self.mesh.region(term.region) if term.boundary is None else self.mesh.boundary(term.boundary)
-                if not len(where):
-                    raise InputError("it has no cells or faces to act on")
-                if not {term.test, term.trial} <= {"T", "q"}:
-                    raise InputError('its test and trial must each be "T" or "q"')
+                self._check_term(term)
         return terms
+
+    def _check_term(self, term: Term) -> None:
+        for slip, meant in (("boundaries", "boundary"), ("regions", "region")):
+            if hasattr(term, slip) and getattr(term, meant) == getattr(Term, meant):
+                raise InputError(f"it has {slip}, but is placed by its one {meant}")
+        if term.boundary is not None and (term.region != "all" or term.between_cells):
+            raise InputError("a term on a boundary can have no region, and cannot be between cells")
+        where = self.mesh.region(term.region) if term.boundary is None else self.mesh.boundary(term.boundary)
+        if not len(where):
+            raise InputError("it has no cells or faces to act on")
+        if not {term.test, term.trial} <= {"T", "q"}:
+            raise InputError('its test and trial must each be "T" or "q"')
+        if term.boundary is not None and term.test == "T":
+            for name, condition in self.conditions:
+                if condition.is_exclusive and len(self.mesh.common_faces(name, term.boundary)):
+                    raise InputError(f"it shares faces with the fixed temperature or the enforced flux of {name!r}")
 
     def _check(self, name: str, condition: Condition) -> None:
         if isinstance(condition, Radiation):

@@ -86,7 +86,7 @@ def sensitivities(
             with located(f"parameter {name!r}"), _staying_complex():
                 derivative, moves_the_state = model.by_complex_step(name, step)
             derivatives[name] = _confirmed(model, name, derivative)
-            if model.has_sharp_edges and _warned_of_a_moving_edge(model, name, derivatives[name]):
+            if model.may_have_sharp_edges and _warned_of_a_moving_edge(model, name, derivatives[name]):
                 continue
             if not moves_the_state and not np.any(derivatives[name]):
                 warn(f"nothing depends on the parameter {name!r}")
@@ -112,7 +112,8 @@ class _Linearisation:
         self._correct = solving.corrector(real, solving.linear_solver(self._state, solver))
         self.value = np.asarray(self._result_of(self._state, parameters))
         values = [acting.value for acting in real.problem.values()]
-        self.has_sharp_edges = any(value.switches and value.depends & POSITION for value in values)
+        in_a_value = any(value.switches and value.depends & POSITION for value in values)
+        self.may_have_sharp_edges = in_a_value or bool(real.problem.terms)
 
     def scale(self, name: str) -> float:
         return abs(self._parameters[name]) or 1

@@ -57,7 +57,7 @@ class Solution(SystemSolution):
     state: HeatState
 
     def __init__(
-        self, state: HeatState, statistics: Statistics, storing: Array | float = 0.0, flux: FluxField | None = None
+        self, state: HeatState, statistics: Statistics, flows: HeatFlows | None = None, flux: FluxField | None = None
     ) -> None:
         flux = flux or state.system.flux_field(state)
         named = {
@@ -65,8 +65,7 @@ class Solution(SystemSolution):
             "flux": Named(flux.quantity, "W/m²", ("x", "y", "z")),
         }
         super().__init__(state, statistics, named, flux.patches, flux.quadratic)
-        self._storing = storing
-        self._flows = HeatFlows(state, storing)
+        self._flows = flows or HeatFlows(state)
 
     def temperature(self, points: ArrayLike) -> Array:
         """The temperature at some points.
@@ -128,7 +127,7 @@ class Solution(SystemSolution):
         float
             In W.
         """
-        return self._flows.generated()
+        return self._flows.generated
 
     @collective
     def mean_temperature(self, where: str = "all") -> float:

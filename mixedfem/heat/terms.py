@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mixedfem.fem.assembly import Form
+from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Load, MatrixTerm, Term
 from mixedfem.heat import weak_form
@@ -34,10 +35,10 @@ class Conduction(MatrixTerm):
 class Source(Load):
     """−F, in one material."""
 
-    def residual(self, P: Array, cell: HeatCell, /) -> Array:
+    def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.source(P, cell)
 
-    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Array:
+    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.change_of_source(P, dT, cell)
 
 
@@ -66,11 +67,11 @@ class Convecting(OnBoundary):
 
     is_constant = False
 
-    def residual(self, P: Array, cell: HeatCell, /) -> Array:
+    def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.convection(P, cell.T - cell.ambient, cell)
 
-    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Array:
-        return np.asarray(weak_form.convection(P, dT, cell) + weak_form.change_of_convection(P, dT, cell))
+    def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Integrand:
+        return weak_form.convection(P, dT, cell) + weak_form.change_of_convection(P, dT, cell)
 
     def jacobian_forms(self, state: HeatState) -> Mapping[str, Form]:
         return {"T": self.jacobian}

@@ -13,9 +13,7 @@ In the paper's blocks (13), that is
 The primal method puts −k∇T for q in the heat balance, and so has C T for −B q.
 """
 
-import numpy as np
-
-from mixedfem.fem.forms import dot, grad, times
+from mixedfem.fem.forms import Integrand, dot, grad, times
 from mixedfem.heat.cell import HeatCell
 from mixedfem.tensors import Array
 
@@ -25,90 +23,90 @@ STEFAN_BOLTZMANN = 5.670374419e-8
 # The blocks.
 
 
-def flux_mass(V: Array, q: Array, cell: HeatCell) -> Array:
+def flux_mass(V: Array, q: Array, cell: HeatCell) -> Integrand:
     """A, equation (14)."""
     return dot(V, times(cell.resistivity, q))
 
 
-def coupling(P: Array, V: Array, cell: HeatCell) -> Array:
+def coupling(P: Array, V: Array, cell: HeatCell) -> Integrand:
     """B, equation (14): the heat that a flux carries between temperature nodes."""
     return dot(grad(P), V)
 
 
-def conduction(P: Array, T: Array, cell: HeatCell) -> Array:
+def conduction(P: Array, T: Array, cell: HeatCell) -> Integrand:
     """C, equation (18): the primal method's matrix, and the norm of the inf-sup test."""
     return dot(grad(P), times(cell.k, grad(T)))
 
 
-def convection(P: Array, T: Array, cell: HeatCell) -> Array:
+def convection(P: Array, T: Array, cell: HeatCell) -> Integrand:
     """D, equation (14)."""
-    return np.asarray(cell.h * P * T)
+    return cell.h * P * T
 
 
-def capacity(P: Array, T: Array, cell: HeatCell) -> Array:
+def capacity(P: Array, T: Array, cell: HeatCell) -> Integrand:
     """S, equation (14), without the paper's 1/Δt."""
-    return np.asarray(cell.rho_c * P * T)
+    return cell.rho_c * P * T
 
 
-def source(P: Array, cell: HeatCell) -> Array:
+def source(P: Array, cell: HeatCell) -> Integrand:
     """F, equation (14). The paper gives it the wrong sign in (13) and (17)."""
-    return np.asarray(P * cell.f)
+    return P * cell.f
 
 
-def outflow(P: Array, cell: HeatCell) -> Array:
+def outflow(P: Array, cell: HeatCell) -> Integrand:
     """H, equation (14), where the paper has the film coefficient for the outward flux."""
-    return np.asarray(-P * cell.inward)
+    return -P * cell.inward
 
 
-def surroundings(P: Array, cell: HeatCell) -> Array:
+def surroundings(P: Array, cell: HeatCell) -> Integrand:
     """K, equation (14)."""
-    return np.asarray(cell.h * cell.ambient * P)
+    return cell.h * cell.ambient * P
 
 
 # What has no block, because it is not linear.
 
 
-def radiation(P: Array, cell: HeatCell) -> Array:
+def radiation(P: Array, cell: HeatCell) -> Integrand:
     """Equation (6), in absolute temperatures."""
-    return np.asarray(P * cell.emissivity * _black_body(cell))
+    return P * cell.emissivity * _black_body(cell)
 
 
-def stored_heat(P: Array, cell: HeatCell) -> Array:
+def stored_heat(P: Array, cell: HeatCell) -> Integrand:
     """S (T − T_old), where ρc may vary with T: ∫ ρc dT, so that a step cannot jump over a latent heat."""
-    return np.asarray(P * cell.heat_stored)
+    return P * cell.heat_stored
 
 
-def _black_body(cell: HeatCell) -> Array:
+def _black_body(cell: HeatCell) -> Integrand:
     surface, ambient = cell.absolute_temperatures
-    return np.asarray(STEFAN_BOLTZMANN * (surface**4 - ambient**4))
+    return STEFAN_BOLTZMANN * (surface**4 - ambient**4)
 
 
 # What Newton's method needs besides: the change of each term, through its values, when T changes by dT.
 
 
-def change_of_flux_mass(V: Array, dT: Array, cell: HeatCell) -> Array:
+def change_of_flux_mass(V: Array, dT: Array, cell: HeatCell) -> Integrand:
     """d(k⁻¹) = −k⁻¹ dk k⁻¹."""
     change = times(cell.resistivity, times(cell.dk_dT, times(cell.resistivity, cell.q)))
-    return np.asarray(-dot(V, change) * dT)
+    return -dot(V, change) * dT
 
 
-def change_of_conduction(P: Array, dT: Array, cell: HeatCell) -> Array:
-    return np.asarray(dot(grad(P), times(cell.dk_dT, grad(cell.T))) * dT)
+def change_of_conduction(P: Array, dT: Array, cell: HeatCell) -> Integrand:
+    return dot(grad(P), times(cell.dk_dT, grad(cell.T))) * dT
 
 
-def change_of_convection(P: Array, dT: Array, cell: HeatCell) -> Array:
-    return np.asarray(P * cell.slope(cell.condition.h) * (cell.T - cell.ambient) * dT)
+def change_of_convection(P: Array, dT: Array, cell: HeatCell) -> Integrand:
+    return P * cell.slope(cell.condition.h) * (cell.T - cell.ambient) * dT
 
 
-def change_of_source(P: Array, dT: Array, cell: HeatCell) -> Array:
-    return np.asarray(P * cell.slope(cell.material.source) * dT)
+def change_of_source(P: Array, dT: Array, cell: HeatCell) -> Integrand:
+    return P * cell.slope(cell.material.source) * dT
 
 
-def change_of_outflow(P: Array, dT: Array, cell: HeatCell) -> Array:
-    return np.asarray(-P * cell.slope(cell.condition.inward) * dT)
+def change_of_outflow(P: Array, dT: Array, cell: HeatCell) -> Integrand:
+    return -P * cell.slope(cell.condition.inward) * dT
 
 
-def change_of_radiation(P: Array, dT: Array, cell: HeatCell) -> Array:
+def change_of_radiation(P: Array, dT: Array, cell: HeatCell) -> Integrand:
     surface, _ = cell.absolute_temperatures
     by_emissivity = cell.slope(cell.condition.emissivity) * _black_body(cell)
-    return np.asarray(P * (4 * STEFAN_BOLTZMANN * cell.emissivity * surface**3 + by_emissivity) * dT)
+    return P * (4 * STEFAN_BOLTZMANN * cell.emissivity * surface**3 + by_emissivity) * dT

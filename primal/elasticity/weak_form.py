@@ -8,7 +8,7 @@ or, in blocks, M ü + K u − F = 0. A strain has six components, with engineeri
 import numpy as np
 
 from mixedfem.errors import located
-from mixedfem.fem.forms import as_vector, dot, grad
+from mixedfem.fem.forms import Integrand, as_vector, dot, grad
 from mixedfem.fem.terms import Load, MatrixTerm
 from mixedfem.tensors import Array, einsum
 from primal.elasticity.conditions import Force
@@ -24,13 +24,13 @@ def strain(u: Array) -> Array:
     return np.array(normal + shear)
 
 
-def stress(strain: Array, cell: ElasticCell) -> Array:
+def stress(strain: Array, cell: ElasticCell) -> Integrand:
     """C ε."""
     return einsum("ij...,j...->i...", cell.C, strain)
 
 
-def elastic_strain(cell: ElasticCell) -> Array:
-    return np.asarray(strain(cell.u) - cell.thermal_strain)
+def elastic_strain(cell: ElasticCell) -> Integrand:
+    return strain(cell.u) - cell.thermal_strain
 
 
 class Stiffness(MatrixTerm):
@@ -39,7 +39,7 @@ class Stiffness(MatrixTerm):
     test = "u"
     trial = "u"
 
-    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Array:
+    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Integrand:
         return dot(strain(v), stress(strain(u), cell))
 
 
@@ -49,8 +49,8 @@ class Mass(MatrixTerm):
     test = "u"
     trial = "u"
 
-    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Array:
-        return np.asarray(cell.rho * dot(v, u))
+    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Integrand:
+        return cell.rho * dot(v, u)
 
 
 class ThermalLoad(Load):
@@ -66,7 +66,7 @@ class ThermalLoad(Load):
     def depends(self) -> frozenset[str]:
         return frozenset("t" if self._varies else "")
 
-    def residual(self, v: Array, cell: ElasticCell, /) -> Array:
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
         return -dot(strain(v), stress(cell.thermal_strain, cell))
 
 
@@ -75,7 +75,7 @@ class BodyForce(Load):
 
     test = "u"
 
-    def residual(self, v: Array, cell: ElasticCell, /) -> Array:
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
         return -dot(v, cell.body_force)
 
 
@@ -86,6 +86,6 @@ class SurfaceForce(Load):
         super().__init__(force.values, boundary=boundary)
         self._force = force
 
-    def residual(self, v: Array, cell: ElasticCell, /) -> Array:
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
         with located(cell.owner):
             return -dot(v, as_vector(self._force.traction(cell.sample, cell.time)))
