@@ -34,7 +34,7 @@ def test_a_bar_cut_in_two_and_remeshed_gives_50_watts_or_is_told(seed):
     left = mf.box(size=(cut, 1, 1), order=order, **alike)
     right = moved(mf.box(size=(2 - cut, 1, 1), order=order, **other), cut, 0, 0)
     mesh = together(left, right).with_boundary("hot", "x < 1e-9").with_boundary("cold", "x > 2 - 1e-9")
-    turn, scale = Rotation.random(rng=random).as_matrix(), 10.0 ** random.integers(-4, 3)
+    turn, scale = Rotation.random(None, random).as_matrix(), 10.0 ** random.integers(-4, 3)
     mesh = mesh.mapped(lambda *x: scale * (turn @ np.array(x) + 3))
 
     with pytest.warns(UserWarning, match="not joined") as told:
