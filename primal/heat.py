@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Self, cast
 
 from mixedfem import Term
@@ -10,6 +11,7 @@ from mixedfem.errors import InputError
 from mixedfem.fem.forms import at_points
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
+from mixedfem.heat.balanced import balanced_flux, require_plain_balance
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
@@ -36,13 +38,16 @@ class PrimalSolution(Solution):
 
         Parameters
         ----------
-        flux : {"raw", "averaged", "projected"}
-            As it is in each cell; averaged at the nodes; or projected in L2. Each material is done apart.
+        flux : {"raw", "averaged", "projected", "balanced"}
+            As it is in each cell; averaged at the nodes; projected in L2; or made to obey the heat balance too. Each
+            material is done apart.
 
         Returns
         -------
         PrimalSolution
         """
+        if recovery.checked(flux, recovery.FLUXES) == "balanced":
+            require_plain_balance(self.state, self._flows)
         system = cast(PrimalSystem, self.state.system)
         return type(self)(self.state, self.statistics, self._flows, system.flux_field(self.state, flux))
 
@@ -85,10 +90,17 @@ class PrimalSystem(System):
         return self.problem.mesh.cell_numbers
 
     def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
-        if recovery.checked(how) != "raw" and self._may_smear_a_jump:
+        how = recovery.checked(how, recovery.FLUXES)
+        if how != "raw" and self._may_smear_a_jump:
             self._may_smear_a_jump = False  # one look serves a whole march
             level = sum(self.space.extremes(state.T)).real / 2
             self.problem.warn_of_jumps(self.problem.patches, level, state.time)
+        if how == "balanced":
+            # A term of the user's own may be changed before the flux is used.
+            quantity = recovery.when_first_used(
+                partial(balanced_flux, state), self.mesh, at_once=bool(self.problem.terms)
+            )
+            return FluxField(quantity, self.problem.patches[self.mesh.cell_numbers], self.space.quadratic)
         quantity, patches = recovery.recovered(
             how, lambda sample: at_points(state.cell(sample).q), 3, self, self.space, lambda: self.problem.patches
         )
@@ -137,8 +149,8 @@ def solve(
     problem : Problem
     element : str, Element, or one of those for each shape, optional
         Such as "H8" or "T10". By default, the one with the mesh's own nodes.
-    flux : {"raw", "averaged", "projected"}
-        As it is in each cell; averaged at the nodes; or projected in L2.
+    flux : {"raw", "averaged", "projected", "balanced"}
+        As it is in each cell; averaged at the nodes; projected in L2; or made to obey the heat balance too.
     solver : {"auto", "direct", "iterative", "petsc"}
         As in `mixedfem.solve`.
     tolerance : float
@@ -156,5 +168,5 @@ def solve(
     >>> print(f"{solution.temperature((0, 0.5, 0.5)):.1f}")
     30.0
     """
-    recovery.checked(flux)
+    recovery.checked(flux, recovery.FLUXES)
     return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(flux)

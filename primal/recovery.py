@@ -10,15 +10,16 @@ from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell, as_vector, dot
 from mixedfem.fem.space import Field, Quantity, Space
 from mixedfem.fem.system import System
-from mixedfem.solvers.linear_system import SPDSystem
-from mixedfem.solvers.solver import Solver
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.solvers.masses import MassSolver
 from mixedfem.tensors import Array
 
 RECOVERIES = ("raw", "averaged", "projected")
+FLUXES = (*RECOVERIES, "balanced")
 
 
-def checked(recovery: str) -> str:
-    return known_name("recovery", recovery, RECOVERIES)
+def checked(recovery: str, known: Sequence[str] = RECOVERIES) -> str:
+    return known_name("recovery", recovery, known)
 
 
 def recovered(
@@ -34,16 +35,21 @@ def recovered(
         return raw, mesh.cell_numbers
     labels = patches()[mesh.cell_numbers]
 
-    @cache
     def field() -> Field:
         target = Space.on(mesh, space.bases, labels)
         if recovery == "averaged":  # at each node, the mean of the values in the cells around it
             return target.field_of(raw, system.parts)
         return _projected(raw, components, target.orthogonalised(), list(map(Cell, system.cells)))
 
-    if mesh is not mesh.whole:  # it takes every part of the mesh, and only some may come to use it
+    return when_first_used(field, mesh), labels
+
+
+def when_first_used(make: Callable[[], Field], mesh: Mesh, *, at_once: bool = False) -> Quantity:
+    """On a part of a mesh it is made at once: that takes every part, and only some may come to use it."""
+    field = cache(make)
+    if at_once or mesh is not mesh.whole:
         field()
-    return lambda sample: field()(sample), labels
+    return lambda sample: field()(sample)
 
 
 def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Cell]) -> Field:
@@ -51,12 +57,5 @@ def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Ce
     mass = assembly.matrix(lambda P, u, cell: P * u, target, target, cells)
     vectors = Space(target.dofmap, components, target.bases)
     loads = assembly.vector(lambda V, cell: dot(V, as_vector(raw(cell.sample))), vectors, cells)
-    solve = Solver.for_masses().linear_solver(SPDSystem(target, np.arange(target.size), mass.real))
-
-    def solved(load: Array) -> Array:
-        real = solve(load.real.copy())
-        if not np.iscomplexobj(load):
-            return real
-        return np.asarray(real + 1j * solve(load.imag - mass.imag @ real))  # a complex step, to first order
-
-    return Field(target, np.column_stack([solved(load) for load in loads.reshape(-1, components).T]))
+    solve = MassSolver(target, mass)
+    return Field(target, np.column_stack([solve(load) for load in loads.reshape(-1, components).T]))

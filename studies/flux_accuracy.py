@@ -1,4 +1,4 @@
-"""What a good flux costs: mixed elements against primal ones with their flux raw, averaged and projected."""
+"""What a good flux costs: mixed elements against primal ones with their flux raw, or recovered in each way."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,13 +9,13 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from primal.recovery import RECOVERIES
+from primal.recovery import FLUXES
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run, series
 from studies.support.scenarios import block
 
 METHODS: dict[str, Callable[[mf.Problem], mf.Solution]] = {
-    **{f"{e} {flux}": partial(primal.solve, element=e, flux=flux) for e, flux in product(("H8", "H20"), RECOVERIES)},
+    **{f"{e} {flux}": partial(primal.solve, element=e, flux=flux) for e, flux in product(("H8", "H20"), FLUXES)},
     **{e: partial(mf.solve, element=e) for e in ("HC8/9", "HC8/27", "HC20/21", "HC20/27", "HC20/39")},
 }
 MESHES = {"regular": block(), "distorted": block("moderately distorted")}

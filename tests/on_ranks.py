@@ -81,6 +81,11 @@ def perfused():
     )
 
 
+def estimated(solver):
+    solution = assemble(hybrid(), "H8+W6+P5+T4").solve(solver=solver)
+    return {"flux": findings(solution.recovered("balanced"))["flux"], "error": solution.error_estimate().cells.tolist()}
+
+
 def thin_plate():
     mesh = mf.box((10, 10, 10), (1, 1, 0.01))
     return mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
@@ -100,6 +105,8 @@ CASES = {
     "newton, primal": steady(glowing, "H20"),
     "transient": marched("HC8/27", steps=3, scheme="crank-nicolson"),
     "adaptive, primal": marched("H8", steps=2, tolerance=0.05, flux="averaged"),
+    "balanced": estimated,
+    "balanced, in time": marched("H8", steps=2, flux="balanced"),
     "undershoot": undershoot,
     "own term": steady(perfused, "HC8/27"),
     "own term, in time": warming_tissue,

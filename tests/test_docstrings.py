@@ -12,6 +12,7 @@ import primal
 import transient
 
 RELEASED = (Path(__file__).parent / "release/interface.txt").read_text("utf-8")
+SINCE_THEN = {"error_estimate", "refined"}
 MADE_BY_THE_CODE = {"Solution", "PrimalSolution", "System", "Mode", "History", "Motion"}
 
 
@@ -23,7 +24,7 @@ def public_callables():
                 yield f"{module.__name__}.{name}", found
             if inspect.isclass(found):
                 for method, function in inspect.getmembers(found, inspect.isfunction):
-                    if f"{name}.{method}(" in RELEASED:
+                    if f"{name}.{method}(" in RELEASED or method in SINCE_THEN:
                         yield f"{module.__name__}.{name}.{method}", function
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -14,6 +15,7 @@ from mixedfem.fem.space import Field
 from mixedfem.heat import checks, solving
 from mixedfem.heat.conditions import require_physical
 from mixedfem.heat.flows import HeatFlows
+from mixedfem.heat.state import Stage
 from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
@@ -73,7 +75,7 @@ def march(
         A .pvd file for ParaView, which gets each step as it is made.
     every : int
         The series gets one step in so many.
-    flux : {"raw", "averaged", "projected"}, optional
+    flux : {"raw", "averaged", "projected", "balanced"}, optional
         How a primal element's flux is recovered.
     solver : {"auto", "direct", "iterative", "petsc"}
         As in `mixedfem.solve`.
@@ -130,11 +132,11 @@ def march(
 def _first_instant(
     system: System, initial: ValueLike | Solution, start: float, end: float, steps: int | None, method: str
 ) -> Instant:
-    """`end` and `steps` are here so that ranks which differ in them are refused before any step."""
+    """Its stage is the whole march, none of which is done. Ranks that differ in `steps` are refused here too."""
     T = _initial_temperature(system, initial, start, method)
     state = system.with_its_flux(system.uniform(0.0, start).with_temperatures(T))
     checks.warn_of_what_the_mesh_misses(state, storing=True)
-    return Instant(state, is_first=True)
+    return Instant(replace(state, stage=Stage(T, end - start, 0.0, (start + end) / 2)), is_first=True)
 
 
 def _steps(

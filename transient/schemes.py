@@ -14,7 +14,7 @@ from mixedfem import InputError
 from mixedfem.errors import known_name
 from mixedfem.heat import solving
 from mixedfem.heat.state import HeatState, Stage
-from mixedfem.solvers.linear_system import SPDSystem
+from mixedfem.solvers.masses import MassSolver
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from transient.loads import TimeWeights
@@ -125,8 +125,7 @@ def _after_shock(start: Instant) -> Instant:
         return start
     S = system.storage.capacity.matrix(start.state)
     free = system.fixed.free
-    solve = Solver.for_masses().linear_solver(SPDSystem(system.space, free, S))
-    jump[free] = solve(-(S @ jump)[free])
+    jump[free] = MassSolver(system.space, S, free)(-(S @ jump)[free])
     return Instant(system.with_its_flux(start.state.with_temperatures(start.T + jump)))
 
 

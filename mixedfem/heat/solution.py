@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from mixedfem.errors import InputError, known_name
 from mixedfem.fem.fields import Named
 from mixedfem.fem.space import Quantity
+from mixedfem.heat.balanced import require_plain_balance
+from mixedfem.heat.estimate import ErrorEstimate
 from mixedfem.heat.flows import HeatFlows
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.state import HeatState
@@ -203,6 +205,28 @@ class Solution(SystemSolution):
         """
         known = Vector(exact, "the exact flux")
         return self._error("flux", lambda sample: known(sample.x, self.time), relative)
+
+    @collective
+    def error_estimate(self) -> ErrorEstimate:
+        """Estimate the error that comes from the size of the cells, with no need of a known field.
+
+        It leaves out the faceting of a curved body, and the error of time steps. It takes one more solve, for the
+        balanced flux, and warns if the cells are too thin for it.
+
+        Returns
+        -------
+        ErrorEstimate
+            With `relative`, a fraction of the flux, and `cells`; and with `plot` and `write`.
+
+        Examples
+        --------
+        >>> import mixedfem as mf
+        >>> heated = mf.Problem(mf.box((8, 8, 8)), {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
+        >>> print(f"{mf.solve(heated).error_estimate().relative:.2f}")
+        0.06
+        """
+        require_plain_balance(self.state, self._flows)
+        return ErrorEstimate(self.state)
 
     def _error(self, name: str, known: Quantity, relative: bool) -> float:
         found = self.fields.named[name].quantity

@@ -13,27 +13,16 @@ import numpy as np
 from mixedfem.fem.fields import Fields
 from mixedfem.io.atomic import replacing
 from mixedfem.io.tables import columns
-from mixedfem.reference.shapes import PYRAMID, TETRAHEDRON, Shape
+from mixedfem.mesh.refinement import children
+from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
 _AS_BRICK = {8: range(8), 6: (0, 1, 2, 2, 3, 4, 5, 5), 5: (0, 1, 2, 3, 4, 4, 4, 4), 4: (0, 1, 2, 2, 3, 3, 3, 3)}
 
-# What is left of a quadratic cell once a half-size copy of it is cut off at each vertex.
-_MIDDLES: dict[str, list[tuple[int, ...]]] = {
-    "hexahedron": [],
-    "wedge": [(6, 7, 8, 15, 16, 17), (15, 16, 17, 9, 10, 11)],
-    TETRAHEDRON.name: [(4, 9, 5, 6), (4, 9, 6, 7), (4, 9, 7, 8), (4, 9, 8, 5)],
-    PYRAMID.name: [(12, 11, 10, 9, 13), (5, 9, 10, 13), (6, 10, 11, 13), (7, 11, 12, 13), (8, 12, 9, 13)],
-}
-
 
 @cache
 def _bricks(shape: Shape, n_nodes: int) -> Array:
-    cells = [tuple(range(n_nodes))]
-    if n_nodes > len(shape.corners):
-        halves = (shape.vertices[:, None] + shape.vertices[None]) / 2
-        copies = np.abs(halves[:, :, None] - shape.centres[:n_nodes]).sum(axis=-1).argmin(axis=-1)
-        cells = [*map(tuple, copies), *_MIDDLES[shape.name]]
+    cells = children(shape) if n_nodes > len(shape.corners) else [tuple(range(n_nodes))]
     return np.array([[cell[corner] for corner in _AS_BRICK[len(cell)]] for cell in cells])
 
 

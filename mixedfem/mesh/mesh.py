@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,10 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem.errors import InputError, known_name, located, position
+from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams, validity
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, outlines_of
 from mixedfem.mesh.locate import Locator
+from mixedfem.mesh.refinement import Refinement
 from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
 from mixedfem.ranks import SERIAL
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
@@ -25,6 +28,8 @@ from mixedfem.tensors import Array
 from mixedfem.values import Value
 
 Selector = Callable[..., Any] | str
+
+BYTES_PER_NODE_OF_A_CELL = 120
 
 
 class Mesh:
@@ -239,6 +244,35 @@ class Mesh:
         same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
+    def refined(self, times: int = 1) -> Mesh:
+        """The mesh with every edge halved: each cell becomes eight, or a pyramid ten.
+
+        Names are kept, and so is the shape of curved cells. Straight facets of a curved body stay as they are.
+
+        Parameters
+        ----------
+        times : int
+            How often. With 0 it is the mesh itself.
+
+        Returns
+        -------
+        Mesh
+
+        Examples
+        --------
+        >>> import mixedfem as mf
+        >>> mf.box((2, 1, 1)).refined(2).n_cells
+        128
+        """
+        if isinstance(times, bool) or not isinstance(times, numbers.Integral) or times < 0:
+            raise InputError(f"times must be a whole number, 0 or more, not {times!r}")
+        size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in self.blocks) * 8.0 ** min(times, 99)
+        require_memory(size, f"{self.n_cells} cells, refined {times} time(s),", InputError)
+        mesh = self
+        for _ in range(times):
+            mesh = mesh._halved()
+        return mesh
+
     def __repr__(self) -> str:
         cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
         return f"<Mesh of {cells}; regions {list(self._regions)}; boundaries {list(self._boundaries)}>"
@@ -348,8 +382,8 @@ class Mesh:
 
     def own_points(self, given: Array) -> Array:
         """The numbers that these of the given points have here, without those that were dropped."""
-        numbers = self._new_point[given]
-        return distinct(numbers[numbers >= 0])
+        here = self._new_point[given]
+        return distinct(here[here >= 0])
 
     def faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
         """From rows of four of the given points: the faces, and which rows are a face of no cell."""
@@ -422,6 +456,14 @@ class Mesh:
         if name == "all" and len(members) < self.n_cells:
             raise InputError('the region "all" is the whole mesh; give these cells another name')
         self._regions[name] = frozen(members)
+
+    def _halved(self) -> Mesh:
+        finer = Refinement(self.points, self.topology)
+        labels = None if self._labels is None else self._labels[finer.parents]
+        names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
+        mesh = Mesh(finer.points, finer.cells, labels=labels, **names)
+        mesh.node_sets = {name: mesh.own_points(finer.nodes_among(nodes)) for name, nodes in self.node_sets.items()}
+        return mesh
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:
         """With the same names. `same` gives the point that stands for each, if some were merged."""

@@ -46,7 +46,7 @@ class Heat(Job):
                 raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
             if communicator.uses_petsc and self._solver != "direct":
                 self._solver = "petsc"
-            recovery.checked(self._flux or "raw")
+            recovery.checked(self._flux or "raw", recovery.FLUXES)
             if (is_primal and interfaces) or (not is_primal and self._flux):
                 raise mf.InputError("interfaces is for mixed elements alone, and flux for primal ones")
             self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")

@@ -20,7 +20,14 @@ def mesh_file(case: Section, path: Path) -> Path | None:
 
 
 def mesh_of(case: Section, path: Path) -> mf.Mesh:
-    section = case.section("mesh").allow("file", "box", "scale", "merge")
+    section = case.section("mesh").allow("file", "box", "scale", "merge", "refine")
+    mesh = _as_given(case, section, path)
+    times = section.get("refine", int, 0)
+    with section.at("refine"):
+        return mesh.refined(times)
+
+
+def _as_given(case: Section, section: Section, path: Path) -> mf.Mesh:
     if ("file" in section) == ("box" in section):
         raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
     scale = positive(section.get("scale", float, 1), "mesh.scale")

@@ -14,7 +14,7 @@ from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.given import as_points
-from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
 from mixedfem.mesh.nodesets import NodeSet
 from mixedfem.mesh.topology import Topology, distinct, face_codes
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
@@ -22,8 +22,6 @@ from mixedfem.tensors import Array
 
 SHAPE_WITH = {n: shape for shape, counts in NODE_COUNTS.items() for n in counts}
 """No two solid cells have the same number of nodes."""
-
-_BYTES_PER_NODE_OF_A_CELL = 120
 
 
 def node_order(shape: Shape, further: str) -> list[int]:
@@ -136,7 +134,7 @@ class MeshData:
             raise InputError("there are no solid cells: mesh the volume, and put it in a group if the faces are in any")
         n_cells = self.blocks[-1].cells.stop
         size = sum(block.nodes.size for block in self.blocks)
-        require_memory(_BYTES_PER_NODE_OF_A_CELL * size, f"a mesh of {n_cells} cells", InputError)
+        require_memory(BYTES_PER_NODE_OF_A_CELL * size, f"a mesh of {n_cells} cells", InputError)
         points, blocks = midside.filled(as_points(self.points, "nodes"), self.blocks)
         points = as_points(points * scale, "nodes")
         regions = {name: joined(cells) for name, cells in _plainly_named(self.regions).items()}

@@ -1,0 +1,123 @@
+"""How wrong a solution is: the distance of −k∇T from the balanced flux, in the norm that k⁻¹ weights.
+
+The balanced flux knows nothing of the boundary, so what it misses of the conditions there is added.
+"""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from mixedfem import tensors
+from mixedfem.errors import warn
+from mixedfem.fem import assembly
+from mixedfem.fem.fields import Fields, Named
+from mixedfem.fem.forms import ONE, dot, grad, times
+from mixedfem.fem.space import Field
+from mixedfem.heat.balanced import balanced_flux
+from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.state import HeatState
+from mixedfem.io.result import Result
+from mixedfem.tensors import Array
+
+_THIN_IF_LINEAR = 8
+_THIN_IF_QUADRATIC = 3.5
+"""A cell that is so many times as long as it is thick, as the heat sees it."""
+_NOTICED_SHARE = 0.1
+
+
+class ErrorEstimate(Result):
+    """The error of −k∇T that comes from the size of the cells. It can be plotted and written, as the field "error".
+
+    Attributes
+    ----------
+    relative : float
+        As a fraction of the flux, both in the energy norm, which is the root of ∫ q·k⁻¹q.
+    cells : numpy.ndarray
+        Each cell's part of that. Their squares add up to its square.
+    """
+
+    def __init__(self, state: HeatState) -> None:
+        system = state.system
+        mesh = system.mesh
+        balanced = balanced_flux(state)
+        pieces = []
+        for cell in state.cells(system.cells):
+            raw = -times(cell.k, grad(cell.T))
+            q = cell.function(balanced)
+            pieces.append([_squared_norm(q - raw, cell), _squared_norm(q, cell), _aspect(cell)])
+        in_order = np.argsort(np.concatenate([sample.cells for sample in system.cells]))
+        errors, energies, aspects = np.concatenate(pieces, axis=1).real[:, in_order]
+        errors += _missed_at_the_boundary(state, balanced)
+
+        energy = max(mesh.total([energies]), mesh.total([errors]))
+        has_a_flux = energy > _rounding(state)
+        own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
+        self.cells: Array = mesh.collected(own_cells)[np.argsort(mesh.collected(mesh.cell_numbers))]
+        self.relative = float(np.linalg.norm(self.cells))
+        named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
+        super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
+
+        thin = _THIN_IF_QUADRATIC if system.space.quadratic else _THIN_IF_LINEAR
+        in_thin_cells = mesh.total([energies[aspects > thin]])
+        if has_a_flux and in_thin_cells > _NOTICED_SHARE * energy:
+            warn(
+                f"the error estimate may be many times too low: {100 * in_thin_cells / energy:.0f} % of the flux's "
+                f"energy is in cells more than {thin} times as long as they are thick. Refine the mesh, and compare"
+            )
+
+
+def _squared_norm(q: Array, cell: HeatCell) -> Array:
+    return assembly.integrals(dot(q, times(cell.resistivity, q)), cell)
+
+
+def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
+    """For each cell, ∮ h/(3 p² k) (q·n − what the conditions take out)², over outer faces where T is not fixed.
+
+    That is about the energy which such a flux would have, if it died away within the cell's thickness h.
+    """
+    system = state.system
+    mesh = system.mesh
+    whole = mesh.whole
+    outer = whole.topology.outer_faces
+    for name, _ in system.problem.fixed:
+        outer = outer[~np.isin(whole.face_numbers(outer), whole.face_numbers(whole.boundary(name)))]
+    faces = np.column_stack([mesh.local_cells(outer[:, 0]), outer[:, 1]])
+    faces = faces[faces[:, 0] >= 0]
+
+    terms = [term for term in system.loads if term.boundary is not None]
+    acts = np.zeros((len(faces), len(terms)), dtype=bool)
+    for column, term in enumerate(terms):
+        acts[:, column] = np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(str(term.boundary))))
+    order = 2 if system.space.quadratic else 1
+    missed = np.zeros(mesh.n_cells)
+    for acting in np.unique(acts, axis=0):
+        alike = faces[(acts == acting).all(axis=1)]
+        for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
+            miss = dot(face.function(balanced), face.normal)
+            for term in compress(terms, acting):
+                face.condition = getattr(term, "condition", None)
+                miss = miss - term.residual(ONE, face)
+            sample = face.sample
+            thickness = np.ptp(dot(sample.normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
+            k = dot(face.normal, times(face.k, face.normal))
+            np.add.at(missed, sample.cells, assembly.integrals(thickness / (3 * order**2 * k) * miss**2, face).real)
+    return missed
+
+
+def _rounding(state: HeatState) -> float:
+    """The energy that rounding alone leaves in a body of one temperature."""
+    system = state.system
+    noise = 1e-12 * state.T.real
+    return system.mesh.total([system.conduction.matrix(state).diagonal().real * noise**2])
+
+
+def _aspect(cell: HeatCell) -> Array:
+    """The greatest spread of each cell's vertices over the least, with lengths over the root of the conductivity."""
+    sample = cell.sample
+    vertices = sample.nodes.real[:, :, : len(sample.block.shape.corners)]
+    offsets = vertices - vertices.mean(axis=2, keepdims=True)
+    resistivity = cell.resistivity.real.mean(axis=-1, keepdims=True)
+    spreads = np.linalg.eigvals(tensors.einsum("icn,jcn->cij", tensors.times(resistivity, offsets), offsets)).real
+    return np.asarray(np.sqrt(spreads.max(axis=1) / np.maximum(spreads.min(axis=1), 1e-30 * spreads.max(axis=1))))

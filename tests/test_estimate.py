@@ -1,0 +1,173 @@
+"""The balanced flux against recorded figures and closed forms, and the error estimate against true errors."""
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import mixedfem as mf
+import primal
+import transient
+from benchmarks.yardstick import warp
+from examples.perfusion import tissue
+from mixedfem.forms import dot, grad
+from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.values import Vector
+from studies.support.manufactured import GENERIC
+from tests.models import assemble, inside, shape_for
+from tests.test_own_terms import DEPTH, bar, term
+
+
+@pytest.mark.parametrize(
+    ("element", "n", "warped", "error"),
+    [("H8", 12, False, 0.01965), ("H20", 8, True, 8.52e-4), ("T10", 8, True, 1.62e-3)],
+)
+def test_recorded_errors_of_the_balanced_flux(element, n, warped, error):
+    """See "References" in docs/studies.md."""
+    mesh = mf.box((n, n, n), shape=shape_for(element))
+    solution = primal.solve(GENERIC.problem(mesh.mapped(warp) if warped else mesh), element, flux="balanced")
+    assert solution.flux_error(GENERIC.flux) == pytest.approx(error, rel=2e-3)
+
+
+def all_round(mesh, material, temperature):
+    return mf.Problem(mesh, {"all": material}, dict.fromkeys(mesh.boundaries, mf.Temperature(temperature)))
+
+
+@pytest.mark.parametrize("element", ["H8", "W6", "P5", "T4", "H27", "H20+W15+P13+T10"])
+def test_a_linear_field_is_exact_and_has_no_error(element):
+    mesh = scrambled(distorted(mf.box((3, 3, 3), shape=shape_for(element)), 0.1))
+    material = mf.Material([[2, 0.5, 0], [0.5, 2, 0], [0, 0, 3]])
+    solution = primal.solve(all_round(mesh, material, "1 + 2 * x - y + z"), element, flux="balanced", solver="direct")
+    assert solution.flux_error((-3.5, 1, -3)) < 1e-9
+    assert solution.error_estimate().relative < 1e-9
+
+
+def test_a_body_of_one_temperature_has_no_error():
+    problem = mf.Problem(mf.box((3, 3, 3)), {"all": mf.Material(7)}, {"xmin": mf.Convection(3, 300.1)})
+    assert mf.solve(problem).error_estimate().relative == 0
+
+
+def gain(solution, flux):
+    return solution.recovered("projected").flux_error(flux) / solution.recovered("balanced").flux_error(flux)
+
+
+def test_with_a_conductivity_that_varies_with_temperature():
+    """With k = exp(T), exp(T) is the solution for k = 1."""
+    material = mf.Material("exp(T)", source=GENERIC.source)
+    problem = all_round(mf.box((6, 6, 6)), material, f"log(9 + {GENERIC.temperature})")
+    assert gain(primal.solve(problem, "H20"), GENERIC.flux) > 3
+
+
+@pytest.mark.parametrize("scheme", ["sdirk2", "crank-nicolson"])
+def test_in_a_march(scheme):
+    decaying = f"exp(-t) * {GENERIC.temperature}"
+    problem = all_round(
+        mf.box((6, 6, 6)), mf.Material(1, density=2, specific_heat=1, source=f"0.75 * {decaying}"), decaying
+    )
+    options = {"scheme": scheme, "flux": "balanced", "probes": {"p": (0.4, 0.5, 0.6)}}
+    history = transient.march(primal.assemble(problem, "H20"), GENERIC.temperature, 0.2, 4, **options)
+    assert gain(history.final, [f"exp(-t) * ({component})" for component in GENERIC.flux]) > 3
+    exact = np.outer(np.exp(-history.times), Vector(GENERIC.flux, "q")(np.array([[0.4], [0.5], [0.6]])))
+    assert history.flux("p") == pytest.approx(exact, abs=0.02)
+
+
+def test_with_terms_of_ones_own():
+    slab = tissue()
+    cubes = mf.Problem(mf.box((10, 1, 1), (0.05, 0.005, 0.005)), slab.materials, slab.boundaries, terms=slab.terms)
+    solution = primal.solve(cubes, "H20")
+    assert gain(solution, (f"-{17 * 0.5 / DEPTH / np.cosh(0.05 / DEPTH)} * sinh((0.05 - x) / {DEPTH})", 0, 0)) > 3
+    slab.terms[0].w *= 2
+    with pytest.raises(mf.InputError, match="changed since the solve"):
+        solution.error_estimate()
+
+    def form(P, T, cell):
+        return dot(grad(P), grad(T))
+
+    conducting = bar(term(lambda P, cell: form(P, cell.T, cell), form), xmin=mf.Temperature(0), xmax=mf.Flux(1))
+    with pytest.raises(mf.InputError, match="moves heat by other means"):
+        primal.solve(conducting, flux="balanced")
+
+
+def test_rotation_and_units_change_nothing():
+    mesh = distorted(mf.box((3, 3, 3)), 0.1)
+    turn = Rotation.from_rotvec([0.3, 0.5, 0.7]).as_matrix()
+    found = []
+    for matrix, size, k in (np.eye(3), 1, 1), (turn, 1e-3, 400):
+        placed = mesh.mapped(lambda *x, matrix=matrix, size=size: size * matrix @ np.array(x))
+        boundaries = {"xmin": mf.Temperature(0), "ymax": mf.Convection(2 * k / size, 1)}
+        problem = mf.Problem(placed, {"all": mf.Material(k, source=k / size**2)}, boundaries)
+        solution = primal.solve(problem, "H20", flux="balanced")
+        flux = solution.flux(size * inside() @ matrix.T) @ matrix * size / k
+        found.append([*flux.ravel(), *solution.error_estimate().cells])
+    assert found[1] == pytest.approx(found[0], abs=1e-8)
+
+
+# Each case gives a problem and its exact flux.
+
+
+def smooth(shape):
+    return GENERIC.problem(mf.box((5, 5, 5), shape=shape)), GENERIC.flux
+
+
+def singular_edge(shape):
+    box = mf.box((8, 8, 1), (2, 2, 0.25), shape=shape)
+    x, y, _ = box.cell_centres().T
+    mesh = mf.Mesh(box.points - [1, 1, 0], {shape: box.cells[0][1][(x < 1) | (y > 1)]})
+    angle = "(atan2(-x - y, y - x) + 3 * pi / 4)"
+    walls = {"walls": mf.Temperature(f"hypot(x, y)**(2/3) * sin(2 * {angle} / 3)")}
+    size = "2/3 * hypot(x, y)**(-1/3)"
+    problem = mf.Problem(mesh.with_boundary("walls", "0.001 < z < 0.249"), {"all": mf.Material(1)}, walls)
+    return problem, (f"{size} * sin({angle} / 3)", f"-{size} * cos({angle} / 3)", 0)
+
+
+def jump_of_1000(shape):
+    mesh = mf.box((4, 4, 4), shape=shape).with_region("metal", "x > 0.5")
+    wave = "sin(3 * (x - 0.5)) * cos(2 * y)"
+    materials = {"all": mf.Material(1, source=f"13 * {wave}"), "metal": mf.Material(1000, source=f"13 * {wave}")}
+    faces = dict.fromkeys(mesh.boundaries, mf.Temperature(f"{wave} / where(x > 0.5, 1000, 1)"))
+    flux = ("-3 * cos(3 * (x - 0.5)) * cos(2 * y)", "2 * sin(3 * (x - 0.5)) * sin(2 * y)", 0)
+    return mf.Problem(mesh, materials, faces), flux
+
+
+def one_cell_under_a_wavy_load(shape):
+    boundaries = {"xmin": mf.Temperature(0), "xmax": mf.Flux("pi * cosh(pi) * cos(pi * y)")}
+    flux = ("-pi * cosh(pi * x) * cos(pi * y)", "pi * sinh(pi * x) * sin(pi * y)", 0)
+    return mf.Problem(mf.box((1, 1, 1), shape=shape), {"all": mf.Material(1)}, boundaries), flux
+
+
+def true_error(solution, flux):
+    exact = Vector(flux, "the flux")
+    squares = np.zeros(2)
+    for cell in solution.state.cells(
+        solution.mesh.cell_samples(5, solution.mesh.region("all"), solution.problem.parts)
+    ):
+        q = exact(cell.sample.x)
+        raw = -cell.k * solution.state.field("T").gradient(cell.sample)
+        squares += [np.sum(field**2 / cell.k * cell.sample.measure) for field in (raw - q, q)]
+    return np.sqrt(squares[0] / squares[1])
+
+
+@pytest.mark.parametrize("element", ["H8", "H20", "T4", "T10", "HC8/27"])
+@pytest.mark.parametrize(
+    ("case", "factor"), [(smooth, 1.1), (jump_of_1000, 1.2), (singular_edge, 2), (one_cell_under_a_wavy_load, 2)]
+)
+def test_the_estimate_is_near_the_true_error(case, factor, element):
+    problem, flux = case(shape_for(element))
+    solution = assemble(problem, element).solve()
+    assert 1 / factor < solution.error_estimate().relative / true_error(solution, flux) < factor
+
+
+def test_the_error_is_worst_at_the_singular_edge(tmp_path):
+    problem, _ = singular_edge("hexahedron")
+    estimate = primal.solve(problem, "H20").error_estimate()
+    assert np.hypot(*problem.mesh.cell_centres()[estimate.cells.argmax(), :2]) < 0.2
+    estimate.write(tmp_path / "error.csv", points=problem.mesh.cell_centres())
+    assert np.genfromtxt(tmp_path / "error.csv", delimiter=",", names=True)["error"] == pytest.approx(estimate.cells)
+
+
+@pytest.mark.parametrize("element", ["H20", "T10"])
+@pytest.mark.parametrize(("width", "k"), [(1 / 32, 1), (1 / 8, (1, 16, 16))])
+def test_thin_cells_are_told_of(element, width, k):
+    mesh = mf.box((8, 1, 1), (1, width, width), shape=shape_for(element))
+    problem = mf.Problem(mesh, {"all": mf.Material(k, source="exp(x)")}, {"xmin": mf.Temperature(0)})
+    with pytest.warns(UserWarning, match="may be many times too low"):
+        primal.solve(problem, element).error_estimate()

@@ -1,0 +1,85 @@
+"""Refined meshes against those that are made fine in the first place."""
+
+import json
+
+import numpy as np
+import pytest
+
+import mixedfem as mf
+import primal
+from mixedfem.mesh import generators
+from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.validity import jacobian_range
+from studies.app.command_line import main
+from tests.test_conditions import with_node_sets
+
+SHAPES = ["hexahedron", "wedge", "pyramid", "tetrahedron", "hybrid"]
+
+
+def sorted_points(points):
+    return np.unique(points.round(12), axis=0)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("shape", ["hexahedron", "wedge", "tetrahedron"])
+def test_a_refined_box_has_the_nodes_of_a_finer_one(shape, order):
+    refined, fine = mf.box((2, 1, 1), shape=shape, order=order).refined(2), mf.box((8, 4, 4), shape=shape, order=order)
+    assert (refined.n_cells, len(refined.points)) == (fine.n_cells, len(fine.points))
+    assert sorted_points(refined.points) == pytest.approx(sorted_points(fine.points))
+
+
+@pytest.mark.parametrize("nodes", ["linear", "serendipity", "complete"])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, nodes):
+    box = mf.box((2, 2, 2), shape=shape, order=1 if nodes == "linear" else 2).with_region("left", "x < 0.5")
+    box = generators.serendipity(box) if nodes == "serendipity" else box
+    mesh = scrambled(box.mapped(lambda x, y, z: (x + 0.2 * y * y, y, z + 0.1 * x * x)))
+    refined = mesh.refined()
+    assert refined.seams is None and refined.order == mesh.order
+    assert len(refined.topology.outer_faces) == 4 * len(mesh.topology.outer_faces)
+    assert [refined.volume(name) for name in mesh.regions] == pytest.approx(
+        [mesh.volume(name) for name in mesh.regions]
+    )
+    assert [refined.area(name) for name in mesh.boundaries] == pytest.approx(list(map(mesh.area, mesh.boundaries)))
+    assert np.array_equal(refined.with_boundary("plane", "y == 1").boundaries["plane"], refined.boundaries["ymax"])
+    faces = dict.fromkeys(refined.boundaries, mf.Temperature("x - 2 * y"))
+    assert primal.solve(mf.Problem(refined, {"all": mf.Material(1)}, faces)).flux_error((-1, 2, 0)) < 1e-7
+
+
+def test_tetrahedra_grow_no_flatter():
+    def worst(mesh):
+        (block,) = mesh.blocks
+        edges = np.diff(mesh.points[block.nodes[:, block.shape.edges]], axis=2)
+        return (jacobian_range(mesh.points, block)[0] / np.linalg.norm(edges, axis=3).max(axis=(1, 2)) ** 3).min()
+
+    mesh = scrambled(distorted(mf.box((2, 2, 2), shape="tetrahedron"), 0.3))
+    assert worst(mesh.refined(3)) > 0.8 * worst(mesh.refined(1)) > 0.4 * worst(mesh)
+
+
+@pytest.mark.parametrize("shape", ["hexahedron", "tetrahedron"])
+def test_sets_of_nodes_on_a_plane_inside_and_on_an_edge(shape, tmp_path):
+    box = mf.box((2, 2, 2), shape=shape)
+    refined = with_node_sets(box, tmp_path, plane=lambda x, y, z: x == 0.5, edge=lambda x, y, z: x + y == 0).refined()
+    x, y, _ = refined.points.T
+    assert np.array_equal(refined.node_sets["plane"], np.flatnonzero(x == 0.5))
+    assert np.array_equal(refined.node_sets["edge"], np.flatnonzero((x == 0) & (y == 0)))
+
+
+@pytest.mark.parametrize(("times", "message"), [(-1, "0 or more"), (1.5, "whole number"), (12, "GB of memory")])
+def test_refusals(times, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.box((2, 2, 2)).refined(times)
+
+
+def test_in_a_case(tmp_path, capsys):
+    case = tmp_path / "bar.toml"
+    case.write_text(
+        'mesh = { box = { cells = [1, 1, 1] }, refine = 2 }\nsolve = { element = "H8", flux = "balanced" }\n'
+        "materials.all = { conductivity = 1, source = 2 }\nboundaries.xmin.temperature = 0\n"
+        "probes.p = [0.25, 0, 0]\noutput.files = []\n"
+    )
+    assert main(["run", str(case), "--json", "--out", str(tmp_path)]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["cells"] == 64
+    assert summary["probes"]["p"]["temperature"] == pytest.approx(0.25 * (2 - 0.25))
+    assert summary["probes"]["p"]["flux"] == pytest.approx([-1.5, 0, 0], abs=0.05)  # a raw flux is 0.25 off
