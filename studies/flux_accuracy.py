@@ -20,6 +20,7 @@ METHODS: dict[str, Callable[[mf.Problem], mf.Solution]] = {
 }
 MESHES = {"regular": block(), "distorted": block("moderately distorted")}
 RATES = {"H8 raw": 1.0, "HC8/9": 1.6, "HC8/27": 1.6, "H20 raw": 2.0, "HC20/21": 2.0, "HC20/27": 2.0}
+RATES |= {"H8 balanced": 1.9, "H20 balanced": 2.8}
 """Between N = 8 and 12 on the regular mesh: recorded figures (see "References" in docs/studies.md)."""
 
 

@@ -27,6 +27,7 @@ class Manufactured:
         problem = self.problem(mesh)
         start = time.perf_counter()
         solution = solve(problem)
+        solution.fields.named["flux"].quantity(solution.state.system.cells[0])  # a recovery waits until it is used
         return {
             "unknowns": solution.statistics.unknowns,
             "seconds": time.perf_counter() - start,
