@@ -171,3 +171,21 @@ def test_thin_cells_are_told_of(element, width, k):
     problem = mf.Problem(mesh, {"all": mf.Material(k, source="exp(x)")}, {"xmin": mf.Temperature(0)})
     with pytest.warns(UserWarning, match="may be many times too low"):
         primal.solve(problem, element).error_estimate()
+
+
+def test_a_mixed_flux_that_is_smeared_over_an_interface_counts():
+    mesh = mf.box((4, 4, 4)).with_region("metal", "y > 0.5")
+    ends = {"xmin": mf.Temperature(1), "xmax": mf.Temperature(0)}
+    problem = mf.Problem(mesh, {"all": mf.Material(1), "metal": mf.Material(100)}, ends)
+    solution = mf.solve(problem, interfaces="continuous")
+    projection_loses = 1 - solution.heat_in("xmin") / 50.5
+    assert solution.error_estimate().relative == pytest.approx(projection_loses**0.5, rel=1e-3)
+
+
+def test_a_stiff_film_is_like_a_fixed_temperature():
+    def estimate(condition):
+        boundaries = {"xmin": mf.Temperature(0), "xmax": condition}
+        return primal.solve(mf.Problem(mf.box((4, 4, 4)), {"all": mf.Material(1)}, boundaries), "H20").error_estimate()
+
+    fixed = estimate(mf.Temperature("sin(2 * y)")).relative
+    assert estimate(mf.Convection(1e6, "sin(2 * y)")).relative == pytest.approx(fixed, rel=0.1)

@@ -76,10 +76,23 @@ def test_in_a_case(tmp_path, capsys):
     case.write_text(
         'mesh = { box = { cells = [1, 1, 1] }, refine = 2 }\nsolve = { element = "H8", flux = "balanced" }\n'
         "materials.all = { conductivity = 1, source = 2 }\nboundaries.xmin.temperature = 0\n"
+        "boundaries.whole_face = { where = 'x == 1 and y < 0.6', inward_flux = 0 }\n"
         "probes.p = [0.25, 0, 0]\noutput.files = []\n"
     )
     assert main(["run", str(case), "--json", "--out", str(tmp_path)]) == 0
     summary = json.loads(capsys.readouterr().out)
     assert summary["cells"] == 64
+    assert summary["selections"]["boundaries"]["whole_face"]["area"] == pytest.approx(1)
     assert summary["probes"]["p"]["temperature"] == pytest.approx(0.25 * (2 - 0.25))
     assert summary["probes"]["p"]["flux"] == pytest.approx([-1.5, 0, 0], abs=0.05)  # a raw flux is 0.25 off
+
+
+@pytest.mark.parametrize(
+    ("shape", "cells"), [("tetrahedron", (3, 3, 3)), ("wedge", (3, 3, 3)), ("hexahedron", (2, 2, 1))]
+)
+def test_a_set_of_nodes_on_the_skin_stays_on_the_skin(shape, cells, tmp_path):
+    def on_the_skin(*x):
+        return np.isin(x, (0, 1)).any(axis=0)
+
+    refined = with_node_sets(mf.box(cells, shape=shape), tmp_path, skin=on_the_skin).refined(2)
+    assert np.array_equal(refined.node_sets["skin"], np.flatnonzero(on_the_skin(*refined.points.T)))

@@ -28,7 +28,9 @@ _NOTICED_SHARE = 0.1
 
 
 class ErrorEstimate(Result):
-    """The error of −k∇T that comes from the size of the cells. It can be plotted and written, as the field "error".
+    """The error that comes from the size of the cells. It can be plotted and written, as the field "error".
+
+    It is that of −k∇T, or of a mixed element's own flux if that is larger.
 
     Attributes
     ----------
@@ -46,16 +48,18 @@ class ErrorEstimate(Result):
         for cell in state.cells(system.cells):
             raw = -times(cell.k, grad(cell.T))
             q = cell.function(balanced)
-            pieces.append([_squared_norm(q - raw, cell), _squared_norm(q, cell), _aspect(cell)])
+            norms = [_squared_norm(field, cell) for field in (q - raw, q - cell.q, q)]
+            pieces.append([*norms, _aspect(cell)])
         in_order = np.argsort(np.concatenate([sample.cells for sample in system.cells]))
-        errors, energies, aspects = np.concatenate(pieces, axis=1).real[:, in_order]
+        of_gradient, of_own_flux, energies, aspects = np.concatenate(pieces, axis=1).real[:, in_order]
+        errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
         errors += _missed_at_the_boundary(state, balanced)
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
         own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
         self.cells: Array = mesh.collected(own_cells)[np.argsort(mesh.collected(mesh.cell_numbers))]
-        self.relative = float(np.linalg.norm(self.cells))
+        self.relative = min(1.0, float(np.linalg.norm(self.cells)))
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
@@ -75,7 +79,8 @@ def _squared_norm(q: Array, cell: HeatCell) -> Array:
 def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
     """For each cell, ∮ h/(3 p² k) (q·n − what the conditions take out)², over outer faces where T is not fixed.
 
-    That is about the energy which such a flux would have, if it died away within the cell's thickness h.
+    That is about the energy which such a flux would have, if it died away within the cell's thickness h. A stiff
+    film takes up most of such a flux itself, and that part is left out.
     """
     system = state.system
     mesh = system.mesh
@@ -96,13 +101,18 @@ def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
         alike = faces[(acts == acting).all(axis=1)]
         for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
             miss = dot(face.function(balanced), face.normal)
+            film = np.zeros(1)
             for term in compress(terms, acting):
                 face.condition = getattr(term, "condition", None)
                 miss = miss - term.residual(ONE, face)
+                if "T" in term.jacobian_forms(state):
+                    film = film + np.abs(term.jacobian(ONE, ONE, face))
             sample = face.sample
             thickness = np.ptp(dot(sample.normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
             k = dot(face.normal, times(face.k, face.normal))
-            np.add.at(missed, sample.cells, assembly.integrals(thickness / (3 * order**2 * k) * miss**2, face).real)
+            resistance = thickness / (3 * order**2 * k)
+            into_the_cell = miss / (1 + film * resistance)
+            np.add.at(missed, sample.cells, assembly.integrals(resistance * into_the_cell**2, face).real)
     return missed
 
 

@@ -462,7 +462,10 @@ class Mesh:
         labels = None if self._labels is None else self._labels[finer.parents]
         names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
         mesh = Mesh(finer.points, finer.cells, labels=labels, **names)
-        mesh.node_sets = {name: mesh.own_points(finer.nodes_among(nodes)) for name, nodes in self.node_sets.items()}
+        mesh.node_sets = {
+            name: mesh.own_points(finer.nodes_among(nodes, self._boundaries[name]))
+            for name, nodes in self.node_sets.items()
+        }
         return mesh
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:

@@ -102,22 +102,35 @@ class Refinement:
         codes = SIDES * self.parents[new[:, 0]] + np.concatenate(parents_sides)
         return {name: new[np.isin(codes, face_codes(own))] for name, own in old.items()}
 
-    def nodes_among(self, old: Array) -> Array:
-        """The new nodes of a set: those on a vertex, an edge, a face or a cell whose old nodes are all in it.
+    def nodes_among(self, old: Array, faces: Array) -> Array:
+        """The new nodes of a set that covers these old faces. Its other nodes, the strays, hold what is between them.
 
         A set of vertices alone, on a quadratic mesh, is taken to have the nodes between them too.
         """
         parents = {brood.parent for brood in self._broods}
         has_middles = any(np.isin(block.nodes[:, len(block.shape.corners) :], old).any() for block in parents)
+        strays = np.setdiff1d(old, np.concatenate([_nodes_on(block, faces) for block in parents]))
         found = []
         for brood, nodes in zip(self._broods, self._nodes, strict=True):
             shape = brood.parent.shape
-            old_nodes = brood.parent.nodes if has_middles else brood.parent.vertices
-            is_member = np.isin(old_nodes[brood.rows], old)
-            weights = lagrange(shape, old_nodes.shape[1]).values(brood.places(brood.entities))
-            for column, own in enumerate(weights.T):
-                found.append(nodes[is_member[:, np.abs(own) > 1e-9].all(axis=1), column])
+            places = brood.places(brood.entities)
+            old_nodes = (brood.parent.nodes if has_middles else brood.parent.vertices)[brood.rows]
+            is_member = np.isin(old_nodes, old)
+            is_stray = np.isin(old_nodes, strays)
+            sides = SIDES * (brood.parent.start + brood.rows[:, None]) + np.arange(len(shape.faces))
+            is_covered = np.isin(sides, face_codes(faces))
+            rests_on = np.abs(lagrange(shape, old_nodes.shape[1]).values(places).T) > 1e-9
+            on_side = np.abs(shape.outside(places)) < 1e-9
+            for column, (under, on) in enumerate(zip(rests_on, on_side, strict=True)):
+                among_strays = is_member[:, under].all(axis=1) & is_stray[:, under].any(axis=1)
+                found.append(nodes[among_strays | is_covered[:, on].any(axis=1), column])
         return np.concatenate(found)
+
+
+def _nodes_on(block: Block, faces: Array) -> Array:
+    own = faces[block.holds(faces[:, 0])]
+    on_side = np.array([block.basis.on_face(side) for side in range(len(block.shape.faces))])
+    return np.asarray(block.nodes[own[:, 0] - block.start][on_side[own[:, 1]]])
 
 
 def _broods(points: Array, block: Block) -> Iterator[Brood]:

@@ -21,7 +21,7 @@ def mesh_file(case: Section, path: Path) -> Path | None:
 
 def mesh_of(case: Section, path: Path) -> mf.Mesh:
     section = case.section("mesh").allow("file", "box", "scale", "merge", "refine")
-    mesh = _as_given(case, section, path)
+    mesh = with_selections(with_selections(_as_given(case, section, path), case), case.section("stress"))
     times = section.get("refine", int, 0)
     with section.at("refine"):
         return mesh.refined(times)

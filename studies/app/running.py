@@ -42,7 +42,7 @@ def _run(case: Section, path: Path, out: Path, communicator: Communicator) -> tu
         if heated:  # a slip there is found before a large mesh is read
             model.materials_of(case)
             model.boundaries_of(case)
-        mesh = model.with_selections(model.with_selections(model.mesh_of(case, path), case), case.section("stress"))
+        mesh = model.mesh_of(case, path)
         points = case.section("probes", names=True)
         stem = out / path.stem
         probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
