@@ -44,21 +44,22 @@ class ErrorEstimate(Result):
         system = state.system
         mesh = system.mesh
         balanced = balanced_flux(state)
-        pieces = []
+        of_gradient, of_own_flux, energies, aspects = np.empty((4, mesh.n_cells))
         for cell in state.cells(system.cells):
+            here = cell.sample.cells
             raw = -times(cell.k, grad(cell.T))
             q = cell.function(balanced)
-            norms = [_squared_norm(field, cell) for field in (q - raw, q - cell.q, q)]
-            pieces.append([*norms, _aspect(cell)])
-        in_order = np.argsort(np.concatenate([sample.cells for sample in system.cells]))
-        of_gradient, of_own_flux, energies, aspects = np.concatenate(pieces, axis=1).real[:, in_order]
+            of_gradient[here] = _squared_norm(q - raw, cell)
+            of_own_flux[here] = _squared_norm(q - cell.q, cell)
+            energies[here] = _squared_norm(q, cell)
+            aspects[here] = _aspect(cell)
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
         errors += _missed_at_the_boundary(state, balanced)
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
         own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
-        self.cells: Array = mesh.collected(own_cells)[np.argsort(mesh.collected(mesh.cell_numbers))]
+        self.cells: Array = mesh.for_all_cells(own_cells)
         self.relative = min(1.0, float(np.linalg.norm(self.cells)))
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
@@ -73,7 +74,7 @@ class ErrorEstimate(Result):
 
 
 def _squared_norm(q: Array, cell: HeatCell) -> Array:
-    return assembly.integrals(dot(q, times(cell.resistivity, q)), cell)
+    return assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
 
 
 def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:

@@ -119,10 +119,6 @@ class Sample:
         cofactor = tensors.cofactor(jacobian)
         return cofactor, tensors.dot(jacobian[0], cofactor[0])
 
-    def x_for(self, depends: frozenset[str]) -> Array:
-        """The points for a value that depends on these variables: for a constant, any one point will do."""
-        return self.x if depends else np.zeros((3, 1, 1))
-
     @property
     def measure(self) -> Array:
         """The volume, or on a face the area, that each point stands for."""

@@ -19,9 +19,9 @@ from mixedfem.mesh import collapse, seams, validity
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, outlines_of
 from mixedfem.mesh.locate import Locator
+from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
 from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
-from mixedfem.ranks import SERIAL
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.reference.shapes import SHAPES, Shape
 from mixedfem.tensors import Array
@@ -32,7 +32,7 @@ Selector = Callable[..., Any] | str
 BYTES_PER_NODE_OF_A_CELL = 120
 
 
-class Mesh:
+class Mesh(Reductions):
     """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
 
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
@@ -58,9 +58,6 @@ class Mesh:
     >>> print(f"{mesh.volume():.1f} m³, {mesh.area('base'):.1f} m²")
     1.0 m³, 0.5 m²
     """
-
-    communicator = SERIAL
-    """The ranks that each have a part of the whole mesh, if this is such a part."""
 
     def __init__(
         self,
@@ -407,33 +404,6 @@ class Mesh:
         if all(block.nodes.shape[1] <= most[block.shape] for block in self.blocks):
             return self
         return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
-
-    # Results over the whole mesh, from what the caller has found on these cells.
-
-    def summed(self, own: Any) -> Any:
-        """A number or an array."""
-        first, *others = self.communicator.allgather(own)
-        return sum(others, first)
-
-    def total(self, pieces: Iterable[Array]) -> float:
-        """The sum of all their entries: a float, unless a complex step is passing through."""
-        result: float = self.summed(np.sum([piece.sum() for piece in pieces]).item())
-        return result
-
-    def anywhere(self, is_true: Any) -> bool:
-        return any(self.communicator.allgather(bool(is_true)))
-
-    def extremes(self, values: Array) -> tuple[float, float]:
-        """The least and the greatest; (inf, −inf) if there are none."""
-        own = (values.min(initial=np.inf), values.max(initial=-np.inf))
-        least, greatest = np.transpose(self.communicator.allgather(own))
-        return least.min().item(), greatest.max().item()
-
-    def collected(self, rows: Array) -> Array:
-        return np.concatenate(self.communicator.allgather(rows))
-
-    def greatest(self, candidates: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
-        return max(candidate for own in self.communicator.allgather(list(candidates)) for candidate in own)
 
     @property
     def _exact(self) -> int:

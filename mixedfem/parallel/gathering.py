@@ -6,19 +6,13 @@ import numpy as np
 
 from mixedfem.fem.fields import Fields
 from mixedfem.fem.space import Field
-from mixedfem.tensors import Array
 
 
 def whole_fields(fields: Fields) -> Fields:
     """They have the values at the nodes that a file would."""
     mesh = fields.mesh
-    order = np.argsort(mesh.collected(mesh.cell_numbers))
-
-    def for_all_cells(own: Array) -> Array:
-        return np.asarray(mesh.collected(own)[order])
-
-    patches = None if fields.patches is None else for_all_cells(fields.patches)
-    whole = replace(fields, mesh=mesh.whole, named={}, parts=for_all_cells(fields.parts), patches=patches)
+    patches = None if fields.patches is None else mesh.for_all_cells(fields.patches)
+    whole = replace(fields, mesh=mesh.whole, named={}, parts=mesh.for_all_cells(fields.parts), patches=patches)
     node_in_whole = np.empty(fields.nodes.size, dtype=int)
     for block, nodes in fields.nodes.dofmap.dofs.items():
         cells = mesh.cell_numbers[block.cells]
