@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from mixedfem import InputError, SolveError, System, errors
 from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.space import Field
-from mixedfem.heat.mixed import MixedSystem
+from mixedfem.heat.mixed_system import MixedSystem
 from mixedfem.io.result import Result
 from mixedfem.machine import require_memory, serial_blas
 from mixedfem.solvers.linear_system import SPDSystem
@@ -104,6 +104,7 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
         values, vectors = (_dense if dense else _sparse)(system, free, conductance, count)
     coefficients = np.zeros((count, system.space.size))
     coefficients[:, free] = vectors.T
+    values = system.primal_share + (1 - system.primal_share) * values
     gammas = np.sqrt(np.where(values < 1e-12, 0, np.minimum(values, 1)))
     return [Mode(system, float(gammas[i]), coefficients[i]) for i in np.argsort(values)]
 

@@ -12,6 +12,7 @@ from mixedfem.heat.mixed import assemble, solve
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.sensitivity import sensitivities
 from mixedfem.heat.solution import Solution
+from mixedfem.heat.stabilisation import Stabilisation
 from mixedfem.heat.system import System
 from mixedfem.io.readers.formats import read_mesh
 from mixedfem.mesh.box import box
@@ -30,6 +31,7 @@ __all__ = [
     "Radiation",
     "Solution",
     "SolveError",
+    "Stabilisation",
     "System",
     "Table",
     "Temperature",

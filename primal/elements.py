@@ -1,7 +1,6 @@
 """The primal elements: the nodal basis of each kind of VTK cell."""
 
 from mixedfem.errors import unknown
-from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference import elements
 from mixedfem.reference.basis import Basis
@@ -21,15 +20,9 @@ def _basis(item: str | Element) -> Basis:
     return lagrange(*ELEMENTS[item])
 
 
-def _richness(block: Block) -> int:
-    """Which of its shape's node counts a block has. A quadratic tetrahedron has two, and counts as the later."""
-    return max(place for place, count in enumerate(NODE_COUNTS[block.shape]) if count == block.nodes.shape[1])
-
-
 def choose(mesh: Mesh, choice: ElementChoice) -> tuple[str, dict[Shape, Basis]]:
     """The name and the bases of the elements for a mesh; by default those with the mesh's own nodes."""
     if choice is None:
-        richness = min(map(_richness, mesh.blocks))
-        choice = [f"{shape.name[0].upper()}{NODE_COUNTS[shape][richness]}" for shape in mesh.shapes]
+        choice = [f"{shape.name[0].upper()}{n_nodes}" for shape, n_nodes in mesh.node_counts.items()]
     fitted = elements.fit(choice, mesh.shapes, ELEMENTS, lambda item: (_basis(item),))
     return elements.name_of(fitted.values()), {shape: _basis(item) for shape, item in fitted.items()}

@@ -25,6 +25,9 @@ NORMALS = {
 
 
 def assemble(problem, element, **options):
+    """A name may end in " stabilised"."""
+    if element and element.endswith(" stabilised"):
+        return mf.assemble(problem, element.split()[0], stabilised=True, **options)
     return (mf if element is None or "/" in element else primal).assemble(problem, element, **options)
 
 

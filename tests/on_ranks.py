@@ -91,6 +91,13 @@ def thin_plate():
     return mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
 
 
+def thin_and_stabilised(solver):
+    mesh = mf.box((6, 4, 3), (1, 1, 0.01)).with_region("foil", "z > 0.007")
+    materials = {"all": mf.Material(1, source="y"), "foil": mf.Material(100)}
+    solution = mf.solve(mf.Problem(mesh, materials, {"xmin": mf.Temperature(0)}), stabilised=True, solver=solver)
+    return {"flux": solution.flux(POINTS / [1, 1, 101]).ravel().tolist(), "error": solution.error_estimate().relative}
+
+
 CASES = {
     "yardstick": steady(lambda: yardstick(12), "HC8/27"),
     "yardstick, primal": steady(lambda: yardstick(12), "H8"),
@@ -107,6 +114,10 @@ CASES = {
     "adaptive, primal": marched("H8", steps=2, tolerance=0.05, flux="averaged"),
     "balanced": estimated,
     "balanced, in time": marched("H8", steps=2, flux="balanced"),
+    "stabilised": steady(hybrid, "HC8/8+WC6/6+PC5/5+TC4/4 stabilised"),
+    "stabilised, thin": thin_and_stabilised,
+    "stabilised, newton": steady(glowing, "HC8/8 stabilised"),
+    "stabilised, in time": marched("HC8/8 stabilised", steps=2, scheme="crank-nicolson"),
     "undershoot": undershoot,
     "own term": steady(perfused, "HC8/27"),
     "own term, in time": warming_tissue,

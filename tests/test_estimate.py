@@ -1,5 +1,7 @@
 """The balanced flux against recorded figures and closed forms, and the error estimate against true errors."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -18,14 +20,20 @@ from tests.test_own_terms import DEPTH, bar, term
 
 
 @pytest.mark.parametrize(
-    ("element", "n", "warped", "error"),
-    [("H8", 12, False, 0.01965), ("H20", 8, True, 8.52e-4), ("T10", 8, True, 1.62e-3)],
+    ("element", "n", "shaped", "error"),
+    [
+        ("H8", 12, None, 0.01965),
+        ("H20", 8, warp, 8.52e-4),
+        ("T10", 8, warp, 1.62e-3),
+        ("H20", 8, lambda x, y, z: (x, y, z / 4), 1.87e-4),
+    ],
 )
-def test_recorded_errors_of_the_balanced_flux(element, n, warped, error):
-    """See "References" in docs/studies.md."""
+def test_recorded_errors_of_the_balanced_flux(element, n, shaped, error):
+    """See "References" in docs/studies.md. Their τ is ours on cubes, and does worse on other cells."""
     mesh = mf.box((n, n, n), shape=shape_for(element))
-    solution = primal.solve(GENERIC.problem(mesh.mapped(warp) if warped else mesh), element, flux="balanced")
-    assert solution.flux_error(GENERIC.flux) == pytest.approx(error, rel=2e-3)
+    solution = primal.solve(GENERIC.problem(mesh.mapped(shaped) if shaped else mesh), element, flux="balanced")
+    found = solution.flux_error(GENERIC.flux)
+    assert found < error if shaped else found == pytest.approx(error, rel=5e-4)
 
 
 def all_round(mesh, material, temperature):
@@ -134,6 +142,29 @@ def one_cell_under_a_wavy_load(shape):
     return mf.Problem(mf.box((1, 1, 1), shape=shape), {"all": mf.Material(1)}, boundaries), flux
 
 
+def plate(shape):
+    """Cells of 250 : 1."""
+    return GENERIC.with_given_flux(mf.box((5, 5, 2), (1, 1, 0.0016), shape=shape)), GENERIC.flux
+
+
+def laminate(shape):
+    mesh = mf.box((5, 5, 3), (1, 1, 0.009), shape=shape).with_region("foil", "z > 0.006")
+    wave = "sin(3 * x) * cos(2 * y)"
+    materials = {"all": mf.Material(1, source=f"13 * {wave}"), "foil": mf.Material(1000, source=f"13000 * {wave}")}
+    k = "where(z > 0.006, 1000, 1)"
+    flux = (f"-3 * {k} * cos(3 * x) * cos(2 * y)", f"2 * {k} * sin(3 * x) * sin(2 * y)", 0)
+    return mf.Problem(mesh, materials, dict.fromkeys(("xmin", "xmax", "ymin", "ymax"), mf.Temperature(wave))), flux
+
+
+def tube(shape):
+    """Heat runs round a curved wall, in cells of 100 : 1."""
+    box = mf.box((8, 2, 1), (1.5, 0.4, 0.002), shape=shape, order=2)
+    mesh = box.mapped(lambda x, y, z: ((1 + z) * np.sin(x), y, (1 + z) * np.cos(x)))
+    rate = "exp(atan2(x, z)) / (x**2 + z**2)"
+    ends = dict.fromkeys(("xmin", "xmax"), mf.Temperature("exp(atan2(x, z))"))
+    return mf.Problem(mesh, {"all": mf.Material(1, source=f"-{rate}")}, ends), (f"-z * {rate}", 0, f"x * {rate}")
+
+
 def true_error(solution, flux):
     exact = Vector(flux, "the flux")
     squares = np.zeros(2)
@@ -148,7 +179,15 @@ def true_error(solution, flux):
 
 @pytest.mark.parametrize("element", ["H8", "H20", "T4", "T10", "HC8/27"])
 @pytest.mark.parametrize(
-    ("case", "factor"), [(smooth, 1.1), (jump_of_1000, 1.2), (singular_edge, 2), (one_cell_under_a_wavy_load, 2)]
+    ("case", "factor"),
+    [
+        (smooth, 1.1),
+        (jump_of_1000, 1.2),
+        (singular_edge, 2),
+        (one_cell_under_a_wavy_load, 2),
+        (plate, 1.25),
+        (laminate, 1.25),
+    ],
 )
 def test_the_estimate_is_near_the_true_error(case, factor, element):
     problem, flux = case(shape_for(element))
@@ -165,12 +204,43 @@ def test_the_error_is_worst_at_the_singular_edge(tmp_path):
 
 
 @pytest.mark.parametrize("element", ["H20", "T10"])
-@pytest.mark.parametrize(("width", "k"), [(1 / 32, 1), (1 / 8, (1, 16, 16))])
-def test_thin_cells_are_told_of(element, width, k):
-    mesh = mf.box((8, 1, 1), (1, width, width), shape=shape_for(element))
+@pytest.mark.parametrize(("case", "least_gain"), [(plate, 5), (laminate, 4), (tube, 2)])
+def test_thin_cells_gain_too(case, least_gain, element):
+    problem, flux = case(shape_for(element))
+    solution = primal.solve(problem, element)
+    assert solution.flux_error(flux) > least_gain * solution.recovered("balanced").flux_error(flux)
+
+
+def test_a_thin_faceted_wall_does_not_lock():
+    problem, flux = tube("hexahedron")
+    faceted = mf.Problem(problem.mesh.linear(), problem.materials, problem.boundaries)
+    solution = primal.solve(faceted)
+    assert solution.recovered("balanced").flux_error(flux) < 0.5 * solution.flux_error(flux)
+
+
+@pytest.mark.parametrize(("width", "k"), [(1e-5, 1), (1 / 8, (1, 1e8, 1e8))])
+def test_cells_that_are_too_thin_are_told_of(width, k):
+    mesh = mf.box((8, 1, 1), (1, width, width))
     problem = mf.Problem(mesh, {"all": mf.Material(k, source="exp(x)")}, {"xmin": mf.Temperature(0)})
+    with warnings.catch_warnings(action="ignore"):
+        solution = primal.solve(problem, "H20")
     with pytest.warns(UserWarning, match="may be many times too low"):
-        primal.solve(problem, element).error_estimate()
+        solution.error_estimate()
+
+
+@pytest.mark.parametrize("element", ["H20", "T4", "T10"])
+@pytest.mark.parametrize("case", [smooth, singular_edge, plate, laminate, tube])
+def test_a_rough_estimate_is_near_the_full_one(case, element):
+    solution = primal.solve(case(shape_for(element))[0], element)
+    assert solution.error_estimate(rough=True).relative == pytest.approx(solution.error_estimate().relative, rel=0.05)
+
+
+def test_a_switch_at_the_end_of_a_step_is_no_rate():
+    material = mf.Material(1, density=1, specific_heat=1)
+    problem = mf.Problem(mf.box((3, 1, 1)), {"all": material}, {"xmin": mf.Temperature("where(t >= 9, 1, 0)")})
+    with warnings.catch_warnings(action="ignore"):
+        final = transient.march(primal.assemble(problem), 0, 9, 1, flux="balanced").final
+    assert final.flux((0, 0.5, 0.5))[0] == pytest.approx(np.tanh(1 / 3) / 3, rel=0.1)  # of T − 9 T'' = 0
 
 
 def test_a_mixed_flux_that_is_smeared_over_an_interface_counts():

@@ -108,12 +108,12 @@ def heat_state(element, p=1.0, latent=False):
         "xmax": [mf.Convection(lambda T: p * T / 9, 5 * p), mf.Radiation(lambda T: p * T / 99, 20 * p)],
         "ymax": mf.Flux(3 * p, enforce=True),
     }
-    terms = [Perfusion(2 * p, 37 * p), Smoothing()]
+    terms = [Perfusion(2 * p, 37 * p), *([] if "stabilised" in element else [Smoothing()])]
     problem = mf.Problem(bent(element, p), materials, boundaries, temperature_unit="C", terms=terms)
     system = assemble(problem, element)
     rng = np.random.default_rng(0)
     state = system.uniform(40, 0.0)
-    stage = Stage(state.T, 0.5, 0.0, 0.0)
+    stage = Stage(state.T, 0.5, rng.uniform(-1, 1, len(state.T)), 0.25)
     return replace(state.moved_to(state.vector + rng.uniform(-1, 1, system.n_unknowns)), stage=stage)
 
 
@@ -125,7 +125,9 @@ def elastic_state(element, p=1.0):
     return system.undeformed(0.0).moved_to(np.random.default_rng(0).uniform(-1, 1, system.n_unknowns))
 
 
-STATES = [(heat_state, "HC8/27"), (heat_state, "TC4/10"), (heat_state, "H20"), (elastic_state, "H20")]
+STATES = [(heat_state, element) for element in ("HC8/27", "TC4/10", "TC10/10 stabilised", "H20")]
+STATES += [(elastic_state, "H20")]
+LATENT = [(partial(heat_state, latent=True), element) for element in ("H20", "HC8/8 stabilised")]
 
 
 def terms_of(state):
@@ -168,7 +170,7 @@ def test_a_complex_step_passes_through_every_term(make, element, either_way):
         assert stepped.imag / 1e-30 == pytest.approx(expected, abs=1e-6 * np.abs(expected).max()), term
 
 
-@pytest.mark.parametrize(("make", "element"), [*STATES, (partial(heat_state, latent=True), "H20")])
+@pytest.mark.parametrize(("make", "element"), STATES + LATENT)
 def test_every_jacobian_is_the_derivative_of_its_residual(make, element, either_way):
     state = make(element)
     system = state.system

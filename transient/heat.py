@@ -134,9 +134,10 @@ def _first_instant(
 ) -> Instant:
     """Its stage is the whole march, none of which is done. Ranks that differ in `steps` are refused here too."""
     T = _initial_temperature(system, initial, start, method)
-    state = system.with_its_flux(system.uniform(0.0, start).with_temperatures(T))
-    checks.warn_of_what_the_mesh_misses(state, storing=True)
-    return Instant(replace(state, stage=Stage(T, end - start, 0.0, (start + end) / 2)), is_first=True)
+    state = system.uniform(0.0, start).with_temperatures(T)
+    state = system.starting_from(replace(state, stage=Stage(T, end - start, 0.0, (start + end) / 2)))
+    checks.warn_of_what_the_mesh_misses(replace(state, stage=None), storing=True)
+    return Instant(state, is_first=True)
 
 
 def _steps(

@@ -14,7 +14,6 @@ from mixedfem import InputError
 from mixedfem.errors import known_name
 from mixedfem.heat import solving
 from mixedfem.heat.state import HeatState, Stage
-from mixedfem.solvers.masses import MassSolver
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from transient.loads import TimeWeights
@@ -123,10 +122,8 @@ def _after_shock(start: Instant) -> Instant:
     jump = system.fixed.imposed(start.state).T - start.T
     if not system.mesh.anywhere(jump.any()):
         return start
-    S = system.storage.capacity.matrix(start.state)
-    free = system.fixed.free
-    jump[free] = MassSolver(system.space, S, free)(-(S @ jump)[free])
-    return Instant(system.with_its_flux(start.state.with_temperatures(start.T + jump)))
+    change = system.storage.change_for(0.0, jump, start.state)
+    return Instant(system.starting_from(start.state.with_temperatures(start.T + change)))
 
 
 def named(scheme: str, theta: Any) -> Theta | Sdirk2:

@@ -1,24 +1,66 @@
-"""The one compiled loop: gather, multiply by a table, weight at the Gauss points, multiply, scatter.
+"""The compiled loops: gather, multiply by a table, weight at the Gauss points, multiply, scatter.
 
 Importing Numba takes a while, so this module is imported only when a large problem needs it.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
 from mixedfem.tensors import Array
 
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
+
+def _compiled(function: Kernel) -> Kernel:
     """Cached on disk, if there is anywhere to write."""
     compiled = numba.njit(nogil=True, fastmath=True)(function)
     with suppress(RuntimeError):
         compiled.enable_caching()
-    return cast(Callable[..., None], compiled)
+    return cast(Kernel, compiled)
+
+
+@_compiled
+def _gathered(x: Array, unknowns: Array, signs: Array, components: int) -> Array:
+    """(components, cells, functions). `signs` may be empty."""
+    local = np.empty((components, *unknowns.shape), x.dtype)
+    flat = local.reshape(components, -1)
+    numbers = unknowns.ravel()
+    if components == 3:
+        for i in range(len(numbers)):
+            first = np.uint64(3) * np.uint64(numbers[i])
+            flat[0, i] = x[first]
+            flat[1, i] = x[first + np.uint64(1)]
+            flat[2, i] = x[first + np.uint64(2)]
+    else:
+        for i in range(len(numbers)):
+            flat[0, i] = x[np.uint64(numbers[i])]
+    for a in range(components):
+        for i in range(len(signs)):
+            flat[a, i] *= signs[i]
+    return local
+
+
+@_compiled
+def _scatter(local: Array, unknowns: Array, signs: Array, components: int, y: Array) -> None:
+    """Adds (3, cells, functions) to a vector's three components, or their sum to a scalar."""
+    flat = local.reshape(3, -1)
+    numbers = unknowns.ravel()
+    for a in range(3):
+        for i in range(len(signs)):
+            flat[a, i] *= signs[i]
+    if components == 3:
+        for i in range(len(numbers)):
+            first = np.uint64(3) * np.uint64(numbers[i])
+            y[first] += flat[0, i]
+            y[first + np.uint64(1)] += flat[1, i]
+            y[first + np.uint64(2)] += flat[2, i]
+    else:
+        for i in range(len(numbers)):
+            y[np.uint64(numbers[i])] += flat[0, i] + flat[1, i] + flat[2, i]
 
 
 @_compiled
@@ -37,26 +79,11 @@ def apply_cells(
     """y += Σ over cells of y_tables · coefficient · x_tables · x.
 
     A side with three tables (functions, points) is the gradient of a scalar; with one, it is a vector. Either way
-    there are three numbers at each point. `coefficient` is (1 or 9, cells, points or 1); signs may be empty.
+    there are three numbers at each point. `coefficient` is (1 or 9, cells, points or 1).
     """
     cells = len(x_unknowns)
     points = x_tables.shape[2]
-    local = np.empty((3 // len(x_tables), cells, x_unknowns.shape[1]), x.dtype)
-    flat = local.reshape(len(local), -1)
-    numbers = x_unknowns.ravel()
-    if len(local) == 3:
-        for i in range(len(numbers)):
-            first = np.uint64(3) * np.uint64(numbers[i])
-            flat[0, i] = x[first]
-            flat[1, i] = x[first + np.uint64(1)]
-            flat[2, i] = x[first + np.uint64(2)]
-    else:
-        for i in range(len(numbers)):
-            flat[0, i] = x[np.uint64(numbers[i])]
-    for a in range(len(flat)):
-        for i in range(len(x_signs)):
-            flat[a, i] *= x_signs[i]
-
+    local = _gathered(x, x_unknowns, x_signs, 3 // len(x_tables))
     at_points = np.empty((3, cells, points), x.dtype)
     for a in range(3):
         np.dot(local[a % len(local)], x_tables[a % len(x_tables)], at_points[a])
@@ -95,17 +122,38 @@ def apply_cells(
     local = np.empty((3, cells, y_unknowns.shape[1]), x.dtype)
     for a in range(3):
         np.dot(at_points[a], y_tables[a % len(y_tables)], local[a])
-    flat = local.reshape(3, -1)
-    numbers = y_unknowns.ravel()
-    for a in range(3):
-        for i in range(len(y_signs)):
-            flat[a, i] *= y_signs[i]
-    if len(y_tables) == 1:
-        for i in range(len(numbers)):
-            first = np.uint64(3) * np.uint64(numbers[i])
-            y[first] += flat[0, i]
-            y[first + np.uint64(1)] += flat[1, i]
-            y[first + np.uint64(2)] += flat[2, i]
-    else:
-        for i in range(len(numbers)):
-            y[np.uint64(numbers[i])] += flat[0, i] + flat[1, i] + flat[2, i]
+    _scatter(local, y_unknowns, y_signs, 3 // len(y_tables), y)
+
+
+@_compiled
+def apply_divergences(
+    x: Array, unknowns: Array, signs: Array, tables: Array, coefficient: Array, weighted: Array, y: Array
+) -> None:
+    """y += Σ over cells of Dᵀ D x, where D x = Σ coefficientᵢⱼ ∂xᵢ/∂ξⱼ at each point.
+
+    `tables` are the gradients (3, functions, points), and `coefficient` is (9, cells, points).
+    """
+    cells, functions = unknowns.shape
+    local = _gathered(x, unknowns, signs, 3).reshape(3 * cells, functions)
+    slopes = np.empty((3, 3 * cells, tables.shape[2]), x.dtype)
+    for j in range(3):
+        np.dot(local, tables[j], slopes[j])
+
+    by_component = slopes.reshape(3, 3, -1)
+    factors = coefficient.reshape(3, 3, -1)
+    divergence = np.zeros(factors.shape[2], x.dtype)
+    for i, j in np.ndindex(3, 3):
+        factor = factors[i, j]
+        slope = by_component[j, i]
+        for point in range(len(divergence)):
+            divergence[point] += factor[point] * slope[point]
+    for i, j in np.ndindex(3, 3):
+        factor = factors[i, j]
+        slope = by_component[j, i]
+        for point in range(len(divergence)):
+            slope[point] = factor[point] * divergence[point]
+
+    sums = np.dot(slopes[0], weighted[0])
+    for j in range(1, 3):
+        sums += np.dot(slopes[j], weighted[j], local)
+    _scatter(sums.reshape(3, cells, functions), unknowns, signs, 3, y)

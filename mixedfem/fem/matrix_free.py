@@ -1,4 +1,4 @@
-"""The two large matrices of a mixed method, applied cell by cell without being formed.
+"""The large matrices of a mixed method, applied cell by cell without being formed.
 
 Each is given the means to assemble itself from its form too. A small one is, and the tests hold the kernel to that.
 """
@@ -22,6 +22,9 @@ from mixedfem.tensors import Array
 
 FORMED_UP_TO = 30_000
 """Flux unknowns. A smaller matrix is formed in less time than the compiled kernel takes to load."""
+
+Kernel = Callable[[Array, Array], None]
+"""(x, y): adds one chunk's part of the product with x to y."""
 
 _NO_SIGNS = np.empty(0, dtype=np.int8)
 _spare_zeros: WeakKeyDictionary[Space, list[Array]] = WeakKeyDictionary()
@@ -54,6 +57,11 @@ class Chunk(NamedTuple):
     trial: Side
     is_transposed: bool = False
 
+    @property
+    def is_of_divergences(self) -> bool:
+        """With gradients on both sides, the coefficient is the root of the weight, times ∂ξⱼ/∂xᵢ."""
+        return len(self.test.tables) == len(self.trial.tables) == 3
+
 
 class _Plan(NamedTuple):
     """Threads add straight to a product, but for chunks that touch an earlier thread's: those go by way of zeros."""
@@ -76,7 +84,7 @@ class CellwiseMatrix:
         self._is_small = max(self.shape) <= FORMED_UP_TO
         self._make_chunks = chunks
         self._assemble = assemble
-        self._arguments: dict[np.dtype[Any], list[tuple[Any, ...]]] = {}
+        self._kernels: dict[np.dtype[Any], list[Kernel]] = {}
 
     @cached_property
     def formed(self) -> csr_array:
@@ -107,11 +115,9 @@ class CellwiseMatrix:
         return onto
 
     def _apply(self, x: Array, y: Array) -> None:
-        from mixedfem.fem.kernel import apply_cells
-
-        if y.dtype not in self._arguments:
-            self._arguments[y.dtype] = [_kernel_arguments(chunk, y.dtype) for chunk in self.chunks]
-        arguments = self._arguments[y.dtype]
+        if y.dtype not in self._kernels:
+            self._kernels[y.dtype] = [_kernel(chunk, y.dtype) for chunk in self.chunks]
+        kernels = self._kernels[y.dtype]
         plan = self._plan
         spare = _spare_zeros.setdefault(self.test, [])
         zeros = [
@@ -120,8 +126,8 @@ class CellwiseMatrix:
 
         def run(work: tuple[slice, Array]) -> None:
             share, own_vector = work
-            for chunk, clashes in zip(arguments[share], plan.clashes[share], strict=True):
-                apply_cells(x, *chunk, own_vector if clashes else y)
+            for kernel, clashes in zip(kernels[share], plan.clashes[share], strict=True):
+                kernel(x, own_vector if clashes else y)
 
         def collect(seam: Array | slice) -> None:
             for other in zeros:
@@ -148,12 +154,17 @@ class CellwiseMatrix:
         return _Plan(shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else stretches(len(seam)))
 
 
-def _kernel_arguments(chunk: Chunk, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+def _kernel(chunk: Chunk, dtype: np.dtype[Any]) -> Kernel:
+    from mixedfem.fem.kernel import apply_cells, apply_divergences
+
     test = chunk.test
     trial = chunk.trial
     gathering = trial.functions, trial.signs, trial.tables.astype(dtype, copy=False)
-    scattering = test.weighted.astype(dtype, copy=False), test.signs, test.functions
-    return (*gathering, chunk.coefficient, chunk.is_transposed, *scattering)
+    weighted = test.weighted.astype(dtype, copy=False)
+    if chunk.is_of_divergences:
+        return lambda x, y: apply_divergences(x, *gathering, chunk.coefficient, weighted, y)
+    scattering = weighted, test.signs, test.functions
+    return lambda x, y: apply_cells(x, *gathering, chunk.coefficient, chunk.is_transposed, *scattering, y)
 
 
 def _flat(coefficient: Array) -> Array:
@@ -183,3 +194,15 @@ def gradient(
         return Chunk(test, _flat(sample.cofactor), trial)
 
     return CellwiseMatrix(vectors, scalars, lambda: list(map(chunk, samples)), assemble)
+
+
+def divergences(
+    space: Space, samples: Sequence[Sample], coefficient: Quantity, assemble: Callable[[], csr_array]
+) -> CellwiseMatrix:
+    """∫ c div V div V, for a positive number c."""
+
+    def chunk(sample: Sample) -> Chunk:
+        side = Side.of(space, sample, space.gradients(sample))
+        return Chunk(side, _flat(np.sqrt(coefficient(sample) / sample.determinant) * sample.cofactor), side)
+
+    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)

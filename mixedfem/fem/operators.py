@@ -4,44 +4,79 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.fem.space import Space
 from mixedfem.tensors import Array
 
 
+class WeightedProduct:
+    """Lᵀ diag(weights) R, whose middle is a vector over a space's functions.
+
+    L and R are sums over the cells that are here, so the middle is completed before it is weighted.
+    """
+
+    def __init__(self, left: csr_array, weights: Array, right: csr_array, middle: Space) -> None:
+        self.left = left
+        self.weights = weights
+        self.right = right
+        self.shape = left.shape[1], right.shape[1]
+        self._middle = middle
+
+    @cached_property
+    def formed(self) -> csr_array:
+        return csr_array(self.left.T @ diags_array(self.weights) @ self.right)
+
+    def add_product(self, x: Array, onto: Array) -> Array:
+        onto += self @ x
+        return onto
+
+    def __matmul__(self, x: Array) -> Array:
+        return np.asarray(self.left.T @ (self.weights * self._middle.completed(self.right @ x)))
+
+
+Unformed: TypeAlias = CellwiseMatrix | WeightedProduct
+
+
 class Operator:
-    """An assembled matrix, if there is one, plus so many times each of some matrices that are applied cell by cell."""
+    """An assembled matrix, if there is one, plus so many times each of some that are applied without being formed."""
 
     def __init__(
         self,
         shape: tuple[int, int],
         assembled: csr_array | None = None,
-        cellwise: Sequence[tuple[float, CellwiseMatrix]] = (),
+        unformed: Sequence[tuple[float, Unformed]] = (),
     ) -> None:
         self.shape = shape
         self.assembled = assembled
-        self.cellwise = cellwise
+        self.unformed = unformed
 
     @classmethod
-    def of(cls, matrix: csr_array | CellwiseMatrix | Operator, factor: float = 1) -> Operator:
+    def of(cls, matrix: csr_array | Unformed | Operator, factor: float = 1) -> Operator:
         if isinstance(matrix, Operator):
             assembled = None if matrix.assembled is None else factor * matrix.assembled
-            return cls(matrix.shape, assembled, [(factor * own, part) for own, part in matrix.cellwise])
-        if isinstance(matrix, CellwiseMatrix):
+            return cls(matrix.shape, assembled, [(factor * own, part) for own, part in matrix.unformed])
+        if isinstance(matrix, Unformed):
             return cls(matrix.shape, None, [(factor, matrix)])
         return cls(matrix.shape, matrix if factor == 1 else factor * matrix)
 
     def __add__(self, other: Operator) -> Operator:
         matrices = [matrix for matrix in (self.assembled, other.assembled) if matrix is not None]
         assembled = sum(matrices[1:], matrices[0]) if matrices else None
-        return Operator(self.shape, assembled, [*self.cellwise, *other.cellwise])
+        return Operator(self.shape, assembled, [*self.unformed, *other.unformed])
+
+    @property
+    def is_cellwise(self) -> bool:
+        """Whether kernels apply all of it."""
+        return self.assembled is None and all(isinstance(matrix, CellwiseMatrix) for _, matrix in self.unformed)
 
     @cached_property
     def formed(self) -> csr_array:
-        matrices = [matrix.formed if factor == 1 else factor * matrix.formed for factor, matrix in self.cellwise]
+        matrices = [matrix.formed if factor == 1 else factor * matrix.formed for factor, matrix in self.unformed]
         if self.assembled is not None:
             matrices.append(self.assembled)
         return sum(matrices[1:], matrices[0]) if matrices else csr_array(self.shape)
@@ -50,7 +85,7 @@ class Operator:
         """In place, because at millions of unknowns a fresh vector costs as much as a product."""
         if self.assembled is not None:
             onto += self.assembled @ x
-        for factor, matrix in self.cellwise:
+        for factor, matrix in self.unformed:
             if factor == 1:
                 matrix.add_product(x, onto)
             else:
@@ -58,7 +93,7 @@ class Operator:
         return onto
 
     def __matmul__(self, x: Array) -> Array:
-        products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self.cellwise]
+        products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self.unformed]
         if self.assembled is not None:
             products.append(self.assembled @ x)
         return sum(products[1:], products[0]) if products else np.zeros(self.shape[0])

@@ -41,6 +41,11 @@ class Space:
         """The same space and numbering in a well-conditioned basis."""
         return Space(self.dofmap, self.components, {shape: basis.orthogonalised for shape, basis in self.bases.items()})
 
+    def well_conditioned(self) -> Space:
+        """For a matrix that has derivatives in it too, where a nodal basis does better than an orthogonalised one."""
+        is_nodal = all(np.allclose(basis.interpolation, np.eye(len(basis))) for basis in self.bases.values())
+        return self if is_nodal else self.orthogonalised()
+
     @property
     def n_unknowns(self) -> int:
         return self.components * self.size

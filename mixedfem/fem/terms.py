@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +23,7 @@ from mixedfem.tensors import Array
 from mixedfem.values import POSITION, Value
 
 TIME_AND_TEMPERATURE = frozenset("tT")
+Made = TypeVar("Made")
 AnyState: TypeAlias = Any
 """The kind of `State` that a term's own system has."""
 
@@ -195,12 +196,44 @@ def _samples(system: System, region: str, boundary: str | None) -> list[Sample]:
     return known[region, boundary]
 
 
+class Kept(Generic[Made]):
+    """The last thing that was made, for as long as its key stays the same."""
+
+    def __init__(self) -> None:
+        self._last: tuple[object, Made] | None = None
+
+    def __call__(self, key: object, make: Callable[[], Made]) -> Made:
+        if self._last is None or self._last[0] != key:
+            self._last = None  # so that two are never in memory at once
+            self._last = key, make()
+        return self._last[1]
+
+
+class Scaled(Term):
+    """Another term, times a number."""
+
+    def __init__(self, factor: float, term: Term) -> None:
+        self._factor = factor
+        self._term = term
+
+    @property
+    def jacobian_depends(self) -> frozenset[str]:
+        return self._term.jacobian_depends
+
+    def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
+        return {name: self._factor * rows for name, rows in self._term.assemble_residual(state).items()}
+
+    def assemble_jacobian(self, state: AnyState) -> Jacobian:
+        blocks = self._term.assemble_jacobian(state)
+        return {fields: Operator.of(block, self._factor) for fields, block in blocks.items()}
+
+
 class MatrixTerm(Term):
     """A term of one system whose residual is a matrix times a field. Its `jacobian` is the form of that matrix."""
 
     def __init__(self, depends: frozenset[str] = frozenset()) -> None:
         self._depends = depends
-        self._kept: tuple[tuple[object, ...], Any] | None = None
+        self._matrix: Kept[Any] = Kept()
 
     @property
     def depends(self) -> frozenset[str]:
@@ -215,11 +248,7 @@ class MatrixTerm(Term):
 
     def matrix(self, state: AnyState) -> Any:
         """The last one is kept, for as long as what it depends on stays the same."""
-        key = state.key(self.jacobian_depends)
-        if self._kept is None or self._kept[0] != key:
-            self._kept = None  # so that two are never in memory at once
-            self._kept = key, self.make_matrix(state)
-        return self._kept[1]
+        return self._matrix(state.key(self.jacobian_depends), lambda: self.make_matrix(state))
 
     def make_matrix(self, state: AnyState) -> Any:
         return self.assembled(self.jacobian, self.trial, state)

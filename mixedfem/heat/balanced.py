@@ -1,110 +1,129 @@
-"""The balanced flux: the continuous field that comes nearest to both Fourier's law and the heat balance.
+"""The balanced flux: given T, the continuous field that comes nearest to both Fourier's law and the heat balance.
 
-Given T, it is the q with the functions of T for which, for every V,
-
-    ∫ V·k⁻¹(q + k∇T) + Σ over cells τ ∫ div V (ρc ∂T/∂t + div q − f) = 0
-
-The second term is of the kind in Masud and Hughes, CMAME 191 (2002), and Correa and Loula, CNME 23 (2007).
+It is the flux of the stabilised method with α = 1, in which T does not feel it. It has the functions of T.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from mixedfem.errors import InputError, SolveError
-from mixedfem.fem import assembly
-from mixedfem.fem.forms import ONE, Function, Integrand, div, dot, times
+from mixedfem.errors import InputError
+from mixedfem.fem import system
+from mixedfem.fem.forms import Integrand, at_points
+from mixedfem.fem.operators import Operator
 from mixedfem.fem.space import Field, Space
 from mixedfem.fem.terms import Term
-from mixedfem.heat import weak_form
+from mixedfem.heat import fourier
+from mixedfem.heat.balance import Balance
 from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.cell_balance import require_plain_loss
 from mixedfem.heat.flows import HeatFlows
+from mixedfem.heat.stabilisation import Stabilisation
 from mixedfem.heat.state import HeatState
-from mixedfem.machine import require_memory, serial_blas
-from mixedfem.reference.families import lagrange
-from mixedfem.solvers.masses import MassSolver
+from mixedfem.machine import serial_blas
+from mixedfem.solvers.flux_block import FluxBlock
+from mixedfem.solvers.masses import with_complex_step
+from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 
-_DIVERGENCE = 3
-"""δ, the weight of the heat balance against Fourier's law."""
-_BYTES_PER_ENTRY_OF_A_CELL = 20
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
 
-_ONLY_A_GRADIENT = Function.of(np.zeros((3, 1, 1, 1)), lambda: np.eye(3).reshape(3, 3, 1, 1, 1))
+_TOLERANCE = 1e-9
+"""Relative to the residual of the first guess, which is itself as small as the error of the mesh."""
+_ROUGH_SHARE = 0.05
+"""What a rough solve may leave, as a fraction of the first guess's distance from −k∇T."""
+
+
+class FluxSystem(system.System):
+    """The equations of that flux, for the temperatures of another system."""
+
+    def __init__(self, solved: System) -> None:
+        self._solved = solved
+        self.space = solved.space
+        self.fixed = solved.fixed
+        super().__init__(solved.problem, solved.mesh, solved.element, ())
+        self.gauss_points = solved.gauss_points
+        self.cells = solved.cells
+        self.mass = fourier.FluxMass(solved.problem.conductivity_depends)
+        self.gradient = fourier.TemperatureGradient()
+        self.balance = Balance(self, Stabilisation().divergence, solved.loads, solved.storage, solved.problem.patches)
+
+    def _make_spaces(self) -> Mapping[str, Space]:
+        patches = self._solved.problem.patches[self.mesh.cell_numbers]
+        return {"q": Space.on(self.mesh, self.space.bases, patches, 3).well_conditioned(), "T": self.space}
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        return [self.mass, self.gradient, *self.balance.terms]
+
+    def solve(self, solved: HeatState, *, rough: bool = False) -> Field:
+        """It starts from the solution's own flux, averaged at the nodes. It is continuous within each patch."""
+        space = self.spaces["q"]
+        with serial_blas():
+            guess = space.field_of(lambda sample: at_points(solved.cell(sample).q), self.parts).coefficients.ravel()
+            state = _Given(cast("System", self), np.concatenate([guess, solved.T]), solved.time, solved=solved)
+            residual = self.residual(state)[self.slices["q"]]
+            if solved.stage is not None:
+                residual = residual + self._of_storage(state, _rate(solved))
+            matrix = reduce(add, map(Operator.of, self.balance.matrices(self.mass, state)))
+            block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state))
+            tolerance = self._rough_tolerance(state, block, residual) if rough else _TOLERANCE
+            solve = Solver("iterative", tolerance).linear_solver(block)
+            is_complex = np.iscomplexobj(residual)
+            excess = with_complex_step(solve, matrix.__matmul__, residual) if is_complex else solve(residual)
+        return Field(space, (guess - excess).reshape(-1, 3))
+
+    def _rough_tolerance(self, state: HeatState, block: FluxBlock, residual: Array) -> float:
+        """On thin cells the guess is far out of balance, and its residual must fall further."""
+        q = state["q"]
+        T = state.temperature_differences
+        fourier_terms = self.mass.matrix(state) @ q + 2 * (self.gradient.matrix(state) @ T)
+        distance = self.mesh.total([q * fourier_terms, T * (self._solved.conduction.matrix(state) @ T)]).real
+        whole = block.index_map.scatter_reverse(residual.real.copy())
+        error = self.mesh.total([whole * block.precondition(whole)])
+        return float(np.clip(_ROUGH_SHARE * np.sqrt(abs(distance) / (error or 1)), _TOLERANCE, 0.1))
+
+    def _of_storage(self, state: HeatState, rate: Field) -> Array:
+        def storing(V: Array, cell: HeatCell) -> Integrand:
+            return self.balance.storage.of_a_rate(V, rate(cell.sample), cell)
+
+        return self.balance.storage.integrated(storing, state)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Given(HeatState):
+    """Values, and a user's terms, see the fields that were solved for."""
+
+    solved: HeatState
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return self.solved.fields
 
 
 def balanced_flux(state: HeatState) -> Field:
-    """It is continuous within each of the problem's patches."""
-    system = state.system
-    mesh = system.mesh
-    size = sum(len(block) * (3 * len(system.space.basis(block))) ** 2 for block in mesh.blocks)
-    require_memory(_BYTES_PER_ENTRY_OF_A_CELL * float(size), "the balanced flux", SolveError)
-    space = Space.on(mesh, system.space.bases, system.problem.patches[mesh.cell_numbers], 3).orthogonalised()
-    weights = np.concatenate([_tau(cell, system.space.quadratic) for cell in state.cells(system.cells)])
-    of_cells = weights[np.argsort(np.concatenate([sample.cells for sample in system.cells]))]
-
-    def tau(cell: HeatCell) -> Array:
-        return np.asarray(of_cells[cell.sample.cells, None])
-
-    def left(V: Array, q: Array, cell: HeatCell) -> Integrand:
-        return weak_form.flux_mass(V, q, cell) + tau(cell) * div(V) * div(q)
-
-    def fouriers_law(V: Array, cell: HeatCell) -> Integrand:
-        return -weak_form.coupling(cell.T, V, cell)
-
-    def gained(term: Term, V: Array, cell: HeatCell) -> Integrand:
-        return -tau(cell) * div(V) * term.residual(ONE, cell)
-
-    def stored(rate: Field, V: Array, cell: HeatCell) -> Integrand:
-        return tau(cell) * div(V) * cell.rho_c * rate(cell.sample)
-
-    with serial_blas():
-        load = assembly.vector(fouriers_law, space, state.cells(system.cells))
-        for term in system.loads:
-            if term.boundary is None:
-                load = load + assembly.vector(partial(gained, term), space, term.cells(state))
-        if state.stage is not None:
-            load = load - assembly.vector(partial(stored, _rate(state)), space, state.cells(system.cells))
-        matrix = assembly.matrix(left, space, space, state.cells(system.cells))
-        return Field(space, MassSolver(space, matrix)(load).reshape(-1, 3))
+    return FluxSystem(state.system).solve(state)
 
 
 def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
-    """The heat balance must hold at points, with −k∇T as the only flux. A user's own term may carry another."""
-    if state.system.problem.terms and HeatFlows(state).generated != at_the_solve.generated:
-        raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
+    """A user's own terms must be as they were, and must not move heat."""
+    if state.system.problem.terms:
+        now = HeatFlows(state, at_the_solve.storing)
+        if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
+            raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
     for term in state.system.problem.terms:
-        moves_heat = term.test != "T" or term.between_cells
-        if not moves_heat and term.boundary is None:
-            moves_heat = any(np.any(term.residual(_ONLY_A_GRADIENT, cell)) for cell in term.cells(state))
-        if state.system.mesh.anywhere(moves_heat):
-            raise InputError(
-                f"the term {type(term).__name__} moves heat by other means than −k∇T, so there is no balanced flux"
-            )
-
-
-def _tau(cell: HeatCell, is_quadratic: bool) -> Array:
-    """δ / (p² Σ ∇N·k∇N), with the mean of that sum over a cell, and its vertex functions N. In m³ K/W."""
-    sample = cell.sample
-    shape = sample.block.shape
-    along_reference_axes = sample.quadrature.gradients(lagrange(shape, len(shape.corners)))
-    gradients = np.einsum("ijcq,jnq->incq", sample.inverse_jacobian(), along_reference_axes)
-    stiffness = dot(gradients, times(cell.k, gradients)).sum(axis=0)
-    mean = np.sum(stiffness * sample.measure, axis=1) / sample.measure.sum(axis=1)
-    order = 2 if is_quadratic else 1
-    return np.asarray(_DIVERGENCE / (order**2 * mean))
+        require_plain_loss(term, state)
 
 
 def _rate(state: HeatState) -> Field:
     """∂T/∂t at this very instant of a march, whatever the scheme: S ∂T/∂t is the heat that each free node gains."""
-    assert state.stage is not None
     system = state.system
-    moment = 1e-6 * (state.stage.capacity_time - state.time)  # into the step, where the loads are known to be valid
-    rate = (system.fixed.values(state.time + moment) - system.fixed.values(state.time)) / moment
     gains = -system.residual(replace(state, stage=None))[system.slices["T"]]
-    S = system.storage.capacity.matrix(state)
-    free = system.fixed.free
-    rate[free] = MassSolver(system.space, S, free)((gains - S @ rate)[free])
-    return Field(system.space, rate)
+    return Field(system.space, system.storage.change_for(gains, system.fixed.rates(state), state))

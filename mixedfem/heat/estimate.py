@@ -1,6 +1,6 @@
 """How wrong a solution is: the distance of −k∇T from the balanced flux, in the norm that k⁻¹ weights.
 
-The balanced flux knows nothing of the boundary, so what it misses of the conditions there is added.
+The balanced flux meets the conditions on the boundary only weakly, so what it misses of them is added.
 """
 
 from __future__ import annotations
@@ -9,21 +9,18 @@ from itertools import compress
 
 import numpy as np
 
-from mixedfem import tensors
 from mixedfem.errors import warn
 from mixedfem.fem import assembly
 from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.forms import ONE, dot, grad, times
 from mixedfem.fem.space import Field
-from mixedfem.heat.balanced import balanced_flux
+from mixedfem.heat import balanced, tau
 from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.face_balance import faces_not_fixed
 from mixedfem.heat.state import HeatState
 from mixedfem.io.result import Result
 from mixedfem.tensors import Array
 
-_THIN_IF_LINEAR = 8
-_THIN_IF_QUADRATIC = 3.5
-"""A cell that is so many times as long as it is thick, as the heat sees it."""
 _NOTICED_SHARE = 0.1
 
 
@@ -40,21 +37,22 @@ class ErrorEstimate(Result):
         Each cell's part of that. Their squares add up to its square.
     """
 
-    def __init__(self, state: HeatState) -> None:
+    def __init__(self, state: HeatState, *, rough: bool = False) -> None:
         system = state.system
         mesh = system.mesh
-        balanced = balanced_flux(state)
+        of_flux = balanced.FluxSystem(system)
+        flux = of_flux.solve(state, rough=rough)
         of_gradient, of_own_flux, energies, aspects = np.empty((4, mesh.n_cells))
         for cell in state.cells(system.cells):
             here = cell.sample.cells
             raw = -times(cell.k, grad(cell.T))
-            q = cell.function(balanced)
+            q = cell.function(flux)
             of_gradient[here] = _squared_norm(q - raw, cell)
             of_own_flux[here] = _squared_norm(q - cell.q, cell)
             energies[here] = _squared_norm(q, cell)
-            aspects[here] = _aspect(cell)
+            aspects[here] = of_flux.balance.tau.aspects(cell)
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
-        errors += _missed_at_the_boundary(state, balanced)
+        errors += _missed_at_the_boundary(state, flux)
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
@@ -64,7 +62,7 @@ class ErrorEstimate(Result):
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
-        thin = _THIN_IF_QUADRATIC if system.space.quadratic else _THIN_IF_LINEAR
+        thin = tau.THINNEST // 2
         in_thin_cells = mesh.total([energies[aspects > thin]])
         if has_a_flux and in_thin_cells > _NOTICED_SHARE * energy:
             warn(
@@ -77,7 +75,7 @@ def _squared_norm(q: Array, cell: HeatCell) -> Array:
     return assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
 
 
-def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
+def _missed_at_the_boundary(state: HeatState, flux: Field) -> Array:
     """For each cell, ∮ h/(3 p² k) (q·n − what the conditions take out)², over outer faces where T is not fixed.
 
     That is about the energy which such a flux would have, if it died away within the cell's thickness h. A stiff
@@ -85,12 +83,7 @@ def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
     """
     system = state.system
     mesh = system.mesh
-    whole = mesh.whole
-    outer = whole.topology.outer_faces
-    for name, _ in system.problem.fixed:
-        outer = outer[~np.isin(whole.face_numbers(outer), whole.face_numbers(whole.boundary(name)))]
-    faces = np.column_stack([mesh.local_cells(outer[:, 0]), outer[:, 1]])
-    faces = faces[faces[:, 0] >= 0]
+    faces = faces_not_fixed(system.problem, mesh)
 
     terms = [term for term in system.loads if term.boundary is not None]
     acts = np.zeros((len(faces), len(terms)), dtype=bool)
@@ -101,7 +94,7 @@ def _missed_at_the_boundary(state: HeatState, balanced: Field) -> Array:
     for acting in np.unique(acts, axis=0):
         alike = faces[(acts == acting).all(axis=1)]
         for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
-            miss = dot(face.function(balanced), face.normal)
+            miss = dot(face.function(flux), face.normal)
             film = np.zeros(1)
             for term in compress(terms, acting):
                 face.condition = getattr(term, "condition", None)
@@ -122,13 +115,3 @@ def _rounding(state: HeatState) -> float:
     system = state.system
     noise = 1e-12 * state.T.real
     return system.mesh.total([system.conduction.matrix(state).diagonal().real * noise**2])
-
-
-def _aspect(cell: HeatCell) -> Array:
-    """The greatest spread of each cell's vertices over the least, with lengths over the root of the conductivity."""
-    sample = cell.sample
-    vertices = sample.nodes.real[:, :, : len(sample.block.shape.corners)]
-    offsets = vertices - vertices.mean(axis=2, keepdims=True)
-    resistivity = cell.resistivity.real.mean(axis=-1, keepdims=True)
-    spreads = np.linalg.eigvals(tensors.einsum("icn,jcn->cij", tensors.times(resistivity, offsets), offsets)).real
-    return np.asarray(np.sqrt(spreads.max(axis=1) / np.maximum(spreads.min(axis=1), 1e-30 * spreads.max(axis=1))))

@@ -68,6 +68,15 @@ class FixedTemperatures:
                 _require_same(held, Field(self._space, values)(held.sample), "another", size, time)
         return values
 
+    def rates(self, state: HeatState) -> Array:
+        """How fast those values change, just inside the state's step, where no switch at its end can be felt."""
+        assert state.stage is not None
+        inward = state.stage.capacity_time - state.time
+        moment = np.copysign(max(1e-6 * abs(inward), 1e-13 * abs(state.time)), inward)
+        near = state.time + moment
+        far = state.time + 2 * moment
+        return np.asarray((self.values(far) - self.values(near)) / (far - near))
+
     def imposed(self, state: HeatState) -> HeatState:
         """The state with its fixed temperatures as they should be at its time."""
         return state.with_temperatures(np.where(self.is_fixed, self.values(state.time), state.T))

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from mixedfem.fem import assembly
-from mixedfem.fem.forms import ONE, dot
+from mixedfem.fem.forms import ONE
+from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
 from mixedfem.mesh.geometry import Sample
@@ -18,7 +19,7 @@ class HeatFlows:
     def __init__(self, state: HeatState, storing: Array | float = 0.0) -> None:
         self._state = state
         self._system = state.system
-        self._storing = storing
+        self.storing = storing
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
             _ = self.generated
@@ -83,7 +84,7 @@ class HeatFlows:
         """The watts that hold each fixed temperature."""
         system = self._system
         losses = system.residual(self._state, [*system.transport, *system.loads])[system.slices["T"]]
-        return np.asarray(system.fixed.is_fixed * (losses + self._storing))
+        return np.asarray(system.fixed.is_fixed * (losses + self.storing))
 
     @cached_property
     def _fixed_faces(self) -> list[Sample]:
@@ -107,4 +108,4 @@ class HeatFlows:
 
 
 def _carried_in(P: Array, cell: HeatCell) -> Array:
-    return np.asarray(-P * dot(cell.q, cell.normal))
+    return np.asarray(-weak_form.normal_flux(P, cell.q, cell))

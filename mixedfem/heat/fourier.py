@@ -6,7 +6,6 @@ A and B are large, so each term hands its matrix over as a kernel that applies i
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 
 from scipy.sparse import csr_array
 
@@ -35,9 +34,7 @@ class FluxMass(MatrixTerm):
     def make_matrix(self, state: HeatState) -> CellwiseMatrix:
         space = state.system.spaces["q"]
         samples = state.system.cells
-        # The matrix may be kept, and must not keep the state or its system alive.
-        fields = state.fields if "T" in self.depends else {}
-        cell = partial(HeatCell, problem=state.system.problem, time=state.time, fields=fields)
+        cell = state.detached_cell(self.depends)
 
         def assemble() -> csr_array:
             return assembly.matrix(weak_form.flux_mass, space, space, map(cell, samples))
@@ -51,7 +48,7 @@ class FluxMass(MatrixTerm):
         return self._inverse
 
     def further_forms(self, state: HeatState) -> Mapping[str, Form]:
-        return {"T": weak_form.change_of_flux_mass} if "T" in self.depends and state.about is None else {}
+        return {"T": weak_form.change_of_flux_mass} if state.conductivity_follows_T else {}
 
 
 class TemperatureGradient(MatrixTerm):

@@ -207,11 +207,16 @@ class Solution(SystemSolution):
         return self._error("flux", lambda sample: known(sample.x, self.time), relative)
 
     @collective
-    def error_estimate(self) -> ErrorEstimate:
+    def error_estimate(self, *, rough: bool = False) -> ErrorEstimate:
         """Estimate the error that comes from the size of the cells, with no need of a known field.
 
         It leaves out the faceting of a curved body, and the error of time steps. It takes one more solve, for the
         balanced flux, and warns if the cells are too thin for it.
+
+        Parameters
+        ----------
+        rough : bool
+            Whether to cut that solve short, which changes the estimate by a few per cent of itself.
 
         Returns
         -------
@@ -226,7 +231,7 @@ class Solution(SystemSolution):
         0.06
         """
         require_plain_balance(self.state, self._flows)
-        return ErrorEstimate(self.state)
+        return ErrorEstimate(self.state, rough=rough)
 
     def _error(self, name: str, known: Quantity, relative: bool) -> float:
         found = self.fields.named[name].quantity

@@ -93,7 +93,7 @@ def corrector(system: System, solve: Callable[[Array], Array]) -> Callable[[Arra
 
 def _jacobian_depends(state: HeatState) -> frozenset[str]:
     system = state.system
-    terms = [term for term in system.terms if state.stage is not None or term is not system.storage]
+    terms = [term for term in system.terms if state.stage is not None or term not in system.transient_terms]
     return frozenset().union(*(term.jacobian_depends for term in terms))
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,6 +57,11 @@ class HeatState(State):
         """Conduction ignores a uniform temperature, and taking one off keeps the digits of small differences."""
         return np.asarray(self.T - self.median_temperature * self.system.space.one)
 
+    @property
+    def conductivity_follows_T(self) -> bool:
+        """Whether a Jacobian must allow for the change of k."""
+        return "T" in self.system.problem.conductivity_depends and self.about is None
+
     def key(self, depends: frozenset[str]) -> tuple[object, ...]:
         time = self.time if "t" in depends else None
         if "T" not in depends:
@@ -73,3 +79,8 @@ class HeatState(State):
 
     def cell(self, sample: Sample, owner: str = "") -> HeatCell:
         return HeatCell(sample, self.system.problem, self.time, self.fields, owner)
+
+    def detached_cell(self, depends: frozenset[str]) -> Callable[[Sample], HeatCell]:
+        """`cell`, for a matrix that may be kept, and must not keep the state or its system alive."""
+        fields = self.fields if "T" in depends else {}
+        return partial(HeatCell, problem=self.system.problem, time=self.time, fields=fields)

@@ -96,6 +96,15 @@ class System(system.System, Blocks):
         vector[self.slices["T"]] = temperature * self.space.one
         return HeatState(self, vector, time)
 
+    @property
+    def transient_terms(self) -> Sequence[Term]:
+        """Those that are nothing in a steady state."""
+        return [self.storage]
+
+    def starting_from(self, state: HeatState) -> HeatState:
+        """The state with the flux that goes with its temperatures, at an instant that no time step has led to."""
+        return self.with_its_flux(state)
+
     def supply_jacobian(self, state: HeatState) -> Jacobian:
         """Of all but the `transport`."""
         return self.jacobian(state, [*self.loads, self.storage])

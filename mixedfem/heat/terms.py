@@ -11,12 +11,13 @@ import numpy as np
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian, Operator
-from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Load, MatrixTerm, Term
+from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Load, MatrixTerm, Term
 from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.conditions import Condition, Convection, Flux, Radiation
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.state import HeatState
+from mixedfem.solvers.masses import MassSolver
 from mixedfem.tensors import Array
 
 
@@ -29,7 +30,7 @@ class Conduction(MatrixTerm):
         return {"T": self.matrix(state) @ state.temperature_differences}
 
     def further_forms(self, state: HeatState) -> Mapping[str, Form]:
-        return {"T": weak_form.change_of_conduction} if "T" in self.depends and state.about is None else {}
+        return {"T": weak_form.change_of_conduction} if state.conductivity_follows_T else {}
 
 
 class Source(Load):
@@ -113,6 +114,7 @@ class Storage(Term):
 
     def __init__(self, depends: frozenset[str]) -> None:
         self.capacity = HeatCapacity(depends)
+        self._inverse: Kept[MassSolver] = Kept()
 
     @property
     def jacobian_depends(self) -> frozenset[str]:
@@ -125,6 +127,18 @@ class Storage(Term):
         if "T" in self.jacobian_depends:
             return self.integrated(weak_form.stored_heat, midway)
         return np.asarray(self.capacity.matrix(midway) @ (state.T - state.stage.before))
+
+    def change_for(self, heat: Array | float, at_fixed_nodes: Array, state: HeatState) -> Array:
+        """The change of T by which each free node stores so much heat, or the rate of the one for that of the other."""
+        system = state.system
+        free = system.fixed.free
+        S = self.capacity.matrix(state)
+        inverse = self._inverse(state.key(self.jacobian_depends), lambda: MassSolver(system.space, S, free))
+        change = at_fixed_nodes * system.fixed.is_fixed
+        at_free_nodes = inverse((heat - S @ change)[free])
+        change = change.astype(at_free_nodes.dtype)
+        change[free] = at_free_nodes
+        return np.asarray(change)
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
         if state.stage is None:

@@ -63,6 +63,11 @@ def surroundings(P: Array, cell: HeatCell) -> Integrand:
     return cell.h * cell.ambient * P
 
 
+def normal_flux(P: Array, V: Array, cell: HeatCell) -> Integrand:
+    """N, which the paper does not have: the heat that a flux carries out through a face."""
+    return P * dot(V, cell.normal)
+
+
 # What has no block, because it is not linear.
 
 

@@ -23,7 +23,7 @@ from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
 from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
-from mixedfem.reference.shapes import SHAPES, Shape
+from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape
 from mixedfem.tensors import Array
 from mixedfem.values import Value
 
@@ -292,6 +292,15 @@ class Mesh(Reductions):
     @property
     def order(self) -> int:
         return 1 if any(block.nodes.shape == block.vertices.shape for block in self.blocks) else 2
+
+    @property
+    def node_counts(self) -> dict[Shape, int]:
+        """For each shape, the most nodes that all cells have. A quadratic tetrahedron fits either richer kind."""
+        richness = min(
+            max(place for place, count in enumerate(NODE_COUNTS[block.shape]) if count == block.nodes.shape[1])
+            for block in self.blocks
+        )
+        return {shape: NODE_COUNTS[shape][richness] for shape in self.shapes}
 
     def region(self, name: str) -> Array:
         return self._regions[known_name("region", name, self._regions)]

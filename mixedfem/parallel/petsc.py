@@ -17,6 +17,7 @@ from mixedfem.errors import SolveError
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
+from mixedfem.solvers.flux_block import FluxBlock
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
@@ -43,6 +44,8 @@ class Iteration:
             PETSc.garbage_cleanup()
             if isinstance(system, Saddle):
                 self._solver = _mixed(system)
+            elif isinstance(system, FluxBlock):
+                self._solver = _flux_alone(system)
             else:
                 assert isinstance(system, SPDSystem)
                 self._solver = _primal(system)
@@ -186,6 +189,15 @@ def _primal(system: SPDSystem) -> Any:
     operator = symmetric if system.is_exact else _assembled(system.formed(), side, side)
     method = {"ksp_type": "cg"} if system.is_exact else _GMRES
     with _configured(operator, {**_OUTER, **method, **_multigrid(system)}, symmetric) as solver:
+        return solver
+
+
+def _flux_alone(block: FluxBlock) -> Any:
+    side = _Side.of(block.index_map, block.scale)
+    inverse_side = _Side.of(block.index_map, 1 / block.scale)
+    options = {**_OUTER, "ksp_type": "cg", "pc_type": "python"}
+    with _configured(_Shell(side, side, block.apply).matrix(), options, prefix="flux_") as solver:
+        solver.pc.setPythonContext(_Shell(inverse_side, inverse_side, block.precondition))
         return solver
 
 

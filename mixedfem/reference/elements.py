@@ -1,7 +1,7 @@
 """Elements: the built-in pairs, the door for new ones, and the choice of elements for a mesh."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
@@ -140,6 +140,10 @@ def _tc10_20() -> Element:
     return _pair("TC10/14", TETRAHEDRON, 10, TETRAHEDRON.faces).enriched("TC10/20", flux=cubics, stable=True)
 
 
+def equal_order_name(shape: Shape, n_nodes: int) -> str:
+    return f"{shape.name[0].upper()}C{n_nodes}/{n_nodes}"
+
+
 _EDGES = HEXAHEDRON.edges
 _FACES = HEXAHEDRON.faces
 _INTERIOR = (HEXAHEDRON.interior,)
@@ -160,6 +164,11 @@ PAIRS: dict[str, Callable[[], Element]] = {
     "PC5/14": lambda: _quadratic_flux("PC5/14", PYRAMID),
     "TC4/10": lambda: _quadratic_flux("TC4/10", TETRAHEDRON),
     "TC10/20": _tc10_20,
+}
+PAIRS |= {
+    equal_order_name(shape, n_nodes): partial(_pair, equal_order_name(shape, n_nodes), shape, n_nodes, ())
+    for shape, counts in NODE_COUNTS.items()
+    for n_nodes in counts
 }
 _LINEAR = {HEXAHEDRON: "HC8/27", WEDGE: "WC6/18", PYRAMID: "PC5/14", TETRAHEDRON: "TC4/10"}
 _QUADRATIC = {HEXAHEDRON: "HC20/39", TETRAHEDRON: "TC10/20"}

@@ -22,7 +22,7 @@ def differ_in_exchange_alone(one: LinearSystem, other: LinearSystem | None) -> b
     if not isinstance(one, Saddle) or not isinstance(other, Saddle) or one.may_be_singular:
         return False
     blocks = [block for own in (one, other) for block in (own.flux_block, own.gradient_block, own.divergence_block)]
-    same_law = one.mass_inverse is other.mass_inverse and all(block.assembled is None for block in blocks)
+    same_law = one.mass_inverse is other.mass_inverse and all(block.is_cellwise for block in blocks)
     small = 0 < len(one.free) <= _MOST_TEMPERATURES and len(one.free) * one.n_law <= _MOST_ENTRIES
     return same_law and small and np.array_equal(one.free, other.free)
 

@@ -125,11 +125,12 @@ def largest_eigenvalue(apply: Product, size: int) -> float:
     return float(np.linalg.norm(vector))
 
 
-def chebyshev(add_product: ProductInto, precondition: ProductInto, largest: float) -> ProductInto:
-    """A better preconditioner from one that leaves eigenvalues from 1 to `largest`, at √largest times the cost."""
-    centre = (largest + 1) / 2
-    half_width = (largest - 1) / 2
-    degree = 2 * int(min(20, np.sqrt(largest) / 2)) + 1  # odd, so that it stays positive if `largest` is too low
+def chebyshev(add_product: ProductInto, precondition: ProductInto, smallest: float, largest: float) -> ProductInto:
+    """A better preconditioner from one that leaves eigenvalues in this range, at √(largest/smallest) times the cost."""
+    centre = (largest + smallest) / 2
+    half_width = (largest - smallest) / 2
+    half_degree = int(min(20, np.sqrt(largest / smallest) / 2))
+    degree = 2 * half_degree + 1  # odd, so that it stays positive if `largest` is too low
 
     def improved(rhs: Array, solution: Array) -> Array:
         step = precondition(rhs / centre, solution).copy()

@@ -39,6 +39,9 @@ class MassInverse:
     basis of HC8/27 this leaves a condition number of (9/8)³ on a regular mesh, whatever the contrast in k.
     """
 
+    smallest_eigenvalue = 1.0
+    """Of A, once this has been applied to it."""
+
     def __init__(self, mass: CellwiseMatrix) -> None:
         self.mass = mass
         self.space = mass.test

@@ -1,23 +1,14 @@
-"""Solves with a mass matrix, or with one that is as well conditioned: a factorisation would never pay."""
+"""Solves with a mass matrix, which is so well conditioned that a factorisation would never pay."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.fem.space import Space
-from mixedfem.solvers import krylov
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
-
-
-class _ByJacobi(SPDSystem):
-    """For a vector, whose smooth modes multigrid is not told of."""
-
-    @cached_property
-    def precondition(self) -> krylov.Product:
-        return lambda residual: residual * self.scale**2
 
 
 class MassSolver:
@@ -27,13 +18,16 @@ class MassSolver:
         free = np.arange(space.size) if free is None else free
         self._is_complex = np.iscomplexobj(matrix)
         self._matrix = matrix
-        constant = np.repeat(space.one[free], space.components)[:, None]
         real = matrix.real.copy() if self._is_complex else matrix
-        kind = SPDSystem if space.components == 1 else _ByJacobi
-        self._solve = Solver.for_masses().linear_solver(kind(space, free, real, modes=constant))
+        self._solve = Solver.for_masses().linear_solver(SPDSystem(space, free, real))
 
     def __call__(self, load: Array) -> Array:
-        real = self._solve(load.real.copy())
         if not self._is_complex and not np.iscomplexobj(load):
-            return real
-        return np.asarray(real + 1j * self._solve(load.imag - self._matrix.imag @ real))
+            return self._solve(load.copy())
+        return with_complex_step(self._solve, self._matrix.dot, load)
+
+
+def with_complex_step(solve: Callable[[Array], Array], apply: Callable[[Array], Array], load: Array) -> Array:
+    """To first order in the step, the solution of a complex system, from a solver of its real part."""
+    real = solve(load.real.copy())
+    return np.asarray(real + 1j * solve((load - apply(real)).imag.copy()))

@@ -6,6 +6,7 @@
 
 E holds convection and storage, and any other term adds to the block that it is in. The Schur complement is
 B A⁻¹ Bᵀ + E. For a stable pair it is within a factor γ² of the primal matrix C + E, which so preconditions it.
+Stabilisation adds to all four corners, and puts the Schur complement between α C + E and C + E.
 """
 
 from functools import cached_property
@@ -19,6 +20,7 @@ from mixedfem.machine import cleared, in_place
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
+from mixedfem.solvers.line_jacobi import LineJacobi
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.mass_inverse import MassInverse
 from mixedfem.tensors import Array
@@ -30,7 +32,7 @@ class Saddle(LinearSystem):
     def __init__(
         self,
         jacobian: Jacobian,
-        mass_inverse: MassInverse,
+        mass_inverse: MassInverse | LineJacobi,
         enforced: EnforcedFlux,
         primal: SPDSystem,
         may_be_singular: bool,
@@ -112,7 +114,7 @@ class Saddle(LinearSystem):
     def gradient(self, temperature: Array, out: Array) -> Array:
         """Begins a product with the part Bᵀ T."""
         cleared(out)
-        if len(temperature):
+        if self.primal.index_map.total:
             everywhere = np.zeros(self.primal.space.size)
             everywhere[self.free] = temperature
             self.gradient_block.add_product(everywhere, out[: self.n_flux])
@@ -160,4 +162,4 @@ class Saddle(LinearSystem):
         if self.has_close_inverse:
             return rough
         largest = krylov.largest_eigenvalue(lambda q: inverse.apply(self.flux_block @ q, q), n)
-        return krylov.chebyshev(self.add_law, rough, max(2, 1.2 * largest))
+        return krylov.chebyshev(self.add_law, rough, inverse.smallest_eigenvalue, max(2, 1.2 * largest))

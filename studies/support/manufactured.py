@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
+from mixedfem.heat.conditions import Condition
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,14 @@ class Manufactured:
     def problem(self, mesh: mf.Mesh) -> mf.Problem:
         faces = dict.fromkeys(mesh.boundaries, mf.Temperature(self.temperature))
         return mf.Problem(mesh, {"all": mf.Material(1, source=self.source)}, faces)
+
+    def with_given_flux(self, box: mf.Mesh) -> mf.Problem:
+        """On a box whose T is fixed on "xmin" alone."""
+        faces: dict[str, Condition] = {}
+        for axis, flux in zip("xyz", self.flux, strict=True):
+            faces |= {f"{axis}min": mf.Flux(flux), f"{axis}max": mf.Flux(f"-({flux})")}
+        faces["xmin"] = mf.Temperature(self.temperature)
+        return mf.Problem(box, {"all": mf.Material(1, source=self.source)}, faces)
 
     def errors(self, solve: Callable[[mf.Problem], mf.Solution], mesh: mf.Mesh) -> dict[str, Any]:
         problem = self.problem(mesh)

@@ -1,0 +1,51 @@
+"""What is added to Fourier's law to make a continuous flux obey the heat balance too, in cells and on faces."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixedfem.fem.operators import Unformed
+from mixedfem.fem.system import System
+from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Term
+from mixedfem.heat.cell_balance import WeightedDivergence, WeightedLoss, WeightedStorage
+from mixedfem.heat.face_balance import FaceBalance, faces_not_fixed
+from mixedfem.heat.fourier import FluxMass
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.state import HeatState
+from mixedfem.heat.tau import Tau
+from mixedfem.heat.terms import Storage
+from mixedfem.solvers.line_jacobi import LineJacobi
+from mixedfem.tensors import Array
+
+
+class Balance:
+    """For a system with the fields "q" and "T". Its flux is continuous within each of the `patches`, or everywhere."""
+
+    def __init__(
+        self, system: System, delta: float, loads: Sequence[Term], storage: Storage, patches: Array | None
+    ) -> None:
+        problem = system.problem
+        assert isinstance(problem, Problem)
+        depends = problem.conductivity_depends
+        faces = system.faces(faces_not_fixed(problem, system.mesh, patches))
+        self.tau = Tau(system, delta)
+        self.divergence = WeightedDivergence(self.tau, depends)
+        self.storage = WeightedStorage(self.tau, storage, depends)
+        self.on_faces = FaceBalance(self.tau, faces, [load for load in loads if load.boundary is not None], depends)
+        losses = [WeightedLoss(self.tau, load, depends) for load in loads if load.boundary is None]
+        self.terms: list[Term] = [self.divergence, *losses, self.on_faces, self.storage]
+        self._inverse: Kept[LineJacobi] = Kept()
+
+    def matrices(self, mass: FluxMass, state: HeatState) -> list[Unformed]:
+        """They add up to the flux block."""
+        return [mass.matrix(state), self.divergence.matrix(state), self.on_faces.matrix(state)]
+
+    def approximate_inverse(self, mass: FluxMass, state: HeatState, *, along_lines: bool = True) -> LineJacobi:
+        def make() -> LineJacobi:
+            space = state.system.spaces["q"]
+            lines = self.tau.lines(state, space) if along_lines else np.arange(space.size)
+            return LineJacobi(space, self.matrices(mass, state), lines)
+
+        return self._inverse(state.key(mass.depends & TIME_AND_TEMPERATURE), make)

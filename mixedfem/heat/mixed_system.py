@@ -1,0 +1,137 @@
+"""The system of the primal-mixed method: temperature and a continuous heat flux, solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem import assembly
+from mixedfem.fem.enforced import EnforcedFlux
+from mixedfem.fem.operators import Jacobian, added
+from mixedfem.fem.space import Space
+from mixedfem.fem.terms import Term
+from mixedfem.heat import fourier, weak_form
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.solution import FluxField
+from mixedfem.heat.state import HeatState
+from mixedfem.heat.system import System
+from mixedfem.machine import serial_blas
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.ranks import collective
+from mixedfem.reference import elements
+from mixedfem.reference.elements import Element
+from mixedfem.reference.shapes import Shape
+from mixedfem.solvers.line_jacobi import LineJacobi
+from mixedfem.solvers.linear_system import SPDSystem
+from mixedfem.solvers.mass_inverse import MassInverse
+from mixedfem.solvers.saddle import Saddle
+from mixedfem.solvers.solver import Solver
+from mixedfem.tensors import Array
+
+
+class MixedSystem(System):
+    """Its fields are the flux "q", a "multiplier" for each equation of enforced flux, and the temperature "T".
+
+    A state holds the flux in an orthogonalised basis, which solvers prefer; A and B are in the element's own.
+    """
+
+    primal_share = 0.0
+    """α: how much of the heat balance is made with −k∇T in place of q."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, pairs: Mapping[Shape, Element], is_split: bool) -> None:
+        bases = [basis for pair in pairs.values() for basis in pair.bases]
+        super().__init__(problem, mesh, elements.name_of(pairs.values()), bases)
+        self.pairs = pairs
+        self._is_split = is_split
+        self.flux_mass = fourier.FluxMass(problem.conductivity_depends)
+        self.gradient = fourier.TemperatureGradient()
+        self.divergence = fourier.FluxDivergence(self.gradient)
+
+    @cached_property
+    def A(self) -> csr_array:
+        """∫ V·k⁻¹V, in m⁴ K/W. Unknown 3i + j is component j of function i."""
+        state = self._state_for("A", [self.flux_mass])
+        return assembly.matrix(weak_form.flux_mass, self._own_flux_space, self._own_flux_space, state.cells(self.cells))
+
+    @cached_property
+    def B(self) -> csr_array:
+        """∫ ∇P·V, in m²."""
+        state = self._state_for("B", [])
+        return assembly.matrix(weak_form.coupling, self.space, self._own_flux_space, state.cells(self.cells))
+
+    def on(self, mesh: Mesh) -> Self:
+        return type(self)(self.problem, mesh, self.pairs, self._is_split)
+
+    def _make_spaces(self) -> Mapping[str, Space]:
+        temperature = Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})
+        return {"q": self._own_flux_space.orthogonalised(), "T": temperature}
+
+    @cached_property
+    def _own_flux_space(self) -> Space:
+        patches = None if self.flux_patches is None else self.flux_patches[self.mesh.cell_numbers]
+        return Space.on(self.mesh, {shape: pair.bases.flux for shape, pair in self.pairs.items()}, patches, 3)
+
+    @property
+    def flux_patches(self) -> Array | None:
+        return self.problem.patches if self._is_split else None
+
+    @cached_property
+    def enforced(self) -> EnforcedFlux:
+        return EnforcedFlux(self.spaces["q"], self.problem.enforced)
+
+    @cached_property
+    def sizes(self) -> Mapping[str, int]:
+        return {"q": self.spaces["q"].n_unknowns, "multiplier": self.enforced.size, "T": self.space.n_unknowns}
+
+    @cached_property
+    def n_unknowns_in_all(self) -> int:
+        return super().n_unknowns_in_all + int(self.mesh.summed(self.enforced.size))
+
+    @property
+    def flux_law(self) -> Sequence[Term]:
+        """The terms of all the equations but the heat balance."""
+        enforcement = [fourier.Enforcement(self.enforced)] if self.problem.enforced else []
+        own = [term for term in self.problem.terms if term.test == "q"]
+        return [self.flux_mass, self.gradient, *enforcement, *own]
+
+    @property
+    def transport(self) -> Sequence[Term]:
+        return [*self.flux_law, self.divergence]
+
+    def linearised(self, state: HeatState, supply: Jacobian) -> Saddle:
+        jacobian = added(self.jacobian(state, self.transport), supply)
+        return self._saddle(state, jacobian, self.as_primal(state, supply))
+
+    def flux_equations(self, state: HeatState) -> Saddle:
+        """The linear system that is left when every temperature is held."""
+        nothing = SPDSystem(self.space, np.empty(0, dtype=int), csr_array((self.space.size, self.space.size)))
+        return self._saddle(state, self.jacobian(replace(state, about=state.T), self.flux_law), nothing)
+
+    def _saddle(self, state: HeatState, jacobian: Jacobian, primal: SPDSystem) -> Saddle:
+        unstable = [pair for pair in self.pairs.values() if not pair.stable]
+        may_be_singular = any(self.problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
+        inverse = self._flux_inverse(state)
+        return Saddle(jacobian, inverse, self.enforced, primal, may_be_singular and not self.primal_share)
+
+    def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
+        return self.flux_mass.approximate_inverse(state)
+
+    @collective
+    def with_its_flux(self, state: HeatState) -> HeatState:
+        others = slice(self.slices["T"].start)
+        vector = state.vector.copy()
+        vector[others] = 0
+        without_flux = state.moved_to(vector)
+        with serial_blas():
+            solve = Solver.for_masses().linear_solver(self.flux_equations(without_flux))
+            excess = solve(self.residual(without_flux, self.flux_law)[others])
+        return state.moved_to(np.concatenate([-excess, state.T]))
+
+    def flux_field(self, state: HeatState) -> FluxField:
+        flux = self.spaces["q"]
+        return FluxField(state.field("q"), flux.dofmap.patches, self.space.quadratic or flux.quadratic)

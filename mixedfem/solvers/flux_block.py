@@ -1,0 +1,47 @@
+"""The flux block by itself, where it is symmetric and positive definite. It is applied, and formed only at need."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem.operators import Operator
+from mixedfem.ranks import IndexMap
+from mixedfem.solvers import krylov
+from mixedfem.solvers.line_jacobi import LineJacobi
+from mixedfem.solvers.linear_system import LinearSystem
+from mixedfem.tensors import Array
+
+
+class FluxBlock(LinearSystem):
+    """If the matrix carries a complex step, this is its real part."""
+
+    def __init__(self, matrix: Operator, inverse: LineJacobi) -> None:
+        self.mesh = inverse.space.mesh
+        self._matrix = matrix
+        self._inverse = inverse
+
+    @property
+    def entities(self) -> Array:
+        return np.repeat(self._inverse.space.dofmap.entities, 3)
+
+    @cached_property
+    def index_map(self) -> IndexMap:
+        return self._inverse.space.dofmap.index_map.repeated(3)
+
+    @cached_property
+    def scale(self) -> Array:
+        return np.asarray(self._inverse.diagonal**-0.5)
+
+    def formed(self) -> csr_array:
+        return self._matrix.formed.real
+
+    def apply(self, flux: Array) -> Array:
+        return (self._matrix @ flux).real
+
+    def precondition(self, residual: Array) -> Array:
+        return self._inverse.apply(residual, np.empty_like(residual))
+
+    def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
+        cycle = krylov.conjugate_gradients(self.apply, self.precondition, self.scale)
+        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance)

@@ -1,0 +1,141 @@
+"""An approximate inverse of the flux block where that has the heat balance in it: block Jacobi, along lines.
+
+In a thin cell, div q ties the nodes across the thickness tightly together. Each such line of nodes is solved for at
+once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from mixedfem.fem.matrix_free import Chunk
+from mixedfem.fem.operators import Unformed, WeightedProduct
+from mixedfem.fem.space import Space
+from mixedfem.tensors import Array, einsum, scatter_add
+
+
+class _Entries(NamedTuple):
+    """The 3 × 3 blocks between some pairs of functions."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    """(3, 3, pairs)."""
+
+
+class LineJacobi:
+    """For the sum of some matrices. `lines` has a label for each function of the space.
+
+    A part of a mesh inverts what it has itself, and weights that by its share of each function.
+    """
+
+    is_close = False
+    smallest_eigenvalue = 0.1
+    """Roughly, of the sum once this has been applied to it."""
+
+    def __init__(self, space: Space, matrices: Sequence[Unformed], lines: Array) -> None:
+        self.space = space
+        blocks = _summed_blocks([piece for matrix in matrices for piece in _diagonal_blocks(matrix)], space.size)
+        own_diagonal = einsum("nii->ni", blocks)
+        diagonal = space.completed(own_diagonal.copy())
+        self.diagonal = diagonal.ravel()
+        shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
+        self._inverse = _block_diagonal(np.linalg.inv(blocks) * shares[:, None, None] ** 2)
+
+        is_tied = np.bincount(lines)[lines] > 1
+        self._tied = np.flatnonzero(np.repeat(is_tied, 3))
+        if len(self._tied):
+            couplings = [piece for matrix in matrices for piece in _couplings(matrix, lines, is_tied)]
+            along_lines = (_block_diagonal(blocks).tocsr() + _matrix(couplings, space))[self._tied][:, self._tied]
+            scale = along_lines.diagonal() ** -0.5
+            scaled = (diags_array(scale) @ along_lines @ diags_array(scale)).tocsc()
+            self._factors = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._weights = scale * np.repeat(shares[is_tied], 3)
+
+    def apply(self, vector: Array, out: Array) -> Array:
+        """Into `out`, which may be the vector."""
+        on_lines = vector[self._tied]
+        out[:] = self._inverse @ vector
+        if len(self._tied):
+            out[self._tied] = self._weights * self._factors.solve(self._weights * on_lines)
+        return out
+
+    def formed_on(self, wanted: Array) -> csr_array:
+        """The rows and columns of the wanted functions, none of which may be tied to another."""
+        chosen = diags_array(np.repeat(wanted, 3).astype(float))
+        return csr_array(chosen @ self._inverse.tocsr() @ chosen)
+
+
+def _diagonal_blocks(matrix: Unformed) -> Iterator[_Entries]:
+    if isinstance(matrix, WeightedProduct):
+        rows = matrix.left.real.tobsr((1, 3))
+        vectors = rows.data[:, 0].T
+        weights = np.repeat(matrix.weights.real, np.diff(rows.indptr))
+        yield _Entries(rows.indices, rows.indices, weights * vectors[:, None] * vectors)
+        return
+    for chunk in matrix.chunks:
+        every = np.arange(chunk.test.functions.shape[1])
+        functions = chunk.test.functions.ravel()
+        yield _Entries(functions, functions, _in_cells(chunk, slice(None), every, every).reshape(3, 3, -1))
+
+
+def _couplings(matrix: Unformed, lines: Array, is_tied: Array) -> Iterator[_Entries]:
+    """Between different functions of one line."""
+    if isinstance(matrix, WeightedProduct):
+        tied = matrix.left.real @ diags_array(np.repeat(is_tied, 3).astype(float))
+        product = (tied.T @ diags_array(matrix.weights.real) @ tied).tobsr((3, 3))
+        rows = np.repeat(np.arange(len(lines)), np.diff(product.indptr))
+        wanted = (lines[rows] == lines[product.indices]) & (rows != product.indices)
+        yield _Entries(rows[wanted], product.indices[wanted], product.data[wanted].transpose(1, 2, 0))
+        return
+    for chunk in matrix.chunks:
+        cells = np.flatnonzero(is_tied[chunk.test.functions].any(axis=1))
+        functions = chunk.test.functions[cells]
+        labels = lines[functions]
+        on_one_line = (labels[:, :, None] == labels[:, None, :]) & ~np.eye(labels.shape[1], dtype=bool)
+        first, second = np.nonzero(on_one_line.any(axis=0))
+        if len(first):
+            values = _in_cells(chunk, cells, first, second)
+            if len(chunk.test.signs):
+                signs = chunk.test.signs.reshape(chunk.test.functions.shape)[cells]
+                values = values * signs[:, first] * signs[:, second]
+            wanted = on_one_line[:, first, second]
+            yield _Entries(functions[:, first][wanted], functions[:, second][wanted], values[:, :, wanted])
+
+
+def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -> Array:
+    """(3, 3, cells, pairs): some entries of the cells' own matrices."""
+    side = chunk.test
+    coefficient = chunk.coefficient.real[:, cells]
+    products = einsum("jfp,lpf->jlpf", side.tables[:, first], side.weighted[:, :, second]).reshape(-1, len(first))
+    if chunk.is_of_divergences:
+        factors = coefficient.reshape(3, 3, *coefficient.shape[1:]).swapaxes(1, 2)
+        squares = factors[:, None, :, :, None] * factors[None, :, :, None, :]
+        return np.asarray(squares.reshape(3, 3, factors.shape[1], -1) @ products)
+    masses = coefficient @ products
+    if len(masses) == 1:
+        return np.asarray(np.eye(3)[:, :, None, None] * masses)
+    return np.asarray(masses.reshape(3, 3, -1, len(first)))
+
+
+def _summed_blocks(pieces: Sequence[_Entries], size: int) -> Array:
+    functions = np.concatenate([piece.rows for piece in pieces])
+    blocks = np.empty((size, 3, 3))
+    for i, j in zip(*np.triu_indices(3), strict=True):
+        blocks[:, i, j] = scatter_add(functions, np.concatenate([piece.values[i, j] for piece in pieces]), size)
+        blocks[:, j, i] = blocks[:, i, j]
+    return blocks
+
+
+def _block_diagonal(blocks: Array) -> bsr_array:
+    return bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+
+
+def _matrix(pieces: Sequence[_Entries], space: Space) -> csr_array:
+    rows, columns, values = (np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True))
+    i, j = np.indices((3, 3, 1))[:2]
+    positions = (3 * rows + i).ravel(), (3 * columns + j).ravel()
+    return coo_array((values.ravel(), positions), shape=(space.n_unknowns, space.n_unknowns)).tocsr()
