@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. The submodules serve the projec
 from mixedfem import forms
 from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.terms import Term
+from mixedfem.heat.adapt import adapt
 from mixedfem.heat.conditions import Convection, Flux, Radiation, Temperature
 from mixedfem.heat.materials import Material
 from mixedfem.heat.mixed import assemble, solve
@@ -36,6 +37,7 @@ __all__ = [
     "Table",
     "Temperature",
     "Term",
+    "adapt",
     "assemble",
     "box",
     "element",

@@ -65,8 +65,8 @@ class PrimalSystem(System):
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
         return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
 
-    def on(self, mesh: Mesh) -> Self:
-        return type(self)(self.problem, mesh, self.element, self._bases)
+    def on(self, mesh: Mesh, problem: Problem) -> Self:
+        return type(self)(problem, mesh, self.element, self._bases)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         return {"T": Space.on(self.mesh, self._bases)}

@@ -64,8 +64,8 @@ class MixedSystem(System):
         state = self._state_for("B", [])
         return assembly.matrix(weak_form.coupling, self.space, self._own_flux_space, state.cells(self.cells))
 
-    def on(self, mesh: Mesh) -> Self:
-        return type(self)(self.problem, mesh, self.pairs, self._is_split)
+    def on(self, mesh: Mesh, problem: Problem) -> Self:
+        return type(self)(problem, mesh, self.pairs, self._is_split)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         temperature = Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})

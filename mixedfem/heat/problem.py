@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,9 @@ class Problem(problem.Problem[Material, Condition]):
     400 W
     """
 
+    guess: Callable[[Any], Array] | None = None
+    """From a system of this problem to the unknowns that its steady solve should start from."""
+
     def __init__(
         self,
         mesh: Mesh,
@@ -71,6 +75,10 @@ class Problem(problem.Problem[Material, Condition]):
         for one, other in combinations(self.conditions, 2):
             self._check_overlap(*one, *other)
         self._warn_of_the_mesh()
+
+    def on(self, mesh: Mesh) -> Problem:
+        """The same problem on another mesh that has its names."""
+        return Problem(mesh, self.materials, self.boundaries, temperature_unit=self.temperature_unit, terms=self.terms)
 
     def _values_in_the_body(self) -> Iterator[Acting]:
         for part, material in enumerate(self.materials.values()):

@@ -48,9 +48,25 @@ def steady_state(system: System, solver: Solver, time: float = 0.0) -> Solved:
         at_rest = system.fixed.imposed(guess)
         if not system.mesh.anywhere(system.residual(at_rest).any()):  # Newton's method would only creep back to it
             return Solved(at_rest)
+    if system.problem.guess is not None:
+        anchored = _from_an_earlier_solution(anchored, system.problem.guess(system), solver)
     solved = solve(anchored, solver)
     checks.check_own_terms(solved.state)
     return solved
+
+
+def _from_an_earlier_solution(cold: HeatState, vector: Array, solver: Solver) -> HeatState:
+    """The tolerance stays relative to the residual of the cold start, or a good guess would save nothing."""
+    system = cold.system
+    if "T" not in _jacobian_depends(cold):
+        imposed = system.fixed.imposed(cold)
+        linear_solver(imposed, solver).expect(_free_rows(system, system.residual(imposed)))
+    return system.fixed.imposed(cold.moved_to(vector))
+
+
+def _free_rows(system: System, residual: Array) -> Array:
+    first = system.slices["T"].start
+    return np.concatenate([residual[:first], residual[first + system.fixed.free]])
 
 
 def solve(guess: HeatState, solver: Solver) -> Solved:
@@ -82,7 +98,7 @@ def corrector(system: System, solve: Callable[[Array], Array]) -> Callable[[Arra
     def correct(residual: Array) -> Array:
         if np.iscomplexobj(residual):
             raise InputError("the problem has complex values; they are for `sensitivities` alone")
-        excess = solve(np.concatenate([residual[:first], residual[free]]))
+        excess = solve(_free_rows(system, residual))
         change = np.zeros(len(residual))
         np.negative(excess[:first], out=change[:first])
         change[free] = -excess[first:]

@@ -49,8 +49,8 @@ class StabilisedSystem(MixedSystem):
         self.stabilisation = stabilisation
         self.primal_share = stabilisation.gradient
 
-    def on(self, mesh: Mesh) -> Self:
-        return type(self)(self.problem, mesh, self.pairs, self._is_split, self.stabilisation)
+    def on(self, mesh: Mesh, problem: Problem) -> Self:
+        return type(self)(problem, mesh, self.pairs, self._is_split, self.stabilisation)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         spaces = dict(super()._make_spaces())

@@ -124,13 +124,13 @@ class System(system.System, Blocks):
 
     @cached_property
     def _local(self) -> Self:
-        return self.on(LocalMesh(self.mesh, world()))
+        return self.on(LocalMesh(self.mesh, world()), self.problem)
 
     # What a method must provide.
 
     @abstractmethod
-    def on(self, mesh: Mesh) -> Self:
-        """The same system on some of the cells."""
+    def on(self, mesh: Mesh, problem: Problem) -> Self:
+        """The same method for a problem, on its mesh or on some of the cells."""
 
     @property
     @abstractmethod

@@ -13,7 +13,7 @@ import numpy as np
 from mixedfem.fem.fields import Fields
 from mixedfem.io.atomic import replacing
 from mixedfem.io.tables import columns
-from mixedfem.mesh.refinement import children
+from mixedfem.mesh.halving import children
 from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 

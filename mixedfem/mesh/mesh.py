@@ -16,14 +16,16 @@ from numpy.typing import ArrayLike
 from mixedfem.errors import InputError, known_name, located, position
 from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams, validity
+from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, outlines_of
+from mixedfem.mesh.halving import halves
 from mixedfem.mesh.locate import Locator
 from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
 from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
-from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Shape
+from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
 from mixedfem.tensors import Array
 from mixedfem.values import Value
 
@@ -241,8 +243,8 @@ class Mesh(Reductions):
         same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
-    def refined(self, times: int = 1) -> Mesh:
-        """The mesh with every edge halved: each cell becomes eight, or a pyramid ten.
+    def refined(self, times: int = 1, *, where: Selector | ArrayLike | None = None) -> Mesh:
+        """The mesh with cells of half the size: each becomes eight, or a pyramid ten.
 
         Names are kept, and so is the shape of curved cells. Straight facets of a curved body stay as they are.
 
@@ -250,6 +252,10 @@ class Mesh(Reductions):
         ----------
         times : int
             How often. With 0 it is the mesh itself.
+        where : array_like, callable or str, optional
+            For a mesh of tetrahedra: these cells alone, and as many neighbours as must be cut to fit them. Their
+            numbers, or True or False for each; or a function or an expression of x, y and z in m, which picks the
+            cells at whose centre it is true, afresh each time.
 
         Returns
         -------
@@ -260,14 +266,19 @@ class Mesh(Reductions):
         >>> import mixedfem as mf
         >>> mf.box((2, 1, 1)).refined(2).n_cells
         128
+        >>> mf.box((4, 1, 1), (4, 1, 1), shape="tetrahedron").refined(where="x < 1").n_cells
+        90
         """
         if isinstance(times, bool) or not isinstance(times, numbers.Integral) or times < 0:
             raise InputError(f"times must be a whole number, 0 or more, not {times!r}")
-        size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in self.blocks) * 8.0 ** min(times, 99)
-        require_memory(size, f"{self.n_cells} cells, refined {times} time(s),", InputError)
+        cuts = None if where is None else 3 * self._chosen_for_bisection(where)
+        self._require_room(cuts, times)
         mesh = self
-        for _ in range(times):
-            mesh = mesh._halved()
+        for done in range(times):
+            if done and (callable(where) or isinstance(where, str)):
+                cuts = 3 * mesh._chosen_for_bisection(where)
+            mesh, refinement = mesh.refined_once(cuts)
+            cuts = None if cuts is None else cuts[refinement.parents]
         return mesh
 
     def __repr__(self) -> str:
@@ -288,6 +299,10 @@ class Mesh(Reductions):
     @property
     def shapes(self) -> list[Shape]:
         return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
+
+    @property
+    def is_of_tetrahedra(self) -> bool:
+        return self.shapes == [TETRAHEDRON]
 
     @property
     def order(self) -> int:
@@ -408,6 +423,20 @@ class Mesh(Reductions):
             first += len(outline)
         return found
 
+    def refined_once(self, cuts: Array | None = None) -> tuple[Mesh, Refinement]:
+        """Uniformly, or with each tetrahedron bisected at least so many times."""
+        self._require_room(cuts, 1)
+        broods = halves(self.points, self.topology) if cuts is None else bisections(self.points, self.blocks, cuts)
+        finer = Refinement(self.points, broods)
+        labels = None if self._labels is None else self._labels[finer.parents]
+        names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
+        mesh = Mesh(finer.points, finer.cells, labels=labels, **names)
+        mesh.node_sets = {
+            name: mesh.own_points(finer.nodes_among(nodes, self._boundaries[name]))
+            for name, nodes in self.node_sets.items()
+        }
+        return mesh, finer
+
     def with_nodes(self, most: Mapping[Shape, int]) -> Mesh:
         """With no more than so many nodes in a cell of each shape."""
         if all(block.nodes.shape[1] <= most[block.shape] for block in self.blocks):
@@ -436,16 +465,23 @@ class Mesh(Reductions):
             raise InputError('the region "all" is the whole mesh; give these cells another name')
         self._regions[name] = frozen(members)
 
-    def _halved(self) -> Mesh:
-        finer = Refinement(self.points, self.topology)
-        labels = None if self._labels is None else self._labels[finer.parents]
-        names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
-        mesh = Mesh(finer.points, finer.cells, labels=labels, **names)
-        mesh.node_sets = {
-            name: mesh.own_points(finer.nodes_among(nodes, self._boundaries[name]))
-            for name, nodes in self.node_sets.items()
-        }
-        return mesh
+    def _chosen_for_bisection(self, where: Selector | ArrayLike) -> Array:
+        if not self.is_of_tetrahedra:
+            others = " and ".join(shape.name for shape in self.shapes if shape is not TETRAHEDRON)
+            raise InputError(f"local refinement is for tetrahedra alone, and this mesh has {others} cells")
+        if callable(where) or isinstance(where, str):
+            with located("where"):
+                cells = _select(where, self.cell_centres(), "cell")
+        elif np.asarray(where).dtype == bool and np.shape(where) == (self.n_cells,):
+            cells = np.flatnonzero(where)
+        else:
+            cells = indices(where, self.n_cells, "where", "cell")
+        return np.isin(self.cell_numbers, cells)
+
+    def _require_room(self, cuts: Array | None, times: int) -> None:
+        growth = np.mean(2.0 ** (min(times, 99) * (3 if cuts is None else cuts)))
+        size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in self.blocks) * float(growth)
+        require_memory(size, f"{self.n_cells} cells, refined {times} time(s),", InputError)
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:
         """With the same names. `same` gives the point that stands for each, if some were merged."""

@@ -141,6 +141,11 @@ class LinearSolver:
         """The right-hand side holds sums over the cells that are here, and is used up."""
         return self._solved(self.system.index_map.scatter_reverse(rhs), tolerance or self._tolerance)
 
+    def expect(self, rhs: Array) -> None:
+        """`warm` is to count this right-hand side among those so far."""
+        index_map = self.system.index_map
+        self._largest_rhs = max(self._largest_rhs, index_map.norm(self.system.scale * index_map.scatter_reverse(rhs)))
+
     def warm(self, rhs: Array) -> Array:
         """For a run of corrections, as in time stepping: the tolerance is relative to the largest so far."""
         index_map = self.system.index_map
