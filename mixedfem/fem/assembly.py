@@ -104,6 +104,13 @@ class _Part(NamedTuple):
         gradients = list(self.space.gradients(self.sample)) if used[1:].any() else []
         return np.array([*values, *gradients])
 
+    def reached(self, used: Array) -> Array | slice:
+        """The functions that may count: on a face, a form of values alone sees only those that are not zero there."""
+        side = self.sample.quadrature.side
+        if side is None or used[1:].any():
+            return slice(None)
+        return self.space.basis(self.sample.block).on_face(side)
+
     def pulled_back(self, coefficient: Array, used: Array) -> Array:
         """From a coefficient of each slot, along the first axis, to one of each of the `tables`."""
         if not used[1:].any():
@@ -142,12 +149,16 @@ def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> It
         used = np.asarray(coefficients.any(axis=(-2, -1)))
         for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
             if used[i, :, j].any():
-                local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0].measure)
-                entries = np.broadcast_arrays(local, row.unknowns[:, :, None], column.unknowns[:, None, :])
+                local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0])
+                tests = row.reached(used[i, :, j])
+                trials = column.reached(used[i, :, j].T)
+                entries = np.broadcast_arrays(
+                    local[:, tests][:, :, trials], row.unknowns[:, tests, None], column.unknowns[:, None, trials]
+                )
                 yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
 
 
-def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, measure: Array) -> Array:
+def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Array:
     """(cells, test functions, trial functions), from a coefficient (test slots, trial slots, cells, points)."""
     used_by_test = np.asarray(used.any(axis=1))
     used_by_trial = np.asarray(used.any(axis=0))
@@ -157,9 +168,15 @@ def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, me
     test = row.tables(used_by_test)
     trial = column.tables(used_by_trial)
 
+    products = einsum("aiq,bjq->abqij", test, trial)
+    measure = sample.measure
+    if weights.shape[-1] == sample.determinant.shape[-1] == 1 and sample.quadrature.side is None:
+        products = einsum("abqij,q->abij", products, sample.quadrature.weights)
+        measure = sample.determinant
+
     by_cell = np.empty((len(measure), len(test), len(trial), measure.shape[1]), np.result_type(weights, measure))
     np.multiply(weights, measure, out=np.moveaxis(by_cell, 0, 2))
-    products = einsum("aiq,bjq->abqij", test, trial).reshape(-1, test.shape[1] * trial.shape[1])
+    products = products.reshape(-1, test.shape[1] * trial.shape[1])
     local = (by_cell.reshape(len(measure), -1) @ products).reshape(-1, test.shape[1], trial.shape[1])
     if row.signs is not None:
         local *= row.signs[:, :, None]

@@ -6,17 +6,19 @@ Each is given the means to assemble itself from its form too. A small one is, an
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse import csr_array
 
 from mixedfem.fem.space import Quantity, Space
 from mixedfem.machine import in_parallel, split, stretches
 from mixedfem.mesh.geometry import Sample
+from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import Quadrature
 from mixedfem.tensors import Array
 
@@ -43,11 +45,21 @@ class Side(NamedTuple):
     quadrature: Quadrature
 
     @classmethod
-    def of(cls, space: Space, sample: Sample, tables: Array) -> Side:
+    def of(cls, space: Space, sample: Sample, tables: Array, mixing: Array | None = None) -> Side:
+        """`mixing` turns the quadrature's points into fewer, each of weight 1."""
         functions, signs = space.local(sample)
-        weighted = np.ascontiguousarray((tables * sample.quadrature.weights).swapaxes(1, 2))
+        if mixing is None:
+            weighted = tables * sample.quadrature.weights
+        else:
+            tables = weighted = tables @ mixing
         signs = _NO_SIGNS if signs is None else signs.ravel()
-        return cls(functions, signs, np.ascontiguousarray(tables), weighted, sample.quadrature)
+        return cls(
+            functions,
+            signs,
+            np.ascontiguousarray(tables),
+            np.ascontiguousarray(weighted.swapaxes(1, 2)),
+            sample.quadrature,
+        )
 
 
 class Chunk(NamedTuple):
@@ -171,14 +183,30 @@ def _flat(coefficient: Array) -> Array:
     return np.ascontiguousarray(coefficient.reshape(-1, *coefficient.shape[-2:]))
 
 
+def _mixing(coefficient: Array, space: Space, sample: Sample, *, of_gradients: bool) -> Array | None:
+    """With one coefficient to a cell, it takes no more points than the tables of one side have independent rows."""
+    if coefficient.shape[-1] > 1:
+        return None
+    return _fewest_points(space.basis(sample.block), sample.quadrature, of_gradients)
+
+
+@lru_cache(maxsize=64)
+def _fewest_points(basis: Basis, quadrature: Quadrature, of_gradients: bool) -> Array:
+    tables = quadrature.gradients(basis) if of_gradients else quadrature.values(basis)
+    roots = np.sqrt(quadrature.weights)
+    return np.asarray(roots[:, None] * scipy.linalg.orth((tables * roots).reshape(-1, len(roots)).T, rcond=1e-12))
+
+
 def vector_mass(
     space: Space, samples: Sequence[Sample], coefficient: Quantity, assemble: Callable[[], csr_array]
 ) -> CellwiseMatrix:
     """∫ V·c V, for a number or a tensor c."""
 
     def chunk(sample: Sample) -> Chunk:
-        side = Side.of(space, sample, space.values(sample)[None])
-        return Chunk(side, _flat(coefficient(sample) * sample.determinant), side)
+        weights = _flat(coefficient(sample) * sample.determinant)
+        mixing = _mixing(weights, space, sample, of_gradients=False)
+        side = Side.of(space, sample, space.values(sample)[None], mixing)
+        return Chunk(side, weights, side)
 
     return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)
 
@@ -189,8 +217,9 @@ def gradient(
     """∫ V·∇P."""
 
     def chunk(sample: Sample) -> Chunk:
-        test = Side.of(vectors, sample, vectors.values(sample)[None])
-        trial = Side.of(scalars, sample, scalars.gradients(sample))
+        mixing = _mixing(sample.cofactor, scalars, sample, of_gradients=True)
+        test = Side.of(vectors, sample, vectors.values(sample)[None], mixing)
+        trial = Side.of(scalars, sample, scalars.gradients(sample), mixing)
         return Chunk(test, _flat(sample.cofactor), trial)
 
     return CellwiseMatrix(vectors, scalars, lambda: list(map(chunk, samples)), assemble)
@@ -202,7 +231,8 @@ def divergences(
     """∫ c div V div V, for a positive number c."""
 
     def chunk(sample: Sample) -> Chunk:
-        side = Side.of(space, sample, space.gradients(sample))
-        return Chunk(side, _flat(np.sqrt(coefficient(sample) / sample.determinant) * sample.cofactor), side)
+        factors = np.sqrt(coefficient(sample) / sample.determinant) * sample.cofactor
+        side = Side.of(space, sample, space.gradients(sample), _mixing(factors, space, sample, of_gradients=True))
+        return Chunk(side, _flat(np.broadcast_to(factors, (*factors.shape[:-1], side.tables.shape[-1]))), side)
 
     return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)

@@ -126,7 +126,7 @@ def adapt(
     return level.solution
 
 
-def check_goal(accuracy: float, max_unknowns: float) -> None:
+def check_goal(accuracy: float, max_unknowns: float = MAX_UNKNOWNS) -> None:
     if positive(accuracy, "the accuracy") >= 1:
         raise InputError(f"the accuracy is a fraction, such as 0.01 for 1 %, and must be less than 1, not {accuracy}")
     if max_unknowns != np.inf:

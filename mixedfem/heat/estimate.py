@@ -48,7 +48,7 @@ class ErrorEstimate(Result):
             raw = -times(cell.k, grad(cell.T))
             q = cell.function(flux)
             of_gradient[here] = _squared_norm(q - raw, cell)
-            of_own_flux[here] = _squared_norm(q - cell.q, cell)
+            of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
             aspects[here] = of_flux.balance.tau.aspects(cell)
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))

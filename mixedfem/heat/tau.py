@@ -24,7 +24,7 @@ from mixedfem.values import derivative
 
 THINNEST = 2000
 """The aspect beyond which τ falls behind a cell's length. The condition number grows as the square of this."""
-_THIN = 3
+_THIN = 4
 _CLOSE = 0.24
 """Vertices of a thin cell that are nearer than this fraction of its diameter are on one line."""
 _LONGEST_LINE = 2000

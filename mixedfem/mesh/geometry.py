@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from mixedfem import tensors
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import lagrange
-from mixedfem.reference.quadrature import Quadrature
+from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
 POINTS_PER_CHUNK = 6000
+POINTS_PER_AFFINE_CHUNK = 30_000
+_STRAIGHT = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +53,34 @@ class Block:
         nodes = points.real[self.nodes[rows][:, weights != 0]]
         return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
 
+    def is_affine(self, points: Array, rows: Array | slice = slice(None)) -> Array:
+        """For each of these cells, whether its Jacobian is the same all over. A complex step may bend any."""
+        nodes = points.real[self.nodes[rows]]
+        offsets = (nodes - nodes[:, :1]).swapaxes(1, 2).reshape(-1, nodes.shape[1])
+        bends = np.abs(offsets @ _bending(self.shape, nodes.shape[1])).reshape(len(nodes), -1).max(axis=1)
+        return np.asarray(
+            (bends <= _STRAIGHT * np.abs(offsets).reshape(len(nodes), -1).max(axis=1)) & np.isrealobj(points)
+        )
+
     def samples(
-        self, points: Array, quadrature: Quadrature, rows: Array | None = None, part: int = 0
+        self,
+        points: Array,
+        quadrature: Quadrature,
+        rows: Array | None = None,
+        part: int = 0,
+        chunk: int = POINTS_PER_CHUNK,
     ) -> Iterator["Sample"]:
         rows = np.arange(len(self)) if rows is None else rows
-        size = max(1, POINTS_PER_CHUNK // len(quadrature.weights))
+        size = max(1, chunk // len(quadrature.weights))
         for first in range(0, len(rows), size):
             yield Sample(points, self, rows[first : first + size], quadrature, part)
+
+
+@cache
+def _bending(shape: Shape, n_nodes: int) -> Array:
+    """From values at the nodes to what the nearest linear function leaves of them."""
+    linear = np.column_stack([np.ones(n_nodes), shape.centres[:n_nodes]])
+    return np.asarray(np.eye(n_nodes) - linear @ np.linalg.pinv(linear))
 
 
 def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
@@ -72,7 +95,10 @@ def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
 
 
 class Sample:
-    """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points)."""
+    """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points).
+
+    Inside affine cells, the cofactor and the determinant have one point, which stands for all.
+    """
 
     def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, part: int = 0) -> None:
         self.block = block
@@ -97,8 +123,11 @@ class Sample:
     @property
     def jacobian(self) -> Array:
         """∂xᵢ/∂ξⱼ, from offsets within the cell so that a mesh far from the origin loses no digits."""
+        return self._jacobian_at(self.quadrature)
+
+    def _jacobian_at(self, quadrature: Quadrature) -> Array:
         nodes = self.nodes
-        return self.quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
+        return quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
 
     @property
     def cofactor(self) -> Array:
@@ -115,7 +144,9 @@ class Sample:
 
     @cached_property
     def _metric(self) -> tuple[Array, Array]:
-        jacobian = self.jacobian
+        has_several_inside = self.quadrature.side is None and len(self.quadrature.weights) > 1
+        is_affine = has_several_inside and self.block.is_affine(self._points, self.rows).all()
+        jacobian = self._jacobian_at(gauss_quadrature(self.block.shape, 1) if is_affine else self.quadrature)
         cofactor = tensors.cofactor(jacobian)
         return cofactor, tensors.dot(jacobian[0], cofactor[0])
 

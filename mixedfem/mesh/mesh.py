@@ -300,6 +300,16 @@ class Mesh(Reductions):
     def shapes(self) -> list[Shape]:
         return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
 
+    @cached_property
+    def is_affine(self) -> Array:
+        """For each cell."""
+        chunks = (
+            block.is_affine(self.points, slice(first, first + POINTS_PER_CHUNK))
+            for block in self.blocks
+            for first in range(0, len(block), POINTS_PER_CHUNK)
+        )
+        return np.concatenate(list(chunks))
+
     @property
     def is_of_tetrahedra(self) -> bool:
         return self.shapes == [TETRAHEDRON]
@@ -351,7 +361,11 @@ class Mesh(Reductions):
         return face_centres(self.points, self.blocks, faces)
 
     def cell_samples(
-        self, quadrature: int | Quadrature | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
+        self,
+        quadrature: int | Quadrature | Callable[[Block], Quadrature],
+        cells: Array,
+        parts: Array | None = None,
+        chunk: int = POINTS_PER_CHUNK,
     ) -> Iterator[Sample]:
         """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
         for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
@@ -359,7 +373,7 @@ class Mesh(Reductions):
                 own = gauss_quadrature(block.shape, quadrature)
             else:
                 own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
-            yield from block.samples(self.points, own, cells[chosen] - block.start, part)
+            yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
 
     def face_samples(
         self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None

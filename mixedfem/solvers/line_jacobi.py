@@ -4,7 +4,8 @@ In a thin cell, div q ties the nodes across the thickness tightly together. Each
 once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.sparse.linalg import splu
 from mixedfem.fem.matrix_free import Chunk
 from mixedfem.fem.operators import Unformed, WeightedProduct
 from mixedfem.fem.space import Space
-from mixedfem.tensors import Array, einsum, scatter_add
+from mixedfem.tensors import Array, einsum
 
 
 class _Entries(NamedTuple):
@@ -38,7 +39,7 @@ class LineJacobi:
 
     def __init__(self, space: Space, matrices: Sequence[Unformed], lines: Array) -> None:
         self.space = space
-        blocks = _summed_blocks([piece for matrix in matrices for piece in _diagonal_blocks(matrix)], space.size)
+        blocks = _summed_blocks(chain.from_iterable(map(_diagonal_blocks, matrices)), space.size)
         own_diagonal = einsum("nii->ni", blocks)
         diagonal = space.completed(own_diagonal.copy())
         self.diagonal = diagonal.ravel()
@@ -115,19 +116,20 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
         factors = coefficient.reshape(3, 3, *coefficient.shape[1:]).swapaxes(1, 2)
         squares = factors[:, None, :, :, None] * factors[None, :, :, None, :]
         return np.asarray(squares.reshape(3, 3, factors.shape[1], -1) @ products)
-    masses = coefficient @ products
+    masses = coefficient @ products if coefficient.shape[-1] > 1 else coefficient * products.sum(axis=0)
     if len(masses) == 1:
         return np.asarray(np.eye(3)[:, :, None, None] * masses)
     return np.asarray(masses.reshape(3, 3, -1, len(first)))
 
 
-def _summed_blocks(pieces: Sequence[_Entries], size: int) -> Array:
-    functions = np.concatenate([piece.rows for piece in pieces])
-    blocks = np.empty((size, 3, 3))
-    for i, j in zip(*np.triu_indices(3), strict=True):
-        blocks[:, i, j] = scatter_add(functions, np.concatenate([piece.values[i, j] for piece in pieces]), size)
-        blocks[:, j, i] = blocks[:, i, j]
-    return blocks
+def _summed_blocks(pieces: Iterable[_Entries], size: int) -> Array:
+    blocks = np.zeros((3, 3, size))
+    upper = np.triu_indices(3)
+    for piece in pieces:
+        for i, j in zip(*upper, strict=True):
+            np.add.at(blocks[i, j], piece.rows, piece.values[i, j])
+    blocks[upper[::-1]] = blocks[upper]
+    return np.moveaxis(blocks, -1, 0)
 
 
 def _block_diagonal(blocks: Array) -> bsr_array:

@@ -55,7 +55,8 @@ class MassInverse:
             reference = references[quadrature]
             table = (reference.diagonal[:, None] * reference.factor)[None]
             side = chunk.test._replace(tables=table, weighted=np.ascontiguousarray(table.swapaxes(1, 2)))
-            mean = chunk.coefficient @ (quadrature.weights / quadrature.weights.sum())
+            at_points = np.broadcast_to(chunk.coefficient, (*chunk.coefficient.shape[:2], len(quadrature.weights)))
+            mean = at_points @ (quadrature.weights / quadrature.weights.sum())
             self._chunks.append(Chunk(side, mean[..., None], side))
             diagonals.append(reference.diagonal)
 

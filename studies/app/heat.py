@@ -1,23 +1,23 @@
 """The heat problem of a case file: read, solved and summed up."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mixedfem as mf
-import primal
 import transient
 from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.ranks import Communicator
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
-from primal import recovery
 from studies.app import model
+from studies.app.accuracy import Accuracy
 from studies.app.job import Job, by_axis
+from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
-from studies.support import methods
 from studies.support.terminal import shown
 
 KEYS = ("solve", "materials", "boundaries", "time", "output")
@@ -25,55 +25,59 @@ FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
 
 
 class Heat(Job):
+    """Levels of refinement are told to `progress` as they end."""
+
     def __init__(
-        self, case: Section, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path, communicator: Communicator
+        self,
+        case: Section,
+        mesh: mf.Mesh,
+        probes: Mapping[str, Array],
+        stem: Path,
+        communicator: Communicator,
+        progress: Callable[[object], None],
     ) -> None:
-        section = case.section("solve")
-        section.allow("element", "temperature_unit", "interfaces", "flux", "solver", "tolerance")
+        section = case.section("solve").allow(*Method.KEYS, *Accuracy.KEYS, "temperature_unit", "solver", "tolerance")
         super().__init__(section, case, probes, stem)
-        self.outputs = outputs_of(case, stem.name, Offer(mesh, FIELDS, probes, "time" in case))
+        self._accuracy = Accuracy(section, progress, in_time="time" in case)
+        offer = Offer(mesh, FIELDS, probes, "time" in case, estimate=self._accuracy.is_estimated)
+        self.outputs = outputs_of(case, stem.name, offer)
         self.history: transient.History | None = None
         unit = section.options(temperature_unit=str)
         problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), **unit)
-        element = section.get("element", str, None)
-        is_the_meshs_own = element is not None and element.lower() == "primal"
-        is_primal = is_the_meshs_own or methods.is_primal(element)
-        self._flux = section.get("flux", str, None)
-        interfaces = section.options(interfaces=str)
+        self._method = Method(section)
         with section.at():
             Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
             if self._solver == "direct" and communicator.size > 1:
                 raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
             if communicator.uses_petsc and self._solver != "direct":
                 self._solver = "petsc"
-            recovery.checked(self._flux or "raw", recovery.FLUXES)
-            if (is_primal and interfaces) or (not is_primal and self._flux):
-                raise mf.InputError("interfaces is for mixed elements alone, and flux for primal ones")
             self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")
-        self._system: mf.System
-        if is_primal:
-            self._system = primal.assemble(problem, None if is_the_meshs_own else element)
-        else:
-            self._system = mf.assemble(problem, element, **interfaces)
+        self._system = self._method.assemble(problem)
 
     def solve(self) -> Outcome:
         if self._time is None:
-            self.solution = self._system.solve(solver=self._solver, tolerance=self._tolerance)
-            if self._flux and isinstance(self.solution, primal.PrimalSolution):
-                self.solution = self.solution.recovered(self._flux)
+            solution = self._accuracy.reached(self._system.problem, self._steady, self._probes)
+            self.solution = self._method.recovered(solution)
         else:
             time = self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
             options = time.options(start=float, steps=int, scheme=str, theta=float, tolerance=float)
-            options |= {"flux": self._flux, "solver": self._solver}
+            options |= {"flux": self._method.flux, "solver": self._solver}
             history = self._marched(partial(transient.march, self._system, time.value("initial"), **options))
             self.history = history
             self.solution = history.final
-        return Outcome(self.solution, self.history, self._probes, self.outputs)
+        estimate = self._accuracy.estimated(self.solution)
+        outputs = [output for output in self.outputs if estimate is not None or output.content != "error"]
+        return Outcome(self.solution, self.history, self._probes, outputs, estimate)
+
+    def _steady(self, problem: mf.Problem) -> mf.Solution:
+        system = self._system if problem is self._system.problem else self._method.assemble(problem)
+        return system.solve(solver=self._solver, tolerance=self._tolerance)
 
     def summary(self) -> dict[str, Any]:
         solution = self.solution
         low, high = solution.temperature_range()
-        return self._how_it_was_reached(solution, self.history) | {
+        results = {
+            "stabilised": self._method.stabilisation and asdict(self._method.stabilisation),
             "temperature": {"min": low, "max": high},
             "probes": {
                 name: {"temperature": float(solution.temperature(point)), "flux": solution.flux(point).tolist()}
@@ -82,6 +86,7 @@ class Heat(Job):
             "heat_in": {name: solution.heat_in(name) for name in solution.problem.mesh.boundaries},
             "balance": self._balance(),
         }
+        return self._how_it_was_reached(solution, self.history) | results | self._accuracy.summary(solution)
 
     def _balance(self) -> dict[str, Any]:
         if self.history is None:
@@ -113,5 +118,7 @@ class Heat(Job):
         ]
         balance = summary["balance"]
         terms = ", ".join(f"{key} {shown(balance[key])}" for key in ("in", "generated", "stored"))
-        report = self._report("Heat", summary, state, [probes, flows])
-        return f"{report}\n\nHeat balance [{balance['unit']}]: {terms}; error {balance['error']:.2g}"
+        element = summary["element"] + (" stabilised" if summary["stabilised"] else "")
+        report = self._report("Heat", {**summary, "element": element}, state, [probes, flows])
+        closing = [f"Heat balance [{balance['unit']}]: {terms}; error {balance['error']:.2g}", *Accuracy.lines(summary)]
+        return "\n".join([report, "", *closing])

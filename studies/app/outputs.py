@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ MAX_SAMPLES = 1_000_000
 class Output:
     name: str
     content: str
-    """ "fields", "probes", "history", "line" or "series"."""
+    """ "fields", "error", "probes", "history", "line" or "series"."""
     options: Mapping[str, Any]
     every: int = 1
     mode: int = 0
@@ -42,6 +42,7 @@ class Offer:
     transient: bool
     modes: int = 0
     modes_only: bool = False
+    estimate: bool = False
 
 
 def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
@@ -70,21 +71,22 @@ def _contents(entry: Section, suffix: str, offer: Offer, mode: int) -> list[str]
     """What a file may hold, the default first. Keys that are not for its kind are refused."""
     history = ["history"] if offer.transient and not mode else []
     probes = ["probes"] if offer.probes else []
+    fields = ["fields", "error"] if offer.estimate else ["fields"]
     common = ["file", "mode"] if offer.modes else ["file"]
     if suffix in PICTURES:
         entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
-        return ["fields", *history]
+        return [*fields, *history]
     if suffix == ".csv" and "line" in entry:
         entry.allow(*common, "line", "samples")
         return ["line"]
     if suffix == ".csv":
         entry.allow(*common, "content", "line")
-        return [*history, *probes, "fields"]
+        return [*history, *probes, *fields]
     if suffix == ".pvd":
         entry.allow("file", "every")
         return ["series"]
-    entry.allow(*common)
-    return ["fields"]
+    entry.allow(*common, "content")
+    return fields
 
 
 def _output(entry: Section, offer: Offer) -> Output:
@@ -93,7 +95,12 @@ def _output(entry: Section, offer: Offer) -> Output:
     mode = entry.get("mode", int, 0)
     contents = _contents(entry, suffix, offer, mode)
     content = entry.get("content", str, contents[0]).lower()
+    if offer.estimate and content == "fields" and entry.get("field", str, "").lower() == "error":
+        content = "error"
     every = entry.get("every", int, 1)
+    if content == "error":
+        entry.allow("file", "content", "field", "plane", "line", "view", "title")
+        offer = replace(offer, fields=["error"])
     if content == "history":
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
@@ -151,9 +158,11 @@ class Outcome:
     history: Record[Any] | None
     probes: Mapping[str, Array]
     outputs: Sequence[Output]
+    estimate: Result | None = None
 
     def write(self, output: Output, path: Path) -> None:
-        fields = self.result.fields
+        result = self.estimate if self.estimate is not None and output.content == "error" else self.result
+        fields = result.fields
         options = output.options
         if self.history is not None and output.content == "history":
             if options:
@@ -170,9 +179,9 @@ class Outcome:
             rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
             fields.mesh.communicator.once(lambda: tables.write(path, ["distance", *names], rows))
         elif options:
-            self.result.plot(path=path, **options)
+            result.plot(path=path, **options)
         else:
-            self.result.write(path)
+            result.write(path)
 
 
 def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:

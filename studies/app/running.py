@@ -1,5 +1,8 @@
 """`mixedfem run`: read a case file, check all of it, solve it, write its files and sum it up."""
 
+import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +21,12 @@ from transient.record import checked_probes
 
 def command(path: Path, out: Path | None, *, as_json: bool) -> int:
     communicator = as_launched()
+    progress = partial(print, file=sys.stderr if as_json else sys.stdout, flush=True)
     with communicator.together("running a case"):
         case = Section.of_file(path)
         with located(str(path)):
             try:
-                summary, texts = _run(case, path, out or Path("results", path.stem), communicator)
+                summary, texts = _run(case, path, out or Path("results", path.stem), communicator, progress)
             except mf.SolveError as error:
                 error.args = (f"{path}: {error}",)
                 raise
@@ -35,7 +39,9 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
     return 0
 
 
-def _run(case: Section, path: Path, out: Path, communicator: Communicator) -> tuple[dict[str, Any], list[str]]:
+def _run(
+    case: Section, path: Path, out: Path, communicator: Communicator, progress: Callable[[object], None]
+) -> tuple[dict[str, Any], list[str]]:
     with communicator.together("checking a case"):
         case.allow("mesh", "probes", *KEYS, "stress")
         heated = "stress" not in case or any(key in case for key in KEYS)
@@ -46,7 +52,7 @@ def _run(case: Section, path: Path, out: Path, communicator: Communicator) -> tu
         points = case.section("probes", names=True)
         stem = out / path.stem
         probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
-        heat = Heat(case, mesh, probes, stem, communicator) if heated else None
+        heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
         stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not communicator.rank else None
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
         outputs.check_places(wanted, out, filter(None, (path, model.mesh_file(case, path))))
