@@ -10,6 +10,7 @@ from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell, as_vector, dot
 from mixedfem.fem.space import Field, Quantity, Space
 from mixedfem.fem.system import System
+from mixedfem.machine import serial_blas
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.solvers.masses import MassSolver
 from mixedfem.tensors import Array
@@ -39,7 +40,8 @@ def recovered(
         target = Space.on(mesh, space.bases, labels)
         if recovery == "averaged":  # at each node, the mean of the values in the cells around it
             return target.field_of(raw, system.parts)
-        return _projected(raw, components, target.orthogonalised(), list(map(Cell, system.cells)))
+        with serial_blas():
+            return _projected(raw, components, target.orthogonalised(), list(map(Cell, system.cells)))
 
     return when_first_used(field, mesh), labels
 

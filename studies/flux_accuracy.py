@@ -1,33 +1,61 @@
-"""What a good flux costs: mixed elements against primal ones with their flux raw, or recovered in each way."""
+"""What a good flux costs: mixed elements, plain and stabilised, against primal ones with each kind of flux."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mixedfem as mf
 import primal
+from mixedfem.tensors import Array
 from primal.recovery import FLUXES
+from studies import coated_shaft, hollow_sphere
+from studies.support import methods
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run, series
 from studies.support.scenarios import block
 
-METHODS: dict[str, Callable[[mf.Problem], mf.Solution]] = {
-    **{f"{e} {flux}": partial(primal.solve, element=e, flux=flux) for e, flux in product(("H8", "H20"), FLUXES)},
-    **{e: partial(mf.solve, element=e) for e in ("HC8/9", "HC8/27", "HC20/21", "HC20/27", "HC20/39")},
-}
-MESHES = {"regular": block(), "distorted": block("moderately distorted")}
+Solve = Callable[[mf.Problem], mf.Solution]
+
+
+def methods_of(primals: Sequence[str], plain: Sequence[str], stabilised: Sequence[str]) -> dict[str, Solve]:
+    return {
+        **{f"{e} {flux}": partial(primal.solve, element=e, flux=flux) for e, flux in product(primals, FLUXES)},
+        **{e: partial(mf.solve, element=e) for e in plain},
+        **{f"{e} stabilised": partial(mf.solve, element=e, stabilised=True) for e in stabilised},
+    }
+
+
+HEXAHEDRA = methods_of(("H8", "H20"), ("HC8/9", "HC8/27", "HC20/21", "HC20/27", "HC20/39"), ("HC8/8", "HC20/20"))
+TETRAHEDRA = methods_of(("T4", "T10"), ("TC4/10", "TC10/20"), ("TC4/4", "TC10/10"))
+METHODS = HEXAHEDRA | TETRAHEDRA
+GMSH = "tetrahedra from Gmsh"
+BLOCKS = {"regular": block(), "distorted": block("moderately distorted")}
 RATES = {"H8 raw": 1.0, "HC8/9": 1.6, "HC8/27": 1.6, "H20 raw": 2.0, "HC20/21": 2.0, "HC20/27": 2.0}
 RATES |= {"H8 balanced": 1.9, "H20 balanced": 2.8}
 """Between N = 8 and 12 on the regular mesh: recorded figures (see "References" in docs/studies.md)."""
+GOAL = 1e-4
 
 
-def measure(kind: str, method: str, n: int) -> dict[str, Any]:
-    """The better of two runs, since the first may load code or tabulate an element."""
-    runs = [GENERIC.errors(METHODS[method], MESHES[kind].mesh(n, "hexahedron")) for _ in range(2 if n < 12 else 1)]
-    return {"mesh": kind, "method": method, "N": n} | min(runs, key=lambda row: row["seconds"])
+def is_quadratic(method: str) -> bool:
+    return methods.is_quadratic(method.split()[0])
+
+
+def mesh_of(kind: str, n: int) -> mf.Mesh:
+    """The unit cube in cells of size 1/n. Gmsh's meshes go to 12, and that of 24 is the last of them refined."""
+    if kind in BLOCKS:
+        return BLOCKS[kind].mesh(n, "hexahedron")
+    mesh = mf.read_mesh(Path(methods.__file__).with_name("meshes") / f"cube_{min(n, 12)}.msh")
+    return mesh.with_boundary("skin", "1").refined(n // 24)
+
+
+def measure(kind: str, method: str, n: int, runs: int) -> dict[str, Any]:
+    """The best of so many runs, since the first may load code or tabulate an element."""
+    rows = [GENERIC.errors(METHODS[method], mesh_of(kind, n)) for _ in range(runs)]
+    return {"mesh": kind, "method": method, "N": n} | min(rows, key=lambda row: row["seconds"])
 
 
 def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> dict[str, float]:
@@ -37,6 +65,39 @@ def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> d
     return {method: float(np.exp(value)) for method, value in found.items() if np.isfinite(value)}
 
 
+def cost_of_the_goal(rows: list[dict[str, Any]], kind: str, size_of_flux: float) -> list[dict[str, Any]]:
+    """From each quadratic method's two finest meshes, with seconds in proportion to unknowns."""
+    found = []
+    for method, (unknowns, errors) in series(rows, "method", "unknowns", "L2 q error", mesh=kind).items():
+        if is_quadratic(method):
+            slope = np.log(unknowns[-1] / unknowns[-2]) / np.log(errors[-1] / errors[-2])
+            growth = float((GOAL * size_of_flux / errors[-1]) ** slope)
+            seconds = series(rows, "method", "unknowns", "seconds", mesh=kind)[method][1][-1]
+            row = {"mesh": kind, "method": method, "seconds": growth * seconds}
+            found.append(row | {"unknowns": round(growth * unknowns[-1]), "times the finest mesh": growth})
+    return sorted(found, key=lambda row: row["seconds"])
+
+
+def shaft_flux(thickness: float, x: Array, y: Array, z: Array) -> Array:
+    inward = coated_shaft.exact(thickness)[1] * coated_shaft.RADIUS
+    return np.asarray(-inward * np.array([x, y, 0 * z]) / (x * x + y * y))
+
+
+def the_papers_bodies(report: Report) -> None:
+    grid = report.choose(quick=(2, 2, 1), default=(4, 3, 2))
+    rows = []
+    for method, solve in report.progress(HEXAHEDRA.items(), "sphere and shaft"):
+        sphere = solve(hollow_sphere.problem_for("curved", is_quadratic(method), grid))
+        row = {"method": method, "sphere": 100 * sphere.flux_error(hollow_sphere.SPHERE.flux, relative=True)}
+        for thickness in report.choose(quick=(), default=(1e-2, 1e-4, 1e-6)):
+            shaft = solve(coated_shaft.problem(thickness))
+            row[f"shaft, t = {thickness:g}"] = 100 * shaft.flux_error(partial(shaft_flux, thickness), relative=True)
+        rows.append(row)
+    report.table(
+        "bodies", "The L2 error of the flux, in %, on the paper's sphere and coated shaft, in curved cells.", rows, 3
+    )
+
+
 def main(report: Report) -> None:
     """The error of the flux against unknowns and against seconds, and which element to use."""
     linear, quadratic = report.choose(
@@ -44,13 +105,18 @@ def main(report: Report) -> None:
         default=((4, 8, 12, 24, 32), (2, 4, 8, 12)),
         full=((4, 8, 12, 24, 48), (4, 8, 12, 24)),
     )
-    kinds = report.choose(quick=("regular",), default=tuple(MESHES))
-    cases = [(kind, m, n) for kind, m in product(kinds, METHODS) for n in (quadratic if "20" in m else linear)]
-    rows = [measure(*case) for case in report.progress(cases, "solving")]
-    caption = f"T = {GENERIC.temperature} on N³ cells. Seconds are from the problem to T and q, on this machine."
+    kinds = report.choose(quick=("regular",), default=tuple(BLOCKS))
+    cases = [(kind, m, n) for kind, m in product(kinds, HEXAHEDRA) for n in (quadratic if is_quadratic(m) else linear)]
+    cases += product([GMSH], TETRAHEDRA, report.choose(quick=(4,), default=(4, 8, 12), full=(4, 8, 12, 24)))
+    runs = [1 if report.quick or n > 12 else 2 for _, _, n in cases]
+    rows = [measure(*case, n) for case, n in report.progress(zip(cases, runs, strict=True), "solving")]
+    caption = (
+        f"T = {GENERIC.temperature} in cells of size 1/N. Seconds are from the problem to T and q, on this machine."
+    )
     report.table("errors", caption, rows, 3)
-    panels = [(cost, "L2 q error", {"mesh": kind}) for kind, cost in product(kinds, ("unknowns", "seconds"))]
-    report.figure("errors", "The error of the flux against its cost.", chart(rows, "method", panels))
+    for name, drawn in {"errors": kinds, "tetrahedra": report.choose(quick=(), default=(GMSH,))}.items():
+        if panels := [(cost, "L2 q error", {"mesh": kind}) for kind, cost in product(drawn, ("unknowns", "seconds"))]:
+            report.figure(name, "The error of the flux against its cost.", chart(rows, "method", panels))
 
     error = {(row["mesh"], row["method"], row["N"]): row["L2 q error"] for row in rows}
     reaching_12 = [method for method in RATES if ("regular", method, 12) in error]
@@ -66,15 +132,21 @@ def main(report: Report) -> None:
             row = {"mesh": kind, "L2 q error": goal, "method": method, "seconds": seconds[method]}
             verdicts.append(row | {"unknowns": round(unknowns[method])})
     report.table("cost", "What it costs to match the finest HC8/27 flux, quickest first.", verdicts, 3)
-    raw, projected = (
-        error["regular", f"H8 {flux}", 12] / error["regular", "HC8/27", 12] for flux in ("raw", "projected")
+
+    size_of_flux = primal.solve(GENERIC.problem(mesh_of("regular", 4)), "H20").flux_error((0, 0, 0))
+    with_curves = report.choose(quick=kinds, default=(*kinds, GMSH))
+    to_the_goal = [row for kind in with_curves for row in cost_of_the_goal(rows, kind, size_of_flux)]
+    report.table(
+        "goal", f"What an error of {GOAL:g} of the flux would cost, scaled from the finest mesh.", to_the_goal, 3
     )
+    the_papers_bodies(report)
+
+    gain = error["regular", "H20 projected", quadratic[-1]] / error["regular", "H20 balanced", quadratic[-1]]
     report.note(
-        f"Which element should I use? On the same 12³ cells the flux error of raw H8 is {raw:.2g} times that of "
-        f"HC8/27, but that of projected H8 is {projected:.2g} times. So for a smooth problem use a primal element: "
-        f"here {verdicts[0]['method']} is the quickest way to an accurate flux. Use HC8/27, or HC20/39 for a "
-        "quadratic temperature, when the flux must be a continuous unknown that carries the heat balance, or when q·n "
-        "must be enforced on a wall. The other HC elements are unstable, and are for reproducing the paper."
+        f"Which element should I use? A quadratic one whose flux obeys the heat balance: H20 or T10 with the balanced "
+        f"flux, or the stabilised mixed pair of the same nodes. On {quadratic[-1]}³ cells of H20 that has {gain:.2g} "
+        f"times less error than a projection, and here {to_the_goal[0]['method']} is the quickest way to {GOAL:g}. "
+        "Without stabilisation a mixed flux is little better than a projected one."
     )
 
 

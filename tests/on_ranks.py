@@ -98,6 +98,15 @@ def thin_and_stabilised(solver):
     return {"flux": solution.flux(POINTS / [1, 1, 101]).ravel().tolist(), "error": solution.error_estimate().relative}
 
 
+def adapted(solver):
+    problem = busy_problem(awkward_box("T", (2, 2, 2)))
+    with warnings.catch_warnings(action="ignore"):
+        solution = mf.adapt(
+            problem, lambda own: assemble(own, "T4").solve(solver=solver), max_unknowns=150, on_step=None
+        )
+    return findings(solution)
+
+
 CASES = {
     "yardstick": steady(lambda: yardstick(12), "HC8/27"),
     "yardstick, primal": steady(lambda: yardstick(12), "H8"),
@@ -118,6 +127,7 @@ CASES = {
     "stabilised, thin": thin_and_stabilised,
     "stabilised, newton": steady(glowing, "HC8/8 stabilised"),
     "stabilised, in time": marched("HC8/8 stabilised", steps=2, scheme="crank-nicolson"),
+    "adapted": adapted,
     "undershoot": undershoot,
     "own term": steady(perfused, "HC8/27"),
     "own term, in time": warming_tissue,

@@ -15,6 +15,7 @@ from mixedfem.forms import dot, grad
 from mixedfem.mesh.distortion import distorted, scrambled
 from mixedfem.values import Vector
 from studies.support.manufactured import GENERIC
+from studies.support.singular import L_SHAPE, chequerboard
 from tests.models import assemble, inside, shape_for
 from tests.test_own_terms import DEPTH, bar, term
 
@@ -117,14 +118,7 @@ def smooth(shape):
 
 
 def singular_edge(shape):
-    box = mf.box((8, 8, 1), (2, 2, 0.25), shape=shape)
-    x, y, _ = box.cell_centres().T
-    mesh = mf.Mesh(box.points - [1, 1, 0], {shape: box.cells[0][1][(x < 1) | (y > 1)]})
-    angle = "(atan2(-x - y, y - x) + 3 * pi / 4)"
-    walls = {"walls": mf.Temperature(f"hypot(x, y)**(2/3) * sin(2 * {angle} / 3)")}
-    size = "2/3 * hypot(x, y)**(-1/3)"
-    problem = mf.Problem(mesh.with_boundary("walls", "0.001 < z < 0.249"), {"all": mf.Material(1)}, walls)
-    return problem, (f"{size} * sin({angle} / 3)", f"-{size} * cos({angle} / 3)", 0)
+    return L_SHAPE.problem(shape), L_SHAPE.flux
 
 
 def jump_of_1000(shape):
@@ -204,11 +198,56 @@ def test_the_error_is_worst_at_the_singular_edge(tmp_path):
 
 
 @pytest.mark.parametrize("element", ["H20", "T10"])
-@pytest.mark.parametrize(("case", "least_gain"), [(plate, 5), (laminate, 4), (tube, 2)])
+@pytest.mark.parametrize(("case", "least_gain"), [(plate, 5), (laminate, 4), (tube, 1.5)])
 def test_thin_cells_gain_too(case, least_gain, element):
     problem, flux = case(shape_for(element))
     solution = primal.solve(problem, element)
     assert solution.flux_error(flux) > least_gain * solution.recovered("balanced").flux_error(flux)
+
+
+def test_a_section_that_is_drawn_out_into_needles_has_the_same_estimate():
+    problem, _ = singular_edge("hexahedron")
+    drawn_out = problem.on(problem.mesh.mapped(lambda x, y, z: (x, y, 400 * z)))
+    stout, slender = (primal.solve(own, "H20").error_estimate().relative for own in (problem, drawn_out))
+    assert slender == pytest.approx(stout, rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:the temperature undershoots")
+@pytest.mark.parametrize("element", ["H8", "H20", "T10"])
+def test_an_error_in_a_thin_layer_beside_a_die(element):
+    """The true error comes from the energy on meshes that are 2 and 4 times as fine, extrapolated."""
+    levels = np.array([0, 0.5, 1, 1.02, 1.04, 1.5, 2]) / 20
+    mesh = mf.box((8, 8, 6), (1, 1, 6), shape=shape_for(element))
+    mesh = mesh.mapped(lambda x, y, z: (x, y, np.interp(z, range(7), levels)))
+    mesh = mesh.with_region("copper", "z < 0.05").with_region("paste", "0.05 < z < 0.052")
+    materials = {"all": mf.Material(1), "paste": mf.Material(3), "copper": mf.Material(400)}
+    problem = mf.Problem(
+        mesh.with_region("die", "z > 0.052 and x < 0.5 and y < 0.5"),
+        materials | {"die": mf.Material(120, source=1e3)},
+        {"zmin": mf.Convection(2e3, 0)},
+    )
+    true = {"H8": 0.295, "H20": 0.183, "T10": 0.213}[element]
+    assert 0.5 < primal.solve(problem, element).error_estimate().relative / true < 2
+
+
+@pytest.mark.parametrize("element", ["H8", "T10"])
+def test_a_chequerboard_is_judged_or_told_of(element):
+    mild = chequerboard(10)
+    solution = primal.solve(mild.problem(shape_for(element)), element)
+    assert 0.5 < solution.error_estimate().relative / mild.true_error(solution) < 1
+    with pytest.warns(UserWarning, match="touches another, or a fixed temperature, only at an edge"):
+        primal.solve(chequerboard(1000).problem(shape_for(element)), element).error_estimate()
+
+
+def test_so_is_a_fixed_temperature_that_ends_at_a_good_conductor():
+    def solved(cold):
+        mesh = mf.box((4, 4, 1), (1, 1, 0.25)).with_region("metal", "x > 0.5").with_boundary("cold", cold)
+        materials = {"all": mf.Material(1), "metal": mf.Material(1000, source=1)}
+        return primal.solve(mf.Problem(mesh, materials, {"cold": mf.Temperature(0)}))
+
+    assert solved("y == 0 and x < 0.75").error_estimate().relative < 1
+    with pytest.warns(UserWarning, match="only at an edge"):
+        solved("y == 0 and x < 0.5").error_estimate()
 
 
 def test_a_thin_faceted_wall_does_not_lock():
@@ -218,12 +257,21 @@ def test_a_thin_faceted_wall_does_not_lock():
     assert solution.recovered("balanced").flux_error(flux) < 0.5 * solution.flux_error(flux)
 
 
-@pytest.mark.parametrize(("width", "k"), [(1e-5, 1), (1 / 8, (1, 1e8, 1e8))])
-def test_cells_that_are_too_thin_are_told_of(width, k):
-    mesh = mf.box((8, 1, 1), (1, width, width))
-    problem = mf.Problem(mesh, {"all": mf.Material(k, source="exp(x)")}, {"xmin": mf.Temperature(0)})
-    with warnings.catch_warnings(action="ignore"):
-        solution = primal.solve(problem, "H20")
+@pytest.mark.parametrize(
+    ("size", "k", "across"),
+    [
+        ((1, 1 / 8, 1e-5), 1, 0),
+        ((1, 1 / 40, 1 / 40), 1, 0),
+        ((1, 1 / 8, 1 / 8), (1, 25, 25), 0),
+        ((1, 0.01, 0.01), 1, 99),
+    ],
+)
+def test_cells_that_it_cannot_judge_are_told_of(size, k, across):
+    held = dict.fromkeys(("xmin", "xmax"), mf.Temperature(f"{across} * y"))
+    sides = {"ymin": mf.Flux(-across), "ymax": mf.Flux(across)}
+    solution = primal.solve(
+        mf.Problem(mf.box((8, 1, 1), size), {"all": mf.Material(k, source="exp(x)")}, held | sides), "H20"
+    )
     with pytest.warns(UserWarning, match="may be many times too low"):
         solution.error_estimate()
 

@@ -29,14 +29,15 @@ def test_a_refined_box_has_the_nodes_of_a_finer_one(shape, order):
 
 
 @pytest.mark.parametrize("nodes", ["linear", "serendipity", "complete"])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, nodes):
+@pytest.mark.parametrize(("shape", "where"), [*((shape, None) for shape in SHAPES), ("tetrahedron", "x + z < 0.8")])
+def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, where, nodes):
     box = mf.box((2, 2, 2), shape=shape, order=1 if nodes == "linear" else 2).with_region("left", "x < 0.5")
     box = generators.serendipity(box) if nodes == "serendipity" else box
     mesh = scrambled(box.mapped(lambda x, y, z: (x + 0.2 * y * y, y, z + 0.1 * x * x)))
-    refined = mesh.refined()
+    refined = mesh.refined(where=where)
     assert refined.seams is None and refined.order == mesh.order
-    assert len(refined.topology.outer_faces) == 4 * len(mesh.topology.outer_faces)
+    assert len(refined.topology.outer_faces) == sum(map(len, refined.boundaries.values()))
+    assert where or len(refined.topology.outer_faces) == 4 * len(mesh.topology.outer_faces)
     assert [refined.volume(name) for name in mesh.regions] == pytest.approx(
         [mesh.volume(name) for name in mesh.regions]
     )
@@ -46,20 +47,58 @@ def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, nodes):
     assert primal.solve(mf.Problem(refined, {"all": mf.Material(1)}, faces)).flux_error((-1, 2, 0)) < 1e-7
 
 
-def test_tetrahedra_grow_no_flatter():
-    def worst(mesh):
-        (block,) = mesh.blocks
-        edges = np.diff(mesh.points[block.nodes[:, block.shape.edges]], axis=2)
-        return (jacobian_range(mesh.points, block)[0] / np.linalg.norm(edges, axis=3).max(axis=(1, 2)) ** 3).min()
+def worst(mesh):
+    (block,) = mesh.blocks
+    edges = np.diff(mesh.points[block.nodes[:, block.shape.edges]], axis=2)
+    return (jacobian_range(mesh.points, block)[0] / np.linalg.norm(edges, axis=3).max(axis=(1, 2)) ** 3).min()
 
+
+def test_tetrahedra_grow_no_flatter():
     mesh = scrambled(distorted(mf.box((2, 2, 2), shape="tetrahedron"), 0.3))
     assert worst(mesh.refined(3)) > 0.8 * worst(mesh.refined(1)) > 0.4 * worst(mesh)
 
 
-@pytest.mark.parametrize("shape", ["hexahedron", "tetrahedron"])
-def test_sets_of_nodes_on_a_plane_inside_and_on_an_edge(shape, tmp_path):
+def test_local_refinement_stays_local_and_its_quality_bounded():
+    mesh = scrambled(distorted(mf.box((3, 3, 3), shape="tetrahedron"), 0.3))
+    qualities = []
+    for _ in range(12):
+        qualities.append(worst(mesh))
+        mesh = mesh.refined(where=np.argsort(np.linalg.norm(mesh.cell_centres() - 0.4, axis=1))[:9])
+    assert mesh.n_cells < 20_000 and mesh.volume() == pytest.approx(1)
+    assert np.sort(np.linalg.norm(mesh.cell_centres() - 0.4, axis=1))[9] < 2.0**-12
+    assert worst(mesh) > 0.9 * min(qualities[:6]) > 0.2 * qualities[0]
+
+
+def test_chosen_cells_become_at_least_eight_each_time():
+    mesh = mf.box((3, 3, 3), shape="tetrahedron").with_region("corner", "x + y + z < 1")
+    numbers = mesh.regions["corner"]
+    for where in numbers, list(numbers), np.isin(range(mesh.n_cells), numbers):
+        assert len(mesh.refined(2, where=where).regions["corner"]) >= 64 * len(numbers)
+    assert mesh.refined(where=[]).n_cells == mesh.n_cells
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ("hybrid", {"where": [0]}, "tetrahedra alone, and this mesh has hexahedron and wedge and pyramid"),
+        ("tetrahedron", {"where": "x > 2"}, "picks no cell"),
+        ("tetrahedron", {"where": [48]}, "where"),
+        ("tetrahedron", {"where": [0.5]}, "where"),
+        ("tetrahedron", {"where": [True, False]}, "where"),
+        ("tetrahedron", {"where": [0], "times": 14}, "GB of memory"),
+    ],
+)
+def test_local_refusals(shape, options, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.box((2, 2, 2), shape=shape).refined(**options)
+
+
+@pytest.mark.parametrize(("shape", "where"), [("hexahedron", None), ("tetrahedron", None), ("tetrahedron", "y < 0.5")])
+def test_sets_of_nodes_on_a_plane_inside_and_on_an_edge(shape, where, tmp_path):
     box = mf.box((2, 2, 2), shape=shape)
-    refined = with_node_sets(box, tmp_path, plane=lambda x, y, z: x == 0.5, edge=lambda x, y, z: x + y == 0).refined()
+    refined = with_node_sets(box, tmp_path, plane=lambda x, y, z: x == 0.5, edge=lambda x, y, z: x + y == 0).refined(
+        where=where
+    )
     x, y, _ = refined.points.T
     assert np.array_equal(refined.node_sets["plane"], np.flatnonzero(x == 0.5))
     assert np.array_equal(refined.node_sets["edge"], np.flatnonzero((x == 0) & (y == 0)))

@@ -171,7 +171,8 @@ def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sa
     products = einsum("aiq,bjq->abqij", test, trial)
     measure = sample.measure
     if weights.shape[-1] == sample.determinant.shape[-1] == 1 and sample.quadrature.side is None:
-        products = einsum("abqij,q->abij", products, sample.quadrature.weights)
+        # Every cell gets the same rounding, which would add up along a slender beam.
+        products = einsum("abqij,q->abij", products, sample.quadrature.weights.astype(np.longdouble)).astype(float)
         measure = sample.determinant
 
     by_cell = np.empty((len(measure), len(test), len(trial), measure.shape[1]), np.result_type(weights, measure))

@@ -1,27 +1,20 @@
 """How wrong a solution is: the distance of −k∇T from the balanced flux, in the norm that k⁻¹ weights.
 
-The balanced flux meets the conditions on the boundary only weakly, so what it misses of them is added.
+The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added.
 """
 
 from __future__ import annotations
 
-from itertools import compress
-
 import numpy as np
 
-from mixedfem.errors import warn
 from mixedfem.fem import assembly
 from mixedfem.fem.fields import Fields, Named
-from mixedfem.fem.forms import ONE, dot, grad, times
-from mixedfem.fem.space import Field
-from mixedfem.heat import balanced, tau
+from mixedfem.fem.forms import dot, grad, times
+from mixedfem.heat import balanced, blind_spots, missed
 from mixedfem.heat.cell import HeatCell
-from mixedfem.heat.face_balance import faces_not_fixed
 from mixedfem.heat.state import HeatState
 from mixedfem.io.result import Result
 from mixedfem.tensors import Array
-
-_NOTICED_SHARE = 0.1
 
 
 class ErrorEstimate(Result):
@@ -42,7 +35,9 @@ class ErrorEstimate(Result):
         mesh = system.mesh
         of_flux = balanced.FluxSystem(system)
         flux = of_flux.solve(state, rough=rough)
-        of_gradient, of_own_flux, energies, aspects = np.empty((4, mesh.n_cells))
+        tau = of_flux.balance.tau
+        of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
+        unseen = [np.empty(0)]
         for cell in state.cells(system.cells):
             here = cell.sample.cells
             raw = -times(cell.k, grad(cell.T))
@@ -50,9 +45,9 @@ class ErrorEstimate(Result):
             of_gradient[here] = _squared_norm(q - raw, cell)
             of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
-            aspects[here] = of_flux.balance.tau.aspects(cell)
+            unseen.append(_squared_norm(blind_spots.unseen_flux(q, cell, tau, system.space.quadratic), cell))
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
-        errors += _missed_at_the_boundary(state, flux)
+        errors += missed.at_outer_faces(state, flux, tau) + missed.at_interfaces(state, flux, tau)
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
@@ -62,52 +57,15 @@ class ErrorEstimate(Result):
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
-        thin = tau.THINNEST // 2
-        in_thin_cells = mesh.total([energies[aspects > thin]])
-        if has_a_flux and in_thin_cells > _NOTICED_SHARE * energy:
-            warn(
-                f"the error estimate may be many times too low: {100 * in_thin_cells / energy:.0f} % of the flux's "
-                f"energy is in cells more than {thin} times as long as they are thick. Refine the mesh, and compare"
-            )
+        if has_a_flux:
+            blind_spots.warn_of_thin_cells(mesh.total(unseen) / energy, self.relative)
+            blind_spots.warn_of_pinches(state, self.cells)
 
 
 def _squared_norm(q: Array, cell: HeatCell) -> Array:
+    if not q.any():
+        return np.zeros(len(cell.sample.rows))
     return assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
-
-
-def _missed_at_the_boundary(state: HeatState, flux: Field) -> Array:
-    """For each cell, ∮ h/(3 p² k) (q·n − what the conditions take out)², over outer faces where T is not fixed.
-
-    That is about the energy which such a flux would have, if it died away within the cell's thickness h. A stiff
-    film takes up most of such a flux itself, and that part is left out.
-    """
-    system = state.system
-    mesh = system.mesh
-    faces = faces_not_fixed(system.problem, mesh)
-
-    terms = [term for term in system.loads if term.boundary is not None]
-    acts = np.zeros((len(faces), len(terms)), dtype=bool)
-    for column, term in enumerate(terms):
-        acts[:, column] = np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(str(term.boundary))))
-    order = 2 if system.space.quadratic else 1
-    missed = np.zeros(mesh.n_cells)
-    for acting in np.unique(acts, axis=0):
-        alike = faces[(acts == acting).all(axis=1)]
-        for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
-            miss = dot(face.function(flux), face.normal)
-            film = np.zeros(1)
-            for term in compress(terms, acting):
-                face.condition = getattr(term, "condition", None)
-                miss = miss - term.residual(ONE, face)
-                if "T" in term.jacobian_forms(state):
-                    film = film + np.abs(term.jacobian(ONE, ONE, face))
-            sample = face.sample
-            thickness = np.ptp(dot(sample.normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
-            k = dot(face.normal, times(face.k, face.normal))
-            resistance = thickness / (3 * order**2 * k)
-            into_the_cell = miss / (1 + film * resistance)
-            np.add.at(missed, sample.cells, assembly.integrals(resistance * into_the_cell**2, face).real)
-    return missed
 
 
 def _rounding(state: HeatState) -> float:

@@ -32,14 +32,19 @@ from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array, einsum, scatter_add
 
 
+def interfaces(whole: Mesh, patches: Array | None) -> tuple[Array, Array]:
+    """The two sides of the faces between patches."""
+    if patches is None or not patches.any():
+        return np.empty((0, 2), dtype=int), np.empty((0, 2), dtype=int)
+    one, other = whole.topology.inner_faces()
+    between = patches[one[:, 0]] != patches[other[:, 0]]
+    return one[between], other[between]
+
+
 def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) -> Array:
     """Among the cells of `mesh`: outer faces, and both sides of those between two patches, where T is not fixed."""
     whole = mesh.whole
-    faces = whole.topology.outer_faces
-    if patches is not None and patches.any():
-        one, other = whole.topology.inner_faces()
-        between = patches[one[:, 0]] != patches[other[:, 0]]
-        faces = np.vstack([faces, one[between], other[between]])
+    faces = np.vstack([whole.topology.outer_faces, *interfaces(whole, patches)])
     for name, _ in problem.fixed:
         faces = faces[~np.isin(whole.face_numbers(faces), whole.face_numbers(whole.boundary(name)))]
     faces = np.column_stack([mesh.local_cells(faces[:, 0]), faces[:, 1]])

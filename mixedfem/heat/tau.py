@@ -1,12 +1,16 @@
 """τ, the weight of the heat balance against Fourier's law, and the shapes of cells as the heat sees them.
 
-    τ = 3δ / (2p²) · the cell's mean of (x − x̄)·k⁻¹(x − x̄)
+Let M be the cell's mean of k⁻¹ (x − x̄)(x − x̄)ᵀ, and I₁ and I₂ its first two invariants. With p the order of T,
 
-where p is the order of T. On a cube of side h that is 3δh² / (8p²k). It follows a cell's greatest extent, where the
-error is made: a τ from the least extent would gain nothing on a thin cell.
+    τ = 9δ I₂ / (2p² I₁)
+
+On a cube of side h that is 3δh² / (8p²k). On other cells it follows the *middle* one of the three extents. A τ from
+the least would gain nothing on a plate, and one from the greatest would lock the cross-section of a needle.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,15 +23,28 @@ from mixedfem.heat.state import HeatState
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.topology import components
 from mixedfem.reference.quadrature import at_nodes
+from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE
 from mixedfem.tensors import Array, einsum
 from mixedfem.values import derivative
 
-THINNEST = 2000
-"""The aspect beyond which τ falls behind a cell's length. The condition number grows as the square of this."""
-_THIN = 4
-_CLOSE = 0.24
-"""Vertices of a thin cell that are nearer than this fraction of its diameter are on one line."""
+FLATTEST = 2000
+"""The flatness beyond which τ falls behind a cell's width. The condition number grows as the square of this."""
+_FLAT = 4
+_CLOSE = 0.3
+"""Vertices of a flat cell that are nearer than this fraction of its width are on one line."""
+_ROUNDNESS = {HEXAHEDRON: 1.0, WEDGE: 1.25, PYRAMID: 1.4, TETRAHEDRON: 1.6}
+"""A factor on τ, for a cell with pointed corners keeps less of its volume far from its centre than a cube does."""
 _LONGEST_LINE = 2000
+
+
+class Extents(NamedTuple):
+    """Of cells, at each point. Lengths count over the root of the conductivity along them."""
+
+    squared_diagonal: Array
+    squared_width: Array
+    """Of a cube's side. In other cells it is from half to twice the square of the middle extent."""
+    squared_flatness: Array
+    """About the middle extent over the least."""
 
 
 class Tau:
@@ -35,7 +52,7 @@ class Tau:
 
     def __init__(self, system: System, delta: float) -> None:
         order = 2 if system.spaces["T"].quadratic else 1
-        self._factor = 1.5 * delta / order**2
+        self._factor = 3 * delta / (8 * order**2)
         dtype = system.mesh.points.dtype
         self.volumes = np.empty(system.mesh.n_cells, dtype)
         self._moments = np.empty((3, 3, system.mesh.n_cells), dtype)
@@ -51,30 +68,37 @@ class Tau:
             self._moments[:, :, sample.cells] = einsum("icq,jcq->ijc", offsets * fractions, offsets)
 
     def __call__(self, cell: HeatCell) -> Array:
-        return self._of(cell.resistivity, cell.sample.cells)
+        return self._of(cell.resistivity, cell.sample)
 
     def slope(self, cell: HeatCell) -> Array:
         """dτ/dT."""
 
         def at(T: Array) -> Array:
             k = cell.material.conductivity(cell.sample.x, cell.time, T)
-            return self._of(tensors.inverse(k), cell.sample.cells)
+            return self._of(tensors.inverse(k), cell.sample)
 
         with located(cell.owner):
             return derivative(at, np.asarray(cell.T))
 
-    def aspects(self, cell: HeatCell) -> Array:
-        """For each cell, about its length over its thickness, each over the root of the conductivity along it."""
-        squares = self._size_and_thinness(cell.resistivity, cell.sample.cells)[1]
-        return np.asarray(np.sqrt(np.abs(squares).max(axis=1)))
+    def extents(self, cell: HeatCell) -> Extents:
+        return self._extents(cell.resistivity, cell.sample)
+
+    def along_the_length(self, cell: HeatCell, q: Array) -> Array:
+        """In a needle, the part of a flux that runs along it: three steps of the power method."""
+        moments = 12 * self._moments[:, :, cell.sample.cells, None]
+        squared_diagonal = self.extents(cell).squared_diagonal
+        for _ in range(3):
+            q = tensors.times(moments, tensors.times(cell.resistivity, q)) / squared_diagonal
+        return q
 
     def lines(self, state: HeatState, space: Space) -> Array:
         """A label for each function. Those that lie across the thickness of a thin cell share one."""
         links = [np.empty((2, 0), dtype=int)]
         for cell in state.cells(state.system.cells):
-            is_thin = self.aspects(cell) > _THIN
-            if is_thin.any():
-                links.append(_close_functions(cell, is_thin, space))
+            extents = self.extents(cell)
+            is_flat = extents.squared_flatness.real.max(axis=1) > _FLAT**2
+            if is_flat.any():
+                links.append(_close_functions(cell, is_flat, extents.squared_width.real.mean(axis=1), space))
         first, second = np.hstack(links)
         labels = components(first, second, space.size)
         # Lines that cross may join into a body, whose factors would be dense.
@@ -83,34 +107,35 @@ class Tau:
         labels[order] = np.cumsum(place_in_line % _LONGEST_LINE == 0) - 1
         return labels
 
-    def _of(self, resistivity: Array, cells: Array) -> Array:
-        size, thinness = self._size_and_thinness(resistivity, cells)
-        return np.asarray(self._factor * size / (1 + thinness / THINNEST**2))
+    def _of(self, resistivity: Array, sample: Sample) -> Array:
+        extents = self._extents(resistivity, sample)
+        factor = self._factor * _ROUNDNESS[sample.block.shape]
+        return np.asarray(factor * extents.squared_width / (1 + extents.squared_flatness / FLATTEST**2))
 
-    def _size_and_thinness(self, resistivity: Array, cells: Array) -> tuple[Array, Array]:
-        """The trace of k⁻¹ times the moments; and the square of the aspect, which is right for plates and needles."""
-        moments = self._moments[:, :, cells, None]
-        squared_volumes = self.volumes[cells, None] ** 2
+    def _extents(self, resistivity: Array, sample: Sample) -> Extents:
+        """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
+        moments = 12 * self._moments[:, :, sample.cells, None]
+        third = self.volumes[sample.cells, None] ** 2
         isotropic = resistivity
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)
             moments = einsum("ij...,jk...->ik...", resistivity, moments)
-            squared_volumes = squared_volumes * tensors.dot(resistivity[0], tensors.cofactor(resistivity)[0])
-        trace = einsum("ii...->...", moments)
-        second_invariant = (trace**2 - einsum("ij...,ji...->...", moments, moments)) / 2
-        return isotropic * trace, 864 * trace * second_invariant / squared_volumes
+            third = third * tensors.dot(resistivity[0], tensors.cofactor(resistivity)[0])
+        first = einsum("ii...->...", moments)
+        second = (first**2 - einsum("ij...,ji...->...", moments, moments)) / 2
+        return Extents(isotropic * first, isotropic * second / first, 2 * second**2 / (first * third))
 
 
-def _close_functions(cell: HeatCell, is_thin: Array, space: Space) -> Array:
+def _close_functions(cell: HeatCell, is_flat: Array, squared_widths: Array, space: Space) -> Array:
     """(2, pairs)."""
     block = cell.sample.block
-    nodes = Sample(space.mesh.points.real, block, cell.sample.rows[is_thin], at_nodes(space.basis(block)))
+    nodes = Sample(space.mesh.points.real, block, cell.sample.rows[is_flat], at_nodes(space.basis(block)))
     first, second = np.triu_indices(nodes.x.shape[2], 1)
     steps = nodes.x[:, :, first] - nodes.x[:, :, second]
     resistivity = cell.resistivity.real.mean(axis=-1, keepdims=True)
-    resistivity = np.broadcast_to(resistivity, (*resistivity.shape[:-2], len(is_thin), 1))[..., is_thin, :]
+    resistivity = np.broadcast_to(resistivity, (*resistivity.shape[:-2], len(is_flat), 1))[..., is_flat, :]
     distances = np.sqrt(tensors.dot(steps, tensors.times(resistivity, steps)))
-    close = (_CLOSE / 2 if space.quadratic else _CLOSE) * distances.max(axis=1, keepdims=True)
+    close = (_CLOSE / 2 if space.quadratic else _CLOSE) * np.sqrt(2 * squared_widths[is_flat, None])
     rows, pairs = np.nonzero(distances < close)
     functions = space.local(nodes)[0]
     return np.array([functions[rows, first[pairs]], functions[rows, second[pairs]]])

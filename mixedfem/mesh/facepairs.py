@@ -21,11 +21,15 @@ def face_pairs(mesh: Mesh, gauss_points: int, region: str, parts: Array) -> Iter
     if mesh.n_cells < mesh.whole.n_cells:
         raise InputError("an integral between cells cannot be shared between ranks, for a face may have a side on each")
     one, other = mesh.topology.inner_faces()
-    across = np.full(mesh.n_cells * SIDES, -1)
-    across[face_codes(one)] = face_codes(other)
     members = mesh.region(region)
-    faces = one[np.isin(one[:, 0], members) & np.isin(other[:, 0], members)]
+    inside = np.isin(one[:, 0], members) & np.isin(other[:, 0], members)
+    return paired(mesh, one[inside], other[inside], gauss_points, parts)
 
+
+def paired(mesh: Mesh, faces: Array, others: Array, gauss_points: int, parts: Array) -> Iterator[tuple[Sample, Sample]]:
+    """For rows (cell, side), and the other side of each."""
+    across = np.full(mesh.n_cells * SIDES, -1)
+    across[face_codes(faces)] = face_codes(others)
     for first in mesh.face_samples(gauss_points, faces, parts):
         assert first.quadrature.side is not None
         cells, sides = np.divmod(across[SIDES * first.cells + first.quadrature.side], SIDES)

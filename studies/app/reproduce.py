@@ -20,6 +20,7 @@ STUDIES = (
     "heated_wall",
     "nafems",
     "flux_accuracy",
+    "adaptivity",
     "convergence",
     "ball_grid_array",
     "potential_flow",

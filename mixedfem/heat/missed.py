@@ -1,0 +1,92 @@
+"""The energy of what a flux misses of q·n, point by point on faces: ∮ resistance · (W/m² that are out of balance)².
+
+That is about the energy of the flux which would have to be added. In a stout cell such a flux dies away within a
+fraction of the cell, and through a flat one it must pass whole.
+"""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from mixedfem import tensors
+from mixedfem.fem import assembly
+from mixedfem.fem.forms import ONE, dot
+from mixedfem.fem.space import Field
+from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.face_balance import faces_not_fixed, interfaces
+from mixedfem.heat.state import HeatState
+from mixedfem.heat.tau import Tau
+from mixedfem.mesh.facepairs import paired
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array
+
+
+def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
+    """For each cell. A stiff film takes up most of what is missed itself, and that part is left out."""
+    system = state.system
+    mesh = system.mesh
+    faces = faces_not_fixed(system.problem, mesh)
+    terms = [term for term in system.loads if term.boundary is not None]
+    acts = np.zeros((len(faces), len(terms)), dtype=bool)
+    for column, term in enumerate(terms):
+        acts[:, column] = np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(str(term.boundary))))
+    missed = np.zeros(mesh.n_cells)
+    for acting in np.unique(acts, axis=0):
+        alike = faces[(acts == acting).all(axis=1)]
+        for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
+            miss = dot(face.function(flux), face.normal)
+            film = np.zeros(1)
+            for term in compress(terms, acting):
+                face.condition = getattr(term, "condition", None)
+                miss = miss - term.residual(ONE, face)
+                if "T" in term.jacobian_forms(state):
+                    film = film + np.abs(term.jacobian(ONE, ONE, face))
+            resistance = _resistance(face, tau, system.space.quadratic)
+            into_the_cell = miss / (1 + film * resistance)
+            np.add.at(missed, face.sample.cells, assembly.integrals(resistance * into_the_cell**2, face).real)
+    return missed
+
+
+def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
+    """For each cell. The two sides take up the jump in parallel. Faces with a condition on them are left out."""
+    system = state.system
+    problem = system.problem
+    whole = problem.mesh
+    one, other = interfaces(whole, problem.patches)
+    with_terms = [whole.boundary(term.boundary) for term in problem.terms if term.boundary is not None]
+    acted_on = np.vstack([np.empty((0, 2), dtype=int), *problem.inner_conditions.values(), *with_terms])
+    is_plain = ~np.isin(whole.face_numbers(one), whole.face_numbers(acted_on))
+    missed = np.zeros(whole.n_cells)
+    for sides in paired(whole, one[is_plain], other[is_plain], system.gauss_points, problem.parts):
+        found = system.mesh.summed(np.array([_outflow_and_conductance(state, flux, tau, side) for side in sides]))
+        jump, conductance = found.sum(axis=0)
+        for side, own_conductance in zip(sides, found[:, 1], strict=True):
+            energy = own_conductance * (jump / conductance) ** 2
+            np.add.at(missed, side.cells, np.sum(energy * side.measure.real, axis=1))
+    return np.asarray(missed[system.mesh.cell_numbers])
+
+
+def _outflow_and_conductance(state: HeatState, flux: Field, tau: Tau, side: Sample) -> Array:
+    """(2, faces, points), for faces of the whole mesh. They are zero where the cell is not one of the system's."""
+    mesh = state.system.mesh
+    cells = mesh.local_cells(side.cells)
+    found = np.zeros((2, *side.measure.shape))
+    for block in mesh.blocks:
+        if (here := block.holds(cells)).any():
+            face = state.cell(Sample(mesh.points, block, cells[here] - block.start, side.quadrature, side.part))
+            found[0, here] = tensors.dot(flux(face.sample), face.sample.normal).real
+            found[1, here] = 1 / _resistance(face, tau, state.system.space.quadratic)
+    return found
+
+
+def _resistance(face: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
+    """In m² K/W."""
+    sample = face.sample
+    normal = sample.normal.real
+    k = tensors.dot(normal, tensors.times(face.k.real, normal))
+    thickness = np.ptp(tensors.dot(normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
+    width = np.sqrt(k * tau.extents(face).squared_width.real)
+    order = 2 if is_quadratic else 1
+    return np.asarray(np.minimum(thickness, width / (3 * order**2)) / k)
