@@ -101,9 +101,7 @@ def thin_and_stabilised(solver):
 def adapted(solver):
     problem = busy_problem(awkward_box("T", (2, 2, 2)))
     with warnings.catch_warnings(action="ignore"):
-        solution = mf.adapt(
-            problem, lambda own: assemble(own, "T4").solve(solver=solver), max_unknowns=150, on_step=None
-        )
+        solution = mf.adapt(problem, lambda own: assemble(own, "T4").solve(solver=solver), max_unknowns=150)
     return findings(solution)
 
 

@@ -28,7 +28,9 @@ def test_a_singular_edge_to_one_per_cent():
 
 def test_other_shapes_are_refined_everywhere_and_each_level_is_printed(capsys):
     problem, _ = smooth("hexahedron")
-    solution = mf.adapt(problem, partial(mf.solve, stabilised=True), accuracy=0.08, probes={"p": (0, 0, 0)})
+    solution = mf.adapt(
+        problem, partial(mf.solve, stabilised=True), accuracy=0.08, probes={"p": (0, 0, 0)}, on_step=print
+    )
     assert solution.mesh.n_cells == 1000
     first, second = capsys.readouterr().out.splitlines()
     assert first.startswith("level 0: 864 unknowns, error 13") and "T at p 0.841471" in first
@@ -40,7 +42,7 @@ def test_each_solve_starts_from_the_last(solve):
     def work(k, measure):
         mesh = mf.box((2, 2, 2), shape="tetrahedron", order=2).with_boundary("pad", "z == 1 and x < 0.5")
         problem = mf.Problem(mesh, {"all": mf.Material(k)}, {"pad": mf.Flux(9), "xmax": mf.Temperature(0)})
-        warm = mf.adapt(problem, partial(solve, solver="iterative"), accuracy=0.05, on_step=None)
+        warm = mf.adapt(problem, partial(solve, solver="iterative"), accuracy=0.05)
         cold = solve(warm.problem, solver="iterative")
         assert warm.mesh.n_cells > 48 and warm.mean_temperature() == pytest.approx(cold.mean_temperature(), rel=1e-8)
         assert measure(warm.statistics) < measure(cold.statistics)
@@ -52,7 +54,7 @@ def test_each_solve_starts_from_the_last(solve):
 def test_a_budget_that_ends_keeps_the_last_result():
     problem, _ = singular_edge("tetrahedron")
     with pytest.warns(UserWarning, match=r"accuracy of 0.1 % is not met.*max_unknowns is 1500"):
-        solution = mf.adapt(problem, T10, accuracy=1e-3, max_unknowns=1500, on_step=None)
+        solution = mf.adapt(problem, T10, accuracy=1e-3, max_unknowns=1500)
     assert 675 < solution.statistics.unknowns <= 1500
 
 

@@ -88,12 +88,18 @@ class CellwiseMatrix:
     """`chunks` gives what the kernel needs, and `assemble` the same matrix. Neither is called before it is needed."""
 
     def __init__(
-        self, test: Space, trial: Space, chunks: Callable[[], list[Chunk]], assemble: Callable[[], csr_array]
+        self,
+        test: Space,
+        trial: Space,
+        chunks: Callable[[], list[Chunk]],
+        assemble: Callable[[], csr_array],
+        effort: float = 1,
     ) -> None:
+        """`effort` is that of forming it, against a mass matrix of its size."""
         self.test = test
         self.trial = trial
         self.shape = test.n_unknowns, trial.n_unknowns
-        self._is_small = max(self.shape) <= FORMED_UP_TO
+        self._is_small = effort * max(self.shape) <= FORMED_UP_TO
         self._make_chunks = chunks
         self._assemble = assemble
         self._kernels: dict[np.dtype[Any], list[Kernel]] = {}
@@ -235,4 +241,4 @@ def divergences(
         side = Side.of(space, sample, space.gradients(sample), _mixing(factors, space, sample, of_gradients=True))
         return Chunk(side, _flat(np.broadcast_to(factors, (*factors.shape[:-1], side.tables.shape[-1]))), side)
 
-    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)
+    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble, effort=4)

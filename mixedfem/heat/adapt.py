@@ -74,7 +74,7 @@ def adapt(
     accuracy: float = 0.01,
     max_unknowns: float = MAX_UNKNOWNS,
     probes: Mapping[str, ArrayLike] | None = None,
-    on_step: Callable[[Level], object] | None = print,
+    on_step: Callable[[Level], object] | None = None,
 ) -> Solution:
     """Refine the mesh until the estimated error of the steady flux is small enough.
 
@@ -92,8 +92,8 @@ def adapt(
         No finer mesh is solved on that would have more unknowns than this.
     probes : dict of str to point, optional
         In m. Each level tells the temperature at these.
-    on_step : callable or None
-        It is given each Level.
+    on_step : callable, optional
+        It is given each Level. With `print`, that is a line on which to watch the results settle.
 
     Returns
     -------
@@ -104,7 +104,7 @@ def adapt(
     --------
     >>> import mixedfem as mf, primal
     >>> heated = mf.Problem(mf.box((2, 2, 2)), {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
-    >>> solution = mf.adapt(heated, primal.solve, accuracy=0.2)
+    >>> solution = mf.adapt(heated, primal.solve, accuracy=0.2, on_step=print)
     level 0: 27 unknowns, error 24.5 %, highest T 0.5, -1 W in at xmin
     level 1: 125 unknowns, error 12.4 %, highest T 0.5, -1 W in at xmin
     """

@@ -8,14 +8,14 @@ from mixedfem import tensors
 from mixedfem.errors import position, warn
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
-from mixedfem.heat.tau import FLATTEST, Tau
+from mixedfem.heat.tau import Tau
 from mixedfem.mesh.pinches import pinched_cells
 from mixedfem.tensors import Array
 
 _SLENDER_IF_LINEAR = 8
 _SLENDER_IF_QUADRATIC = 4
 """A needle's length over its width."""
-_TOO_FLAT = FLATTEST // 2
+_SHORTFALL = 0.25
 _PINCHING_CONTRAST = 15
 """At a chequerboard's edge the estimate is half of the true error where k jumps by about 20."""
 _NOTICED_SHARE = 0.1
@@ -25,7 +25,7 @@ _TOO_LOW = "the error estimate may be many times too low"
 def unseen_flux(q: Array, cell: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
     """The part of a flux that runs along a cell whose τ is too small for the error in that direction."""
     extents = tau.extents(cell)
-    is_too_flat = extents.squared_flatness.real > _TOO_FLAT**2
+    is_too_flat = extents.shortfall.real > _SHORTFALL
     slenderness = np.sqrt(2 * extents.squared_diagonal.real / extents.squared_width.real)
     is_a_needle = slenderness > (_SLENDER_IF_QUADRATIC if is_quadratic else _SLENDER_IF_LINEAR)
     if not (is_too_flat | is_a_needle).any():
@@ -37,8 +37,8 @@ def warn_of_thin_cells(unseen_share: float, estimate: float) -> None:
     """If the unseen flux has a fair share of the energy, or is ten times the estimate."""
     if unseen_share > np.clip((10 * estimate) ** 2, 1e-12, _NOTICED_SHARE):
         warn(
-            f"{_TOO_LOW}: the heat runs along cells like needles, or through cells over {_TOO_FLAT} times as wide as "
-            "they are thick. Refine the mesh, and compare"
+            f"{_TOO_LOW}: the heat runs along cells like needles, or through cells that are thinner than their sag or "
+            "than a thousandth of their width. Refine the mesh, and compare"
         )
 
 

@@ -10,6 +10,7 @@ the least would gain nothing on a plate, and one from the greatest would lock th
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +21,22 @@ from mixedfem.fem.space import Space
 from mixedfem.fem.system import System
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import Block, Sample
 from mixedfem.mesh.topology import components
-from mixedfem.reference.quadrature import at_nodes
-from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE
+from mixedfem.reference.quadrature import at_nodes, gauss_quadrature
+from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE, Shape
 from mixedfem.tensors import Array, einsum
 from mixedfem.values import derivative
 
-FLATTEST = 2000
+_FLATTEST = 2000
 """The flatness beyond which τ falls behind a cell's width. The condition number grows as the square of this."""
 _FLAT = 4
 _CLOSE = 0.3
 """Vertices of a flat cell that are nearer than this fraction of its width are on one line."""
-_ROUNDNESS = {HEXAHEDRON: 1.0, WEDGE: 1.25, PYRAMID: 1.4, TETRAHEDRON: 1.6}
-"""A factor on τ, for a cell with pointed corners keeps less of its volume far from its centre than a cube does."""
+_MOST_BENT = 10
+"""The same for a curved cell: about the square of its sag over its thickness."""
+_TUNED = {HEXAHEDRON: 1.0, WEDGE: 1.8, PYRAMID: 2.5, TETRAHEDRON: 3.5}
+"""A factor on τ, so that one δ is near the best for every shape."""
 _LONGEST_LINE = 2000
 
 
@@ -45,6 +48,8 @@ class Extents(NamedTuple):
     """Of a cube's side. In other cells it is from half to twice the square of the middle extent."""
     squared_flatness: Array
     """About the middle extent over the least."""
+    shortfall: Array
+    """τ is divided by one plus this, which is small unless the cell is very flat, or flat and curved."""
 
 
 class Tau:
@@ -56,16 +61,12 @@ class Tau:
         dtype = system.mesh.points.dtype
         self.volumes = np.empty(system.mesh.n_cells, dtype)
         self._moments = np.empty((3, 3, system.mesh.n_cells), dtype)
-        """The mean of (x − x̄)(x − x̄)ᵀ."""
+        self._bends = np.empty(system.mesh.n_cells, dtype)
         for sample in system.cells:
-            measure = sample.measure
-            volumes = measure.sum(axis=1)
-            fractions = measure / volumes[:, None]
-            nodes = sample.nodes
-            x = sample.quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
-            offsets = x - einsum("icq,cq->ic", x, fractions)[..., None]
+            volumes, moments = _volumes_and_moments(sample)
             self.volumes[sample.cells] = volumes
-            self._moments[:, :, sample.cells] = einsum("icq,jcq->ijc", offsets * fractions, offsets)
+            self._moments[:, :, sample.cells] = moments
+            self._bends[sample.cells] = _spread(volumes, moments) / _spread_if_affine(sample.block.shape) - 1
 
     def __call__(self, cell: HeatCell) -> Array:
         return self._of(cell.resistivity, cell.sample)
@@ -109,8 +110,8 @@ class Tau:
 
     def _of(self, resistivity: Array, sample: Sample) -> Array:
         extents = self._extents(resistivity, sample)
-        factor = self._factor * _ROUNDNESS[sample.block.shape]
-        return np.asarray(factor * extents.squared_width / (1 + extents.squared_flatness / FLATTEST**2))
+        factor = self._factor * _TUNED[sample.block.shape]
+        return np.asarray(factor * extents.squared_width / (1 + extents.shortfall))
 
     def _extents(self, resistivity: Array, sample: Sample) -> Extents:
         """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
@@ -123,7 +124,32 @@ class Tau:
             third = third * tensors.dot(resistivity[0], tensors.cofactor(resistivity)[0])
         first = einsum("ii...->...", moments)
         second = (first**2 - einsum("ij...,ji...->...", moments, moments)) / 2
-        return Extents(isotropic * first, isotropic * second / first, 2 * second**2 / (first * third))
+        squared_flatness = 2 * second**2 / (first * third)
+        shortfall = squared_flatness / _FLATTEST**2 + self._bends[sample.cells, None] / _MOST_BENT
+        return Extents(isotropic * first, isotropic * second / first, squared_flatness, shortfall)
+
+
+def _volumes_and_moments(sample: Sample) -> tuple[Array, Array]:
+    """The latter are the means of (x − x̄)(x − x̄)ᵀ, as (3, 3, cells)."""
+    measure = sample.measure
+    volumes = measure.sum(axis=1)
+    fractions = measure / volumes[:, None]
+    nodes = sample.nodes
+    x = sample.quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
+    offsets = x - einsum("icq,cq->ic", x, fractions)[..., None]
+    return volumes, einsum("icq,jcq->ijc", offsets * fractions, offsets)
+
+
+def _spread(volumes: Array, moments: Array) -> Array:
+    """It is the same for all affine cells of one shape, and grows as a thin cell is bent."""
+    return np.asarray(tensors.dot(moments[0], tensors.cofactor(moments)[0]) / volumes**2)
+
+
+@cache
+def _spread_if_affine(shape: Shape) -> float:
+    reference = Block(shape, np.arange(len(shape.corners))[None])
+    (sample,) = reference.samples(shape.vertices, gauss_quadrature(shape, 3))
+    return float(_spread(*_volumes_and_moments(sample))[0])
 
 
 def _close_functions(cell: HeatCell, is_flat: Array, squared_widths: Array, space: Space) -> Array:

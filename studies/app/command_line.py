@@ -18,6 +18,10 @@ example: save this as case.toml, then `mixedfem run case.toml`
   temperature = 100
   [boundaries.zmax]
   convection = { h = 500, ambient = 20 }
+  [solve]
+  element = "H20"         # for tetrahedra, "T10"
+  flux = "balanced"       # continuous, and several times as accurate
+  # accuracy = 0.1        # refine until the estimated error is 10 %
   [probes]
   corner = [0.1, 0.1, 0.1]
 """
@@ -63,12 +67,14 @@ def _reproduce(options: argparse.Namespace) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
-    summary = "Heat conduction in 3-D, with temperature and a continuous heat flux solved together."
+    summary = "Heat conduction in 3-D, with a continuous heat flux and an estimate of the error."
     parser = argparse.ArgumentParser(prog="mixedfem", description=summary, epilog=EXAMPLE, formatter_class=layout)
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="solve a case file", epilog=EXAMPLE, formatter_class=layout)
+    run = commands.add_parser(
+        "run", help="solve a case file, and estimate its error", epilog=EXAMPLE, formatter_class=layout
+    )
     run.add_argument("case", type=Path, metavar="CASE.toml")
     terminal.add_output_options(run, "results/CASE")
     run.set_defaults(command=_run)
