@@ -13,6 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter
 
 from mixedfem.errors import InputError
 from mixedfem.fem.fields import Fields
@@ -144,8 +145,8 @@ def section(
         return values.reshape(*components, len(v), len(u))
 
     values = image(quantity)
-    pixel = (high - low) / counts
-    slivers = list(_slivers(fields, quantity, normal, level, (low, high), pixel))
+    parts = image(lambda sample: np.full(sample.x.shape[1:], sample.part))
+    slivers = list(_slivers(fields, quantity, normal, level, (low, high), parts))
     if not found and not slivers:
         raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh")
     scale = _scale(np.concatenate([values.ravel(), *(corners.ravel() for _, corners in slivers)]), limits)
@@ -176,9 +177,14 @@ def section(
 
 
 def _slivers(
-    fields: Fields, quantity: Quantity, normal: int, level: float, window: tuple[Array, Array], pixel: Array
+    fields: Fields, quantity: Quantity, normal: int, level: float, window: tuple[Array, Array], parts: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Cuts of cells that are long, but thinner than a pixel: their (cells, corners, 2) outlines and their values."""
+    """Cuts of cells that are long, but thinner than a pixel: their (cells, corners, 2) outlines and their values.
+
+    `parts` has the material at each pixel. Where that already shows a cell's material, the cell is left out.
+    """
+    counts = np.array(parts.shape[::-1])
+    pixel = (window[1] - window[0]) / counts
     across = [axis for axis in range(3) if axis != normal]
     mesh = fields.mesh
     for block in mesh.blocks:
@@ -189,6 +195,8 @@ def _slivers(
             seen = (outlines.max(axis=1) > window[0]).all(axis=1) & (outlines.min(axis=1) < window[1]).all(axis=1)
             length, width = slicing.length_and_width(outlines / pixel)
             thin = seen & (width < 1.5) & (length > 3 * width) & (width > 1e-9 * length)
+            column, row = np.clip((outlines.mean(axis=1) - window[0]) // pixel, 0, counts - 1).astype(int).T
+            thin &= uniform_filter((parts == part).astype(float), 7, mode="constant")[row, column] < 0.2
             if thin.any():
                 yield outlines[thin], np.hstack([quantity(sample) for sample in samples])[thin]
 
