@@ -1,7 +1,10 @@
-"""A laboratory for the stability of mixed elements: one cell's spectrum, the inf-sup constant, and a verdict."""
+"""A laboratory for the stability of mixed elements: the inf-sup constant, its limit, and a search for stable pairs."""
 
+from infsup.enrichment import search
+from infsup.limits import limit
 from infsup.modes import Mode, constant, worst_modes
-from infsup.spectrum import element_spectrum
+from infsup.one_cell import element_spectrum
+from infsup.spectra import spectrum
 from infsup.trend import Verdict, verdict
 
-__all__ = ["Mode", "Verdict", "constant", "element_spectrum", "verdict", "worst_modes"]
+__all__ = ["Mode", "Verdict", "constant", "element_spectrum", "limit", "search", "spectrum", "verdict", "worst_modes"]

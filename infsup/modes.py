@@ -25,14 +25,35 @@ _SHIFT = 0.01
 
 
 class Mode(Result):
-    """A temperature pattern, scaled to a largest coefficient of 1, and its `gamma`. It can be plotted and written."""
+    """A temperature pattern, scaled to a largest coefficient of 1, and its `gamma`. It can be plotted and written.
+
+    `plot` cuts it where it peaks, unless it is given a plane, a line or a view.
+    """
 
     def __init__(self, system: System, gamma: float, coefficients: Array) -> None:
         self.gamma = gamma
         problem = system.problem
         space = system.space
-        named = {"temperature": Named(Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))]))}
-        super().__init__(Fields(problem.mesh, named, problem.parts, tuple(problem.materials), None, space.quadratic))
+        self._pattern = Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))])
+        named = {"temperature": Named(self._pattern, signed=True)}
+        names = tuple(problem.materials)
+        super().__init__(Fields(problem.mesh, named, problem.parts, names, None, space.quadratic, shows_cells=True))
+
+    def cut(self) -> tuple[str, float]:
+        """The plane through its peak on which it varies most."""
+        space = self._pattern.space
+        samples = list(space.nodes_in(self.mesh.region("all")))
+        x = np.hstack([sample.x.reshape(3, -1) for sample in samples])
+        values = np.concatenate([self._pattern(sample).ravel() for sample in samples])
+        peak = x[:, np.argmax(np.abs(values).round(6))]
+        nearness = np.abs(x - peak[:, None]) <= 1e-6 * np.ptp(x, axis=1, keepdims=True)
+        spreads = [np.ptp(values[near]).round(3) for near in nearness]
+        areas = np.prod(np.ptp(x, axis=1)) / np.ptp(x, axis=1)
+        axis = max(range(3), key=lambda i: (spreads[i] * (areas[i] > 0.1 * areas.max()), areas[i].round(9), i))
+        return "xyz"[axis], float(peak[axis])
+
+    def _usual_plane(self) -> tuple[str, float]:
+        return self.cut()
 
     def temperature(self, points: ArrayLike) -> Array:
         """The pattern at some points.
@@ -92,16 +113,15 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
     list of Mode
         That with the smallest γ first.
     """
-    if not isinstance(system, MixedSystem):
-        raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble")
+    system = mixed(system)
     method = errors.known_name("method", method, METHODS)
-    free = _free(system)
+    free = free_temperatures(system)
     if errors.count(count, "count") > len(free):
         raise InputError(f"{count} mode(s) were asked for, and the system has {len(free)} free temperatures")
     dense = method == "dense" or (method == "auto" and len(free) <= _DENSE_UP_TO) or len(free) <= 2 * count + 1
     conductance = system.C[free][:, free]
     with serial_blas():
-        values, vectors = (_dense if dense else _sparse)(system, free, conductance, count)
+        values, vectors = (dense_eigenpairs if dense else _sparse)(system, free, conductance, count)
     coefficients = np.zeros((count, system.space.size))
     coefficients[:, free] = vectors.T
     values = system.primal_share + (1 - system.primal_share) * values
@@ -109,7 +129,13 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
     return [Mode(system, float(gammas[i]), coefficients[i]) for i in np.argsort(values)]
 
 
-def _free(system: MixedSystem) -> Array:
+def mixed(system: System) -> MixedSystem:
+    if not isinstance(system, MixedSystem):
+        raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble")
+    return system
+
+
+def free_temperatures(system: MixedSystem) -> Array:
     """Both sides vanish on a constant; holding one vertex of each piece with no fixed temperature leaves it out."""
     space = system.space
     held = system.fixed.is_fixed.copy()
@@ -119,7 +145,7 @@ def _free(system: MixedSystem) -> Array:
     return np.flatnonzero(~held)
 
 
-def _dense(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
+def dense_eigenpairs(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
     require_memory(40.0 * len(free) ** 2, f"the dense method, on {len(free)} temperatures,", SolveError)
     state = system.uniform(0.0, 0.0)
     solve_for_flux = Solver("direct").linear_solver(system.flux_equations(state))

@@ -2,7 +2,7 @@
 
 import infsup
 import mixedfem as mf
-from infsup.spectrum import inertia
+from infsup.one_cell import inertia
 from mixedfem.io.plots import figures
 from studies.support.report import Report, run
 

@@ -118,7 +118,7 @@ def test_a_case_writes_its_error(run, tmp_path):
         < summary["error_estimate"]["relative"]
     )
     assert (tmp_path / "e.png").exists()
-    assert "unknown content 'error'" in run("solve.estimate = false", files=files)
+    assert "needs the estimate" in run("solve.estimate = false", files=files)
 
 
 def test_a_case_with_an_accuracy(run):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import infsup
 import mixedfem as mf
 import primal
-from infsup.spectrum import inertia
+from infsup.one_cell import inertia
 from mixedfem.fem.space import Field, Space
 from mixedfem.mesh.distortion import scrambled
 from mixedfem.mesh.geometry import Sample

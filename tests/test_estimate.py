@@ -210,6 +210,33 @@ def test_so_is_a_wall_that_is_thinner_than_its_cells_sag():
         primal.solve(tube("hexahedron")[0], "H20").error_estimate()
 
 
+@pytest.mark.filterwarnings("ignore:.*(conductivity|many times too low)")
+@pytest.mark.parametrize(
+    ("k", "element", "n"),
+    [("1 - 0.99 * exp(-((x - 0.43) / 0.015)**2)", "H27", 10), (mf.Table([(50, 1), (52, 30), (54, 1)]), "H8", 4)],
+)
+def test_a_conductivity_that_changes_between_gauss_points_is_seen(k, element, n):
+    """The heat flows are out by 41 % and 37 %."""
+    ends = {"xmin": mf.Temperature(100), "xmax": mf.Temperature(0)}
+    solution = primal.solve(mf.Problem(mf.box((n, 1, 1), (1, 1 / n, 1 / n)), {"all": mf.Material(k)}, ends), element)
+    assert min(solution.error_estimate(rough=rough).relative for rough in (False, True)) > 0.3
+
+
+@pytest.mark.filterwarnings("ignore:.*between the nodes")
+def test_so_is_a_fixed_temperature_that_changes_between_nodes():
+    ends = {"xmin": mf.Temperature("1 + sin(4 * pi * y)**2"), "xmax": mf.Temperature(0)}
+    solution = primal.solve(mf.Problem(mf.box((4, 4, 1), (1, 1, 0.25)), {"all": mf.Material(1)}, ends))
+    assert solution.error_estimate().relative > 0.5
+
+
+def test_a_step_between_two_fixed_temperatures_is_told_of():
+    problem = mf.Problem(
+        mf.box((3, 3, 3)), {"all": mf.Material(1)}, {"xmin": mf.Temperature(9), "ymin": mf.Temperature(2)}
+    )
+    with pytest.warns(UserWarning, match="meet with a step"):
+        primal.solve(problem).error_estimate()
+
+
 def test_a_section_that_is_drawn_out_into_needles_has_the_same_estimate():
     problem, _ = singular_edge("hexahedron")
     drawn_out = problem.on(problem.mesh.mapped(lambda x, y, z: (x, y, 400 * z)))

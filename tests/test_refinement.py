@@ -72,7 +72,12 @@ def test_local_refinement_stays_local_and_its_quality_bounded():
 def test_chosen_cells_become_at_least_eight_each_time():
     mesh = mf.box((3, 3, 3), shape="tetrahedron").with_region("corner", "x + y + z < 1")
     numbers = mesh.regions["corner"]
-    for where in numbers, list(numbers), np.isin(range(mesh.n_cells), numbers):
+    for where in (
+        numbers,
+        list(numbers),
+        np.isin(range(mesh.n_cells), numbers),
+        1 * np.isin(range(mesh.n_cells), numbers),
+    ):
         assert len(mesh.refined(2, where=where).regions["corner"]) >= 64 * len(numbers)
     assert mesh.refined(where=[]).n_cells == mesh.n_cells
 

@@ -134,6 +134,15 @@ def test_a_shock(options):
     assert history.stored_energy == pytest.approx(history.energy_in(), rel=1e-9)
 
 
+def test_a_flux_that_rings_is_told_of():
+    steel = mf.Material(50, density=7800, specific_heat=460)
+    problem = mf.Problem(mf.box((20, 1, 1), (0.1, 0.005, 0.005), order=2), {"all": steel}, {"xmin": mf.Flux(1e5)})
+    system = mf.assemble(problem, stabilised=True)
+    assert transient.march(system, 20, 20, 20, scheme="sdirk2").final.flux((0, 0, 0))[0] == pytest.approx(1e5, rel=0.01)
+    with pytest.warns(UserWarning, match="still swings from step to step"):
+        transient.march(system, 20, 20, 20, scheme="crank-nicolson")
+
+
 def test_a_march_from_the_steady_state_stays_there():
     system = mf.assemble(busy_problem(awkward_box("H"), density=2, specific_heat=3), stabilised=True)
     history = transient.march(system, "steady", 0.01, 2, scheme="crank-nicolson", probes={"p": (0.4, 0.3, 0.2)})

@@ -25,6 +25,7 @@ from transient import schemes, stepping
 from transient.history import History
 from transient.loads import loads_of
 from transient.record import checked_span
+from transient.ringing import Ringing
 from transient.schemes import Instant, Step
 from transient.undershoot import Watch
 
@@ -116,10 +117,13 @@ def march(
     history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
     chosen_steps = steps is None or tolerance is not None
     watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
+    ringing = Ringing()
     with history.recording():
         for step in _steps(first, end, steps, rule, tolerance, stepper):
             _record(step, history, stepper, flux)
             watch.check(step, history.latest("temperature"), is_last=step.end.time == end)
+            if isinstance(rule, schemes.Theta) and rule.theta < 1:
+                ringing.check(step, is_last=step.end.time == end)
             if on_step is not None:
                 on_step(history.final)
         if any("t" in acting.value.depends for acting in system.problem.values()):

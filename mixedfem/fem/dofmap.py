@@ -44,6 +44,16 @@ class DofMap:
         """For each unknown, a label of its vertex, edge or face, alike in every space on the mesh; or `INTERIOR`."""
         return np.concatenate(self._entities)
 
+    @property
+    def centres(self) -> Array:
+        """(unknowns, 3): the centre of the vertex, edge, face or cell that each belongs to."""
+        centres = np.empty((self.size, 3))
+        for block, dofs in self.dofs.items():
+            for entity, functions in self.bases[block.shape].members.items():
+                own = block.centres(self.mesh.points, slice(None), block.shape.entities.index(entity))
+                centres[dofs[:, functions]] = own[:, None]
+        return centres
+
     @cached_property
     def index_map(self) -> IndexMap:
         return self.mesh.communicator.index_map(self)

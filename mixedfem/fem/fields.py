@@ -28,6 +28,8 @@ class Named:
     quantity: Quantity
     unit: str = ""
     components: tuple[str, ...] = ()
+    signed: bool = False
+    """Whether it is a pattern about zero, to be drawn in diverging colours."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class Fields:
     """Where a picture of the surface puts each point."""
     caption: str = ""
     """What such a picture must say about that."""
+    shows_cells: bool = False
+    """Whether a slice is drawn over the outlines of the cells."""
 
     def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
         """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""

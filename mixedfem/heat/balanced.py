@@ -29,7 +29,7 @@ from mixedfem.heat.state import HeatState
 from mixedfem.machine import serial_blas
 from mixedfem.solvers.flux_block import FluxBlock
 from mixedfem.solvers.masses import with_complex_step
-from mixedfem.solvers.solver import Solver
+from mixedfem.solvers.solver import LinearSolver, Solver
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ _TOLERANCE = 1e-9
 """Relative to the residual of the first guess, which is itself as small as the error of the mesh."""
 _ROUGH_SHARE = 0.05
 """What a rough solve may leave, as a fraction of the first guess's distance from −k∇T."""
+_ROUGH_ROUNDS = 6
 
 
 class FluxSystem(system.System):
@@ -74,21 +75,36 @@ class FluxSystem(system.System):
                 residual = residual + self._of_storage(state, _rate(solved))
             matrix = reduce(add, map(Operator.of, self.balance.matrices(self.mass, state)))
             block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state))
-            tolerance = self._rough_tolerance(state, block, residual) if rough else _TOLERANCE
-            solve = Solver("iterative", tolerance).linear_solver(block)
-            is_complex = np.iscomplexobj(residual)
-            excess = with_complex_step(solve, matrix.__matmul__, residual) if is_complex else solve(residual)
+            solve = Solver("iterative", _TOLERANCE).linear_solver(block)
+            if np.iscomplexobj(residual):
+                excess = with_complex_step(solve, matrix.__matmul__, residual)
+            else:
+                excess = self._roughly(state, solve, block, residual) if rough else solve(residual)
         return Field(space, (guess - excess).reshape(-1, 3))
 
-    def _rough_tolerance(self, state: HeatState, block: FluxBlock, residual: Array) -> float:
-        """On thin cells the guess is far out of balance, and its residual must fall further."""
-        q = state["q"]
+    def _roughly(self, state: HeatState, solve: LinearSolver, block: FluxBlock, residual: Array) -> Array:
+        """Until the error is small beside the flux's distance from −k∇T, which may itself shrink on the way."""
         T = state.temperature_differences
-        fourier_terms = self.mass.matrix(state) @ q + 2 * (self.gradient.matrix(state) @ T)
-        distance = self.mesh.total([q * fourier_terms, T * (self._solved.conduction.matrix(state) @ T)]).real
-        whole = block.index_map.scatter_reverse(residual.real.copy())
-        error = self.mesh.total([whole * block.precondition(whole)])
-        return float(np.clip(_ROUGH_SHARE * np.sqrt(abs(distance) / (error or 1)), _TOLERANCE, 0.1))
+        gradient = self.gradient.matrix(state) @ T
+        raw_energy = T * (self._solved.conduction.matrix(state) @ T)
+
+        def squared_distance(q: Array) -> float:
+            return abs(self.mesh.total([q * (self.mass.matrix(state) @ q + 2 * gradient), raw_energy]))
+
+        excess = np.zeros(len(residual))
+        distance = squared_distance(state["q"])
+        for _ in range(_ROUGH_ROUNDS):
+            whole = block.index_map.scatter_reverse(residual.copy())
+            error = self.mesh.total([whole * block.precondition(whole)])
+            tolerance = float(np.clip(_ROUGH_SHARE * np.sqrt(distance / (error or 1)), _TOLERANCE, 0.1))
+            correction = solve(residual.copy(), tolerance)
+            excess += correction
+            before = distance
+            distance = squared_distance(state["q"] - excess)
+            if distance > before / 2:
+                break
+            residual = residual - block.apply(correction)
+        return excess
 
     def _of_storage(self, state: HeatState, rate: Field) -> Array:
         def storing(V: Array, cell: HeatCell) -> Integrand:

@@ -12,33 +12,49 @@ from mixedfem.heat.tau import Tau
 from mixedfem.mesh.pinches import pinched_cells
 from mixedfem.tensors import Array
 
-_SLENDER_IF_LINEAR = 8
-_SLENDER_IF_QUADRATIC = 4
-"""A needle's length over its width."""
-_SHORTFALL = 0.25
+_SLENDER = 2.5
+"""In a needle that is s times as long as it is wide, the estimate sees about this over s of the error along it."""
+_PER_SHORTFALL = 16
+_NOTICED_STEP = 0.05
 _PINCHING_CONTRAST = 15
 """At a chequerboard's edge the estimate is half of the true error where k jumps by about 20."""
 _NOTICED_SHARE = 0.1
 _TOO_LOW = "the error estimate may be many times too low"
 
 
-def unseen_flux(q: Array, cell: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
-    """The part of a flux that runs along a cell whose τ is too small for the error in that direction."""
+def hidden_error(distance: Array, cell: HeatCell, tau: Tau) -> Array:
+    """From the error that is seen in quadratic cells, about that which is not, because their τ is too small."""
     extents = tau.extents(cell)
-    is_too_flat = extents.shortfall.real > _SHORTFALL
     slenderness = np.sqrt(2 * extents.squared_diagonal.real / extents.squared_width.real)
-    is_a_needle = slenderness > (_SLENDER_IF_QUADRATIC if is_quadratic else _SLENDER_IF_LINEAR)
-    if not (is_too_flat | is_a_needle).any():
+    in_needles = np.where(slenderness > 1.6 * _SLENDER, slenderness / _SLENDER, 0)
+    in_flat_cells = np.sqrt(_PER_SHORTFALL * np.maximum(extents.shortfall.real - 0.1, 0))
+    if not (in_needles.any() or in_flat_cells.any()):
         return np.zeros(0)
-    return np.where(is_too_flat, q, is_a_needle * tau.along_the_length(cell, q))
+    return np.asarray(in_needles * tau.along_the_length(cell, distance) + in_flat_cells * distance)
 
 
-def warn_of_thin_cells(unseen_share: float, estimate: float) -> None:
-    """If the unseen flux has a fair share of the energy, or is ten times the estimate."""
-    if unseen_share > np.clip((10 * estimate) ** 2, 1e-12, _NOTICED_SHARE):
+def warn_of_thin_cells(hidden_energy: float, seen_energy: float) -> None:
+    if hidden_energy > 2 * seen_energy:
         warn(
-            f"{_TOO_LOW}: the heat runs along cells like needles, or through cells that are thinner than their sag or "
-            "than a thousandth of their width. Refine the mesh, and compare"
+            f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sag or than "
+            "a thousandth of their width. Refine the mesh, and compare"
+        )
+
+
+def warn_of_steps(state: HeatState) -> None:
+    """Where two fixed temperatures meet with a step, the true flux has no finite energy."""
+    system = state.system
+    T = state.field("T")
+    steps = [(0.0, "")]
+    for held in system.fixed.nodes:
+        at_nodes = np.abs((held.at(state.time) - T(held.sample)).real)
+        steps.append((at_nodes.max(), position(held.sample.x.reshape(3, -1)[:, at_nodes.argmax()])))
+    step, place = system.mesh.greatest(steps)
+    low, high = system.space.extremes(state.T.real)
+    if step > _NOTICED_STEP * (high - low) and state.stage is None:
+        warn(
+            f"{_TOO_LOW}: two fixed temperatures meet with a step at {place}. The heat between them has no limit as "
+            "the mesh is refined. Leave a gap, or put a film on one of them"
         )
 
 

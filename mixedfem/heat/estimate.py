@@ -5,6 +5,9 @@ The balanced flux holds q·n only weakly, so what it misses at the points of out
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from mixedfem.fem import assembly
@@ -14,7 +17,14 @@ from mixedfem.heat import balanced, blind_spots, missed
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
 from mixedfem.io.result import Result
+from mixedfem.mesh.geometry import Sample
 from mixedfem.tensors import Array
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
+
+_EXACT = 1e-8
+_POINTS_TO_SPARE = 500_000
 
 
 class ErrorEstimate(Result):
@@ -37,17 +47,19 @@ class ErrorEstimate(Result):
         flux = of_flux.solve(state, rough=rough)
         tau = of_flux.balance.tau
         of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
-        unseen = [np.empty(0)]
-        for cell in state.cells(system.cells):
+        hidden = [np.empty(0)]
+        for cell in state.cells(_samples(system)):
             here = cell.sample.cells
-            raw = -times(cell.k, grad(cell.T))
             q = cell.function(flux)
-            of_gradient[here] = _squared_norm(q - raw, cell)
+            distance = q + times(cell.k, grad(cell.T))
+            of_gradient[here] = _squared_norm(distance, cell)
             of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
-            unseen.append(_squared_norm(blind_spots.unseen_flux(q, cell, tau, system.space.quadratic), cell))
+            if system.space.quadratic:
+                hidden.append(_squared_norm(blind_spots.hidden_error(distance, cell, tau), cell))
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
         errors += missed.at_outer_faces(state, flux, tau) + missed.at_interfaces(state, flux, tau)
+        errors = np.maximum(errors, missed.at_fixed_faces(state, tau))
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
@@ -57,9 +69,18 @@ class ErrorEstimate(Result):
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
-        if has_a_flux:
-            blind_spots.warn_of_thin_cells(mesh.total(unseen) / energy, self.relative)
+        if self.relative > _EXACT:
+            blind_spots.warn_of_thin_cells(mesh.total(hidden), mesh.total([errors]))
             blind_spots.warn_of_pinches(state, self.cells)
+            blind_spots.warn_of_steps(state)
+
+
+def _samples(system: System) -> Iterable[Sample]:
+    """A conductivity that varies is looked at between the solve's own points, where a layer or a peak may hide."""
+    if not system.problem.conductivity_depends - {"t"}:
+        return system.cells
+    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.problem.mesh.n_cells), system.gauss_points + 1, 12)
+    return system.mesh.cell_samples(int(along_an_axis), system.mesh.region("all"), system.parts)
 
 
 def _squared_norm(q: Array, cell: HeatCell) -> Array:

@@ -21,6 +21,7 @@ from mixedfem.heat.tau import Tau
 from mixedfem.mesh.facepairs import paired
 from mixedfem.mesh.geometry import Sample
 from mixedfem.tensors import Array
+from mixedfem.values import POSITION
 
 
 def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
@@ -46,6 +47,23 @@ def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
             resistance = _resistance(face, tau, system.space.quadratic)
             into_the_cell = miss / (1 + film * resistance)
             np.add.at(missed, face.sample.cells, assembly.integrals(resistance * into_the_cell**2, face).real)
+    return missed
+
+
+def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
+    """For each cell, about the least energy of what T misses of the fixed temperatures between the nodes."""
+    system = state.system
+    mesh = system.mesh
+    order = 2 if system.space.quadratic else 1
+    missed = np.zeros(mesh.n_cells)
+    for name, value in system.problem.fixed:
+        if value.depends & POSITION:
+            samples = mesh.face_samples(system.gauss_points + 3, mesh.boundary(name), system.parts)
+            for face in state.cells(samples, f"boundary {name!r}"):
+                miss = (face.evaluate(value) - face.T).real
+                squared_width = tau.extents(face).squared_width.real
+                conductance = _resistance(face, tau, order == 2) * (3 * order**2) ** 2 * _normal_k(face) / squared_width
+                np.add.at(missed, face.sample.cells, assembly.integrals(conductance * miss**2, face).real / 3)
     return missed
 
 
@@ -85,8 +103,13 @@ def _resistance(face: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
     """In m² K/W."""
     sample = face.sample
     normal = sample.normal.real
-    k = tensors.dot(normal, tensors.times(face.k.real, normal))
+    k = _normal_k(face)
     thickness = np.ptp(tensors.dot(normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
     width = np.sqrt(k * tau.extents(face).squared_width.real)
     order = 2 if is_quadratic else 1
     return np.asarray(np.minimum(thickness, width / (3 * order**2)) / k)
+
+
+def _normal_k(face: HeatCell) -> Array:
+    normal = face.sample.normal.real
+    return tensors.dot(normal, tensors.times(face.k.real, normal))

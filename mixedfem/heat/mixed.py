@@ -69,6 +69,10 @@ def assemble(
     if element is None:
         bases = {shape: pair.bases.temperature for shape, pair in pairs.items()}
         warn_if_curved_beyond(mesh.points, mesh.blocks, bases, system.element)
+    if problem.enforced and not all(pair.continuous_flux for pair in pairs.values()):
+        raise InputError(
+            f"flux is enforced at the nodes of faces, and the discontinuous flux of {system.element} has none"
+        )
     if problem.enforced and not system.primal_share and not all(pair.stable for pair in pairs.values()):
         warn(
             f"flux is enforced with {system.element}, which is not known to be stable: T may oscillate. HC8/27 bears it"

@@ -78,6 +78,8 @@ class MixedSystem(System):
 
     @property
     def flux_patches(self) -> Array | None:
+        if not all(pair.continuous_flux for pair in self.pairs.values()):
+            return self.problem.mesh.cell_numbers
         return self.problem.patches if self._is_split else None
 
     @cached_property

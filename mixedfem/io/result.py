@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
     from mixedfem.solvers.solver import Statistics
 
+_VIEW = (28, -55)
 PICTURES = (".png", ".pdf", ".svg")
 FORMATS = (".vtu", ".pvtu", ".dat", ".tec", ".csv", *PICTURES)
 
@@ -76,7 +77,7 @@ class Result:
         line: Sequence[ArrayLike] | None = None,
         arrows: bool = False,
         streamlines: bool = False,
-        view: tuple[float, float] = (28, -55),
+        view: tuple[float, float] = _VIEW,
         title: str = "",
         path: str | PathLike[str] | None = None,
     ) -> Figure:
@@ -105,6 +106,8 @@ class Result:
         from mixedfem.io.plots import figures, views
 
         fields = self.fields.whole
+        if plane is None and line is None and view is _VIEW and (plane := self._usual_plane()):
+            title = ", ".join(filter(None, (title, f"on {plane[0]} = {plane[1]:.3g}")))
         views.check(fields.mesh, plane, line, arrows, streamlines)
         figure = figures.new_figure()
         if line is not None:
@@ -118,6 +121,10 @@ class Result:
         if path is not None:
             self.mesh.communicator.once(partial(figures.save, figure, path))
         return figure
+
+    def _usual_plane(self) -> tuple[str, float] | None:
+        """If a slice shows it better than the surface does."""
+        return None
 
 
 class SystemSolution(Result):

@@ -103,3 +103,11 @@ def outlines_of(faces: Any, topology: Topology, n_points: int) -> Array:
         else:
             raise InputError("a face is a row of 3, 4, 6, 8 or 9 nodes, or a pair (cell, side)")
     return np.vstack(outlines)
+
+
+def is_a_mask(given: Any, size: int) -> bool:
+    """True or False for each item; or 1 or 0, where those cannot be a list of different items."""
+    values = np.array(given, dtype=object)
+    if values.shape != (size,):
+        return False
+    return np.asarray(given).dtype == bool or (size > 2 and bool(np.isin(values, (0, 1)).all()))

@@ -18,7 +18,7 @@ from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams, validity
 from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
-from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, outlines_of
+from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
 from mixedfem.mesh.halving import halves
 from mixedfem.mesh.locate import Locator
 from mixedfem.mesh.reductions import Reductions
@@ -486,7 +486,7 @@ class Mesh(Reductions):
         if callable(where) or isinstance(where, str):
             with located("where"):
                 cells = _select(where, self.cell_centres(), "cell")
-        elif np.asarray(where).dtype == bool and np.shape(where) == (self.n_cells,):
+        elif is_a_mask(where, self.n_cells):
             cells = np.flatnonzero(where)
         else:
             cells = indices(where, self.n_cells, "where", "cell")

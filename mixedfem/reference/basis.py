@@ -173,6 +173,23 @@ class Basis:
         return table.reshape(len(entries) // len(self), len(self), *np.shape(xi))
 
 
+class Discontinuous(Basis):
+    """Every function belongs to the interior, whatever it is on the faces, and so is joined to no neighbour's."""
+
+    @cached_property
+    def support(self) -> Array:
+        support = np.zeros((len(self.shape.entities), len(self)), dtype=bool)
+        support[-1] = True
+        return support
+
+    def on_face(self, side: int) -> Array:
+        return np.ones(len(self), dtype=bool)
+
+    @cached_property
+    def orthogonalised(self) -> Basis:
+        return _Recombined(self, np.linalg.inv(np.linalg.cholesky(self.gram(self.gauss_points))))
+
+
 class _Recombined(Basis):
     """Combinations of the functions of a basis, each of which stays with its entity and its node."""
 
@@ -184,6 +201,9 @@ class _Recombined(Basis):
         self.gauss_points = original.gauss_points
         self._original = original
         self._mixing = mixing
+
+    def on_face(self, side: int) -> Array:
+        return self._original.on_face(side)
 
     def values(self, points: Array) -> Array:
         return np.tensordot(self._mixing, self._original.values(points), axes=1)
@@ -200,6 +220,10 @@ def _compile(rows: Sequence[Sequence[Any]]) -> Callable[..., Any]:
 def _in_reference_coordinates(function: Any, index: int) -> Any:
     if isinstance(function, int | float):
         return sympy.Number(function)
+    if isinstance(function, list | tuple | np.ndarray | sympy.MatrixBase | sympy.NDimArray):
+        raise InputError(
+            f"function {index} is a vector. Flux functions are scalars, for now: each serves all three components"
+        )
     if not isinstance(function, sympy.Expr):
         raise InputError(f"function {index}, {function!r}, is not a SymPy expression")
     for symbol in function.free_symbols:

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 from mixedfem.errors import InputError, known_name, located, unknown, warn
-from mixedfem.reference.basis import COORDINATES, Basis
+from mixedfem.reference.basis import COORDINATES, Basis, Discontinuous
 from mixedfem.reference.continuity import join
 from mixedfem.reference.families import centre, hierarchical, lagrange
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape, shape_named
@@ -31,6 +31,8 @@ class Element:
     shape : {"hexahedron", "wedge", "pyramid", "tetrahedron"}
     stable : bool
         Records that the pair has passed the inf-sup test. Other pairs draw a warning with enforced flux.
+    continuous_flux : bool
+        With False each cell has a flux of its own, and its functions need not fit those of a neighbour.
 
     Examples
     --------
@@ -49,15 +51,17 @@ class Element:
         flux: Iterable[Any],
         shape: str = "hexahedron",
         stable: bool = False,
+        continuous_flux: bool = True,
     ) -> None:
         self.name = name
         self.stable = stable
+        self.continuous_flux = continuous_flux
         cell = shape_named(shape)
         self.shape = cell.name
         with located(f"element {name}, temperature"):
-            temperature_basis = _checked(cell, tuple(temperature), degree=1)
+            temperature_basis = _checked(Basis, cell, tuple(temperature), degree=1)
         with located(f"element {name}, flux"):
-            flux_basis = _checked(cell, tuple(flux), degree=0)
+            flux_basis = _checked(Basis if continuous_flux else Discontinuous, cell, tuple(flux), degree=0)
         self.bases = Bases(temperature_basis, flux_basis)
         for basis in self.bases:
             if inexact := basis.inexactly_integrated():
@@ -92,7 +96,14 @@ class Element:
         """
         temperature = (*self.temperature, *temperature)
         flux = (*self.flux, *flux)
-        return Element(name, temperature=temperature, flux=flux, shape=self.shape, stable=stable)
+        return Element(
+            name,
+            temperature=temperature,
+            flux=flux,
+            shape=self.shape,
+            stable=stable,
+            continuous_flux=self.continuous_flux,
+        )
 
     def __repr__(self) -> str:
         return f"<Element {self.name}: {len(self.temperature)} + 3 × {len(self.flux)} functions on a {self.shape}>"
@@ -101,14 +112,14 @@ class Element:
 ElementChoice: TypeAlias = str | Element | Sequence[str | Element] | None
 """A name or an Element. For a mesh of several shapes, one for each: in a list, or as names joined by "+"."""
 
-_checked_bases: dict[tuple[Shape, tuple[Any, ...]], Basis] = {}
+_checked_bases: dict[tuple[type, Shape, tuple[Any, ...]], Basis] = {}
 
 
-def _checked(shape: Shape, functions: tuple[Any, ...], degree: int) -> Basis:
+def _checked(kind: type[Basis], shape: Shape, functions: tuple[Any, ...], degree: int) -> Basis:
     if not functions:
         raise InputError("there are no functions")
-    basis = Basis(shape, functions)
-    basis = _checked_bases.setdefault((shape, basis.functions), basis)  # elements share what they have tabulated
+    basis = kind(shape, functions)
+    basis = _checked_bases.setdefault((kind, shape, basis.functions), basis)  # elements share their tables
     basis.check(degree)
     join((basis,))
     return basis
@@ -189,6 +200,10 @@ def element(name: str) -> Element:
     return _built_in(known_name("mixed element", name, PAIRS))
 
 
+def element_of(given: str | Element) -> Element:
+    return given if isinstance(given, Element) else element(given)
+
+
 @cache
 def _built_in(name: str) -> Element:
     return PAIRS[name]()
@@ -201,10 +216,8 @@ def default_pairs(shapes: Sequence[Shape], order: int) -> list[str]:
 
 
 def pairs_for(choice: str | Element | Sequence[str | Element], shapes: Sequence[Shape]) -> dict[Shape, Element]:
-    def pair(item: str | Element) -> Element:
-        return element(item) if isinstance(item, str) else item
-
-    return {shape: pair(item) for shape, item in fit(choice, shapes, PAIRS, lambda item: pair(item).bases).items()}
+    fitted = fit(choice, shapes, PAIRS, lambda item: element_of(item).bases)
+    return {shape: element_of(item) for shape, item in fitted.items()}
 
 
 def fit(

@@ -13,7 +13,7 @@ import numpy as np
 import infsup
 import mixedfem as mf
 import primal
-from infsup.spectrum import inertia
+from infsup.one_cell import inertia
 from mixedfem.errors import located, unknown
 from mixedfem.io.plots import figures
 from mixedfem.mesh.distortion import distorted, scrambled

@@ -111,6 +111,8 @@ def _output(entry: Section, offer: Offer) -> Output:
             raise unknown("output format", suffix, (*FORMATS, ".pvd"))
         if Path(name).is_absolute() or ".." in Path(name).parts or "\0" in name:
             raise mf.InputError(f"{name!r} is not inside the output folder; choose that with --out")
+        if content == "error" and not offer.estimate:
+            raise mf.InputError('content = "error" needs the estimate of a heat problem, which is not made')
         if content not in contents:
             raise unknown("content", content, contents)
         if content == "series" and not offer.transient:

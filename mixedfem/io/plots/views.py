@@ -29,14 +29,17 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
 _COLOURS = colormaps["plasma"]
+_DIVERGING = colormaps["RdBu_r"]
 _FACETS = 12_000
 _PIXELS = 30_000
 
 
-def _scale(values: Array, limits: Sequence[float] | None) -> ScalarMappable:
+def _scale(fields: Fields, values: Array, limits: Sequence[float] | None) -> ScalarMappable:
     """A field that is uniform but for rounding is shown as uniform."""
     low, high = limits or (np.nanmin(values), np.nanmax(values))
     size = max(abs(low), abs(high)) or 1
+    if any(field.signed for field in fields.named.values()):
+        return ScalarMappable(Normalize(-max(size, 1), max(size, 1)), _DIVERGING)
     pad = 1e-3 * size if high - low <= 1e-8 * size else 0
     return ScalarMappable(Normalize(low - pad, high + pad), _COLOURS)
 
@@ -80,7 +83,7 @@ def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, floa
     up, around = np.radians(view)
     eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     light = eye + np.array([0.25 * np.sin(around), -0.25 * np.cos(around), 0.9])
-    scale = _scale(values, None)
+    scale = _scale(fields, values, None)
     colours = scale.to_rgba(corners(values).mean(axis=3).ravel())
     lit = np.abs(normals @ (light / np.linalg.norm(light)))[:, None]
     colours[:, :3] = colours[:, :3] * (0.6 + 0.3 * lit) + 0.1 * lit**2  # the sheen shows shape where colours are dark
@@ -149,15 +152,18 @@ def section(
     slivers = list(_slivers(fields, quantity, normal, level, (low, high), parts))
     if not found and not slivers:
         raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh")
-    scale = _scale(np.concatenate([values.ravel(), *(corners.ravel() for _, corners in slivers)]), limits)
+    scale = _scale(fields, np.concatenate([values.ravel(), *(corners.ravel() for _, corners in slivers)]), limits)
     aspect = (high - low)[0] / (high - low)[1] / ratio
     extent = (low[0], high[0], low[1], high[1])
-    axes.imshow(values, cmap=_COLOURS, norm=scale.norm, origin="lower", extent=extent, aspect=aspect)
+    axes.imshow(values, cmap=scale.cmap, norm=scale.norm, origin="lower", extent=extent, aspect=aspect)
     for outlines, corners in slivers:  # the most unusual last, and so on top
         means = corners.mean(axis=1)
         order = np.argsort(np.abs(means - np.median(values[np.isfinite(values)] if found else means)))
         colours = scale.to_rgba(means[order])
         axes.add_collection(PolyCollection(list(outlines[order]), facecolors=colours, edgecolors=colours, linewidths=1))
+    if fields.shows_cells:
+        cells = [outline for _, outlines in _cuts(fields, normal, level) for outline in outlines]
+        axes.add_collection(PolyCollection(cells, facecolors="none", edgecolors="0.3", linewidths=0.4))
     if arrows or streamlines:
         along = image(_vector(fields), 3)[across]
         if streamlines:
@@ -185,20 +191,25 @@ def _slivers(
     """
     counts = np.array(parts.shape[::-1])
     pixel = (window[1] - window[0]) / counts
+    for samples, outlines in _cuts(fields, normal, level):
+        seen = (outlines.max(axis=1) > window[0]).all(axis=1) & (outlines.min(axis=1) < window[1]).all(axis=1)
+        length, width = slicing.length_and_width(outlines / pixel)
+        thin = seen & (width < 1.5) & (length > 3 * width) & (width > 1e-9 * length)
+        column, row = np.clip((outlines.mean(axis=1) - window[0]) // pixel, 0, counts - 1).astype(int).T
+        thin &= uniform_filter((parts == samples[0].part).astype(float), 7, mode="constant")[row, column] < 0.2
+        if thin.any():
+            yield outlines[thin], np.hstack([quantity(sample) for sample in samples])[thin]
+
+
+def _cuts(fields: Fields, normal: int, level: float) -> Iterator[tuple[list[Sample], Array]]:
+    """For the cells of each block and material that a plane cuts: a sample at each corner, and the outlines."""
     across = [axis for axis in range(3) if axis != normal]
     mesh = fields.mesh
     for block in mesh.blocks:
         rows, corners = slicing.cut(mesh.points, block, normal, level)
         for part, chosen in grouped(fields.parts[block.start + rows]):
             samples = [Sample(mesh.points, block, rows[chosen], Quadrature(xi[chosen, None]), part) for xi in corners]
-            outlines = np.stack([sample.x[across, :, 0].T for sample in samples], axis=1)
-            seen = (outlines.max(axis=1) > window[0]).all(axis=1) & (outlines.min(axis=1) < window[1]).all(axis=1)
-            length, width = slicing.length_and_width(outlines / pixel)
-            thin = seen & (width < 1.5) & (length > 3 * width) & (width > 1e-9 * length)
-            column, row = np.clip((outlines.mean(axis=1) - window[0]) // pixel, 0, counts - 1).astype(int).T
-            thin &= uniform_filter((parts == part).astype(float), 7, mode="constant")[row, column] < 0.2
-            if thin.any():
-                yield outlines[thin], np.hstack([quantity(sample) for sample in samples])[thin]
+            yield samples, np.stack([sample.x[across, :, 0].T for sample in samples], axis=1)
 
 
 def check(mesh: Mesh, plane: Any, line: Any, arrows: Any, streamlines: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import block_array
 
 import mixedfem as mf
+from mixedfem.reference.elements import element_of
 from mixedfem.reference.shapes import shape_named
 from mixedfem.tensors import Array
 
@@ -24,7 +25,7 @@ def element_spectrum(element: str | mf.Element) -> Array:
     -------
     numpy.ndarray
     """
-    shape = shape_named((element if isinstance(element, mf.Element) else mf.element(element)).shape)
+    shape = shape_named(element_of(element).shape)
     cell = mf.Mesh(shape.vertices / np.ptp(shape.vertices, axis=0), {shape.name: [range(len(shape.corners))]})
     system = mf.assemble(mf.Problem(cell, {"all": mf.Material(1)}), element)
     return np.linalg.eigvalsh(block_array([[system.A, system.B.T], [system.B, None]]).toarray())

@@ -1,0 +1,82 @@
+"""The search for the wave that a lattice's flux feels least."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from infsup.lattice import Lattice
+from mixedfem.tensors import Array
+
+LONG = 1e-6
+"""The size of a θ that stands for the limit θ → 0."""
+ZERO = 2e-5
+"""A smaller γ is one that tends to zero."""
+_STARTS = 3
+_MOST_ROUNDS = 80
+
+
+def _one_of_each_pair(steps: range) -> Array:
+    """Whole numbers, without zero, and with one of each two opposites. The simplest come first."""
+    points = [point for point in product(steps, repeat=3) if point > (0, 0, 0)]
+    return np.array(sorted(points, key=lambda point: (np.abs(point).sum(), np.negative(point).tolist())), dtype=float)
+
+
+CORNERS = np.pi * _one_of_each_pair(range(2))
+PLAIN = np.vstack([CORNERS, LONG * _one_of_each_pair(range(-1, 2))])
+"""The waves that symmetry singles out."""
+
+
+def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[float, Array]:
+    """γ and θ. Of waves that are equally bad, the earliest of the `seeds`.
+
+    A grid of short waves and of the directions of long ones is followed by a pattern search from its worst points.
+    On a stretched lattice both are made twice: evenly in θ, and evenly in space.
+    """
+    gammas = lattice.gammas(seeds)
+    if gammas.min() < ZERO:
+        return 0.0, seeds[np.argmax(gammas < ZERO)]
+    metrics = (
+        [np.eye(3)] if np.allclose(edges @ edges.T, np.eye(3)) else [np.eye(3), edges.T / np.linalg.norm(edges, 2)]
+    )
+    grid = np.pi / 3 * _one_of_each_pair(range(-2, 4))
+    directions = _one_of_each_pair(range(-2, 3))
+    rest = np.vstack([_allowed(own @ metric) for own in (grid, LONG * directions) for metric in metrics])
+    waves = np.vstack([seeds, rest])
+    gammas = np.append(gammas, lattice.gammas(rest))
+
+    is_long = np.linalg.norm(waves, axis=1) < 10 * LONG
+    different = np.unique(np.round(gammas, 8) + is_long, return_index=True)[1]
+    starts = [*different[~is_long[different]][:_STARTS], *different[is_long[different]][:_STARTS]]
+    found, at = _descended(lattice, waves[starts], gammas[starts], metrics)
+    waves = np.vstack([waves, at])
+    gammas = np.append(gammas, found)
+    worst = np.argmax(gammas < gammas.min() + 1e-7)
+    return (float(gammas[worst]) if gammas[worst] >= ZERO else 0.0), waves[worst]
+
+
+def _allowed(waves: Array) -> Array:
+    """Between −π and π, and no longer than the longest."""
+    waves = np.pi - (np.pi - waves) % (2 * np.pi)
+    return np.asarray(waves * np.maximum(1, LONG / np.linalg.norm(waves, axis=-1, keepdims=True)))
+
+
+def _descended(lattice: Lattice, waves: Array, gammas: Array, metrics: list[Array]) -> tuple[Array, Array]:
+    """Steps are in proportion to θ, so that they turn a long wave as far as a short one."""
+    random = np.random.default_rng(0)
+    steps = np.full(len(waves), 0.2)
+    for _ in range(_MOST_ROUNDS):
+        active = np.flatnonzero(steps > np.minimum(1e-3, gammas * 1e-2))
+        if not len(active) or gammas.min() < ZERO:
+            break
+        frames = np.vstack([np.linalg.qr(random.standard_normal((3, 3)))[0] @ metric for metric in metrics])
+        reach = steps[active] * np.linalg.norm(waves[active], axis=1)
+        trials = _allowed(waves[active, None] + reach[:, None, None] * np.vstack([frames, -frames]))
+        found = lattice.gammas(trials.reshape(-1, 3)).reshape(len(active), -1)
+        is_better = found.min(axis=1) < gammas[active] - 1e-9
+        moved = active[is_better]
+        waves[moved] = trials[is_better, found[is_better].argmin(axis=1)]
+        gammas[moved] = found[is_better].min(axis=1)
+        steps[active] = np.minimum(0.3, steps[active] * np.where(is_better, 1.3, 0.5))
+    return gammas, waves

@@ -1,0 +1,33 @@
+"""A watch for a stabilised flux that swings from step to step. It feels ∂T/∂t, and so rings far more than T does."""
+
+from collections import deque
+
+import numpy as np
+
+from mixedfem.errors import warn
+from mixedfem.heat.stabilised import StabilisedSystem
+from mixedfem.tensors import Array
+from transient.schemes import Step
+
+_NOTICED = 0.03
+
+
+class Ringing:
+    def __init__(self) -> None:
+        self._fluxes: deque[Array] = deque(maxlen=4)
+
+    def check(self, step: Step, *, is_last: bool) -> None:
+        state = step.end.state
+        if not isinstance(state.system, StabilisedSystem):
+            return
+        self._fluxes.append(state["q"])
+        if is_last and len(self._fluxes) == self._fluxes.maxlen:
+            changes = np.diff(self._fluxes, axis=0)
+            swings = (changes[1:] * changes[:-1] < 0).all(axis=0) * np.abs(changes).min(axis=0) / 2
+            swing = state.system.mesh.extremes(swings)[1]
+            size = state.system.mesh.extremes(np.abs(state["q"]))[1]
+            if swing > _NOTICED * size:
+                warn(
+                    f"at t = {state.time:.4g} the flux still swings from step to step, by {100 * swing / size:.0f} % "
+                    'of its largest value. The scheme "sdirk2" does not ring'
+                )
