@@ -19,7 +19,7 @@ from scipy.sparse.linalg import splu
 import mixedfem as mf
 from benchmarks.codes.ours import problem
 from benchmarks.yardstick import measure, quickest
-from studies.support.terminal import Row, format_table
+from mixedfem.texts import Row, format_table
 
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
 EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": ("mpi", ("mpi4py", "petsc4py"))}

@@ -15,7 +15,7 @@ from mixedfem import parabolas
 from mixedfem.mesh.topology import distinct, renumber
 from mixedfem.solvers import krylov
 from mixedfem.tensors import Array
-from studies.support.terminal import format_table
+from mixedfem.texts import format_table
 
 Job = Callable[[], object]
 

@@ -10,7 +10,9 @@ import numpy as np
 from mixedfem import InputError
 
 STABLE_BELOW = 0.1
-UNSTABLE_ABOVE = 0.2
+UNSTABLE_ABOVE = 0.35
+"""HC20/32, which is stable, falls as fast as h to the power 0.29 before it levels off."""
+SLOWING = 0.7
 SAFE_GAMMA = 0.1
 USELESS_GAMMA = 0.01
 
@@ -33,9 +35,9 @@ class Verdict:
 def verdict(sizes: Sequence[float], gammas: Sequence[float]) -> Verdict:
     """Judge an element from γ on finer and finer meshes. The rate is fitted to the three finest.
 
-    Unstable: the rate is above 0.2, or the last γ is below 0.01. Stable: the rate, and that of the last step alone,
-    are below 0.1, and the last γ is above 0.1. Anything else is undecided, and so is any trend from fewer than
-    three meshes. It is evidence, not proof.
+    Unstable: the last γ is below 0.01; or the rate of the last step is above 0.35, and is at least 0.7 of that of the
+    step before. Stable: the fitted rate and that of the last step are below 0.1, and the last γ is above 0.1. Anything
+    else is undecided, and so is any trend from fewer than three meshes. It is evidence, not proof: `limit` settles it.
 
     Parameters
     ----------
@@ -63,10 +65,13 @@ def verdict(sizes: Sequence[float], gammas: Sequence[float]) -> Verdict:
     n = n[-3:]
     gamma = gamma[-3:]
     rate = float("nan")
-    last = float("nan")
+    of_steps = np.full(2, np.nan)
     if len(n) > 1 and gamma.all():
-        rate, last = (float(-np.polyfit(np.log(n[first:]), np.log(gamma[first:]), 1)[0]) for first in (0, -2))
-    if gamma[-1] < USELESS_GAMMA or (len(n) == 3 and rate > UNSTABLE_ABOVE):
+        rate = float(-np.polyfit(np.log(n), np.log(gamma), 1)[0])
+        of_steps = -np.diff(np.log(gamma)) / np.diff(np.log(n))
+    last = of_steps[-1]
+    keeps_falling = len(n) == 3 and last > UNSTABLE_ABOVE and last >= SLOWING * of_steps[0]
+    if gamma[-1] < USELESS_GAMMA or keeps_falling:
         return Verdict("unstable", rate)
     stable = len(n) == 3 and rate < STABLE_BELOW and last < STABLE_BELOW and gamma[-1] > SAFE_GAMMA
     return Verdict("stable" if stable else "undecided", rate)

@@ -8,6 +8,7 @@ from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.terms import Term
 from mixedfem.heat.adapt import adapt
 from mixedfem.heat.conditions import Convection, Flux, Radiation, Temperature
+from mixedfem.heat.manufactured import Manufactured
 from mixedfem.heat.materials import Material
 from mixedfem.heat.mixed import assemble, solve
 from mixedfem.heat.problem import Problem
@@ -26,6 +27,7 @@ __all__ = [
     "Element",
     "Flux",
     "InputError",
+    "Manufactured",
     "Material",
     "Mesh",
     "Problem",

@@ -1,4 +1,4 @@
-"""Values that may vary: a number, an expression, a function of some of x, y, z, t and T, or a table."""
+"""Values that may vary: a number, an expression (text or SymPy), a function of x, y, z, t and T, or a table."""
 
 import dis
 import inspect
@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mixedfem import expressions
+from mixedfem import expressions, symbolic
 from mixedfem.errors import InputError, located, position, unknown
 from mixedfem.tensors import Array, inexact
 
@@ -83,6 +83,8 @@ class Value:
             elif isinstance(given, Table):
                 self._formula = partial(_interpolated, given)
                 self.depends = frozenset(given.of)
+            elif symbolic.is_symbolic(given):
+                self._formula, self.depends = symbolic.compiled(given)
             elif callable(given):
                 self._formula, self.depends = _called_by_name(given)
             elif _is_number(given):
@@ -92,7 +94,7 @@ class Value:
                 raise InputError(f"expected a number, an expression, a function or a Table, not {given!r:.60}")
             if barred := self.depends - set(variables):
                 raise InputError(f"it may depend on {', '.join(variables)}, but not on {min(barred)}")
-        if not self.depends and not callable(given):
+        if not self.depends and not self.is_function:
             self(np.zeros((3, 1)))
 
     def rows(self, variable: str) -> Array:
@@ -104,14 +106,17 @@ class Value:
     def landmarks(self) -> Array:
         """The numbers that an expression or a function is written with. A narrow peak is likely to be at one."""
         given = self._given
-        found = expressions.numbers_in(given) if isinstance(given, str) else _numbers_in(given)
+        if symbolic.is_symbolic(given):
+            found = symbolic.numbers_in(given)
+        else:
+            found = expressions.numbers_in(given) if isinstance(given, str) else _numbers_in(given)
         sizes = np.unique(np.abs(np.array(found, dtype=float)))
         sizes = sizes[np.isfinite(sizes)][:_MOST_LANDMARKS]
         return np.concatenate([-sizes[::-1], sizes])
 
     def over_time(self, x: Array, times: Array, temperature: float) -> Array:
         """(times, components and points), at points x of shape (3, points)."""
-        if callable(self._given):  # a function has been promised one time in each call
+        if self.is_function:  # a function has been promised one time in each call
             return np.array([self.components(x, time, np.full(x.shape[1], temperature)).ravel() for time in times])
         everywhere = np.broadcast_to(x[:, None], (3, len(times), x.shape[1]))
         return self(everywhere, np.repeat(times, x.shape[1]), np.full(everywhere.shape[1:], temperature))
@@ -120,6 +125,8 @@ class Value:
     def switches(self) -> bool:
         """Whether it is written with a comparison or the like, and so may have a sharp edge."""
         given = self._given
+        if symbolic.is_symbolic(given):
+            return symbolic.switches(given)
         if inspect.isfunction(given):
             compares = any(instruction.opname == "COMPARE_OP" for instruction in dis.get_instructions(given))
             return compares or bool(_SWITCHES.search(" ".join(given.__code__.co_names)))
@@ -127,7 +134,7 @@ class Value:
 
     @property
     def is_function(self) -> bool:
-        return callable(self._given)
+        return callable(self._given) and not symbolic.is_symbolic(self._given)
 
     def __call__(self, x: Array, time: float | Array = 0.0, temperature: Array | None = None) -> Array:
         """At points x of shape (3, …)."""
@@ -176,6 +183,7 @@ class ValueArray:
     """One value, or nested lists of them. One function may also return a whole vector or tensor."""
 
     def __init__(self, given: Any, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
+        given = symbolic.listed(given)
         is_list = isinstance(given, list | tuple | np.ndarray)
         entries = np.array(given, dtype=object) if is_list else None
         self.shape = () if entries is None else entries.shape
@@ -197,6 +205,7 @@ class Vector(ValueArray):
     """Three values, or one function that returns three."""
 
     def __init__(self, given: Any, name: str, *, variables: str = "xyzt") -> None:
+        given = symbolic.listed(given)
         if not callable(given) and (not isinstance(given, list | tuple | np.ndarray) or len(given) != 3):
             raise InputError(f"{name} must have three components, not {given!r:.60}")
         super().__init__(given, name, variables=variables)

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from studies.support import methods
+from studies.support import manufactured, methods
 from studies.support.manufactured import SINES
 from studies.support.report import Report, chart, run
 
@@ -34,8 +34,10 @@ def main(report: Report) -> None:
     rows: list[dict[str, Any]] = []
     for shape, element in report.progress(cases, "refining"):
         order = 3 if methods.is_quadratic(element) else 2
-        runs = SINES.refine(partial(methods.solve, element=element), quadratic if order == 3 else linear, shape)
-        rows += [{"cells": shape, "method": label(element), "element": element, "h": 1 / r["N"]} | r for r in runs]
+        runs = manufactured.on_boxes(
+            SINES, partial(methods.solve, element=element), quadratic if order == 3 else linear, shape
+        )
+        rows += [{"cells": shape, "method": label(element), "element": element} | r for r in runs]
         if methods.is_primal(element):
             report.compare(f"{element}: order of T", runs[-1]["T rate"], order, paper=GRISHAM.get(element), within=0.15)
         else:  # some come down to their order slowly, from above
@@ -43,7 +45,9 @@ def main(report: Report) -> None:
     report.table("errors", "N³ cubes, cut into cells of each shape. A rate is since the mesh before.", rows, 3)
     for field in "Tq":
         panels = [("h", f"L2 {field} error", {"cells": shape}) for shape in ELEMENTS]
-        report.figure(field, f"The error in {field} against the size of the cells.", chart(rows, "method", panels))
+        report.figure(
+            field, f"The error in {field} against the size of the cells.", chart(rows, "method", panels, rates=True)
+        )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import primal
 from mixedfem.tensors import Array
 from primal.recovery import FLUXES
 from studies import coated_shaft, hollow_sphere
-from studies.support import methods
+from studies.support import manufactured, methods
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run, series
 from studies.support.scenarios import block
@@ -49,12 +49,12 @@ def mesh_of(kind: str, n: int) -> mf.Mesh:
     if kind in BLOCKS:
         return BLOCKS[kind].mesh(n, "hexahedron")
     mesh = mf.read_mesh(Path(methods.__file__).with_name("meshes") / f"cube_{min(n, 12)}.msh")
-    return mesh.with_boundary("skin", "1").refined(n // 24)
+    return mesh.refined(n // 24)
 
 
 def measure(kind: str, method: str, n: int, runs: int) -> dict[str, Any]:
     """The best of so many runs, since the first may load code or tabulate an element."""
-    rows = [GENERIC.errors(METHODS[method], mesh_of(kind, n)) for _ in range(runs)]
+    rows = [manufactured.errors(GENERIC, METHODS[method], mesh_of(kind, n)) for _ in range(runs)]
     return {"mesh": kind, "method": method, "N": n} | min(rows, key=lambda row: row["seconds"])
 
 

@@ -10,9 +10,9 @@ import mixedfem as mf
 import primal
 from mixedfem.io.plots import figures, views
 from mixedfem.mesh import generators
+from mixedfem.texts import Row
 from studies.support import methods
 from studies.support.report import Report, chart, run
-from studies.support.terminal import Row
 
 RADIUS = 0.1
 HEIGHT = 0.05

@@ -1,16 +1,18 @@
 """§6: the numerical inf-sup test on blocks, thin plates and a thin shell."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 import infsup
+from infsup.limits import Limit
 from mixedfem.io.plots import figures, views
-from studies.support import methods
+from studies.support import manufactured, methods
 from studies.support.manufactured import GENERIC
-from studies.support.report import Report, chart, run
+from studies.support.report import Report, run
 from studies.support.scenarios import DISTORTIONS, Scenario, block, half_cylinder, plate
+from studies.support.verdicts import CAPTION, gamma_chart, judged, limit_row
 
 PAPERS = ("HC8/9", "HC8/15", "HC8/27", "HC20/21", "HC20/27")
 OTHERS = {"HC8/8": "unstable", "HC8/20": "stable", "HC20/20": "unstable", "HC20/39": "stable"}
@@ -33,6 +35,25 @@ KNOWN_ENFORCED = {"HC8/9": 0.0045, "HC8/27": 0.9129, "HC20/21": 0.0020}
 """Recorded figures (see "References" in docs/studies.md)."""
 
 
+LIMITS = {"HC8/8": 0, "HC8/9": 0, "HC8/15": 0, "HC8/20": (5 / 6) ** 0.5, "HC8/27": (5 / 6) ** 0.5}
+LIMITS |= {"HC20/20": 0, "HC20/21": 0, "HC20/27": 0, "HC20/39": 0.7**0.5}
+
+
+@cache
+def limit_of(element: str) -> Limit | None:
+    """A hybrid box does not repeat."""
+    return None if "+" in element else infsup.limit(element)
+
+
+def endless_meshes(report: Report) -> None:
+    elements = [*LIMITS, *OTHER_SHAPES]
+    rows = [limit_row(element, limit) for element in elements if (limit := limit_of(element))]
+    report.table("limits", "γ on an endless mesh of cubes, cut into each shape.", rows)
+    for row in rows[: len(LIMITS)]:
+        report.check(f"{row['element']}: the limit of γ", row["γ"], LIMITS[row["element"]], within=1e-5)
+    report.figure("waves", "The waves of HC8/9. It does not feel a chequerboard at all.", infsup.limit("HC8/9").plot())
+
+
 def papers_verdict(scenario: Scenario, element: str) -> str | None:
     passes = ("HC8/27",) if scenario.name.startswith("block") else ("HC8/15", "HC8/27")
     if element not in PAPERS:
@@ -43,20 +64,20 @@ def papers_verdict(scenario: Scenario, element: str) -> str | None:
 def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]]) -> list[dict[str, Any]]:
     """Tabulate and plot γ for each (scenario, sizes, element); return the verdicts."""
     points: list[dict[str, Any]] = []
-    verdicts = []
+    verdicts: list[dict[str, Any]] = []
     for scenario, sizes, element in report.progress(cases, name):
         gammas = scenario.gammas(element, sizes, OTHER_SHAPES.get(element, "hexahedron"))
         case = {"case": scenario.name, "element": element}
         points += [case | {"N": n, "h = 1/N": 1 / n, "γ": gamma} for n, gamma in zip(sizes, gammas, strict=True)]
-        verdict = infsup.verdict(sizes, gammas)
-        verdicts.append(
-            case | {"finest N": sizes[-1], "γ": gammas[-1], "rate": verdict.rate, "verdict": verdict.outcome}
-        )
+        finest = {"finest N": sizes[-1], "γ": gammas[-1]}
+        verdicts.append(case | finest | judged(limit_of(element), sizes, gammas))
     report.table(f"{name}_gamma", "γ on every mesh.", points, printed=False)
-    panels = [("h = 1/N", "γ", {"case": case}) for case in dict.fromkeys(row["case"] for row in points)]
-    report.figure(
-        name, "γ against cell size. A stable element levels off to the left.", chart(points, "element", panels)
-    )
+    panels = [{"case": case} for case in dict.fromkeys(row["case"] for row in points)]
+    limits = {row["element"]: row["limit"] for row in verdicts}
+    report.figure(name, CAPTION, gamma_chart(points, "element", panels, limits))
+    for element in dict.fromkeys(row["element"] for row in verdicts if row["agree"] == "no"):
+        where = "; ".join(row["case"] for row in verdicts if row["element"] == element and row["agree"] == "no")
+        report.note(f"{element} has γ = {limits[element]:.3g} on an endless mesh, but the trend disagrees on: {where}.")
     for row in points:
         if known := KNOWN.get((row["case"], row["N"]), {}).get(row["element"]):
             report.check(f"{row['element']}, {row['case']}: γ at N = {row['N']}", row["γ"], known, within=1e-5)
@@ -121,7 +142,8 @@ def beyond_the_paper(report: Report) -> None:
         report.check_word(f"{row['element']}, {row['case']}", row["verdict"], "stable")
     if not report.quick:
         rows = [
-            {"element": e} | GENERIC.refine(partial(methods.solve, element=e), (8, 12), "hexahedron")[-1]
+            {"element": e}
+            | manufactured.on_boxes(GENERIC, partial(methods.solve, element=e), (8, 12), "hexahedron")[-1]
             for e in report.progress(("H20", "HC20/27", "HC20/39"), "rates")
         ]
         report.table("quadratic_rates", "Stability gives HC20/39 the third order in T that HC20/27 loses.", rows, 3)
@@ -134,6 +156,7 @@ def main(report: Report) -> None:
         "The paper's distorted meshes are lost. In ours the inner vertices move back and forth like a chequerboard, "
         "by 15 % (moderate) or 35 % (high) of a cell along x, and by 0.4 of that along the other axes."
     )
+    endless_meshes(report)
     papers_cases(report)
     thin_plates(report)
     beyond_the_paper(report)
@@ -141,10 +164,11 @@ def main(report: Report) -> None:
     figure = figures.new_figure(11, 4.2)
     for i, element in enumerate(("HC8/9", "HC8/27")):
         (mode,) = infsup.worst_modes(block().system(element, report.choose(quick=4, default=6)))
-        axes = figure.add_subplot(1, 2, i + 1, title=f"{element}: γ = {mode.gamma:.3f}")
-        views.section(axes, mode.fields, None, ("y", 0.5))
+        axis, level = mode.cut()
+        axes = figure.add_subplot(1, 2, i + 1, title=f"{element}: γ = {mode.gamma:.3f}, on {axis} = {level:.3g}")
+        views.section(axes, mode.fields, None, (axis, level))
     report.figure(
-        "worst_modes", "The worst modes, on the plane y = 0.5. The flux of HC8/9 hardly feels a chequerboard.", figure
+        "worst_modes", "The worst modes, cut where they peak. The flux of HC8/9 hardly feels a chequerboard.", figure
     )
 
 

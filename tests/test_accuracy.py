@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import mixedfem as mf
 import primal
+from studies.support import manufactured
 from studies.support.manufactured import GENERIC
 from tests.models import inside, solve, yardstick
 
@@ -30,7 +31,7 @@ def test_yardstick(element, hottest):
     ],
 )
 def test_convergence_rates(element, rates):
-    row = GENERIC.refine(partial(solve, element=element), (8, 12), "hexahedron")[-1]
+    row = manufactured.on_boxes(GENERIC, partial(solve, element=element), (8, 12), "hexahedron")[-1]
     assert_allclose([row["T rate"], row["q rate"]], rates, atol=0.05)
 
 

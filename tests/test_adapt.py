@@ -34,7 +34,7 @@ def test_other_shapes_are_refined_everywhere_and_each_level_is_printed(capsys):
     assert solution.mesh.n_cells == 1000
     first, second = capsys.readouterr().out.splitlines()
     assert first.startswith("level 0: 864 unknowns, error 13") and "T at p 0.841471" in first
-    assert second.startswith("level 1: 5324 unknowns, error 6.") and "W in at zmax" in second
+    assert second.startswith("level 1: 5324 unknowns, error 6.") and "W in at outside" in second
 
 
 @pytest.mark.parametrize("solve", [T10, partial(mf.solve, stabilised=True)])

@@ -12,7 +12,7 @@ import primal
 import transient
 
 RELEASED = (Path(__file__).parent / "release/interface.txt").read_text("utf-8")
-SINCE_THEN = {"error_estimate", "refined"}
+SINCE_THEN = {"error_estimate", "refined", "constrained", "solution", "export", "problem", "convergence"}
 MADE_BY_THE_CODE = {"Solution", "PrimalSolution", "System", "Mode", "History", "Motion"}
 
 

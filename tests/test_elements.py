@@ -110,6 +110,7 @@ FACES = [
         ([face * (2 + xi + eta + zeta) for face in FACES], "function .* is not continuous"),
         ([BUBBLE / xi], "function 8.*not finite"),
         ([sympy.Symbol("r")], "function 8, r, uses r"),
+        ([sympy.Matrix([BUBBLE, 0, 0])], "is a vector. Flux functions are scalars, for now"),
         (["xi"], "not a SymPy expression"),
     ],
 )
@@ -124,10 +125,11 @@ def test_incomplete_functions():
         mf.Element("squares", temperature=[f**2 for f in linear], flux=linear)
 
 
-def test_documented_example_decays():
+def test_documented_example_levels_off():
     gammas = block().gammas(element_report.load(EXAMPLE), (2, 3, 4, 6))
     assert gammas == pytest.approx((0.866025, 0.811891, 0.764916, 0.681782), abs=1e-5)
-    assert infsup.verdict((2, 3, 4, 6), gammas).outcome == "unstable"
+    assert infsup.verdict((2, 3, 4, 6), gammas).outcome == "undecided"
+    assert infsup.limit(element_report.load(EXAMPLE)).gamma == pytest.approx(0.542326, abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +150,19 @@ def test_element_command(tmp_path, capsys):
     assert main(["element", EXAMPLE, "--quick", "--json", "--out", str(tmp_path)]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["tables"]["counts"][0]["n_q"] == 96
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"spectrum", "gamma", "worst_mode", "convergence"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"spectrum", "waves", "gamma", "worst_mode", "convergence"}
+    assert report["tables"]["limit"][0]["verdict"] == "stable"
+    assert "unstable" not in [row["verdict"] for row in report["tables"]["verdicts"]]
+
+
+def test_element_command_on_a_mesh(tmp_path, capsys):
+    path = ROOT / "studies" / "support" / "meshes" / "cube_4.msh"
+    assert main(["element", "TC4/5B", "--mesh", str(path), "--quick", "--json", "--out", str(tmp_path)]) == 0
+    first = json.loads(capsys.readouterr().out)["tables"]["gamma"][0]
+    system = mf.assemble(mf.Problem(mf.read_mesh(path), {"all": mf.Material(1)}), "TC4/5B")
+    assert (first["N"], first["γ"]) == (1, pytest.approx(infsup.constant(system, method="dense")))
+    assert main(["element", "HC8/9", "--mesh", str(path)]) == 2
+    assert "does not fit a mesh of tetrahedron cells" in capsys.readouterr().err
 
 
 def test_element_command_on_a_faulty_file(tmp_path, capsys):

@@ -14,6 +14,7 @@ from examples.perfusion import tissue
 from mixedfem.forms import dot, grad
 from mixedfem.mesh.distortion import distorted, scrambled
 from mixedfem.values import Vector
+from studies.support import manufactured
 from studies.support.manufactured import GENERIC
 from studies.support.singular import L_SHAPE, chequerboard
 from tests.models import assemble, inside, shape_for
@@ -138,7 +139,7 @@ def one_cell_under_a_wavy_load(shape):
 
 def plate(shape):
     """Cells of 250 : 1."""
-    return GENERIC.with_given_flux(mf.box((5, 5, 2), (1, 1, 0.0016), shape=shape)), GENERIC.flux
+    return manufactured.with_given_flux(GENERIC, mf.box((5, 5, 2), (1, 1, 0.0016), shape=shape)), GENERIC.flux
 
 
 def laminate(shape):

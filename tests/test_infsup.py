@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import infsup
 import mixedfem as mf
@@ -10,7 +11,7 @@ from mixedfem.mesh.distortion import scrambled
 from studies import stability
 from studies.support.scenarios import Scenario, block, plate
 from tests import kronecker
-from tests.models import awkward_box, busy_problem, cold_box
+from tests.models import assert_same, awkward_box, busy_problem, cold_box, shape_for
 
 STABLE = (0.942809, 0.925820, 0.920055, 0.916029, 0.914640)
 SERENDIPITY = (0.745356, 0.577350, 0.461410, 0.323475, 0.247200)
@@ -98,11 +99,54 @@ def test_worst_mode_is_a_chequerboard(tmp_path):
         ([0.05, 0.05, 0.05], "undecided", 0),
         ([0.004, 0.004, 0.004], "unstable", 0),
         ([0.8, 0.8], "undecided", 0),
+        ([0.8, 0.4, 0.4 * 2**-0.4], "undecided", 0.7),
     ],
 )
 def test_verdict(gammas, outcome, rate):
     verdict = infsup.verdict([2, 4, 8][: len(gammas)], gammas)
     assert (verdict.outcome, verdict.rate) == (outcome, pytest.approx(rate, abs=1e-12))
+
+
+@pytest.mark.parametrize("last", range(3, 7))
+def test_a_sequence_that_levels_off_is_not_called_unstable(last):
+    """Those of HC20/32, whose limit is 0.542."""
+    sizes = (2, 3, 4, 6, 8, 11)
+    gammas = (0.866, 0.812, 0.765, 0.682, 0.633, 0.595)
+    assert infsup.verdict(sizes[:last], gammas[:last]).outcome == "undecided"
+
+
+def test_the_spectrum_against_the_blocks():
+    system = mf.assemble(cold_box(awkward_box("HC8/9", (4, 3, 3))), "HC8/9")
+    free = ~system.unknowns.fixed[system.unknowns.field == "T"]
+    a, b, c = system.A.toarray(), system.B.toarray()[free], system.C.toarray()[free][:, free]
+    found = infsup.spectrum(system)
+    assert np.asarray(found) == pytest.approx(scipy.linalg.eigvalsh(b @ np.linalg.solve(a, b.T), c), abs=1e-10)
+    assert found.spurious == 0
+
+
+def test_spurious_modes_are_counted():
+    """A constant flux feels only the mean gradient: 3 of the 7 patterns of one free cell."""
+    linear = mf.element("HC8/8").temperature
+    constant = mf.Element("constant", temperature=linear, flux=[1], continuous_flux=False)
+    found = infsup.spectrum(mf.assemble(mf.Problem(mf.box((1, 1, 1)), {"all": mf.Material(1)}), constant))
+    assert (list(found), found.spurious) == (pytest.approx([0, 0, 0, 0, 1, 1, 1]), 4)
+
+
+def test_a_spectrum_that_would_not_fit(monkeypatch):
+    system = mf.assemble(cold_box(mf.box((12, 12, 12))), "HC8/8")
+    monkeypatch.setattr("mixedfem.machine.memory", lambda: 1e7)
+    with pytest.raises(mf.InputError, match="whole spectrum of 1331 temperatures"):
+        infsup.spectrum(system)
+
+
+@pytest.mark.parametrize(("base", "plain"), [("HC8/8", "H8"), ("TC10/10", "T10")])
+def test_a_discontinuous_flux_that_holds_the_gradients_gives_the_primal_solution(base, plain):
+    functions = mf.element(base).temperature
+    broken = mf.Element("broken", temperature=functions, flux=functions, shape=shape_for(base), continuous_flux=False)
+    problem = busy_problem(mf.box((3, 2, 2), shape=broken.shape))
+    assert_same(mf.solve(problem, broken), primal.solve(problem, plain), 1e-9)
+    assert infsup.constant(mf.assemble(problem, broken)) == pytest.approx(1)
+    assert infsup.limit(broken).gamma == pytest.approx(1)
 
 
 def test_refusals():

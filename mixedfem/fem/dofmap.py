@@ -45,6 +45,12 @@ class DofMap:
         return np.concatenate(self._entities)
 
     @property
+    def kinds(self) -> Array:
+        """For each unknown, the word for what it belongs to."""
+        entities = self.entities
+        return np.where(entities == INTERIOR, "interior", np.array(["vertex", "edge", "face", "face"])[entities % 4])
+
+    @property
     def centres(self) -> Array:
         """(unknowns, 3): the centre of the vertex, edge, face or cell that each belongs to."""
         centres = np.empty((self.size, 3))

@@ -30,7 +30,8 @@ class EnforcedFlux:
             (name, value, sample) for name, value in boundaries for sample in flux.nodes_on(flux.mesh.boundary(name))
         ]
         self.matrix = csr_array((0, flux.n_unknowns))
-        self.entities = np.empty(0, dtype=int)
+        self.functions = np.empty(0, dtype=int)
+        """For each row, the flux function at whose node it holds."""
         if boundaries:
             self._make_rows([sample for _, _, sample in self._pieces])
         self.size: int = self.matrix.shape[0]
@@ -59,7 +60,11 @@ class EnforcedFlux:
         rows, columns = np.broadcast_arrays(values.row[:, None], 3 * values.col[:, None] + np.arange(3))
         shape = len(frames), flux.n_unknowns
         self.matrix = coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape).tocsr()
-        self.entities = flux.dofmap.entities[self._nodes[self._row_node]]
+        self.functions = self._nodes[self._row_node]
+
+    @property
+    def entities(self) -> Array:
+        return np.asarray(self._flux.dofmap.entities[self.functions]) if self.size else self.functions
 
     @property
     def touched(self) -> Array:

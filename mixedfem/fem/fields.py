@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from mixedfem import tensors
 from mixedfem.errors import InputError, known_name
 from mixedfem.fem.space import Quantity, Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import Block, Sample
 from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import grouped
 from mixedfem.reference.families import lagrange
+from mixedfem.reference.quadrature import Quadrature
 from mixedfem.reference.shapes import NODE_COUNTS
 from mixedfem.tensors import Array
 
@@ -76,7 +78,7 @@ class Fields:
         return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
 
     def on(self, mesh: Mesh, name: str) -> Quantity:
-        """A scalar field, for the samples of a mesh, which may be another mesh of the same body."""
+        """A field, for the samples of a mesh, which may be another mesh of the same body."""
         fields = self.whole
         own = fields.mesh
         quantity = fields.named[name].quantity
@@ -86,8 +88,14 @@ class Fields:
         )
         if has_the_same_cells:
             twin = dict(zip(mesh.blocks, own.blocks, strict=True))
-            return lambda sample: quantity(Sample(own.points, twin[sample.block], sample.rows, sample.quadrature))
-        return lambda sample: fields.at(quantity, sample.x.reshape(3, -1).T).reshape(sample.x.shape[1:])
+            return lambda sample: _by_material(fields, name, twin[sample.block], sample)
+        components = len(fields.named[name].components)
+
+        def at_the_same_points(sample: Sample) -> Array:
+            values = fields.at(quantity, sample.x.reshape(3, -1).T, components)
+            return values.T.reshape(*values.shape[1:], *sample.x.shape[1:])
+
+        return at_the_same_points
 
     def scalar(self, name: str | None) -> tuple[Quantity, str]:
         """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
@@ -127,6 +135,19 @@ class Fields:
     @cached_property
     def _gathered(self) -> Fields:
         return self.mesh.communicator.whole_fields(self)
+
+
+def _by_material(fields: Fields, name: str, block: Block, sample: Sample) -> Array:
+    """In the same rows of a block of the fields' own mesh, whose materials may lie otherwise."""
+    field = fields.named[name]
+    rows = []
+    pieces = []
+    for part, chosen in grouped(fields.parts[block.start + sample.rows]):
+        points = sample.quadrature.points
+        quadrature = sample.quadrature if points.ndim == 2 else Quadrature(points[chosen])
+        rows.append(chosen)
+        pieces.append(field.quantity(Sample(fields.mesh.points, block, sample.rows[chosen], quadrature, part)))
+    return np.asarray(np.concatenate(pieces, axis=-2)[..., np.argsort(np.concatenate(rows)), :])
 
 
 def _magnitude(vector: Quantity) -> Quantity:

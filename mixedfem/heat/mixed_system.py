@@ -71,6 +71,16 @@ class MixedSystem(System):
         temperature = Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})
         return {"q": self._own_flux_space.orthogonalised(), "T": temperature}
 
+    def in_its_own_basis(self) -> Self:
+        twin = self.on(self.mesh, self.problem)
+        twin.spaces = {"q": self._own_flux_space, "T": self.space}
+        return twin
+
+    def functions(self) -> dict[str, tuple[Space, Array]]:
+        flux = self.spaces["q"]
+        of_the_law = {"q": (flux, np.arange(flux.size).repeat(3)), "multiplier": (flux, self.enforced.functions)}
+        return of_the_law | super().functions()
+
     @cached_property
     def _own_flux_space(self) -> Space:
         patches = None if self.flux_patches is None else self.flux_patches[self.mesh.cell_numbers]

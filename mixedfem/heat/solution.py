@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import InputError, known_name
-from mixedfem.fem.fields import Named
+from mixedfem.errors import InputError, known_name, located
+from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.space import Quantity
 from mixedfem.heat.balanced import require_plain_balance
 from mixedfem.heat.estimate import ErrorEstimate
@@ -33,6 +33,10 @@ class FluxField:
     quantity: Quantity
     patches: Array | None
     quadratic: bool
+
+
+_SAME_VOLUME = 0.9
+"""Faceting may leave a coarse mesh of a curved body this much of the volume of a fine one."""
 
 
 class Solution(SystemSolution):
@@ -68,6 +72,11 @@ class Solution(SystemSolution):
         }
         super().__init__(state, statistics, named, flux.patches, flux.quadratic)
         self._flows = flows or HeatFlows(state)
+
+    @property
+    def vector(self) -> Array:
+        """All the unknowns, in the order and the basis of the system's `unknowns`."""
+        return self.state.system.vector_of(self.state)
 
     def temperature(self, points: ArrayLike) -> Array:
         """The temperature at some points.
@@ -169,13 +178,13 @@ class Solution(SystemSolution):
         return self.state.system.space.extremes(self.state.T)
 
     @collective
-    def temperature_error(self, exact: ValueLike, *, relative: bool = False) -> float:
+    def temperature_error(self, exact: ValueLike | Solution, *, relative: bool = False) -> float:
         """The L2 distance of the temperature from a known field.
 
         Parameters
         ----------
-        exact : float, str, callable or Table
-            In °C or K. It may vary with x, y, z and t.
+        exact : value or Solution
+            In °C or K. It may vary with x, y, z and t. A Solution may be on another mesh of the same body.
         relative : bool
             Whether to divide by the norm of that field.
 
@@ -184,16 +193,20 @@ class Solution(SystemSolution):
         float
             In K m^(3/2), or a fraction.
         """
+        if isinstance(exact, Solution):
+            return self._distance("temperature", exact, relative)
         known = Value(exact, "the exact temperature", variables="xyzt")
         return self._error("temperature", lambda sample: known(sample.x, self.time), relative)
 
     @collective
-    def flux_error(self, exact: Callable[..., Any] | Sequence[ValueLike], *, relative: bool = False) -> float:
+    def flux_error(
+        self, exact: Callable[..., Any] | Sequence[ValueLike] | Solution, *, relative: bool = False
+    ) -> float:
         """The L2 distance of the flux from a known field.
 
         Parameters
         ----------
-        exact : three values, or a function that returns three
+        exact : three values, a function that returns three, or a Solution
             In W/m². They may vary with x, y, z and t.
         relative : bool
             Whether to divide by the norm of that field.
@@ -203,6 +216,8 @@ class Solution(SystemSolution):
         float
             In W/m^(1/2), or a fraction.
         """
+        if isinstance(exact, Solution):
+            return self._distance("flux", exact, relative)
         known = Vector(exact, "the exact flux")
         return self._error("flux", lambda sample: known(sample.x, self.time), relative)
 
@@ -234,17 +249,31 @@ class Solution(SystemSolution):
         return ErrorEstimate(self.state, rough=rough)
 
     def _error(self, name: str, known: Quantity, relative: bool) -> float:
-        found = self.fields.named[name].quantity
-        squares = np.zeros(2)
-        for sample in self.mesh.cell_samples(self._gauss_points + 1, self.mesh.region("all"), self.fields.parts):
-            exact = known(sample)
-            squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
-        of_error, of_exact = self.mesh.summed(squares)
-        if relative and not of_exact:
-            raise InputError("the exact field is zero, so there is no relative error")
-        norm: float = np.sqrt(of_error / of_exact if relative else of_error).item()
-        return norm
+        return _l2_distance(self.fields, self.fields.named[name].quantity, known, self._gauss_points + 1, relative)
+
+    def _distance(self, name: str, other: Solution, relative: bool) -> float:
+        """On the finer of the two meshes, whose cells see both fields."""
+        finer = max(self, other, key=lambda solution: solution.problem.mesh.n_cells).fields
+        points = max(self._gauss_points, other.state.system.gauss_points)
+        with located("the two solutions are not of the same body"):
+            smaller, larger = sorted(own.problem.mesh.volume() for own in (self, other))
+            if smaller < _SAME_VOLUME * larger:
+                raise InputError(f"their volumes are {smaller:.4g} and {larger:.4g} m³")
+            found, known = (own.fields.on(finer.mesh, name) for own in (self, other))
+            return _l2_distance(finer, found, known, points, relative)
 
     @property
     def _gauss_points(self) -> int:
         return max(3, self.state.system.gauss_points)
+
+
+def _l2_distance(over: Fields, found: Quantity, known: Quantity, gauss_points: int, relative: bool) -> float:
+    squares = np.zeros(2)
+    for sample in over.mesh.cell_samples(gauss_points, over.mesh.region("all"), over.parts):
+        exact = known(sample)
+        squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
+    of_error, of_exact = over.mesh.summed(squares)
+    if relative and not of_exact:
+        raise InputError("the exact field is zero, so there is no relative error")
+    norm: float = np.sqrt(of_error / of_exact if relative else of_error).item()
+    return norm

@@ -16,6 +16,7 @@ from mixedfem.fem.operators import Jacobian
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
 from mixedfem.heat import solving, terms
+from mixedfem.heat.algebra import Algebra
 from mixedfem.heat.blocks import Blocks
 from mixedfem.heat.fixed import FixedTemperatures
 from mixedfem.heat.problem import Problem
@@ -32,7 +33,7 @@ from mixedfem.tensors import Array
 SOLVERS = (*METHODS, "petsc")
 
 
-class System(system.System, Blocks):
+class System(system.System, Blocks, Algebra):
     """A heat problem on one element, from `mixedfem.assemble` or `primal.assemble`.
 
     Attributes

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mixedfem import symbolic
 from mixedfem.errors import InputError, known_name, located, position
 from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams, validity
@@ -275,7 +276,7 @@ class Mesh(Reductions):
         self._require_room(cuts, times)
         mesh = self
         for done in range(times):
-            if done and (callable(where) or isinstance(where, str)):
+            if done and _is_a_selector(where):
                 cuts = 3 * mesh._chosen_for_bisection(where)
             mesh, refinement = mesh.refined_once(cuts)
             cuts = None if cuts is None else cuts[refinement.parents]
@@ -483,11 +484,11 @@ class Mesh(Reductions):
         if not self.is_of_tetrahedra:
             others = " and ".join(shape.name for shape in self.shapes if shape is not TETRAHEDRON)
             raise InputError(f"local refinement is for tetrahedra alone, and this mesh has {others} cells")
-        if callable(where) or isinstance(where, str):
+        if _is_a_selector(where):
             with located("where"):
                 cells = _select(where, self.cell_centres(), "cell")
         elif is_a_mask(where, self.n_cells):
-            cells = np.flatnonzero(where)
+            cells = np.flatnonzero(np.asarray(where))
         else:
             cells = indices(where, self.n_cells, "where", "cell")
         return np.isin(self.cell_numbers, cells)
@@ -504,6 +505,10 @@ class Mesh(Reductions):
             name: mesh.own_points(nodes if same is None else same[nodes]) for name, nodes in self.node_sets.items()
         }
         return mesh
+
+
+def _is_a_selector(where: Any) -> TypeGuard[Selector]:
+    return callable(where) or isinstance(where, str) or symbolic.is_symbolic(where)
 
 
 def _select(where: Selector, centres: Array, what: str) -> Array:

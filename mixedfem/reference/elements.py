@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 from mixedfem.errors import InputError, known_name, located, unknown, warn
+from mixedfem.reference import orbits
 from mixedfem.reference.basis import COORDINATES, Basis, Discontinuous
 from mixedfem.reference.continuity import join
 from mixedfem.reference.families import centre, hierarchical, lagrange
@@ -138,6 +139,12 @@ def _quadratic_flux(name: str, shape: Shape) -> Element:
     return _pair(name, shape, counts.linear, shape.entities[counts.linear : counts.complete], stable=True)
 
 
+def _with_bubbles(name: str, shape: Shape, n_nodes: int, *sets: str) -> Element:
+    """The flux has more than T only inside the cell, where a direct solver eliminates it at little cost."""
+    bubbles = [function for own in sets for function in orbits.functions(shape, own)]
+    return _pair(name, shape, n_nodes, ()).enriched(name, flux=bubbles, stable=True)
+
+
 def _hc20_39() -> Element:
     cubics = [
         hierarchical(HEXAHEDRON, edge) * COORDINATES[centre(HEXAHEDRON, edge).index(0)] for edge in HEXAHEDRON.edges
@@ -175,6 +182,10 @@ PAIRS: dict[str, Callable[[], Element]] = {
     "PC5/14": lambda: _quadratic_flux("PC5/14", PYRAMID),
     "TC4/10": lambda: _quadratic_flux("TC4/10", TETRAHEDRON),
     "TC10/20": _tc10_20,
+    # Found by `infsup.search`.
+    "HC8/15B": lambda: _with_bubbles("HC8/15B", HEXAHEDRON, 8, "interior 222", "interior 223", "interior 233"),
+    "TC4/5B": lambda: _with_bubbles("TC4/5B", TETRAHEDRON, 4, "interior 1111"),
+    "TC10/14B": lambda: _with_bubbles("TC10/14B", TETRAHEDRON, 10, "interior 1112"),
 }
 PAIRS |= {
     equal_order_name(shape, n_nodes): partial(_pair, equal_order_name(shape, n_nodes), shape, n_nodes, ())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem import InputError
+from mixedfem import InputError, symbolic
 from mixedfem.tensors import Array, first_not_symmetric_positive_definite
 from mixedfem.values import POSITIVE, Limit, Value, ValueArray, ValueLike, Vector
 
@@ -55,7 +55,7 @@ class Material:
         body_force: Any = (0, 0, 0),
     ) -> None:
         self.hooke = Hooke(young, poisson, shear, stiffness)
-        is_directed = isinstance(expansion, list | tuple | np.ndarray)
+        is_directed = isinstance(symbolic.listed(expansion), list | tuple | np.ndarray)
         self.expansion = None if expansion is None else _values(expansion, "expansion", (3,) if is_directed else ())
         self.density = None if density is None else Value(density, "density", variables="xyz", limit=POSITIVE)
         self.body_force = Vector(body_force, "body_force")

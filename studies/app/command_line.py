@@ -48,13 +48,15 @@ def _info(options: argparse.Namespace) -> int:
 
 
 def _element(options: argparse.Namespace) -> int:
+    from mixedfem import read_mesh
     from studies.app import element_report
     from studies.support.report import Report, size_of
 
     element = element_report.load(options.name)
+    mesh = None if options.mesh is None else read_mesh(options.mesh)
     out = options.out or Path("results", "element_" + re.sub(r"\W+", "_", element.name))
     report = Report("element", out, size_of(options), silent=options.json)
-    element_report.examine(report, element)
+    element_report.examine(report, element, mesh, stabilised=options.stabilised)
     return report.finish()
 
 
@@ -88,6 +90,8 @@ def _parser() -> argparse.ArgumentParser:
 
     element = commands.add_parser("element", help="test a mixed element: spectrum, stability, accuracy and cost")
     element.add_argument("name", metavar="NAME", help='such as "HC8/27", or FILE.py:NAME for your own')
+    element.add_argument("--mesh", type=Path, metavar="FILE", help="test it on this mesh and its refinements")
+    element.add_argument("--stabilised", action="store_true", help="test it with the stabilising terms")
     terminal.add_size_options(element)
     terminal.add_output_options(element, "results/element_NAME")
     element.set_defaults(command=_element)

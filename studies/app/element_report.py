@@ -4,11 +4,13 @@ import contextlib
 import runpy
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import infsup
 import mixedfem as mf
@@ -17,11 +19,14 @@ from infsup.one_cell import inertia
 from mixedfem.errors import located, unknown
 from mixedfem.io.plots import figures
 from mixedfem.mesh.distortion import distorted, scrambled
-from studies.support.manufactured import GENERIC, Manufactured
+from mixedfem.reference.elements import pairs_for
+from studies.support import manufactured, verdicts
+from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart
-from studies.support.scenarios import block, plate
+from studies.support.scenarios import Scenario, block, plate
 
-LINEAR = Manufactured("1 + 2*x - y + 3*z", ("-2", "1", "-3"), "0")
+LINEAR = mf.Manufactured("1 + 2*x - y + 3*z")
+LATTICES: dict[str, ArrayLike] = {"flat (100 : 1)": (1, 1, 0.01), "sheared (45°)": ((1, 0, 0), (1, 1, 0), (0, 0, 1))}
 
 
 def load(name: str) -> mf.Element:
@@ -58,38 +63,71 @@ def one_cell(report: Report, element: mf.Element) -> None:
     report.table("spectrum", "The eigenvalues.", [{"eigenvalue": value} for value in spectrum.tolist()], printed=False)
     report.check_word("negative, zero and positive eigenvalues", str(signs), str((n_t - 1, 1, n_q)))
     figure = figures.new_figure()
-    figures.curves(figure.add_subplot(), {"": (range(1, len(spectrum) + 1), spectrum)}, "mode", "eigenvalue")
+    figures.curves(
+        figure.add_subplot(),
+        {"": (range(1, len(spectrum) + 1), spectrum)},
+        "place in rising order",
+        "eigenvalue of [[A, Bᵀ], [B, 0]]",
+    )
     figure.axes[0].set_yscale("symlog", linthresh=1e-4)
     report.figure("spectrum", "The spectrum of one free cell.", figure)
 
 
-def stability(report: Report, element: mf.Element) -> str:
-    blocks, plates = report.choose(
-        quick=((2, 3, 4), (2, 4, 6)), default=((2, 3, 4, 6), (2, 4, 6, 8, 10)), full=((2, 4, 6, 8), (4, 8, 12, 16))
-    )
-    sequences = [(block(), blocks), (block("moderately distorted"), blocks), (plate(), plates)]
+def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stabilised: bool) -> str:
+    """The verdict in words."""
+    limit = infsup.limit(element, stabilised=stabilised)
+    stretched = {
+        name: infsup.limit(element, stabilised=stabilised, lattice=own).gamma for name, own in LATTICES.items()
+    }
+    row = verdicts.limit_row(element.name, limit) | {f"γ, {name}": gamma for name, gamma in stretched.items()}
+    report.table("limit", "γ on an endless mesh of cubes, and of other boxes.", [row])
+    report.figure("waves", "γ over the wave numbers, and the worst wave.", limit.plot())
+
+    sequences = _standard_meshes(report) if mesh is None else [_refinements(report, element, mesh)]
     rows = []
     points = []
     for scenario, sizes in report.progress(sequences, "γ"):
-        gammas = scenario.gammas(element, sizes, element.shape)
-        verdict = infsup.verdict(sizes, gammas)
+        gammas = replace(scenario, stabilised=stabilised).gammas(element, sizes, element.shape)
         points += [
             {"case": scenario.name, "N": n, "h = 1/N": 1 / n, "γ": g} for n, g in zip(sizes, gammas, strict=True)
         ]
-        rows.append({"case": scenario.name, "rate": verdict.rate, "verdict": verdict.outcome})
-    report.table("gamma", "The inf-sup constant.", points)
+        rows.append({"case": scenario.name} | verdicts.judged(limit, sizes, gammas))
+    report.table(
+        "gamma", "The inf-sup constant." + ("" if mesh is None else " N is how finely your cells are cut."), points
+    )
     report.table("verdicts", "The rate is p in γ ∝ hᵖ, on the three finest meshes.", rows, 3)
-    log = "xy" if all(point["γ"] for point in points) else "x"
-    report.figure("gamma", "γ against cell size.", chart(points, "case", [("h = 1/N", "γ", {})], log))
-    (mode,) = infsup.worst_modes(block().system(element, 4, element.shape))
+    report.figure("gamma", verdicts.CAPTION, verdicts.gamma_chart(points, "case", [{}], {rows[0]["case"]: limit.gamma}))
+    shown = replace(sequences[0][0], stabilised=stabilised).system(element, 4 if mesh is None else 1, element.shape)
+    (mode,) = infsup.worst_modes(shown)
     report.figure("worst_mode", "The worst mode.", mode.plot(title=f"{element.name}: worst mode, γ = {mode.gamma:.3f}"))
-    return next(word for word in ("unstable", "undecided", "stable") if any(row["verdict"] == word for row in rows))
+
+    doubts = [f"the trend on the {row['case']} is {row['trend']}" for row in rows if row["agree"] == "no"]
+    doubts += [
+        f"γ is only {gamma:.2g} in {name} cells" for name, gamma in stretched.items() if gamma < 0.2 * limit.gamma
+    ]
+    return verdicts.outcome(limit) + "." + (f" But {', and '.join(doubts)}." if doubts else "")
 
 
-def accuracy(report: Report, element: mf.Element) -> None:
-    mixed = partial(mf.solve, element=element)
+def _standard_meshes(report: Report) -> list[tuple[Scenario, Sequence[int]]]:
+    blocks, plates = report.choose(
+        quick=((2, 3, 4), (2, 4, 6)), default=((2, 3, 4, 6), (2, 4, 6, 8, 10)), full=((2, 4, 6, 8), (4, 8, 12, 16))
+    )
+    return [(block(), blocks), (block("moderately distorted"), blocks), (plate(), plates)]
+
+
+def _refinements(report: Report, element: mf.Element, mesh: mf.Mesh) -> tuple[Scenario, Sequence[int]]:
+    """With no temperature fixed, which is the hardest test. A pyramid would be refined into tetrahedra too."""
+    most = report.choose(quick=5_000, default=100_000, full=800_000) / len(element.flux)
+    affordable = np.log2(most / mesh.n_cells) // 3
+    times = 0 if element.shape == "pyramid" else int(np.clip(affordable, 0 if report.quick else 1, 3))
+    scenario = Scenario("given mesh", lambda n, _: mesh.refined(n.bit_length() - 1), None)
+    return scenario, [2**i for i in range(times + 1)]
+
+
+def accuracy(report: Report, element: mf.Element, *, stabilised: bool) -> None:
+    mixed = partial(mf.solve, element=element, stabilised=stabilised)
     mesh = scrambled(distorted(mf.box((3, 3, 3), shape=element.shape), 0.2))
-    errors = LINEAR.errors(partial(mixed, solver="direct"), mesh)
+    errors = manufactured.errors(LINEAR, partial(mixed, solver="direct"), mesh)
     row = {key: errors[key] for key in ("L2 T error", "L2 q error")}
     report.table("patch_test", "A linear field on distorted cells, turned at random.", [row], 2)
     report.check("patch test", max(row.values()), 0, within=1e-9)
@@ -102,20 +140,24 @@ def accuracy(report: Report, element: mf.Element) -> None:
     rows = [
         {"method": name} | row
         for name in report.progress(solvers, "convergence")
-        for row in GENERIC.refine(solvers[name], sizes, element.shape)
+        for row in manufactured.on_boxes(GENERIC, solvers[name], sizes, element.shape)
     ]
     report.table("convergence", "Errors, their rates and their cost, for a smooth field on the unit cube.", rows, 3)
-    panels = [("unknowns", f"L2 {field} error", {}) for field in "Tq"]  # type: ignore[var-annotated]
-    report.figure("convergence", "Errors against unknowns.", chart(rows, "method", panels))
+    panels = [("h", f"L2 {field} error", {}) for field in "Tq"]  # type: ignore[var-annotated]
+    report.figure(
+        "convergence", "Errors against cell size, with their rates.", chart(rows, "method", panels, rates=True)
+    )
 
 
-def examine(report: Report, element: mf.Element) -> None:
+def examine(report: Report, element: mf.Element, mesh: mf.Mesh | None = None, *, stabilised: bool = False) -> None:
     """An unstable element is a finding and no failure; the checks are that it is solvable and consistent."""
+    if mesh is not None:
+        pairs_for(element, mesh.shapes)
     one_cell(report, element)
-    outcome = stability(report, element)
+    outcome = stability(report, element, mesh, stabilised=stabilised)
     try:
-        accuracy(report, element)
+        accuracy(report, element, stabilised=stabilised)
     except mf.SolveError as error:
         report.note(f"The element cannot be solved with: {error}")
         report.check("patch test", np.inf, 0, within=1e-9)
-    report.note(f"Verdict: {element.name} is {outcome}.")
+    report.note(f"Verdict: {element.name} is {outcome}")

@@ -12,13 +12,13 @@ from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.ranks import Communicator
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
+from mixedfem.texts import shown
 from studies.app import model
 from studies.app.accuracy import Accuracy
 from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
-from studies.support.terminal import shown
 
 KEYS = ("solve", "materials", "boundaries", "time", "output")
 FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")

@@ -10,10 +10,10 @@ import mixedfem as mf
 from mixedfem.io.result import SystemSolution
 from mixedfem.solvers.solver import TOLERANCE
 from mixedfem.tensors import Array
+from mixedfem.texts import Row, format_table
 from studies.app.marching import watched
 from studies.app.outputs import Output
 from studies.app.section import Section
-from studies.support.terminal import Row, format_table
 from transient.record import Record
 
 

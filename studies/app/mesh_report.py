@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
+from mixedfem import texts
 from mixedfem.errors import located, position, positive
 from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
@@ -69,6 +70,4 @@ def _print(path: Path, found: dict[str, Any], as_json: bool) -> None:
     print("It is in one piece" if found["pieces"] == 1 else f"It is in {found['pieces']} disconnected pieces")
     for kind, heading in (("regions", "region"), ("boundaries", "boundary")):
         rows = [{heading: name} | {k.replace("_", " "): v for k, v in row.items()} for name, row in found[kind].items()]
-        print(
-            "\n" + (terminal.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"')
-        )
+        print("\n" + (texts.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"'))

@@ -8,8 +8,8 @@ import mixedfem as mf
 from mixedfem.errors import positive
 from mixedfem.heat.conditions import Condition
 from mixedfem.io.readers.source import beside
+from mixedfem.texts import format_table
 from studies.app.section import Section
-from studies.support.terminal import format_table
 
 Made = TypeVar("Made")
 

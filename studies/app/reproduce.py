@@ -13,6 +13,7 @@ from studies.support.report import Report
 STUDIES = (
     "solvability",
     "stability",
+    "enrichment",
     "hollow_sphere",
     "heated_cylinder",
     "coated_shaft",

@@ -11,6 +11,7 @@ import transient
 from mixedfem.errors import count
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
+from mixedfem.texts import shown
 from primal import elasticity as el
 from primal import recovery
 from primal.elasticity.conditions import Condition
@@ -19,7 +20,6 @@ from studies.app import model
 from studies.app.job import Job, by_axis
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
-from studies.support.terminal import shown
 
 _KEYS = "element temperature reference_temperature modes recovery solver tolerance materials boundaries time output"
 _MATERIAL = "young poisson shear stiffness expansion density body_force"

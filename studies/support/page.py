@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from html import escape
 
+from mixedfem.texts import columns_of, shown
 from studies.support.report import Picture, Report, Table
-from studies.support.terminal import columns_of, shown
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222 }

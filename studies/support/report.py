@@ -14,11 +14,12 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from mixedfem import texts
 from mixedfem.io import tables
 from mixedfem.io.atomic import require_writable
 from mixedfem.io.plots import figures
+from mixedfem.texts import Row
 from studies.support import terminal
-from studies.support.terminal import Row
 
 Item = TypeVar("Item")
 
@@ -88,11 +89,11 @@ class Report:
     def table(self, name: str, caption: str, rows: Sequence[Row], digits: int = 6, *, printed: bool = True) -> None:
         """A table that is not `printed` goes to its CSV file and to the JSON only."""
         self.tables[name] = Table(caption, rows, digits)
-        columns = terminal.columns_of(rows)
+        columns = texts.columns_of(rows)
         tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
         if printed:
             self.contents.append(self.tables[name])
-            self._print(f"{textwrap.fill(caption, 110)}\n{terminal.format_table(rows, digits)}")
+            self._print(f"{textwrap.fill(caption, 110)}\n{texts.format_table(rows, digits)}")
 
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         figures.save(figure, self.out / f"{name}.png")
@@ -152,7 +153,7 @@ class Report:
     def summary(self) -> str:
         failed = [asdict(check) for check in self.checks if not check.passed]
         counts = f"{self.name}: {len(self.checks) - len(failed)} of {len(self.checks)} checks pass"
-        return f"{counts}; files are in {self.out}" + (f"\nFAILED\n{terminal.format_table(failed)}" if failed else "")
+        return f"{counts}; files are in {self.out}" + (f"\nFAILED\n{texts.format_table(failed)}" if failed else "")
 
     def finish(self) -> int:
         """Print the end of the report, and give the exit status."""
@@ -197,7 +198,9 @@ def series(rows: Iterable[Row], label: str, x: str, y: str, **only: Any) -> Mapp
     return curves
 
 
-def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]], log: str = "xy") -> Figure:
+def chart(
+    rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]], log: str = "xy", *, rates: bool = False
+) -> Figure:
     """A panel for each (x column, y column, the rows to take), with a curve for each value in `label`."""
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
@@ -207,6 +210,8 @@ def chart(rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]
     for i, ((x, y, only), curves) in enumerate(zip(panels, drawn, strict=True)):
         title = ", ".join(map(str, only.values()))
         styled_alike = {name: curves.get(name, ([], [])) for name in labels}
-        figures.curves(figure.add_subplot(down, across, i + 1), styled_alike, x, y, log=log, title=title, legend=False)
+        figures.curves(
+            figure.add_subplot(down, across, i + 1), styled_alike, x, y, log=log, title=title, legend=False, rates=rates
+        )
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
     return figure

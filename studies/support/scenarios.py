@@ -19,13 +19,16 @@ class Scenario:
     name: str
     mesh: Callable[[int, str], mf.Mesh]
     """From N and a cell shape."""
-    fixed: str
+    fixed: str | None
     enforced: bool = False
+    stabilised: bool = False
 
     def system(self, element: ElementChoice, n: int, shape: str = "hexahedron") -> mf.System:
         mesh = self.mesh(n, shape)
         walls = dict.fromkeys(mesh.boundaries if self.enforced else (), mf.Flux(0, enforce=True))
-        return mf.assemble(mf.Problem(mesh, {"all": mf.Material(1)}, walls | {self.fixed: mf.Temperature(0)}), element)
+        held = {self.fixed: mf.Temperature(0)} if self.fixed else {}
+        problem = mf.Problem(mesh, {"all": mf.Material(1)}, walls | held)
+        return mf.assemble(problem, element, stabilised=self.stabilised)
 
     def gammas(self, element: ElementChoice, sizes: Sequence[int], shape: str = "hexahedron") -> list[float]:
         return [infsup.constant(self.system(element, n, shape)) for n in sizes]

@@ -5,12 +5,10 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
-
-Row = Mapping[str, Any]
 
 
 def add_output_options(parser: argparse.ArgumentParser, default: str) -> None:
@@ -91,24 +89,3 @@ def print_json(content: Any) -> None:
         return None if isinstance(value, float) and not abs(value) < float("inf") else value
 
     print(json.dumps(plain(content), indent=1))
-
-
-def shown(value: Any, digits: int = 6) -> str:
-    if value is None or value != value:
-        return "–"
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
-def columns_of(rows: Sequence[Row]) -> list[str]:
-    return list(dict.fromkeys(column for row in rows for column in row))
-
-
-def format_table(rows: Sequence[Row], digits: int = 6) -> str:
-    """Text to the left and numbers to the right."""
-    columns = []
-    for name in columns_of(rows):
-        cells = [name, *(shown(row.get(name), digits) for row in rows)]
-        width = max(map(len, cells))
-        text = any(isinstance(row.get(name), str) for row in rows)
-        columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
-    return "\n".join("  " + "  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -42,11 +43,19 @@ def curves(
     title: str = "",
     markers: bool = True,
     legend: bool = True,
+    rates: bool = False,
 ) -> None:
-    """`log` holds the axes that are logarithmic: "", "x", "y" or "xy"."""
+    """`log` holds the axes that are logarithmic: "", "x", "y" or "xy". `rates` writes each curve's slope by it."""
     for i, (name, (x, y)) in enumerate(lines.items()):
         marker = "os^vD<>ph*Px"[i % 12] if markers else ""
-        axes.plot(x, y, "-" if i < 10 else "--", marker=marker, markersize=4.5, fillstyle="none", label=literal(name))
+        (line,) = axes.plot(
+            x, y, "-" if i < 10 else "--", marker=marker, markersize=4.5, fillstyle="none", label=literal(name)
+        )
+        if rates and np.size(x) > 1 and np.min(y) > 0:
+            points = np.log(np.array([x, y], dtype=float)[:, -3:])
+            place = np.exp(points[:, -2] + (0.15 + 0.7 * i / len(lines)) * (points[:, -1] - points[:, -2]))
+            slope = f"{np.polyfit(points[0], points[1], 1)[0]:.1f}"
+            axes.annotate(slope, place, (2, -9), textcoords="offset points", color=line.get_color(), fontsize="small")
     axes.set(xlabel=x_label, ylabel=y_label, title=literal(title), **{f"{axis}scale": "log" for axis in log})
     if "x" in log and axes.get_xlim()[1] > 5 * axes.get_xlim()[0]:
         axes.xaxis.set_minor_formatter(NullFormatter())
