@@ -37,7 +37,7 @@ class Mode(Result):
         self._pattern = Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))])
         named = {"temperature": Named(self._pattern, signed=True)}
         names = tuple(problem.materials)
-        super().__init__(Fields(problem.mesh, named, problem.parts, names, None, space.quadratic, shows_cells=True))
+        super().__init__(Fields(space.mesh, named, problem.parts, names, None, space.quadratic, shows_cells=True))
 
     def cut(self) -> tuple[str, float]:
         """The plane through its peak on which it varies most."""

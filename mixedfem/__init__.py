@@ -7,7 +7,9 @@ from mixedfem import forms
 from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.terms import Term
 from mixedfem.heat.adapt import adapt
-from mixedfem.heat.conditions import Convection, Flux, Radiation, Temperature
+from mixedfem.heat.axes import Cylindrical
+from mixedfem.heat.conditions import Convection, Flux, Power, Radiation, Temperature
+from mixedfem.heat.contacts import Contact
 from mixedfem.heat.manufactured import Manufactured
 from mixedfem.heat.materials import Material
 from mixedfem.heat.mixed import assemble, solve
@@ -23,13 +25,16 @@ from mixedfem.reference.elements import Element, element
 from mixedfem.values import Table
 
 __all__ = [
+    "Contact",
     "Convection",
+    "Cylindrical",
     "Element",
     "Flux",
     "InputError",
     "Manufactured",
     "Material",
     "Mesh",
+    "Power",
     "Problem",
     "Radiation",
     "Solution",

@@ -73,10 +73,12 @@ class PrimalSystem(System):
 
     @property
     def transport(self) -> Sequence[Term]:
-        return [self.conduction]
+        return [self.conduction, *self.contacts]
 
     def linearised(self, state: HeatState, supply: Jacobian) -> SPDSystem:
-        is_symmetric = not self.problem.terms and not self.conduction.further_forms(state)
+        is_symmetric = not self.problem.terms and not any(
+            own.further_forms(state) for own in (self.conduction, *self.contacts)
+        )
         if is_symmetric:
             return self.as_primal(state, supply)
         whole = added(self.jacobian(state, self.transport), supply)
@@ -126,7 +128,7 @@ def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
     for term in problem.terms:
         if "q" in (term.test, term.trial):
             raise InputError(f"the term {type(term).__name__} is for the field q, which only a mixed element has")
-    mesh = problem.mesh
+    mesh = problem.assembly.cut_mesh
     name, bases = elements.choose(mesh, element)
     system = PrimalSystem(problem, mesh, name, bases)
     if element is None:

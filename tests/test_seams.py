@@ -7,22 +7,11 @@ from scipy.spatial.transform import Rotation
 import mixedfem as mf
 from mixedfem.mesh import generators
 from primal import elasticity as el
-from tests.models import solve
+from tests.models import moved, solve, together
 
 SHAPES = ["hexahedron", "wedge", "pyramid", "tetrahedron"]
 ENDS = {"hot": mf.Temperature(100), "cold": mf.Temperature(0)}
 COPPER = {"all": mf.Material(1)}
-
-
-def together(*parts):
-    """One mesh of several, with nothing joined."""
-    firsts = np.cumsum([0, *(len(part.points) for part in parts)])
-    cells = [(shape, nodes + first) for part, first in zip(parts, firsts, strict=False) for shape, nodes in part.cells]
-    return mf.Mesh(np.vstack([part.points for part in parts]), cells)
-
-
-def moved(mesh, *offset):
-    return mesh.mapped(lambda *x: np.add(x, np.reshape(offset, (3, 1))))
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -14,7 +14,7 @@ from mixedfem.errors import count, located, positive
 from mixedfem.fem.space import Field
 from mixedfem.heat import checks, solving
 from mixedfem.heat.conditions import require_physical
-from mixedfem.heat.flows import HeatFlows
+from mixedfem.heat.flows import HeatFlows, Storing
 from mixedfem.heat.state import Stage
 from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
@@ -166,10 +166,11 @@ def _steps(
 def _record(step: Step, history: History, solver: Solver, flux: str | None) -> None:
     system = step.end.state.system
     stored = system.storage.stored(step.end.state)
+    storing = Storing(step.end.state, step.length, stored / step.length)
     parts = []
     for weight, instant in step.instants:
         statistics = solver.statistics(system, instant.newton_steps)
-        solution = system.solution_type(instant.state, statistics, HeatFlows(instant.state, stored / step.length))
+        solution = system.solution_type(instant.state, statistics, HeatFlows(instant.state, storing))
         if instant is step.end:
             solution = _recovered(solution, flux)
         parts.append((weight * step.length, solution))

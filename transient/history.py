@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedfem import Solution
+from mixedfem.errors import known_name
 from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.tensors import Array
 from transient.record import Key, Record
@@ -76,6 +78,76 @@ class History(Record[Solution]):
         """
         return self._column("energy_in", boundary or "", "boundary")
 
+    def heat_between(self, source: str, sink: str) -> Array:
+        """The heat that goes from one part to another, as a Solution gives it.
+
+        Parameters
+        ----------
+        source, sink : str
+            The two names of a contact, or of two materials that touch.
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In W.
+        """
+        mesh = self.final.problem.mesh
+        source, sink = (
+            known_name("region or boundary", name, {**mesh.regions, **mesh.boundaries}) for name in (source, sink)
+        )
+        if ("heat_between", _from_to(sink, source)) in self._values:
+            return -self._column("heat_between", _from_to(sink, source))
+        return self._column("heat_between", _from_to(source, sink), "contact or pair of materials")
+
+    def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> Array:
+        """The heat that crosses a boundary inside the body, as a Solution gives it.
+
+        Parameters
+        ----------
+        boundary : str
+        toward : three floats, optional
+            The direction in which it counts as positive.
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In W.
+        """
+        watts = self._column("heat_through", boundary, "boundary inside the body")
+        passages = self.final.state.system.passages
+        return watts * passages.sense(passages.through(boundary, toward), passages.through(boundary))
+
+    def mean_temperature(self, where: str = "all") -> Array:
+        """The mean temperature of a region.
+
+        Parameters
+        ----------
+        where : str
+            "all", or a region that has a material or a contact.
+
+        Returns
+        -------
+        numpy.ndarray, (times,)
+            In °C or K.
+        """
+        return self._column("mean_temperature", where, "region with a material or a contact")
+
+    def temperature_range(self, where: str = "all") -> Array:
+        """The lowest and the highest temperature at a node of a region.
+
+        Parameters
+        ----------
+        where : str
+            "all", or a region that has a material or a contact.
+
+        Returns
+        -------
+        numpy.ndarray, (times, 2)
+            In °C or K.
+        """
+        what = "region with a material or a contact"
+        return np.column_stack([self._column(f"{end}_temperature", where, what) for end in ("min", "max")])
+
     @property
     def energy_generated(self) -> Array:
         """The joules from the sources since the start."""
@@ -88,7 +160,8 @@ class History(Record[Solution]):
 
     def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, Solution]]) -> None:
         """`stored` joules were gained, while each of `parts` held for so many seconds."""
-        self._drawn = {"temperature": TEMPERATURE_UNITS[solution.problem.temperature_unit], "heat_in": "W"}
+        degrees = TEMPERATURE_UNITS[solution.problem.temperature_unit]
+        self._drawn = {"temperature": degrees, "heat_in": "W", "heat_between": "W"}
         names = [*solution.problem.mesh.boundaries, ""]
         distinct = dict.fromkeys([solution, *(part for _, part in parts)])
         heat = {each: [each.heat_in(name or None) for name in names] for each in distinct}
@@ -98,4 +171,19 @@ class History(Record[Solution]):
         gains["stored_energy", ""] = stored
         totals = {key: float(gain + self._values.get(key, [0.0])[-1]) for key, gain in gains.items()}
         rates = {("heat_in", name): watts for name, watts in zip(names, heat[solution], strict=True)}
-        self.add(solution.time, solution, rates | totals)
+        self.add(solution.time, solution, rates | totals | _by_region(solution))
+
+
+def _by_region(solution: Solution) -> dict[Key, float]:
+    values: dict[Key, float] = {}
+    for name in dict.fromkeys(["all", *solution.problem.named_regions]):
+        low, high = solution.temperature_range(name)
+        mean = solution.mean_temperature(name)
+        values |= {("min_temperature", name): low, ("mean_temperature", name): mean, ("max_temperature", name): high}
+    passages = solution.state.system.passages
+    values |= {("heat_between", _from_to(*pair)): solution.heat_between(*pair) for pair in passages.usual_pairs}
+    return values | {("heat_through", name): solution.heat_through(name) for name in passages.inner_boundaries}
+
+
+def _from_to(source: str, sink: str) -> str:
+    return f"{source} to {sink}"

@@ -32,6 +32,14 @@ def vector(form: Form, space: Space, domain: Domain) -> Array:
     """∫ form(test function, cell), for each unknown of the space."""
     unknowns = [np.empty(0, dtype=np.int32)]
     values = [np.empty(0)]
+    for part, local in local_vectors(form, space, domain):
+        unknowns.append(part.unknowns.ravel())
+        values.append((local if part.signs is None else local * part.signs).ravel())
+    return scatter_add(np.concatenate(unknowns), np.concatenate(values), space.n_unknowns)
+
+
+def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_Part", Array]]:
+    """The same before it is added up: (cells, functions) for each chunk, side and component."""
     for cell in domain:
         samples = _samples(cell)
         test = _unit_function(space.components, len(samples), is_trial=False)
@@ -40,10 +48,11 @@ def vector(form: Form, space: Space, domain: Domain) -> Array:
             used = coefficient.any(axis=(1, 2))
             if used.any():
                 weights = part.pulled_back(coefficient, used) * samples[0].measure
-                local = np.sum(weights @ part.tables(used).swapaxes(1, 2), axis=0)
-                unknowns.append(part.unknowns.ravel())
-                values.append((local if part.signs is None else local * part.signs).ravel())
-    return scatter_add(np.concatenate(unknowns), np.concatenate(values), space.n_unknowns)
+                tables = part.tables(used)
+                if tables.ndim == 3:
+                    yield part, np.sum(weights @ tables.swapaxes(1, 2), axis=0)
+                else:
+                    yield part, einsum("acq,aicq->ci", weights, tables)
 
 
 def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
@@ -99,7 +108,10 @@ class _Part(NamedTuple):
     """∂ξⱼ/∂xᵢ, which all the parts of a side share."""
 
     def tables(self, used: Array) -> Array:
-        """(slots, functions, points): values, derivatives along the reference axes, or both."""
+        """(slots, functions, points): values, derivatives along the reference axes, or both.
+
+        If each cell has points of its own, an axis for the cells comes before the last.
+        """
         values = [self.space.values(self.sample)] if used[0] else []
         gradients = list(self.space.gradients(self.sample)) if used[1:].any() else []
         return np.array([*values, *gradients])
@@ -168,6 +180,19 @@ def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sa
     test = row.tables(used_by_test)
     trial = column.tables(used_by_trial)
 
+    local = (
+        _on_common_points(weights, test, trial, sample)
+        if test.ndim == 3
+        else _on_own_points(weights, test, trial, sample)
+    )
+    if row.signs is not None:
+        local *= row.signs[:, :, None]
+    if column.signs is not None:
+        local *= column.signs[:, None, :]
+    return np.asarray(local)
+
+
+def _on_common_points(weights: Array, test: Array, trial: Array, sample: Sample) -> Array:
     products = einsum("aiq,bjq->abqij", test, trial)
     measure = sample.measure
     if weights.shape[-1] == sample.determinant.shape[-1] == 1 and sample.quadrature.side is None:
@@ -178,12 +203,14 @@ def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sa
     by_cell = np.empty((len(measure), len(test), len(trial), measure.shape[1]), np.result_type(weights, measure))
     np.multiply(weights, measure, out=np.moveaxis(by_cell, 0, 2))
     products = products.reshape(-1, test.shape[1] * trial.shape[1])
-    local = (by_cell.reshape(len(measure), -1) @ products).reshape(-1, test.shape[1], trial.shape[1])
-    if row.signs is not None:
-        local *= row.signs[:, :, None]
-    if column.signs is not None:
-        local *= column.signs[:, None, :]
-    return np.asarray(local)
+    return np.asarray((by_cell.reshape(len(measure), -1) @ products).reshape(-1, test.shape[1], trial.shape[1]))
+
+
+def _on_own_points(weights: Array, test: Array, trial: Array, sample: Sample) -> Array:
+    weighted = einsum("abcq,bjcq->ajcq", weights * sample.measure, trial)
+    n_cells = test.shape[2]
+    left = test.transpose(2, 1, 0, 3).reshape(n_cells, test.shape[1], -1)
+    return np.asarray(left @ weighted.transpose(2, 0, 3, 1).reshape(n_cells, -1, trial.shape[1]))
 
 
 def _summed(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:

@@ -84,12 +84,10 @@ class Problem(ABC, Generic[Material, Condition]):
     @abstractmethod
     def _values_in_the_body(self) -> Iterator[Acting]: ...
 
-    def _warn_of_the_mesh(self) -> None:
+    def _warn_of_node_sets(self) -> None:
         for name, condition in self.conditions:
             if not condition.holds_nodes:
                 warn_if_no_surface(self.mesh, name, type(condition).__name__.lower())
-        if self.mesh.seams:
-            warn(self.mesh.seams)
 
     def _assigned(self, material_type: type[Material]) -> Array:
         mesh = self.mesh

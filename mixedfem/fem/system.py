@@ -71,7 +71,7 @@ class System(ABC):
         self.problem = problem
         self.mesh = mesh
         self.element = element
-        self.parts = problem.parts if mesh is problem.mesh else problem.parts[mesh.cell_numbers]
+        self.parts = problem.parts if mesh is mesh.whole else problem.parts[mesh.cell_numbers]
         whole = mesh.whole
         self.gauss_points = max(basis.gauss_points for basis in (*bases, *(block.basis for block in whole.blocks)))
         """Along each axis. One quadrature serves every term."""

@@ -182,7 +182,7 @@ def _refined(level: Level, accuracy: float, max_unknowns: float) -> Problem:
         cuts = _cuts(level.estimate.cells, order, goal=np.clip(0.8 * accuracy, 0.5 * now, 0.8 * now))
     finer, refinement = mesh.refined_once(cuts)
     refined = problem.on(finer)
-    unknowns = level.solution.state.system.on(finer, refined).n_unknowns
+    unknowns = level.solution.state.system.on(refined.assembly.cut_mesh, refined).n_unknowns
     if unknowns > max_unknowns:
         raise SolveError(f"the next mesh would have {unknowns} unknowns, and max_unknowns is {max_unknowns:.7g}")
     refined.guess = partial(_carried_over, level.solution.fields.whole, refinement)
@@ -210,8 +210,8 @@ def _carried_over(fields: Fields, refinement: Refinement, system: System) -> Arr
         cells = system.mesh.cell_numbers[sample.cells]
         points = sample.quadrature.points
         values = np.empty((len(field.components) or 1, len(cells), len(points)))
-        for chosen, in_parents in refinement.in_parents(fields.mesh.points, cells, points):
-            in_parents.part = sample.part
+        for chosen, parents, quadrature in refinement.in_parents(cells, points):
+            in_parents = fields.mesh.sample(parents, quadrature, sample.part)
             values[:, chosen] = field.quantity(in_parents).reshape(-1, len(chosen), len(points))
         return values
 

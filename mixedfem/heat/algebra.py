@@ -153,7 +153,7 @@ class Algebra:
     @property
     def _whole(self) -> System:
         system = cast("System", self)
-        if system.mesh is not system.problem.mesh:
+        if system.mesh is not system.mesh.whole:
             raise InputError('a solution from the solver "petsc" is spread over ranks, and has no single vector')
         return system
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from mixedfem import tensors
 from mixedfem.errors import position, warn
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
@@ -61,11 +60,10 @@ def warn_of_steps(state: HeatState) -> None:
 def warn_of_pinches(state: HeatState, errors: Array) -> None:
     """If they have a fair share of the `errors`, which are given for the whole mesh."""
     system = state.system
-    whole = system.problem.mesh
+    whole = system.mesh.whole
     conductivities = np.empty(system.mesh.n_cells)
     for cell in state.cells(system.cells):
-        k = tensors.einsum("ii...->...", cell.k) / 3 if tensors.is_tensor(cell.k) else cell.k
-        conductivities[cell.sample.cells] = k.real.mean(axis=-1)
+        conductivities[cell.sample.cells] = cell.mean_k.real
     held = np.vstack([np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in system.problem.fixed)])
     cells = pinched_cells(whole, system.mesh.for_all_cells(conductivities), held, _PINCHING_CONTRAST)
     if np.sum(errors[cells] ** 2) > _NOTICED_SHARE * np.sum(errors**2) > 1e-18:

@@ -13,7 +13,7 @@ from mixedfem.errors import InputError
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.terms import Term
 from mixedfem.heat import weak_form
-from mixedfem.heat.terms import Convecting, GivenFlux, OnBoundary, Source
+from mixedfem.heat.terms import Convecting, GivenFlux, GivenPower, OnBoundary, Source
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -48,12 +48,14 @@ class Blocks:
     @cached_property
     def F(self) -> Array:
         """∫ P f, in W."""
-        return self._vector(weak_form.source, Source, self._state_for("F", self._terms(Source)))
+        state = self._state_for("F", self._terms(Source))
+        return self._vector(weak_form.source, Source, state) - self._powers(state, on_faces=False)
 
     @cached_property
     def H(self) -> Array:
         """∮ P h, with h the prescribed outward flux, in W."""
-        return self._vector(weak_form.outflow, GivenFlux, self._state_for("H", self._terms(OnBoundary)))
+        state = self._state_for("H", self._terms(OnBoundary))
+        return self._vector(weak_form.outflow, GivenFlux, state) + self._powers(state, on_faces=True)
 
     @cached_property
     def K(self) -> Array:
@@ -69,6 +71,10 @@ class Blocks:
 
     def _vector(self, form: Form, kind: type[Term], state: HeatState) -> Array:
         return sum((term.integrated(form, state) for term in self._terms(kind)), np.zeros(self._system.space.size))
+
+    def _powers(self, state: HeatState, *, on_faces: bool) -> Array:
+        terms = [term for term in self._terms(GivenPower) if (term.boundary is not None) == on_faces]
+        return self._system.residual(state, terms)[self._system.slices["T"]]
 
     def _state_for(self, block: str, terms: Iterable[Term]) -> HeatState:
         if any("T" in term.depends for term in terms):

@@ -24,6 +24,7 @@ class HeatCell(Cell):
 
     condition: Any = None
     """On a face, the one whose term is being integrated."""
+    warmth: Array | float = 0.0
 
     def __init__(
         self, sample: Sample, problem: Problem, time: float, fields: Mapping[str, Field], owner: str = ""
@@ -47,14 +48,36 @@ class HeatCell(Cell):
     def temperature(self) -> Array:
         return self.T
 
+    def temperature_of_properties(self) -> Array:
+        T = self._fields["about"](self.sample) if "about" in self._fields else np.asarray(self.T)
+        return np.asarray(T + self.warmth)
+
+    def warmer(self, by: Array) -> "HeatCell":
+        """With the same fields, and the conductivity of a higher temperature."""
+        cell = HeatCell(self.sample, self.problem, self.time, self._fields, self.owner)
+        cell.warmth = by
+        return cell
+
     @cached_property
     def k(self) -> Array:
         conductivity = self.material.conductivity
         x, time, T = self.arguments(conductivity.depends)
-        if "about" in self._fields and "T" in conductivity.depends:
-            T = self._fields["about"](self.sample)
+        if "T" in conductivity.depends:
+            T = self.temperature_of_properties()
         with located(self.owner):
             return conductivity(x, time, T)
+
+    @cached_property
+    def normal_k(self) -> Array:
+        """n·k n, on a face."""
+        normal = self.sample.normal
+        return tensors.dot(normal, tensors.times(self.k, normal))
+
+    @property
+    def mean_k(self) -> Array:
+        """One number for each cell."""
+        k = tensors.einsum("ii...->...", self.k) / 3 if tensors.is_tensor(self.k) else self.k
+        return np.broadcast_to(k.mean(axis=-1), self.sample.rows.shape)
 
     @cached_property
     def resistivity(self) -> Array:

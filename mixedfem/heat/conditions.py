@@ -58,6 +58,22 @@ class Flux(Condition):
         self.values = (self.inward,)
 
 
+class Power(Condition):
+    """Watts that enter the body, spread evenly over a boundary. They are exact, whatever area the mesh gives it.
+
+    Parameters
+    ----------
+    watts : float, str, callable or Table
+        In W. It may vary with t.
+    """
+
+    adds_up = True
+
+    def __init__(self, watts: ValueLike) -> None:
+        self.watts = Value(watts, "power", variables="t")
+        self.values = (self.watts,)
+
+
 class Convection(Condition):
     """A fluid, from which h (ambient − T) W/m² enter the body.
 

@@ -59,6 +59,7 @@ class ErrorEstimate(Result):
                 hidden.append(_squared_norm(blind_spots.hidden_error(distance, cell, tau), cell))
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
         errors += missed.at_outer_faces(state, flux, tau) + missed.at_interfaces(state, flux, tau)
+        errors += missed.at_contacts(state, flux, tau)
         errors = np.maximum(errors, missed.at_fixed_faces(state, tau))
 
         energy = max(mesh.total([energies]), mesh.total([errors]))

@@ -29,6 +29,7 @@ from mixedfem.heat.tau import Tau
 from mixedfem.heat.terms import Convecting
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import face_codes
 from mixedfem.tensors import Array, einsum, scatter_add
 
 
@@ -42,9 +43,13 @@ def interfaces(whole: Mesh, patches: Array | None) -> tuple[Array, Array]:
 
 
 def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) -> Array:
-    """Among the cells of `mesh`: outer faces, and both sides of those between two patches, where T is not fixed."""
+    """Among the cells of `mesh`: outer faces, and both sides of those between two patches, where T is not fixed.
+
+    Faces of contacts are left out too, for there the heat follows from the temperatures, as it does where T is fixed.
+    """
     whole = mesh.whole
     faces = np.vstack([whole.topology.outer_faces, *interfaces(whole, patches)])
+    faces = faces[~np.isin(face_codes(faces), face_codes(problem.assembly.faces))]
     for name, _ in problem.fixed:
         faces = faces[~np.isin(whole.face_numbers(faces), whole.face_numbers(whole.boundary(name)))]
     faces = np.column_stack([mesh.local_cells(faces[:, 0]), faces[:, 1]])

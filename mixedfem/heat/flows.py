@@ -1,25 +1,44 @@
-"""The heat that enters a body, face by face."""
+"""The heat that enters a body, face by face, and that which passes inside it."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixedfem.fem import assembly
+from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import ONE
-from mixedfem.heat import weak_form
+from mixedfem.fem.terms import Load
+from mixedfem.heat import passages, weak_form
 from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.passages import Passage
 from mixedfem.heat.state import HeatState
 from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.topology import SIDES
 from mixedfem.tensors import Array, scatter_add
+
+Shares = tuple[Sample, Array]
+"""Watts, (cells or faces, functions). Those of a row add up to its whole."""
+
+
+class Storing(NamedTuple):
+    """The heat that is stored over a time step: its last state, its length, and the mean watts of each node."""
+
+    end: HeatState
+    seconds: float
+    watts: Array
 
 
 class HeatFlows:
-    """In watts. `storing` is the rate at which each node stores heat, which fixed nodes draw from their boundary."""
+    """In watts. Fixed nodes draw what they are `storing` from their boundary."""
 
-    def __init__(self, state: HeatState, storing: Array | float = 0.0) -> None:
+    def __init__(self, state: HeatState, storing: Storing | None = None) -> None:
         self._state = state
         self._system = state.system
         self.storing = storing
+        self._losses: tuple[list[Sample], list[Shares]] | None = None
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
             _ = self.generated
@@ -39,11 +58,51 @@ class HeatFlows:
         watts = watts[np.isin(numbers, mesh.face_numbers(mesh.boundary(boundary)))]
         return mesh.total([watts]) + self._by_node_set.get(boundary, 0)
 
+    def passing(self, passage: Passage) -> float:
+        """Through the contacts and the inner faces of a passage."""
+        state = self._state
+        system = self._system
+        watts = [term.crossing(state, passage.signs) for term in system.contacts]
+        if len(passage.shared):
+            weights = system.passages.weights(passage, state)
+            numbers = system.mesh.cell_numbers
+            for sample, lost in self._lost_by_cells():
+                watts.append(lost * weights.of_cells[numbers[sample.cells]].toarray()[:, : lost.shape[1]])
+            faces = state.cells(system.faces(passages.faces_weighted(weights, system)))
+            for sample, carried in self._shares(_carried_in, faces):
+                codes = SIDES * numbers[sample.cells] + sample.quadrature.side
+                watts.append(-carried * weights.of_faces[codes].toarray()[:, : carried.shape[1]])
+        return system.mesh.total(watts)
+
+    def _lost_by_cells(self) -> list[Shares]:
+        """By all the terms of the heat balance, and through fixed faces; at least in the cells round the passages."""
+        state = self._state
+        system = self._system
+        near = system.passages.cells
+        if self._losses is None or self._losses[0] is not near:
+            shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
+            shares += self._shares(system.heat_moved, state.cells(near))
+            for term in (*system.loads, *system.contacts):
+                if not (isinstance(term, Load) and term.is_constant and not term.assemble_residual(state)["T"].any()):
+                    shares += self._shares(term.residual, term.cells(state))
+            if self.storing is not None:
+                end, seconds, _ = self.storing
+                assert end.stage is not None
+                cells = replace(end, time=end.stage.capacity_time).cells(near)
+                shares += [(sample, joules / seconds) for sample, joules in self._shares(weak_form.stored_heat, cells)]
+            self._losses = near, shares
+        return self._losses[1]
+
+    def _shares(self, form: Form, cells: Iterable[Any]) -> Iterator[Shares]:
+        space = self._system.space
+        for part, local in assembly.local_vectors(form, space, cells):
+            yield part.sample, local * space.basis(part.sample.block).interpolation.sum(axis=0).round(13)
+
     @cached_property
     def _by_face(self) -> tuple[Array, Array]:
         """The numbers of the faces that have a condition, and the watts that enter through each."""
         samples = list(self._fixed_faces)
-        watts = self._through_fixed_faces()
+        watts = [shares.sum(axis=1) for _, shares in self._through_fixed_faces]
         for term in self._system.loads:
             if term.boundary is not None:
                 for cell in term.cells(self._state):
@@ -62,7 +121,8 @@ class HeatFlows:
         shares = self._reactions * (self._fixed_area == 0) / holders
         return {name: self._system.space.integral(shares * mask) for name, mask in masks.items()}
 
-    def _through_fixed_faces(self) -> list[Array]:
+    @cached_property
+    def _through_fixed_faces(self) -> list[Shares]:
         """Each gets what the flux field carries through it, and a share by area of what is left over.
 
         The shares add up to the reactions, and two fixed boundaries that meet do not take each other's heat.
@@ -75,8 +135,8 @@ class HeatFlows:
         per_area = left_over / np.where(self._fixed_area == 0, 1, self._fixed_area)
         watts = []
         for cell in cells:
-            shares = np.sum(self._areas(cell.sample) * per_area[space.local(cell.sample)[0]], axis=1)
-            watts.append(assembly.integrals(_carried_in(ONE, cell), cell) + shares)
+            carried = sum(own for _, own in self._shares(_carried_in, [cell]))
+            watts.append((cell.sample, carried + self._areas(cell.sample) * per_area[space.local(cell.sample)[0]]))
         return watts
 
     @cached_property
@@ -84,7 +144,7 @@ class HeatFlows:
         """The watts that hold each fixed temperature."""
         system = self._system
         losses = system.residual(self._state, [*system.transport, *system.loads])[system.slices["T"]]
-        return np.asarray(system.fixed.is_fixed * (losses + self.storing))
+        return np.asarray(system.fixed.is_fixed * (losses if self.storing is None else losses + self.storing.watts))
 
     @cached_property
     def _fixed_faces(self) -> list[Sample]:

@@ -66,9 +66,9 @@ def require_anchor(system: System, supply: Jacobian) -> None:
     """Every connected piece needs something that sets the level of its temperature."""
     adrift = _adrift(system, supply)
     if len(adrift):
-        mesh = system.problem.mesh
-        first = mesh.describe(int(np.argmax(mesh.topology.pieces == adrift[0])))
-        body = f"the disconnected piece that holds {first}" if mesh.topology.pieces.max() else "the body"
+        bodies = system.problem.assembly.bodies
+        first = system.problem.mesh.describe(int(np.argmax(bodies == adrift[0])))
+        body = f"the disconnected piece that holds {first}" if bodies.max() else "the body"
         raise InputError(
             f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, or convection or "
             "radiation that can balance its loads, on some boundary"
@@ -82,7 +82,7 @@ def _heat_lost(state: HeatState, constant: Array) -> float:
 
 
 def _piece_of_each_unknown(system: System) -> Array:
-    return system.space.dofmap.for_each_dof(system.problem.mesh.topology.pieces[system.mesh.cell_numbers])
+    return system.space.dofmap.for_each_dof(system.problem.assembly.bodies[system.mesh.cell_numbers])
 
 
 def _adrift(system: System, supply: Jacobian) -> Array:
@@ -92,5 +92,5 @@ def _adrift(system: System, supply: Jacobian) -> Array:
         exchange = supply["T", "T"].formed
         one = system.space.one
         holds = holds | (np.abs(exchange @ one) > 1e-12 * (abs(exchange) @ np.abs(one)))
-    n_pieces = system.problem.mesh.topology.pieces.max() + 1
+    n_pieces = system.problem.assembly.bodies.max() + 1
     return np.flatnonzero(system.mesh.summed(scatter_add(_piece_of_each_unknown(system), holds, n_pieces)) == 0)

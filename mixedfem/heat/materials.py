@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedfem import tensors
 from mixedfem.errors import InputError
+from mixedfem.heat.axes import Axes, Cylindrical, Rotated
 from mixedfem.heat.capacity import Capacity
 from mixedfem.tensors import Array
 from mixedfem.values import POSITIVE, Value, ValueArray, ValueLike
@@ -29,6 +31,10 @@ class Material:
         c, in J/(kg K). Only a march needs it. A latent heat is a peak of it.
     source : value
         f, in W/m³.
+    power : value, optional
+        Watts that are spread evenly over the material's cells, beside any source. It may vary with t alone.
+    axes : Cylindrical, or 3 × 3, optional
+        Those along which the conductivity is given, in place of x, y and z. Each row is a direction.
 
     Examples
     --------
@@ -43,8 +49,11 @@ class Material:
         density: ValueLike | None = None,
         specific_heat: ValueLike | None = None,
         source: ValueLike = 0,
+        power: ValueLike | None = None,
+        axes: Cylindrical | ArrayLike | None = None,
     ) -> None:
-        self.conductivity = Conductivity(conductivity)
+        self.conductivity = Conductivity(conductivity, axes if isinstance(axes, Cylindrical | None) else Rotated(axes))
+        self.power = None if power is None else Value(power, "power", variables="t")
         self.source = Value(source, "source")
         factors = {"density": density, "specific_heat": specific_heat}
         self.capacity = Capacity(
@@ -53,12 +62,13 @@ class Material:
 
 
 class Conductivity:
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, axes: Axes | None) -> None:
+        self._axes = axes
         self._given = ValueArray(given, "conductivity")
         if self._given.shape not in ((), (3,), (3, 3)):
             raise InputError(f"conductivity must be one value, three, or 3 × 3, not of shape {self._given.shape}")
         self.entries = self._given.entries
-        self.depends = self._given.depends
+        self.depends = self._given.depends | (axes.depends if axes else frozenset())
         self._constant = None if self.depends else self._checked(np.zeros((3, 1, 1)), 0.0, None)
 
     def __call__(self, x: Array, time: float, temperature: Array | None) -> Array:
@@ -74,4 +84,9 @@ class Conductivity:
             lacking, point = fault
             value = k.real.reshape(*k.shape[:-2], -1)[..., point].tolist()
             raise InputError(f"conductivity is not {lacking}{self._given.place(x, time, temperature, point)}: {value}")
-        return (k + k.swapaxes(0, 1)) / 2 if tensors.is_tensor(k) else k
+        if not tensors.is_tensor(k):
+            return k
+        if self._axes is not None:
+            axes = self._axes(x)
+            k = tensors.einsum("ai...,aj...->ij...", axes, tensors.einsum("ab...,bj...->aj...", k, axes))
+        return np.asarray((k + k.swapaxes(0, 1)) / 2)

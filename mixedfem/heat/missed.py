@@ -62,7 +62,9 @@ def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
             for face in state.cells(samples, f"boundary {name!r}"):
                 miss = (face.evaluate(value) - face.T).real
                 squared_width = tau.extents(face).squared_width.real
-                conductance = _resistance(face, tau, order == 2) * (3 * order**2) ** 2 * _normal_k(face) / squared_width
+                conductance = (
+                    _resistance(face, tau, order == 2) * (3 * order**2) ** 2 * face.normal_k.real / squared_width
+                )
                 np.add.at(missed, face.sample.cells, assembly.integrals(conductance * miss**2, face).real / 3)
     return missed
 
@@ -71,7 +73,7 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
     """For each cell. The two sides take up the jump in parallel. Faces with a condition on them are left out."""
     system = state.system
     problem = system.problem
-    whole = problem.mesh
+    whole = system.mesh.whole
     one, other = interfaces(whole, problem.patches)
     with_terms = [whole.boundary(term.boundary) for term in problem.terms if term.boundary is not None]
     acted_on = np.vstack([np.empty((0, 2), dtype=int), *problem.inner_conditions.values(), *with_terms])
@@ -84,6 +86,26 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
             energy = own_conductance * (jump / conductance) ** 2
             np.add.at(missed, side.cells, np.sum(energy * side.measure.real, axis=1))
     return np.asarray(missed[system.mesh.cell_numbers])
+
+
+def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
+    """For each cell. What the two outflows leave over is taken up in parallel, and what the jump misses in series."""
+    missed = np.zeros(state.system.mesh.n_cells)
+    for term in state.system.contacts:
+        for joint in term.cells(state):
+            sides = joint.sides
+            first, second = (_resistance(side, tau, state.system.space.quadratic) for side in sides)
+            out_of_first, out_of_second = (tensors.dot(flux(side.sample), side.sample.normal).real for side in sides)
+            in_series = first + second
+            crossing = (first * out_of_first - second * out_of_second) / in_series
+            step = np.asarray(sides[0].T - sides[1].T).real
+            h = joint.h
+            extra = step / in_series if h is None else (h.real * step - crossing) / (1 + h.real * in_series)
+            left_over = (out_of_first + out_of_second) / in_series
+            for side, own, other in zip(sides, (first, second), (second, first), strict=True):
+                energy = own * (extra**2 + (other * left_over) ** 2)
+                np.add.at(missed, side.sample.cells, assembly.integrals(energy, side).real)
+    return missed
 
 
 def _outflow_and_conductance(state: HeatState, flux: Field, tau: Tau, side: Sample) -> Array:
@@ -103,13 +125,8 @@ def _resistance(face: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
     """In m² K/W."""
     sample = face.sample
     normal = sample.normal.real
-    k = _normal_k(face)
+    k = face.normal_k.real
     thickness = np.ptp(tensors.dot(normal.mean(axis=2, keepdims=True), sample.nodes.real), axis=1, keepdims=True)
     width = np.sqrt(k * tau.extents(face).squared_width.real)
     order = 2 if is_quadratic else 1
     return np.asarray(np.minimum(thickness, width / (3 * order**2)) / k)
-
-
-def _normal_k(face: HeatCell) -> Array:
-    normal = face.sample.normal.real
-    return tensors.dot(normal, tensors.times(face.k.real, normal))

@@ -55,7 +55,7 @@ def assemble(
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
     is_split = known_name("interface mode", interfaces, INTERFACES) == "split"
-    mesh = problem.mesh
+    mesh = problem.assembly.cut_mesh
     stabilisation = stabilisation_of(stabilised)
     if stabilisation is None:
         default = elements.default_pairs(mesh.shapes, mesh.order)

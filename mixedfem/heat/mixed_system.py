@@ -16,6 +16,7 @@ from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
 from mixedfem.heat import fourier, weak_form
+from mixedfem.heat.contact_term import SHARE
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField
 from mixedfem.heat.state import HeatState
@@ -41,7 +42,6 @@ class MixedSystem(System):
     """
 
     primal_share = 0.0
-    """α: how much of the heat balance is made with −k∇T in place of q."""
 
     def __init__(self, problem: Problem, mesh: Mesh, pairs: Mapping[Shape, Element], is_split: bool) -> None:
         bases = [basis for pair in pairs.values() for basis in pair.bases]
@@ -92,6 +92,10 @@ class MixedSystem(System):
             return self.problem.mesh.cell_numbers
         return self.problem.patches if self._is_split else None
 
+    @property
+    def is_stable(self) -> bool:
+        return self.primal_share > SHARE or all(pair.stable for pair in self.pairs.values())
+
     @cached_property
     def enforced(self) -> EnforcedFlux:
         return EnforcedFlux(self.spaces["q"], self.problem.enforced)
@@ -113,7 +117,7 @@ class MixedSystem(System):
 
     @property
     def transport(self) -> Sequence[Term]:
-        return [*self.flux_law, self.divergence]
+        return [*self.flux_law, self.divergence, *self.contacts]
 
     def linearised(self, state: HeatState, supply: Jacobian) -> Saddle:
         jacobian = added(self.jacobian(state, self.transport), supply)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mixedfem.fem.problem import Acting
 from mixedfem.fem.terms import Term
 from mixedfem.heat import jumps
 from mixedfem.heat.conditions import ABSOLUTE_ZERO, Condition, Flux, Radiation, Temperature, require_physical
+from mixedfem.heat.contacts import Assembly, Contact
 from mixedfem.heat.materials import Material
 from mixedfem.mesh.jumps import warn_of_jumps
 from mixedfem.mesh.mesh import Mesh
@@ -32,7 +34,9 @@ class Problem(problem.Problem[Material, Condition]):
     materials : dict of str to Material
         By region. "all" is the material of the cells that no other entry names.
     boundaries : dict of str to a condition or a list of them, optional
-        Temperature, Flux, Convection or Radiation, by boundary. Faces with none are insulated.
+        Temperature, Flux, Power, Convection or Radiation, by boundary. Faces with none are insulated.
+    contacts : dict of (str, str) to Contact, optional
+        By the two regions, or the two boundaries, that each joins.
     temperature_unit : {"C", "K"}, optional
         Radiation needs it, and pictures use it for their labels.
     terms : sequence of Term
@@ -56,6 +60,7 @@ class Problem(problem.Problem[Material, Condition]):
         materials: Mapping[str, Material],
         boundaries: Mapping[str, Condition | Sequence[Condition]] | None = None,
         *,
+        contacts: Mapping[tuple[str, str], Contact] | None = None,
         temperature_unit: str | None = None,
         terms: Sequence[Term] = (),
     ) -> None:
@@ -74,11 +79,29 @@ class Problem(problem.Problem[Material, Condition]):
                 self._check(name, condition)
         for one, other in combinations(self.conditions, 2):
             self._check_overlap(*one, *other)
-        self._warn_of_the_mesh()
+        self.assembly = Assembly(mesh, contacts, self.parts)
+        self.contacts: Mapping[tuple[str, str], Contact] = MappingProxyType(self.assembly.contacts)
+        for name, condition in self.conditions:
+            self.assembly.require_clear(name, type(condition).__name__)
+        for term in self.terms:
+            if term.boundary is not None:
+                self.assembly.require_clear(term.boundary, f"the term {type(term).__name__}")
+        for part, material in enumerate(self.materials.values()):
+            if material.power is not None and not len(self.cells_of(part)):
+                raise InputError(f"{self.material_name(part)} has a power, but the other materials take all its cells")
+        self._warn_of_node_sets()
+        self.assembly.warn_of_seams()
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem on another mesh that has its names."""
-        return Problem(mesh, self.materials, self.boundaries, temperature_unit=self.temperature_unit, terms=self.terms)
+        return Problem(
+            mesh,
+            self.materials,
+            self.boundaries,
+            contacts=self.contacts,
+            temperature_unit=self.temperature_unit,
+            terms=self.terms,
+        )
 
     def _values_in_the_body(self) -> Iterator[Acting]:
         for part, material in enumerate(self.materials.values()):
@@ -87,6 +110,17 @@ class Problem(problem.Problem[Material, Condition]):
             yield Acting(owner, material.source, cells, adds_up=True)
             for value in (*material.conductivity.entries, *material.capacity.factors.values()):
                 yield Acting(owner, value, cells)
+            if material.power is not None:
+                yield Acting(owner, material.power, cells, adds_up=True)
+        for owner, conductance, joint in self.assembly.interfaces:
+            if conductance is not None:
+                yield Acting(owner, conductance, joint.faces)
+
+    @property
+    def named_regions(self) -> list[str]:
+        """Those that have a material or a contact."""
+        names = [*self.materials, *(name for pair in self.contacts for name in pair)]
+        return [name for name in dict.fromkeys(names) if name in self.mesh.regions]
 
     @cached_property
     def inner_conditions(self) -> dict[str, Array]:

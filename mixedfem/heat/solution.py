@@ -113,7 +113,7 @@ class Solution(SystemSolution):
         """The heat that enters the body. In a steady state all of it balances `heat_generated`.
 
         Where T is fixed it comes from the reactions, and elsewhere from the conditions. A group of faces inside the
-        body with no condition lets nothing in.
+        body with no condition lets nothing in: for what crosses it, see `heat_through`.
 
         Parameters
         ----------
@@ -128,6 +128,43 @@ class Solution(SystemSolution):
         if boundary is not None:
             boundary = known_name("boundary", boundary, self.mesh.boundaries)
         return self._flows.entering(boundary)
+
+    @collective
+    def heat_between(self, source: str, sink: str) -> float:
+        """The heat that goes straight from one part to another, through the faces that they share and their contacts.
+
+        It is conservative: with `heat_in` and the sources, it balances each region.
+
+        Parameters
+        ----------
+        source, sink : str
+            Two regions, or the two boundaries of a contact. A region that contains the other stands for the rest of
+            itself.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.passing(self.state.system.passages.between(source, sink))
+
+    @collective
+    def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> float:
+        """The heat that crosses a boundary inside the body, found as in `heat_between`.
+
+        Parameters
+        ----------
+        boundary : str
+        toward : three floats, optional
+            The direction in which it counts as positive, for the sheet of faces as a whole. By default +x, +y or +z,
+            whichever they look most along; or through a tube or a closed surface, outward.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.passing(self.state.system.passages.through(boundary, toward))
 
     @collective
     def heat_generated(self) -> float:
@@ -154,28 +191,39 @@ class Solution(SystemSolution):
         float
             In °C or K.
         """
-        mesh = self.mesh
-        where = known_name("region or boundary", where, {**mesh.regions, **mesh.boundaries})
-        if where in mesh.regions:
-            samples = list(mesh.cell_samples(self._gauss_points, mesh.region(where)))
-        else:
-            samples = list(mesh.face_samples(self._gauss_points, mesh.boundary(where)))
-        size = mesh.total(sample.measure for sample in samples)
-        if not size:
-            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature")
-        T = self.state.field("T")
-        return mesh.total(T(sample) * sample.measure for sample in samples) / size
+        return self.state.system.regions.mean(self.state.T, where)
 
     @collective
-    def temperature_range(self) -> tuple[float, float]:
+    def temperature_range(self, where: str = "all") -> tuple[float, float]:
         """The lowest and the highest temperature at a node.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
 
         Returns
         -------
         tuple of two floats
             In °C or K.
         """
-        return self.state.system.space.extremes(self.state.T)
+        return self.state.system.regions.extremes(self.state.T, where)
+
+    @collective
+    def extreme_points(self, where: str = "all") -> Array:
+        """Where the two temperatures of `temperature_range` are.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
+
+        Returns
+        -------
+        numpy.ndarray, (2, 3)
+            The coldest node and the hottest, in m.
+        """
+        return self.state.system.regions.places(self.state.T, where)
 
     @collective
     def temperature_error(self, exact: ValueLike | Solution, *, relative: bool = False) -> float:

@@ -71,7 +71,7 @@ class StabilisedSystem(MixedSystem):
     def transport(self) -> Sequence[Term]:
         alpha = self.primal_share
         shares = [(1 - alpha, self.divergence), (alpha, self.conduction)]
-        return [*self.flux_law, *(Scaled(share, term) for share, term in shares if share)]
+        return [*self.flux_law, *(Scaled(share, term) for share, term in shares if share), *self.contacts]
 
     @property
     def transient_terms(self) -> Sequence[Term]:

@@ -12,13 +12,18 @@ from scipy.sparse import csr_array
 
 from mixedfem.errors import known_name
 from mixedfem.fem import system
+from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian
+from mixedfem.fem.regions import Regions
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
-from mixedfem.heat import solving, terms
+from mixedfem.heat import solving, terms, weak_form
 from mixedfem.heat.algebra import Algebra
 from mixedfem.heat.blocks import Blocks
+from mixedfem.heat.cell import HeatCell
+from mixedfem.heat.contact_term import ContactTerm
 from mixedfem.heat.fixed import FixedTemperatures
+from mixedfem.heat.passages import Passages
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
@@ -51,12 +56,17 @@ class System(system.System, Blocks, Algebra):
 
     problem: Problem
     solution_type: type[Solution] = Solution
+    primal_share = 1.0
+    """α: how much of the heat balance is made with −k∇T in place of q."""
 
     def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Iterable[Basis]) -> None:
         super().__init__(problem, mesh, element, bases)
         self.conduction = terms.Conduction(problem.conductivity_depends)
         self.storage = terms.Storage(problem.capacity_depends)
-        self.loads = [*terms.loads_of(problem), *(term for term in problem.terms if term.test == "T")]
+        self.loads = [
+            *terms.loads_of(problem, self.gauss_points),
+            *(term for term in problem.terms if term.test == "T"),
+        ]
         """The terms that bring heat or take it away, and do not merely move it."""
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
@@ -88,6 +98,35 @@ class System(system.System, Blocks, Algebra):
         return [*self.transport, *self.loads, self.storage]
 
     @cached_property
+    def contacts(self) -> list[ContactTerm]:
+        depends = self.problem.conductivity_depends
+        return [ContactTerm(own, depends, 1 if self.is_stable else -1) for own in self.problem.assembly.interfaces]
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the energy of its flux is known to be a fair share of ∫ ∇T·k∇T."""
+        return True
+
+    @cached_property
+    def _symmetric_contacts(self) -> list[ContactTerm]:
+        depends = self.problem.conductivity_depends
+        return self.contacts if self.is_stable else [ContactTerm(own.interface, depends, 1) for own in self.contacts]
+
+    @cached_property
+    def passages(self) -> Passages:
+        return Passages(self)
+
+    @cached_property
+    def regions(self) -> Regions:
+        return Regions(self.space, max(3, self.gauss_points))
+
+    def heat_moved(self, P: Array, cell: HeatCell) -> Integrand:
+        """The residual of the `transport` within a cell."""
+        alpha = self.primal_share
+        by_the_flux = -(1 - alpha) * weak_form.coupling(P, cell.q, cell) if alpha < 1 else 0
+        return by_the_flux + (alpha * weak_form.conduction(P, cell.T, cell) if alpha else 0)
+
+    @cached_property
     def fixed(self) -> FixedTemperatures:
         return FixedTemperatures(self.problem, self.space)
 
@@ -111,8 +150,8 @@ class System(system.System, Blocks, Algebra):
         return self.jacobian(state, [*self.loads, self.storage])
 
     def as_primal(self, state: HeatState, supply: Jacobian, whole: csr_array | None = None) -> SPDSystem:
-        """C plus the `supply`'s Jacobian, over the free temperatures. `whole` is the true matrix, if it differs."""
-        matrix = self.conduction.matrix(state)
+        """C, the contacts and the `supply`'s Jacobian, over the free T. `whole` is the true matrix, if it differs."""
+        matrix = sum((term.matrix(state) for term in self._symmetric_contacts), self.conduction.matrix(state))
         if ("T", "T") in supply:
             exchange = supply["T", "T"].formed
             matrix = matrix + ((exchange + exchange.T) / 2 if self.problem.terms else exchange)
@@ -125,7 +164,7 @@ class System(system.System, Blocks, Algebra):
 
     @cached_property
     def _local(self) -> Self:
-        return self.on(LocalMesh(self.mesh, world()), self.problem)
+        return self.on(LocalMesh(self.mesh, world(), self.problem.assembly.cell_pairs()), self.problem)
 
     # What a method must provide.
 

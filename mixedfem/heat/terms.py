@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,13 @@ from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Load, MatrixTerm, Term
 from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
-from mixedfem.heat.conditions import Condition, Convection, Flux, Radiation
+from mixedfem.heat.conditions import Condition, Convection, Flux, Power, Radiation
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.state import HeatState
+from mixedfem.mesh.geometry import Sample
 from mixedfem.solvers.masses import MassSolver
 from mixedfem.tensors import Array
+from mixedfem.values import Value
 
 
 class Conduction(MatrixTerm):
@@ -41,6 +43,17 @@ class Source(Load):
 
     def jacobian(self, P: Array, dT: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.change_of_source(P, dT, cell)
+
+
+class GivenPower(Load):
+    """Watts on a boundary or in a material: a part of H or of −F. `samples` are all of it, with the system's points."""
+
+    def __init__(self, watts: Value, samples: Iterable[Sample], *, boundary: str | None = None, part: int = 0) -> None:
+        super().__init__([watts], boundary=boundary, part=part)
+        self._size = sum(sample.measure.sum() for sample in samples)
+
+    def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
+        return -P * cell.evaluate(self.values[0]) / self._size
 
 
 class OnBoundary(Load):
@@ -95,11 +108,20 @@ class Radiating(OnBoundary):
 _TERM_OF = {Flux: GivenFlux, Convection: Convecting, Radiation: Radiating}
 
 
-def loads_of(problem: Problem) -> list[Term]:
+def loads_of(problem: Problem, gauss_points: int) -> list[Term]:
     """The sources, and the conditions that do not fix the temperature."""
-    loads: list[Term] = [Source([own.source], part=part) for part, own in enumerate(problem.materials.values())]
+    mesh = problem.mesh
+    loads: list[Term] = []
+    for part, material in enumerate(problem.materials.values()):
+        loads.append(Source([material.source], part=part))
+        if material.power is not None:
+            loads.append(GivenPower(material.power, mesh.cell_samples(gauss_points, problem.cells_of(part)), part=part))
     for name, condition in problem.conditions:
         loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
+        if isinstance(condition, Power):
+            loads.append(
+                GivenPower(condition.watts, mesh.face_samples(gauss_points, mesh.boundary(name)), boundary=name)
+            )
     return loads
 
 

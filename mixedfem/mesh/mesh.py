@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from mixedfem import symbolic
 from mixedfem.errors import InputError, known_name, located, position
 from mixedfem.machine import require_memory
-from mixedfem.mesh import collapse, seams, validity
+from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
@@ -24,7 +24,9 @@ from mixedfem.mesh.halving import halves
 from mixedfem.mesh.locate import Locator
 from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
-from mixedfem.mesh.topology import Topology, distinct, faces_coded, grouped
+from mixedfem.mesh.seams import Seams, coincident
+from mixedfem.mesh.surface import TOLERANCE, Surface
+from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded, grouped
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
 from mixedfem.tensors import Array
@@ -229,7 +231,7 @@ class Mesh(Reductions):
         """
         return self.with_nodes({shape: len(shape.corners) for shape in self.shapes})
 
-    def merged(self, *, tolerance: float = seams.TOLERANCE) -> Mesh:
+    def merged(self, *, tolerance: float = TOLERANCE) -> Mesh:
         """The mesh with parts that touch joined.
 
         Parameters
@@ -241,7 +243,7 @@ class Mesh(Reductions):
         -------
         Mesh
         """
-        same = collapse.representatives(seams.coincident(self.points, self.topology, tolerance), len(self.points))
+        same = collapse.representatives(coincident(self.points, self.topology, tolerance), len(self.points))
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
     def refined(self, times: int = 1, *, where: Selector | ArrayLike | None = None) -> Mesh:
@@ -347,10 +349,25 @@ class Mesh(Reductions):
         """For rows (cell, side), whether there is a cell on the other side."""
         return np.asarray(self.topology.sharing[faces[:, 0], faces[:, 1]] > 1)
 
-    @cached_property
+    @property
     def seams(self) -> str | None:
         """What a user must be told of cells that touch but are not joined, if there are any."""
-        return seams.describe(self.points, self.topology)
+        return self.unjoined.describe(self.unjoined.faces, self.unjoined.sunk)
+
+    @cached_property
+    def unjoined(self) -> Seams:
+        return Seams(self.points, self.topology)
+
+    def clearances(self, faces: Array) -> Array:
+        """For outer faces: how far from each another may be, and still be a face of the same wall."""
+        return np.asarray(self._clearances[np.searchsorted(face_codes(self.topology.outer_faces), face_codes(faces))])
+
+    def thicknesses(self, faces: Array) -> Array:
+        return Surface(self.points, self.topology, faces).thickness
+
+    @cached_property
+    def _clearances(self) -> Array:
+        return Surface(self.points, self.topology, self.topology.outer_faces).clearance
 
     def describe(self, cell: int) -> str:
         return validity.describe_cell(self.points, self.blocks, cell)
@@ -360,6 +377,19 @@ class Mesh(Reductions):
 
     def face_centres(self, faces: Array) -> Array:
         return face_centres(self.points, self.blocks, faces)
+
+    def face_areas(self, faces: Array) -> Array:
+        areas = np.empty(len(faces), self.points.dtype)
+        for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
+            quadrature = gauss_quadrature(block.shape, self._exact, side)
+            samples = block.samples(self.points, quadrature, faces[chosen, 0] - block.start)
+            areas[chosen] = np.concatenate([sample.measure.sum(axis=1) for sample in samples])
+        return areas
+
+    def sample(self, cells: Array, quadrature: Quadrature, part: int) -> Sample:
+        """Of some cells that are all in one block."""
+        block = next(block for block in self.blocks if cells[0] < block.cells.stop)
+        return Sample(self.points, block, cells - block.start, quadrature, part)
 
     def cell_samples(
         self,
@@ -450,7 +480,24 @@ class Mesh(Reductions):
             name: mesh.own_points(finer.nodes_among(nodes, self._boundaries[name]))
             for name, nodes in self.node_sets.items()
         }
+        # Facets stay as they are, and so do the gaps between them.
+        mesh._clearances = self.clearances(faces_coded(finer.parent_faces[*mesh.topology.outer_faces.T]))
         return mesh, finer
+
+    def cut(self, faces: Array, labels: Array) -> Mesh:
+        """With the same cells and sides, parted along these faces. See `cutting.parted`."""
+        nodes, originals = cutting.parted(self.topology, len(self.points), faces, labels)
+        cells = [(block.shape.name, own) for block, own in zip(self.blocks, nodes, strict=True)]
+        mesh = Mesh(self.points[originals], cells, regions=self._regions, labels=self._labels)
+        node_sets = {
+            name: mesh.own_points(np.flatnonzero(np.isin(originals, own))) for name, own in self.node_sets.items()
+        }
+        boundaries = {}
+        for name, named in self._boundaries.items():  # a face that has opened is now two
+            opened = self.face_numbers(named[~mesh.is_inner(named)])
+            both_sides = np.flatnonzero(np.isin(self.topology.face_numbers, opened))
+            boundaries[name] = faces_coded(np.union1d(face_codes(named), both_sides))
+        return mesh.with_faces(boundaries, node_sets)
 
     def with_nodes(self, most: Mapping[Shape, int]) -> Mesh:
         """With no more than so many nodes in a cell of each shape."""

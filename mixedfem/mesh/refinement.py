@@ -1,11 +1,12 @@
 """From the children of a mesh's cells to a finer mesh, whose nodes lie where the old cells put them."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.topology import SIDES, Topology, face_codes
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import Quadrature
@@ -69,17 +70,18 @@ class Refinement:
         return {name: np.flatnonzero(np.isin(self.parents, cells)) for name, cells in old.items()}
 
     def boundaries(self, old: Mapping[str, Array]) -> dict[str, Array]:
-        faces = []
-        parents_sides = []
+        return {name: np.argwhere(np.isin(self.parent_faces, face_codes(own))) for name, own in old.items()}
+
+    @cached_property
+    def parent_faces(self) -> Array:
+        """(new cells, sides): the code of the old face that each new one is in, or −1."""
+        codes = np.full((len(self.parents), SIDES), -1)
         for first, brood in self._numbered():
             for side, face in enumerate(brood.shape.faces):
                 under = brood.sides_under(face)
                 rows, parents_side = np.nonzero(np.broadcast_to(under, (len(brood.rows), under.shape[1])))
-                faces.append(np.column_stack([first + rows, np.full_like(rows, side)]))
-                parents_sides.append(parents_side)
-        new = np.vstack(faces)
-        codes = SIDES * self.parents[new[:, 0]] + np.concatenate(parents_sides)
-        return {name: new[np.isin(codes, face_codes(own))] for name, own in old.items()}
+                codes[first + rows, side] = SIDES * self.parents[first + rows] + parents_side
+        return codes
 
     def nodes_among(self, old: Array, faces: Array) -> Array:
         """The new nodes of a set that covers these old faces. Its other nodes, the strays, hold what is between them.
@@ -103,8 +105,8 @@ class Refinement:
                 found.append(nodes[among_strays | (is_covered & brood.sides_under(entity)).any(axis=1), column])
         return np.concatenate(found)
 
-    def in_parents(self, old_points: Array, cells: Array, points: Array) -> Iterator[tuple[Array, Sample]]:
-        """For reference points of some new cells: which of the cells, and the same points as samples of the old."""
+    def in_parents(self, cells: Array, points: Array) -> Iterator[tuple[Array, Array, Quadrature]]:
+        """For reference points of some new cells: which of the cells, and the old cell and place of each point."""
         for first, brood in self._numbered():
             chosen = np.flatnonzero((cells >= first) & (cells < first + len(brood.rows)))
             if len(chosen):
@@ -112,7 +114,7 @@ class Refinement:
                 corners = np.broadcast_to(brood.corners, (*brood.vertices.shape, 3))[rows]
                 places = lagrange(brood.shape, len(brood.shape.corners)).values(points).T @ corners
                 parents = np.repeat(brood.rows[rows], len(points))
-                yield chosen, Sample(old_points, brood.parent, parents, Quadrature(places.reshape(-1, 1, 3)))
+                yield chosen, brood.parent.start + parents, Quadrature(places.reshape(-1, 1, 3))
 
     def _numbered(self) -> Iterator[tuple[int, Brood]]:
         """With the number of each one's first cell."""

@@ -1,25 +1,17 @@
 """Seams: places where cells touch but are not joined, and so would pass no heat and no force."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from mixedfem.errors import position, positive
-from mixedfem.mesh.boxtree import BoxTree
 from mixedfem.mesh.collapse import representatives
-from mixedfem.mesh.geometry import Block, face_centres
+from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.locate import Locator
-from mixedfem.mesh.surface import Surface
+from mixedfem.mesh.surface import TOLERANCE, Surface, opposed_pairs, shortest_edges
 from mixedfem.mesh.topology import Topology, distinct, renumber_rows
 from mixedfem.tensors import Array, einsum
-
-TOLERANCE = 1e-3
-"""Things touch when they are closer than this fraction of the shortest edge there."""
-
-_OPPOSED = -np.cos(np.radians(35))
-"""Two faces are opposed when the product of their normals is below this."""
-_FACES_AT_ONCE = 20_000
 
 
 def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) -> Array:
@@ -29,7 +21,7 @@ def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) 
     reach = np.full(len(points), np.inf)
     for block in topology.blocks:
         nodes = block.nodes[(topology.sharing[block.cells] == 1).any(axis=1)]
-        shortest = _shortest_edges(points, block, nodes)
+        shortest = shortest_edges(points, block, nodes)
         np.minimum.at(reach, nodes.ravel(), np.repeat(tolerance * shortest, nodes.shape[1]))
     surface = np.flatnonzero(np.isfinite(reach))
     if not len(surface):
@@ -40,77 +32,72 @@ def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) 
     return np.asarray(pairs[(pairs[:, 0] < pairs[:, 1]) & (distance[one, neighbour] <= reach[pairs].min(axis=1))])
 
 
-def _shortest_edges(points: Array, block: Block, nodes: Array) -> Array:
-    """Of the cells of a block that have these rows of nodes."""
-    edges = np.array(block.shape.edges)
-    along = points.take(nodes[:, edges[:, 0]], axis=0) - points.take(nodes[:, edges[:, 1]], axis=0)
-    return np.asarray(np.sqrt(einsum("cei,cei->ce", along, along).min(axis=1)))
+class Seams:
+    """The outer `faces` that lie against other cells, as rows (cell, side); and the centres of `sunk` cells."""
 
+    def __init__(self, points: Array, topology: Topology) -> None:
+        self._points = points.real
+        self._topology = topology
+        surface = Surface(self._points, topology, topology.outer_faces)
+        touching, self.sunk = _touching(self._points, topology, surface)
+        self.faces = surface.faces[np.union1d(touching, _quadrilaterals_on_triangles(surface))]
 
-def describe(points: Array, topology: Topology) -> str | None:
-    """What a user must be told of the seams of a mesh, if it has any."""
-    points = points.real
-    surface = Surface(points, topology, topology.outer_faces)
-    if (place := _quadrilateral_on_triangles(surface)) is not None:
-        return (
-            f"a quadrilateral face meets two triangles near {position(points[place].mean(axis=0))}: the cells are "
-            "joined at their vertices only, and the fields will not be continuous there. Put a pyramid between them"
+    def describe(self, faces: Array, sunk: Array) -> str | None:
+        """What a user must be told of some of them, if there are any."""
+        if len(sunk):
+            return (
+                f"parts of the mesh touch or overlap, and some cells lie inside others, as at {position(sunk[0])}. "
+                "That volume counts twice, and no heat or force passes between them: cut one part out of the other, "
+                "and mesh them together"
+            )
+        if not len(faces):
+            return None
+        surface = Surface(self._points, self._topology, faces)
+        if len(on_triangles := _quadrilaterals_on_triangles(surface)):
+            return (
+                f"a quadrilateral face meets two triangles near {position(surface.centres[on_triangles[0]])}: the "
+                "cells are joined at their vertices only, and the fields will not be continuous there. Put a pyramid "
+                "between them"
+            )
+        same = representatives(coincident(self._points, self._topology), len(self._points))
+        merged = np.where(surface.is_triangle[:, None] & (np.arange(4) == 3), -1, same[surface.vertices])
+        numbers = renumber_rows(merged)[0]
+        is_unmatched = np.bincount(numbers)[numbers] < 2
+        remedy = (
+            "Their nodes do not match, so merging cannot join them: mesh the parts together, with common faces"
+            if is_unmatched.any()
+            else "To join them, use merge = true in a case, or mesh.merged()"
         )
-    touching, sunk = _touching(points, topology, surface)
-    if len(sunk):
         return (
-            f"parts of the mesh touch or overlap, and some cells lie inside others, as at {position(sunk[0])}. "
-            "That volume counts twice, and no heat or force passes between them: cut one part out of the other, "
-            "and mesh them together"
+            f"parts of the mesh touch or overlap but are not joined, so no heat or force will cross there: "
+            f"{len(faces)} face(s) lie against other cells, one of them at "
+            f"{position(surface.centres[is_unmatched.argmax()])}. {remedy}"
         )
-    if not len(touching):
-        return None
-
-    same = representatives(coincident(points, topology), len(points))
-    merged = np.where(surface.is_triangle[:, None] & (np.arange(4) == 3), -1, same[surface.vertices])
-    numbers = renumber_rows(merged)[0]
-    unmatched = touching[np.bincount(numbers)[numbers[touching]] < 2]
-    first = (unmatched if len(unmatched) else touching)[0]
-    remedy = (
-        "Their nodes do not match, so merging cannot join them: mesh the parts together, with common faces"
-        if len(unmatched)
-        else "To join them, use merge = true in a case, or mesh.merged()"
-    )
-    return (
-        f"parts of the mesh touch or overlap but are not joined, so no heat or force will cross there: {len(touching)} "
-        f"face(s) lie against other cells, one of them at {position(surface.centres[first])}. {remedy}"
-    )
 
 
-def _quadrilateral_on_triangles(surface: Surface) -> Array | None:
-    """Three vertices of an outer quadrilateral that are an outer triangle too."""
+def _quadrilaterals_on_triangles(surface: Surface) -> Array:
+    """Those of which three vertices are a triangle of the surface too."""
     if surface.is_triangle.all() or not surface.is_triangle.any():
-        return None
-    quadrilaterals = surface.vertices[~surface.is_triangle]
-    halves = np.vstack([np.delete(quadrilaterals, corner, axis=1) for corner in range(4)])
+        return np.empty(0, dtype=int)
+    quadrilaterals = np.flatnonzero(~surface.is_triangle)
+    halves = np.vstack([np.delete(surface.vertices[quadrilaterals], corner, axis=1) for corner in range(4)])
     numbers = renumber_rows(np.vstack([halves, surface.vertices[surface.is_triangle, :3]]))[0]
     matched = np.isin(numbers[: len(halves)], numbers[len(halves) :])
-    return np.asarray(halves[matched.argmax()]) if matched.any() else None
+    return np.asarray(quadrilaterals[matched.reshape(4, -1).any(axis=0)])
 
 
 def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Array, Array]:
     """The outer faces that lie against another cell; and the centres of cells that lie inside another."""
-    slack = np.empty(len(surface.faces))
-    for block in topology.blocks:
-        here = block.holds(surface.faces[:, 0])
-        vertices = block.vertices[surface.faces[here, 0] - block.start]
-        heights = einsum("fvi,fi->fv", points[vertices] - surface.centres[here, None], surface.normals[here])
-        slack[here] = TOLERANCE * np.minimum(_shortest_edges(points, block, vertices), np.ptp(heights, axis=1))
-
+    slack = surface.slack
     # Two meshes of one curved wall are as far apart as their facets are from the wall, unless their cells are curved.
-    curved = np.flatnonzero(surface.sagitta)
-    bulge = face_centres(points, topology.blocks, surface.faces[curved]) - surface.centres[curved]
-    reach = slack.copy()
-    reach[curved] += 1.5 * np.maximum(surface.sagitta[curved] - np.linalg.norm(bulge, axis=1), 0)
+    reach = slack + 1.5 * np.maximum(surface.sagitta - surface.bulge, 0)
 
     touching = np.zeros(len(surface.faces), dtype=bool)
     suspect = np.zeros(len(surface.faces), dtype=bool)
-    for one, other in _opposed_pairs(surface, slack + 1.5 * surface.sagitta):
+    for first, second in opposed_pairs(surface.corners, surface.normals, slack + 1.5 * surface.sagitta):
+        of_two_cells = surface.faces[first, 0] != surface.faces[second, 0]
+        one = first[of_two_cells]
+        other = second[of_two_cells]
         flush = _flush(surface, one, other, np.minimum(slack[one], slack[other]))
         touching[one[flush]] = True
         suspect[one] = True
@@ -123,7 +110,7 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
         cells = distinct(surface.faces[suspect, 0])
     if not len(cells):
         return np.flatnonzero(touching), np.empty((0, 3))
-    locator = Locator(points, _only(topology.blocks, cells))
+    locator = Locator(points, only(topology.blocks, cells))
     probed = np.flatnonzero(suspect & ~touching)
     own_cells = np.searchsorted(cells, surface.faces[probed, 0])
     origins = _off_centre(points, topology.blocks, surface.faces[probed])
@@ -135,7 +122,7 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
     sunk = np.empty((0, 3))
     if topology.pieces.max() > 0:
         outer = distinct(surface.faces[:, 0])
-        centres = np.vstack([block.centres(points, slice(None), -1) for block in _only(topology.blocks, outer)])
+        centres = np.vstack([block.centres(points, slice(None), -1) for block in only(topology.blocks, outer)])
         sunk = centres[locator.is_inside(centres, outer)]
     return np.flatnonzero(touching), sunk
 
@@ -151,7 +138,7 @@ def _off_centre(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
     return found
 
 
-def _only(blocks: Sequence[Block], cells: Array) -> list[Block]:
+def only(blocks: Sequence[Block], cells: Array) -> list[Block]:
     """Blocks of these cells alone, which must be in rising order."""
     chosen: list[Block] = []
     for block in blocks:
@@ -159,31 +146,6 @@ def _only(blocks: Sequence[Block], cells: Array) -> list[Block]:
         if len(nodes):
             chosen.append(Block(block.shape, nodes, sum(map(len, chosen))))
     return chosen
-
-
-def _opposed_pairs(surface: Surface, margin: Array) -> Iterator[tuple[Array, Array]]:
-    """Batches of pairs of faces of different cells, which look in opposite directions and whose boxes overlap."""
-    low = surface.corners.min(axis=1) - margin[:, None]
-    high = surface.corners.max(axis=1) + margin[:, None]
-    directions = np.hstack([surface.normals, -surface.normals])
-    nearest = directions.argmax(axis=1)
-    for direction in range(6):
-        facing = np.flatnonzero(nearest == direction)
-        opposing = np.flatnonzero(directions[:, direction] < -1e-3)
-        if not len(facing) or not len(opposing):
-            continue
-        if (low[facing].min(axis=0) > high[opposing].max(axis=0)).any():
-            continue
-        if (high[facing].max(axis=0) < low[opposing].min(axis=0)).any():
-            continue
-        tree = BoxTree(low[opposing], high[opposing])
-        for batch in np.array_split(facing, 1 + len(facing) // _FACES_AT_ONCE):
-            first, second = tree.overlapping(low[batch], high[batch])
-            one = batch[first]
-            other = opposing[second]
-            opposed = einsum("fi,fi->f", surface.normals[one], surface.normals[other]) < _OPPOSED
-            wanted = opposed & (surface.faces[one, 0] != surface.faces[other, 0])
-            yield one[wanted], other[wanted]
 
 
 def _flush(surface: Surface, one: Array, other: Array, slack: Array) -> Array:

@@ -1,14 +1,23 @@
 """A set of faces seen as flat facets: their normals, their neighbours, and where they fold."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from mixedfem.mesh.boxtree import BoxTree
+from mixedfem.mesh.geometry import Block, face_centres
 from mixedfem.mesh.topology import Topology, components
 from mixedfem.tensors import Array, einsum
 
 CREASE = np.radians(50)
 """Faces whose normals differ by more than this meet at an edge; by less, they are one curved wall."""
+TOLERANCE = 1e-3
+"""Things touch when they are closer than this fraction of the shortest edge there."""
+
+_OPPOSED = -np.cos(np.radians(35))
+"""Two faces are opposed when the product of their normals is below this."""
+_FACES_AT_ONCE = 20_000
 
 
 class Surface:
@@ -16,6 +25,8 @@ class Surface:
 
     def __init__(self, points: Array, topology: Topology, faces: Array) -> None:
         self.faces = faces
+        self._points = points.real
+        self._blocks = topology.blocks
         vertices = topology.face_vertices(faces)
         self.is_triangle = vertices[:, 3] < 0
         self.vertices = np.where(vertices < 0, vertices[:, :1], vertices)
@@ -63,3 +74,73 @@ class Surface:
         for faces in one, other:
             np.maximum.at(sagitta, faces, chord * turn / 8)
         return sagitta
+
+    @cached_property
+    def bulge(self) -> Array:
+        """How much of that the curved face of a quadratic cell makes up for."""
+        curved = np.flatnonzero(self.sagitta)
+        bulge = np.zeros(len(self.faces))
+        true_centres = face_centres(self._points, self._blocks, self.faces[curved])
+        bulge[curved] = np.linalg.norm(true_centres - self.centres[curved], axis=1)
+        return bulge
+
+    @cached_property
+    def thickness(self) -> Array:
+        """Of the cell behind each face, along its normal."""
+        return np.asarray(self._of_cells[0])
+
+    @cached_property
+    def slack(self) -> Array:
+        """How far from a flat face another may be, and still touch it."""
+        return np.asarray(TOLERANCE * self._of_cells.min(axis=0))
+
+    @property
+    def clearance(self) -> Array:
+        """The same for any face, with room to spare. Triangles show less of a wall's curvature than they have."""
+        faceting = np.where(self.is_triangle, 4, 2) * np.maximum(self.sagitta - self.bulge, 0)
+        single_precision = 1e-7 * np.abs(self.corners).max(axis=(1, 2))
+        return np.asarray(self.slack + faceting + 0.2 * self.bulge + single_precision)
+
+    @cached_property
+    def _of_cells(self) -> Array:
+        """(2, faces): the thickness and the shortest edge."""
+        found = np.empty((2, len(self.faces)))
+        for block in self._blocks:
+            here = block.holds(self.faces[:, 0])
+            vertices = block.vertices[self.faces[here, 0] - block.start]
+            heights = einsum("fvi,fi->fv", self._points[vertices] - self.centres[here, None], self.normals[here])
+            found[:, here] = np.ptp(heights, axis=1), shortest_edges(self._points, block, vertices)
+        return found
+
+
+def shortest_edges(points: Array, block: Block, nodes: Array) -> Array:
+    """Of the cells of a block that have these rows of nodes."""
+    edges = np.array(block.shape.edges)
+    along = points.take(nodes[:, edges[:, 0]], axis=0) - points.take(nodes[:, edges[:, 1]], axis=0)
+    return np.asarray(np.sqrt(einsum("cei,cei->ce", along, along).min(axis=1)))
+
+
+def opposed_pairs(
+    corners: Array, normals: Array, margin: Array, is_first: Array | bool = True, is_second: Array | bool = True
+) -> Iterator[tuple[Array, Array]]:
+    """Batches of pairs of facets, a first and a second, which look in opposite directions and whose boxes overlap."""
+    low = corners.min(axis=1) - margin[:, None]
+    high = corners.max(axis=1) + margin[:, None]
+    directions = np.hstack([normals, -normals])
+    nearest = directions.argmax(axis=1)
+    for direction in range(6):
+        facing = np.flatnonzero((nearest == direction) & is_first)
+        opposing = np.flatnonzero((directions[:, direction] < -1e-3) & is_second)
+        if not len(facing) or not len(opposing):
+            continue
+        if (low[facing].min(axis=0) > high[opposing].max(axis=0)).any():
+            continue
+        if (high[facing].max(axis=0) < low[opposing].min(axis=0)).any():
+            continue
+        tree = BoxTree(low[opposing], high[opposing])
+        for batch in np.array_split(facing, 1 + len(facing) // _FACES_AT_ONCE):
+            first, second = tree.overlapping(low[batch], high[batch])
+            one = batch[first]
+            other = opposing[second]
+            opposed = einsum("fi,fi->f", normals[one], normals[other]) < _OPPOSED
+            yield one[opposed], other[opposed]

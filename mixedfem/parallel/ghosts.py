@@ -27,7 +27,7 @@ def index_map_of(dofmap: DofMap, communicator: MpiCommunicator) -> DistributedIn
     """Each rank tells the higher ones what it has on their common vertices, and they look for the same."""
     mesh = dofmap.mesh
     assert isinstance(mesh, LocalMesh)
-    neighbours, vertices = mesh.contacts
+    neighbours, vertices = mesh.common_vertices
     ours = _on_vertices(dofmap, mesh, vertices)
     parcels: list[tuple[Array, Array] | None] = [None] * communicator.size
     for rank in np.unique(neighbours[neighbours > communicator.rank]):

@@ -7,7 +7,7 @@ import numpy as np
 from mixedfem.errors import InputError
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.topology import Topology, distinct
+from mixedfem.mesh.topology import Topology, components, distinct
 from mixedfem.ranks import Communicator
 from mixedfem.tensors import Array
 
@@ -31,15 +31,19 @@ def bisected(centres: Array, n: int) -> Array:
 class LocalMesh(Mesh):
     """Cells and points keep their order, so that ranks agree on which way a common edge or face is turned.
 
-    It has every name of the whole mesh, even if none of the cells or faces is here.
+    It has every name of the whole mesh, even if none of the cells or faces is here. The pairs of cells that are
+    `tied`, (2, n), stay on one rank.
     """
 
-    def __init__(self, whole: Mesh, communicator: Communicator) -> None:
-        if communicator.size > whole.n_cells:
-            raise InputError(f"there are {communicator.size} ranks for {whole.n_cells} cell(s); each needs one")
+    def __init__(self, whole: Mesh, communicator: Communicator, tied: Array) -> None:
+        groups = components(tied[0], tied[1], whole.n_cells)
+        leaders = np.unique(groups, return_index=True)[1]
+        if communicator.size > len(leaders):
+            count = ", when all those of a contact count as one" if tied.size else ""
+            raise InputError(f"there are {communicator.size} ranks for {len(leaders)} cell(s){count}; each needs one")
         checksum = zlib.crc32(np.ascontiguousarray(whole.points).data)
         with communicator.together("sharing a mesh", whole.n_cells, checksum):
-            ranks = bisected(whole.cell_centres(), communicator.size)
+            ranks = bisected(whole.cell_centres()[leaders], communicator.size)[groups]
         self.communicator = communicator
         self._whole = whole
         is_here = ranks == communicator.rank
@@ -69,7 +73,7 @@ class LocalMesh(Mesh):
             row, corner = np.nonzero((local_point >= 0)[block.vertices] & ~is_here[block.cells, None])
             neighbours.append(ranks[block.start + row])
             vertices.append(local_point[block.vertices[row, corner]])
-        self.contacts = np.concatenate(neighbours), np.concatenate(vertices)
+        self.common_vertices = np.concatenate(neighbours), np.concatenate(vertices)
         """Pairs (another rank, a vertex here that it has too)."""
 
     @property

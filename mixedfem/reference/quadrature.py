@@ -11,7 +11,7 @@ from mixedfem.tensors import Array
 
 
 class Quadrature:
-    """`points` are (points, 3) and serve every cell, or are (cells, 1, 3): a point of its own in each cell."""
+    """`points` are (points, 3) and serve every cell, or are (cells, points, 3). The same goes for `weights`."""
 
     def __init__(self, points: Array, weights: Array | None = None, side: int | None = None) -> None:
         self.points = points

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import mixedfem
 from mixedfem import InputError, Mesh, Solution
+from mixedfem.errors import warn
 from mixedfem.fem import problem
 from mixedfem.fem.problem import Acting
 from mixedfem.values import Value, ValueLike
@@ -61,7 +63,11 @@ class Problem(problem.Problem[Material, Condition]):
         for name, condition in self.conditions:
             if isinstance(condition, Pressure) and mesh.is_inner(mesh.boundary(name)).any():
                 raise InputError(f"boundary {name!r} has faces inside the body, where a pressure has no side to push")
-        self._warn_of_the_mesh()
+        self._warn_of_node_sets()
+        if isinstance(temperature, Solution):
+            require_joined(mesh, temperature.problem)
+        if mesh.seams:
+            warn(mesh.seams)
 
     def _values_in_the_body(self) -> Iterator[Acting]:
         for part, material in enumerate(self.materials.values()):
@@ -74,3 +80,13 @@ class Problem(problem.Problem[Material, Condition]):
         for name, material in self.materials.items():
             if material.density is None:
                 raise InputError(f"material {name!r}: density must be given for vibration")
+
+
+def require_joined(mesh: Mesh, heat: mixedfem.Problem) -> None:
+    """A contact carries heat, and no force."""
+    for (one, other), joint in heat.assembly.joints.items():
+        if joint.is_near(mesh.face_centres(mesh.unjoined.faces)).any():
+            raise InputError(
+                f"{one!r} and {other!r} share no nodes, and their contact carries heat but no force. For stress, mesh "
+                "them together, or if their nodes match, merge them"
+            )

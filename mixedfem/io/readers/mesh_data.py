@@ -148,8 +148,6 @@ class MeshData:
         cells = [(block.shape.name, same[block.nodes]) for block in blocks]
         labels = joined(block.labels for block in blocks if block.labels is not None)
         mesh = kind(points, cells, regions=regions, labels=labels)
-        if kind is Mesh and mesh.seams:
-            warn(mesh.seams)
 
         boundaries = self._boundaries(mesh, same, points)
         node_sets = {}

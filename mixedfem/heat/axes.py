@@ -1,0 +1,88 @@
+"""The axes along which a material's conductivity is given."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem import tensors
+from mixedfem.errors import InputError
+from mixedfem.tensors import Array
+from mixedfem.values import POSITION
+
+_TYPED = 2e-3
+"""The cosine between two axes that three typed digits may leave."""
+
+
+class Axes(Protocol):
+    depends: frozenset[str]
+
+    def __call__(self, x: Array) -> Array:
+        """(axes, components, cells, points), at points x of shape (3, cells, points)."""
+
+
+class Cylindrical:
+    """The axes of a tube or a winding: radial, then round the axis, then along it.
+
+    Parameters
+    ----------
+    origin : three floats
+        A point of the axis, in m.
+    axis : three floats
+        Its direction.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> winding = mf.Material((0.3, 40, 40), axes=mf.Cylindrical(origin=(0, 0, 0), axis=(0, 0, 1)))
+    """
+
+    depends = POSITION
+
+    def __init__(self, origin: ArrayLike = (0, 0, 0), axis: ArrayLike = (0, 0, 1)) -> None:
+        self.origin = _numbers(origin, (3,), "the origin must be three finite numbers")
+        self.axis = _unit(_numbers(axis, (3,), "the axis must be three finite numbers"))
+
+    def __call__(self, x: Array) -> Array:
+        along = np.broadcast_to(self.axis[:, None, None], x.shape)
+        offset = x - self.origin[:, None, None]
+        around = np.cross(along, offset, axis=0)
+        on_the_axis = tensors.length(around.real) <= 1e-12 * tensors.length(offset.real)
+        any_way = np.cross(self.axis, np.eye(3)[np.abs(self.axis).argmin()])
+        around = _unit(np.where(on_the_axis, any_way[:, None, None], around))
+        return np.array([np.cross(around, along, axis=0), around, along])
+
+
+class Rotated:
+    depends: frozenset[str] = frozenset()
+
+    def __init__(self, rows: Any) -> None:
+        axes = _unit(_numbers(rows, (3, 3), "axes must be Cylindrical, or three rows of three finite numbers").T).T
+        cosines = np.abs(np.triu((axes @ axes.T).real, 1))
+        if cosines.max() > _TYPED:
+            one, other = np.unravel_index(cosines.argmax(), (3, 3))
+            angle = np.degrees(np.arccos(np.clip((axes[one] @ axes[other]).real, -1, 1)))
+            raise InputError(f"the axes are not orthogonal: rows {one + 1} and {other + 1} are {angle:.4g}° apart")
+        for _ in range(3):  # Newton's iteration for the nearest orthogonal matrix
+            axes = (axes + np.linalg.inv(axes).T) / 2
+        self._axes = axes[:, :, None, None]
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self._axes)
+
+
+def _numbers(given: Any, shape: tuple[int, ...], refusal: str) -> Array:
+    try:
+        numbers = tensors.inexact(given)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.shape != shape or not np.isfinite(numbers).all():
+        raise InputError(f"{refusal}, not {given!r:.60}")
+    return numbers
+
+
+def _unit(vectors: Array) -> Array:
+    lengths = tensors.length(vectors)
+    if not lengths.real.all():
+        raise InputError("an axis has no length")
+    return np.asarray(vectors / lengths)

@@ -1,0 +1,206 @@
+"""Contacts between the parts of an assembly, and the mesh on which the temperature can jump at them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedfem.errors import InputError, located, position, warn
+from mixedfem.mesh import joints
+from mixedfem.mesh.joints import NO_FACES, Joint, Side
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import components, face_codes, renumber
+from mixedfem.tensors import Array
+from mixedfem.values import NOT_NEGATIVE, Value, ValueLike
+
+_GRAZED = 0.01
+"""A face of which a joint takes less than this may have a condition."""
+
+
+class Contact:
+    """A joint between two regions where they touch, or between two boundaries. Their meshes need not match.
+
+    Parameters
+    ----------
+    conductance : float, str, callable or Table, optional
+        h, in W/(m² K): h times the jump in temperature crosses the joint. It may vary with x, y, z, t and T, which is
+        the mean of the two sides. With none the joint is perfect, and the temperature does not jump.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> mesh = mf.box((2, 1, 1)).with_region("left", "x < 0.5").with_region("right", "x > 0.5")
+    >>> ends = {"xmin": mf.Temperature(100), "xmax": mf.Temperature(0)}
+    >>> problem = mf.Problem(mesh, {"all": mf.Material(1)}, ends, contacts={("left", "right"): mf.Contact(1)})
+    >>> print(f"{mf.solve(problem).heat_between('left', 'right'):.1f} W")
+    50.0 W
+    """
+
+    def __init__(self, conductance: ValueLike | None = None) -> None:
+        self.conductance = None if conductance is None else Value(conductance, "conductance", limit=NOT_NEGATIVE)
+
+
+class Interface(NamedTuple):
+    """A contact, with the pairs of faces that its term is integrated over."""
+
+    owner: str
+    conductance: Value | None
+    joint: Joint
+
+    @property
+    def may_conduct(self) -> bool:
+        h = self.conductance
+        return h is None or bool(h.depends or h.is_function or h(np.zeros((3, 1))).real.any())
+
+
+class Assembly:
+    """The contacts of a problem, found on its mesh. `parts` gives the material of each cell.
+
+    Attributes
+    ----------
+    contacts : dict
+        By the mesh's spelling of the names.
+    joints : dict
+        Where each of them is.
+    cut_mesh : Mesh
+        It has the same cells and sides, but shares no vertex across a contact that has a conductance.
+    interfaces : list of Interface
+        Every joint that the nodes of the cut mesh do not make.
+    """
+
+    def __init__(self, mesh: Mesh, contacts: Mapping[tuple[str, str], Contact] | None, parts: Array) -> None:
+        if not isinstance(contacts, Mapping | None):
+            raise InputError('contacts must map pairs of names to contacts, as in {("chip", "sink"): Contact(2e4)}')
+        self._mesh = mesh
+        self.contacts: dict[tuple[str, str], Contact] = {}
+        self.joints: dict[tuple[str, str], Joint] = {}
+        self.cut_mesh = mesh
+        self.interfaces: list[Interface] = []
+        parted = []
+        for names, contact in (contacts or {}).items():
+            sides = self._add(names, contact)
+            if contact.conductance is not None:
+                parted += sides
+        for one, other in combinations(self.joints, 2):
+            self._require_apart(one, other)
+        if parted:
+            self._cut(parted, parts)
+
+    def _add(self, names: tuple[str, str], contact: Contact) -> list[Side]:
+        if not isinstance(names, tuple) or len(names) != 2:
+            raise InputError(f'a contact is between two names, such as ("chip", "sink"), and not {names!r}')
+        with located(owner_of(names)):
+            if not isinstance(contact, Contact):
+                raise InputError(f"expected a Contact, not {contact!r}")
+            one, other = joints.sides_named(self._mesh, *names)
+            if (one.name, other.name) in self.joints or (other.name, one.name) in self.joints:
+                raise InputError("it is given twice")
+            joint = Joint.between(self._mesh, one, other)
+            joints.require_touching(self._mesh, one, other, joint)
+        names = one.name, other.name
+        self.contacts[names] = contact
+        self.joints[names] = joint
+        unmade = joint.without_shared() if contact.conductance is None else joint
+        if len(unmade.first):
+            self.interfaces.append(Interface(owner_of(names), contact.conductance, unmade))
+        return [one, other]
+
+    def _require_apart(self, one: tuple[str, str], other: tuple[str, str]) -> None:
+        keys = [_pair_keys(self.joints[names], self._mesh.n_cells) for names in (one, other)]
+        if (twice := np.isin(keys[0], keys[1])).any():
+            place = position(self._mesh.face_centres(self.joints[one].first[twice])[0])
+            raise InputError(f"{owner_of(one)} and {owner_of(other)} join the same faces, at {place}")
+
+    def _cut(self, sides: Sequence[Side], parts: Array) -> None:
+        """Where the cut also opens faces that have no conductance, a perfect joint closes them again."""
+        mesh = self._mesh
+        opened = [self.joints[names].faces for names, own in self.contacts.items() if own.conductance is not None]
+        faces = np.vstack(opened)
+        labels = np.zeros_like(parts) if all(side.is_region for side in sides) else parts
+        for side in sides:
+            labels = renumber(2 * labels + side.cells)[0]
+        if not _has_common_vertices(mesh, [own.joint for own in self.interfaces if own.conductance is not None]):
+            return
+        self.cut_mesh = mesh.cut(faces, labels)
+        for owner, conductance, joint in self.interfaces:
+            stuck = self.cut_mesh.is_inner(joint.shared[0])
+            if conductance is not None and joint.areas[: len(stuck)][stuck].sum() > 0.25 * joint.areas.sum():
+                raise InputError(f"{owner}: it is a crack with too few nodes inside it to open; refine the mesh")
+        first, second = mesh.topology.inner_faces()
+        to_close = ~self.cut_mesh.is_inner(first) & ~np.isin(face_codes(first), face_codes(faces))
+        if to_close.any():
+            rim = Joint(mesh, (first[to_close], second[to_close]))
+            self.interfaces.append(Interface("the rim of a contact", None, rim))
+
+    @property
+    def faces(self) -> Array:
+        """Those of all the interfaces. A face may come twice."""
+        return np.vstack([NO_FACES, *(own.joint.faces for own in self.interfaces)])
+
+    @cached_property
+    def bodies(self) -> Array:
+        """For each cell, a number that it has in common with all those that heat can reach from it."""
+        pieces = self.cut_mesh.topology.pieces
+        one, other = self.cell_pairs(conducting=True)
+        return np.asarray(components(pieces[one], pieces[other], pieces.max() + 1)[pieces]) if len(one) else pieces
+
+    def cell_pairs(self, *, conducting: bool = False) -> Array:
+        """(2, n): cells that an interface ties to each other."""
+        chosen = [own.joint for own in self.interfaces if own.may_conduct or not conducting]
+        return np.hstack([NO_FACES.T, *([joint.first[:, 0], joint.second[:, 0]] for joint in chosen)])
+
+    def require_clear(self, boundary: str, what: str) -> None:
+        """Refuses a boundary that has faces in a joint."""
+        mesh = self._mesh
+        named = [(owner_of(names), joint) for names, joint in self.joints.items()]
+        for owner, joint in [*named, *((own.owner, own.joint) for own in self.interfaces)]:
+            faces = joint.faces[joint.coverage > _GRAZED]
+            common = faces[np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(boundary)))]
+            if len(common):
+                raise InputError(
+                    f"boundary {boundary!r} puts {what} on {len(common)} face(s) of {owner}, one of them at "
+                    f"{position(mesh.face_centres(common)[0])}. A face cannot have both: pick those clear of the joint"
+                )
+
+    def warn_of_seams(self) -> None:
+        """Of those that no contact joins, with the lines that would."""
+        mesh = self._mesh
+        faces = mesh.unjoined.faces
+        sunk = mesh.unjoined.sunk
+        for joint in self.joints.values():
+            faces = faces[~np.isin(face_codes(faces), face_codes(joint.faces))]
+            faces = faces[~joint.is_near(mesh.face_centres(faces))]
+            sunk = sunk[~joint.is_near(sunk)]
+        if message := mesh.unjoined.describe(faces, sunk):
+            warn(message if len(sunk) else message + lines_to_paste(mesh, faces))
+
+
+def owner_of(names: tuple[str, str]) -> str:
+    return f"the contact between {names[0]!r} and {names[1]!r}"
+
+
+def lines_to_paste(mesh: Mesh, faces: Array) -> str:
+    """The contacts that would join these faces."""
+    pairs = list(joints.areas_between(joints.among(mesh, faces), mesh.regions, mesh.n_cells))
+    if not pairs:
+        return ""
+    in_a_case = "".join(f'\n[[contacts]]\nbetween = ["{one}", "{other}"]' for one, other in pairs)
+    in_python = ", ".join(f'("{one}", "{other}"): mf.Contact()' for one, other in pairs)
+    return f". Or let heat cross by a contact. In a case:{in_a_case}\nIn Python: contacts={{{in_python}}}"
+
+
+def _pair_keys(joint: Joint, n_cells: int) -> Array:
+    low, high = np.sort([joint.first[:, 0], joint.second[:, 0]], axis=0)
+    return np.asarray(low * n_cells + high)
+
+
+def _has_common_vertices(mesh: Mesh, found: Sequence[Joint]) -> bool:
+    for joint in found:
+        first, second = (mesh.topology.face_vertices(faces) for faces in (joint.first, joint.second))
+        if np.isin(first[first >= 0], second).any():
+            return True
+    return False

@@ -1,0 +1,177 @@
+"""The places inside a body through which heat is measured: between two of its parts, and across named faces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.errors import InputError, known_name, located
+from mixedfem.fem.space import Space
+from mixedfem.heat.contact_term import Signs
+from mixedfem.heat.equilibration import Patches, Weights
+from mixedfem.heat.problem import Problem
+from mixedfem.heat.state import HeatState
+from mixedfem.mesh import joints
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.orientation import oriented
+from mixedfem.mesh.topology import SIDES, distinct, face_codes, faces_coded
+from mixedfem.tensors import Array, scatter_add
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    signs: Signs
+    shared: Array
+    """The inner faces of the cut mesh that it has, each from the side that the heat leaves."""
+    toward: Array | None = None
+
+
+def between(problem: Problem, one: str, other: str) -> Passage:
+    with located(f"the heat between {one!r} and {other!r}"):
+        source, sink = joints.sides_named(problem.mesh, one, other)
+        if np.array_equal(source.has_face, sink.has_face):
+            raise InputError("they are the same, so it has no direction; heat_through takes one")
+
+        def signs(first: Array, second: Array) -> Array:
+            return np.subtract(
+                source.holds(first) & sink.holds(second), source.holds(second) & sink.holds(first), dtype=int
+            )
+
+        return _passage(problem, signs, "they share no faces, and no contact joins them")
+
+
+def through(problem: Problem, boundary: str, toward: ArrayLike | None) -> Passage:
+    mesh = problem.mesh
+    boundary = known_name("boundary", boundary, mesh.boundaries)
+    with located(f"the heat through {boundary!r}"):
+        faces = mesh.boundary(boundary)
+        faces = faces[mesh.is_inner(faces) | np.isin(face_codes(faces), face_codes(problem.assembly.faces))]
+        if not len(faces):
+            raise InputError("it has no faces inside the body, or in a contact; for outer faces there is heat_in")
+        faces = faces[np.unique(mesh.face_numbers(faces), return_index=True)[1]]
+        across = np.zeros((mesh.n_cells, SIDES), dtype=np.int8)
+        across[*faces.T], direction = oriented(mesh, faces, toward)
+
+        def signs(first: Array, second: Array) -> Array:
+            return np.asarray(np.sign(across[*first.T] - across[*second.T]))
+
+        return _passage(problem, signs, "no heat can cross it", direction)
+
+
+def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None = None) -> Passage:
+    mesh = problem.assembly.cut_mesh
+    first, second = mesh.topology.inner_faces()
+    of_shared = signs(first, second)
+    shared = np.vstack([first[of_shared > 0], second[of_shared < 0]])
+    if not len(shared) and not any(signs(own.first, own.second).any() for _, _, own in problem.assembly.interfaces):
+        raise InputError(if_empty)
+    acting = {
+        **problem.inner_conditions,
+        **{own.boundary: mesh.boundary(own.boundary) for own in problem.terms if own.boundary},
+    }
+    for name, faces in acting.items():
+        if np.isin(mesh.face_numbers(shared), mesh.face_numbers(faces)).any():
+            raise InputError(f"boundary {name!r} has a condition there, so the heat differs on the two sides")
+    return Passage(signs, shared, toward)
+
+
+class Passages:
+    """Those of one system that have been asked for, and the `cells` of it that their heat is found from."""
+
+    def __init__(self, system: System) -> None:
+        self._problem = system.problem
+        self._known: dict[Hashable, Passage] = {}
+        self._weights: dict[Passage, Weights] = {}
+        self._near = np.empty(0, dtype=int)
+        self.cells: list[Sample] = []
+
+    def between(self, one: str, other: str) -> Passage:
+        key = "between", str(one), str(other)
+        if key not in self._known:
+            self._known[key] = between(self._problem, one, other)
+        return self._known[key]
+
+    def through(self, boundary: str, toward: ArrayLike | None = None) -> Passage:
+        key = "through", str(boundary), repr(toward)
+        if key not in self._known:
+            self._known[key] = through(self._problem, boundary, toward)
+        return self._known[key]
+
+    def sense(self, passage: Passage, other: Passage) -> int:
+        """1 or −1, for two passages over the same faces."""
+        inner = self._problem.mesh.topology.inner_faces()
+        agreement = passage.signs(*inner) * other.signs(*inner)
+        if agreement.min() < 0 < agreement.max():
+            raise InputError("that direction turns only some of its sheets of faces round; give each a name of its own")
+        return -1 if agreement.min() < 0 else 1
+
+    @cached_property
+    def inner_boundaries(self) -> list[str]:
+        """Those whose heat a summary gives."""
+        mesh = self._problem.mesh
+        inside = [name for name, faces in mesh.boundaries.items() if mesh.is_inner(faces).any()]
+        return [name for name in inside if _works(self.through, name)]
+
+    @cached_property
+    def usual_pairs(self) -> list[tuple[str, str]]:
+        """The same for pairs: those of the contacts, and the materials that touch."""
+        problem = self._problem
+        mesh = problem.mesh
+        pairs = list(problem.contacts)
+        names = list(problem.materials)
+        if len(names) > 1:
+            inner = [faces[:, 0] for faces in mesh.topology.inner_faces()]
+            low, high = np.sort(problem.parts[np.hstack([inner, problem.assembly.cell_pairs()])], axis=0)
+            touching = set(distinct(low * len(names) + high).tolist())
+            for i, j in combinations(range(len(names)), 2):
+                pair = (names[j], "all") if names[i] == "all" else (names[i], names[j])
+                if i * len(names) + j in touching and pair not in pairs and pair[::-1] not in pairs:
+                    pairs.append(pair)
+        return [pair for pair in pairs if _works(self.between, *pair)]
+
+    def weights(self, passage: Passage, state: HeatState) -> Weights:
+        """The conductivities in them are those of the first state that is asked about."""
+        if passage not in self._weights:
+            system = state.system
+            mesh = system.mesh
+            space = system.space if mesh is mesh.whole else Space.on(mesh.whole, system.space.bases)
+            patches = Patches(space, passage.shared)
+            here = mesh.local_cells(patches.cells)
+            samples = mesh.cell_samples(1, here[here >= 0], system.parts)
+            self._weights[passage] = patches.weights(mesh.summed(_conductivities(state, samples)))
+            self._near = np.union1d(self._near, here[here >= 0])
+            self.cells = list(mesh.cell_samples(system.gauss_points, self._near, system.parts))
+        return self._weights[passage]
+
+
+def _works(make: Callable[..., Passage], *names: str) -> bool:
+    try:
+        make(*names)
+    except InputError:
+        return False
+    return True
+
+
+def _conductivities(state: HeatState, samples: Iterable[Sample]) -> Array:
+    """For each cell of the whole mesh; zero for those that are not in the samples."""
+    mesh = state.system.mesh
+    found = np.zeros(mesh.whole.n_cells)
+    for cell in state.cells(samples):
+        found = found + scatter_add(mesh.cell_numbers[cell.sample.cells], cell.mean_k, len(found))
+    return found
+
+
+def faces_weighted(weights: Weights, system: System) -> Array:
+    """Those of the system's faces that have a weight."""
+    faces = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
+    faces[:, 0] = system.mesh.local_cells(faces[:, 0])
+    return np.asarray(faces[faces[:, 0] >= 0])
