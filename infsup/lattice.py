@@ -21,7 +21,7 @@ _ENTRIES_AT_ONCE = 1e6
 
 
 def edges_of(lattice: Any) -> Array:
-    """The three edges of the repeating unit, as rows, with a volume of ±1."""
+    """The three edges of the repeating unit, as rows."""
     try:
         edges = np.eye(3) if lattice is None else np.array(lattice, dtype=float)
     except (TypeError, ValueError):
@@ -30,9 +30,9 @@ def edges_of(lattice: Any) -> Array:
     if edges.shape != (3, 3) or not np.isfinite(edges).all():
         raise InputError(f"a lattice is three lengths, or three edges of three numbers each, not {lattice!r:.60}")
     extents = np.linalg.svd(edges, compute_uv=False)
-    if extents[-1] <= _FLATTEST * extents[0]:
+    if extents[-1] <= 0.99 * _FLATTEST * extents[0]:
         raise InputError("the lattice is degenerate: its edges lie in one plane, or within a millionth of it")
-    return np.asarray(edges / extents[0] / np.cbrt(np.prod(extents / extents[0])))
+    return edges
 
 
 class Folding(NamedTuple):

@@ -36,9 +36,11 @@ class Limit:
         the worst is approached by ever longer waves, this is one of them, of size 1e-6.
     """
 
-    def __init__(self, element: mf.Element, edges: Array, stabilised: bool | mf.Stabilisation) -> None:
+    def __init__(self, element: mf.Element, given: Array, stabilised: bool | mf.Stabilisation) -> None:
         self._element = element
-        self._edges = edges
+        self._edges = given
+        extents = np.linalg.svd(given, compute_uv=False)
+        edges = given / extents[0] / np.cbrt(np.prod(extents / extents[0]))
         self._stabilised = stabilised
         system = self._system(1, edges)
         self._alpha = system.primal_share
@@ -58,7 +60,7 @@ class Limit:
         return f"<Limit of {self._element.name}: γ = {self.gamma:.6f}, {outcome}; worst θ {describe(self.wave)}>"
 
     def mode(self, cells: int = 6) -> Mode:
-        """The worst wave, as a temperature on a box. One that is longer than the box is shortened to fit twice.
+        """The worst wave, as a temperature on a box. One that is longer than the box is shortened to fit.
 
         Parameters
         ----------
@@ -91,18 +93,23 @@ class Limit:
         from mixedfem.io.plots import figures, views
 
         angles = np.linspace(-np.pi, np.pi, 17) + waves.LONG
-        grid = np.stack(np.meshgrid(angles, angles, angles[8::2], indexing="ij"), axis=-1)
+        first, second = (
+            np.union1d(angles, own + np.array([0, -0.05, 0.05])).clip(-np.pi, np.pi) for own in self.wave[:2]
+        )
+        third = np.append(angles[::2], self.wave[2])
+        grid = np.stack(np.meshgrid(first, second, third, indexing="ij"), axis=-1)
+        grid[~grid.any(axis=-1)] = waves.LONG
         with serial_blas():
             least = self._with_alpha(self._lattice.gammas(grid.reshape(-1, 3))).reshape(grid.shape[:3]).min(axis=2)
         figure = figures.new_figure(11, 4.6)
         axes = figure.add_subplot(1, 2, 1, xlabel="θ₁ / π", ylabel="θ₂ / π", aspect=1)
         axes.set_title(figures.literal(f"{self._element.name}: γ = {self.gamma:.4f}"))
-        least = np.minimum(least, least[::-1, ::-1])  # −θ is as bad as θ
-        image = axes.pcolormesh(angles / np.pi, angles / np.pi, least.T, vmin=0, vmax=1, shading="gouraud")
+        image = axes.pcolormesh(first / np.pi, second / np.pi, least.T, vmin=0, vmax=1, shading="gouraud")
         axes.plot(self.wave[0] / np.pi, self.wave[1] / np.pi, "o", color="red", fillstyle="none", ms=12, clip_on=False)
         figure.colorbar(image, ax=axes, label="the least γ over θ₃", shrink=0.8)
         mode = self.mode()
-        views.section(figure.add_subplot(1, 2, 2, title=f"θ {describe(self.wave)}"), mode.fields, None, mode.cut())
+        title = f"θ {describe(self.wave)}" + (", drawn shorter" if np.abs(self.wave).max() < np.pi / 3 else "")
+        views.section(figure.add_subplot(1, 2, 2, title=title), mode.fields, None, mode.cut())
         if path is not None:
             figures.save(figure, path)
         return figure

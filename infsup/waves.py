@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
+from scipy.optimize import minimize
 
 from infsup.lattice import Lattice
 from mixedfem.tensors import Array
@@ -14,7 +15,10 @@ LONG = 1e-6
 ZERO = 2e-5
 """A smaller γ is one that tends to zero."""
 _STARTS = 3
+_SMALL = 30
+"""With so few flux unknowns to a unit, the narrow valleys of a sheared lattice are worth a finer search."""
 _MOST_ROUNDS = 80
+_POLISH = {"xatol": 1e-5, "fatol": 1e-7, "maxfev": 400}
 
 
 def _one_of_each_pair(steps: range) -> Array:
@@ -37,10 +41,10 @@ def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[fl
     gammas = lattice.gammas(seeds)
     if gammas.min() < ZERO:
         return 0.0, seeds[np.argmax(gammas < ZERO)]
-    metrics = (
-        [np.eye(3)] if np.allclose(edges @ edges.T, np.eye(3)) else [np.eye(3), edges.T / np.linalg.norm(edges, 2)]
-    )
-    grid = np.pi / 3 * _one_of_each_pair(range(-2, 4))
+    is_cubic = np.allclose(edges @ edges.T, np.eye(3))
+    metrics = [np.eye(3)] if is_cubic else [np.eye(3), edges.T / np.linalg.norm(edges, 2)]
+    n_starts, steps = (_STARTS, 3) if is_cubic or lattice.flux.size > _SMALL else (4 * _STARTS, 6)
+    grid = np.pi / steps * _one_of_each_pair(range(1 - steps, 1 + steps))
     directions = _one_of_each_pair(range(-2, 3))
     rest = np.vstack([_allowed(own @ metric) for own in (grid, LONG * directions) for metric in metrics])
     waves = np.vstack([seeds, rest])
@@ -48,8 +52,14 @@ def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[fl
 
     is_long = np.linalg.norm(waves, axis=1) < 10 * LONG
     different = np.unique(np.round(gammas, 8) + is_long, return_index=True)[1]
-    starts = [*different[~is_long[different]][:_STARTS], *different[is_long[different]][:_STARTS]]
+    starts = [*different[~is_long[different]][:n_starts], *different[is_long[different]][:_STARTS]]
     found, at = _descended(lattice, waves[starts], gammas[starts], metrics)
+    if not is_cubic and np.linalg.norm(best := at[found.argmin()]) > 10 * LONG:  # along the floor of a valley
+        polished = minimize(
+            lambda wave: lattice.gammas(_allowed(wave[None]))[0], best, method="Nelder-Mead", options=_POLISH
+        )
+        at = np.vstack([at, _allowed(polished.x)])
+        found = np.append(found, polished.fun)
     waves = np.vstack([waves, at])
     gammas = np.append(gammas, found)
     worst = np.argmax(gammas < gammas.min() + 1e-7)

@@ -22,7 +22,7 @@ from mixedfem.io.readers.formats import read_mesh
 from mixedfem.mesh.box import box
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference.elements import Element, element
-from mixedfem.values import Table
+from mixedfem.table import Table
 
 __all__ = [
     "Contact",

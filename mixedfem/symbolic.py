@@ -58,6 +58,8 @@ def compiled(given: Any) -> tuple[expressions.Formula, frozenset[str]]:
         raise InputError(
             f"{own} has no value at every point: it has an impulse, a derivative or an integral left in it"
         )
+    if own.has(sympy.zoo, sympy.nan):
+        raise InputError(f"{own} is not a number")
     used = sorted(symbol.name for symbol in own.free_symbols)
     function = sympy.lambdify([SYMBOLS[name] for name in used], own, ["scipy", "numpy"], docstring_limit=0)
 

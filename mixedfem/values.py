@@ -4,59 +4,20 @@ import dis
 import inspect
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mixedfem import expressions, symbolic
-from mixedfem.errors import InputError, located, position, unknown
+from mixedfem.errors import InputError, located, position
+from mixedfem.table import Table
 from mixedfem.tensors import Array, inexact
 
 _MOST_LANDMARKS = 2000
 _SWITCHES = re.compile(r"[<>]|\b(min|max|minimum|maximum|clip|floor|heaviside|sign)\b")
-
-
-class Table:
-    """A value that goes in straight lines between rows, and keeps its first and last value beyond them.
-
-    Parameters
-    ----------
-    rows : sequence of (argument, value)
-        Two or more, with rising arguments. The value is in the unit of whatever the table stands for.
-    of : {"T", "t", "x", "y", "z"}
-        The argument: a temperature in °C or K, a time in s, or a coordinate in m.
-
-    Examples
-    --------
-    >>> import mixedfem as mf
-    >>> steel = mf.Material(conductivity=mf.Table([(20, 54), (400, 42), (800, 27)]))
-    """
-
-    def __init__(self, rows: Iterable[Sequence[float]], *, of: str = "T") -> None:
-        if of not in tuple("xyztT"):
-            raise unknown("table argument", of, "xyztT")
-        try:
-            table = inexact(list(rows))
-        except (TypeError, ValueError):
-            table = np.empty(0)
-        if table.ndim != 2 or table.shape[1] != 2 or len(table) < 2 or not np.isfinite(table).all():
-            raise InputError("a table needs two or more rows, each of two finite numbers")
-        if np.any(np.diff(table[:, 0].real) <= 0):
-            raise InputError(f"the first column of a table, {of}, must rise from row to row")
-        self.of = of
-        self.arguments, self.values = table.T
-
-
-def _interpolated(table: Table, names: Mapping[str, Any]) -> Array:
-    """Unlike `np.interp`, it lets a complex step pass in the argument and in either column."""
-    argument = names[table.of]
-    row = np.searchsorted(table.arguments.real, np.real(argument), side="right")
-    slopes = np.concatenate([[0], np.diff(table.values) / np.diff(table.arguments), [0]])
-    start = np.maximum(row - 1, 0)
-    return np.asarray(table.values[start] + slopes[row] * (argument - table.arguments[start]))
 
 
 ValueLike: TypeAlias = complex | str | Callable[..., Any] | Table
@@ -81,7 +42,7 @@ class Value:
             if isinstance(given, str):
                 self._formula, self.depends = expressions.parse(given, variables)
             elif isinstance(given, Table):
-                self._formula = partial(_interpolated, given)
+                self._formula = lambda names: given.at(names[given.of])
                 self.depends = frozenset(given.of)
             elif symbolic.is_symbolic(given):
                 self._formula, self.depends = symbolic.compiled(given)
@@ -101,6 +62,10 @@ class Value:
         """The arguments at which it has a kink, if it is a table in that variable."""
         given = self._given
         return given.arguments.real if isinstance(given, Table) and given.of == variable else np.empty(0)
+
+    @property
+    def table(self) -> Table | None:
+        return self._given if isinstance(self._given, Table) else None
 
     @cached_property
     def landmarks(self) -> Array:

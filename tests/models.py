@@ -7,6 +7,7 @@ import pytest
 
 import mixedfem as mf
 import primal
+from mixedfem.mesh.combining import side_by_side
 from mixedfem.mesh.distortion import distorted, scrambled
 from mixedfem.reference.elements import PAIRS
 from primal.elements import ELEMENTS
@@ -97,23 +98,8 @@ def assert_same(one, other, tolerance, points=None):
         assert np.abs(a - b).max() <= tolerance * np.abs(b).max(), field
 
 
-def together(*unnamed, **regions):
-    """One mesh of several, with nothing joined. A part's boundaries get its name in front."""
-    parts = [*unnamed, *regions.values()]
-    points = np.cumsum([0, *(len(part.points) for part in parts)])
-    starts = np.cumsum([0, *(part.n_cells for part in parts)])[len(unnamed) :]
-    cells = [(shape, nodes + first) for part, first in zip(parts, points, strict=False) for shape, nodes in part.cells]
-    named = list(zip(regions, regions.values(), starts, strict=False))
-    return mf.Mesh(
-        np.vstack([part.points for part in parts]),
-        cells,
-        regions={name: start + np.arange(part.n_cells) for name, part, start in named},
-        boundaries={
-            f"{name} {side}": faces + np.array([start, 0])
-            for name, part, start in named
-            for side, faces in part.boundaries.items()
-        },
-    )
+def together(*unnamed, **named):
+    return side_by_side({f"part{i}": part for i, part in enumerate(unnamed)} | named)
 
 
 def moved(mesh, *offset):

@@ -11,6 +11,7 @@ import mixedfem as mf
 import transient
 from examples.perfusion import tissue
 from mixedfem.parallel.launch import world
+from studies.contact import cubes
 from tests.models import assemble, awkward_box, busy_problem, inside, yardstick
 
 POINTS = np.vstack([inside(12), [[0.5, 0.5, 0.5], [0, 0, 0], [1, 0.5, 1]]])
@@ -105,7 +106,38 @@ def adapted(solver):
     return findings(solution)
 
 
+def assembled(element):
+    def run(solver):
+        mesh = cubes(4, 3).with_region("top", "x < 1 and z > 0.5")
+        capacity = {"density": 1, "specific_heat": 2}
+        materials = {"all": mf.Material("2 + T / 9", **capacity), "top": mf.Material(7, power=5, **capacity)}
+        contacts = {("a", "b"): mf.Contact("3 + y"), ("top", "a"): mf.Contact(9)}
+        problem = mf.Problem(mesh, materials, {"a_xmin": mf.Power(3), "b_xmax": mf.Temperature(0)}, contacts=contacts)
+        solution = assemble(problem, element).solve(solver=solver)
+        flows = [solution.heat_between("top", "all"), solution.heat_between("top", "b")]
+        error = solution.error_estimate().relative
+        return {
+            "flows": flows,
+            "extremes": [*solution.temperature_range("b"), *solution.extreme_points()[1]],
+            "error": error,
+        }
+
+    return run
+
+
+def between_materials(solver):
+    system = assemble(hybrid(enforce=False, density=2, specific_heat=3), "H8+W6+P5+T4")
+    history = transient.march(system, 20, 0.1, 2, solver=solver)
+    return {
+        "flows": history.heat_between("insert", "all").tolist(),
+        "mean": history.mean_temperature("insert").tolist(),
+    }
+
+
 CASES = {
+    "contacts": assembled("HC8/27+TC4/10"),
+    "contacts, primal": assembled("H8+T4"),
+    "between materials": between_materials,
     "yardstick": steady(lambda: yardstick(12), "HC8/27"),
     "yardstick, primal": steady(lambda: yardstick(12), "H8"),
     "refused": refused,

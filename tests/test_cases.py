@@ -9,8 +9,9 @@ import pytest
 
 import mixedfem as mf
 from studies.app.command_line import EXAMPLE, main
+from studies.contact import cubes
 from tests import decks
-from tests.models import OTHERS_MESHES, ROOT, needs_others_meshes
+from tests.models import OTHERS_MESHES, ROOT, cold_box, moved, needs_others_meshes
 
 BAR = """
 [mesh]
@@ -206,7 +207,9 @@ def test_help_loads_nothing_heavy():
 def test_examples(case, tmp_path, capsys):
     assert main(["run", str(case), "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert abs(found["balance"]["error"]) < 1e-7 * max(abs(found["balance"]["stored"]), *found["heat_in"].values())
+    assert abs(found["balance"]["error"]) < 1e-7 * max(
+        map(abs, [found["balance"]["stored"], *found["heat_in"].values()])
+    )
     assert any(name.endswith(".png") for name in found["files"])
     assert all((tmp_path / name).stat().st_size for name in found["files"])
 
@@ -230,3 +233,56 @@ def test_the_ring_sector(run):
     """)
     assert found["heat_in"]["inner"] == pytest.approx(np.pi / 6 / np.log(2), rel=1e-3)
     assert found["element"] == mf.element("HC20/39").name
+
+
+ASSEMBLY = """
+mesh.file = ["chip.vtu", "sink.vtu"]
+materials.chip = { conductivity = [9, 2, 9], axes = [[0, 1, 0], [1, 0, 0], [0, 0, 1]], density = 1, specific_heat = 1 }
+materials.sink = { conductivity = 5, axes = { axis = [0, 0, 1] }, density = 1, specific_heat = 1 }
+boundaries.heater = { where = "x < 1e-9", power = POWER }
+boundaries.cold = { where = "x > 2 - 1e-9", temperature = 0 }
+output.files = ["end.vtu"]
+[[contacts]]
+between = ["chip", "sink"]
+conductance = 4
+"""
+
+
+@pytest.fixture
+def parts(tmp_path):
+    for name, mesh in {"chip": mf.box((2, 2, 2)), "sink": moved(mf.box((2, 3, 3), shape="tet"), 1, 0, 0)}.items():
+        mf.solve(cold_box(mesh)).write(tmp_path / f"{name}.vtu")
+
+
+def test_an_assembly_from_two_files(run, parts):
+    found = run(ASSEMBLY.replace("POWER", "20"))
+    assert found["heat_between"] == [{"from": "chip", "to": "sink", "heat": pytest.approx(20)}]
+    assert (found["contacts"][0]["area"], found["contacts"][0]["heat"]) == pytest.approx((1, 20))
+    chip = found["regions"]["chip"]
+    assert chip["temperature"] == pytest.approx({"min": 9, "mean": 14, "max": 19})
+    assert (chip["volume"], chip["max_at"][0], chip["min_at"][0]) == pytest.approx((1, 0, 1))
+    stress = "[stress]\nreference_temperature = 0\nmaterials.all = { young = 1, poisson = 0, expansion = 1 }"
+    assert "'chip' and 'sink' share no nodes" in run(ASSEMBLY.replace("POWER", "20") + stress)
+
+
+def test_a_case_goes_on_from_its_own_result(run, parts, tmp_path):
+    (tmp_path / "pulse.csv").write_text("t;P\n0;20\n1,5;20\n1,5;0\n")
+    case = ASSEMBLY.replace("POWER", '{ file = "pulse.csv", of = "t" }') + "[time]\n"
+    through = run(case + "initial = 0\nend = 2\nsteps = 4")
+    run(case + "initial = 0\nend = 1\nsteps = 2")
+    assert "is an input of the case" in run(case + 'initial = "out/end.vtu"\nend = 2\nsteps = 2')
+    (tmp_path / "out" / "end.vtu").rename(tmp_path / "half.vtu")
+    resumed = run(case + 'initial = "half.vtu"\nend = 2\nsteps = 2')
+    assert resumed["temperature"] == pytest.approx(through["temperature"], rel=1e-10)
+
+
+def test_info_tells_which_regions_touch(tmp_path, capsys):
+    mesh = cubes(2, 3).with_region("foot", "x < 0.5")
+    materials = dict.fromkeys(["foot", "b", "all"], mf.Material(1))
+    problem = mf.Problem(mesh, materials, {"a_xmin": mf.Temperature(0)}, contacts={("a", "b"): mf.Contact()})
+    mf.solve(problem, interfaces="continuous").write(tmp_path / "a.vtu")
+    assert main(["info", str(tmp_path / "a.vtu"), "--json"]) == 0
+    printed = capsys.readouterr()
+    assert "[[contacts]]" in printed.err
+    touching = {frozenset(own.pop("regions")): own for own in json.loads(printed.out)["touching"]}
+    assert sorted(list(own.values()) for own in touching.values()) == [pytest.approx([0, 1]), pytest.approx([1, 0])]

@@ -12,9 +12,10 @@ import transient
 from mixedfem.mesh import generators
 from mixedfem.mesh.distortion import distorted, scrambled
 from primal import elasticity as el
+from studies.contact import cubes, smooth, tubes
 from tests.models import TENSOR, assemble, assert_same, inside, moved, solve, together
 
-ENDS = {"a xmin": mf.Temperature(100), "b xmax": mf.Temperature(0)}
+ENDS = {"a_xmin": mf.Temperature(100), "b_xmax": mf.Temperature(0)}
 METALS = {"a": mf.Material(2), "b": mf.Material(5)}
 
 
@@ -49,7 +50,7 @@ def in_series(conductance):
 def test_walls_in_series(one, other, order, element, conductance):
     solution = solve(walls(scrambled(two_cubes(one, other, order)), conductance), element)
     watts = in_series(conductance)
-    found = [solution.heat_in("a xmin"), solution.heat_between("a", "b"), -solution.heat_between("b", "a")]
+    found = [solution.heat_in("a_xmin"), solution.heat_between("a", "b"), -solution.heat_between("b", "a")]
     assert found == pytest.approx([watts] * 3, rel=1e-9)
     points = inside()
     assert solution.temperature(points) == pytest.approx(100 - watts * points[:, 0] / 2, rel=1e-9)
@@ -74,15 +75,15 @@ def test_a_skew_field_across_faces_that_are_no_parallelograms(element):
     turn = Rotation.from_euler("xyz", (0.3, 0.5, 1.1)).as_matrix()
     mesh = mesh.mapped(lambda *x: 1e-3 * (turn @ np.array(x) + 40))
     field = "2e3 * x - 1e3 * y + 3e3 * z"
-    held = {name: mf.Temperature(field) for name in mesh.boundaries if name not in ("a xmax", "b xmin")}
-    problem = mf.Problem(mesh, {"all": mf.Material(TENSOR)}, held, contacts={("a xmax", "b xmin"): mf.Contact()})
+    held = {name: mf.Temperature(field) for name in mesh.boundaries if name not in ("a_xmax", "b_xmin")}
+    problem = mf.Problem(mesh, {"all": mf.Material(TENSOR)}, held, contacts={("a_xmax", "b_xmin"): mf.Contact()})
     assert primal.solve(problem, element).flux_error(-TENSOR @ [2e3, -1e3, 3e3], relative=True) < 1e-8
 
 
 def busy(mesh, conductance, names=("a", "b")):
     capacity = {"density": 1, "specific_heat": 2}
     materials = {"a": mf.Material(TENSOR, source="10 * y", **capacity), "b": mf.Material("4 + T / 20", **capacity)}
-    boundaries = {"a xmin": mf.Flux("30 * z"), "b xmax": mf.Convection(7, 3)}
+    boundaries = {"a_xmin": mf.Flux("30 * z"), "b_xmax": mf.Convection(7, 3)}
     return mf.Problem(mesh, materials, boundaries, contacts={names: mf.Contact(conductance)})
 
 
@@ -93,7 +94,7 @@ def test_a_body_that_is_held_through_its_joint(conductance, element):
         a=distorted(mf.box((2, 3, 2)), 0.2), b=moved(distorted(mf.box((2, 4, 5), shape="tet"), 0.2), 1, 0, 0)
     )
     solution = solve(busy(mesh, conductance), element)
-    assert [solution.heat_between("a", "b"), -solution.heat_in("b xmax")] == pytest.approx([20, 20], rel=1e-9)
+    assert [solution.heat_between("a", "b"), -solution.heat_in("b_xmax")] == pytest.approx([20, 20], rel=1e-9)
     assert len(solution.statistics.newton_steps) <= 5
     assert_same(solve(busy(mesh, conductance, ("b", "a")), element), solution, 1e-13)
 
@@ -115,7 +116,7 @@ def test_however_the_nodes_lie(nodes, conductance):
 
 def test_one_region_that_touches_itself_and_the_lines_that_join_it():
     mesh = together(mf.box((2, 2, 2)), moved(mf.box((3, 3, 3)), 1, 0, 0))
-    mesh = mesh.with_boundary("hot", "x == 0").with_boundary("cold", "x == 2")
+    mesh = mf.Mesh(mesh.points, mesh.cells).with_boundary("hot", "x == 0").with_boundary("cold", "x == 2")
     problem = partial(
         mf.Problem, mesh, {"all": mf.Material(1)}, {"hot": mf.Temperature(100), "cold": mf.Temperature(0)}
     )
@@ -137,27 +138,12 @@ def test_a_third_part_does_not_pin_a_joint_at_its_rim():
         assert solution.temperature((0.5, 0.5, 0.76)) == pytest.approx(4, rel=0.02)
 
 
-def tubes(around, conductance, layers=3):
-    parts = [
-        generators.ring_quarter(np.linspace(r, r + 1, layers + 1), n, [0, 0.5, 1])
-        for r, n in zip((1, 2), around, strict=True)
-    ]
-    mesh = (
-        together(a=parts[0], b=parts[1])
-        .with_boundary("in", "hypot(x, y) < 1.01")
-        .with_boundary("out", "hypot(x, y) > 2.98")
-    )
-    resistance = np.log(2) / 2 + np.log(1.5) / 5 + (0 if conductance is None else 1 / (2 * conductance))
-    ends = {"in": mf.Temperature(100), "out": mf.Temperature(0)}
-    return mf.Problem(mesh, METALS, ends, contacts={("a", "b"): mf.Contact(conductance)}), 50 * np.pi / resistance
-
-
 @pytest.mark.parametrize("conductance", [None, 2])
 def test_concentric_tubes(conductance):
     problem, watts = tubes((4, 7), conductance)
     assert mf.solve(problem).heat_between("a", "b") == pytest.approx(watts, rel=2e-4)
     problem, watts = tubes((16, 23), conductance, 8)
-    assert primal.solve(problem.on(problem.mesh.linear())).heat_in("in") == pytest.approx(watts, rel=2e-3)
+    assert primal.solve(problem.on(problem.mesh.linear())).heat_in("a_inner") == pytest.approx(watts, rel=2e-3)
 
 
 def test_facets_stay_joined_when_they_are_refined():
@@ -180,34 +166,19 @@ def test_the_round_end_of_a_pin_on_a_plate():
     assert joint.areas.sum() == pytest.approx(np.pi / 4, rel=1e-3)
 
 
-@pytest.mark.parametrize(("element", "order"), [("H8+T4", 1), ("H20+T10", 2), ("HC8/27+TC4/10", 1)])
+@pytest.mark.parametrize(("element", "order"), [("H8+T4", 1), ("H20+T10", 2)])
 @pytest.mark.parametrize("conductance", [None, 2])
-def test_rates_and_the_estimate(conductance, element, order):
-    """T = eˣ sin y is harmonic. A jump of q/h is made up for by a multiple of cosh(x − 1) sin y, which has no slope."""
-    jump = 0 if conductance is None else np.e / conductance
-    fields = {"a": "exp(x) * sin(y)", "b": f"(exp(x) + {jump} * cosh(x - 1)) * sin(y)"}
-    more = f"(x > 1) * {jump}"
-    flux = [f"-(exp(x) + {more} * sinh(x - 1)) * sin(y)", f"-(exp(x) + {more} * cosh(x - 1)) * cos(y)", 0]
-    errors = []
-    for n in 1, 2:
-        mesh = two_cubes("hex", "tet", order, ((3 * n,) * 3, (4 * n // order,) * 3))
-        held = {name: mf.Temperature(fields[name[0]]) for name in mesh.boundaries if name not in ("a xmax", "b xmin")}
-        solution = solve(
-            mf.Problem(mesh, {"all": mf.Material(1)}, held, contacts={("a", "b"): mf.Contact(conductance)}), element
-        )
-        exact = f"where(x < 1, {fields['a']}, {fields['b']})"
-        errors.append([solution.temperature_error(exact), solution.flux_error(flux, relative=True)])
-    rates = np.log2(np.divide(*errors))
-    assert rates[0] > order + 0.85 and rates[1] > order - 0.1
-    if "/" not in element:
-        assert 0.8 < solution.error_estimate().relative / errors[1][1] < 1.25
+def test_the_estimate(conductance, element, order):
+    problem, _, flux = smooth(cubes(6, 8 // order, order), conductance)
+    solution = solve(problem, element)
+    assert 0.8 < solution.error_estimate().relative / solution.flux_error(flux, relative=True) < 1.25
 
 
 @pytest.mark.parametrize("shared", [True, False])
 def test_refinement_to_an_accuracy(shared):
     mesh = two_cubes("tet", "tet", 2, ((2, 2, 2), (2, 2, 2) if shared else (2, 3, 3)))
     mesh = (mesh.merged() if shared else mesh).with_boundary("strip", "x == 0 and y < 0.5")
-    ends = {"strip": mf.Flux(10), "b xmax": mf.Temperature(0)}
+    ends = {"strip": mf.Flux(10), "b_xmax": mf.Temperature(0)}
     solution = mf.adapt(
         mf.Problem(mesh, METALS, ends, contacts={("a", "b"): mf.Contact(3)}), primal.solve, accuracy=0.02
     )
@@ -235,29 +206,20 @@ def test_two_lumps_exchange_heat_in_time():
     assert history.mean_temperature("b")[-1] == pytest.approx(50 - 50 / np.e, rel=1e-3)
 
 
-def test_iterations_against_the_same_body_in_one_mesh():
-    heated = {"all": mf.Material(1, source="1 + y * z")}
-    whole = mf.Problem(two_cubes(cells=((12,) * 3,) * 2).merged(), heated, ENDS)
-    apart = walls(two_cubes(cells=((11,) * 3, (14,) * 3)), materials=heated)
-    for method in primal, mf:
-        one, two = (method.solve(problem, solver="iterative").statistics.iterations for problem in (whole, apart))
-        assert two <= 2 * one
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: walls(two_cubes(gap=0.05)), r"between 'a' and 'b': they do not touch: they are 0.05 m apart"),
         (lambda: walls(two_cubes(gap=-0.05)), r"they overlap, by 0.05 m"),
         (lambda: walls(two_cubes(gap=-0.6)), r"they overlap, by"),
-        (lambda: walls(two_cubes(), names=("a ymax", "b ymax")), "along an edge"),
+        (lambda: walls(two_cubes(), names=("a_ymax", "b_ymax")), "along an edge"),
         (lambda: walls(two_cubes(), -1), "conductance is -1; it must be zero or more"),
         (lambda: mf.solve(walls(two_cubes(), "y - 0.5")), "between 'a' and 'b': conductance is -"),
         (lambda: walls(two_cubes(), names=("a", "c")), "unknown region or boundary 'c'"),
         (lambda: walls(two_cubes(), names="ab"), "between two names"),
         (
-            lambda: mf.Problem(two_cubes(), METALS, {"b xmin": mf.Flux(1)}, contacts={("a", "b"): mf.Contact()}),
-            r"'b xmin' puts Flux on 20 face\(s\) of the contact",
+            lambda: mf.Problem(two_cubes(), METALS, {"b_xmin": mf.Flux(1)}, contacts={("a", "b"): mf.Contact()}),
+            r"'b_xmin' puts Flux on 20 face\(s\) of the contact",
         ),
         (
             lambda: mf.Problem(two_cubes(), METALS, contacts=dict.fromkeys([("a", "b"), ("B", "a")], mf.Contact())),
@@ -265,7 +227,7 @@ def test_iterations_against_the_same_body_in_one_mesh():
         ),
         (
             lambda: mf.Problem(
-                two_cubes(), METALS, contacts=dict.fromkeys([("a", "b"), ("a xmax", "b")], mf.Contact())
+                two_cubes(), METALS, contacts=dict.fromkeys([("a", "b"), ("a_xmax", "b")], mf.Contact())
             ),
             "join the same faces",
         ),

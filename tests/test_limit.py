@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sympy
 
 import infsup
 import mixedfem as mf
@@ -62,6 +63,16 @@ def test_a_sheared_lattice_against_sheared_boxes():
     assert infsup.limit("TC4/10", lattice=1e-3 * edges @ turn).gamma == pytest.approx(limit, abs=1e-4)
 
 
+def test_a_narrow_valley_among_the_waves():
+    """A separate program for Bloch waves finds 0.02335, at θ = (2.271, 0.837, −1.125)."""
+    xi, eta, zeta = sympy.symbols("xi eta zeta")
+    lopsided = -xi * eta * zeta + xi * eta - eta * zeta + xi * zeta - 2 * eta - zeta + 2
+    element = mf.Element("e", temperature=mf.element("HC8/8").temperature, flux=[1, lopsided], continuous_flux=False)
+    assert infsup.limit(element, lattice=[(1, 0, 0), (0.5, 1, 0), (0, 1, 0.01)]).gamma == pytest.approx(
+        0.02335, abs=1e-4
+    )
+
+
 @pytest.mark.parametrize("alpha", [0.1, 0.5])
 def test_stabilisation_lifts_the_limit(alpha):
     for element, square in ("HC8/9", 0), ("HC8/27", 5 / 6):
@@ -76,7 +87,7 @@ def test_the_worst_wave_on_a_mesh_and_its_picture(tmp_path):
     assert signed == pytest.approx(np.full(125, signed[0])) and abs(signed[0]) > 0.1
     waves = found.plot(path=tmp_path / "waves.png").axes[0].collections[0]
     assert waves.get_clim() == (0, 1)
-    assert waves.get_array()[0, 0] < 1e-3 < 0.3 < waves.get_array()[8, 8]
+    assert waves.get_array()[0, 0] < 1e-3 and 0.7 < waves.get_array().max() < 1
 
 
 @pytest.mark.parametrize("lattice", [(1, 1, 0), [(1, 0, 0), (0, 1, 0), (1, 1, 0)], (1, 1), (1, 1, np.nan), "cubes"])

@@ -85,6 +85,9 @@ def test_a_lost_imaginary_part_is_not_a_zero_derivative():
 
 def heated_bar(element, k, length):
     mesh = mf.box((2, 2, 1)).mapped(lambda x, y, z: (length * x, y, z))
+    inner = mesh.topology.inner_faces()[0]
+    mesh = mesh.with_faces({"cut": inner[np.isclose(mesh.face_centres(inner)[:, 1], 0.5)]})
+    mesh = mesh.with_region("corner", lambda x, y: (x < length.real / 2) & (y < 0.5))
     ends = {"xmin": mf.Temperature("1 + y"), "xmax": mf.Flux(100)}
     return assemble(mf.Problem(mesh, {"all": mf.Material(k, source=3)}, ends), element)
 
@@ -93,6 +96,8 @@ MEMBERS = {
     "temperature": lambda s: s.temperature((0.3, 0.3, 0.3)),
     "flux": lambda s: s.flux((0.3, 0.3, 0.3))[:2],
     "heat_in": lambda s: [s.heat_in("xmin"), s.heat_in()],
+    "heat_between": lambda s: s.heat_between("corner", "all"),
+    "heat_through": lambda s: s.heat_through("cut"),
     "heat_generated": lambda s: s.heat_generated() + s.mean_temperature(),
     "mean_temperature": lambda s: [s.mean_temperature(), s.mean_temperature("ymax")],
     "temperature_range": lambda s: s.temperature_range(),
@@ -109,13 +114,13 @@ MEMBERS = {
 def test_every_member_of_a_solution_against_a_finite_difference(member, element):
     build, result, at = partial(heated_bar, element), MEMBERS[member], {"k": 2.0, "length": 1.5}
     for name, found in mf.sensitivities(build, at, result).items():
-        ahead, behind = (np.array(result(build(**at | {name: at[name] + h}).solve())) for h in (1e-4, -1e-4))
-        assert found == pytest.approx((ahead - behind) / 2e-4, rel=1e-6, abs=1e-6), name
+        values = [result(build(**at | {name: at[name] + h}).solve()) for h in (-0.01, -0.005, 0.005, 0.01)]
+        assert found == pytest.approx(np.dot([1, -8, 8, -1], values) / 0.06, rel=1e-6, abs=1e-6), name
 
 
 def test_no_numerical_member_is_left_out_of_that():
     public = {name for name in dir(primal.PrimalSolution) if not name.startswith("_")}
-    assert public - {"error_estimate", "mesh", "plot", "vector", "write"} == set(MEMBERS)
+    assert public - {"error_estimate", "extreme_points", "mesh", "plot", "vector", "write"} == set(MEMBERS)
 
 
 def test_the_derivative_of_the_highest_temperature_and_of_a_norm():

@@ -8,6 +8,7 @@ import sympy
 
 import mixedfem as mf
 import primal
+from primal import elasticity as el
 from tests.models import TENSOR, assert_same, busy_problem, cold_box
 
 x, y, z, T = sympy.symbols("x y z T")
@@ -79,3 +80,22 @@ def test_solutions_of_different_bodies():
     for cells in 1, 3:
         with pytest.raises(mf.InputError, match="not of the same body"):
             one.temperature_error(primal.solve(cold_box(mf.box((cells,) * 3, (1, 1, 2)))))
+
+
+def test_the_distance_when_each_mesh_is_the_finer_in_its_own_way():
+    wavy = primal.solve(mf.Manufactured("sin(25 * x)").problem(mf.box((32, 1, 1))))
+    zero = primal.solve(mf.Manufactured(0).problem(mf.box((1, 6, 6))))
+    assert wavy.temperature_error(zero) == pytest.approx(wavy.temperature_error(0))
+    assert zero.flux_error(wavy) == pytest.approx(wavy.flux_error((0, 0, 0)))
+    with pytest.raises(mf.InputError, match=r"^the exact field is zero"):
+        wavy.temperature_error(zero, relative=True)
+
+
+def test_rates_from_meshes_that_shrink_one_way_are_told_of():
+    with pytest.warns(UserWarning, match="do not shrink alike"):
+        mf.Manufactured("sin(x + y)").convergence(primal.solve, [mf.box((n, n, 1)) for n in (2, 4)])
+
+
+def test_sympy_vectors_in_elasticity():
+    material = el.Material(young=1, poisson=0, expansion=sympy.Matrix([1, 2, 3]))
+    assert material.expansion(np.zeros((3, 1))).ravel().tolist() == [1, 2, 3]

@@ -6,25 +6,20 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Solution, System
 from mixedfem.errors import count, located, positive
-from mixedfem.fem.space import Field
-from mixedfem.heat import checks, solving
-from mixedfem.heat.conditions import require_physical
+from mixedfem.heat import checks
 from mixedfem.heat.flows import HeatFlows, Storing
 from mixedfem.heat.state import Stage
 from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from mixedfem.values import Value, ValueLike
 from primal import PrimalSolution
 from transient import schemes, stepping
 from transient.history import History
+from transient.initial import Given, Initial
 from transient.loads import loads_of
-from transient.record import checked_span
 from transient.ringing import Ringing
 from transient.schemes import Instant, Step
 from transient.undershoot import Watch
@@ -35,7 +30,7 @@ _LEAST_STEPS = 20
 
 def march(
     system: System,
-    initial: ValueLike | Solution,
+    initial: Given | Initial,
     end: float,
     steps: int | None = None,
     *,
@@ -56,14 +51,15 @@ def march(
     ----------
     system : System
         From `mixedfem.assemble` or `primal.assemble`.
-    initial : value, Solution or "steady"
-        The first temperature, in °C or K: a value in x, y and z; or the steady state under the first loads.
+    initial : value, Solution, path or "steady"
+        The first temperature, in °C or K: a value in x, y and z; a Solution, or a .vtu that one was written to, on any
+        mesh of the body; or the steady state under the first loads.
     end : float
         The last time on the clock, in s.
     steps : int, optional
         So many equal steps. With none, or with a `tolerance`, "sdirk2" chooses its own, none longer than these.
     start : float, optional
-        The first time on the clock, in s; by default 0.
+        The first time on the clock, in s; by default 0, or that of an `initial` file.
     scheme : {"backward-euler", "crank-nicolson", "galerkin", "theta", "sdirk2"}, optional
         By default the first for equal steps.
     theta : float, optional
@@ -99,7 +95,8 @@ def march(
     """
     if not isinstance(system, System):
         raise InputError(f"expected a system from mixedfem.assemble or primal.assemble, not {type(system).__name__}")
-    start, end = checked_span(start, end, initial.time if isinstance(initial, Solution) else 0.0)
+    beginning = initial if isinstance(initial, Initial) else Initial(initial)
+    start, end = beginning.span(start, end)
     steps = None if steps is None else count(steps, "steps")
     rule = schemes.named(scheme or _default_scheme(steps, theta, tolerance), theta)
     if not isinstance(rule, schemes.Sdirk2) and (steps is None or tolerance is not None):
@@ -113,7 +110,7 @@ def march(
     system, method = system.for_solver(solver)
     stepper = Solver(method, reused=True)
     history = History(system.mesh, probes, series, every)
-    first = _first_instant(system, initial, start, end, steps, method)
+    first = _first_instant(system, beginning, start, end, steps, method)
     history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
     chosen_steps = steps is None or tolerance is not None
     watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
@@ -134,10 +131,10 @@ def march(
 
 @collective
 def _first_instant(
-    system: System, initial: ValueLike | Solution, start: float, end: float, steps: int | None, method: str
+    system: System, initial: Initial, start: float, end: float, steps: int | None, method: str
 ) -> Instant:
     """Its stage is the whole march, none of which is done. Ranks that differ in `steps` are refused here too."""
-    T = _initial_temperature(system, initial, start, method)
+    T = initial.temperatures(system, start, method)
     state = system.uniform(0.0, start).with_temperatures(T)
     state = system.starting_from(replace(state, stage=Stage(T, end - start, 0.0, (start + end) / 2)))
     checks.warn_of_what_the_mesh_misses(replace(state, stage=None), storing=True)
@@ -160,7 +157,7 @@ def _steps(
     remedy = "Take more steps, or leave out steps and scheme to have them chosen"
     for load in loads:
         load.warn_if_missed(times, scheme.quadrature, remedy)
-    return stepping.equal(scheme, first, times, solver)
+    return stepping.equal(scheme, first, times, loads, solver)
 
 
 def _record(step: Step, history: History, solver: Solver, flux: str | None) -> None:
@@ -189,29 +186,3 @@ def _default_scheme(steps: int | None, theta: float | None, tolerance: float | N
     if theta is not None:
         return "theta"
     return "sdirk2" if steps is None or tolerance is not None else "backward-euler"
-
-
-def _initial_temperature(system: System, initial: ValueLike | Solution, start: float, method: str) -> Array:
-    if isinstance(initial, str) and initial.lower() == "steady":
-        steady = solving.steady_state(system, Solver(method), start).state
-        checks.warn_if_out_of_bounds(steady)
-        return steady.T
-    with located("initial"):
-        if isinstance(initial, Solution):
-            T = system.space.field_of(initial.fields.on(system.mesh, "temperature"))
-        else:
-            T = _interpolated(Value(initial, "the temperature", variables="xyz"), system)
-        extremes = np.array(system.space.extremes(T.coefficients))
-        require_physical(extremes, system.problem.absolute_zero, "the temperature")
-    return T.coefficients
-
-
-def _interpolated(value: Value, system: System) -> Field:
-    mesh = system.mesh
-    T = system.space.field_of(lambda sample: value(sample.x))
-    if value.depends:
-        points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.whole.n_cells), 2, 12))
-        between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
-        at_nodes = [np.array(system.space.extremes(T.coefficients))]
-        checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")
-    return T

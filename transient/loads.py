@@ -27,6 +27,7 @@ class Load:
         self.name = f"{acting.owner}: the {value.name}"
         self.adds_up = acting.adds_up
         self._rows = value.rows("t")
+        self._table = value.table
         self._in_space = bool(value.depends & POSITION)
         points = _points(mesh, acting.where) if self._in_space else np.zeros((3, 1))
 
@@ -36,9 +37,9 @@ class Load:
             return np.asarray(np.abs(values).mean(axis=1) if values.shape[1] > 1 else values[:, 0])
 
         panels = 256 if value.is_function or points.shape[1] > 1 else 8192
-        if len(self._rows):
+        if self._table is not None:
             first = min(0, start)  # what is left of a load at a restart is measured against the whole of it
-            edges = np.unique(np.clip([first, end, *self._rows], first, end))
+            edges = np.unique(np.clip([first, end, *self._table.knots.real], first, end))
         else:
             edges = parabolas.grid(start, end, panels, np.append(value.landmarks, start))
         self.curve = parabolas.Curve(course, edges, 1e-10, most_panels=len(edges) + 16 * panels)
@@ -50,6 +51,10 @@ class Load:
         sudden = panels.widths < 1e-7 * (self.curve.high - self.curve.low)
         large = np.abs(panels.values[2] - panels.values[0]) > 0.1 * np.ptp(panels.values)
         return self._rows if len(self._rows) else np.asarray(panels.starts[sudden & large])
+
+    def just_after(self, times: Array) -> Array:
+        """When a step that starts at each of these times first feels the load: past any vertical edge there."""
+        return times if self._table is None else self._table.just_after(times)
 
     @cached_property
     def size(self) -> float:
@@ -69,7 +74,11 @@ class Load:
         """For each step between these times, what the scheme makes of the load's integral, less the true one."""
         starts = times[:-1]
         lengths = np.diff(times)
-        taken = sum(weight * lengths * self.curve(starts + fraction * lengths) for fraction, weight in quadrature)
+        earliest = self.just_after(starts)
+        taken = sum(
+            weight * lengths * self.curve(np.maximum(earliest, starts + fraction * lengths))
+            for fraction, weight in quadrature
+        )
         return np.asarray(taken - np.diff(self.curve.integral(times)))
 
     def warn_if_missed(self, times: Array, quadrature: TimeWeights, remedy: str) -> None:

@@ -160,8 +160,7 @@ def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Arr
     points = {}
     for name, point in probes.items():
         with located(f"probe {name!r}"):
-            points[str(name)] = as_points(np.array([point], dtype=object), "its position")
-            list(mesh.point_samples(points[str(name)]))
+            points[str(name)] = mesh.inside(as_points(np.array([point], dtype=object), "its position"))
     return {name: point[0] for name, point in points.items()}
 
 

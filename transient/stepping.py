@@ -1,8 +1,7 @@
 """The steps of a march: all of one length, or each as long as a tolerance allows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,10 +21,14 @@ def equal_times(start: float, end: float, steps: int) -> Array:
     return times
 
 
-def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, solver: Solver) -> Iterator[Step]:
+def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Load], solver: Solver) -> Iterator[Step]:
     trend: Array | float = 0.0
     length = float(times[-1] - times[0]) / (len(times) - 1)
-    for _, time in pairwise(times.tolist()):
+    starts = np.max([times, *(load.just_after(times) for load in loads)], axis=0)
+    for start, time in zip(starts.tolist(), times[1:].tolist(), strict=False):
+        if start != now.time:  # a load switches here, so the march starts afresh
+            now = Instant(replace(now.state, time=start), is_first=True)
+            trend = 0.0
         try:
             step = scheme.step(now, trend, time, length, solver)
         except SolveError as error:

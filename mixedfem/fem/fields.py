@@ -50,6 +50,7 @@ class Fields:
     """What such a picture must say about that."""
     shows_cells: bool = False
     """Whether a slice is drawn over the outlines of the cells."""
+    time: float | None = None
 
     def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
         """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""
@@ -77,22 +78,31 @@ class Fields:
         field = self.named[name]
         return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
 
-    def on(self, mesh: Mesh, name: str) -> Quantity:
-        """A field, for the samples of a mesh, which may be another mesh of the same body."""
+    def on(self, mesh: Mesh, name: str, inward: Array | None = None) -> Quantity:
+        """A field, for the samples of a mesh, which may be another mesh of the same body.
+
+        If it is, the points of each cell are moved `inward` by a fraction, to stay on their own side of a jump.
+        """
         fields = self.whole
         own = fields.mesh
         quantity = fields.named[name].quantity
+        rounding = 1e-14 * np.abs(own.points).max()
         has_the_same_cells = len(mesh.blocks) == len(own.blocks) and all(
-            np.array_equal(mesh.points[theirs.vertices], own.points[ours.vertices])
+            theirs.vertices.shape == ours.vertices.shape
+            and np.allclose(mesh.points[theirs.vertices], own.points[ours.vertices], rtol=0, atol=rounding)
             for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
         )
         if has_the_same_cells:
             twin = dict(zip(mesh.blocks, own.blocks, strict=True))
             return lambda sample: _by_material(fields, name, twin[sample.block], sample)
         components = len(fields.named[name].components)
+        faceting = float(mesh.whole.clearances(mesh.whole.topology.outer_faces).max())
 
         def at_the_same_points(sample: Sample) -> Array:
-            values = fields.at(quantity, sample.x.reshape(3, -1).T, components)
+            x = sample.x if inward is None else moved_inward(sample, inward)
+            values = fields.at(quantity, x.reshape(3, -1).T, components, skip_outside=True)
+            if (outside := np.isnan(values.reshape(len(values), -1)[:, 0])).any():
+                values[outside] = fields.at(quantity, own.inside(x.reshape(3, -1).T[outside], faceting), components)
             return values.T.reshape(*values.shape[1:], *sample.x.shape[1:])
 
         return at_the_same_points
@@ -135,6 +145,11 @@ class Fields:
     @cached_property
     def _gathered(self) -> Fields:
         return self.mesh.communicator.whole_fields(self)
+
+
+def moved_inward(sample: Sample, fractions: Array) -> Array:
+    """Its points, moved toward the centres of their cells. There is a fraction for each cell of the mesh."""
+    return np.asarray(sample.x + fractions[sample.cells, None] * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
 
 
 def _by_material(fields: Fields, name: str, block: Block, sample: Sample) -> Array:

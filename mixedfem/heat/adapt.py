@@ -116,8 +116,7 @@ def adapt(
     points = {}
     for name, point in (probes or {}).items():
         with located(f"probe {name!r}"):
-            points[name] = as_points(np.reshape(point, (1, -1)), "its point")
-            list(problem.mesh.point_samples(points[name]))
+            points[name] = problem.mesh.inside(as_points(np.reshape(point, (1, -1)), "its point"))
     for level in _levels(problem, solve, accuracy, max_unknowns, points):
         if on_step is print:
             level.solution.mesh.communicator.once(partial(print, level, flush=True))

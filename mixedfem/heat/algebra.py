@@ -111,9 +111,10 @@ class Algebra:
         Solution
         """
         system = self._whole
-        values = np.asarray(vector)
+        values = np.asarray(vector if not isinstance(vector, tuple) or np.isscalar(vector[0]) else None)
         if values.dtype.kind not in "iuf" or values.shape not in ((system.n_unknowns,), (system.n_unknowns, 1)):
-            raise InputError(f"the vector must be {system.n_unknowns} real numbers, and has the shape {values.shape}")
+            found = f"{values.dtype} in the shape {values.shape}" if values.ndim else f"a {type(vector).__name__}"
+            raise InputError(f"the vector must be {system.n_unknowns} real numbers, and is {found}")
         if not np.isfinite(values).all():
             raise InputError("the vector has values that are not finite")
         given = HeatState(system.in_its_own_basis(), values.astype(float).ravel(), 0.0)

@@ -29,7 +29,7 @@ Signs = Callable[[Array, Array], Array]
 """From the first and the second faces of some pairs, as rows (cell, side), to 1, −1 or 0 for each pair."""
 
 SHARE = 0.25
-"""The most of a cell's energy that its faces may take. The inf-sup constant of a pair must be above the root of it."""
+"""The most of a cell's ∫ ∇T·k∇T that its faces may take, or twice this if it is primal. A pair's γ² must be more."""
 
 
 class ContactTerm(MatrixTerm):
@@ -109,6 +109,7 @@ def _change_of_contact(P: Sides, dT: Sides, joint: JointCell) -> Integrand:
 def _depths(system: System, interface: Interface) -> Array:
     """(cells, sides): the largest ρk for which ρ ∮ σ² over all a cell's joints is within its `SHARE` of ∫ ∇T·k∇T."""
     mesh = system.mesh
+    share = SHARE * max(1, 2 * system.primal_share)
     everywhere = distinct(face_codes(system.problem.assembly.faces)) // SIDES
     n_faces = np.bincount(everywhere, minlength=mesh.whole.n_cells)[mesh.cell_numbers]
     faces = np.column_stack([mesh.local_cells(interface.joint.faces[:, 0]), interface.joint.faces[:, 1]])
@@ -118,5 +119,5 @@ def _depths(system: System, interface: Interface) -> Array:
         least = np.take_along_axis(inside.determinant, inside.determinant.real.argmin(axis=1)[:, None], axis=1)[:, 0]
         thickness = least * inside.quadrature.weights.sum() / face.measure.sum(axis=1)
         constant = contact_form.trace_constant(system.space.basis(face.block), face.quadrature.side)
-        depths[face.cells, face.quadrature.side] = SHARE * thickness / (constant * n_faces[face.cells])
+        depths[face.cells, face.quadrature.side] = share * thickness / (constant * n_faces[face.cells])
     return depths

@@ -176,16 +176,18 @@ class Assembly:
             faces = faces[~joint.is_near(mesh.face_centres(faces))]
             sunk = sunk[~joint.is_near(sunk)]
         if message := mesh.unjoined.describe(faces, sunk):
-            warn(message if len(sunk) else message + lines_to_paste(mesh, faces))
+            outer = mesh.topology.outer_faces
+            free = outer[~np.isin(face_codes(outer), face_codes(self.faces))]
+            warn(message if len(sunk) else message + _lines_to_paste(mesh, free))
 
 
 def owner_of(names: tuple[str, str]) -> str:
     return f"the contact between {names[0]!r} and {names[1]!r}"
 
 
-def lines_to_paste(mesh: Mesh, faces: Array) -> str:
-    """The contacts that would join these faces."""
-    pairs = list(joints.areas_between(joints.among(mesh, faces), mesh.regions, mesh.n_cells))
+def _lines_to_paste(mesh: Mesh, faces: Array) -> str:
+    """The contacts that would join those of some outer faces that lie against each other."""
+    pairs = list(joints.areas_between(mesh, joints.among(mesh, faces)))
     if not pairs:
         return ""
     in_a_case = "".join(f'\n[[contacts]]\nbetween = ["{one}", "{other}"]' for one, other in pairs)

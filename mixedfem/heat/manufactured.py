@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from mixedfem import symbolic
-from mixedfem.errors import InputError, located
+from mixedfem.errors import InputError, located, warn
 from mixedfem.heat.conditions import Temperature
 from mixedfem.heat.materials import Material
 from mixedfem.heat.problem import Problem
@@ -108,7 +108,10 @@ class Manufactured:
             It prints as a table. Each row has "h", the cube root of the mean volume of a cell, in m; "unknowns";
             "seconds"; "L2 T error" and "L2 q error"; and from the second on, "T rate" and "q rate" since the last.
         """
+        meshes = list(meshes)
         rows = Rows(self._errors(solve, mesh) for mesh in meshes)
+        if len(meshes) > 1 and not _shrink_alike(meshes[0], meshes[-1]):
+            warn("the cells do not shrink alike in all directions, so h and the rates mislead: compare the errors")
         for coarse, fine in pairwise(rows):
             for field in "Tq":
                 with np.errstate(all="ignore"):
@@ -132,6 +135,13 @@ class Manufactured:
             "L2 T error": solution.temperature_error(self.temperature),
             "L2 q error": solution.flux_error(self.flux),
         }
+
+
+def _shrink_alike(coarse: Mesh, fine: Mesh) -> bool:
+    """Whether the mean extents of the cells along x, y and z all shrink by about one factor."""
+    extents = [np.ptp(mesh.points[mesh.blocks[0].vertices], axis=1).mean(axis=0) for mesh in (coarse, fine)]
+    gains = np.log(extents[0] / extents[1])
+    return bool(np.ptp(gains) <= 0.4 * np.abs(gains).max() + 0.05)
 
 
 _JUMPS = (sympy.Piecewise, sympy.Heaviside, sympy.sign, sympy.floor, sympy.DiracDelta)

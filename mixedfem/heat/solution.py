@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import InputError, known_name, located
-from mixedfem.fem.fields import Fields, Named
+from mixedfem.errors import known_name
+from mixedfem.fem import distances
+from mixedfem.fem.fields import Named
 from mixedfem.fem.space import Quantity
 from mixedfem.heat.balanced import require_plain_balance
 from mixedfem.heat.estimate import ErrorEstimate
@@ -33,10 +33,6 @@ class FluxField:
     quantity: Quantity
     patches: Array | None
     quadratic: bool
-
-
-_SAME_VOLUME = 0.9
-"""Faceting may leave a coarse mesh of a curved body this much of the volume of a fine one."""
 
 
 class Solution(SystemSolution):
@@ -297,31 +293,12 @@ class Solution(SystemSolution):
         return ErrorEstimate(self.state, rough=rough)
 
     def _error(self, name: str, known: Quantity, relative: bool) -> float:
-        return _l2_distance(self.fields, self.fields.named[name].quantity, known, self._gauss_points + 1, relative)
+        return distances.from_a_field(self.fields, name, known, self._gauss_points + 1).norm(relative)
 
     def _distance(self, name: str, other: Solution, relative: bool) -> float:
-        """On the finer of the two meshes, whose cells see both fields."""
-        finer = max(self, other, key=lambda solution: solution.problem.mesh.n_cells).fields
         points = max(self._gauss_points, other.state.system.gauss_points)
-        with located("the two solutions are not of the same body"):
-            smaller, larger = sorted(own.problem.mesh.volume() for own in (self, other))
-            if smaller < _SAME_VOLUME * larger:
-                raise InputError(f"their volumes are {smaller:.4g} and {larger:.4g} m³")
-            found, known = (own.fields.on(finer.mesh, name) for own in (self, other))
-            return _l2_distance(finer, found, known, points, relative)
+        return distances.between(self.fields, other.fields, name, points).norm(relative)
 
     @property
     def _gauss_points(self) -> int:
         return max(3, self.state.system.gauss_points)
-
-
-def _l2_distance(over: Fields, found: Quantity, known: Quantity, gauss_points: int, relative: bool) -> float:
-    squares = np.zeros(2)
-    for sample in over.mesh.cell_samples(gauss_points, over.mesh.region("all"), over.parts):
-        exact = known(sample)
-        squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
-    of_error, of_exact = over.mesh.summed(squares)
-    if relative and not of_exact:
-        raise InputError("the exact field is zero, so there is no relative error")
-    norm: float = np.sqrt(of_error / of_exact if relative else of_error).item()
-    return norm

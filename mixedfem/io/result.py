@@ -134,7 +134,8 @@ class SystemSolution(Result):
         self, state: State, statistics: Statistics, named: Mapping[str, Named], patches: Array | None, quadratic: bool
     ) -> None:
         system = state.system
-        super().__init__(Fields(system.mesh, named, system.parts, tuple(system.problem.materials), patches, quadratic))
+        materials = tuple(system.problem.materials)
+        super().__init__(Fields(system.mesh, named, system.parts, materials, patches, quadratic, time=state.time))
         self.state = state
         self.problem = system.problem
         self.time = state.time

@@ -80,6 +80,8 @@ def _write_piece(path: Path, fields: Fields) -> None:
     with replacing(path) as file:
         file.write(_opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
         file.write(b"<UnstructuredGrid>\n<FieldData>\n")
+        if fields.time is not None:
+            file.write(_array("TimeValue", np.array([fields.time]), more=' NumberOfTuples="1"'))
         for number, name in enumerate(fields.part_names):
             file.write(_array(f"region {name}", np.array([number]), "i4", more=' NumberOfTuples="1"'))
         file.write(

@@ -81,15 +81,16 @@ class FaceMaps:
     def _areas(self) -> Array:
         return np.cross(*tangents(self.coefficients.real, self.middles[:, None]))[:, 0]
 
-    def nearest(self, targets: Array) -> tuple[Array, Array, Array]:
-        """For each target the nearest face, as a position in `faces`; the nearest point of it; and the distance."""
+    def nearest(self, targets: Array, allowances: Array | None = None) -> tuple[Array, Array, Array]:
+        """For each target: the nearest point, its distance, and whether it is within any face's allowance."""
         n = min(_NEIGHBOURS, len(self.faces))
         faces = self._tree.query(targets, k=range(1, n + 1))[1].ravel()
         repeated = np.repeat(targets, n, axis=0)
         found = self._nearest_on(faces, repeated)
         distances = np.linalg.norm(found - repeated, axis=1)
         best = n * np.arange(len(targets)) + distances.reshape(-1, n).argmin(axis=1)
-        return faces[best], found[best], distances[best]
+        is_allowed = distances <= (np.inf if allowances is None else allowances[faces])
+        return found[best], distances[best], is_allowed.reshape(-1, n).any(axis=1)
 
     @cached_property
     def _tree(self) -> KDTree:

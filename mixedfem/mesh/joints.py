@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -134,8 +134,8 @@ class Joint:
         if not len(points) or self.overlaps is None or not len(self.overlaps.first):
             return np.zeros(len(points), dtype=bool)
         faces = faces_coded(distinct(face_codes(np.vstack([self.overlaps.first, self.overlaps.second]))))
-        nearest, _, distances = FaceMaps(self._mesh.points.real, self._mesh.blocks, faces).nearest(points)
-        return np.asarray(distances <= self._mesh.clearances(faces)[nearest] + self.widest_gap)
+        allowances = self._mesh.clearances(faces) + self.widest_gap
+        return FaceMaps(self._mesh.points.real, self._mesh.blocks, faces).nearest(points, allowances)[2]
 
 
 def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
@@ -150,7 +150,7 @@ def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
         sunk = centres[_is_inside(mesh, centres, np.flatnonzero(host))]
         sunk = sunk[~joint.is_near(sunk)]
         if len(sunk):
-            depths = FaceMaps(mesh.points.real, mesh.blocks, outer[host[outer[:, 0]]]).nearest(sunk)[2]
+            depths = FaceMaps(mesh.points.real, mesh.blocks, outer[host[outer[:, 0]]]).nearest(sunk)[1]
             raise InputError(
                 f"they overlap, by {depths.max():.3g} m at {position(sunk[depths.argmax()])}. That volume would "
                 "count twice: move one part, or cut it out of the other"
@@ -184,7 +184,7 @@ def _is_inside(mesh: Mesh, points: Array, cells: Array) -> Array:
 def _approach(mesh: Mesh, faces: Array, others: Array) -> tuple[float, str]:
     vertices = distinct(mesh.topology.face_vertices(faces))
     points = np.vstack([mesh.face_centres(faces), mesh.points.real[vertices[vertices >= 0]]])
-    distances = FaceMaps(mesh.points.real, mesh.blocks, others).nearest(points)[2]
+    distances = FaceMaps(mesh.points.real, mesh.blocks, others).nearest(points)[1]
     return float(distances.min()), position(points[distances.argmin()])
 
 
@@ -193,15 +193,18 @@ def among(mesh: Mesh, faces: Array) -> Joint:
     return Joint(mesh, (NO_FACES, NO_FACES), Overlaps(mesh, faces) if len(faces) else None)
 
 
-def areas_between(joint: Joint, regions: Mapping[str, Array], n_cells: int) -> dict[tuple[str, str], float]:
-    """By the smallest of the regions that holds each side's cell."""
-    names = sorted(regions, key=lambda name: -len(regions[name]))
-    homes = np.zeros(n_cells, dtype=int)
-    for number, name in enumerate(names):
-        homes[regions[name]] = number
-    pairs = np.sort([homes[joint.first[:, 0]], homes[joint.second[:, 0]]], axis=0)
-    keys, groups = np.unique(pairs[0] * len(names) + pairs[1], return_inverse=True)
-    areas = scatter_add(groups, joint.areas, len(keys))
-    return {
-        (names[key % len(names)], names[key // len(names)]): float(area) for key, area in zip(keys, areas, strict=True)
-    }
+def homes(mesh: Mesh) -> Array:
+    """For each cell, the place among the regions of the smallest that holds it. "all" is the last resort."""
+    found = np.zeros(mesh.n_cells, dtype=int)
+    for place, cells in sorted(enumerate(mesh.regions.values()), key=lambda region: -len(region[1])):
+        found[cells] = place
+    return found
+
+
+def areas_between(mesh: Mesh, joint: Joint) -> dict[tuple[str, str], float]:
+    """By the `homes` of the two sides."""
+    names = list(mesh.regions)
+    low, high = np.sort(homes(mesh)[np.array([joint.first[:, 0], joint.second[:, 0]])], axis=0)
+    keys, groups = np.unique(low * len(names) + high, return_inverse=True)
+    pairs = [(names[key // len(names)], names[key % len(names)]) for key in keys]
+    return dict(zip(pairs, scatter_add(groups, joint.areas, len(keys)).tolist(), strict=True))

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import symbolic
-from mixedfem.errors import InputError, known_name, located, position
+from mixedfem.errors import InputError, known_name, located, position, warn
 from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
+from mixedfem.mesh.facemaps import FaceMaps
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
 from mixedfem.mesh.halving import halves
@@ -423,13 +424,38 @@ class Mesh(Reductions):
         """Chunks of (which of the points, the sample that holds them)."""
         cells, reference = self.whole.locator.find(points)
         if not skip_outside and (cells < 0).any():
-            outside = position(points[np.argmin(cells)])
-            raise InputError(f"point {outside} is outside the mesh, which spans {_span(self.whole.points.real)}")
+            cells, reference = self.whole.locator.find(self.whole.inside(points))
         cells = self.local_cells(cells)
         for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
             for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
                 quadrature = Quadrature(reference[some, None])
                 yield some, Sample(self.points, block, cells[some] - block.start, quadrature, part)
+
+    def inside(self, points: Array, further: float | None = None) -> Array:
+        """The points, with those that faceting may have left outside moved onto the wall. Others are refused.
+
+        A move is told of, unless the caller allows for one, of so much `further`.
+        """
+        outside = np.flatnonzero(self.locator.find(points)[0] < 0)
+        if not len(outside):
+            return points
+        nearest, distances, is_near = self._wall.nearest(points[outside].real, self._clearances + (further or 0))
+        if not is_near.all():
+            place = position(points[outside[is_near.argmin()]])
+            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.points.real)}")
+        if further is None:
+            worst = distances.argmax()
+            warn(
+                f"point {position(points[outside[worst]])} is {distances[worst]:.2g} m outside the facets of the "
+                f"mesh, so the nearest point of them is taken: {position(nearest[worst])}"
+            )
+        moved = points.copy()
+        moved[outside] += nearest - points[outside].real
+        return moved
+
+    @cached_property
+    def _wall(self) -> FaceMaps:
+        return FaceMaps(self.points.real, self.blocks, self.topology.outer_faces)
 
     @cached_property
     def locator(self) -> Locator:

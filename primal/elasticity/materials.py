@@ -96,6 +96,7 @@ class Hooke:
 
 
 def _values(given: Any, name: str, shape: tuple[int, ...], limit: Limit | None = None) -> ValueArray:
+    given = symbolic.listed(given)
     if np.array(given, dtype=object).shape != shape:
         wanted = {(): "one value, unless shear is given too", (3,): "three values", (6, 6): "6 × 6"}[shape]
         raise InputError(f"{name} must be {wanted}")

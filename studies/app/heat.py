@@ -13,14 +13,15 @@ from mixedfem.ranks import Communicator
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from mixedfem.texts import shown
-from studies.app import model
+from studies.app import model, regions
 from studies.app.accuracy import Accuracy
 from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
+from transient.initial import Initial, is_a_file
 
-KEYS = ("solve", "materials", "boundaries", "time", "output")
+KEYS = ("solve", "materials", "boundaries", "contacts", "time", "output")
 FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
 
 
@@ -43,7 +44,8 @@ class Heat(Job):
         self.outputs = outputs_of(case, stem.name, offer)
         self.history: transient.History | None = None
         unit = section.options(temperature_unit=str)
-        problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), **unit)
+        contacts = model.contacts_of(case)
+        self.problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), contacts=contacts, **unit)
         self._method = Method(section)
         with section.at():
             Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
@@ -52,17 +54,28 @@ class Heat(Job):
             if communicator.uses_petsc and self._solver != "direct":
                 self._solver = "petsc"
             self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")
-        self._system = self._method.assemble(problem)
+        self._system = self._method.assemble(self.problem)
+        if self._time is not None:
+            self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
+            given = self._time.value("initial")
+            given = self._time.file("initial") if is_a_file(given) else given
+            with self._time.at():
+                self._initial = Initial(given)
 
     def solve(self) -> Outcome:
         if self._time is None:
             solution = self._accuracy.reached(self._system.problem, self._steady, self._probes)
             self.solution = self._method.recovered(solution)
         else:
-            time = self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
-            options = time.options(start=float, steps=int, scheme=str, theta=float, tolerance=float)
+            options = self._time.options(steps=int, scheme=str, theta=float, tolerance=float)
             options |= {"flux": self._method.flux, "solver": self._solver}
-            history = self._marched(partial(transient.march, self._system, time.value("initial"), **options))
+            start = self._time.get("start", float, None)
+            end = self._time.get("end", float)
+            with self._time.at():
+                span = self._initial.span(start, end)
+            history = self._marched(
+                partial(transient.march, self._system, self._initial, start=span[0], **options), span
+            )
             self.history = history
             self.solution = history.final
         estimate = self._accuracy.estimated(self.solution)
@@ -86,7 +99,12 @@ class Heat(Job):
             "heat_in": {name: solution.heat_in(name) for name in solution.problem.mesh.boundaries},
             "balance": self._balance(),
         }
-        return self._how_it_was_reached(solution, self.history) | results | self._accuracy.summary(solution)
+        return (
+            self._how_it_was_reached(solution, self.history)
+            | results
+            | regions.summary(solution)
+            | self._accuracy.summary(solution)
+        )
 
     def _balance(self) -> dict[str, Any]:
         if self.history is None:
@@ -119,6 +137,8 @@ class Heat(Job):
         balance = summary["balance"]
         terms = ", ".join(f"{key} {shown(balance[key])}" for key in ("in", "generated", "stored"))
         element = summary["element"] + (" stabilised" if summary["stabilised"] else "")
-        report = self._report("Heat", {**summary, "element": element}, state, [probes, flows])
+        report = self._report(
+            "Heat", {**summary, "element": element}, state, [probes, flows, *regions.tables(summary, problem, unit)]
+        )
         closing = [f"Heat balance [{balance['unit']}]: {terms}; error {balance['error']:.2g}", *Accuracy.lines(summary)]
         return "\n".join([report, "", *closing])

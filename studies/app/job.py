@@ -14,7 +14,7 @@ from mixedfem.texts import Row, format_table
 from studies.app.marching import watched
 from studies.app.outputs import Output
 from studies.app.section import Section
-from transient.record import Record
+from transient.record import Record, checked_span
 
 
 class Job(ABC):
@@ -43,9 +43,12 @@ class Job(ABC):
         if self._time is not None and "tolerance" in self._solver_options:
             raise mf.InputError(message)
 
-    def _marched(self, march: Callable[..., Any]) -> Any:
+    def _marched(self, march: Callable[..., Any], span: tuple[float, float] | None = None) -> Any:
         assert self._time is not None
-        return watched(march, self._time, self._probes, self.outputs, self._stem)
+        if span is None:
+            with self._time.at():
+                span = checked_span(self._time.get("start", float, None), self._time.get("end", float), 0.0)
+        return watched(march, self._time, span, self._probes, self.outputs, self._stem)
 
     @staticmethod
     def _how_it_was_reached(solution: SystemSolution, history: Record[Any] | None) -> dict[str, Any]:

@@ -12,17 +12,20 @@ from mixedfem.io import vtu
 from mixedfem.tensors import Array
 from studies.app.outputs import Output
 from studies.app.section import Section
-from transient.record import checked_span
 
 Marched = TypeVar("Marched")
 
 
 def watched(
-    march: Callable[..., Marched], time: Section, probes: Mapping[str, Array], outputs: Sequence[Output], stem: Path
+    march: Callable[..., Marched],
+    time: Section,
+    span: tuple[float, float],
+    probes: Mapping[str, Array],
+    outputs: Sequence[Output],
+    stem: Path,
 ) -> Marched:
     """`march` takes the end, the probes, the series and `on_step`. `stem` is the path of the outputs, less a suffix."""
-    with time.at():
-        start, end = checked_span(time.get("start", float, None), time.get("end", float), 0.0)
+    start, end = span
     series: dict[str, Any] = {}
     for output in outputs:
         if output.content == "series":

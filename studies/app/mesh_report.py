@@ -9,8 +9,10 @@ import numpy as np
 import mixedfem as mf
 from mixedfem import texts
 from mixedfem.errors import located, position, positive
+from mixedfem.heat.contacts import Assembly
 from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
+from mixedfem.mesh import joints
 from mixedfem.mesh.validity import jacobian_range
 from studies.support import terminal
 
@@ -44,6 +46,19 @@ def describe(mesh: mf.Mesh) -> dict[str, Any]:
     }
 
 
+def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
+    """The regions that touch, with the areas over which they are joined and over which they are not."""
+    first, second = mesh.topology.inner_faces()
+    homes = joints.homes(mesh)
+    differ = homes[first[:, 0]] != homes[second[:, 0]]
+    joined = joints.areas_between(mesh, joints.Joint(mesh, (first[differ], second[differ])))
+    apart = joints.areas_between(mesh, joints.among(mesh, mesh.topology.outer_faces)) if mesh.seams else {}
+    return [
+        {"regions": list(pair), "joined_area": joined.get(pair, 0.0), "unjoined_area": apart.get(pair, 0.0)}
+        for pair in joined | apart
+    ]
+
+
 def command(path: Path, scale: float, *, merge: bool, as_json: bool) -> int:
     """A mesh that is not fit to solve on is described all the same, and then refused."""
     scale = positive(scale, "scale")
@@ -55,7 +70,9 @@ def command(path: Path, scale: float, *, merge: bool, as_json: bool) -> int:
             with np.errstate(all="ignore"):
                 _print(path, describe(data.finished(scale, merge, UncheckedMesh)), as_json)
             raise
-    _print(path, describe(mesh), as_json)
+    if mesh.seams:
+        Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
+    _print(path, describe(mesh) | {"touching": touching(mesh)}, as_json)
     return 0
 
 
@@ -71,3 +88,10 @@ def _print(path: Path, found: dict[str, Any], as_json: bool) -> None:
     for kind, heading in (("regions", "region"), ("boundaries", "boundary")):
         rows = [{heading: name} | {k.replace("_", " "): v for k, v in row.items()} for name, row in found[kind].items()]
         print("\n" + (texts.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"'))
+    rows = [
+        {"regions that touch": " and ".join(own["regions"])}
+        | {"area with common nodes": own["joined_area"], "area not joined": own["unjoined_area"]}
+        for own in found.get("touching", ())
+    ]
+    if rows:
+        print("\n" + texts.format_table(rows))

@@ -1,39 +1,38 @@
 """From the tables of a case file to a Mesh and a Problem."""
 
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
 import mixedfem as mf
-from mixedfem.errors import positive
+from mixedfem.errors import located, positive
+from mixedfem.files import plain_name
 from mixedfem.heat.conditions import Condition
-from mixedfem.io.readers.source import beside
+from mixedfem.heat.contacts import owner_of
 from mixedfem.texts import format_table
 from studies.app.section import Section
 
 Made = TypeVar("Made")
 
 
-def mesh_file(case: Section, path: Path) -> Path | None:
-    section = case.section("mesh")
-    return beside(path, section.get("file", str)) if "file" in section else None
-
-
-def mesh_of(case: Section, path: Path) -> mf.Mesh:
+def mesh_of(case: Section) -> mf.Mesh:
     section = case.section("mesh").allow("file", "box", "scale", "merge", "refine")
-    mesh = with_selections(with_selections(_as_given(case, section, path), case), case.section("stress"))
+    mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
     times = section.get("refine", int, 0)
     with section.at("refine"):
         return mesh.refined(times)
 
 
-def _as_given(case: Section, section: Section, path: Path) -> mf.Mesh:
+def _as_given(section: Section) -> mf.Mesh:
     if ("file" in section) == ("box" in section):
         raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
     scale = positive(section.get("scale", float, 1), "mesh.scale")
     merge = section.get("merge", bool, False)
-    if file := mesh_file(case, path):
-        return mf.read_mesh(file, scale=scale, merge=merge)
+    if "file" in section:
+        several = isinstance(section.get("file"), list)
+        return mf.read_mesh(
+            section.several_files("file") if several else section.file("file"), scale=scale, merge=merge
+        )
     box = section.section("box").allow("cells", "size", "shape", "order")
     cells = box.get("cells", list)
     size = box.point("size") if "size" in box else (1, 1, 1)
@@ -94,10 +93,29 @@ def made(kind: Callable[..., Made], section: Section, required: str, optional: s
 def materials_of(case: Section) -> dict[str, mf.Material]:
     if not case.named("materials"):
         raise mf.InputError("there is no material: add [materials.all], with a conductivity")
-    return {
-        name: made(mf.Material, section, "conductivity", "density specific_heat source", "where")
-        for name, section in case.named("materials").items()
-    }
+    return {name: _material(section) for name, section in case.named("materials").items()}
+
+
+def _material(section: Section) -> mf.Material:
+    axes = section.get("axes", object, None)
+    if isinstance(axes, dict):
+        axes = made(mf.Cylindrical, section.section("axes"), "axis", "origin")
+    material = partial(mf.Material, axes=axes)
+    return made(material, section, "conductivity", "density specific_heat source power", "axes where")
+
+
+def contacts_of(case: Section) -> dict[tuple[str, str], mf.Contact]:
+    contacts = {}
+    for section in case.several("contacts"):
+        names = section.get("between", list)
+        if len(names) != 2 or not all(isinstance(name, str) for name in names):
+            raise mf.InputError(f'contacts.between must be two names, such as ["chip", "sink"], not {names!r:.60}')
+        pair = plain_name(names[0]), plain_name(names[1])
+        if pair in contacts:
+            raise mf.InputError(f"{owner_of(pair)} is given twice")
+        with located(owner_of(pair)):
+            contacts[pair] = made(mf.Contact, section, "", "conductance", "between")
+    return contacts
 
 
 def boundaries_of(case: Section) -> dict[str, list[Condition]]:
@@ -108,14 +126,16 @@ def boundaries_of(case: Section) -> dict[str, list[Condition]]:
 
 
 def _conditions(section: Section) -> list[Condition]:
-    section.allow("temperature", "inward_flux", "enforce", "convection", "radiation", "where")
+    section.allow("temperature", "inward_flux", "power", "enforce", "convection", "radiation", "where")
     conditions: list[Condition] = [made(mf.Convection, table, "h ambient") for table in section.several("convection")]
     conditions += [made(mf.Radiation, table, "emissivity ambient") for table in section.several("radiation")]
-    values: Mapping[str, Any] = section.values("temperature", "inward_flux")
+    values: Mapping[str, Any] = section.values("temperature", "inward_flux", "power")
     enforce = section.get("enforce", bool, False)
     with section.at():
         if "temperature" in values:
             conditions.append(mf.Temperature(values["temperature"]))
+        if "power" in values:
+            conditions.append(mf.Power(values["power"]))
         if "inward_flux" in values:
             conditions.append(mf.Flux(values["inward_flux"], enforce=enforce))
         elif enforce:

@@ -20,6 +20,7 @@ STUDIES = (
     "orthotropic_bar",
     "heated_wall",
     "nafems",
+    "contact",
     "flux_accuracy",
     "adaptivity",
     "convergence",

@@ -8,9 +8,10 @@ from typing import Any
 
 import mixedfem as mf
 from mixedfem.errors import located, warn
-from mixedfem.io.readers.source import plain_name
+from mixedfem.files import plain_name
 from mixedfem.parallel.launch import as_launched
 from mixedfem.ranks import Communicator
+from primal.elasticity.problem import require_joined
 from studies.app import model, outputs
 from studies.app.heat import KEYS, Heat
 from studies.app.section import Section
@@ -48,14 +49,18 @@ def _run(
         if heated:  # a slip there is found before a large mesh is read
             model.materials_of(case)
             model.boundaries_of(case)
-        mesh = model.mesh_of(case, path)
+            model.contacts_of(case)
+        mesh = model.mesh_of(case)
         points = case.section("probes", names=True)
         stem = out / path.stem
         probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
         heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
+        if heat and "stress" in case:
+            with located("stress"):
+                require_joined(mesh, heat.problem)
         stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not communicator.rank else None
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
-        outputs.check_places(wanted, out, filter(None, (path, model.mesh_file(case, path))))
+        outputs.check_places(wanted, out, case.files)
     summary: dict[str, Any] = {
         "cells": mesh.n_cells,
         "ranks": communicator.size,

@@ -4,12 +4,13 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mixedfem as mf
 from mixedfem.errors import located, unknown
-from mixedfem.io.readers.source import as_text, plain_name, read_bytes
+from mixedfem.files import as_text, beside, plain_name, read_bytes
 
 MAX_BYTES = 10_000_000
 
@@ -19,9 +20,13 @@ _REQUIRED: Any = object()
 
 
 class Section:
-    """Its keys may be in any letter case, unless they are the user's own `names`."""
+    """Its keys may be in any letter case, unless they are the user's own `names`.
 
-    def __init__(self, content: Any, place: str = "", *, names: bool = False) -> None:
+    `files` are the case file and those that have been looked for beside it. All its tables share that list.
+    """
+
+    def __init__(self, content: Any, place: str = "", files: list[Path] | None = None, *, names: bool = False) -> None:
+        self.files = files or [Path("case.toml")]
         if not isinstance(content, dict):
             raise mf.InputError(f"{place} must be a table of keys and values, not {content!r:.60}")
         self.place = place
@@ -43,7 +48,7 @@ class Section:
         except ValueError as error:
             raise mf.InputError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
         with located(str(path)):
-            return cls(content)
+            return cls(content, files=[path])
 
     def __contains__(self, key: str) -> bool:
         return key in self._content
@@ -83,7 +88,7 @@ class Section:
 
     def section(self, key: str, *, names: bool = False) -> "Section":
         """Empty if it is left out."""
-        return Section(self._content.get(key, {}), self._name(key), names=names)
+        return Section(self._content.get(key, {}), self._name(key), self.files, names=names)
 
     def named(self, key: str) -> dict[str, "Section"]:
         """Tables such as [materials.steel], by the user's names."""
@@ -93,23 +98,33 @@ class Section:
     def several(self, key: str) -> list["Section"]:
         """One table, a list of them, or none."""
         given = self._content.get(key, [])
-        return [Section(item, self._name(key)) for item in (given if isinstance(given, list) else [given])]
+        return [Section(item, self._name(key), self.files) for item in (given if isinstance(given, list) else [given])]
+
+    def file(self, key: str) -> Path:
+        self.files.append(beside(self.files[0], self.get(key, str)))
+        return self.files[-1]
+
+    def several_files(self, key: str) -> list[Path]:
+        return [Section({key: name}, self.place, self.files).file(key) for name in self.get(key, list)]
 
     def value(self, key: str) -> Any:
-        """A number, an expression or { table = [[…], …], of = "T" }; or lists of those."""
+        """A number, an expression, { table = [[…], …], of = "T" } or { file = "….csv", of = "t" }; or lists of them."""
 
         def converted(given: Any) -> Any:
             if isinstance(given, list):
                 return [converted(item) for item in given]
-            if not isinstance(given, dict):
-                return given
-            table = Section(given, self._name(key)).allow("table", "of")
-            rows = table.get("table", list)
-            of = table.get("of", str, "T")
-            with table.at():
-                return mf.Table(rows, of=of)
+            return Section(given, self._name(key), self.files).table() if isinstance(given, dict) else given
 
         return converted(self.get(key))
+
+    def table(self) -> mf.Table:
+        if "file" in self:
+            path = self.allow("file", "of", "columns", "decimal").file("file")
+            make = partial(mf.Table.from_csv, path, **self.options(columns=list, decimal=str), of=self.get("of", str))
+        else:
+            make = partial(mf.Table, self.allow("table", "of", "file").get("table", list), of=self.get("of", str, "T"))
+        with self.at():
+            return make()
 
     def values(self, *keys: str) -> dict[str, Any]:
         """Those of the keys that are given."""

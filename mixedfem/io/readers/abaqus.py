@@ -9,11 +9,12 @@ from typing import TypeVar
 import numpy as np
 
 from mixedfem.errors import unknown, warn
+from mixedfem.files import plain_name
 from mixedfem.io.readers import frames
 from mixedfem.io.readers.instances import THEIR_NODES, THEMSELVES, Elements, Group, Members, Scope, flattened
 from mixedfem.io.readers.keywords import Keyword, fields, keywords, reals_by_line, whole_rows
 from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData
-from mixedfem.io.readers.source import Passage, TextStream, not_whole, plain_name
+from mixedfem.io.readers.source import Passage, TextStream, not_whole
 
 Item = TypeVar("Item", Scope, Group)
 

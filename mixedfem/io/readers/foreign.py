@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mixedfem.errors import InputError
-from mixedfem.io.readers.source import as_text
+from mixedfem.files import as_text
 
 _HEAD_BYTES = 100_000
 _EXPORT = "export the mesh as Gmsh .msh, Abaqus .inp or Nastran .bdf"

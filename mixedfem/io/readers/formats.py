@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from mixedfem.errors import InputError, located, positive, unknown
+from mixedfem.files import plain_name
 from mixedfem.io.readers import abaqus, foreign, gmsh, meshio_style, nastran, ugrid, vtu
 from mixedfem.io.readers.mesh_data import MeshData
+from mixedfem.mesh.combining import side_by_side
 from mixedfem.mesh.mesh import Mesh
 
 READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
@@ -24,9 +26,10 @@ def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: b
 
     Parameters
     ----------
-    source : str, path, or an object in the style of meshio's
+    source : str, path, a list of paths, or an object in the style of meshio's
         By suffix: Gmsh (.msh), Abaqus and CalculiX (.inp), AFLR3 (.ugrid), VTK (.vtu), or Nastran (.bdf, .nas, .fem,
-        .dat).
+        .dat). Several files make one mesh, with a region named after each. A name that more than one of them has gets
+        that of its file in front, as in "lid_top".
     scale : float
         Metres to each unit of the file: 1e-3 for millimetres.
     merge : bool
@@ -39,6 +42,12 @@ def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: b
     scale = positive(scale, "scale")
     if hasattr(source, "points") and hasattr(source, "cells"):
         return meshio_style.data_of(source).finished(scale, merge)
+    if isinstance(source, list | tuple) and source and all(isinstance(path, str | PathLike) for path in source):
+        names = [plain_name(Path(path).stem) for path in source]
+        if len({*names, "all"}) <= len(names):
+            raise InputError('each file names a part, so they must differ in more than a suffix, and none may be "all"')
+        mesh = side_by_side({name: read_mesh(path, scale=scale) for name, path in zip(names, source, strict=True)})
+        return mesh.merged() if merge else mesh
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
     data = read_data(Path(source))

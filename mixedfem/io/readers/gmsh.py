@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import InputError, warn
+from mixedfem.files import as_text, decoded, read_bytes
 from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, joined, node_order
-from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream, as_text, decoded, read_bytes
+from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
 from mixedfem.mesh.topology import grouped, renumber_rows
 from mixedfem.tensors import Array
 

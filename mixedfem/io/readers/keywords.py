@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import warn
-from mixedfem.io.readers.source import Passage, TextStream, as_text, beside, read_bytes, with_includes
+from mixedfem.files import as_text, beside, read_bytes
+from mixedfem.io.readers.source import Passage, TextStream, with_includes
 from mixedfem.tensors import Array
 
 _FLAGS = re.IGNORECASE | re.MULTILINE

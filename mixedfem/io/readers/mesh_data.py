@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mixedfem.errors import InputError, position, warn
+from mixedfem.files import plain_name
 from mixedfem.io.readers import midside
 from mixedfem.io.readers.midside import LEFT_OUT
-from mixedfem.io.readers.source import plain_name
 from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, seams
 from mixedfem.mesh.geometry import Block

@@ -12,7 +12,7 @@ import lz4.block
 import numpy as np
 
 from mixedfem.errors import InputError
-from mixedfem.io.readers.source import as_text
+from mixedfem.files import as_text
 from mixedfem.machine import require_memory
 from mixedfem.tensors import Array
 

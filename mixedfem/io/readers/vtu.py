@@ -6,9 +6,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from mixedfem.errors import InputError, located
+from mixedfem.files import read_bytes
 from mixedfem.io.readers import tags
 from mixedfem.io.readers.mesh_data import MeshData
-from mixedfem.io.readers.source import read_bytes
 from mixedfem.io.readers.vtk_xml import NUMBER_TYPES, Container, corrupt, whole_attribute
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.given import as_points, indices
@@ -52,17 +52,23 @@ _GHOST_OR_HIDDEN = 1 | 32
 
 def read(path: Path) -> MeshData:
     raw = read_bytes(path)
+    data = MeshData()
     with located(str(path)):
-        file = Container(raw)
-        pieces = file.root.findall("UnstructuredGrid/Piece")
-        if not pieces:
-            raise corrupt("it has no <Piece> of an <UnstructuredGrid>")
-        field_data = _arrays(file, file.root.findall("UnstructuredGrid/FieldData/DataArray"))
-        data = MeshData()
-        for piece in pieces:
-            _add_piece(data, file, piece, tags.names(field_data))
-    data.blocks = [_either_way_up(data, block) if block.shape is WEDGE else block for block in data.blocks]
+        add_pieces(data, Container(raw))
     return data
+
+
+def add_pieces(data: MeshData, file: Container) -> list[Element]:
+    """Returns those that have cells, in the order in which their points were added."""
+    pieces = file.root.findall("UnstructuredGrid/Piece")
+    if not pieces:
+        raise corrupt("it has no <Piece> of an <UnstructuredGrid>")
+    field_data = _arrays(file, file.root.findall("UnstructuredGrid/FieldData/DataArray"))
+    pieces = [piece for piece in pieces if whole_attribute(piece, "NumberOfCells")]
+    for piece in pieces:
+        _add_piece(data, file, piece, tags.names(field_data))
+    data.blocks = [_either_way_up(data, block) if block.shape is WEDGE else block for block in data.blocks]
+    return pieces
 
 
 def _arrays(file: Container, elements: list[Element], size: int | None = None) -> dict[str, Array]:
@@ -78,8 +84,6 @@ def _arrays(file: Container, elements: list[Element], size: int | None = None) -
 def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tuple[int, int], str]) -> None:
     n_points = whole_attribute(piece, "NumberOfPoints")
     n_cells = whole_attribute(piece, "NumberOfCells")
-    if not n_cells:
-        return
 
     def of_cells(name: str, size: int | None) -> Array:
         return file.array(piece.find(f"Cells/DataArray[@Name='{name}']"), name, size)

@@ -1,0 +1,68 @@
+"""The part of a case's summary that goes region by region, and joint by joint."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import mixedfem as mf
+from mixedfem.errors import position
+from mixedfem.texts import Row
+
+
+def summary(solution: mf.Solution) -> dict[str, Any]:
+    problem = solution.problem
+    passages = solution.state.system.passages
+    between = {pair: solution.heat_between(*pair) for pair in passages.usual_pairs}
+    contacts = [
+        {
+            "between": list(pair),
+            "area": float(joint.areas.sum()),
+            "widest_gap": joint.widest_gap,
+            "heat": between.get(pair),
+        }
+        for pair, joint in problem.assembly.joints.items()
+    ]
+    through = {}
+    for name in passages.inner_boundaries:
+        toward = passages.through(name).toward
+        through[name] = {
+            "heat": solution.heat_through(name),
+            "toward": "outward" if toward is None else toward.tolist(),
+        }
+    return {
+        "regions": {name: _of_a_region(solution, name) for name, cells in problem.mesh.regions.items() if len(cells)},
+        "heat_between": [{"from": one, "to": other, "heat": watts} for (one, other), watts in between.items()],
+        "heat_through": through,
+        "contacts": contacts,
+    }
+
+
+def _of_a_region(solution: mf.Solution, name: str) -> dict[str, Any]:
+    low, high = solution.temperature_range(name)
+    coldest, hottest = solution.extreme_points(name).tolist()
+    temperature = {"min": low, "mean": solution.mean_temperature(name), "max": high}
+    return {"volume": solution.mesh.volume(name), "temperature": temperature, "min_at": coldest, "max_at": hottest}
+
+
+def tables(found: Mapping[str, Any], problem: mf.Problem, unit: str) -> list[list[Row]]:
+    """Of the regions, only those that have a material or a contact."""
+    regions: list[Row] = []
+    for name in problem.named_regions:
+        own = found["regions"][name]
+        low, mean, high = own["temperature"].values()
+        row = {"region": name, "volume [m³]": own["volume"], f"lowest T [{unit}]": low, "mean": mean, "highest": high}
+        regions.append(row | {"at": position(float(f"{x:.4g}") for x in own["max_at"])})
+
+    contacts = {tuple(own["between"]): {"contact area [m²]": own["area"]} for own in found["contacts"]}
+    between = {(own["from"], own["to"]): {"heat [W]": own["heat"]} for own in found["heat_between"]}
+    pairs: list[Row] = [
+        {"from": pair[0], "to": pair[1]} | between.get(pair, {}) | contacts.get(pair, {}) for pair in between | contacts
+    ]
+    through: list[Row] = [
+        {"inner boundary": name, "heat through [W]": own["heat"], "toward": _direction(own["toward"])}
+        for name, own in found["heat_through"].items()
+    ]
+    return [regions, pairs, through]
+
+
+def _direction(toward: Any) -> str:
+    return toward if isinstance(toward, str) else f"+{'xyz'[toward.index(1)]}"
