@@ -22,6 +22,9 @@ _NUMBERS = {
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _LOOKS_LIKE_DATA = re.compile(r"[-+(]?[.,]?\d")
+_SPOILT = re.compile(r"|nan|-?inf.*|n/?a|null|#.*|.*\d", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(//|%|#(?![A-Z/0]+[!?]|N/A))")
+"""A spreadsheet's errors, such as #DIV/0!, are none."""
 _OTHER_UNIT = re.compile(r"(?:[\[(/_]|\bin) ?(ms|[µμu]s|min|minutes|h|hrs?|hours|days|[kmM]W|mm|cm|°?F|degF)\b")
 
 
@@ -67,7 +70,7 @@ def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
     """Without comments, empty rows, and empty cells at the end of a row."""
     rows = []
     for number, line in enumerate(lines, 1):
-        if line.lstrip().startswith(("#", "//", "%")):
+        if _COMMENT.match(line):
             continue
         try:
             (cells,) = csv.reader(
@@ -143,8 +146,8 @@ def _data(rows: Sequence[_Row], first: int, second: int) -> Sequence[_Row]:
     return rows[seem[0] : seem[-1] + 1]
 
 
-def _has_data(*cells: str) -> bool:
-    return all(map(_LOOKS_LIKE_DATA.match, cells))
+def _has_data(argument: str, value: str) -> bool:
+    return bool(_LOOKS_LIKE_DATA.match(value) and (_LOOKS_LIKE_DATA.match(argument) or _SPOILT.fullmatch(argument)))
 
 
 def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:

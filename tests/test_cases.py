@@ -276,6 +276,7 @@ def test_a_case_goes_on_from_its_own_result(run, parts, tmp_path):
     assert resumed["temperature"] == pytest.approx(through["temperature"], rel=1e-10)
 
 
+@pytest.mark.filterwarnings("default:parts of the mesh")
 def test_info_tells_which_regions_touch(tmp_path, capsys):
     mesh = cubes(2, 3).with_region("foot", "x < 0.5")
     materials = dict.fromkeys(["foot", "b", "all"], mf.Material(1))

@@ -124,6 +124,7 @@ def test_tables_as_they_are_saved(text, options, tmp_path):
         ("t,P\n0,1\n5,2\n4,3\n", "line 4 has 4 after 5"),
         ("0,1\n5,2\n5,3\n5,4\n", "may come twice"),
         ("t,P\n0,n/a\n5,2\n6,3\n", "line 2, column 2: 'n/a' is not a number"),
+        ("t,P\n#DIV/0!,1\n5,2\n6,3\n", "line 2, column 1: '#DIV/0!' is not a number"),
         ("0,1\n5,\n6,3\n", "line 2, column 2: a cell is empty"),
         ("01/02/2024 10:00,1\n02/02/2024 10:00,3\n", "two numbers"),
         ("", "no line has two numbers"),

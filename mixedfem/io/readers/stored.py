@@ -6,11 +6,11 @@ import numpy as np
 
 from mixedfem.errors import InputError, located
 from mixedfem.fem.fields import Fields, Named
-from mixedfem.fem.space import Field, Space
 from mixedfem.files import beside, read_bytes
 from mixedfem.io.readers import vtu
 from mixedfem.io.readers.mesh_data import MeshData
 from mixedfem.io.readers.vtk_xml import Container, whole_attribute
+from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array
 
@@ -34,8 +34,11 @@ def temperature(path: Path) -> Fields:
             if (stamp := file.root.find("UnstructuredGrid/FieldData/DataArray[@Name='TimeValue']")) is not None:
                 time = float(file.array(stamp, "TimeValue", 1)[0])
     with located(str(path)):
-        field = _field(data, np.concatenate(values))
-    mesh = field.space.mesh
+        mesh, at_points = _welded(data, np.concatenate(values))
+
+    def field(sample: Sample) -> Array:
+        return sample.quadrature.value_of(sample.block.basis, at_points[sample.block.nodes[sample.rows]])
+
     time = _time_in_its_series(path) if time is None else time
     return Fields(mesh, {"temperature": Named(field)}, np.zeros(mesh.n_cells, int), ("all",), None, True, time=time)
 
@@ -48,21 +51,19 @@ def _pieces(path: Path) -> list[Path]:
         return [beside(path, piece.get("Source", "")) for piece in Container(raw).root.iter("Piece")]
 
 
-def _field(data: MeshData, values: Array) -> Field:
+def _welded(data: MeshData, values: Array) -> tuple[Mesh, Array]:
     """Nodes were doubled wherever the flux jumps. They are made one again, unless the temperature jumps too."""
     if not data.blocks or not np.isfinite(values).all():
         raise InputError("it has no cells, or a temperature that is not finite")
     rows = np.column_stack([data.points, values])
     units = np.array([*3 * [1e-11 * np.abs(data.points).max()], 1e-11 * np.abs(values).max() or 1])
-    _, firsts, same = np.unique(np.round(rows / units + 0.318), axis=0, return_index=True, return_inverse=True)
+    off_round_numbers = 1 / np.pi
+    _, firsts, same = np.unique(
+        np.round(rows / units + off_round_numbers), axis=0, return_index=True, return_inverse=True
+    )
     cells = [(block.shape.name, same.ravel()[block.nodes]) for block in data.blocks]
     mesh = Mesh(data.points[firsts], cells)
-    at_points = values[firsts][np.unique(np.concatenate([nodes for _, nodes in cells], axis=None))]
-    space = Space.on(mesh, {block.shape: block.basis for block in mesh.blocks}, mesh.cell_numbers)
-    coefficients = np.empty(space.size)
-    for block, dofs in space.dofmap.dofs.items():
-        coefficients[dofs] = at_points[block.nodes]
-    return Field(space, coefficients)
+    return mesh, values[firsts][np.unique(np.concatenate([nodes for _, nodes in cells], axis=None))]
 
 
 def _time_in_its_series(path: Path) -> float | None:
