@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
@@ -83,6 +83,26 @@ def stretches(length: int) -> list[slice]:
 def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     others = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
     return [work(items[0]), *(future.result() for future in others)]
+
+
+@contextmanager
+def beside_the_caller() -> Iterator[Callable[..., None]]:
+    """Gives a function that takes some work and its arguments. One piece at a time is done, by another thread."""
+    pending: list[Future[Any]] = []
+
+    def hand_over(work: Callable[..., Any], *arguments: Any) -> None:
+        if pending:
+            pending.pop().result()
+        if threads() > 1:
+            pending.append(_pool(os.getpid()).submit(work, *arguments))
+        else:
+            work(*arguments)
+
+    try:
+        yield hand_over
+    finally:
+        if pending:
+            pending.pop().result()
 
 
 def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any = None) -> Item:

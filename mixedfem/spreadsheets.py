@@ -25,6 +25,8 @@ _LOOKS_LIKE_DATA = re.compile(r"[-+(]?[.,]?\d")
 _SPOILT = re.compile(r"|nan|-?inf.*|n/?a|null|#.*|.*\d", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(//|%|#(?![A-Z/0]+[!?]|N/A))")
 """A spreadsheet's errors, such as #DIV/0!, are none."""
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}")
+_TIMES = "a time such as 14:05:00 or 2024-03-01 14:05:00"
 _OTHER_UNIT = re.compile(r"(?:[\[(/_]|\bin) ?(ms|[µμu]s|min|minutes|h|hrs?|hours|days|[kmM]W|mm|cm|°?F|degF)\b")
 
 
@@ -46,7 +48,7 @@ def two_columns(
     delimiter, rows = max(((own, _split(lines, own)) for own in _DELIMITERS), key=lambda split: _score(split[1]))
     with_numbers = [row for row in rows if sum(map(_is_datum, row.cells)) > 1]
     if not with_numbers:
-        raise InputError("no line has two numbers" + (", or a time and a number" if of_time else ""))
+        raise InputError("no line has two numbers" + (f", or a number and {_TIMES}" if of_time else ""))
     above = [row for row in rows if row.line < with_numbers[0].line]
     first, second = _chosen(columns, above, with_numbers)
     data = _data(rows, first, second)
@@ -190,12 +192,18 @@ def _instant(cell: str) -> float | datetime | None:
 
 
 def _seconds_since_the_first(rows: Sequence[_Row], column: int) -> list[float]:
-    start = _instant(rows[0](column))
+    """A date in a column of its own counts too, if it changes."""
+    dates = [i for i, cell in enumerate(rows[0].cells) if _DATE.fullmatch(cell) and len({row(i) for row in rows}) > 1]
+    texts = [" ".join(row(i) for i in [*dates[:1], column]) for row in rows]
     seconds = []
-    for row in rows:
+    for row, text in zip(rows, texts, strict=True):
         try:
-            elapsed = _instant(row(column)) - start  # type: ignore[operator]
+            elapsed = _instant(text) - _instant(texts[0])  # type: ignore[operator]
         except TypeError:
-            raise InputError(f"line {row.line}: {row(column)!r} is not a time like {rows[0](column)!r}") from None
+            raise InputError(f"line {row.line}: {text!r} is not {_TIMES}, in the same form in every row") from None
+        if isinstance(elapsed, float) and elapsed < 0:
+            raise InputError(
+                f"line {row.line}: the time goes back, to {text}. A log that passes midnight needs its dates"
+            )
         seconds.append(elapsed if isinstance(elapsed, float) else elapsed.total_seconds())
     return seconds

@@ -59,7 +59,7 @@ class Table:
         cls,
         path: str | PathLike[str],
         *,
-        of: str = "T",
+        of: str,
         columns: Sequence[str | int] | None = None,
         decimal: str | None = None,
     ) -> Self:

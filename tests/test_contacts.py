@@ -246,3 +246,28 @@ def test_stress_needs_common_nodes():
     with pytest.raises(mf.InputError, match="'a' and 'b' share no nodes"):
         el.Problem(mesh, steel, temperature=heat, reference_temperature=0)
     assert el.Problem(mesh.merged(), steel, temperature=heat, reference_temperature=0).temperature is heat
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_regions_balance_however_narrow_they_are_beside_a_contact(seed):
+    box = mf.box((3, 3, 3), shape=["hex", "tet"][seed % 2], order=1 + seed % 3 // 2)
+    labels = np.random.default_rng(seed).integers(0, 3, box.n_cells)
+    mesh = mf.Mesh(box.points, box.cells, regions={name: np.flatnonzero(labels == i) for i, name in enumerate("abc")})
+    materials = {"a": mf.Material(100, power=1), "b": mf.Material(1, power=2), "c": mf.Material(10, power=-3)}
+    floor = mesh.topology.outer_faces[labels[mesh.topology.outer_faces[:, 0]] == 2]
+    problem = mf.Problem(
+        mesh.with_faces({"floor": floor}), materials, {"floor": mf.Temperature(0)}, contacts={("a", "c"): mf.Contact(2)}
+    )
+    solution = primal.solve(problem)
+    assert [solution.heat_between(name, "all") for name in "abc"] == pytest.approx([1, 2, -3], rel=1e-9)
+
+
+def test_a_perfect_joint_passes_no_heat_unseen_through_merged_nodes():
+    solution = primal.solve(busy(two_cubes(cells=((2, 2, 2), (3, 4, 4))).merged(), None))
+    assert solution.heat_between("a", "b") == pytest.approx(20, rel=1e-9)
+
+
+def test_a_tilted_part_is_told_of():
+    mesh = together(a=mf.box((4, 4, 4)), b=mf.box((5, 5, 5)).mapped(lambda x, y, z: (1 + x + 0.002 * y, y, z)))
+    with pytest.warns(UserWarning, match="almost parallel, but part"):
+        walls(mesh)

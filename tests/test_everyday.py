@@ -1,5 +1,6 @@
 """Watts, material axes, loads that switch, tables from files, and restarts."""
 
+import re
 from functools import partial
 
 import meshlane
@@ -11,7 +12,7 @@ import mixedfem as mf
 import primal
 import transient
 from mixedfem.mesh import generators
-from studies.contact import cubes
+from studies.contact import cubes, tubes
 from tests.models import ROOT, assemble, assert_same, awkward_box, busy_problem, solve
 
 
@@ -107,6 +108,7 @@ def table_from(tmp_path, text, encoding="utf-8", **options):
             "n,when,V,P,state\n1,2024-03-01 23:59:00,3,1.5,ok\n2,2024-03-02 00:00:30,4,1250,ok\n",
             {"columns": ("when", "p")},
         ),
+        ("2024-03-01 23:59:00 1.5\n2024-03-02 00:00:30 1250\n", {}),
         ("7;14:05:00;1,5\n8;14:06:30;1250\n", {"columns": (2, 3)}),
     ],
 )
@@ -127,6 +129,8 @@ def test_tables_as_they_are_saved(text, options, tmp_path):
         ("t,P\n#DIV/0!,1\n5,2\n6,3\n", "line 2, column 1: '#DIV/0!' is not a number"),
         ("0,1\n5,\n6,3\n", "line 2, column 2: a cell is empty"),
         ("01/02/2024 10:00,1\n02/02/2024 10:00,3\n", "two numbers"),
+        ("01.03.2024;14:05:00;1\n02.03.2024;14:06:00;2\n", "is not a time such as"),
+        ("23:59:00,1\n00:00:30,2\n", "passes midnight"),
         ("", "no line has two numbers"),
     ],
 )
@@ -196,3 +200,40 @@ def test_a_restart_from_a_file_of_the_first_release(tmp_path):
     entry = f'<DataSet timestep="600.0" file="a_steps/{old.name}"/>'
     (tmp_path / "a.pvd").write_text(f'<VTKFile type="Collection"><Collection>{entry}</Collection></VTKFile>')
     assert transient.march(system, tmp_path / "a_steps" / old.name, 700, 1).times.tolist() == [600, 700]
+
+
+def test_a_restart_keeps_each_side_of_a_curved_joint(tmp_path):
+    def joined(around):
+        problem = tubes(around, 1e-9)[0]
+        materials = {"all": mf.Material(1, density=1, specific_heat=1)}
+        return primal.assemble(
+            mf.Problem(problem.mesh, materials, problem.boundaries, contacts=problem.contacts), "H20"
+        )
+
+    joined((2, 3)).solve().write(tmp_path / "coarse.vtu")
+    history = transient.march(joined((12, 15)), tmp_path / "coarse.vtu", 1, 1)
+    assert [*history.temperature_range("a")[0], *history.temperature_range("b")[0]] == pytest.approx(
+        [100, 100, 0, 0], abs=1e-5
+    )
+
+
+def test_a_restart_converts_its_unit_and_goes_on_with_its_series(tmp_path):
+    def resting(unit):
+        material = mf.Material(1, density=1, specific_heat=1)
+        return primal.assemble(mf.Problem(mf.box((1, 1, 1)), {"all": material}, temperature_unit=unit))
+
+    transient.march(resting("C"), 100, 3, 3, series=tmp_path / "a.pvd")
+    history = transient.march(resting("K"), tmp_path / "a_steps" / "step_00002.vtu", 6, 2, series=tmp_path / "a.pvd")
+    assert history.final.mean_temperature() == pytest.approx(373.15)
+    assert re.findall(r'timestep="(\d)', (tmp_path / "a.pvd").read_text()) == list("01246")
+
+
+def test_the_derivative_for_the_angle_of_the_axes():
+    def turned(a):
+        axes = [(np.cos(a), np.sin(a), 0), (-np.sin(a), np.cos(a), 0), (0, 0, 1)]
+        mesh = mf.box((1, 1, 1))
+        held = dict.fromkeys(mesh.boundaries, mf.Temperature("-x"))
+        return primal.assemble(mf.Problem(mesh, {"all": mf.Material((5, 1, 1), axes=axes)}, held))
+
+    found = mf.sensitivities(turned, {"a": 0.3}, lambda solution: solution.flux((0.3, 0.3, 0.3)))
+    assert found["a"] == pytest.approx([-4 * np.sin(0.6), 4 * np.cos(0.6), 0], abs=1e-12)

@@ -17,6 +17,7 @@ from mixedfem.heat.state import Stage
 from mixedfem.mesh.facepairs import face_pairs
 from primal import elasticity as el
 from primal import elements
+from studies.contact import cubes
 from tests.models import assemble, scrambled, shape_for
 
 QUADRATIC = ["H27", "T10", "H20+W15+P13+T10"]
@@ -117,6 +118,20 @@ def heat_state(element, p=1.0, latent=False):
     return replace(state.moved_to(state.vector + rng.uniform(-1, 1, system.n_unknowns)), stage=stage)
 
 
+def contact_state(element, p=1.0):
+    mesh = cubes(1, 2).mapped(lambda x, y, z: (x, p * y + 0.1 * y * z, z))
+    common = {"source": p, "density": p, "specific_heat": 1}
+    materials = {
+        "a": mf.Material([lambda T: 2 + p * T / 50, 1, 3], power=p, **common),
+        "b": mf.Material(5 * p, **common),
+    }
+    contacts = {("a", "b"): mf.Contact(lambda y, T: p * T * (1 + y))}
+    system = assemble(mf.Problem(mesh, materials, contacts=contacts), element)
+    state = system.uniform(40, 0.0)
+    state = replace(state, stage=Stage(state.T, 0.5, 0.0, 0.25))
+    return state.moved_to(state.vector + np.random.default_rng(0).uniform(-1, 1, system.n_unknowns))
+
+
 def elastic_state(element, p=1.0):
     material = el.Material(lambda x: 9 * p + x, 0.3 * p, expansion=0.01 * p, density=p, body_force=(0, p, "x"))
     boundaries = {"xmax": el.Pressure(p), "ymax": el.Traction((p, 0, "y"))}
@@ -126,7 +141,7 @@ def elastic_state(element, p=1.0):
 
 
 STATES = [(heat_state, element) for element in ("HC8/27", "TC4/10", "TC10/10 stabilised", "H20")]
-STATES += [(elastic_state, "H20")]
+STATES += [(elastic_state, "H20"), (contact_state, "H8+T4"), (contact_state, "HC8/8+TC4/4")]
 LATENT = [(partial(heat_state, latent=True), element) for element in ("H20", "HC8/8 stabilised")]
 
 

@@ -210,8 +210,9 @@ def test_parts_instances_includes_and_merging(read, tmp_path):
     (tmp_path / "sub folder").mkdir()
     (tmp_path / "sub folder" / "nodes.txt").write_text(decks.numbered(decks.CUBE, ", "))
     with pytest.warns(UserWarning) as said:
-        assert read("a.inp", ASSEMBLY).topology.pieces.tolist() == [0, 1]
-    assert ["only the mesh" in str(said[0].message), "merge = true" in str(said[1].message), len(said)] == [1, 1, 2]
+        apart = read("a.inp", ASSEMBLY)
+    assert apart.topology.pieces.tolist() == [0, 1]
+    assert ["only the mesh" in str(said[0].message), "merge = true" in apart.seams, len(said)] == [1, 1, 1]
     with pytest.warns(UserWarning, match="only the mesh"):
         mesh = read("a.inp", ASSEMBLY, merge=True)
     n, volume, regions, boundaries = contents(mesh)

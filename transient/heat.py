@@ -110,6 +110,8 @@ def march(
     system, method = system.for_solver(solver)
     stepper = Solver(method, reused=True)
     history = History(system.mesh, probes, series, every)
+    if beginning.is_from_a_file:
+        history.go_on_from(start)
     first = _first_instant(system, beginning, start, end, steps, method)
     history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
     chosen_steps = steps is None or tolerance is not None

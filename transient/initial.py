@@ -10,10 +10,11 @@ import numpy as np
 
 from mixedfem import InputError, Solution, System
 from mixedfem.errors import located, warn
-from mixedfem.fem.fields import Fields, moved_inward
+from mixedfem.fem.fields import Fields
 from mixedfem.fem.space import Field
 from mixedfem.heat import checks, solving
-from mixedfem.heat.conditions import require_physical
+from mixedfem.heat.conditions import ABSOLUTE_ZERO, require_physical
+from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.io.readers import stored
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
@@ -24,17 +25,22 @@ Given: TypeAlias = ValueLike | Solution | PathLike[str]
 
 
 def is_a_file(given: object) -> bool:
-    return isinstance(given, PathLike) or (isinstance(given, str) and given.lower().endswith(stored.SUFFIXES))
+    return isinstance(given, PathLike) or (
+        isinstance(given, str) and given.lower().endswith((*stored.SUFFIXES, ".pvd", ".csv"))
+    )
 
 
 class Initial:
     def __init__(self, given: Given) -> None:
         self._given = given
+        self.is_from_a_file = is_a_file(given)
         self._fields: Fields | None = given.fields if isinstance(given, Solution) else None
         if isinstance(given, str | PathLike) and is_a_file(given):
             with located("initial"):
                 if Path(given).suffix.lower() not in stored.SUFFIXES:
-                    raise InputError(f"a march can start from a .vtu or a .pvtu, and not from {given}")
+                    raise InputError(
+                        f"a march can start from a .vtu or a .pvtu, such as a step of a series, and not from {given}"
+                    )
                 self._fields = stored.temperature(Path(given))
 
     def span(self, start: float | None, end: float) -> tuple[float, float]:
@@ -55,27 +61,28 @@ class Initial:
             if self._fields is None:
                 T = _interpolated(Value(self._given, "the temperature", variables="xyz"), system)  # type: ignore[arg-type]
             else:
-                T = system.space.field_of(self._fields.on(system.mesh, "temperature", _inward(system)))
+                T = _carried_over(self._fields, system)
             extremes = np.array(system.space.extremes(T.coefficients))
             require_physical(extremes, system.problem.absolute_zero, "the temperature")
         return T.coefficients
 
 
-def _inward(system: System) -> Array:
-    """For each cell, how far toward its centre a node must be looked at, to be clear of the other side of a joint."""
+def _carried_over(fields: Fields, system: System) -> Field:
     whole = system.mesh.whole
-    at_points = np.zeros(len(whole.points) + 1)
-    for _, conductance, joint in system.problem.assembly.interfaces:
-        if conductance is not None:
-            needed = np.clip(4 * joint.widest_gap / whole.thicknesses(joint.faces), 1e-9, 0.9)
-            np.maximum.at(at_points, whole.topology.face_vertices(joint.faces), needed[:, None])
-    return np.concatenate([at_points[block.vertices].max(axis=1) for block in whole.blocks])[system.mesh.cell_numbers]
+    sides = whole.topology.pieces * len(system.problem.materials) + system.problem.parts
+    temperature = fields.on(system.mesh, "temperature", sides if system.problem.contacts else None)
+    zeros = {TEMPERATURE_UNITS[unit]: zero for unit, zero in ABSOLUTE_ZERO.items()}
+    given, wanted = fields.named["temperature"].unit, TEMPERATURE_UNITS[system.problem.temperature_unit]
+    shift = zeros[wanted] - zeros[given] if given in zeros and wanted in zeros else 0.0
+    return system.space.field_of(lambda sample: temperature(sample) + shift)
 
 
 def _interpolated(value: Value, system: System) -> Field:
     mesh = system.mesh
-    inward = _inward(system)
-    T = system.space.field_of(lambda sample: value(moved_inward(sample, inward)))
+    inward = 1e-9 if system.problem.contacts else 0.0  # so that a node on a joint takes the value of its own side
+    T = system.space.field_of(
+        lambda sample: value(sample.x + inward * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
+    )
     if value.depends:
         points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.whole.n_cells), 2, 12))
         between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]

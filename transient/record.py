@@ -107,6 +107,10 @@ class Record(Generic[State]):
 
     # What follows serves the march.
 
+    def go_on_from(self, start: float) -> None:
+        if self._series:
+            self._series.go_on_from(start)
+
     def add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
         fields = state.fields
         points = np.reshape(list(self._probes.values()), (-1, 3))

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from mixedfem.errors import InputError
+from mixedfem.fem import sparse
 from mixedfem.fem.forms import Cell, FacePair, Function, Sides
 from mixedfem.fem.space import Space
 from mixedfem.mesh.geometry import Sample
@@ -58,6 +59,28 @@ def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_
 def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
     """∫ form(test function, trial function, cell), for each pair of unknowns."""
     return _summed(_local_matrices(form, test, trial, domain), (test.n_unknowns, trial.n_unknowns))
+
+
+def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Matrix:
+    """`matrix`, for a form on one space that couples all its functions in every cell. A large one has blocks."""
+    n = space.components
+    entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
+    if entries < 2 * sparse.LARGE or np.iscomplexobj(space.mesh.points):
+        return matrix(form, space, space, cells)
+    imaginary: list[Cell] = []
+
+    def pieces() -> Iterator[tuple[Array, Array]]:
+        for cell in cells:
+            functions = space.local(cell.sample)[0]
+            local = np.zeros((n, n, *functions.shape, functions.shape[1]))
+            for (i, _), (j, _), _, own in _blocks(form, space, space, cell):
+                local[i, j] = own.real
+                if np.iscomplexobj(own) and cell not in imaginary[-1:]:
+                    imaginary.append(cell)
+            yield local, functions
+
+    real = sparse.assembled(space.dofmap, n, pieces())
+    return real + 1j * matrix(form, space, space, imaginary).imag if imaginary else real
 
 
 def integrals(integrand: Array, cell: Cell) -> Array:
@@ -152,22 +175,30 @@ def _parts(space: Space, samples: Sequence[Sample]) -> list[_Part]:
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
     """(values, rows, columns), for each chunk and each pair of parts that the form couples."""
     for cell in domain:
-        samples = _samples(cell)
-        rows = _parts(test, samples)
-        columns = _parts(trial, samples)
-        test_function = _unit_function(test.components, len(samples), is_trial=False)
-        trial_function = _unit_function(trial.components, len(samples), is_trial=True)
-        coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
-        used = np.asarray(coefficients.any(axis=(-2, -1)))
-        for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
-            if used[i, :, j].any():
-                local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0])
-                tests = row.reached(used[i, :, j])
-                trials = column.reached(used[i, :, j].T)
-                entries = np.broadcast_arrays(
-                    local[:, tests][:, :, trials], row.unknowns[:, tests, None], column.unknowns[:, None, trials]
-                )
-                yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
+        for (_, row), (_, column), used, local in _blocks(form, test, trial, cell):
+            tests = row.reached(used)
+            trials = column.reached(used.T)
+            entries = np.broadcast_arrays(
+                local[:, tests][:, :, trials], row.unknowns[:, tests, None], column.unknowns[:, None, trials]
+            )
+            yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
+
+
+def _blocks(
+    form: Form, test: Space, trial: Space, cell: Cell | FacePair
+) -> Iterator[tuple[tuple[int, _Part], tuple[int, _Part], Array, Array]]:
+    """For each pair of parts that the form couples: those, with their numbers; the slots used; the local matrices."""
+    samples = _samples(cell)
+    rows = _parts(test, samples)
+    columns = _parts(trial, samples)
+    test_function = _unit_function(test.components, len(samples), is_trial=False)
+    trial_function = _unit_function(trial.components, len(samples), is_trial=True)
+    coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
+    used = np.asarray(coefficients.any(axis=(-2, -1)))
+    for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
+        if used[i, :, j].any():
+            local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0])
+            yield (i, row), (j, column), used[i, :, j], local
 
 
 def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Array:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mixedfem import tensors
 from mixedfem.errors import InputError, known_name
 from mixedfem.fem.space import Quantity, Space
+from mixedfem.fem.transfer import Transfer
 from mixedfem.mesh.geometry import Block, Sample
 from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import Mesh
@@ -78,11 +79,8 @@ class Fields:
         field = self.named[name]
         return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
 
-    def on(self, mesh: Mesh, name: str, inward: Array | None = None) -> Quantity:
-        """A field, for the samples of a mesh, which may be another mesh of the same body.
-
-        If it is, the points of each cell are moved `inward` by a fraction, to stay on their own side of a jump.
-        """
+    def on(self, mesh: Mesh, name: str, sides: Array | None = None) -> Quantity:
+        """A field, for the samples of a mesh, which may be another mesh of the same body. See `Transfer`."""
         fields = self.whole
         own = fields.mesh
         quantity = fields.named[name].quantity
@@ -95,17 +93,7 @@ class Fields:
         if has_the_same_cells:
             twin = dict(zip(mesh.blocks, own.blocks, strict=True))
             return lambda sample: _by_material(fields, name, twin[sample.block], sample)
-        components = len(fields.named[name].components)
-        faceting = float(mesh.whole.clearances(mesh.whole.topology.outer_faces).max())
-
-        def at_the_same_points(sample: Sample) -> Array:
-            x = sample.x if inward is None else moved_inward(sample, inward)
-            values = fields.at(quantity, x.reshape(3, -1).T, components, skip_outside=True)
-            if (outside := np.isnan(values.reshape(len(values), -1)[:, 0])).any():
-                values[outside] = fields.at(quantity, own.inside(x.reshape(3, -1).T[outside], faceting), components)
-            return values.T.reshape(*values.shape[1:], *sample.x.shape[1:])
-
-        return at_the_same_points
+        return Transfer(quantity, own, fields.parts, mesh, sides)
 
     def scalar(self, name: str | None) -> tuple[Quantity, str]:
         """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
@@ -145,11 +133,6 @@ class Fields:
     @cached_property
     def _gathered(self) -> Fields:
         return self.mesh.communicator.whole_fields(self)
-
-
-def moved_inward(sample: Sample, fractions: Array) -> Array:
-    """Its points, moved toward the centres of their cells. There is a fraction for each cell of the mesh."""
-    return np.asarray(sample.x + fractions[sample.cells, None] * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
 
 
 def _by_material(fields: Fields, name: str, block: Block, sample: Sample) -> Array:

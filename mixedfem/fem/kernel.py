@@ -15,15 +15,15 @@ from mixedfem.tensors import Array
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
-def _compiled(function: Kernel) -> Kernel:
+def compiled(function: Kernel) -> Kernel:
     """Cached on disk, if there is anywhere to write."""
-    compiled = numba.njit(nogil=True, fastmath=True)(function)
+    kernel = numba.njit(nogil=True, fastmath=True)(function)
     with suppress(RuntimeError):
-        compiled.enable_caching()
-    return cast(Kernel, compiled)
+        kernel.enable_caching()
+    return cast(Kernel, kernel)
 
 
-@_compiled
+@compiled
 def _gathered(x: Array, unknowns: Array, signs: Array, components: int) -> Array:
     """(components, cells, functions). `signs` may be empty."""
     local = np.empty((components, *unknowns.shape), x.dtype)
@@ -44,7 +44,7 @@ def _gathered(x: Array, unknowns: Array, signs: Array, components: int) -> Array
     return local
 
 
-@_compiled
+@compiled
 def _scatter(local: Array, unknowns: Array, signs: Array, components: int, y: Array) -> None:
     """Adds (3, cells, functions) to a vector's three components, or their sum to a scalar."""
     flat = local.reshape(3, -1)
@@ -63,7 +63,7 @@ def _scatter(local: Array, unknowns: Array, signs: Array, components: int, y: Ar
             y[np.uint64(numbers[i])] += flat[0, i] + flat[1, i] + flat[2, i]
 
 
-@_compiled
+@compiled
 def apply_cells(
     x: Array,
     x_unknowns: Array,
@@ -125,7 +125,7 @@ def apply_cells(
     _scatter(local, y_unknowns, y_signs, 3 // len(y_tables), y)
 
 
-@_compiled
+@compiled
 def apply_divergences(
     x: Array, unknowns: Array, signs: Array, tables: Array, coefficient: Array, weighted: Array, y: Array
 ) -> None:

@@ -64,5 +64,5 @@ class Regions:
         named = {**whole.boundaries, **whole.regions}
         where = known_name("region or boundary", where, named)
         if not len(named[where]):
-            raise InputError(f"{where!r} has no cells and no faces, so it has no mean and no extremes")
+            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature, and no range")
         return where

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.errors import InputError, is_ours, located
-from mixedfem.fem import assembly
+from mixedfem.fem import assembly, sparse
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import FacePair
 from mixedfem.fem.operators import Jacobian, Operator, added
@@ -263,6 +263,19 @@ class MatrixTerm(Term):
     def further_forms(self, state: AnyState) -> Mapping[str, Form]:
         """What the Jacobian has besides the matrix, because that varies with a field."""
         return {}
+
+
+class BodyTerm(MatrixTerm):
+    """One over all cells, that couples every pair of functions in each."""
+
+    def make_matrix(self, state: AnyState) -> Any:
+        return assembly.over_all_cells(self.jacobian, state.system.spaces[self.test], self.cells(state))
+
+    def times(self, vector: Array, state: AnyState) -> Array:
+        return sparse.product_with(self.matrix(state))(vector)
+
+    def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
+        return {self.test: self.times(state[self.trial], state)}
 
 
 class Load(Term):

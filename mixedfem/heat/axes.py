@@ -1,5 +1,7 @@
 """The axes along which a material's conductivity is given."""
 
+from __future__ import annotations
+
 from typing import Any, Protocol
 
 import numpy as np

@@ -67,7 +67,7 @@ class Assembly:
     joints : dict
         Where each of them is.
     cut_mesh : Mesh
-        It has the same cells and sides, but shares no vertex across a contact that has a conductance.
+        It has the same cells and sides, but shares no vertex across a contact that has an interface.
     interfaces : list of Interface
         Every joint that the nodes of the cut mesh do not make.
     """
@@ -80,15 +80,11 @@ class Assembly:
         self.joints: dict[tuple[str, str], Joint] = {}
         self.cut_mesh = mesh
         self.interfaces: list[Interface] = []
-        parted = []
-        for names, contact in (contacts or {}).items():
-            sides = self._add(names, contact)
-            if contact.conductance is not None:
-                parted += sides
+        sides = [side for names, contact in (contacts or {}).items() for side in self._add(names, contact)]
         for one, other in combinations(self.joints, 2):
             self._require_apart(one, other)
-        if parted:
-            self._cut(parted, parts)
+        if pinned := [own.joint for own in self.interfaces if _has_common_vertices(mesh, own.joint)]:
+            self._cut(np.vstack([joint.faces for joint in pinned]), sides, parts)
 
     def _add(self, names: tuple[str, str], contact: Contact) -> list[Side]:
         if not isinstance(names, tuple) or len(names) != 2:
@@ -101,6 +97,11 @@ class Assembly:
                 raise InputError("it is given twice")
             joint = Joint.between(self._mesh, one, other)
             joints.require_touching(self._mesh, one, other, joint)
+        if joint.overlaps is not None and len(joint.overlaps.near_misses):
+            warn(
+                f"{owner_of(names)} joins {joint.areas.sum():.4g} m² alone: its faces are almost parallel, but part "
+                f"near {position(joint.overlaps.near_misses[0])}. Look for a tilt or an offset of one of them"
+            )
         names = one.name, other.name
         self.contacts[names] = contact
         self.joints[names] = joint
@@ -115,16 +116,12 @@ class Assembly:
             place = position(self._mesh.face_centres(self.joints[one].first[twice])[0])
             raise InputError(f"{owner_of(one)} and {owner_of(other)} join the same faces, at {place}")
 
-    def _cut(self, sides: Sequence[Side], parts: Array) -> None:
+    def _cut(self, faces: Array, sides: Sequence[Side], parts: Array) -> None:
         """Where the cut also opens faces that have no conductance, a perfect joint closes them again."""
         mesh = self._mesh
-        opened = [self.joints[names].faces for names, own in self.contacts.items() if own.conductance is not None]
-        faces = np.vstack(opened)
         labels = np.zeros_like(parts) if all(side.is_region for side in sides) else parts
         for side in sides:
             labels = renumber(2 * labels + side.cells)[0]
-        if not _has_common_vertices(mesh, [own.joint for own in self.interfaces if own.conductance is not None]):
-            return
         self.cut_mesh = mesh.cut(faces, labels)
         for owner, conductance, joint in self.interfaces:
             stuck = self.cut_mesh.is_inner(joint.shared[0])
@@ -200,9 +197,6 @@ def _pair_keys(joint: Joint, n_cells: int) -> Array:
     return np.asarray(low * n_cells + high)
 
 
-def _has_common_vertices(mesh: Mesh, found: Sequence[Joint]) -> bool:
-    for joint in found:
-        first, second = (mesh.topology.face_vertices(faces) for faces in (joint.first, joint.second))
-        if np.isin(first[first >= 0], second).any():
-            return True
-    return False
+def _has_common_vertices(mesh: Mesh, joint: Joint) -> bool:
+    first, second = (mesh.topology.face_vertices(faces) for faces in (joint.first, joint.second))
+    return bool(np.isin(first[first >= 0], second).any())

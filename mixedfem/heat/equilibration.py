@@ -30,11 +30,13 @@ class Weights(NamedTuple):
 
 
 class Patches:
-    """The cells round each node of some inner `faces`, of a space on a whole mesh."""
+    """The cells round each node of some `faces`, of a space on a whole mesh.
 
-    def __init__(self, space: Space, faces: Array) -> None:
+    Those are among the `sides` of the inner faces that the mesh had before any cut, which may leave them some nodes.
+    """
+
+    def __init__(self, space: Space, faces: Array, sides: tuple[Array, Array]) -> None:
         self._space = space
-        mesh = space.mesh
         self._width = max(map(len, space.bases.values()))
         self._is_marked = np.ones(space.size, dtype=bool)
         dofs = self._on(faces)[2]
@@ -44,12 +46,12 @@ class Patches:
             block.start + np.flatnonzero(self._is_marked[own].any(axis=1)) for block, own in space.dofmap.dofs.items()
         ]
         self.cells = np.concatenate(near)
-        one, other = mesh.topology.inner_faces()
+        one, other = sides
         is_near = np.isin(one[:, 0], self.cells) & np.isin(other[:, 0], self.cells)
         self._sides = one[is_near], other[is_near]
 
     def _on(self, faces: Array) -> tuple[Array, Array, Array]:
-        """The marked functions on some faces, in the order of faces and unknowns: (which face, function, unknown)."""
+        """The marked functions on some faces: (which face, function, unknown)."""
         found = [np.empty((3, 0), dtype=int)]
         for block, dofs in self._space.dofmap.dofs.items():
             chosen = np.flatnonzero(block.holds(faces[:, 0]))
@@ -57,20 +59,19 @@ class Patches:
             own = dofs[faces[chosen, 0] - block.start]
             rows, functions = np.nonzero(on_sides[faces[chosen, 1]] & self._is_marked[own])
             found.append(np.array([chosen[rows], functions, own[rows, functions]]))
-        table = np.hstack(found)
-        which, functions, unknowns = table[:, np.lexsort((table[2], table[0]))]
+        which, functions, unknowns = np.hstack(found)
         return which, functions, unknowns
 
     def weights(self, conductivities: Array) -> Weights:
         """For the heat that goes out through the faces. `conductivities` has one for each cell of the mesh."""
         mesh = self._space.mesh
-        codes = []
-        functions = []
-        for faces in self._sides:
-            which, own, _ = self._on(faces)
-            codes.append(face_codes(faces)[which])
-            functions.append(own)
-        cells = np.array(codes) // SIDES
+        tables = [self._on(faces) for faces in self._sides]
+        keys = [which * self._space.size + unknowns for which, _, unknowns in tables]
+        common = np.intersect1d(keys[0], keys[1], return_indices=True)[1:]
+        which = tables[0][0][common[0]]
+        codes = np.array([face_codes(faces)[which] for faces in self._sides])
+        functions = np.array([table[1][own] for table, own in zip(tables, common, strict=True)])
+        cells = codes // SIDES
         slots = cells * self._width + functions
         known = distinct(slots)
         ends = np.searchsorted(known, slots)
@@ -81,9 +82,9 @@ class Patches:
         links = mesh.face_areas(self._sides[0])[which] * k[0] * shares[0]
         potentials = _potentials(ends, links, signs, len(known))
         missed = signs - potentials[ends[0]] + potentials[ends[1]]
-        counts = np.abs(missed) > _NOTHING
+        counts = (np.abs(missed) > _NOTHING) & mesh.is_inner(self._sides[0])[which]
         carried = (missed * shares * [[1], [-1]])[:, counts].ravel()
-        places = np.array(codes)[:, counts].ravel(), np.array(functions)[:, counts].ravel()
+        places = codes[:, counts].ravel(), functions[:, counts].ravel()
         return Weights(
             coo_array((-potentials, np.divmod(known, self._width)), (mesh.n_cells, self._width)).tocsr(),
             coo_array((carried, places), (SIDES * mesh.n_cells, self._width)).tocsr(),
@@ -93,6 +94,8 @@ class Patches:
 def _potentials(ends: Array, links: Array, signs: Array, size: int) -> Array:
     """The w whose differences along the links are nearest to the signs; with a mean of zero round each node."""
     n = len(links)
+    if not n:
+        return np.empty(0)
     incidence = csr_array((np.repeat([1.0, -1.0], n), (np.tile(np.arange(n), 2), ends.ravel())), (n, size))
     laplacian = incidence.T @ diags_array(links) @ incidence
     patches = components(ends[0], ends[1], size)

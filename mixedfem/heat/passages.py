@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 class Passage:
     signs: Signs
     shared: Array
-    """The inner faces of the cut mesh that it has, each from the side that the heat leaves."""
+    """The inner faces that it has, each from the side that the heat leaves."""
     toward: Array | None = None
 
 
@@ -68,7 +68,7 @@ def through(problem: Problem, boundary: str, toward: ArrayLike | None) -> Passag
 
 
 def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None = None) -> Passage:
-    mesh = problem.assembly.cut_mesh
+    mesh = problem.mesh
     first, second = mesh.topology.inner_faces()
     of_shared = signs(first, second)
     shared = np.vstack([first[of_shared > 0], second[of_shared < 0]])
@@ -144,7 +144,7 @@ class Passages:
             system = state.system
             mesh = system.mesh
             space = system.space if mesh is mesh.whole else Space.on(mesh.whole, system.space.bases)
-            patches = Patches(space, passage.shared)
+            patches = Patches(space, passage.shared, self._problem.mesh.topology.inner_faces())
             here = mesh.local_cells(patches.cells)
             samples = mesh.cell_samples(1, here[here >= 0], system.parts)
             self._weights[passage] = patches.weights(mesh.summed(_conductivities(state, samples)))

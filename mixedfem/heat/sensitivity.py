@@ -155,7 +155,8 @@ def _confirmed(model: _Linearisation, name: str, derivative: Any) -> Any:
     """
 
     def differs(estimate: Array) -> Array:
-        noise = 1e-3 * np.abs(estimate) + 1e-5 * np.abs(model.value) / model.scale(name)
+        sizes = np.abs(model.value)
+        noise = 1e-3 * np.abs(estimate) + (1e-5 * sizes + 1e-8 * sizes.max(initial=0)) / model.scale(name)
         return np.asarray(np.abs(estimate - derivative) > noise)
 
     try:

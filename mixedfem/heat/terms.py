@@ -11,7 +11,7 @@ import numpy as np
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian, Operator
-from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Load, MatrixTerm, Term
+from mixedfem.fem.terms import TIME_AND_TEMPERATURE, BodyTerm, Kept, Load, Term
 from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.conditions import Condition, Convection, Flux, Power, Radiation
@@ -23,13 +23,13 @@ from mixedfem.tensors import Array
 from mixedfem.values import Value
 
 
-class Conduction(MatrixTerm):
+class Conduction(BodyTerm):
     """C T."""
 
     jacobian = staticmethod(weak_form.conduction)
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
-        return {"T": self.matrix(state) @ state.temperature_differences}
+        return {"T": self.times(state.temperature_differences, state)}
 
     def further_forms(self, state: HeatState) -> Mapping[str, Form]:
         return {"T": weak_form.change_of_conduction} if state.conductivity_follows_T else {}
@@ -125,7 +125,7 @@ def loads_of(problem: Problem, gauss_points: int) -> list[Term]:
     return loads
 
 
-class HeatCapacity(MatrixTerm):
+class HeatCapacity(BodyTerm):
     """S T. It is not in the equations itself, but gives `Storage` its matrix."""
 
     jacobian = staticmethod(weak_form.capacity)
@@ -148,7 +148,7 @@ class Storage(Term):
         midway = replace(state, time=state.stage.capacity_time)
         if "T" in self.jacobian_depends:
             return self.integrated(weak_form.stored_heat, midway)
-        return np.asarray(self.capacity.matrix(midway) @ (state.T - state.stage.before))
+        return self.capacity.times(state.T - state.stage.before, midway)
 
     def change_for(self, heat: Array | float, at_fixed_nodes: Array, state: HeatState) -> Array:
         """The change of T by which each free node stores so much heat, or the rate of the one for that of the other."""

@@ -92,7 +92,8 @@ def _write_piece(path: Path, fields: Fields) -> None:
         file.write(_array("offsets", np.cumsum(widths), "i8") + _array("types", types, "u1"))
         file.write(b"</Cells>\n<PointData>\n")
         for name, field in fields.named.items():
-            file.write(_array(name, fields.at_nodes(field.quantity), components=field.components))
+            unit = f" Unit={_attribute(field.unit)}" if field.unit else ""
+            file.write(_array(name, fields.at_nodes(field.quantity), components=field.components, more=unit))
         file.write(b"</PointData>\n<CellData>\n" + _array("region", fields.parts, "i4") + b"</CellData>\n")
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
@@ -107,6 +108,15 @@ class Series:
         self._path = path
         self._folder = path.with_name(f"{path.stem}_steps")
         self._steps: dict[float, Path] = {}
+
+    def go_on_from(self, start: float) -> None:
+        """Keep the steps before this time, of a series that is there already."""
+        if self._path.is_file():
+            for time, name in re.findall(
+                r'timestep="([-+.e\d]+)" file=".*/(step_\d+\.p?vtu)"', self._path.read_text("utf-8")
+            ):
+                if float(time) < start and name.startswith(f"step_{len(self._steps):05}."):
+                    self._steps[float(time)] = self._folder / name
 
     def add(self, time: float, fields: Fields) -> None:
         step = actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh)

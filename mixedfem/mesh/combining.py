@@ -1,5 +1,6 @@
 """One mesh of several parts that were meshed apart."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 
@@ -29,5 +30,6 @@ def side_by_side(parts: Mapping[str, Mesh]) -> Mesh:
         node_sets |= {new[name]: first_point + own for name, own in mesh.node_sets.items()}
         first_point += len(mesh.points)
         first_cell += mesh.n_cells
-    whole = Mesh(np.vstack([mesh.points for mesh in parts.values()]), cells, regions=regions, boundaries=boundaries)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # each part has told of its own faults
+        whole = Mesh(np.vstack([mesh.points for mesh in parts.values()]), cells, regions=regions, boundaries=boundaries)
     return whole.with_faces({}, {name: whole.own_points(nodes) for name, nodes in node_sets.items()})

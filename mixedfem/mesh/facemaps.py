@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,6 +28,15 @@ def tangents(coefficients: Array, uv: Array) -> tuple[Array, Array]:
     by_u = powers[..., :6] @ (coefficients[:, 3:] * np.repeat([1, 2], 3)[:, None])
     by_v = powers[..., [0, 1, 3, 4, 6, 7]] @ (coefficients[:, [1, 2, 4, 5, 7, 8]] * np.tile([1, 2], 3)[:, None])
     return by_u, by_v
+
+
+class Nearest(NamedTuple):
+    """For each of some targets. It is allowed if it is within the allowance of any face."""
+
+    faces: Array
+    points: Array
+    distances: Array
+    is_allowed: Array
 
 
 class FaceMaps:
@@ -81,8 +91,7 @@ class FaceMaps:
     def _areas(self) -> Array:
         return np.cross(*tangents(self.coefficients.real, self.middles[:, None]))[:, 0]
 
-    def nearest(self, targets: Array, allowances: Array | None = None) -> tuple[Array, Array, Array]:
-        """For each target: the nearest point, its distance, and whether it is within any face's allowance."""
+    def nearest(self, targets: Array, allowances: Array | None = None) -> Nearest:
         n = min(_NEIGHBOURS, len(self.faces))
         faces = self._tree.query(targets, k=range(1, n + 1))[1].ravel()
         repeated = np.repeat(targets, n, axis=0)
@@ -90,7 +99,7 @@ class FaceMaps:
         distances = np.linalg.norm(found - repeated, axis=1)
         best = n * np.arange(len(targets)) + distances.reshape(-1, n).argmin(axis=1)
         is_allowed = distances <= (np.inf if allowances is None else allowances[faces])
-        return found[best], distances[best], is_allowed.reshape(-1, n).any(axis=1)
+        return Nearest(faces[best], found[best], distances[best], np.asarray(is_allowed.reshape(-1, n).any(axis=1)))
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -135,7 +135,7 @@ class Joint:
             return np.zeros(len(points), dtype=bool)
         faces = faces_coded(distinct(face_codes(np.vstack([self.overlaps.first, self.overlaps.second]))))
         allowances = self._mesh.clearances(faces) + self.widest_gap
-        return FaceMaps(self._mesh.points.real, self._mesh.blocks, faces).nearest(points, allowances)[2]
+        return FaceMaps(self._mesh.points.real, self._mesh.blocks, faces).nearest(points, allowances).is_allowed
 
 
 def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
@@ -150,7 +150,7 @@ def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
         sunk = centres[_is_inside(mesh, centres, np.flatnonzero(host))]
         sunk = sunk[~joint.is_near(sunk)]
         if len(sunk):
-            depths = FaceMaps(mesh.points.real, mesh.blocks, outer[host[outer[:, 0]]]).nearest(sunk)[1]
+            depths = FaceMaps(mesh.points.real, mesh.blocks, outer[host[outer[:, 0]]]).nearest(sunk).distances
             raise InputError(
                 f"they overlap, by {depths.max():.3g} m at {position(sunk[depths.argmax()])}. That volume would "
                 "count twice: move one part, or cut it out of the other"
@@ -184,7 +184,7 @@ def _is_inside(mesh: Mesh, points: Array, cells: Array) -> Array:
 def _approach(mesh: Mesh, faces: Array, others: Array) -> tuple[float, str]:
     vertices = distinct(mesh.topology.face_vertices(faces))
     points = np.vstack([mesh.face_centres(faces), mesh.points.real[vertices[vertices >= 0]]])
-    distances = FaceMaps(mesh.points.real, mesh.blocks, others).nearest(points)[1]
+    distances = FaceMaps(mesh.points.real, mesh.blocks, others).nearest(points).distances
     return float(distances.min()), position(points[distances.argmin()])
 
 

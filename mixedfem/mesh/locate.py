@@ -43,11 +43,19 @@ class Locator:
             found = list(self.hits(targets[first : first + POINTS_PER_CHUNK]))
             if found:
                 target, cell, coordinates, gap = (np.concatenate(part) for part in zip(*found, strict=True))
-                order = np.lexsort((cell, gap, target))
+                order = np.lexsort((cell, np.where(gap > 1e-4 * self.slack[cell], gap, 0), target))
                 best = order[np.unique(target[order], return_index=True)[1]]
                 cells[first + target[best]] = cell[best]
                 reference[first + target[best]] = coordinates[best]
         return cells, reference
+
+    def within(self, cells: Array, targets: Array) -> Array:
+        """The reference coordinates of targets that are known to be in these cells."""
+        reference = np.zeros(targets.shape, dtype=np.result_type(targets, self.points))
+        for block in self.blocks:
+            if (here := block.holds(cells)).any():
+                reference[here] = self._invert(block, cells[here] - block.start, targets[here])[0]
+        return reference
 
     def hits(self, targets: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
         """(target, cell, reference coordinates, distance outside) for every cell that holds a target."""

@@ -361,7 +361,10 @@ class Mesh(Reductions):
 
     def clearances(self, faces: Array) -> Array:
         """For outer faces: how far from each another may be, and still be a face of the same wall."""
-        return np.asarray(self._clearances[np.searchsorted(face_codes(self.topology.outer_faces), face_codes(faces))])
+        return np.asarray(self._clearances[:, self._places_of_outer(face_codes(faces))].sum(axis=0))
+
+    def _places_of_outer(self, codes: Array) -> Array:
+        return np.searchsorted(face_codes(self.topology.outer_faces), codes)
 
     def thicknesses(self, faces: Array) -> Array:
         return Surface(self.points, self.topology, faces).thickness
@@ -425,7 +428,10 @@ class Mesh(Reductions):
         cells, reference = self.whole.locator.find(points)
         if not skip_outside and (cells < 0).any():
             cells, reference = self.whole.locator.find(self.whole.inside(points))
-        cells = self.local_cells(cells)
+        return self.samples_at(self.local_cells(cells), reference, parts)
+
+    def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
+        """The same, from the cell and the reference coordinates of each point."""
         for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
             for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
                 quadrature = Quadrature(reference[some, None])
@@ -439,7 +445,7 @@ class Mesh(Reductions):
         outside = np.flatnonzero(self.locator.find(points)[0] < 0)
         if not len(outside):
             return points
-        nearest, distances, is_near = self._wall.nearest(points[outside].real, self._clearances + (further or 0))
+        _, nearest, distances, is_near = self._wall.nearest(points[outside].real, self._clearances[1] + (further or 0))
         if not is_near.all():
             place = position(points[outside[is_near.argmin()]])
             raise InputError(f"point {place} is outside the mesh, which spans {_span(self.points.real)}")
@@ -507,7 +513,7 @@ class Mesh(Reductions):
             for name, nodes in self.node_sets.items()
         }
         # Facets stay as they are, and so do the gaps between them.
-        mesh._clearances = self.clearances(faces_coded(finer.parent_faces[*mesh.topology.outer_faces.T]))
+        mesh._clearances = self._clearances[:, self._places_of_outer(finer.parent_faces[*mesh.topology.outer_faces.T])]
         return mesh, finer
 
     def cut(self, faces: Array, labels: Array) -> Mesh:

@@ -28,6 +28,7 @@ from mixedfem.tensors import Array, einsum
 _BENT_EDGE = 1e-3
 """A face is divided into facets until its edges, seen along its normal, bend by less than this fraction of them."""
 _MOST_DIVISIONS = 6
+_PARALLEL = np.radians(2)
 _MORE_POINTS_IF_TAPERED = 4
 """On a flat face that is no parallelogram, a function is no polynomial of x. With these a patch test holds to 1e-9."""
 
@@ -69,6 +70,8 @@ class Overlaps:
         The two faces of each piece.
     areas, gaps : (pieces,)
         A gap is negative where the faces have passed each other.
+    near_misses : (n, 3)
+        Points at which parallel faces are only just too far apart.
     """
 
     def __init__(self, mesh: Mesh, faces: Array, others: Array | None = None) -> None:
@@ -83,6 +86,11 @@ class Overlaps:
         measured = [self._measured(pieces[rows]) for rows in _in_chunks(np.arange(len(pieces.faces)), 1)]
         areas, gaps, places = (np.concatenate(part) for part in zip(*measured, strict=True))
         is_close = np.abs(gaps) <= clearances[pieces.faces].sum(axis=1)
+        normals = self._maps.normals[pieces.faces]
+        is_parallel = einsum("fi,fi->f", normals[:, 0], normals[:, 1]) < -np.cos(_PARALLEL)
+        self.near_misses = places[
+            is_parallel & ~is_close & (gaps > 0) & (gaps < 2 * clearances[pieces.faces].sum(axis=1)), 0
+        ]
         is_close[is_close] = self._face_each_other(pieces.faces[is_close], gaps[is_close], places[is_close])
         self._pieces = pieces[is_close]
         self.first = both[self._pieces.faces[:, 0]]
@@ -216,7 +224,7 @@ class _Facets:
         self._normals = _unit(areas)
 
     def pairs(self) -> Iterator[tuple[Array, Array]]:
-        margins = self._clearances[self._owners] + 2 * np.abs(self._bulges).max(axis=(1, 2), initial=0)
+        margins = 2 * self._clearances[self._owners] + 2 * np.abs(self._bulges).max(axis=(1, 2), initial=0)
         is_first = self._is_first[self._owners]
         is_second = is_first if self._among_themselves else ~is_first
         cells = self._maps.faces[self._owners, 0]

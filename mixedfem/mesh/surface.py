@@ -96,10 +96,13 @@ class Surface:
 
     @property
     def clearance(self) -> Array:
-        """The same for any face, with room to spare. Triangles show less of a wall's curvature than they have."""
-        faceting = np.where(self.is_triangle, 4, 2) * np.maximum(self.sagitta - self.bulge, 0)
+        """(2, faces): the same, with room to spare, for rounding and for faceting.
+
+        Triangles show less of a wall's curvature than it has.
+        """
+        faceting = np.where(self.is_triangle, 4, 2) * np.maximum(self.sagitta - self.bulge, 0) + 0.2 * self.bulge
         single_precision = 1e-7 * np.abs(self.corners).max(axis=(1, 2))
-        return np.asarray(self.slack + faceting + 0.2 * self.bulge + single_precision)
+        return np.array([self.slack + single_precision, faceting])
 
     @cached_property
     def _of_cells(self) -> Array:

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from mixedfem.fem import sparse
 from mixedfem.fem.dofmap import INTERIOR
 from mixedfem.fem.space import Space
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
 from mixedfem.solvers.multigrid import multigrid_cycle
+from mixedfem.solvers.two_level import two_level_cycle
 from mixedfem.tensors import Array
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
@@ -110,14 +112,16 @@ class SPDSystem(LinearSystem):
         return np.asarray(np.abs(self.index_map.scatter_reverse(self.matrix.diagonal())) ** -0.5)
 
     def formed(self) -> csr_array:
-        return self._whole
+        return csr_array(self._whole)
 
     @cached_property
     def precondition(self) -> krylov.Product:
-        return multigrid_cycle(self.matrix, self.modes, self.space.components)
+        is_worth_it = self.space.quadratic and sparse.is_large(self.matrix)
+        cycle = two_level_cycle(self.matrix, self.modes, self.space, self.free) if is_worth_it else None
+        return cycle or multigrid_cycle(csr_array(self.matrix), self.modes, self.space.components)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
-        apply = self._whole.dot
+        apply = sparse.product_with(self._whole)
         precondition = self.precondition
 
         def apply_preconditioned(vector: Array, out: Array) -> Array:

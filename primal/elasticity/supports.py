@@ -11,6 +11,7 @@ from scipy.sparse import bsr_array, csr_array
 from mixedfem import InputError, tensors
 from mixedfem.errors import located, position
 from mixedfem.fem.space import Space
+from mixedfem.fem.sparse import Matrix
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.solvers.linear_system import SPDSystem
@@ -111,16 +112,31 @@ class Supports:
         own = (h for h in self._holds if h.boundary == boundary)
         return sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
 
-    def linear_system(self, matrix: csr_array) -> SPDSystem:
+    def linear_system(self, matrix: Matrix) -> SPDSystem:
         """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
         springs = matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held
         return SPDSystem(
             self.space,
             np.arange(self.space.size),
-            csr_array(self.free @ matrix @ self.free + _by_node(springs)),
+            self._cut_loose(matrix, springs),
             modes=self.free @ self.rigid_motions().reshape(-1, 6),
             may_be_singular=self.space.mesh.topology.has_hinges,
         )
+
+    def _cut_loose(self, matrix: Matrix, springs: Array) -> Matrix:
+        if matrix.format != "bsr":
+            return csr_array(self.free @ matrix @ self.free + _by_node(springs))
+        rows = np.repeat(np.arange(self.space.size, dtype=np.int32), np.diff(matrix.indptr))
+        is_held = np.asarray(self._held.any(axis=(1, 2)))
+        touched = np.flatnonzero(is_held[rows] | is_held[matrix.indices])
+        rows = rows[touched]
+        columns = matrix.indices[touched]
+        free = np.eye(3) - self._held
+        blocks = matrix.data.copy()
+        blocks[touched] = (
+            free[rows] @ blocks[touched] @ free[columns] + (rows == columns)[:, None, None] * springs[rows]
+        )
+        return type(matrix)((blocks, matrix.indices, matrix.indptr), shape=matrix.shape)
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
         """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""

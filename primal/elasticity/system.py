@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from mixedfem import InputError, Term, errors
 from mixedfem.fem import system
 from mixedfem.fem.space import Space
+from mixedfem.fem.sparse import Matrix
 from mixedfem.machine import serial_blas
 from mixedfem.mesh.jumps import warn_of_jumps
 from mixedfem.reference.elements import ElementChoice
@@ -68,7 +69,7 @@ class System(system.System):
 
     @cached_property
     def K(self) -> csr_array:
-        return self.stiffness.copy()
+        return csr_array(self.stiffness, copy=True)
 
     @cached_property
     def M(self) -> csr_array:
@@ -113,7 +114,7 @@ class System(system.System):
         list of Mode
         """
         method = Solver(solver)
-        K = self.stiffness
+        K = csr_array(self.stiffness)
         M = self.mass
         squares, shapes = lowest_modes(K, M, self.supports, errors.count(count, "count"), method)
         modes = []
@@ -135,9 +136,9 @@ class System(system.System):
         return ElasticState(self, np.zeros(self.n_unknowns), time)
 
     @property
-    def stiffness(self) -> csr_array:
+    def stiffness(self) -> Matrix:
         """The solves' own, which no user's change to K can reach."""
-        matrix: csr_array = self._stiffness.matrix(self.undeformed(0.0))
+        matrix: Matrix = self._stiffness.matrix(self.undeformed(0.0))
         return matrix
 
     @property

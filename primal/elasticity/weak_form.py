@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedfem.errors import located
 from mixedfem.fem.forms import Integrand, as_vector, dot, grad
-from mixedfem.fem.terms import Load, MatrixTerm
+from mixedfem.fem.terms import BodyTerm, Load, MatrixTerm
 from mixedfem.tensors import Array, einsum
 from primal.elasticity.conditions import Force
 from primal.elasticity.materials import PAIRS
@@ -33,7 +33,7 @@ def elastic_strain(cell: ElasticCell) -> Integrand:
     return strain(cell.u) - cell.thermal_strain
 
 
-class Stiffness(MatrixTerm):
+class Stiffness(BodyTerm):
     """K u."""
 
     test = "u"

@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(command=_run)
 
     info = commands.add_parser("info", help="describe a mesh: its cells, names, size and quality")
-    info.add_argument("mesh", type=Path, metavar="MESH")
+    info.add_argument("mesh", nargs="+", type=Path, metavar="MESH")
     info.add_argument("--scale", type=float, default=1.0, help="multiply the coordinates by this")
     info.add_argument("--merge", action="store_true", help="join parts that touch")
     info.add_argument("--json", action="store_true", help="print one JSON object instead of text")

@@ -1,6 +1,7 @@
 """`mixedfem info`: what a mesh holds, and whether it is fit to use."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,24 +60,29 @@ def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
     ]
 
 
-def command(path: Path, scale: float, *, merge: bool, as_json: bool) -> int:
-    """A mesh that is not fit to solve on is described all the same, and then refused."""
+def command(paths: Sequence[Path], scale: float, *, merge: bool, as_json: bool) -> int:
     scale = positive(scale, "scale")
-    data = read_data(path)
-    with located(str(path)):
-        try:
-            mesh = data.finished(scale, merge)
-        except mf.InputError:
-            with np.errstate(all="ignore"):
-                _print(path, describe(data.finished(scale, merge, UncheckedMesh)), as_json)
-            raise
+    path = " + ".join(map(str, paths))
+    mesh = mf.read_mesh(paths, scale=scale, merge=merge) if paths[1:] else _read(paths[0], scale, merge, as_json)
     if mesh.seams:
         Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
     _print(path, describe(mesh) | {"touching": touching(mesh)}, as_json)
     return 0
 
 
-def _print(path: Path, found: dict[str, Any], as_json: bool) -> None:
+def _read(path: Path, scale: float, merge: bool, as_json: bool) -> mf.Mesh:
+    """A mesh that is not fit to solve on is described all the same, and then refused."""
+    data = read_data(path)
+    with located(str(path)):
+        try:
+            return data.finished(scale, merge)
+        except mf.InputError:
+            with np.errstate(all="ignore"):
+                _print(str(path), describe(data.finished(scale, merge, UncheckedMesh)), as_json)
+            raise
+
+
+def _print(path: str, found: dict[str, Any], as_json: bool) -> None:
     if as_json:
         terminal.print_json(found)
         return

@@ -52,7 +52,7 @@ def tables(found: Mapping[str, Any], problem: mf.Problem, unit: str) -> list[lis
         row = {"region": name, "volume [m³]": own["volume"], f"lowest T [{unit}]": low, "mean": mean, "highest": high}
         regions.append(row | {"at": position(float(f"{x:.4g}") for x in own["max_at"])})
 
-    contacts = {tuple(own["between"]): {"contact area [m²]": own["area"]} for own in found["contacts"]}
+    contacts = {tuple(own["between"]): _size(own) for own in found["contacts"]}
     between = {(own["from"], own["to"]): {"heat [W]": own["heat"]} for own in found["heat_between"]}
     pairs: list[Row] = [
         {"from": pair[0], "to": pair[1]} | between.get(pair, {}) | contacts.get(pair, {}) for pair in between | contacts
@@ -62,6 +62,11 @@ def tables(found: Mapping[str, Any], problem: mf.Problem, unit: str) -> list[lis
         for name, own in found["heat_through"].items()
     ]
     return [regions, pairs, through]
+
+
+def _size(contact: Mapping[str, Any]) -> dict[str, float]:
+    has_a_gap = contact["widest_gap"] > 1e-7 * contact["area"] ** 0.5
+    return {"contact area [m²]": contact["area"]} | ({"widest gap [m]": contact["widest_gap"]} if has_a_gap else {})
 
 
 def _direction(toward: Any) -> str:

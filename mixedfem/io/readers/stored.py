@@ -22,6 +22,7 @@ def temperature(path: Path) -> Fields:
     data = MeshData()
     values = [np.empty(0)]
     time = None
+    unit = ""
     for piece_path in _pieces(path):
         raw = read_bytes(piece_path)
         with located(str(piece_path)):
@@ -30,6 +31,7 @@ def temperature(path: Path) -> Fields:
                 array = piece.find("PointData/DataArray[@Name='temperature']")
                 if array is None:
                     raise InputError('it has no array "temperature" over its points')
+                unit = array.get("Unit", "")
                 values.append(file.array(array, "temperature", whole_attribute(piece, "NumberOfPoints")))
             if (stamp := file.root.find("UnstructuredGrid/FieldData/DataArray[@Name='TimeValue']")) is not None:
                 time = float(file.array(stamp, "TimeValue", 1)[0])
@@ -40,7 +42,9 @@ def temperature(path: Path) -> Fields:
         return sample.quadrature.value_of(sample.block.basis, at_points[sample.block.nodes[sample.rows]])
 
     time = _time_in_its_series(path) if time is None else time
-    return Fields(mesh, {"temperature": Named(field)}, np.zeros(mesh.n_cells, int), ("all",), None, True, time=time)
+    return Fields(
+        mesh, {"temperature": Named(field, unit)}, np.zeros(mesh.n_cells, int), ("all",), None, True, time=time
+    )
 
 
 def _pieces(path: Path) -> list[Path]:

@@ -1,0 +1,110 @@
+"""Large sparse matrices: their pattern on a mesh, their assembly into it, and products by all threads.
+
+A matrix over vectors has 3 × 3 blocks. Small ones are left to SciPy, which has no compiled code to load.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array
+
+from mixedfem.fem.dofmap import DofMap
+from mixedfem.machine import beside_the_caller, in_parallel, threads
+from mixedfem.tensors import Array
+
+LARGE = 300_000
+"""Entries, or blocks. From here on the compiled loops gain more than they take to load."""
+
+Matrix: TypeAlias = csr_array | bsr_array
+
+_patterns: WeakKeyDictionary[DofMap, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+def pattern(dofmap: DofMap) -> tuple[Array, Array]:
+    """(indptr, indices) of the pairs of functions that share a cell. Every matrix of the space shares them."""
+    if dofmap not in _patterns:
+        from mixedfem.fem.sparse_kernel import columns_of_rows
+
+        width = max(dofs.shape[1] for dofs in dofmap.dofs.values())
+        table = np.vstack([np.pad(dofs, [(0, 0), (0, width - dofs.shape[1])], "edge") for dofs in dofmap.dofs.values()])
+        in_order = np.sort(table, axis=1)
+        by_cell = np.ones(table.size, dtype=bool), table.ravel(), width * np.arange(len(table) + 1)
+        by_function = csr_array(by_cell, shape=(len(table), dofmap.size)).tocsc()
+        starts = by_function.indptr
+        cells = by_function.indices
+
+        def of_rows(rows: tuple[int, int]) -> tuple[Array, Array]:
+            return columns_of_rows(starts[rows[0] : rows[1] + 1], cells, in_order, dofmap.size)
+
+        counts, indices = map(np.concatenate, zip(*in_parallel(of_rows, _shares(starts)), strict=True))
+        _patterns[dofmap] = np.append(0, np.cumsum(counts)).astype(np.int32 if len(indices) < 2**31 else int), indices
+    return _patterns[dofmap]
+
+
+def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Array]]) -> Matrix:
+    """From real local matrices (components, components, cells, functions, functions), each with its functions."""
+    from mixedfem.fem.sparse_kernel import add_local
+
+    indptr, indices = pattern(dofmap)
+    data = np.zeros((len(indices), components, components))
+    with beside_the_caller() as hand_over:
+        for local, functions in pieces:
+            hand_over(add_local, indptr, indices, data, np.ascontiguousarray(local), functions, functions)
+    size = components * dofmap.size
+    if components == 1:
+        matrix = csr_array((data.ravel(), indices, indptr), shape=(size, size))
+    else:
+        matrix = bsr_array((data, indices, indptr), shape=(size, size))
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def is_large(matrix: Matrix) -> bool:
+    return len(matrix.indices) > LARGE and matrix.dtype.kind == "f"
+
+
+def product_with(matrix: Matrix) -> Callable[[Array], Array]:
+    """x → A x, in the precision of the matrix."""
+    if matrix.format not in ("csr", "bsr") or not is_large(matrix):
+        return matrix.__matmul__  # type: ignore[no-any-return]
+    from mixedfem.fem.sparse_kernel import multiply
+
+    shares = _shares(matrix.indptr)
+    arrays = matrix.indptr, matrix.indices, _blocks(matrix)
+
+    def product(x: Array) -> Array:
+        if x.dtype.kind == "c" or x.ndim > 1:
+            return np.asarray(matrix @ x)
+        x = np.ascontiguousarray(x, matrix.dtype)
+        out = np.empty(matrix.shape[0], matrix.dtype)
+        in_parallel(lambda rows: multiply(*arrays, x, out, *rows), shares)
+        return out
+
+    return product
+
+
+def scaled(matrix: Matrix, scale: Array) -> Matrix:
+    """diag(scale) A diag(scale), in single precision."""
+    from mixedfem.fem.sparse_kernel import scale_into
+
+    blocks = _blocks(matrix)
+    out = np.empty(blocks.shape, np.float32)
+    in_parallel(
+        lambda rows: scale_into(matrix.indptr, matrix.indices, blocks, scale, out, *rows), _shares(matrix.indptr)
+    )
+    return type(matrix)((out.reshape(matrix.data.shape), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _blocks(matrix: Matrix) -> Array:
+    return np.asarray(matrix.data if matrix.data.ndim == 3 else matrix.data[:, None, None])
+
+
+def _shares(indptr: Array) -> list[tuple[int, int]]:
+    """Ranges of rows with about as many entries each."""
+    inner = np.searchsorted(indptr, np.arange(1, threads()) * (indptr[-1] / threads())).tolist()
+    return list(pairwise([0, *inner, len(indptr) - 1]))
