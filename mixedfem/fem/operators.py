@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
+from mixedfem.fem import sparse
 from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.space import Space
 from mixedfem.tensors import Array
@@ -58,15 +59,15 @@ class Operator:
     @classmethod
     def of(cls, matrix: csr_array | Unformed | Operator, factor: float = 1) -> Operator:
         if isinstance(matrix, Operator):
-            assembled = None if matrix.assembled is None else factor * matrix.assembled
+            assembled = None if matrix.assembled is None else _times(factor, matrix.assembled)
             return cls(matrix.shape, assembled, [(factor * own, part) for own, part in matrix.unformed])
         if isinstance(matrix, Unformed):
             return cls(matrix.shape, None, [(factor, matrix)])
-        return cls(matrix.shape, matrix if factor == 1 else factor * matrix)
+        return cls(matrix.shape, _times(factor, matrix))
 
     def __add__(self, other: Operator) -> Operator:
         matrices = [matrix for matrix in (self.assembled, other.assembled) if matrix is not None]
-        assembled = sum(matrices[1:], matrices[0]) if matrices else None
+        assembled = reduce(sparse.added, matrices) if matrices else None
         return Operator(self.shape, assembled, [*self.unformed, *other.unformed])
 
     @property
@@ -79,7 +80,7 @@ class Operator:
         matrices = [matrix.formed if factor == 1 else factor * matrix.formed for factor, matrix in self.unformed]
         if self.assembled is not None:
             matrices.append(self.assembled)
-        return sum(matrices[1:], matrices[0]) if matrices else csr_array(self.shape)
+        return reduce(sparse.added, matrices) if matrices else csr_array(self.shape)
 
     def add_product(self, x: Array, onto: Array) -> Array:
         """In place, because at millions of unknowns a fresh vector costs as much as a product."""
@@ -97,6 +98,12 @@ class Operator:
         if self.assembled is not None:
             products.append(self.assembled @ x)
         return sum(products[1:], products[0]) if products else np.zeros(self.shape[0])
+
+
+def _times(factor: float, matrix: csr_array) -> csr_array:
+    if factor == 1:
+        return matrix
+    return sparse.with_values(matrix, factor * matrix.data) if sparse.is_large(matrix) else factor * matrix
 
 
 Jacobian = dict[tuple[str, str], Operator]

@@ -54,7 +54,7 @@ def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Arr
     data = np.zeros((len(indices), components, components))
     with beside_the_caller() as hand_over:
         for local, functions in pieces:
-            hand_over(add_local, indptr, indices, data, np.ascontiguousarray(local), functions, functions)
+            hand_over(add_local, indptr, indices, data, local, functions, np.argsort(functions, axis=1))
     size = components * dofmap.size
     if components == 1:
         matrix = csr_array((data.ravel(), indices, indptr), shape=(size, size))
@@ -65,12 +65,34 @@ def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Arr
 
 
 def is_large(matrix: Matrix) -> bool:
-    return len(matrix.indices) > LARGE and matrix.dtype.kind == "f"
+    return matrix.format in ("csr", "bsr") and len(matrix.indices) > LARGE and matrix.dtype.kind == "f"
+
+
+def added(one: Matrix, other: Matrix) -> Matrix:
+    """Their sum. If one is large and has all the other's places, the sum shares its pattern."""
+    large, small = sorted((one, other), key=lambda matrix: -matrix.nnz)
+    if not (large.format == "csr" and is_large(large) and small.dtype == large.dtype and large.has_canonical_format):
+        return one + other
+    from mixedfem.fem.sparse_kernel import add_within
+
+    if small.format == "csr" and np.may_share_memory(small.indices, large.indices):
+        return with_values(large, large.data + small.data)
+    data = large.data.copy()
+    entries = small.tocoo()
+    fits = add_within(large.indptr, large.indices, data, entries.row, entries.col, entries.data)
+    return with_values(large, data) if fits else one + other
+
+
+def with_values(matrix: Matrix, data: Array) -> Matrix:
+    """The same pattern, which is not copied."""
+    twin = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    twin.has_canonical_format = matrix.has_canonical_format
+    return twin
 
 
 def product_with(matrix: Matrix) -> Callable[[Array], Array]:
     """x → A x, in the precision of the matrix."""
-    if matrix.format not in ("csr", "bsr") or not is_large(matrix):
+    if not is_large(matrix):
         return matrix.__matmul__  # type: ignore[no-any-return]
     from mixedfem.fem.sparse_kernel import multiply
 
@@ -97,7 +119,7 @@ def scaled(matrix: Matrix, scale: Array) -> Matrix:
     in_parallel(
         lambda rows: scale_into(matrix.indptr, matrix.indices, blocks, scale, out, *rows), _shares(matrix.indptr)
     )
-    return type(matrix)((out.reshape(matrix.data.shape), matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, out.reshape(matrix.data.shape))
 
 
 def _blocks(matrix: Matrix) -> Array:

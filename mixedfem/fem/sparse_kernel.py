@@ -33,20 +33,35 @@ def columns_of_rows(starts: Array, cells: Array, columns_of_cells: Array, size: 
 
 
 @compiled
-def add_local(indptr: Array, indices: Array, data: Array, local: Array, rows: Array, columns: Array) -> None:
-    """Adds local matrices (n, n, cells, rows, columns). Each row is walked once, past the cell's columns in order."""
+def add_local(indptr: Array, indices: Array, data: Array, local: Array, functions: Array, orders: Array) -> None:
+    """Adds local matrices (n, n, cells, functions, functions). `orders` sort each cell's functions."""
     n = data.shape[1]
-    for cell in range(len(rows)):
-        order = np.argsort(columns[cell])
-        for i in range(rows.shape[1]):
-            place = np.uint64(indptr[rows[cell, i]])
-            for j in order:
-                column = columns[cell, j]
+    values = data.ravel()
+    for cell in range(len(functions)):
+        for i in range(functions.shape[1]):
+            place = np.uint64(indptr[functions[cell, i]])
+            for j in orders[cell]:
+                column = functions[cell, j]
                 while indices[place] < column:
                     place += np.uint64(1)
-                for a in range(n):
-                    for b in range(n):
+                if n == 1:
+                    values[place] += local[0, 0, cell, i, j]
+                else:
+                    for a, b in np.ndindex(3, 3):
                         data[place, a, b] += local[a, b, cell, i, j]
+
+
+@compiled
+def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns: Array, values: Array) -> bool:
+    """Adds entries to a matrix of scalars, and says whether its pattern has them all."""
+    for entry in range(len(rows)):
+        first = indptr[rows[entry]]
+        own = indices[first : indptr[rows[entry] + 1]]
+        place = np.searchsorted(own, columns[entry])
+        if place == len(own) or own[place] != columns[entry]:
+            return False
+        data[first + place] += values[entry]
+    return True
 
 
 @compiled
@@ -55,9 +70,11 @@ def scale_into(indptr: Array, indices: Array, data: Array, scale: Array, out: Ar
     n = data.shape[1]
     for row in range(first, last):
         for place in range(indptr[row], indptr[row + 1]):
-            for a in range(n):
-                for b in range(n):
-                    out[place, a, b] = scale[n * row + a] * data[place, a, b] * scale[n * indices[place] + b]
+            if n == 1:
+                out[place, 0, 0] = scale[row] * data[place, 0, 0] * scale[indices[place]]
+            else:
+                for a, b in np.ndindex(3, 3):
+                    out[place, a, b] = scale[3 * row + a] * data[place, a, b] * scale[3 * indices[place] + b]
 
 
 @compiled
@@ -72,17 +89,18 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, f
                 total += values[place] * x[np.uint32(indices[place])]
             out[row] = total
         return
+    vectors = x.reshape(-1, 3)
+    blocks = values.reshape(-1, 9)
     for row in range(first, last):
         along_x = along_y = along_z = zero
-        for place in range(indptr[row], indptr[row + 1]):
-            block = values[9 * place : 9 * place + 9]
-            column = 3 * indices[place]
-            u = x[column]
-            v = x[column + 1]
-            w = x[column + 2]
-            along_x += block[0] * u + block[1] * v + block[2] * w
-            along_y += block[3] * u + block[4] * v + block[5] * w
-            along_z += block[6] * u + block[7] * v + block[8] * w
+        for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            column = np.uint32(indices[place])
+            u = vectors[column, 0]
+            v = vectors[column, 1]
+            w = vectors[column, 2]
+            along_x += blocks[place, 0] * u + blocks[place, 1] * v + blocks[place, 2] * w
+            along_y += blocks[place, 3] * u + blocks[place, 4] * v + blocks[place, 5] * w
+            along_z += blocks[place, 6] * u + blocks[place, 7] * v + blocks[place, 8] * w
         out[3 * row] = along_x
         out[3 * row + 1] = along_y
         out[3 * row + 2] = along_z

@@ -119,11 +119,13 @@ class System(ABC):
     def cells_in(self, region: str) -> list[Sample]:
         """Affine cells come apart from the others, for a chunk of them takes far less work."""
         mesh = self.mesh
-        cells = mesh.region(region)
+        cells = mesh.in_order_of_place(mesh.region(region))
         is_affine = mesh.is_affine[cells]
         if 2 * is_affine.sum() < len(cells):  # a few among many would only scatter the chunks
             return list(mesh.cell_samples(self.gauss_points, cells, self.parts))
-        affine = mesh.cell_samples(self.gauss_points, cells[is_affine], self.parts, POINTS_PER_AFFINE_CHUNK)
+        affine = list(mesh.cell_samples(self.gauss_points, cells[is_affine], self.parts, POINTS_PER_AFFINE_CHUNK))
+        for sample in affine:
+            sample.is_known_affine = True
         return [*affine, *mesh.cell_samples(self.gauss_points, cells[~is_affine], self.parts)]
 
     def faces(self, faces: Array) -> list[Sample]:

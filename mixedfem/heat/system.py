@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.errors import known_name
-from mixedfem.fem import system
+from mixedfem.fem import sparse, system
 from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian
 from mixedfem.fem.regions import Regions
@@ -154,7 +154,7 @@ class System(system.System, Blocks, Algebra):
         matrix = sum((term.matrix(state) for term in self._symmetric_contacts), self.conduction.matrix(state))
         if ("T", "T") in supply:
             exchange = supply["T", "T"].formed
-            matrix = matrix + ((exchange + exchange.T) / 2 if self.problem.terms else exchange)
+            matrix = sparse.added(matrix, (exchange + exchange.T) / 2 if self.problem.terms else exchange)
         return SPDSystem(self.space, self.fixed.free, matrix, whole)
 
     def for_solver(self, solver: str) -> tuple[Self, str]:

@@ -171,4 +171,4 @@ class Storage(Term):
         if state.stage is None:
             return {}
         midway = replace(state, time=state.stage.capacity_time)
-        return {("T", "T"): Operator.of(self.capacity.matrix(midway) / state.stage.span)}
+        return {("T", "T"): Operator.of(self.capacity.matrix(midway), 1 / state.stage.span)}

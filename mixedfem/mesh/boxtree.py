@@ -4,15 +4,24 @@ import numpy as np
 
 from mixedfem.tensors import Array
 
+_SPREADING = (
+    (32, 0x1F00000000FFFF),
+    (16, 0x1F0000FF0000FF),
+    (8, 0x100F00F00F00F00F),
+    (4, 0x10C30C30C30C30C3),
+    (2, 0x1249249249249249),
+)
+"""Shifts and masks that put two zeros between the bits of a number."""
+
 
 def space_filling_order(points: Array) -> Array:
     """Along Morton's curve, so that neighbours in the order are neighbours in space."""
     low = points.min(axis=0)
     span = np.ptp(points, axis=0).max()
     grid = ((points - low) * ((2**20 - 1) / (span or 1))).astype(np.int64)
-    codes = np.zeros(len(points), dtype=np.int64)
-    for bit in range(20):
-        codes |= (((grid >> bit) & 1) @ np.array([1, 2, 4])) << (3 * bit)
+    for shift, mask in _SPREADING:
+        grid = (grid | grid << shift) & mask
+    codes = grid[:, 0] | grid[:, 1] << 1 | grid[:, 2] << 2
     return np.argsort(codes)
 
 

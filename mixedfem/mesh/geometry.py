@@ -55,12 +55,11 @@ class Block:
 
     def is_affine(self, points: Array, rows: Array | slice = slice(None)) -> Array:
         """For each of these cells, whether its Jacobian is the same all over. A complex step may bend any."""
-        nodes = points.real[self.nodes[rows]]
-        offsets = (nodes - nodes[:, :1]).swapaxes(1, 2).reshape(-1, nodes.shape[1])
-        bends = np.abs(offsets @ _bending(self.shape, nodes.shape[1])).reshape(len(nodes), -1).max(axis=1)
-        return np.asarray(
-            (bends <= _STRAIGHT * np.abs(offsets).reshape(len(nodes), -1).max(axis=1)) & np.isrealobj(points)
-        )
+        nodes = points.real.take(self.nodes[rows].T, axis=0)
+        offsets = (nodes - nodes[0]).reshape(len(nodes), -1)
+        bends = np.abs(_bending(self.shape, len(nodes)) @ offsets).max(axis=0, initial=0).reshape(-1, 3).sum(axis=1)
+        sizes = np.abs(offsets[: len(self.shape.corners)]).max(axis=0).reshape(-1, 3).sum(axis=1)
+        return np.asarray((bends <= _STRAIGHT * sizes) & np.isrealobj(points))
 
     def samples(
         self,
@@ -100,6 +99,8 @@ class Sample:
     Inside affine cells, the cofactor and the determinant have one point, which stands for all.
     """
 
+    is_known_affine = False
+
     def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, part: int = 0) -> None:
         self.block = block
         self.rows = rows
@@ -123,11 +124,8 @@ class Sample:
     @property
     def jacobian(self) -> Array:
         """∂xᵢ/∂ξⱼ, from offsets within the cell so that a mesh far from the origin loses no digits."""
-        return self._jacobian_at(self.quadrature)
-
-    def _jacobian_at(self, quadrature: Quadrature) -> Array:
         nodes = self.nodes
-        return quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
+        return self.quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
 
     @property
     def cofactor(self) -> Array:
@@ -145,8 +143,12 @@ class Sample:
     @cached_property
     def _metric(self) -> tuple[Array, Array]:
         has_several_inside = self.quadrature.side is None and len(self.quadrature.weights) > 1
-        is_affine = has_several_inside and self.block.is_affine(self._points, self.rows).all()
-        jacobian = self._jacobian_at(gauss_quadrature(self.block.shape, 1) if is_affine else self.quadrature)
+        if has_several_inside and (self.is_known_affine or self.block.is_affine(self._points, self.rows).all()):
+            corners = Block(self.block.shape, self.block.vertices[self.rows])
+            middle = gauss_quadrature(self.block.shape, 1)
+            jacobian = Sample(self._points, corners, np.arange(len(corners)), middle).jacobian
+        else:
+            jacobian = self.jacobian
         cofactor = tensors.cofactor(jacobian)
         return cofactor, tensors.dot(jacobian[0], cofactor[0])
 

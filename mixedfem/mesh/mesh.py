@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from mixedfem import symbolic
 from mixedfem.errors import InputError, known_name, located, position, warn
-from mixedfem.machine import require_memory
+from mixedfem.machine import require_memory, serial_blas
 from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
+from mixedfem.mesh.boxtree import space_filling_order
 from mixedfem.mesh.facemaps import FaceMaps
 from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
@@ -307,12 +308,18 @@ class Mesh(Reductions):
     @cached_property
     def is_affine(self) -> Array:
         """For each cell."""
-        chunks = (
-            block.is_affine(self.points, slice(first, first + POINTS_PER_CHUNK))
-            for block in self.blocks
-            for first in range(0, len(block), POINTS_PER_CHUNK)
-        )
-        return np.concatenate(list(chunks))
+        chunks = [(block, first) for block in self.blocks for first in range(0, len(block), POINTS_PER_CHUNK)]
+        with serial_blas():
+            return np.concatenate([own.is_affine(self.points, slice(i, i + POINTS_PER_CHUNK)) for own, i in chunks])
+
+    def in_order_of_place(self, cells: Array) -> Array:
+        """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
+        if len(cells) < POINTS_PER_CHUNK:
+            return cells
+        places = self.points.real[np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells]]
+        steps = np.abs(np.diff(places[:: 1 + len(cells) // 10**6], axis=0)).max(axis=1)
+        is_scattered = steps.mean() > 4 * np.ptp(places, axis=0).max() / np.cbrt(len(cells))
+        return cells[space_filling_order(places)] if is_scattered else cells
 
     @property
     def is_of_tetrahedra(self) -> bool:

@@ -1,5 +1,7 @@
 """Linear systems that can be solved directly or by iteration."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -45,6 +47,13 @@ class LinearSystem(ABC):
     def formed(self) -> csr_array: ...
 
     @abstractmethod
+    def apply(self, vector: Array) -> Array:
+        """K x, over the cells that are here."""
+
+    def borrow(self, cycles: Cycles) -> None:  # noqa: B027
+        """Take the multigrid of an earlier system, if there is one and it will do."""
+
+    @abstractmethod
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]: ...
 
     @property
@@ -72,6 +81,8 @@ class SPDSystem(LinearSystem):
     `whole` is the true matrix, if that is only near to this one, as a Newton step's is. `modes` are the vectors that
     cost no energy, if they are not the constant.
     """
+
+    _cycles: Cycles | None = None
 
     def __init__(
         self,
@@ -114,14 +125,30 @@ class SPDSystem(LinearSystem):
     def formed(self) -> csr_array:
         return csr_array(self._whole)
 
+    def apply(self, vector: Array) -> Array:
+        return self._product(vector)
+
+    @cached_property
+    def _product(self) -> krylov.Product:
+        return sparse.product_with(self._whole)
+
+    def borrow(self, cycles: Cycles) -> None:
+        self._cycles = cycles
+
     @cached_property
     def precondition(self) -> krylov.Product:
+        if self._cycles is None or not sparse.is_large(self.matrix):
+            return self._new_cycle()
+        stiffness = np.append(self.scale**-2, abs(self.modes[:, 0] @ self.apply(self.modes[:, 0])))
+        return self._cycles.for_matrix(stiffness, self._new_cycle)
+
+    def _new_cycle(self) -> krylov.Product:
         is_worth_it = self.space.quadratic and sparse.is_large(self.matrix)
-        cycle = two_level_cycle(self.matrix, self.modes, self.space, self.free) if is_worth_it else None
+        cycle = two_level_cycle(self.matrix, self.scale, self.modes, self.space, self.free) if is_worth_it else None
         return cycle or multigrid_cycle(csr_array(self.matrix), self.modes, self.space.components)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
-        apply = sparse.product_with(self._whole)
+        apply = self.apply
         precondition = self.precondition
 
         def apply_preconditioned(vector: Array, out: Array) -> Array:
@@ -133,3 +160,21 @@ class SPDSystem(LinearSystem):
         else:
             cycle = krylov.gmres(apply_preconditioned, lambda vector, _: precondition(vector), self.scale)
         return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
+
+
+class Cycles:
+    """The last multigrid cycle of a run of systems, such as Newton's. It serves while the matrix stays near its own."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Array, krylov.Product] | None = None
+
+    def for_matrix(self, stiffness: Array, make: Callable[[], krylov.Product]) -> krylov.Product:
+        """`stiffness` is the matrix's diagonal, and then the energy of a constant."""
+        if self._last is not None and len(self._last[0]) == len(stiffness):
+            with np.errstate(all="ignore"):
+                changes = np.abs(np.log(stiffness / self._last[0]))
+            if changes[:-1].max() < np.log(1.4) and changes[-1] < np.log(3):
+                return self._last[1]
+        self._last = None  # so that two are never in memory at once
+        self._last = stiffness, make()
+        return self._last[1]

@@ -3,14 +3,19 @@
 With PyAMG's own solver the primal yardstick takes 1.2 times as long (`benchmarks.libraries`).
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
 
 from mixedfem.errors import warn
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
 _COARSEST = 300
+_COARSEST_FOR_VECTORS = 20_000
+"""Aggregates that span a slender part cannot bend as it does, so coarsening stops early, at a factorisation."""
 _SLOW_WITHOUT = 50_000
 _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
@@ -43,13 +48,17 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
         matrices, transfers = _aggregated(matrix, modes, block)
     # For a large matrix with nothing to coarsen, as when storage dominates.
     smoother = ("gauss_seidel", {"sweep": "symmetric", "iterations": 2})
-    coarsest = pyamg.coarse_grid_solver("pinv" if matrices[-1].shape[0] <= 3 * _COARSEST else smoother)
+    size = matrices[-1].shape[0]
+    if transfers and block > 1 and 3 * _COARSEST < size <= _COARSEST_FOR_VECTORS:
+        coarsest = _factorised(matrices[-1])
+    else:
+        coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""
         matrix = matrices[depth]
         if depth == len(transfers):
-            return np.asarray(coarsest(matrix, rhs))
+            return np.asarray(coarsest(rhs))
         solution = np.zeros_like(rhs)
         transfer = transfers[depth]
         gauss_seidel(matrix, solution, rhs, sweep="symmetric")
@@ -69,7 +78,8 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
 
     matrices = [matrix]
     transfers = []
-    while matrix.shape[0] > _COARSEST:
+    coarsest = _COARSEST if block == 1 else min(_COARSEST_FOR_VECTORS, max(_COARSEST, matrix.shape[0] // 5))
+    while matrix.shape[0] > coarsest:
         nodal = matrix if block == 1 else matrix.tobsr((block, block))
         aggregates = standard_aggregation(symmetric_strength_of_connection(nodal, theta=0.02))[0]
         if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
@@ -82,6 +92,14 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
         block = modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers
+
+
+def _factorised(matrix: csr_array) -> Product:
+    """With a small shift, for an aggregate of one or two nodes has fewer than six motions."""
+    diagonal = matrix.diagonal()
+    shifted = matrix + diags_array(np.where(diagonal > 0, 1e-12 * diagonal, 1))
+    solve: Product = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    return solve
 
 
 def _has_positive_couplings(matrix: csr_array) -> bool:

@@ -21,7 +21,7 @@ from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.line_jacobi import LineJacobi
-from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
+from mixedfem.solvers.linear_system import Cycles, LinearSystem, SPDSystem
 from mixedfem.solvers.mass_inverse import MassInverse
 from mixedfem.tensors import Array
 
@@ -105,11 +105,14 @@ class Saddle(LinearSystem):
         def apply_preconditioned(vector: Array, out: Array) -> Array:
             return self._completed(precondition(vector, out), out)
 
-        def apply(vector: Array) -> Array:
-            return self._completed(vector, self.gradient(vector[n:], np.empty_like(vector)))
-
         cycle = krylov.gmres(apply_preconditioned, precondition, self.scale)
-        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
+        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance)
+
+    def apply(self, vector: Array) -> Array:
+        return self._completed(vector, self.gradient(vector[self.n_law :], np.empty_like(vector)))
+
+    def borrow(self, cycles: Cycles) -> None:
+        self.primal.borrow(cycles)
 
     def gradient(self, temperature: Array, out: Array) -> Array:
         """Begins a product with the part Bᵀ T."""

@@ -13,7 +13,8 @@ from mixedfem.errors import InputError, SolveError, known_name, positive, warn
 from mixedfem.fem.system import System
 from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
-from mixedfem.solvers.linear_system import Iteration, LinearSystem
+from mixedfem.solvers.linear_system import Cycles, Iteration, LinearSystem
+from mixedfem.solvers.recycling import Recycled
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
 
@@ -62,6 +63,7 @@ class Solver:
         self._key: Hashable = None
         self._kept: LinearSolver | None = None
         self._factoriser = _Factoriser(self.work, condenses=reused)
+        self._cycles = Cycles()
 
     @staticmethod
     def for_masses() -> Solver:
@@ -79,6 +81,7 @@ class Solver:
         method = "direct" if self._factoriser.has_taken_over else self.method
         limit = _DIRECT_IF_REUSED_UP_TO * system.effort if self.reused and not once else _DIRECT_UP_TO
         is_direct = system.fill <= limit if method == "auto" else method == "direct"
+        system.borrow(self._cycles)
         return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
     def kept(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
@@ -135,6 +138,7 @@ class LinearSolver:
         self._work = factoriser.work
         self._insists = insists
         self._largest_rhs = 0.0
+        self._n_warm = 0
         self._is_proven = not system.may_be_singular
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
@@ -154,7 +158,23 @@ class LinearSolver:
         if not norm:
             return self._solved(rhs, self._tolerance)
         self._largest_rhs = max(self._largest_rhs, norm)
-        return self._solved(rhs, min(1e-3, self._tolerance * (self._largest_rhs / norm)))
+        goal = min(1e-3 * norm, self._tolerance * self._largest_rhs)
+        self._n_warm += 1
+        if self._n_warm < 2 or self.system.mesh.communicator.uses_petsc or not 1e-50 < norm < 1e50:
+            return self._solved(rhs, goal / norm)
+        guess = self._recycled.guess(rhs)
+        residual = rhs - self.system.apply(guess)
+        left = index_map.norm(self.system.scale * residual)
+        if left <= goal:
+            return guess
+        correction = self._solved(residual, goal / left)
+        guess += correction
+        self._recycled.add(correction, guess)
+        return guess
+
+    @cached_property
+    def _recycled(self) -> Recycled:
+        return Recycled(self.system.apply, self.system.scale)
 
     def _solved(self, rhs: Array, tolerance: float) -> Array:
         size = self.system.index_map.largest(rhs)

@@ -18,10 +18,11 @@ from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.multigrid import multigrid_cycle
 from mixedfem.tensors import Array
 
-_DEGREE = {1: 3, 3: 4}
+_DEGREE = {1: 3, 3: 3}
 """Of the smoother, by the number of components."""
 _LANCZOS_STEPS = 12
-_MOST_LEFT = 0.05
+_MOST_LEFT = {1: 0.05, 3: 0.3}
+"""Beyond this, algebraic multigrid on the whole matrix is the quicker. For vectors it is much the dearer."""
 
 
 def from_linear(space: Space) -> csr_array:
@@ -48,18 +49,21 @@ def from_linear(space: Space) -> csr_array:
     return csr_array((np.concatenate(values), places), shape=(space.size, n_vertices))
 
 
-def two_level_cycle(matrix: Matrix, modes: Array, space: Space, free: Array) -> Product | None:
+def two_level_cycle(matrix: Matrix, scale: Array, modes: Array, space: Space, free: Array) -> Product | None:
     """Or None if that would not work: thin cells and anisotropy leave smooth errors that are not linear ones."""
     n_vertices = space.mesh.topology.numbers(1)[1]
     at_vertices = np.flatnonzero(space.dofmap.entities[free] % 4 == 0)
-    if not 0 < len(at_vertices) <= n_vertices or 2 * len(at_vertices) > len(free):
+    is_one_to_a_vertex = np.count_nonzero(space.dofmap.entities % 4 == 0) == n_vertices
+    if not is_one_to_a_vertex or not len(at_vertices) or 2 * len(at_vertices) > len(free):
         return None
     n = space.components
-    smoother = _Chebyshev(matrix, _DEGREE[n])
-    if smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n)) > _MOST_LEFT:
+    smoother = _Chebyshev(matrix, scale, _DEGREE[n])
+    if smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n)) > _MOST_LEFT[n]:
         return None
 
-    transfer = from_linear(space)[free][:, space.dofmap.entities[free[at_vertices]] // 4]
+    transfer = from_linear(space)
+    if len(free) < space.size:
+        transfer = transfer[free][:, space.dofmap.entities[free[at_vertices]] // 4]
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
     response = matrix @ transfer
@@ -82,9 +86,9 @@ def two_level_cycle(matrix: Matrix, modes: Array, space: Space, free: Array) -> 
 class _Chebyshev:
     """The polynomial of the fourth kind, which needs no lower bound on the eigenvalues (Lottes, 2023)."""
 
-    def __init__(self, matrix: Matrix, degree: int) -> None:
+    def __init__(self, matrix: Matrix, scale: Array, degree: int) -> None:
         self._degree = degree
-        self._scale = np.abs(matrix.diagonal()) ** -0.5
+        self._scale = scale
         self._product = sparse.product_with(sparse.scaled(matrix, self._scale))
         self._largest = 1.1 * _largest_eigenvalue(self._product, len(self._scale))
 

@@ -11,7 +11,7 @@ from scipy.sparse import bsr_array, csr_array
 from mixedfem import InputError, tensors
 from mixedfem.errors import located, position
 from mixedfem.fem.space import Space
-from mixedfem.fem.sparse import Matrix
+from mixedfem.fem.sparse import Matrix, with_values
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.solvers.linear_system import SPDSystem
@@ -136,7 +136,7 @@ class Supports:
         blocks[touched] = (
             free[rows] @ blocks[touched] @ free[columns] + (rows == columns)[:, None, None] * springs[rows]
         )
-        return type(matrix)((blocks, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return with_values(matrix, blocks)
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
         """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""

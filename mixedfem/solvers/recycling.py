@@ -1,0 +1,44 @@
+"""A first guess from the earlier solutions of one system (Fischer, 1998).
+
+The corrections of a march soon lie in a space of a dozen dimensions, and then a step takes few iterations, or none.
+"""
+
+import numpy as np
+
+from mixedfem.solvers.krylov import Product
+from mixedfem.tensors import Array
+
+_MOST_VECTORS = 24
+_MOST_BYTES = 400e6
+_INDEPENDENT = 1e-7
+
+
+class Recycled:
+    """Keeps vectors x whose products scale · K x are orthonormal, so that the best guess is a projection."""
+
+    def __init__(self, apply: Product, scale: Array) -> None:
+        self._apply = apply
+        self._scale = scale
+        room = int(np.clip(_MOST_BYTES / 16 / len(scale), 2, _MOST_VECTORS))
+        self._solutions, self._products = np.empty((2, room, len(scale)))  # rows that are not reached take no memory
+        self._count = 0
+
+    def guess(self, rhs: Array) -> Array:
+        n = self._count
+        return np.asarray((self._products[:n] @ (self._scale * rhs)) @ self._solutions[:n])
+
+    def add(self, correction: Array, solution: Array) -> None:
+        """What a guess lacked. When there is no more room, the last whole solution alone is kept."""
+        if self._count == len(self._solutions):
+            self._count = 0
+            correction = solution
+        n = self._count
+        product = self._scale * self._apply(correction)
+        size = np.linalg.norm(product)
+        overlaps = self._products[:n] @ product
+        product -= overlaps @ self._products[:n]
+        left = np.linalg.norm(product)
+        if left > _INDEPENDENT * size:
+            self._products[n] = product / left
+            self._solutions[n] = (correction - overlaps @ self._solutions[:n]) / left
+            self._count += 1
