@@ -19,7 +19,7 @@ def cell(shape, further=""):
 
 
 def numbered(rows, separator=" ", first=1):
-    return "".join(separator.join(map(str, [i, *row])) + "\n" for i, row in enumerate(np.asarray(rows).tolist(), first))
+    return "".join(separator.join(map(str, [i, *row])) + "\n" for i, row in enumerate(map(list, rows), first))
 
 
 def assert_nodes_in_the_middle(mesh):

@@ -1,19 +1,23 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
 import meshlane
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 import mixedfem as mf
+from mixedfem.parallel.dealing import parcels_of
 from mixedfem.parallel.partition import bisected
 from studies.app.command_line import main
-from tests import on_ranks
+from tests import decks, on_ranks
 from tests.models import ROOT, cold_box
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -102,6 +106,101 @@ def test_a_case_file_gives_the_serial_summary_and_files(tmp_path, capsys):
         reader.Update()
         assert reader.GetOutput().GetNumberOfCells() == alone["cells"]
         assert reader.GetOutput().GetPointData().GetArray("flux").GetNumberOfComponents() == 3
+
+
+DEALT = {
+    "hybrid, refined": CASE.replace("}\nmaterials.all", "}\nmesh.refine = 1\nmaterials.all").replace(
+        "6, 3, 3", "9, 5, 5"
+    )
+    + 'solve = { element = "primal", flux = "balanced" }\n',
+    "a jump that only the finer cells follow": """
+        mesh = { box = { cells = [5, 5, 6] }, refine = 2 }
+        materials.all = { conductivity = "where(x < 0.45, 1, 30)", power = 3 }
+        boundaries = { xmin.temperature = "y", xmax.power = 5 }
+        probes.on_the_jump = [0.45, 0.5, 0.5]
+    """,
+    "a march in chosen steps": CASE.replace("6, 3, 3", "7, 6, 6").replace("source = 5", 'source = "5 * t"')
+    + 'solve.element = "primal"\ntime = { initial = "x", end = 0.2, tolerance = 0.05 }\n',
+    "curved, with an inner face": """
+        mesh = { file = "tube.msh", refine = 1 }
+        materials = { all.conductivity = 2, outer.conductivity = "9 + T" }
+        boundaries = { bore.temperature = 1, skin.convection = { h = 3, ambient = 0 } }
+        solve = { element = "T10" }
+        probes.off_the_facets = [1.9, 0.62452, 0.3]
+    """,
+}
+PICTURES = """output.files = [
+    "a.vtu", "a.png", { file = "b.png", plane = ["z", 0.5], arrows = true },
+    { file = "c.png", line = [[0, 0.3, 0.2], [2, 0.3, 0.2]] }, { file = "d.png", content = "error" },
+]"""
+
+
+def write_tube(path):
+    """A quarter of one, in flat facets, with a named wall inside it."""
+    box = mf.box((4, 12, 4), shape="tetrahedron")
+    mesh = box.mapped(lambda x, y, z: ((1 + x) * np.cos(1.5 * y), (1 + x) * np.sin(1.5 * y), z))
+    faces = np.vstack([box.topology.outer_faces, box.topology.inner_faces()[0]])
+    groups = [(2, tag, box.face_centres(faces)[:, 0] == x) for tag, x in ((1, 0), (2, 1), (3, 0.5))]
+    rows = [
+        (2, 2, tag, tag, *row[:3]) for _, tag, chosen in groups for row in box.topology.face_vertices(faces[chosen]) + 1
+    ]
+    tags = 4 + (box.cell_centres()[:, 0] > 0.5)
+    rows += [(4, 2, tag, tag, *row) for tag, row in zip(tags, mesh.cells[0][1] + 1, strict=True)]
+    names = '2 1 "bore"\n2 2 "skin"\n2 3 "wall"\n3 4 "inner"\n3 5 "outer"'
+    path.write_text(
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n5\n{names}\n$EndPhysicalNames\n"
+        f"$Nodes\n{len(mesh.points)}\n{decks.numbered(mesh.points)}$EndNodes\n"
+        f"$Elements\n{len(rows)}\n{decks.numbered(rows)}$EndElements\n"
+    )
+
+
+def numbers_in(summary, name=""):
+    if isinstance(summary, dict | list):
+        items = summary.items() if isinstance(summary, dict) else enumerate(summary)
+        return {key: value for own, item in items for key, value in numbers_in(item, f"{name}/{own}").items()}
+    return {name: summary}
+
+
+@needs_petsc
+@pytest.mark.parametrize("name", DEALT)
+def test_a_mesh_that_is_dealt_out_gives_the_serial_summary_and_pictures(name, tmp_path, capsys):
+    write_tube(tmp_path / "tube.msh")
+    done = run_case(3 if "hybrid" in name else 2, tmp_path, DEALT[name] + PICTURES, "--json")
+    assert done.returncode == 0, done.stderr
+    with warnings.catch_warnings(action="default"):
+        shared, alone = numbers_in(json.loads(done.stdout)), numbers_in(serial(tmp_path, capsys))
+    for key in shared | alone:
+        if not re.search("solver|ranks|iterations|factorisations|newton|files|worst", key):
+            allowed = 0.02 if key == "/error_estimate/relative" else 1e-6  # its solve is a rough one
+            is_a_number = isinstance(alone[key], float)
+            assert shared[key] == (pytest.approx(alone[key], rel=allowed, abs=1e-6) if is_a_number else alone[key]), key
+    for picture in ("a.png", "b.png", "c.png"):
+        one, other = (imread(tmp_path / out / picture) for out in ("out", "serial"))
+        assert np.abs(one - other).mean() < 2e-3, picture
+
+
+@needs_petsc
+def test_a_warning_of_any_rank_is_given(tmp_path):
+    text = """mesh.box.cells = [40, 2, 2]
+        materials.all.conductivity = "where((x < 0.98) | (x > 0.99), 1, 50)"
+        boundaries = { xmin.temperature = 0, xmax.temperature = 1 }
+        output.files = []
+    """
+    for case in (text, text.replace("x < 0.98", "x < 0.01").replace("x > 0.99", "x > 0.02")):
+        assert run_case(4, tmp_path, case).stderr.count("jumps") == 1
+
+
+def test_a_part_has_the_cells_round_its_vertices_and_little_else():
+    mesh = mf.box((12, 12, 12)).with_region("corner", "x + y + z < 0.2")
+    parts = [parcel.refined().for_rank(rank) for rank, (parcel, _) in enumerate(parcels_of(mesh, 1, 4))]
+    owned = [part.of_cells.identities[part.of_cells.owners == rank] for rank, part in enumerate(parts)]
+    assert len(np.unique(np.concatenate(owned))) == sum(map(len, owned)) == 24**3
+    for rank, part in enumerate(parts):
+        ((_, nodes),) = part.cells
+        assert len(nodes) < 0.33 * 24**3 and len(part.regions["corner"]) and all(map(len, part.boundaries.values()))
+        vertices = np.unique(nodes[part.of_cells.owners == rank])
+        on_walls = (np.abs(part.points[vertices] - 0.5) > 0.499).sum(axis=1)
+        assert (np.bincount(nodes.ravel())[vertices] == 8 / 2**on_walls).all()
 
 
 @needs_petsc

@@ -84,7 +84,7 @@ def _interpolated(value: Value, system: System) -> Field:
         lambda sample: value(sample.x + inward * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
     )
     if value.depends:
-        points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.whole.n_cells), 2, 12))
+        points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.n_cells_in_all), 2, 12))
         between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
         at_nodes = [np.array(system.space.extremes(T.coefficients))]
         checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")

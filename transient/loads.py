@@ -115,7 +115,8 @@ def _points(mesh: Mesh, where: Array) -> Array:
     else:
         samples = mesh.face_samples(max(2, int(np.sqrt(each))), some)
     points = np.hstack([np.empty((3, 0)), *(sample.x.reshape(3, -1) for sample in samples)])
-    return np.asarray(random.permutation(points.T)[:_MOST_POINTS].T) if points.size else mesh.points[:1].T
+    points = mesh.collected(points.T)  # so that all ranks choose the same steps
+    return np.asarray(random.permutation(points)[:_MOST_POINTS].T) if points.size else mesh.bounds[:1].T
 
 
 def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[Load]:

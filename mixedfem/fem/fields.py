@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -64,16 +64,22 @@ class Fields:
             points = np.reshape(points, (1, -1) if is_single else (0, 3))
         targets = as_points(points, "points")
 
+        found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
+        values = self.at_found(quantity, found, len(targets), components)
+        return np.asarray(values[0])[()] if is_single else values
+
+    def at_found(self, quantity: Quantity, found: Iterable[tuple[Array, Sample]], n: int, components: int = 0) -> Array:
+        """The same for so many points whose samples are known."""
         shape = (components,) if components else ()
-        found = [np.empty(0, dtype=int)]
+        which = [np.empty(0, dtype=int)]
         pieces = [np.empty((0, *shape))]
-        for chosen, sample in self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside):
-            found.append(chosen)
+        for chosen, sample in found:
+            which.append(chosen)
             pieces.append(np.moveaxis(quantity(sample)[..., 0], -1, 0))
         known = self.mesh.collected(np.concatenate(pieces))
-        values = np.full((len(targets), *shape), np.nan, dtype=known.dtype)
-        values[self.mesh.collected(np.concatenate(found))] = known
-        return np.asarray(values[0])[()] if is_single else values
+        values = np.full((n, *shape), np.nan, dtype=known.dtype)
+        values[self.mesh.collected(np.concatenate(which))] = known
+        return values
 
     def probe(self, name: str, points: ArrayLike, *, skip_outside: bool = False) -> Array:
         field = self.named[name]

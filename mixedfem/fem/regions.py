@@ -7,6 +7,7 @@ from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.space import Field, Space
 from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.topology import distinct
 from mixedfem.tensors import Array
 
 
@@ -18,6 +19,8 @@ class Regions:
         self._mesh = space.mesh
         self._gauss_points = gauss_points
         self._integrals: dict[str, Array] = {}
+        self._functions: dict[str, Array] = {}
+        self._is_nodal = space.is_nodal and not space.dofmap.signs
 
     def mean(self, coefficients: Array, where: str) -> float:
         mesh = self._mesh
@@ -35,6 +38,12 @@ class Regions:
         """At the nodes."""
         if self._known(where) == "all":
             return self._space.extremes(coefficients)
+        if where not in self._functions and self._is_nodal:
+            samples = self._nodes(where)
+            functions = [self._space.local(sample)[0][:, self._space.sampled(sample)] for sample in samples]
+            self._functions[where] = distinct(np.concatenate([np.empty(0, dtype=int), *functions], axis=None))
+        if self._is_nodal:
+            return self._mesh.extremes(coefficients[self._functions[where]])
         values = map(Field(self._space, coefficients), self._nodes(where))
         return self._mesh.extremes(np.concatenate([[], *values], axis=None))
 

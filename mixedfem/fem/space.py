@@ -43,8 +43,12 @@ class Space:
 
     def well_conditioned(self) -> Space:
         """For a matrix that has derivatives in it too, where a nodal basis does better than an orthogonalised one."""
-        is_nodal = all(np.allclose(basis.interpolation, np.eye(len(basis))) for basis in self.bases.values())
-        return self if is_nodal else self.orthogonalised()
+        return self if self.is_nodal else self.orthogonalised()
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether each function is 1 at its own node, and 0 at the others."""
+        return all(np.allclose(basis.interpolation, np.eye(len(basis))) for basis in self.bases.values())
 
     @property
     def n_unknowns(self) -> int:
@@ -65,8 +69,9 @@ class Space:
 
     def local(self, sample: Sample) -> tuple[Array, Array | None]:
         """The (cells, functions) numbers of a sample's functions, and their signs if any is negative."""
+        functions = self.dofmap.dofs[sample.block].take(sample.rows, axis=0)
         signs = self.dofmap.signs.get(sample.block)
-        return self.dofmap.dofs[sample.block][sample.rows], None if signs is None else signs[sample.rows]
+        return functions, None if signs is None else signs.take(sample.rows, axis=0)
 
     def values(self, sample: Sample) -> Array:
         """(functions, points)."""

@@ -68,6 +68,7 @@ class System(ABC):
     """
 
     def __init__(self, problem: Problem[Any, Any], mesh: Mesh, element: str, bases: Iterable[Basis]) -> None:
+        mesh = mesh.owned
         self.problem = problem
         self.mesh = mesh
         self.element = element

@@ -58,16 +58,19 @@ def warn_of_steps(state: HeatState) -> None:
 
 
 def warn_of_pinches(state: HeatState, errors: Array) -> None:
-    """If they have a fair share of the `errors`, which are given for the whole mesh."""
+    """If they have a fair share of the `errors` of the cells."""
     system = state.system
-    whole = system.mesh.whole
-    conductivities = np.empty(system.mesh.n_cells)
+    mesh = system.mesh
+    whole = mesh.whole
+    conductivities = np.empty(mesh.n_cells)
     for cell in state.cells(system.cells):
         conductivities[cell.sample.cells] = cell.mean_k.real
     held = np.vstack([np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in system.problem.fixed)])
-    cells = pinched_cells(whole, system.mesh.for_all_cells(conductivities), held, _PINCHING_CONTRAST)
-    if np.sum(errors[cells] ** 2) > _NOTICED_SHARE * np.sum(errors**2) > 1e-18:
-        place = position(whole.cell_centres()[cells[errors[cells].argmax()]])
+    cells = mesh.local_cells(pinched_cells(whole, mesh.for_all_cells(conductivities), held, _PINCHING_CONTRAST))
+    cells = cells[cells >= 0]
+    if mesh.total([errors[cells] ** 2]) > _NOTICED_SHARE * mesh.total([errors**2]) > 1e-18:
+        worst = cells[np.argsort(-errors[cells], kind="stable")[:1]]
+        _, place = mesh.greatest((errors[cell], position(mesh.cell_centres()[cell])) for cell in worst)
         warn(
             f"{_TOO_LOW}: near {place} a good conductor touches another, or a fixed temperature, only at an edge or "
             "a point. The mesh lets far more heat through there than it should. Give the contact its real width"

@@ -141,7 +141,7 @@ class Assembly:
     @cached_property
     def bodies(self) -> Array:
         """For each cell, a number that it has in common with all those that heat can reach from it."""
-        pieces = self.cut_mesh.topology.pieces
+        pieces = self.cut_mesh.unified(self.cut_mesh.topology.pieces)
         one, other = self.cell_pairs(conducting=True)
         return np.asarray(components(pieces[one], pieces[other], pieces.max() + 1)[pieces]) if len(one) else pieces
 

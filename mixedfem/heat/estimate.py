@@ -66,13 +66,13 @@ class ErrorEstimate(Result):
         has_a_flux = energy > _rounding(state)
         own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
         self.cells: Array = mesh.for_all_cells(own_cells)
-        self.relative = min(1.0, float(np.linalg.norm(self.cells)))
+        self.relative = min(1.0, mesh.total([own_cells**2]) ** 0.5)
         named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
         if self.relative > _EXACT:
             blind_spots.warn_of_thin_cells(mesh.total(hidden), mesh.total([errors]))
-            blind_spots.warn_of_pinches(state, self.cells)
+            blind_spots.warn_of_pinches(state, own_cells)
             blind_spots.warn_of_steps(state)
 
 
@@ -80,7 +80,7 @@ def _samples(system: System) -> Iterable[Sample]:
     """A conductivity that varies is looked at between the solve's own points, where a layer or a peak may hide."""
     if not system.problem.conductivity_depends - {"t"}:
         return system.cells
-    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.problem.mesh.n_cells), system.gauss_points + 1, 12)
+    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.mesh.n_cells_in_all), system.gauss_points + 1, 12)
     return system.mesh.cell_samples(int(along_an_axis), system.mesh.region("all"), system.parts)
 
 

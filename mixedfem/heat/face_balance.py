@@ -52,8 +52,7 @@ def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) 
     faces = faces[~np.isin(face_codes(faces), face_codes(problem.assembly.faces))]
     for name, _ in problem.fixed:
         faces = faces[~np.isin(whole.face_numbers(faces), whole.face_numbers(whole.boundary(name)))]
-    faces = np.column_stack([mesh.local_cells(faces[:, 0]), faces[:, 1]])
-    return np.asarray(faces[faces[:, 0] >= 0])
+    return mesh.local_faces(faces)
 
 
 class FaceBalance(Term):

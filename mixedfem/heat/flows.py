@@ -11,12 +11,11 @@ from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import ONE
 from mixedfem.fem.terms import Load
-from mixedfem.heat import passages, weak_form
+from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.passages import Passage
 from mixedfem.heat.state import HeatState
 from mixedfem.mesh.geometry import Sample
-from mixedfem.mesh.topology import SIDES
 from mixedfem.tensors import Array, scatter_add
 
 Shares = tuple[Sample, Array]
@@ -64,14 +63,11 @@ class HeatFlows:
         system = self._system
         watts = [term.crossing(state, passage.signs) for term in system.contacts]
         if len(passage.shared):
-            weights = system.passages.weights(passage, state)
-            numbers = system.mesh.cell_numbers
+            tally = system.passages.tally(passage, state)
             for sample, lost in self._lost_by_cells():
-                watts.append(lost * weights.of_cells[numbers[sample.cells]].toarray()[:, : lost.shape[1]])
-            faces = state.cells(system.faces(passages.faces_weighted(weights, system)))
-            for sample, carried in self._shares(_carried_in, faces):
-                codes = SIDES * numbers[sample.cells] + sample.quadrature.side
-                watts.append(-carried * weights.of_faces[codes].toarray()[:, : carried.shape[1]])
+                watts.append(lost * tally.of_cells(sample)[:, : lost.shape[1]])
+            for sample, carried in self._shares(_carried_in, state.cells(tally.faces)):
+                watts.append(-carried * tally.of_faces[sample][:, : carried.shape[1]])
         return system.mesh.total(watts)
 
     def _lost_by_cells(self) -> list[Shares]:
@@ -83,8 +79,12 @@ class HeatFlows:
             shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
             shares += self._shares(system.heat_moved, state.cells(near))
             for term in (*system.loads, *system.contacts):
-                if not (isinstance(term, Load) and term.is_constant and not term.assemble_residual(state)["T"].any()):
-                    shares += self._shares(term.residual, term.cells(state))
+                cells = term.cells(state)
+                if isinstance(term, Load):
+                    if term.is_constant and not term.assemble_residual(state)["T"].any():
+                        continue
+                    cells = (cell for cell in cells if system.passages.is_near[cell.sample.cells].any())
+                shares += self._shares(term.residual, cells)
             if self.storing is not None:
                 end, seconds, _ = self.storing
                 assert end.stage is not None

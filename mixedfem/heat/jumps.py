@@ -26,7 +26,7 @@ def patches(mesh: Mesh, parts: Array, materials: Sequence[Material], with_condit
         for entry in material.conductivity.entries
         if entry.depends and entry.depends <= POSITION
     ]
-    if not len(acted_on) and not varying:
+    if not mesh.anywhere(len(acted_on)) and not varying:
         return parts
 
     first_sides, second_sides = mesh.topology.inner_faces()
@@ -40,7 +40,7 @@ def patches(mesh: Mesh, parts: Array, materials: Sequence[Material], with_condit
         if len(here):
             with suppress(InputError):  # which assembly will raise itself, if it is at a point that matters
                 cut[here] |= jumps.between(entry, centres[:, one[here]], centres[:, other[here]])
-    if not cut.any():
+    if not mesh.anywhere(cut.any()):
         return parts
     joined = within_a_part & ~cut
-    return components(one[joined], other[joined], mesh.n_cells)
+    return mesh.unified(components(one[joined], other[joined], mesh.n_cells))

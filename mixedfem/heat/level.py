@@ -66,9 +66,10 @@ def require_anchor(system: System, supply: Jacobian) -> None:
     """Every connected piece needs something that sets the level of its temperature."""
     adrift = _adrift(system, supply)
     if len(adrift):
-        bodies = system.problem.assembly.bodies
-        first = system.problem.mesh.describe(int(np.argmax(bodies == adrift[0])))
-        body = f"the disconnected piece that holds {first}" if bodies.max() else "the body"
+        mesh = system.problem.mesh
+        cells = np.flatnonzero(system.problem.assembly.bodies == adrift[0])[:1]
+        _, first = mesh.greatest((-mesh.cell_identities(cell), mesh.describe(int(cell))) for cell in cells)
+        body = f"the disconnected piece that holds {first}" if _n_pieces(system) > 1 else "the body"
         raise InputError(
             f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, or convection or "
             "radiation that can balance its loads, on some boundary"
@@ -92,5 +93,9 @@ def _adrift(system: System, supply: Jacobian) -> Array:
         exchange = supply["T", "T"].formed
         one = system.space.one
         holds = holds | (np.abs(exchange @ one) > 1e-12 * (abs(exchange) @ np.abs(one)))
-    n_pieces = system.problem.assembly.bodies.max() + 1
-    return np.flatnonzero(system.mesh.summed(scatter_add(_piece_of_each_unknown(system), holds, n_pieces)) == 0)
+    holding = scatter_add(_piece_of_each_unknown(system), holds, _n_pieces(system))
+    return np.flatnonzero(system.mesh.summed(holding) == 0)
+
+
+def _n_pieces(system: System) -> int:
+    return int(system.problem.mesh.extremes(system.problem.assembly.bodies.astype(float))[1]) + 1

@@ -6,6 +6,7 @@ fraction of the cell, and through a flat one it must pass whole.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
@@ -20,6 +21,7 @@ from mixedfem.heat.state import HeatState
 from mixedfem.heat.tau import Tau
 from mixedfem.mesh.facepairs import paired
 from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array
 from mixedfem.values import POSITION
 
@@ -78,14 +80,30 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
     with_terms = [whole.boundary(term.boundary) for term in problem.terms if term.boundary is not None]
     acted_on = np.vstack([np.empty((0, 2), dtype=int), *problem.inner_conditions.values(), *with_terms])
     is_plain = ~np.isin(whole.face_numbers(one), whole.face_numbers(acted_on))
+    mesh = system.mesh
+    is_here = (mesh.local_cells(one[:, 0]) >= 0) | (mesh.local_cells(other[:, 0]) >= 0)
+    pairs = list(paired(whole, one[is_plain & is_here], other[is_plain & is_here], system.gauss_points, problem.parts))
+    found = [np.array([_outflow_and_conductance(state, flux, tau, side) for side in sides]) for sides in pairs]
     missed = np.zeros(whole.n_cells)
-    for sides in paired(whole, one[is_plain], other[is_plain], system.gauss_points, problem.parts):
-        found = system.mesh.summed(np.array([_outflow_and_conductance(state, flux, tau, side) for side in sides]))
-        jump, conductance = found.sum(axis=0)
-        for side, own_conductance in zip(sides, found[:, 1], strict=True):
+    for sides, own, (jump, conductance) in zip(pairs, found, _of_both_sides(mesh, pairs, found), strict=True):
+        for side, own_conductance in zip(sides, own[:, 1], strict=True):
             energy = own_conductance * (jump / conductance) ** 2
             np.add.at(missed, side.cells, np.sum(energy * side.measure.real, axis=1))
-    return np.asarray(missed[system.mesh.cell_numbers])
+    return np.asarray(missed[mesh.cell_numbers])
+
+
+def _of_both_sides(mesh: Mesh, pairs: Sequence[tuple[Sample, Sample]], found: Sequence[Array]) -> list[Array]:
+    """The sums of (sides, 2, faces, points) over the sides. A side that another rank has is fetched from it."""
+    sums = [own.sum(axis=0) for own in found]
+    on_the_cut = {}
+    for (first, _), own, total in zip(pairs, found, sums, strict=True):
+        for face in np.flatnonzero(~own[:, 1, :, 0].all(axis=0)):
+            on_the_cut[int(mesh.whole.cell_identities(first.cells[face])), first.quadrature.side] = total[:, face]
+    for rank, theirs in enumerate(mesh.communicator.allgather(on_the_cut)):
+        if rank != mesh.communicator.rank:
+            for key in on_the_cut.keys() & theirs.keys():
+                on_the_cut[key] += theirs[key]
+    return sums
 
 
 def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,7 +56,7 @@ def through(problem: Problem, boundary: str, toward: ArrayLike | None) -> Passag
     with located(f"the heat through {boundary!r}"):
         faces = mesh.boundary(boundary)
         faces = faces[mesh.is_inner(faces) | np.isin(face_codes(faces), face_codes(problem.assembly.faces))]
-        if not len(faces):
+        if not mesh.anywhere(len(faces)):
             raise InputError("it has no faces inside the body, or in a contact; for outer faces there is heat_in")
         faces = faces[np.unique(mesh.face_numbers(faces), return_index=True)[1]]
         across = np.zeros((mesh.n_cells, SIDES), dtype=np.int8)
@@ -72,16 +73,37 @@ def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None
     first, second = mesh.topology.inner_faces()
     of_shared = signs(first, second)
     shared = np.vstack([first[of_shared > 0], second[of_shared < 0]])
-    if not len(shared) and not any(signs(own.first, own.second).any() for _, _, own in problem.assembly.interfaces):
+    in_contacts = any(signs(own.first, own.second).any() for _, _, own in problem.assembly.interfaces)
+    if not mesh.anywhere(len(shared) or in_contacts):
         raise InputError(if_empty)
     acting = {
         **problem.inner_conditions,
         **{own.boundary: mesh.boundary(own.boundary) for own in problem.terms if own.boundary},
     }
-    for name, faces in acting.items():
-        if np.isin(mesh.face_numbers(shared), mesh.face_numbers(faces)).any():
+    for name in mesh.boundaries:
+        if mesh.anywhere(name in acting and np.isin(mesh.face_numbers(shared), mesh.face_numbers(acting[name])).any()):
             raise InputError(f"boundary {name!r} has a condition there, so the heat differs on the two sides")
     return Passage(signs, shared, toward)
+
+
+class Tally:
+    """The weights of one passage, for the samples of one system. A march asks for the same ones at every step."""
+
+    def __init__(self, weights: Weights, system: System) -> None:
+        self._weights = weights
+        self._numbers = system.mesh.cell_numbers
+        self._of_cells: WeakKeyDictionary[Sample, Array] = WeakKeyDictionary()
+        weighted = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
+        self.faces = system.faces(system.mesh.local_faces(weighted))
+        self.of_faces = {
+            sample: weights.of_faces[SIDES * self._numbers[sample.cells] + sample.quadrature.side].toarray()
+            for sample in self.faces
+        }
+
+    def of_cells(self, sample: Sample) -> Array:
+        if sample not in self._of_cells:
+            self._of_cells[sample] = self._weights.of_cells[self._numbers[sample.cells]].toarray()
+        return self._of_cells[sample]
 
 
 class Passages:
@@ -90,8 +112,8 @@ class Passages:
     def __init__(self, system: System) -> None:
         self._problem = system.problem
         self._known: dict[Hashable, Passage] = {}
-        self._weights: dict[Passage, Weights] = {}
-        self._near = np.empty(0, dtype=int)
+        self._tallies: dict[Passage, Tally] = {}
+        self.is_near = np.zeros(system.mesh.n_cells, dtype=bool)
         self.cells: list[Sample] = []
 
     def between(self, one: str, other: str) -> Passage:
@@ -118,7 +140,7 @@ class Passages:
     def inner_boundaries(self) -> list[str]:
         """Those whose heat a summary gives."""
         mesh = self._problem.mesh
-        inside = [name for name, faces in mesh.boundaries.items() if mesh.is_inner(faces).any()]
+        inside = [name for name, faces in mesh.boundaries.items() if mesh.anywhere(mesh.is_inner(faces).any())]
         return [name for name in inside if _works(self.through, name)]
 
     @cached_property
@@ -131,26 +153,26 @@ class Passages:
         if len(names) > 1:
             inner = [faces[:, 0] for faces in mesh.topology.inner_faces()]
             low, high = np.sort(problem.parts[np.hstack([inner, problem.assembly.cell_pairs()])], axis=0)
-            touching = set(distinct(low * len(names) + high).tolist())
+            touching = set(mesh.collected(distinct(low * len(names) + high)).tolist())
             for i, j in combinations(range(len(names)), 2):
                 pair = (names[j], "all") if names[i] == "all" else (names[i], names[j])
                 if i * len(names) + j in touching and pair not in pairs and pair[::-1] not in pairs:
                     pairs.append(pair)
         return [pair for pair in pairs if _works(self.between, *pair)]
 
-    def weights(self, passage: Passage, state: HeatState) -> Weights:
-        """The conductivities in them are those of the first state that is asked about."""
-        if passage not in self._weights:
+    def tally(self, passage: Passage, state: HeatState) -> Tally:
+        """The conductivities in its weights are those of the first state that is asked about."""
+        if passage not in self._tallies:
             system = state.system
             mesh = system.mesh
             space = system.space if mesh is mesh.whole else Space.on(mesh.whole, system.space.bases)
             patches = Patches(space, passage.shared, self._problem.mesh.topology.inner_faces())
             here = mesh.local_cells(patches.cells)
             samples = mesh.cell_samples(1, here[here >= 0], system.parts)
-            self._weights[passage] = patches.weights(mesh.summed(_conductivities(state, samples)))
-            self._near = np.union1d(self._near, here[here >= 0])
-            self.cells = list(mesh.cell_samples(system.gauss_points, self._near, system.parts))
-        return self._weights[passage]
+            self._tallies[passage] = Tally(patches.weights(mesh.for_all_cells(_conductivities(state, samples))), system)
+            self.is_near[here[here >= 0]] = True
+            self.cells = list(mesh.cell_samples(system.gauss_points, np.flatnonzero(self.is_near), system.parts))
+        return self._tallies[passage]
 
 
 def _works(make: Callable[..., Passage], *names: str) -> bool:
@@ -162,16 +184,8 @@ def _works(make: Callable[..., Passage], *names: str) -> bool:
 
 
 def _conductivities(state: HeatState, samples: Iterable[Sample]) -> Array:
-    """For each cell of the whole mesh; zero for those that are not in the samples."""
-    mesh = state.system.mesh
-    found = np.zeros(mesh.whole.n_cells)
+    """For each cell of the system; zero for those that are not in the samples."""
+    found = np.zeros(state.system.mesh.n_cells)
     for cell in state.cells(samples):
-        found = found + scatter_add(mesh.cell_numbers[cell.sample.cells], cell.mean_k, len(found))
+        found = found + scatter_add(cell.sample.cells, cell.mean_k, len(found))
     return found
-
-
-def faces_weighted(weights: Weights, system: System) -> Array:
-    """Those of the system's faces that have a weight."""
-    faces = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
-    faces[:, 0] = system.mesh.local_cells(faces[:, 0])
-    return np.asarray(faces[faces[:, 0] >= 0])

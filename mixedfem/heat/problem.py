@@ -90,7 +90,10 @@ class Problem(problem.Problem[Material, Condition]):
             if material.power is not None and not len(self.cells_of(part)):
                 raise InputError(f"{self.material_name(part)} has a power, but the other materials take all its cells")
         self._warn_of_node_sets()
-        self.assembly.warn_of_seams()
+        if mesh.is_part:
+            _ = self.patches, self.assembly.bodies  # the ranks must find these together
+        else:
+            self.assembly.warn_of_seams()
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem on another mesh that has its names."""

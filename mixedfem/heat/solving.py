@@ -16,7 +16,7 @@ from mixedfem.heat.state import HeatState
 from mixedfem.machine import serial_blas
 from mixedfem.ranks import collective
 from mixedfem.solvers.linear_system import LinearSystem
-from mixedfem.solvers.newton import Newton
+from mixedfem.solvers.newton import INEXACT, Linearisation, Newton
 from mixedfem.solvers.solver import LinearSolver, Solver
 from mixedfem.tensors import Array
 
@@ -175,8 +175,10 @@ def _newton(guess: HeatState, solver: Solver) -> Solved:
     def residual(vector: Array) -> Array:
         return system.residual(guess.moved_to(vector))
 
-    def linearise(vector: Array) -> Callable[[Array], Array]:
-        return corrector(system, linear_solver(guess.moved_to(vector), solver))
+    def linearise(vector: Array) -> Linearisation:
+        linear = linear_solver(guess.moved_to(vector), solver)
+        roughly = None if linear.is_direct else corrector(system, partial(linear, tolerance=INEXACT))
+        return Linearisation(corrector(system, linear), roughly)
 
     def with_its_flux(vector: Array) -> Array:
         return system.with_its_flux(guess.moved_to(vector)).vector

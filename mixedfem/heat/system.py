@@ -29,7 +29,7 @@ from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.parallel.launch import world
-from mixedfem.parallel.partition import LocalMesh
+from mixedfem.parallel.local_mesh import LocalMesh
 from mixedfem.reference.basis import Basis
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.solver import METHODS, TOLERANCE, Solver
@@ -64,7 +64,7 @@ class System(system.System, Blocks, Algebra):
         self.conduction = terms.Conduction(problem.conductivity_depends)
         self.storage = terms.Storage(problem.capacity_depends)
         self.loads = [
-            *terms.loads_of(problem, self.gauss_points),
+            *terms.loads_of(self),
             *(term for term in problem.terms if term.test == "T"),
         ]
         """The terms that bring heat or take it away, and do not merely move it."""
@@ -164,7 +164,9 @@ class System(system.System, Blocks, Algebra):
 
     @cached_property
     def _local(self) -> Self:
-        return self.on(LocalMesh(self.mesh, world(), self.problem.assembly.cell_pairs()), self.problem)
+        if self.mesh.communicator.uses_petsc:
+            return self
+        return self.on(LocalMesh.share_of(self.mesh, world(), self.problem.assembly.cell_pairs()), self.problem)
 
     # What a method must provide.
 

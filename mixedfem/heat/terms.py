@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from mixedfem.fem.terms import TIME_AND_TEMPERATURE, BodyTerm, Kept, Load, Term
 from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.conditions import Condition, Convection, Flux, Power, Radiation
-from mixedfem.heat.problem import Problem
 from mixedfem.heat.state import HeatState
-from mixedfem.mesh.geometry import Sample
 from mixedfem.solvers.masses import MassSolver
 from mixedfem.tensors import Array
 from mixedfem.values import Value
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
 
 
 class Conduction(BodyTerm):
@@ -46,11 +48,11 @@ class Source(Load):
 
 
 class GivenPower(Load):
-    """Watts on a boundary or in a material: a part of H or of −F. `samples` are all of it, with the system's points."""
+    """Watts on a boundary or in a material: a part of H or of −F. Its `size` is what the system's points add up to."""
 
-    def __init__(self, watts: Value, samples: Iterable[Sample], *, boundary: str | None = None, part: int = 0) -> None:
+    def __init__(self, watts: Value, size: float, *, boundary: str | None = None, part: int = 0) -> None:
         super().__init__([watts], boundary=boundary, part=part)
-        self._size = sum(sample.measure.sum() for sample in samples)
+        self._size = size
 
     def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return -P * cell.evaluate(self.values[0]) / self._size
@@ -81,6 +83,21 @@ class Convecting(OnBoundary):
 
     is_constant = False
 
+    def __init__(self, boundary: str, condition: Condition) -> None:
+        super().__init__(boundary, condition)
+        self._D: Kept[Jacobian] = Kept()
+
+    def assemble_jacobian(self, state: HeatState) -> Jacobian:
+        if self.depends & TIME_AND_TEMPERATURE:
+            return super().assemble_jacobian(state)
+        return self._D(None, partial(super().assemble_jacobian, state))
+
+    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
+        if self.depends & TIME_AND_TEMPERATURE or self.condition.ambient.depends:
+            return super().assemble_residual(state)
+        ambient = self.condition.ambient(np.zeros((3, 1)))
+        return {"T": self.assemble_jacobian(state)["T", "T"] @ (state.T - ambient * state.system.space.one)}
+
     def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.convection(P, cell.T - cell.ambient, cell)
 
@@ -108,20 +125,20 @@ class Radiating(OnBoundary):
 _TERM_OF = {Flux: GivenFlux, Convection: Convecting, Radiation: Radiating}
 
 
-def loads_of(problem: Problem, gauss_points: int) -> list[Term]:
+def loads_of(system: System) -> list[Term]:
     """The sources, and the conditions that do not fix the temperature."""
-    mesh = problem.mesh
+    mesh = system.mesh
     loads: list[Term] = []
-    for part, material in enumerate(problem.materials.values()):
+    for part, material in enumerate(system.problem.materials.values()):
         loads.append(Source([material.source], part=part))
         if material.power is not None:
-            loads.append(GivenPower(material.power, mesh.cell_samples(gauss_points, problem.cells_of(part)), part=part))
-    for name, condition in problem.conditions:
+            cells = mesh.cell_samples(system.gauss_points, np.flatnonzero(system.parts == part))
+            loads.append(GivenPower(material.power, mesh.total(own.measure for own in cells), part=part))
+    for name, condition in system.problem.conditions:
         loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
         if isinstance(condition, Power):
-            loads.append(
-                GivenPower(condition.watts, mesh.face_samples(gauss_points, mesh.boundary(name)), boundary=name)
-            )
+            area = mesh.total(own.measure for own in system.faces(mesh.boundary(name)))
+            loads.append(GivenPower(condition.watts, area, boundary=name))
     return loads
 
 

@@ -69,6 +69,7 @@ class Result:
         else:
             once(partial(tecplot.write, path, self.fields.whole))
 
+    @collective
     def plot(
         self,
         field: str | None = None,
@@ -105,7 +106,7 @@ class Result:
         """
         from mixedfem.io.plots import figures, views
 
-        fields = self.fields.whole
+        fields = self.fields
         if plane is None and line is None and view is _VIEW and (plane := self._usual_plane()):
             title = ", ".join(filter(None, (title, f"on {plane[0]} = {plane[1]:.3g}")))
         views.check(fields.mesh, plane, line, arrows, streamlines)

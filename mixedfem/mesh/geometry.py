@@ -115,7 +115,8 @@ class Sample:
     @property
     def nodes(self) -> Array:
         """(3, cells, nodes)."""
-        return np.ascontiguousarray(np.moveaxis(self._points.take(self.block.nodes[self.rows], axis=0), -1, 0))
+        numbers = self.block.nodes.take(self.rows, axis=0)
+        return np.ascontiguousarray(np.moveaxis(self._points.take(numbers, axis=0), -1, 0))
 
     @cached_property
     def x(self) -> Array:

@@ -294,12 +294,22 @@ class Mesh(Reductions):
 
     @property
     def whole(self) -> Mesh:
+        """The mesh of the Problem, of which this may be one rank's cells."""
+        return self
+
+    @property
+    def owned(self) -> Mesh:
+        """Without the halo, if it `is_part`."""
         return self
 
     @property
     def cell_numbers(self) -> Array:
         """In the whole mesh."""
         return self._regions["all"]
+
+    @property
+    def n_cells_in_all(self) -> int:
+        return self.n_cells
 
     @property
     def shapes(self) -> list[Shape]:
@@ -433,7 +443,7 @@ class Mesh(Reductions):
     ) -> Iterator[tuple[Array, Sample]]:
         """Chunks of (which of the points, the sample that holds them)."""
         cells, reference = self.whole.locator.find(points)
-        if not skip_outside and (cells < 0).any():
+        if not skip_outside and self.whole.anywhere((cells < 0).any()):
             cells, reference = self.whole.locator.find(self.whole.inside(points))
         return self.samples_at(self.local_cells(cells), reference, parts)
 
@@ -449,13 +459,15 @@ class Mesh(Reductions):
 
         A move is told of, unless the caller allows for one, of so much `further`.
         """
-        outside = np.flatnonzero(self.locator.find(points)[0] < 0)
+        outside = np.flatnonzero(self.collected(self.locator.find(points)[0][None] < 0).all(axis=0))
         if not len(outside):
             return points
-        _, nearest, distances, is_near = self._wall.nearest(points[outside].real, self._clearances[1] + (further or 0))
+        found = self._wall.nearest(points[outside].real, self.leeways + (further or 0))
+        best = self.collected(found.distances[None]).argmin(axis=0), np.arange(len(outside))
+        _, nearest, distances, is_near = (self.collected(own[None])[best] for own in found)
         if not is_near.all():
             place = position(points[outside[is_near.argmin()]])
-            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.points.real)}")
+            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.bounds)}")
         if further is None:
             worst = distances.argmax()
             warn(
@@ -466,6 +478,17 @@ class Mesh(Reductions):
         moved[outside] += nearest - points[outside].real
         return moved
 
+    @property
+    def bounds(self) -> Array:
+        """(2, 3): the least and the greatest coordinates, of the whole body."""
+        corners = self.collected(np.array([self.points.real.min(axis=0), self.points.real.max(axis=0)]))
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    @property
+    def leeways(self) -> Array:
+        """For each outer face, how far outside it the wall that it stands for may be."""
+        return np.asarray(self._clearances[1])
+
     @cached_property
     def _wall(self) -> FaceMaps:
         return FaceMaps(self.points.real, self.blocks, self.topology.outer_faces)
@@ -473,10 +496,6 @@ class Mesh(Reductions):
     @cached_property
     def locator(self) -> Locator:
         return Locator(self.points, self.blocks)
-
-    def local_cells(self, cells: Array) -> Array:
-        """From numbers in the whole mesh; −1 for a cell that is not in this part of it."""
-        return cells
 
     def with_faces(self, boundaries: Mapping[str, Array], node_sets: Mapping[str, Array] | None = None) -> Self:
         mesh = copy.copy(self)

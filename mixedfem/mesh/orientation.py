@@ -7,7 +7,7 @@ from mixedfem.errors import InputError, position
 from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.surface import Surface
-from mixedfem.mesh.topology import components, renumber
+from mixedfem.mesh.topology import SIDES, components, renumber
 from mixedfem.tensors import Array, einsum, scatter_add
 
 _LEVEL = 1e-3
@@ -20,18 +20,31 @@ def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array,
     That is `toward`, on the whole. By default it is the axis that the faces look most along, or for a tube or a
     closed surface outward, for which the direction is None.
     """
-    surface = Surface(mesh.points, mesh.topology, faces)
-    sheets, signs = _sheets(surface)
-    areas = mesh.face_areas(faces).real
-    vectors = (signs * areas)[:, None] * surface.normals
+    own = faces[mesh.owned.local_cells(faces[:, 0]) >= 0]
+    surface = Surface(mesh.points, mesh.topology, own)
+    tables = mesh.vertex_identities(surface.vertices), surface.centres, surface.normals, mesh.face_areas(own).real
+    vertices, centres, normals, areas = map(mesh.collected, tables)
+    signs, direction = _across(renumber(vertices)[0], centres, normals, areas, toward)
+    known = mesh.collected(SIDES * mesh.cell_identities(own[:, 0]) + own[:, 1])
+    order = np.argsort(known)
+    wanted = SIDES * mesh.cell_identities(faces[:, 0]) + faces[:, 1]
+    return signs[order[np.searchsorted(known, wanted, sorter=order)]], direction
+
+
+def _across(
+    vertices: Array, places: Array, directions: Array, areas: Array, toward: ArrayLike | None
+) -> tuple[Array, Array | None]:
+    """The same, from the vertices, the centre, the normal and the area of every face."""
+    sheets, signs = _sheets(vertices)
+    vectors = (signs * areas)[:, None] * directions
 
     def mean(values: Array) -> Array:
         return np.asarray(scatter_add(sheets, values, sheets.max() + 1) / np.bincount(sheets, areas))
 
     normals = np.column_stack([mean(component) for component in vectors.T])
     if toward is None and np.abs(normals).max() < _LEVEL:
-        centres = np.column_stack([mean(areas * component) for component in surface.centres.T])
-        outward = mean(einsum("fi,fi->f", vectors, surface.centres - centres[sheets]))
+        centres = np.column_stack([mean(areas * component) for component in places.T])
+        outward = mean(einsum("fi,fi->f", vectors, places - centres[sheets]))
         return signs * np.sign(outward)[sheets], None
 
     if toward is None:
@@ -45,11 +58,11 @@ def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array,
     return signs * np.sign(facing)[sheets], direction
 
 
-def _sheets(surface: Surface) -> tuple[Array, Array]:
+def _sheets(vertices: Array) -> tuple[Array, Array]:
     """Faces that two at a time share an edge make a sheet. They agree if they run along that edge in opposite ways."""
-    n = len(surface.faces)
-    start = surface.vertices.ravel()
-    end = np.roll(surface.vertices, -1, axis=1).ravel()
+    n = len(vertices)
+    start = vertices.ravel()
+    end = np.roll(vertices, -1, axis=1).ravel()
     edges = np.flatnonzero(start != end)
     keys = renumber((np.minimum(start, end) * (start.max() + 1) + np.maximum(start, end))[edges])[0]
     of_two = np.bincount(keys)[keys] == 2

@@ -10,15 +10,16 @@ _MOST_CORNERS = 6
 _HALVINGS = 24
 
 
-def cut(points: Array, block: Block, axis: int, level: float) -> tuple[Array, Array]:
+def cut(points: Array, block: Block, axis: int, level: float, floor: float) -> tuple[Array, Array]:
     """The rows of the cells that a plane across an axis cuts, and the corners of each cut in order.
 
     The corners are (6, rows, 3) reference points on the edges, which are taken as straight. The last is repeated if
-    there are fewer. Of two cells whose common face is in the plane, the one below it is cut.
+    there are fewer. Of two cells whose common face is in the plane, the one below it is cut, unless the plane is at the
+    `floor` of the body.
     """
     heights = points[block.vertices, axis] - level
     rounding = 1e-9 * np.ptp(heights, axis=1, keepdims=True)
-    on_the_floor = level - points[:, axis].min() <= rounding
+    on_the_floor = level - floor <= rounding
     above = np.where(on_the_floor, heights > rounding, heights >= -rounding)
     rows = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
     first, second = np.array(block.shape.edges).T
@@ -50,12 +51,19 @@ def length_and_width(polygons: Array) -> tuple[Array, Array]:
 
 def in_every_cell(mesh: Mesh, points: Array) -> Array:
     """Points in a row along a line, with more between them wherever the line goes from one cell into another."""
-    cells = mesh.locator.find(points)[0]
+    cells = _cells_at(mesh, points)
     for _ in range(_HALVINGS):
         changes = np.flatnonzero(np.diff(cells))
         if not 0 < len(changes) < 10_000:
             break
         middles = (points[changes] + points[changes + 1]) / 2
         points = np.insert(points, changes + 1, middles, axis=0)
-        cells = np.insert(cells, changes + 1, mesh.locator.find(middles)[0])
+        cells = np.insert(cells, changes + 1, _cells_at(mesh, middles))
     return points
+
+
+def _cells_at(mesh: Mesh, points: Array) -> Array:
+    cells = np.full(len(points), -1)
+    for chosen, sample in mesh.point_samples(points, skip_outside=True):
+        cells[chosen] = mesh.cell_identities(sample.cells)
+    return np.asarray(mesh.collected(cells[None]).max(axis=0))

@@ -1,4 +1,4 @@
-"""Fields from all ranks, put together on the whole mesh for a picture or a serial file."""
+"""Fields from all ranks, put together on the whole mesh for a serial file or a serial solve."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from mixedfem.fem.space import Field
 def whole_fields(fields: Fields) -> Fields:
     """They have the values at the nodes that a file would."""
     mesh = fields.mesh
+    assert not mesh.whole.is_part
     patches = None if fields.patches is None else mesh.for_all_cells(fields.patches)
     whole = replace(fields, mesh=mesh.whole, named={}, parts=mesh.for_all_cells(fields.parts), patches=patches)
     node_in_whole = np.empty(fields.nodes.size, dtype=int)

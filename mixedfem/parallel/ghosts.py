@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.parallel.index_map import DistributedIndexMap
-from mixedfem.parallel.partition import LocalMesh
+from mixedfem.parallel.local_mesh import LocalMesh
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -66,4 +66,4 @@ def _on_vertices(dofmap: DofMap, mesh: LocalMesh, vertices: Array) -> _OnTheCut:
     table = np.vstack(found)
     table = table[np.unique(table[:, 0], return_index=True)[1]]
     corners = table[:, 1:5]
-    return _OnTheCut(table[:, 0], corners, np.hstack([mesh.point_numbers[corners], table[:, 5:]]))
+    return _OnTheCut(table[:, 0], corners, np.hstack([mesh.vertex_identities(corners), table[:, 5:]]))

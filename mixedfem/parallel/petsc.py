@@ -16,13 +16,14 @@ from scipy.sparse import csr_array
 from mixedfem.errors import SolveError
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.ranks import IndexMap
-from mixedfem.solvers import krylov
+from mixedfem.solvers import krylov, two_level
 from mixedfem.solvers.flux_block import FluxBlock
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
 
-_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
+_TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
+_GAMG: dict[str, object] = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
 _INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
 _OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
@@ -141,26 +142,58 @@ def _assembled(partial: csr_array, rows: _Side, columns: _Side) -> Any:
     return matrix
 
 
-def _for_multigrid(system: SPDSystem, side: _Side) -> Any:
-    matrix = _assembled(system.matrix, side, side)
-    constant = matrix.createVecRight()
-    constant.array_w[:] = (system.modes[:, 0] / side.scale)[side.index_map.owned]
-    constant.normalize()
-    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant]))
+class _Multigrid:
+    """GAMG on a primal matrix. A quadratic element has the linear one as its first coarse level, and GAMG on that."""
+
+    def __init__(self, system: SPDSystem, side: _Side) -> None:
+        self._system = system
+        self._side = side
+        self._has_two_levels = two_level.has_a_linear_level(system.space, system.free)
+        self.matrix = _assembled(system.matrix, side, side)
+        _mark_for_gamg(self.matrix, (system.modes[:, 0] / side.scale)[side.index_map.owned])
+
+    @cached_property
+    def options(self) -> dict[str, object]:
+        """GAMG's own smoother is alike on any number of ranks, but takes twenty times the iterations on thin cells.
+
+        Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
+        """
+        system = self._system
+        matrix = system.matrix
+        couplings = matrix.data * system.scale[matrix.indices] * np.repeat(system.scale, np.diff(matrix.indptr))
+        is_tied = system.mesh.summed(np.count_nonzero(couplings < -0.4)) > 0.05 * system.index_map.total
+        gamg = _GAMG | _prefixed("mg_levels_", _INCOMPLETE if is_tied else {})
+        if not self._has_two_levels:
+            return gamg
+        return {"mg_levels_pc_type": "jacobi"} | gamg | _TWO_LEVELS | _prefixed("mg_coarse_", gamg)
+
+    def complete(self, preconditioner: Any) -> None:
+        """Once its options are set, and unless the user has chosen another kind."""
+        if not self._has_two_levels or preconditioner.getType() != "mg":
+            return
+        system = self._system
+        transfer, at_vertices = two_level.linear_level(system.space, system.free)
+        is_owned = np.zeros(transfer.shape[0])
+        is_owned[self._side.index_map.owned] = 1
+        fine = _Side(self._side.index_map, is_owned / self._side.scale)
+        coarse = _Side.of(self._side.index_map.only(at_vertices), self._side.scale[at_vertices])
+        interpolation = _assembled(transfer, fine, coarse)
+        matrix = self.matrix.ptap(interpolation)
+        _mark_for_gamg(matrix, 1 / coarse.owned_scale)
+        preconditioner.setMGInterpolation(1, interpolation)
+        preconditioner.getMGCoarseSolve().setOperators(matrix)
+
+
+def _mark_for_gamg(matrix: Any, constant: Array) -> None:
+    vector = matrix.createVecRight()
+    vector.array_w[:] = constant
+    vector.normalize()
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[vector]))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
 
 
-def _multigrid(system: SPDSystem) -> dict[str, object]:
-    """GAMG's own smoother does the same on any number of ranks, but takes twenty times the iterations on thin cells.
-
-    Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
-    """
-    entries = system.matrix.tocoo()
-    scale = system.scale
-    ties = system.mesh.summed(np.count_nonzero(entries.data * scale[entries.row] * scale[entries.col] < -0.4))
-    smoother = _INCOMPLETE if ties > 0.05 * system.index_map.total else {}
-    return _MULTIGRID | {f"mg_levels_{name}": value for name, value in smoother.items()}
+def _prefixed(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
+    return {prefix + name: value for name, value in options.items()}
 
 
 @contextmanager
@@ -185,10 +218,11 @@ def _configured(operator: Any, defaults: Mapping[str, object], near: Any = None,
 
 def _primal(system: SPDSystem) -> Any:
     side = _Side.of(system.index_map, system.scale)
-    symmetric = _for_multigrid(system, side)
-    operator = symmetric if system.is_exact else _assembled(system.formed(), side, side)
+    multigrid = _Multigrid(system, side)
+    operator = multigrid.matrix if system.is_exact else _assembled(system.formed(), side, side)
     method = {"ksp_type": "cg"} if system.is_exact else _GMRES
-    with _configured(operator, {**_OUTER, **method, **_multigrid(system)}, symmetric) as solver:
+    with _configured(operator, {**_OUTER, **method, **multigrid.options}, multigrid.matrix) as solver:
+        multigrid.complete(solver.pc)
         return solver
 
 
@@ -214,22 +248,23 @@ def _mixed(saddle: Saddle) -> Any:
     gradient = _Shell(flux, heat, lambda T: saddle.gradient(T, np.empty(n))).matrix()
     divergence = _Shell(heat, flux, saddle.divergence).matrix()
     operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
+    multigrid = _Multigrid(saddle.primal, heat)
     close = saddle.has_close_inverse
     inner = {"ksp_type": "preonly"} if close else {"ksp_type": "fgmres", "ksp_rtol": 0.05, "ksp_max_it": 30}
     blocks = {
         "flux": {**inner, "pc_type": "python"},
-        "temperature": {"ksp_type": "preonly", **_multigrid(saddle.primal)},
+        "temperature": {"ksp_type": "preonly", **multigrid.options},
     }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
     with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:
         if solver.pc.getType() == "fieldsplit":
             solver.pc.setFieldSplitIS(*zip(blocks, operator.getNestISs()[0], strict=True))
-            primal = _for_multigrid(saddle.primal, heat)
-            solver.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, primal)
+            solver.pc.setFieldSplitSchurPreType(PETSc.PC.FieldSplitSchurPreType.USER, multigrid.matrix)
             solver.setUp()
             first, second = solver.pc.getFieldSplitSubKSP()
             if first.pc.getType() == "python":
                 first.pc.setPythonContext(law_inverse)
+            multigrid.complete(second.pc)
             second.setUp()
         return solver
 

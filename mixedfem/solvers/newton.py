@@ -3,6 +3,9 @@
 A step is accepted when the next correction, found with the same Jacobian, is smaller than the step was. The test
 compares temperatures with temperatures, so it needs no weights between equations in different units. SciPy's root
 finders take neither a sparse factorisation nor such a test.
+
+As long as whole steps pass, an iterative solver finds each to three digits only, and keeps a Jacobian that gains
+about as many.
 """
 
 from collections.abc import Callable
@@ -18,10 +21,19 @@ _TOLERANCE = 1e-10
 _ROUNDING = 1e-7
 """A correction this small is accepted even if it has stopped shrinking."""
 _SHORTEST = 1e-9
+INEXACT = 1e-3
 
 Map = Callable[[Array], Array]
 Converged = tuple[Array, list[float]]
 """The state, and the largest change of temperature that each iteration asked for."""
+
+
+class Linearisation(NamedTuple):
+    """Maps from a residual to the correction that would remove it."""
+
+    exactly: Map
+    roughly: Map | None
+    """To `INEXACT`, if that is cheaper."""
 
 
 class _Trial(NamedTuple):
@@ -35,13 +47,10 @@ class _Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    """`linearise(state)` gives the map from a residual to the correction that would remove it.
-
-    `temperatures` is the part of a state that is tested, and `space` is theirs.
-    """
+    """`temperatures` is the part of a state that is tested, and `space` is theirs."""
 
     residual: Map
-    linearise: Callable[[Array], Map]
+    linearise: Callable[[Array], Linearisation]
     space: Space
     temperatures: slice
 
@@ -59,32 +68,63 @@ class Newton:
         residual = self.residual(state)
         steps: list[float] = []
         damping = 1.0
-        for _ in range(MAX_ITERATIONS):
-            correct = self.linearise(state)
-            step = correct(residual)
-            steps.append(self._largest(step))
-            damping = min(1.0, 4 * damping)
-            obstacle = "no step along its direction brings the solution nearer"
-            while True:
-                try:
-                    trial = self._try(completed(state + damping * step), step, damping, correct)
-                except InputError as error:  # the trial left the range in which a property is valid
-                    obstacle = str(error)
-                else:
-                    if trial.has_converged:
-                        return trial.state + trial.correction, steps
-                    if trial.shrinks:
-                        break
-                if not may_damp:
+        may_be_rough = True
+        while len(steps) < MAX_ITERATIONS:
+            exactly, roughly = self.linearise(state)
+            trial = self._rough_steps(state, residual, completed, roughly, steps) if roughly and may_be_rough else None
+            if trial is None:
+                may_be_rough = False
+                step = exactly(residual)
+                steps.append(self._largest(step))
+                found = self._damped_step(state, step, min(1.0, 4 * damping), completed, exactly, may_damp, len(steps))
+                if found is None:
                     return None
-                damping /= 2
-                if damping < _SHORTEST:
-                    raise SolveError(f"Newton's method stalled in iteration {len(steps)}: {obstacle}")
+                trial, damping = found
+            del exactly, roughly  # so that two Jacobians are never in memory at once
+            if trial.has_converged:
+                return trial.state + trial.correction, steps
             state = trial.state
             residual = trial.residual
         raise SolveError(
             f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
         )
+
+    def _rough_steps(
+        self, state: Array, residual: Array, completed: Map, correct: Map, steps: list[float]
+    ) -> _Trial | None:
+        """The last of the whole steps that one Jacobian is good for; None if not even the first passes."""
+        passed = None
+        step = correct(residual)
+        while True:
+            try:
+                trial = self._try(completed(state + step), step, 1.0, correct)
+            except InputError:
+                return passed
+            if not (trial.shrinks or trial.has_converged):
+                return passed
+            steps.append(self._largest(step))
+            if trial.has_converged or self._largest(trial.correction) > 10 * INEXACT * steps[-1]:
+                return trial
+            passed = trial
+            state = trial.state
+            step = trial.correction
+
+    def _damped_step(
+        self, state: Array, step: Array, damping: float, completed: Map, correct: Map, may_damp: bool, iteration: int
+    ) -> tuple[_Trial, float] | None:
+        obstacle = "no step along its direction brings the solution nearer"
+        while damping >= _SHORTEST:
+            try:
+                trial = self._try(completed(state + damping * step), step, damping, correct)
+            except InputError as error:  # the trial left the range in which a property is valid
+                obstacle = str(error)
+            else:
+                if trial.has_converged or trial.shrinks:
+                    return trial, damping
+            if not may_damp:
+                return None
+            damping /= 2
+        raise SolveError(f"Newton's method stalled in iteration {iteration}: {obstacle}")
 
     def _try(self, state: Array, step: Array, damping: float, correct: Map) -> _Trial:
         residual = self.residual(state)

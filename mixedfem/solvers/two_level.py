@@ -6,6 +6,8 @@ with a matrix, which threads share, and they see only residuals, for which singl
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import csr_array, eye_array, kron
@@ -49,21 +51,40 @@ def from_linear(space: Space) -> csr_array:
     return csr_array((np.concatenate(values), places), shape=(space.size, n_vertices))
 
 
+class LinearLevel(NamedTuple):
+    transfer: csr_array
+    """(free functions, free vertices)."""
+    at_vertices: Array
+    """Which of the free functions are at those vertices."""
+
+
+def has_a_linear_level(space: Space, free: Array) -> bool:
+    """With a function at every vertex, and with no more than half of the unknowns."""
+    mesh = space.mesh
+    is_at_a_vertex = space.dofmap.entities % 4 == 0
+    is_one_to_a_vertex = not mesh.anywhere(is_at_a_vertex.sum() != mesh.topology.numbers(1)[1])
+    return is_one_to_a_vertex and bool(0 < 2 * mesh.summed(is_at_a_vertex[free].sum()) <= mesh.summed(len(free)))
+
+
+def linear_level(space: Space, free: Array) -> LinearLevel:
+    entities = space.dofmap.entities[free]
+    at_vertices = np.flatnonzero(entities % 4 == 0)
+    transfer = from_linear(space)
+    if len(free) < space.size:
+        transfer = transfer[free][:, entities[at_vertices] // 4]
+    return LinearLevel(transfer, at_vertices)
+
+
 def two_level_cycle(matrix: Matrix, scale: Array, modes: Array, space: Space, free: Array) -> Product | None:
     """Or None if that would not work: thin cells and anisotropy leave smooth errors that are not linear ones."""
-    n_vertices = space.mesh.topology.numbers(1)[1]
-    at_vertices = np.flatnonzero(space.dofmap.entities[free] % 4 == 0)
-    is_one_to_a_vertex = np.count_nonzero(space.dofmap.entities % 4 == 0) == n_vertices
-    if not is_one_to_a_vertex or not len(at_vertices) or 2 * len(at_vertices) > len(free):
+    if not has_a_linear_level(space, free):
         return None
     n = space.components
     smoother = _Chebyshev(matrix, scale, _DEGREE[n])
     if smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n)) > _MOST_LEFT[n]:
         return None
 
-    transfer = from_linear(space)
-    if len(free) < space.size:
-        transfer = transfer[free][:, space.dofmap.entities[free[at_vertices]] // 4]
+    transfer, at_vertices = linear_level(space, free)
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
     response = matrix @ transfer

@@ -1,6 +1,7 @@
 """Supports: conditions n·u = g at nodes, for directions n that need not be the axes."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from scipy.sparse import bsr_array, csr_array
 from mixedfem import InputError, tensors
 from mixedfem.errors import located, position
 from mixedfem.fem.space import Space
-from mixedfem.fem.sparse import Matrix, with_values
+from mixedfem.fem.sparse import Matrix
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.solvers.linear_system import SPDSystem
@@ -114,29 +115,34 @@ class Supports:
 
     def linear_system(self, matrix: Matrix) -> SPDSystem:
         """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
-        springs = matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held
-        return SPDSystem(
-            self.space,
-            np.arange(self.space.size),
-            self._cut_loose(matrix, springs),
-            modes=self.free @ self.rigid_motions().reshape(-1, 6),
-            may_be_singular=self.space.mesh.topology.has_hinges,
-        )
+        return self._system(csr_array(self.free @ matrix @ self.free + _by_node(self._springs(matrix))))
 
-    def _cut_loose(self, matrix: Matrix, springs: Array) -> Matrix:
+    @contextmanager
+    def in_place(self, matrix: Matrix) -> Iterator[SPDSystem]:
+        """The same for a while. A large matrix, of blocks, is not copied: it is changed, and changed back."""
         if matrix.format != "bsr":
-            return csr_array(self.free @ matrix @ self.free + _by_node(springs))
+            yield self.linear_system(matrix)
+            return
         rows = np.repeat(np.arange(self.space.size, dtype=np.int32), np.diff(matrix.indptr))
         is_held = np.asarray(self._held.any(axis=(1, 2)))
         touched = np.flatnonzero(is_held[rows] | is_held[matrix.indices])
         rows = rows[touched]
         columns = matrix.indices[touched]
-        free = np.eye(3) - self._held
-        blocks = matrix.data.copy()
-        blocks[touched] = (
-            free[rows] @ blocks[touched] @ free[columns] + (rows == columns)[:, None, None] * springs[rows]
-        )
-        return with_values(matrix, blocks)
+        before = matrix.data[touched]
+        springs = (rows == columns)[:, None, None] * self._springs(matrix)[rows]
+        try:
+            matrix.data[touched] = (np.eye(3) - self._held[rows]) @ before @ (np.eye(3) - self._held[columns]) + springs
+            yield self._system(matrix)
+        finally:
+            matrix.data[touched] = before
+
+    def _springs(self, matrix: Matrix) -> Array:
+        return np.asarray(matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held)
+
+    def _system(self, matrix: Matrix) -> SPDSystem:
+        modes = self.free @ self.rigid_motions().reshape(-1, 6)
+        hinged = self.space.mesh.topology.has_hinges
+        return SPDSystem(self.space, np.arange(self.space.size), matrix, modes=modes, may_be_singular=hinged)
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
         """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""

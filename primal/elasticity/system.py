@@ -156,8 +156,9 @@ class System(system.System):
         free = self.supports.free
         held = ElasticState(self, self.supports.displacement(time), time)
         with serial_blas():
-            solve = solver.linear_solver(self.supports.linear_system(self.stiffness))
-            return held.moved_to(held.vector - free @ solve(free @ self.residual(held)))
+            unbalanced = free @ self.residual(held)
+            with self.supports.in_place(self.stiffness) as equations:
+                return held.moved_to(held.vector - free @ solver.linear_solver(equations)(unbalanced))
 
     def _warn_of_jumps(self) -> None:
         """Stress is recovered as if it were smooth within each material."""

@@ -9,6 +9,7 @@ from mixedfem.heat import adapt
 from mixedfem.heat.estimate import ErrorEstimate
 from mixedfem.tensors import Array
 from studies.app.section import Section
+from studies.support.status import doing
 
 
 class Accuracy:
@@ -59,7 +60,8 @@ class Accuracy:
         """If it fails, the solution is kept."""
         if self.is_estimated and self._estimate is None:
             try:
-                self._estimate = solution.error_estimate(rough=True)
+                with doing("estimating the error"):
+                    self._estimate = solution.error_estimate(rough=True)
             except (mf.InputError, mf.SolveError, MemoryError) as error:
                 warn(f"there is no estimate of the error: {str(error) or 'the memory ran out'}")
         return self._estimate
@@ -68,11 +70,14 @@ class Accuracy:
         if self._estimate is None:
             return {"error_estimate": None, "accuracy": None}
         problem = solution.problem
-        worst = self._estimate.cells.argmax()
+        mesh = problem.mesh
+        cell = self._estimate.cells.argmax()
+        own = self._estimate.cells[cell], mesh.cell_centres()[cell].tolist(), problem.parts[cell]
+        _, place, part = mesh.greatest([own])
         estimate = {
             "relative": self._estimate.relative,
-            "worst_at": problem.mesh.cell_centres()[worst].tolist(),
-            "worst_in": list(problem.materials)[problem.parts[worst]],
+            "worst_at": place,
+            "worst_in": list(problem.materials)[part],
             "leaves_out": ["faceting", "time steps"] if self._in_time else ["faceting"],
         }
         if not self._goal:

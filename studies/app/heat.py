@@ -19,6 +19,7 @@ from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
+from studies.support.status import doing
 from transient.initial import Initial, is_a_file
 
 KEYS = ("solve", "materials", "boundaries", "contacts", "time", "output")
@@ -43,9 +44,7 @@ class Heat(Job):
         offer = Offer(mesh, FIELDS, probes, "time" in case, estimate=self._accuracy.is_estimated)
         self.outputs = outputs_of(case, stem.name, offer)
         self.history: transient.History | None = None
-        unit = section.options(temperature_unit=str)
-        contacts = model.contacts_of(case)
-        self.problem = mf.Problem(mesh, model.materials_of(case), model.boundaries_of(case), contacts=contacts, **unit)
+        self.problem = model.problem_of(case, mesh)
         self._method = Method(section)
         with section.at():
             Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
@@ -65,7 +64,8 @@ class Heat(Job):
     def solve(self) -> Outcome:
         if self._time is None:
             solution = self._accuracy.reached(self._system.problem, self._steady, self._probes)
-            self.solution = self._method.recovered(solution)
+            with doing("recovering the flux"):
+                self.solution = self._method.recovered(solution)
         else:
             options = self._time.options(steps=int, scheme=str, theta=float, tolerance=float)
             options |= {"flux": self._method.flux, "solver": self._solver}
@@ -84,7 +84,8 @@ class Heat(Job):
 
     def _steady(self, problem: mf.Problem) -> mf.Solution:
         system = self._system if problem is self._system.problem else self._method.assemble(problem)
-        return system.solve(solver=self._solver, tolerance=self._tolerance)
+        with doing(f"solving {system.element} on {problem.mesh.n_cells_in_all} cells"):
+            return system.solve(solver=self._solver, tolerance=self._tolerance)
 
     def summary(self) -> dict[str, Any]:
         solution = self.solution

@@ -15,7 +15,7 @@ from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
 from mixedfem.mesh import joints
 from mixedfem.mesh.validity import jacobian_range
-from studies.support import terminal
+from studies.support import status, terminal
 
 
 def describe(mesh: mf.Mesh) -> dict[str, Any]:
@@ -63,10 +63,14 @@ def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
 def command(paths: Sequence[Path], scale: float, *, merge: bool, as_json: bool) -> int:
     scale = positive(scale, "scale")
     path = " + ".join(map(str, paths))
-    mesh = mf.read_mesh(paths, scale=scale, merge=merge) if paths[1:] else _read(paths[0], scale, merge, as_json)
-    if mesh.seams:
-        Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
-    _print(path, describe(mesh) | {"touching": touching(mesh)}, as_json)
+    with status.doing("reading the mesh"):
+        mesh = mf.read_mesh(paths, scale=scale, merge=merge) if paths[1:] else _read(paths[0], scale, merge, as_json)
+    status.expect(mesh.n_cells)
+    with status.doing("measuring it"):
+        if mesh.seams:
+            Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
+        found = describe(mesh) | {"touching": touching(mesh)}
+    _print(path, found, as_json)
     return 0
 
 

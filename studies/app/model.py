@@ -16,11 +16,22 @@ Made = TypeVar("Made")
 
 
 def mesh_of(case: Section) -> mf.Mesh:
+    mesh, times = before_refinement(case)
+    with case.section("mesh").at("refine"):
+        return mesh.refined(times)
+
+
+def before_refinement(case: Section) -> tuple[mf.Mesh, int]:
+    """The mesh with its selections, and how often it is to be refined."""
     section = case.section("mesh").allow("file", "box", "scale", "merge", "refine")
     mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
-    times = section.get("refine", int, 0)
-    with section.at("refine"):
-        return mesh.refined(times)
+    return mesh, section.get("refine", int, 0)
+
+
+def problem_of(case: Section, mesh: mf.Mesh) -> mf.Problem:
+    unit = case.section("solve").options(temperature_unit=str)
+    contacts = contacts_of(case)
+    return mf.Problem(mesh, materials_of(case), boundaries_of(case), contacts=contacts, **unit)
 
 
 def _as_given(section: Section) -> mf.Mesh:
@@ -62,10 +73,12 @@ def selections(mesh: mf.Mesh, case: Section) -> dict[str, dict[str, Any]]:
 
     return {
         "regions": {
-            name: {"cells": len(mesh.region(name)), "volume": mesh.volume(name)} for name in picked("materials")
+            name: {"cells": mesh.summed(len(mesh.region(name))), "volume": mesh.volume(name)}
+            for name in picked("materials")
         },
         "boundaries": {
-            name: {"faces": len(mesh.boundary(name)), "area": mesh.area(name)} for name in picked("boundaries")
+            name: {"faces": mesh.summed(len(mesh.boundary(name))), "area": mesh.area(name)}
+            for name in picked("boundaries")
         },
     }
 

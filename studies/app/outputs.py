@@ -16,6 +16,7 @@ from mixedfem.io.atomic import require_writable
 from mixedfem.io.result import FORMATS, PICTURES, Result
 from mixedfem.tensors import Array
 from studies.app.section import Section
+from studies.support.status import doing
 from transient.record import Record
 
 MAX_SAMPLES = 1_000_000
@@ -30,6 +31,11 @@ class Output:
     every: int = 1
     mode: int = 0
     """The natural mode that it shows, counted from 1."""
+
+    @property
+    def has_every_node(self) -> bool:
+        """Whether it is one file with a row for each."""
+        return self.content in ("fields", "error") and Path(self.name).suffix.lower() in (".csv", ".dat", ".tec")
 
 
 @dataclass(frozen=True)
@@ -205,7 +211,8 @@ def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
         try:
             with communicator.together("writing the outputs"):
                 for outcome, output in wanted:
-                    outcome.write(output, staging / output.name)
+                    with doing(f"writing {output.name}"):
+                        outcome.write(output, staging / output.name)
                 communicator.once(put_in_place)
         finally:
             shutil.rmtree(staging, ignore_errors=True)

@@ -12,11 +12,11 @@ from mixedfem.files import plain_name
 from mixedfem.parallel.launch import as_launched
 from mixedfem.ranks import Communicator
 from primal.elasticity.problem import require_joined
-from studies.app import model, outputs
+from studies.app import model, outputs, sharing
 from studies.app.heat import KEYS, Heat
 from studies.app.section import Section
 from studies.app.stress import Stress
-from studies.support import terminal
+from studies.support import status, terminal
 from transient.record import checked_probes
 
 
@@ -25,7 +25,7 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
     progress = partial(print, file=sys.stderr if as_json else sys.stdout, flush=True)
     with communicator.together("running a case"):
         case = Section.of_file(path)
-        with located(str(path)):
+        with located(str(path)), sharing.warnings_of_all(communicator):
             try:
                 summary, texts = _run(case, path, out or Path("results", path.stem), communicator, progress)
             except mf.SolveError as error:
@@ -50,11 +50,14 @@ def _run(
             model.materials_of(case)
             model.boundaries_of(case)
             model.contacts_of(case)
-        mesh = model.mesh_of(case)
+        with status.doing("reading the mesh"):
+            mesh = sharing.part_of(case, communicator) or model.mesh_of(case)
+        status.expect(mesh.n_cells_in_all)
         points = case.section("probes", names=True)
         stem = out / path.stem
-        probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
-        heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
+        with status.doing("checking the model"):
+            probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
+            heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
         if heat and "stress" in case:
             with located("stress"):
                 require_joined(mesh, heat.problem)
@@ -62,15 +65,16 @@ def _run(
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
         outputs.check_places(wanted, out, case.files)
     summary: dict[str, Any] = {
-        "cells": mesh.n_cells,
+        "cells": mesh.n_cells_in_all,
         "ranks": communicator.size,
-        "selections": model.selections(mesh, case),
+        "selections": model.selections(mesh.owned, case),
     }
     texts = [model.text_of_selections(summary["selections"])] if any(summary["selections"].values()) else []
     files = []
     if heat:  # written at once, so that it is kept if the stress fails
         files += outputs.write_all([heat.solve()], out)
-        summary |= heat.summary()
+        with status.doing("summing up"):
+            summary |= heat.summary()
         texts.append(heat.text(summary))
         if "stress" in case:
             _ = heat.solution.fields.whole  # gathered by all ranks, for the first

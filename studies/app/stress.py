@@ -20,6 +20,7 @@ from studies.app import model
 from studies.app.job import Job, by_axis
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
+from studies.support.status import doing
 
 _KEYS = "element temperature reference_temperature modes recovery solver tolerance materials boundaries time output"
 _MATERIAL = "young poisson shear stiffness expansion density body_force"
@@ -70,7 +71,7 @@ class Stress(Job):
         self.outputs = outputs_of(section, self._stem.name, offer)
 
     def solve(self, heat: mf.Solution | None) -> list[Outcome]:
-        with self._section.at():
+        with self._section.at(), doing("solving for the stress"):
             system = self._system if heat is None else el.assemble(self._problem(temperature=heat), self._element)
             if self._n_modes:
                 modes = system.modes(self._n_modes, solver=self._solver)

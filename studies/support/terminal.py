@@ -10,6 +10,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from studies.support import status
+
 
 def add_output_options(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"where files are written (default: {default})")
@@ -28,6 +30,7 @@ def guarded(command: Callable[[], int], *, parallel: bool = False) -> int:
     Under mpiexec the first rank speaks for all. The status is its alone too: a launcher that saw another fail first
     might stop it before it had spoken.
     """
+    status.begin()
     from mixedfem import InputError
     from mixedfem.parallel.launch import place
 
@@ -63,9 +66,9 @@ def _reported(command: Callable[[], int]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = say_once
-            status = command()
+            code = command()
         sys.stdout.flush()
-        return status
+        return code
     except (InputError, SolveError) as error:
         print(f"error: {error}", file=sys.stderr)
     except MemoryError:

@@ -68,11 +68,18 @@ def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, floa
     """The outer faces, each cut into facets. `view` is (elevation, azimuth)."""
     mesh = fields.mesh
     quantity, label = fields.scalar(name)
-    outer = mesh.topology.outer_faces
-    n = int(np.clip(np.sqrt(_FACETS / len(outer)), 1, 24))
+    outer = mesh.local_faces(mesh.whole.topology.outer_faces)
+    n = int(np.clip(np.sqrt(_FACETS / mesh.summed(len(outer))), 1, 24))
     samples = list(mesh.face_samples(lambda block, side: _lattice(block.shape, side, n), outer, fields.parts))
-    x = np.vstack([np.moveaxis(fields.shown_at(s), 0, -1) for s in samples]).reshape(-1, n + 1, n + 1, 3)
-    values = np.vstack([quantity(s) for s in samples]).reshape(-1, n + 1, n + 1)
+
+    def on_the_faces(of: Quantity, *components: int) -> Array:
+        pieces = [
+            np.moveaxis(of(sample), (-2, -1), (0, 1)).reshape(-1, n + 1, n + 1, *components) for sample in samples
+        ]
+        return mesh.collected(np.concatenate([np.empty((0, n + 1, n + 1, *components)), *pieces]))
+
+    x = on_the_faces(fields.shown_at, 3)
+    values = on_the_faces(quantity)
 
     def corners(grid: Array) -> Array:
         return np.stack([grid[:, :-1, :-1], grid[:, 1:, :-1], grid[:, 1:, 1:], grid[:, :-1, 1:]], axis=3)
@@ -110,8 +117,7 @@ def surface(axes: Any, fields: Fields, name: str | None, view: tuple[float, floa
     axes.tick_params(labelsize="small")
     if arrows:
         seen = np.random.default_rng(0).permutation(np.flatnonzero(normals @ eye > 0.05))[:250]
-        vectors = corners(np.vstack([np.moveaxis(_vector(fields)(s), 0, -1) for s in samples]).reshape(x.shape))
-        vectors = vectors.reshape(-1, 4, 3)[seen].mean(axis=1)
+        vectors = corners(on_the_faces(_vector(fields), 3)).reshape(-1, 4, 3)[seen].mean(axis=1)
         vectors *= 0.1 * (high - low).max() / (np.linalg.norm(vectors, axis=1).max() or 1)
         axes.computed_zorder = False
         axes.quiver(*facets[seen].mean(axis=1).T, *vectors.T, color="black", linewidth=0.7, zorder=3)
@@ -133,8 +139,7 @@ def section(
     quantity, label = fields.scalar(name)
     normal, level = _axis_and_level(plane)
     across = [axis for axis in range(3) if axis != normal]
-    flat = fields.mesh.points[:, across]
-    low, high = (flat.min(axis=0), flat.max(axis=0)) if window is None else np.asarray(window)
+    low, high = fields.mesh.bounds[:, across] if window is None else np.asarray(window)
     ratio = float(np.clip((high - low)[0] / (high - low)[1], 0.2, 5))
     counts = np.sqrt([_PIXELS * ratio, _PIXELS / ratio]).astype(int)
     u, v = (a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True))
@@ -142,15 +147,14 @@ def section(
     found = list(fields.mesh.point_samples(points, fields.parts, skip_outside=True))
 
     def image(of: Quantity, *components: int) -> Array:
-        values = np.full((*components, len(points)), np.nan)
-        for chosen, sample in found:
-            values[..., chosen] = of(sample)[..., 0]
-        return values.reshape(*components, len(v), len(u))
+        return fields.at_found(of, found, len(points), *components).T.reshape(*components, len(v), len(u))
 
     values = image(quantity)
     parts = image(lambda sample: np.full(sample.x.shape[1:], sample.part))
-    slivers = list(_slivers(fields, quantity, normal, level, (low, high), parts))
-    if not found and not slivers:
+    own_slivers = list(_slivers(fields, quantity, normal, level, (low, high), parts))
+    slivers = [sliver for own in fields.mesh.communicator.allgather(own_slivers) for sliver in own]
+    has_pixels = np.isfinite(values).any()
+    if not has_pixels and not slivers:
         raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh")
     scale = _scale(fields, np.concatenate([values.ravel(), *(corners.ravel() for _, corners in slivers)]), limits)
     aspect = (high - low)[0] / (high - low)[1] / ratio
@@ -158,7 +162,7 @@ def section(
     axes.imshow(values, cmap=scale.cmap, norm=scale.norm, origin="lower", extent=extent, aspect=aspect)
     for outlines, corners in slivers:  # the most unusual last, and so on top
         means = corners.mean(axis=1)
-        order = np.argsort(np.abs(means - np.median(values[np.isfinite(values)] if found else means)))
+        order = np.argsort(np.abs(means - np.median(values[np.isfinite(values)] if has_pixels else means)))
         colours = scale.to_rgba(means[order])
         axes.add_collection(PolyCollection(list(outlines[order]), facecolors=colours, edgecolors=colours, linewidths=1))
     if fields.shows_cells:
@@ -205,8 +209,9 @@ def _cuts(fields: Fields, normal: int, level: float) -> Iterator[tuple[list[Samp
     """For the cells of each block and material that a plane cuts: a sample at each corner, and the outlines."""
     across = [axis for axis in range(3) if axis != normal]
     mesh = fields.mesh
+    floor = mesh.bounds[0, normal]
     for block in mesh.blocks:
-        rows, corners = slicing.cut(mesh.points, block, normal, level)
+        rows, corners = slicing.cut(mesh.points, block, normal, level, floor)
         for part, chosen in grouped(fields.parts[block.start + rows]):
             samples = [Sample(mesh.points, block, rows[chosen], Quadrature(xi[chosen, None]), part) for xi in corners]
             yield samples, np.stack([sample.x[across, :, 0].T for sample in samples], axis=1)
@@ -218,12 +223,11 @@ def check(mesh: Mesh, plane: Any, line: Any, arrows: Any, streamlines: Any) -> N
         raise InputError("a plot along a line takes no plane, arrows or streamlines")
     if streamlines and plane is None:
         raise InputError("streamlines need a plane")
-    if line is not None and not list(mesh.point_samples(_along(line), skip_outside=True)):
+    if line is not None and not mesh.anywhere(list(mesh.point_samples(_along(line), skip_outside=True))):
         raise InputError("the line does not pass through the mesh")
     if plane is not None:
         axis, level = _axis_and_level(plane)
-        low = mesh.points[:, axis].min()
-        high = mesh.points[:, axis].max()
+        low, high = mesh.bounds[:, axis]
         if not low - 1e-7 * (high - low) <= level <= high + 1e-7 * (high - low):
             raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh, which spans {low:g} to {high:g}")
 
