@@ -10,7 +10,9 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import block_array
@@ -18,11 +20,16 @@ from scipy.sparse.linalg import splu
 
 import mixedfem as mf
 from benchmarks.codes.ours import problem
-from benchmarks.yardstick import measure, quickest
+from benchmarks.yardstick import TOLERANCE, Run, measure, printed_by, quickest
 from mixedfem.texts import Row, format_table
+from studies.support import methods
 
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
-EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": ("mpi", ("mpi4py", "petsc4py"))}
+_WITH_NGSOLVE = ("peers", ("gmsh", "ngsolve"))
+_WITH_MPI = ("mpi", ("mpi4py", "petsc4py"))
+EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "dealing": _WITH_MPI}
+EXTRAS |= dict.fromkeys(["parts", "beyond", "growth"], _WITH_NGSOLVE)
+FIGURES = ("unknowns", "iterations", "seconds", "MB")
 
 
 def _timed(work: Callable[[], object]) -> float:
@@ -31,8 +38,8 @@ def _timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def _agree(one: float, other: float, what: str) -> None:
-    if not abs(one / other - 1) < 1e-6:
+def _agree(one: float, other: float, what: str, within: float = 1e-6) -> None:
+    if not abs(one / other - 1) < within:
         raise SystemExit(f"{what} gives {one}, and mixedfem {other}")
 
 
@@ -44,16 +51,56 @@ def peers(n: int) -> Iterator[Row]:
         ours = runs["mixedfem"]
         for name, run in runs.items():
             _agree(run["T_max"], ours["T_max"], name)
-            ratios = {"time ratio": run["seconds"] / ours["seconds"], "memory ratio": run["MB"] / ours["MB"]}
-            yield {"element": element, "code": name} | {k: run[k] for k in ("iterations", "seconds", "MB")} | ratios
+            yield {"element": element, "code": name} | _figures(run, ours)
+
+
+def parts(n: int) -> Iterator[Row]:
+    """Real parts in T10. The ratios are to mixedfem. On curved cells the two codes' quadratures differ."""
+    for part, job in product(("heat_sink", "cooler"), ("steady", "march", "elastic")):
+        codes = {"mixedfem": f"part:{part}", "NGSolve": f"part_in_ngsolve:{part}"}
+        runs = quickest(
+            {name: partial(measure, code, job, n) for name, code in codes.items()}, 3 if job == "steady" else 1
+        )
+        ours = runs["mixedfem"]
+        for name, run in runs.items():
+            _agree(run["answer"], ours["answer"], name, 1e-8 if part == "heat_sink" else 1e-5)
+            yield {"part": part, "job": job, "code": name} | _figures(run, ours)
+
+
+def beyond(n: int) -> Iterator[Row]:
+    """More work on the heat sink. The ratios are to the steady solve, which each of the first four includes."""
+    jobs = ("steady", "radiation", "estimate", "balanced", "TC10/20")
+    runs = quickest({job: partial(measure, "part:heat_sink", job, n) for job in jobs}, 2)
+    for job, run in runs.items():
+        yield {"job": job} | _figures(run, runs["steady"])
 
 
 def growth(n: int) -> Iterator[Row]:
-    """HC8/27 on ten times the cells."""
-    runs = quickest({size: partial(measure, "ours", "HC8/27", size) for size in (n, round(n * 70 / 32))})
-    for size, run in runs.items():
-        ratios = {"time ratio": run["seconds"] / runs[n]["seconds"], "memory ratio": run["MB"] / runs[n]["MB"]}
-        yield {"N": size} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
+    """Cells of half the size."""
+    for name, code, job, size in ("yardstick", "ours", "HC8/27", n), ("heat sink", "part:heat_sink", "steady", n):
+        runs = quickest({own: partial(measure, code, job, own) for own in (size, 2 * size)}, 2)
+        for run in runs.values():
+            yield {"problem": name} | _figures(run, runs[size])
+
+
+def iterations(n: int) -> Iterator[Row]:
+    """Under refinement: in cubes, round an insert that conducts 10,000 times as well, and in cells of 100 : 1."""
+    for element, case in product(("H8", "T4", "H20", "T10", "HC8/27", "TC10/20"), ("cubes", "insert", "plate")):
+        row: dict[str, object] = {"element": element, "case": case}
+        for size in (n // 4, n // 2, n * 3 // 4):
+            shape = "tetrahedron" if element[0] == "T" else "hexahedron"
+            mesh = mf.box((size, size, size), (1, 1, 0.01 if case == "plate" else 1), shape=shape)
+            materials = {"all": mf.Material(1, source=1), "core": mf.Material(1e4 if case == "insert" else 1)}
+            ends = {"xmin": mf.Temperature("y"), "zmax": mf.Convection(1, 0)}
+            posed = mf.Problem(mesh.with_region("core", "abs(x - 0.5) < 0.25 and abs(y - 0.5) < 0.25"), materials, ends)
+            solution = methods.assemble(posed, element).solve(solver="iterative", tolerance=TOLERANCE)
+            row[f"N = {size}"] = solution.statistics.iterations
+        yield row
+
+
+def _figures(run: Run, against: Run) -> dict[str, Any]:
+    ratios = {"time ratio": run["seconds"] / against["seconds"], "memory ratio": run["MB"] / against["MB"]}
+    return {key: run[key] for key in FIGURES if key in run} | ratios
 
 
 def direct(n: int) -> Iterator[Row]:
@@ -74,24 +121,40 @@ def elasticity(n: int) -> Iterator[Row]:
     """A cube clamped on one face, under its weight, with about 300,000 unknowns."""
     for element, cells in (("H8", 46), ("H20", 29), ("T10", 23)):
         run = measure("ours:elastic", element, cells * n // 32)
-        yield {"element": element} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")}
+        yield {"element": element} | {key: run[key] for key in FIGURES}
+
+
+def _mpiexec(ranks: int) -> list[str]:
+    found = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return [str(found), "-n", str(ranks)]
 
 
 def ranks(n: int) -> Iterator[Row]:
-    """HC8/27 on PETSc, with one thread to a rank. The memory is the largest rank's; the ratios are to one rank."""
-    mpiexec = str(shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"))
+    """The yardstick in HC8/27, with one thread to a rank. The memory is the largest rank's."""
     on_petsc = partial(measure, "ours:on_petsc", "HC8/27", n * 3 // 2)
     jobs = {
-        "1 rank": partial(on_petsc, launcher=[mpiexec, "-n", "1"]),
-        "2 ranks": partial(on_petsc, launcher=[mpiexec, "-n", "2"]),
-        "the serial solver": partial(measure, "ours", "HC8/27", n * 3 // 2),
+        "the serial solver": partial(measure, "ours", "HC8/27", n * 3 // 2, OMP_NUM_THREADS="1"),
+        "1 rank": partial(on_petsc, launcher=_mpiexec(1)),
+        "2 ranks": partial(on_petsc, launcher=_mpiexec(2)),
     }
-    runs = quickest(jobs)
-    one, _, serial = runs.values()
+    runs = quickest(jobs, 2)
+    serial = runs["the serial solver"]
     for name, run in runs.items():
         _agree(run["T_max"], serial["T_max"], name)
-        ratios = {"speed-up": one["seconds"] / run["seconds"], "memory ratio": run["MB"] / one["MB"]}
-        yield {"run": name} | {key: run[key] for key in ("unknowns", "iterations", "seconds", "MB")} | ratios
+        yield {"run": name} | _figures(run, serial)
+
+
+def dealing(n: int) -> Iterator[Row]:
+    """A whole case on a refined box in H8. The memory is the largest rank's, beyond what it takes for 512 cells."""
+    runs = {}
+    with tempfile.TemporaryDirectory() as out:
+        for name, launcher in ("1 rank", _mpiexec(1)), ("4 ranks", _mpiexec(4)), ("the serial solver", []):
+            command = [*launcher, sys.executable, "-m", "benchmarks.on_ranks"]
+            tiny, run = (printed_by([*command, str(size), out]) for size in (2, n * 25 // 32))
+            runs[name] = run | {"MB": run["MB"] - tiny["MB"]}
+    for name, run in runs.items():
+        _agree(run["T_max"], runs["the serial solver"]["T_max"], name, 1e-8)
+        yield {"run": name} | _figures(run, runs["1 rank"])
 
 
 def waits(n: int) -> Iterator[Row]:
@@ -113,7 +176,10 @@ def waits(n: int) -> Iterator[Row]:
     yield {"what": "the first solve of a process, on 12³ cells", "seconds": later}
 
 
-SECTIONS = {section.__name__: section for section in (peers, growth, direct, elasticity, ranks, waits)}
+SECTIONS = {
+    section.__name__: section
+    for section in (parts, beyond, peers, growth, iterations, direct, elasticity, ranks, dealing, waits)
+}
 
 
 def main() -> None:

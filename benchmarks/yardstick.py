@@ -18,10 +18,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 TOLERANCE = 1e-9
+WARM_UP = 12
 Name = TypeVar("Name")
 Run = dict[str, float]
 Solve = Callable[[], Mapping[str, float]]
-"""The timed part. It gives "T_max" and "iterations", and perhaps seconds that are "not charged"."""
+"""The timed part. It gives "T_max" or another "answer", "iterations", and perhaps seconds "not charged"."""
 
 
 def warp(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
@@ -31,19 +32,23 @@ def warp(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
 
 def measure(code: str, element: str, n: int, *, launcher: Sequence[str] = (), **environment: str) -> Run:
     """`code` is a module of `benchmarks.codes`, then a colon and one of its functions."""
-    command = [*launcher, sys.executable, "-m", "benchmarks.yardstick", code, element, str(n)]
+    return printed_by([*launcher, sys.executable, "-m", "benchmarks.yardstick", code, element, str(n)], **environment)
+
+
+def printed_by(command: Sequence[str], **environment: str) -> Run:
+    """The largest of each figure, if several ranks print one."""
     done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
     ranks = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
     return {key: max(rank[key] for rank in ranks) for key in ranks[0]}
 
 
-def quickest(jobs: Mapping[Name, Callable[[], Run]]) -> dict[Name, Run]:
-    """Each job's best of three. They take turns, so that a slow spell of the machine falls on all."""
-    rounds = [{name: job() for name, job in jobs.items()} for _ in range(3)]
+def quickest(jobs: Mapping[Name, Callable[[], Run]], n_rounds: int = 3) -> dict[Name, Run]:
+    """Each job's best. They take turns, so that a slow spell of the machine falls on all."""
+    rounds = [{name: job() for name, job in jobs.items()} for _ in range(n_rounds)]
     return {name: min((runs[name] for runs in rounds), key=lambda run: run["seconds"]) for name in jobs}
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """Linux's `ru_maxrss` would start at the peak of the process that launched this one."""
     if sys.platform == "linux":
         return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
@@ -54,13 +59,13 @@ def _main(code: str, element: str, n: str) -> None:
     module, _, function = code.partition(":")
     prepare = getattr(importlib.import_module(f"benchmarks.codes.{module}"), function or "prepare")
     start = time.perf_counter()
-    prepare(element, 12)()  # imports and compiled code are loaded off the clock, for every code alike
+    prepare(element, WARM_UP)()  # imports and compiled code are loaded off the clock, for every code alike
     warm_up = time.perf_counter() - start
     solve = prepare(element, int(n))
     start = time.perf_counter()
     found = dict(solve())
     seconds = time.perf_counter() - start - found.pop("not charged", 0)
-    sys.stdout.write(json.dumps(found | {"seconds": seconds, "MB": _peak_bytes() / 1e6, "warm-up": warm_up}) + "\n")
+    sys.stdout.write(json.dumps(found | {"seconds": seconds, "MB": peak_bytes() / 1e6, "warm-up": warm_up}) + "\n")
 
 
 if __name__ == "__main__":

@@ -55,8 +55,8 @@ class Value:
                 raise InputError(f"expected a number, an expression, a function or a Table, not {given!r:.60}")
             if barred := self.depends - set(variables):
                 raise InputError(f"it may depend on {', '.join(variables)}, but not on {min(barred)}")
-        if not self.depends and not self.is_function:
-            self(np.zeros((3, 1)))
+        self.constant = None if self.depends or self.is_function else self(np.zeros((3, 1, 1)))
+        """(1, 1), if it is a plain number."""
 
     def rows(self, variable: str) -> Array:
         """The arguments at which it has a kink, if it is a table in that variable."""

@@ -27,14 +27,18 @@ class Watch:
         self._met = self._initial
         self._worst: tuple[float, Step, tuple[float, float]] | None = None
         self._warned = False
+        self._loads_vary = any(acting.value.depends & {"t", "T"} for acting in start.state.system.problem.values())
+        self._has_bounds = False
 
     def check(self, step: Step, at_probes: Sequence[float], *, is_last: bool) -> None:
         if self._warned or (self._low, self._high) == (-np.inf, np.inf):
             return
-        for _, instant in step.instants:
-            low, high = checks.bounds(instant.state)
-            self._low = min(self._low, low)
-            self._high = max(self._high, high)
+        if self._loads_vary or not self._has_bounds:
+            self._has_bounds = True
+            for _, instant in step.instants:
+                low, high = checks.bounds(instant.state)
+                self._low = min(self._low, low)
+                self._high = max(self._high, high)
         extremes = step.end.extremes
         if not self._chosen_steps:
             self._warn(step, extremes, self._initial)

@@ -65,7 +65,7 @@ def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Ma
     """`matrix`, for a form on one space that couples all its functions in every cell. A large one has blocks."""
     n = space.components
     entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
-    if entries < 2 * sparse.LARGE or np.iscomplexobj(space.mesh.points):
+    if n**2 * entries < 2 * sparse.LARGE or np.iscomplexobj(space.mesh.points):
         return matrix(form, space, space, cells)
     imaginary: list[Cell] = []
 

@@ -283,6 +283,8 @@ class Cell:
         raise NotImplementedError
 
     def evaluate(self, value: Value) -> Array:
+        if value.constant is not None:
+            return value.constant
         with located(self.owner):
             return value(*self.arguments(value.depends))
 

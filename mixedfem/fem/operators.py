@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import TypeAlias
 
@@ -37,7 +37,12 @@ class WeightedProduct:
         return onto
 
     def __matmul__(self, x: Array) -> Array:
-        return np.asarray(self.left.T @ (self.weights * self._middle.completed(self.right @ x)))
+        spread, gather = self._products
+        return spread(self.weights * self._middle.completed(gather(x)))
+
+    @cached_property
+    def _products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        return sparse.product_with(self.left.T.tocsr()), sparse.product_with(self.right)
 
 
 Unformed: TypeAlias = CellwiseMatrix | WeightedProduct
@@ -85,7 +90,7 @@ class Operator:
     def add_product(self, x: Array, onto: Array) -> Array:
         """In place, because at millions of unknowns a fresh vector costs as much as a product."""
         if self.assembled is not None:
-            onto += self.assembled @ x
+            onto += sparse.product_with(self.assembled)(x)
         for factor, matrix in self.unformed:
             if factor == 1:
                 matrix.add_product(x, onto)
@@ -96,7 +101,7 @@ class Operator:
     def __matmul__(self, x: Array) -> Array:
         products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self.unformed]
         if self.assembled is not None:
-            products.append(self.assembled @ x)
+            products.append(sparse.product_with(self.assembled)(x))
         return sum(products[1:], products[0]) if products else np.zeros(self.shape[0])
 
 

@@ -27,7 +27,7 @@ class Regions:
         where = self._known(where)
         if where not in self._integrals:
             if where in mesh.regions:
-                samples = mesh.cell_samples(self._gauss_points, mesh.region(where))
+                samples = mesh.chunks(self._gauss_points, mesh.region(where))
             else:
                 samples = mesh.face_samples(self._gauss_points, mesh.boundary(where))
             self._integrals[where] = assembly.vector(lambda P, cell: P, self._space, map(Cell, samples))

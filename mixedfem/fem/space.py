@@ -144,6 +144,9 @@ class Space:
         repeated = ~self.counted_once(counts > 0)
         counts = self.completed(counts)
         result = np.zeros((self.size, *values.shape[:-1]), dtype=values.dtype)
+        if not self.mesh.anywhere(counts.max() > 1 or len(functions) < self.size):  # one value each, and all here
+            result[functions] = np.moveaxis(values, -1, 0)
+            return counts > 0, result
         for component in np.ndindex(values.shape[:-1]):
             column = result[(slice(None), *component)]
             column[functions] = values[component]

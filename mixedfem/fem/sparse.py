@@ -11,14 +11,14 @@ from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import bsr_array, csr_array, diags_array
 
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.machine import beside_the_caller, in_parallel, threads
 from mixedfem.tensors import Array
 
-LARGE = 300_000
-"""Entries, or blocks. From here on the compiled loops gain more than they take to load."""
+LARGE = 2_000_000
+"""Entries. From here on the compiled loops gain more than they take to load."""
 
 Matrix: TypeAlias = csr_array | bsr_array
 
@@ -65,7 +65,7 @@ def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Arr
 
 
 def is_large(matrix: Matrix) -> bool:
-    return matrix.format in ("csr", "bsr") and len(matrix.indices) > LARGE and matrix.dtype.kind == "f"
+    return matrix.format in ("csr", "bsr") and matrix.nnz > LARGE and matrix.dtype.kind == "f"
 
 
 def added(one: Matrix, other: Matrix) -> Matrix:
@@ -112,6 +112,8 @@ def product_with(matrix: Matrix) -> Callable[[Array], Array]:
 
 def scaled(matrix: Matrix, scale: Array) -> Matrix:
     """diag(scale) A diag(scale), in single precision."""
+    if not is_large(matrix):
+        return (diags_array(scale) @ matrix @ diags_array(scale)).tocsr().astype(np.float32)
     from mixedfem.fem.sparse_kernel import scale_into
 
     blocks = _blocks(matrix)

@@ -17,7 +17,7 @@ from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.problem import Problem
 from mixedfem.fem.space import Field, Space
 from mixedfem.machine import require_memory
-from mixedfem.mesh.geometry import POINTS_PER_AFFINE_CHUNK, Sample
+from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.validity import require_integrable
 from mixedfem.ranks import collective
@@ -118,16 +118,7 @@ class System(ABC):
         return self.cells_in("all")
 
     def cells_in(self, region: str) -> list[Sample]:
-        """Affine cells come apart from the others, for a chunk of them takes far less work."""
-        mesh = self.mesh
-        cells = mesh.in_order_of_place(mesh.region(region))
-        is_affine = mesh.is_affine[cells]
-        if 2 * is_affine.sum() < len(cells):  # a few among many would only scatter the chunks
-            return list(mesh.cell_samples(self.gauss_points, cells, self.parts))
-        affine = list(mesh.cell_samples(self.gauss_points, cells[is_affine], self.parts, POINTS_PER_AFFINE_CHUNK))
-        for sample in affine:
-            sample.is_known_affine = True
-        return [*affine, *mesh.cell_samples(self.gauss_points, cells[~is_affine], self.parts)]
+        return list(self.mesh.chunks(self.gauss_points, self.mesh.region(region), self.parts))
 
     def faces(self, faces: Array) -> list[Sample]:
         return list(self.mesh.face_samples(self.gauss_points, faces, self.parts))

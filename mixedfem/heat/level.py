@@ -27,18 +27,26 @@ def first_guess(system: System, time: float) -> HeatState:
     if len(held):
         return system.uniform(float(np.median(held)), time)
 
-    if any(isinstance(condition, Radiation) for _, condition in problem.conditions):
-        for temperature in problem.absolute_zero + 1.5 ** np.arange(30):
-            guess = system.uniform(temperature, time)
-            with suppress(InputError):
-                if _heat_lost(guess, one) >= 0:
-                    return guess
-
     ambients = [np.empty(0)]
     for name, condition in problem.conditions:
         if isinstance(condition, Convection | Radiation):
-            ambients += [condition.ambient(own.x, time).real for own in mesh.face_samples(2, mesh.boundary(name))]
+            ambient = condition.ambient
+            faces = mesh.boundary(name) if ambient.depends else mesh.boundary(name)[:1]
+            ambients += [ambient(own.x, time).real for own in mesh.face_samples(2, faces)]
     low, high = mesh.extremes(np.concatenate(ambients, axis=None))
+
+    def loses_heat(temperature: float) -> bool:
+        with suppress(InputError):
+            return _heat_lost(system.uniform(temperature, time), one) >= 0
+        return False
+
+    if any(isinstance(condition, Radiation) for _, condition in problem.conditions):
+        ladder = problem.absolute_zero + 1.5 ** np.arange(30)
+        colder = ladder[ladder <= low]
+        if len(colder) and not loses_heat(colder[-1]):  # then nor does anything colder still
+            ladder = ladder[len(colder) :]
+        if (temperature := next(filter(loses_heat, ladder), None)) is not None:
+            return system.uniform(temperature, time)
     return system.uniform((low + high) / 2 if low <= high else 0.0, time)
 
 

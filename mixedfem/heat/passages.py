@@ -171,7 +171,7 @@ class Passages:
             samples = mesh.cell_samples(1, here[here >= 0], system.parts)
             self._tallies[passage] = Tally(patches.weights(mesh.for_all_cells(_conductivities(state, samples))), system)
             self.is_near[here[here >= 0]] = True
-            self.cells = list(mesh.cell_samples(system.gauss_points, np.flatnonzero(self.is_near), system.parts))
+            self.cells = list(mesh.chunks(system.gauss_points, np.flatnonzero(self.is_near), system.parts))
         return self._tallies[passage]
 
 

@@ -27,6 +27,7 @@ from mixedfem.heat.passages import Passages
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
+from mixedfem.heat.tau import Tau
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.parallel.launch import world
 from mixedfem.parallel.local_mesh import LocalMesh
@@ -155,7 +156,9 @@ class System(system.System, Blocks, Algebra):
         if ("T", "T") in supply:
             exchange = supply["T", "T"].formed
             matrix = sparse.added(matrix, (exchange + exchange.T) / 2 if self.problem.terms else exchange)
-        return SPDSystem(self.space, self.fixed.free, matrix, whole)
+        return SPDSystem(
+            self.space, self.fixed.free, matrix, whole, lines=lambda: Tau(self, 0).lines(state, self.space)
+        )
 
     def for_solver(self, solver: str) -> tuple[Self, str]:
         """The system to solve, and the method. "petsc" is an iterative solve of each rank's own cells."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -93,10 +94,10 @@ class Convecting(OnBoundary):
         return self._D(None, partial(super().assemble_jacobian, state))
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
-        if self.depends & TIME_AND_TEMPERATURE or self.condition.ambient.depends:
+        ambient = self.condition.ambient.constant
+        if self.depends & TIME_AND_TEMPERATURE or ambient is None:
             return super().assemble_residual(state)
-        ambient = self.condition.ambient(np.zeros((3, 1)))
-        return {"T": self.assemble_jacobian(state)["T", "T"] @ (state.T - ambient * state.system.space.one)}
+        return {"T": self.assemble_jacobian(state)["T", "T"] @ (state.T - ambient.item() * state.system.space.one)}
 
     def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.convection(P, cell.T - cell.ambient, cell)
@@ -132,7 +133,7 @@ def loads_of(system: System) -> list[Term]:
     for part, material in enumerate(system.problem.materials.values()):
         loads.append(Source([material.source], part=part))
         if material.power is not None:
-            cells = mesh.cell_samples(system.gauss_points, np.flatnonzero(system.parts == part))
+            cells = mesh.chunks(system.gauss_points, np.flatnonzero(system.parts == part))
             loads.append(GivenPower(material.power, mesh.total(own.measure for own in cells), part=part))
     for name, condition in system.problem.conditions:
         loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
@@ -154,6 +155,7 @@ class Storage(Term):
     def __init__(self, depends: frozenset[str]) -> None:
         self.capacity = HeatCapacity(depends)
         self._inverse: Kept[MassSolver] = Kept()
+        self._stored: WeakKeyDictionary[HeatState, Array] = WeakKeyDictionary()
 
     @property
     def jacobian_depends(self) -> frozenset[str]:
@@ -165,7 +167,9 @@ class Storage(Term):
         midway = replace(state, time=state.stage.capacity_time)
         if "T" in self.jacobian_depends:
             return self.integrated(weak_form.stored_heat, midway)
-        return self.capacity.times(state.T - state.stage.before, midway)
+        if state not in self._stored:
+            self._stored[state] = self.capacity.times(state.T - state.stage.before, midway)
+        return self._stored[state]
 
     def change_for(self, heat: Array | float, at_fixed_nodes: Array, state: HeatState) -> Array:
         """The change of T by which each free node stores so much heat, or the rate of the one for that of the other."""

@@ -5,6 +5,7 @@ import re
 import shutil
 import zlib
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -13,6 +14,7 @@ import numpy as np
 from mixedfem.errors import unknown
 from mixedfem.fem.fields import Fields
 from mixedfem.io.atomic import replacing, require_writable, write_text
+from mixedfem.machine import in_parallel, split
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array
 
@@ -23,6 +25,8 @@ Wedges are written as Lagrange wedges. VTK 9.7 turned its other wedges inside ou
 gives the right volume both before that version and after it.
 """
 
+_BLOCK = 2**20
+"""Bytes that are compressed together."""
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
@@ -43,10 +47,12 @@ def _heading(name: str, kind: str, components: Sequence[str] = ()) -> str:
 
 def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str] = (), more: str = "") -> bytes:
     raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
-    packed = zlib.compress(raw, 1)
-    header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
+    blocks = [raw[first : first + _BLOCK] for first in range(0, len(raw) or 1, _BLOCK)]
+    by_thread = in_parallel(lambda share: [zlib.compress(block, 1) for block in blocks[share]], split(len(blocks)))
+    packed = list(chain.from_iterable(by_thread))
+    header = np.array([len(blocks), len(blocks[0]), len(blocks[-1]), *map(len, packed)], dtype="<u8").tobytes()
     tag = f'<{_heading(name, kind, components)}{more} format="binary">'
-    return tag.encode() + base64.b64encode(header) + base64.b64encode(packed) + b"</DataArray>\n"
+    return tag.encode() + base64.b64encode(header) + base64.b64encode(b"".join(packed)) + b"</DataArray>\n"
 
 
 def actual(path: Path, mesh: Mesh) -> Path:

@@ -15,6 +15,7 @@ from mixedfem.tensors import Array
 
 POINTS_PER_CHUNK = 6000
 POINTS_PER_AFFINE_CHUNK = 30_000
+POINTS_PER_FACE_CHUNK = 15_000
 _STRAIGHT = 1e-12
 
 

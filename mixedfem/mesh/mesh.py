@@ -20,7 +20,14 @@ from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.boxtree import space_filling_order
 from mixedfem.mesh.facemaps import FaceMaps
-from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample, face_centres
+from mixedfem.mesh.geometry import (
+    POINTS_PER_AFFINE_CHUNK,
+    POINTS_PER_CHUNK,
+    POINTS_PER_FACE_CHUNK,
+    Block,
+    Sample,
+    face_centres,
+)
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
 from mixedfem.mesh.halving import halves
 from mixedfem.mesh.locate import Locator
@@ -144,7 +151,7 @@ class Mesh(Reductions):
         float
             In m³.
         """
-        return self.total(sample.measure for sample in self.cell_samples(self._exact, self.region(region)))
+        return self.total(sample.measure for sample in self.chunks(self._exact, self.region(region)))
 
     def area(self, boundary: str) -> float:
         """The area of a boundary.
@@ -427,6 +434,17 @@ class Mesh(Reductions):
                 own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
             yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
 
+    def chunks(self, gauss_points: int, cells: Array, parts: Array | None = None) -> Iterator[Sample]:
+        """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
+        cells = self.in_order_of_place(cells)
+        is_affine = self.is_affine[cells]
+        if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
+            for sample in self.cell_samples(gauss_points, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK):
+                sample.is_known_affine = True
+                yield sample
+            cells = cells[~is_affine]
+        yield from self.cell_samples(gauss_points, cells, parts)
+
     def face_samples(
         self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
     ) -> Iterator[Sample]:
@@ -436,7 +454,7 @@ class Mesh(Reductions):
                 own = gauss_quadrature(block.shape, quadrature, side)
             else:
                 own = quadrature(block, side)
-            yield from block.samples(self.points, own, faces[chosen, 0] - block.start, part)
+            yield from block.samples(self.points, own, faces[chosen, 0] - block.start, part, POINTS_PER_FACE_CHUNK)
 
     def point_samples(
         self, points: Array, parts: Array | None = None, *, skip_outside: bool = False

@@ -145,10 +145,11 @@ def _assembled(partial: csr_array, rows: _Side, columns: _Side) -> Any:
 class _Multigrid:
     """GAMG on a primal matrix. A quadratic element has the linear one as its first coarse level, and GAMG on that."""
 
-    def __init__(self, system: SPDSystem, side: _Side) -> None:
+    def __init__(self, system: SPDSystem, side: _Side, prefix: str = "") -> None:
         self._system = system
         self._side = side
-        self._has_two_levels = two_level.has_a_linear_level(system.space, system.free)
+        is_the_users = any(name.startswith(("pc_type", "pc_gamg")) for name in PETSc.Options(prefix).getAll())
+        self._has_two_levels = not is_the_users and two_level.has_a_linear_level(system.space, system.free)
         self.matrix = _assembled(system.matrix, side, side)
         _mark_for_gamg(self.matrix, (system.modes[:, 0] / side.scale)[side.index_map.owned])
 
@@ -168,8 +169,8 @@ class _Multigrid:
         return {"mg_levels_pc_type": "jacobi"} | gamg | _TWO_LEVELS | _prefixed("mg_coarse_", gamg)
 
     def complete(self, preconditioner: Any) -> None:
-        """Once its options are set, and unless the user has chosen another kind."""
-        if not self._has_two_levels or preconditioner.getType() != "mg":
+        """Once its options are set."""
+        if not self._has_two_levels:
             return
         system = self._system
         transfer, at_vertices = two_level.linear_level(system.space, system.free)
@@ -248,12 +249,13 @@ def _mixed(saddle: Saddle) -> Any:
     gradient = _Shell(flux, heat, lambda T: saddle.gradient(T, np.empty(n))).matrix()
     divergence = _Shell(heat, flux, saddle.divergence).matrix()
     operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
-    multigrid = _Multigrid(saddle.primal, heat)
+    multigrid = _Multigrid(saddle.primal, heat, "fieldsplit_temperature_")
     close = saddle.has_close_inverse
     inner = {"ksp_type": "preonly"} if close else {"ksp_type": "fgmres", "ksp_rtol": 0.05, "ksp_max_it": 30}
     blocks = {
         "flux": {**inner, "pc_type": "python"},
-        "temperature": {"ksp_type": "preonly", **multigrid.options},
+        # Multigrid would otherwise smooth with the Schur complement itself, at three kernels to a product.
+        "temperature": {"ksp_type": "preonly", "pc_use_amat": False, **multigrid.options},
     }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
     with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:

@@ -21,6 +21,8 @@ from mixedfem.tensors import Array
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
 """(right-hand side, tolerance) → (solution, iterations)."""
+_WORTH_TUNING = 300_000
+"""Entries. A smaller matrix gets plain algebraic multigrid, made afresh."""
 
 
 class LinearSystem(ABC):
@@ -79,7 +81,7 @@ class SPDSystem(LinearSystem):
     """A symmetric positive definite matrix over a space, of which the `free` functions are solved for.
 
     `whole` is the true matrix, if that is only near to this one, as a Newton step's is. `modes` are the vectors that
-    cost no energy, if they are not the constant.
+    cost no energy, if they are not the constant. `lines` finds the functions that lie across thin cells.
     """
 
     _cycles: Cycles | None = None
@@ -93,6 +95,7 @@ class SPDSystem(LinearSystem):
         *,
         modes: Array | None = None,
         may_be_singular: bool = False,
+        lines: Callable[[], Array] | None = None,
     ) -> None:
         self.mesh = space.mesh
         self.space = space
@@ -102,6 +105,7 @@ class SPDSystem(LinearSystem):
         self._whole = self.matrix if whole is None else self._restricted(whole)
         self.modes = space.one[free, None] if modes is None else modes
         self.may_be_singular = may_be_singular
+        self._lines = lines
 
     def _restricted(self, matrix: csr_array) -> csr_array:
         if len(self.free) == self.space.size:
@@ -137,14 +141,15 @@ class SPDSystem(LinearSystem):
 
     @cached_property
     def precondition(self) -> krylov.Product:
-        if self._cycles is None or not sparse.is_large(self.matrix):
+        if self._cycles is None or self.matrix.nnz < _WORTH_TUNING:
             return self._new_cycle()
         stiffness = np.append(self.scale**-2, abs(self.modes[:, 0] @ self.apply(self.modes[:, 0])))
         return self._cycles.for_matrix(stiffness, self._new_cycle)
 
     def _new_cycle(self) -> krylov.Product:
-        is_worth_it = self.space.quadratic and sparse.is_large(self.matrix)
-        cycle = two_level_cycle(self.matrix, self.scale, self.modes, self.space, self.free) if is_worth_it else None
+        cycle = None
+        if self.space.quadratic and self.matrix.nnz >= _WORTH_TUNING:
+            cycle = two_level_cycle(self.matrix, self.scale, self.modes, self.space, self.free, self._lines)
         return cycle or multigrid_cycle(csr_array(self.matrix), self.modes, self.space.components)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:

@@ -16,6 +16,8 @@ from mixedfem.tensors import Array
 _COARSEST = 300
 _COARSEST_FOR_VECTORS = 20_000
 """Aggregates that span a slender part cannot bend as it does, so coarsening stops early, at a factorisation."""
+_LINE = 5
+"""Aggregates of fewer unknowns than this are lines, across thin cells."""
 _SLOW_WITHOUT = 50_000
 _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
@@ -81,17 +83,26 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
     coarsest = _COARSEST if block == 1 else min(_COARSEST_FOR_VECTORS, max(_COARSEST, matrix.shape[0] // 5))
     while matrix.shape[0] > coarsest:
         nodal = matrix if block == 1 else matrix.tobsr((block, block))
-        aggregates = standard_aggregation(symmetric_strength_of_connection(nodal, theta=0.02))[0]
+        strong = symmetric_strength_of_connection(nodal, theta=0.02)
+        aggregates = standard_aggregation(strong)[0]
         if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
             break
+        is_along_lines = modes.shape[1] == 1 and _LINE * aggregates.shape[1] > matrix.shape[0]
+        spreading = _filtered(matrix, strong, modes[:, 0]) if is_along_lines else matrix
         tentative, modes = fit_candidates(aggregates, modes)
         tentative = csr_array(tentative)
-        weights = abs(matrix) @ np.ones(matrix.shape[0])
-        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ (matrix @ tentative))
+        weights = abs(spreading) @ np.ones(matrix.shape[0])
+        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ (spreading @ tentative))
         matrix = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1]))
         block = modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers
+
+
+def _filtered(matrix: csr_array, strong: csr_array, mode: Array) -> csr_array:
+    """With weak couplings moved to the diagonal. Smoothing across them too would make the coarse matrices dense."""
+    kept = csr_array(matrix.multiply(strong != 0))
+    return csr_array(kept + diags_array((matrix @ mode - kept @ mode) / np.where(mode, mode, 1)))
 
 
 def _factorised(matrix: csr_array) -> Product:

@@ -4,7 +4,7 @@ A step is accepted when the next correction, found with the same Jacobian, is sm
 compares temperatures with temperatures, so it needs no weights between equations in different units. SciPy's root
 finders take neither a sparse factorisation nor such a test.
 
-As long as whole steps pass, an iterative solver finds each to three digits only, and keeps a Jacobian that gains
+As long as whole steps pass, an iterative solver finds each to two digits only, and keeps a Jacobian that gains
 about as many.
 """
 
@@ -21,7 +21,7 @@ _TOLERANCE = 1e-10
 _ROUNDING = 1e-7
 """A correction this small is accepted even if it has stopped shrinking."""
 _SHORTEST = 1e-9
-INEXACT = 1e-3
+INEXACT = 1e-2
 
 Map = Callable[[Array], Array]
 Converged = tuple[Array, list[float]]
@@ -103,7 +103,7 @@ class Newton:
             if not (trial.shrinks or trial.has_converged):
                 return passed
             steps.append(self._largest(step))
-            if trial.has_converged or self._largest(trial.correction) > 10 * INEXACT * steps[-1]:
+            if trial.has_converged or self._largest(trial.correction) > 3 * INEXACT * steps[-1]:
                 return trial
             passed = trial
             state = trial.state

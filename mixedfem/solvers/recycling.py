@@ -8,7 +8,7 @@ import numpy as np
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
-_MOST_VECTORS = 24
+_MOST_VECTORS = 40
 _MOST_BYTES = 400e6
 _INDEPENDENT = 1e-7
 

@@ -1,0 +1,57 @@
+"""mixedfem on a part. The answer is the highest temperature at a vertex, or the strain energy."""
+
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import mixedfem as mf
+import primal
+import transient
+from benchmarks import parts
+from benchmarks.yardstick import TOLERANCE, WARM_UP, Solve
+from mixedfem.fem import sparse
+from primal import elasticity as el
+
+
+def _heat(problem: mf.Problem, job: str) -> mf.Solution:
+    if job == "march":
+        return transient.march(primal.assemble(problem, "T10"), parts.AMBIENT, parts.END, parts.STEPS).final
+    if job == "TC10/20":
+        return mf.solve(problem, job, tolerance=TOLERANCE)
+    solution = primal.solve(problem, "T10", tolerance=TOLERANCE)
+    if job == "balanced":
+        solution.recovered(job).flux(problem.mesh.points[0])
+    if job == "estimate":
+        solution.error_estimate(rough=True)
+    return solution
+
+
+def _prepare(part: str, job: str, n: int) -> Solve:
+    mesh = mf.read_mesh(parts.files(part, n)[0])
+    problem: Any
+    if job == "elastic":
+        material = el.Material(parts.YOUNG, parts.POISSON, body_force=(parts.BODY_FORCE, 0, 0))
+        problem = el.Problem(mesh, {"all": material}, {"foot": el.Displacement(x=0, y=0, z=0)})
+    else:
+        materials = {name: mf.Material(**own._asdict()) for name, own in parts.MATERIALS.items()}
+        radiation = [mf.Radiation(parts.EMISSIVITY, parts.AMBIENT)] if job == "radiation" else []
+        air = [mf.Convection(parts.FILM, parts.AMBIENT), *radiation]
+        problem = mf.Problem(mesh, materials, {"air": air}, temperature_unit="C")
+
+    def solve() -> dict[str, float]:
+        solution: Any
+        with patch.object(sparse, "LARGE", 0 if n == WARM_UP else sparse.LARGE):  # so that it loads the kernels
+            if job == "elastic":
+                solution = el.solve(problem, "T10", stress="raw", tolerance=TOLERANCE)
+                answer = solution.strain_energy()
+            else:
+                solution = _heat(problem, job)
+                answer = solution.state.T[: mesh.topology.numbers(1)[1]].max()
+        found = solution.statistics
+        return {"answer": answer, "iterations": found.iterations, "unknowns": found.unknowns}
+
+    return solve
+
+
+heat_sink = partial(_prepare, "heat_sink")
+cooler = partial(_prepare, "cooler")

@@ -1,0 +1,68 @@
+"""NGSolve on a part, tuned: BDDC whose coarse problem is the linear element's, and in a march one factorisation.
+
+It solves for the rise above the ambient temperature.
+"""
+
+import os
+from functools import partial
+from typing import Any
+
+import ngsolve as ng
+from netgen.read_gmsh import ReadGmsh
+from ngsolve.krylovspace import CGSolver
+
+from benchmarks import parts
+from benchmarks.yardstick import TOLERANCE, Solve
+
+
+def _iterated(form: Any, load: Any) -> tuple[Any, int]:
+    bddc = ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
+    solver = CGSolver(form.Assemble().mat, bddc.mat, tol=TOLERANCE, maxiter=2000)
+    return solver.Solve(rhs=load), solver.iterations
+
+
+def _elastic(mesh: Any) -> dict[str, float]:
+    space = ng.VectorH1(mesh, order=2, dirichlet="foot", wb_withedges=False)
+    u, v = space.TnT()
+    shear = parts.YOUNG / (2 + 2 * parts.POISSON)
+    lame = 2 * shear * parts.POISSON / (1 - 2 * parts.POISSON)
+    energy = 2 * shear * ng.InnerProduct(ng.Sym(ng.Grad(u)), ng.Sym(ng.Grad(v))) + lame * ng.div(u) * ng.div(v)
+    load = ng.LinearForm(parts.BODY_FORCE * v[0] * ng.dx).Assemble().vec
+    displacement, iterations = _iterated(ng.BilinearForm(energy * ng.dx, symmetric=True), load)
+    return {"answer": ng.InnerProduct(displacement, load) / 2, "iterations": iterations}
+
+
+def _heat(mesh: Any, *, in_time: bool) -> dict[str, float]:
+    space = ng.H1(mesh, order=2, wb_withedges=False)
+    T, P = space.TnT()
+    k = mesh.MaterialCF({name: own.conductivity for name, own in parts.MATERIALS.items()})
+    rho_c = mesh.MaterialCF({name: own.density * own.specific_heat for name, own in parts.MATERIALS.items()})
+    losses = k * ng.grad(T) * ng.grad(P) * ng.dx + parts.FILM * T * P * ng.ds("air")
+    load = ng.LinearForm(parts.MATERIALS["chip"].source * P * ng.dx("chip")).Assemble().vec
+    if in_time:
+        storing = rho_c * (parts.STEPS / parts.END) * T * P * ng.dx
+        capacity = ng.BilinearForm(storing).Assemble().mat
+        factors = ng.BilinearForm(losses + storing, symmetric=True).Assemble().mat.Inverse(inverse="sparsecholesky")
+        rise = ng.GridFunction(space).vec
+        for _ in range(parts.STEPS):
+            rise.data = factors * (load + capacity * rise).Evaluate()
+        iterations = 0
+    else:
+        rise, iterations = _iterated(ng.BilinearForm(losses), load)
+    hottest = parts.AMBIENT + rise.FV().NumPy()[: mesh.nv].max()
+    return {"answer": hottest, "iterations": iterations}
+
+
+def _prepare(part: str, job: str, n: int) -> Solve:
+    mesh = ng.Mesh(ReadGmsh(str(parts.files(part, n)[1])))
+    ng.SetNumThreads(min(4, os.cpu_count() or 1))
+
+    def solve() -> dict[str, float]:
+        with ng.TaskManager():
+            return _elastic(mesh) if job == "elastic" else _heat(mesh, in_time=job == "march")
+
+    return solve
+
+
+heat_sink = partial(_prepare, "heat_sink")
+cooler = partial(_prepare, "cooler")
