@@ -11,7 +11,7 @@ from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array, diags_array
+from scipy.sparse import bsr_array, csr_array, diags_array, vstack
 
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.machine import beside_the_caller, in_parallel, threads
@@ -90,9 +90,9 @@ def with_values(matrix: Matrix, data: Array) -> Matrix:
     return twin
 
 
-def product_with(matrix: Matrix) -> Callable[[Array], Array]:
-    """x → A x, in the precision of the matrix."""
-    if not is_large(matrix):
+def product_with(matrix: Matrix, beside: Matrix | None = None) -> Callable[[Array], Array]:
+    """x → A x, in the precision of the matrix. A smaller one is compiled too, if it is used `beside` a large one."""
+    if not is_large(matrix if beside is None else beside):
         return matrix.__matmul__  # type: ignore[no-any-return]
     from mixedfem.fem.sparse_kernel import multiply
 
@@ -108,6 +108,21 @@ def product_with(matrix: Matrix) -> Callable[[Array], Array]:
         return out
 
     return product
+
+
+def multiplied(left: Matrix, right: Matrix) -> Matrix:
+    """left @ right, with some of the rows to each thread."""
+    if left.format != "csr" or left.nnz < LARGE // 10:
+        return left @ right
+
+    def of_rows(rows: tuple[int, int]) -> csr_array:
+        indptr = left.indptr[rows[0] : rows[1] + 1]
+        own = slice(indptr[0], indptr[-1])
+        share = csr_array((rows[1] - rows[0], left.shape[1]))  # the constructor would copy its part of the arrays
+        share.data, share.indices, share.indptr = left.data[own], left.indices[own], indptr - indptr[0]
+        return share @ right
+
+    return vstack(in_parallel(of_rows, _shares(left.indptr)), format="csr")
 
 
 def scaled(matrix: Matrix, scale: Array) -> Matrix:

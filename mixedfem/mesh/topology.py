@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -25,6 +26,16 @@ def renumber(keys: Array) -> tuple[Array, int]:
         numbers[flat + 1] = 1
         np.cumsum(numbers, out=numbers)
         return numbers[keys], int(numbers[-1])
+    bits = flat.size.bit_length()
+    if flat.size and flat.min() >= 0 and int(flat.max()).bit_length() + bits < 64:
+        # With its position in its last bits, each key is sorted many times as fast as by argsort.
+        packed = (flat.astype(np.int64) << bits) | np.arange(flat.size)
+        packed.sort()
+        in_order = packed >> bits
+        counted = np.cumsum(np.append(False, in_order[1:] != in_order[:-1]))
+        numbers = np.empty(flat.size, dtype=np.int64)
+        numbers[packed & (2**bits - 1)] = counted
+        return numbers.reshape(keys.shape), int(counted[-1]) + 1
     values, numbers = np.unique(flat, return_inverse=True)
     return numbers.reshape(keys.shape), len(values)
 
@@ -44,7 +55,7 @@ def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
 
 def renumber_rows(rows: Array) -> tuple[Array, int]:
     """`renumber` for sets of vertex numbers, each a row. Rows may be padded with −1."""
-    columns = np.sort(rows, axis=1).astype(np.int64).T + 1
+    columns = _sorted_columns(rows)
     base = int(columns.max(initial=0)) + 1
     keys = columns[0]
     bound = base
@@ -56,6 +67,16 @@ def renumber_rows(rows: Array) -> tuple[Array, int]:
         keys = keys * base + column
         bound = bound * base
     return renumber(keys)
+
+
+def _sorted_columns(rows: Array) -> Array:
+    """One more than the entries of each row, in rising order. NumPy's sort is slow on so short an axis."""
+    columns = np.add(rows.T, 1, dtype=np.int64, order="C")
+    for i, j in combinations(range(len(columns)), 2):
+        least = np.minimum(columns[i], columns[j])
+        np.maximum(columns[i], columns[j], out=columns[j])
+        columns[i] = least
+    return np.asarray(columns)
 
 
 def _follows_from(values: Array, keys: Array, n_keys: int) -> bool:

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from mixedfem.errors import warn
+from mixedfem.fem.sparse import multiplied
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
@@ -56,17 +57,18 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
     else:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
+    restrictions = [transfer.T for transfer in transfers]
+
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""
         matrix = matrices[depth]
         if depth == len(transfers):
             return np.asarray(coarsest(rhs))
         solution = np.zeros_like(rhs)
-        transfer = transfers[depth]
         gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
         for _ in range(2 if depth and 6 * matrix.nnz < matrices[depth - 1].nnz else 1):
-            solution += transfer @ cycle(transfer.T @ (rhs - matrix @ solution), depth + 1)
+            solution += transfers[depth] @ cycle(restrictions[depth] @ (rhs - matrix @ solution), depth + 1)
             gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         return solution
 
@@ -92,8 +94,8 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
         tentative, modes = fit_candidates(aggregates, modes)
         tentative = csr_array(tentative)
         weights = abs(spreading) @ np.ones(matrix.shape[0])
-        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ (spreading @ tentative))
-        matrix = csr_array(transfers[-1].T.tocsr() @ (matrix @ transfers[-1]))
+        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ multiplied(spreading, tentative))
+        matrix = multiplied(transfers[-1].T.tocsr(), multiplied(matrix, transfers[-1]))
         block = modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers

@@ -18,7 +18,9 @@ from scipy.sparse.linalg import splu
 from mixedfem.fem import sparse
 from mixedfem.fem.space import Space
 from mixedfem.fem.sparse import Matrix
+from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import lagrange
+from mixedfem.reference.shapes import Shape
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.multigrid import multigrid_cycle
 from mixedfem.tensors import Array
@@ -35,25 +37,30 @@ _SLOWEST = 0.8
 def from_linear(space: Space) -> csr_array:
     """(functions, vertices): the linear element's functions, in terms of the space's own."""
     n_vertices = space.mesh.topology.numbers(1)[1]
-    rows, columns, values = [], [], []
-    is_done = np.zeros(space.size, dtype=bool)
+    weights = {block: _linear_in(space.basis(block), block.shape) for block in space.dofmap.dofs}
+    width = max(int(np.count_nonzero(own, axis=1).max()) for own in weights.values())
+    columns = np.zeros((space.size, width), dtype=np.int32)
+    values = np.zeros((space.size, width))
     for (block, dofs), vertices in zip(space.dofmap.dofs.items(), space.mesh.topology.numbers(1)[0], strict=True):
-        basis = space.basis(block)
-        local = (lagrange(block.shape, len(block.shape.corners)).values(basis.nodes) @ basis.interpolation).round(12)
-        seen_in = np.full(space.size, -1)
+        seen_in = np.full(space.size, -1, dtype=np.int64)
         seen_in[dofs.ravel()] = np.arange(dofs.size)
-        own = np.flatnonzero((seen_in >= 0) & ~is_done)
-        is_done[own] = True
-        cells, functions = np.divmod(seen_in[own], len(basis))
-        weights = local.T[functions]
+        own = np.flatnonzero(seen_in >= 0)
+        cells, functions = np.divmod(seen_in[own], dofs.shape[1])
+        corners = np.argsort(weights[block] == 0, axis=1, kind="stable")[:, :width]
+        of_corners = np.take_along_axis(weights[block], corners, axis=1).take(functions, axis=0)
         if block in space.dofmap.signs:
-            weights = weights * space.dofmap.signs[block][cells, functions, None]
-        which, corners = np.nonzero(weights)
-        rows.append(own[which])
-        columns.append(vertices[cells[which], corners])
-        values.append(weights[which, corners])
-    places = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
-    return csr_array((np.concatenate(values), places), shape=(space.size, n_vertices))
+            of_corners *= space.dofmap.signs[block][cells, functions, None]
+        values[own, : corners.shape[1]] = of_corners
+        columns[own, : corners.shape[1]] = vertices[cells[:, None], corners.take(functions, axis=0)]
+    starts = width * np.arange(space.size + 1, dtype=np.int32)
+    transfer = csr_array((values.ravel(), columns.ravel(), starts), shape=(space.size, n_vertices))
+    transfer.eliminate_zeros()
+    return transfer
+
+
+def _linear_in(basis: Basis, shape: Shape) -> Array:
+    """(functions, corners)."""
+    return np.asarray((lagrange(shape, len(shape.corners)).values(basis.nodes) @ basis.interpolation).round(12).T)
 
 
 class LinearLevel(NamedTuple):
@@ -129,11 +136,11 @@ def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: _C
     transfer, at_vertices = linear_level(space, free)
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
-    response = matrix @ transfer
+    response = sparse.multiplied(matrix, transfer)
     restriction = transfer.T.asformat(transfer.format)
     coarse_modes = modes.reshape(len(free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
-    coarse = multigrid_cycle(csr_array(restriction @ response), coarse_modes, n)
-    prolong, restrict, respond = map(sparse.product_with, (transfer, restriction, response))
+    coarse = multigrid_cycle(csr_array(sparse.multiplied(restriction, response)), coarse_modes, n)
+    prolong, restrict, respond = (sparse.product_with(own, matrix) for own in (transfer, restriction, response))
 
     def cycle(rhs: Array) -> Array:
         solution, residual = smoother.with_residual(rhs)
