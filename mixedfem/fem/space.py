@@ -94,7 +94,7 @@ class Space:
 
     def nodes_in(self, cells: Array, parts: Array | None = None) -> Iterable[Sample]:
         """Samples whose point i is the node of function i."""
-        return self.mesh.cell_samples(lambda block: at_nodes(self.basis(block)), cells, parts)
+        return self.mesh.chunks(lambda block: at_nodes(self.basis(block)), cells, parts)
 
     def nodes_on(self, faces: Array) -> Iterable[Sample]:
         """The same for faces, and for the functions that are not zero there."""

@@ -329,7 +329,11 @@ class Mesh(Reductions):
         with serial_blas():
             return np.concatenate([own.is_affine(self.points, slice(i, i + POINTS_PER_CHUNK)) for own, i in chunks])
 
-    def in_order_of_place(self, cells: Array) -> Array:
+    @cached_property
+    def _all_in_order(self) -> Array:
+        return self._in_order_of_place(np.arange(self.n_cells))
+
+    def _in_order_of_place(self, cells: Array) -> Array:
         """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
         if len(cells) < POINTS_PER_CHUNK:
             return cells
@@ -434,16 +438,18 @@ class Mesh(Reductions):
                 own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
             yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
 
-    def chunks(self, gauss_points: int, cells: Array, parts: Array | None = None) -> Iterator[Sample]:
+    def chunks(
+        self, quadrature: int | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
         """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
-        cells = self.in_order_of_place(cells)
+        cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
         is_affine = self.is_affine[cells]
         if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
-            for sample in self.cell_samples(gauss_points, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK):
+            for sample in self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK):
                 sample.is_known_affine = True
                 yield sample
             cells = cells[~is_affine]
-        yield from self.cell_samples(gauss_points, cells, parts)
+        yield from self.cell_samples(quadrature, cells, parts)
 
     def face_samples(
         self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None

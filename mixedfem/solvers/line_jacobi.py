@@ -4,8 +4,7 @@ In a thin cell, div q ties the nodes across the thickness tightly together. Each
 once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +38,7 @@ class LineJacobi:
 
     def __init__(self, space: Space, matrices: Sequence[Unformed], lines: Array) -> None:
         self.space = space
-        blocks = _summed_blocks(chain.from_iterable(map(_diagonal_blocks, matrices)), space.size)
+        blocks = _diagonal_blocks(matrices, space.size)
         own_diagonal = einsum("nii->ni", blocks)
         diagonal = space.completed(own_diagonal.copy())
         self.diagonal = diagonal.ravel()
@@ -70,17 +69,25 @@ class LineJacobi:
         return csr_array(chosen @ self._inverse.tocsr() @ chosen)
 
 
-def _diagonal_blocks(matrix: Unformed) -> Iterator[_Entries]:
-    if isinstance(matrix, WeightedProduct):
-        rows = matrix.left.real.tobsr((1, 3))
-        vectors = rows.data[:, 0].T
-        weights = np.repeat(matrix.weights.real, np.diff(rows.indptr))
-        yield _Entries(rows.indices, rows.indices, weights * vectors[:, None] * vectors)
-        return
-    for chunk in matrix.chunks:
-        every = np.arange(chunk.test.functions.shape[1])
-        functions = chunk.test.functions.ravel()
-        yield _Entries(functions, functions, _in_cells(chunk, slice(None), every, every).reshape(3, 3, -1))
+def _diagonal_blocks(matrices: Sequence[Unformed], size: int) -> Array:
+    """(functions, 3, 3)."""
+    blocks = np.zeros((3, 3, size))
+    upper = np.triu_indices(3)
+    for matrix in matrices:
+        if isinstance(matrix, WeightedProduct):
+            rows = matrix.left.real.tobsr((1, 3))
+            vectors = rows.data[:, 0].T * np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
+            for i, j in zip(*upper, strict=True):
+                blocks[i, j] += np.bincount(rows.indices, vectors[i] * vectors[j], size)
+            continue
+        for chunk in matrix.chunks:
+            every = np.arange(chunk.test.functions.shape[1])
+            values = _in_cells(chunk, slice(None), every, every)
+            for i, j in zip(*upper, strict=True):
+                if i == j or len(chunk.coefficient) > 1:
+                    np.add.at(blocks[i, j], chunk.test.functions.ravel(), values[i, j].ravel())
+    blocks[upper[::-1]] = blocks[upper]
+    return np.moveaxis(blocks, -1, 0)
 
 
 def _couplings(matrix: Unformed, lines: Array, is_tied: Array) -> Iterator[_Entries]:
@@ -120,16 +127,6 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
     if len(masses) == 1:
         return np.asarray(np.eye(3)[:, :, None, None] * masses)
     return np.asarray(masses.reshape(3, 3, -1, len(first)))
-
-
-def _summed_blocks(pieces: Iterable[_Entries], size: int) -> Array:
-    blocks = np.zeros((3, 3, size))
-    upper = np.triu_indices(3)
-    for piece in pieces:
-        for i, j in zip(*upper, strict=True):
-            np.add.at(blocks[i, j], piece.rows, piece.values[i, j])
-    blocks[upper[::-1]] = blocks[upper]
-    return np.moveaxis(blocks, -1, 0)
 
 
 def _block_diagonal(blocks: Array) -> bsr_array:

@@ -94,7 +94,9 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
         tentative, modes = fit_candidates(aggregates, modes)
         tentative = csr_array(tentative)
         weights = abs(spreading) @ np.ones(matrix.shape[0])
-        transfers.append(tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ multiplied(spreading, tentative))
+        transfers.append(
+            tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ multiplied(spreading, tentative)
+        )
         matrix = multiplied(transfers[-1].T.tocsr(), multiplied(matrix, transfers[-1]))
         block = modes.shape[1]
         matrices.append(matrix)
