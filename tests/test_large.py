@@ -1,0 +1,143 @@
+"""The ways that only large problems take, made to serve small ones and held to the direct solver."""
+
+import time
+
+import numpy as np
+import pytest
+
+import mixedfem as mf
+import primal
+import transient
+from mixedfem.fem import sparse
+from mixedfem.mesh.topology import renumber_rows
+from mixedfem.solvers import linear_system, multigrid, two_level
+from primal import elasticity as el
+from studies.support import status
+from tests.models import assemble, awkward_box, busy_problem, inside
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    def switch_on():
+        monkeypatch.setattr(sparse, "LARGE", 0)
+        monkeypatch.setattr(linear_system, "_WORTH_TUNING", 0)
+
+    return switch_on
+
+
+def cooled(mesh, *more, **material):
+    boundaries = {"xmin": mf.Flux("900 * y"), "zmax": [mf.Convection(8, 20), *more]}
+    return mf.Problem(mesh, {"all": mf.Material(3, source=400, **material)}, boundaries, temperature_unit="C")
+
+
+@pytest.mark.parametrize("element", ["H20+W15+P13+T10", "H8+W6+P5+T4", None])
+def test_compiled_assembly_and_the_linear_level_give_the_direct_answer(as_if_large, element):
+    problem = busy_problem(awkward_box("+", (4, 3, 3)))
+    plain = assemble(problem, element)
+    expected = plain.solve(solver="direct").temperature(inside(20))
+    as_if_large()
+    system = assemble(problem, element)
+    solution = system.solve(solver="iterative")
+    assert abs(system.C - plain.C).max() < 1e-13 * plain.C.max()
+    assert solution.statistics.solver == "iterative"
+    assert solution.temperature(inside(20)) == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_stiffness_in_blocks_is_left_as_it_was(as_if_large):
+    mesh = mf.box((6, 3, 3), (2, 1, 1), shape="tetrahedron").mapped(lambda x, y, z: (x, y + 0.3 * z, z))
+    supports = {"xmin": el.Displacement(x=0.01, y=0, z=0), "ymax": el.Symmetry()}
+    problem = el.Problem(mesh, {"all": el.Material(9, 0.3, body_force=(0, 0, -1))}, supports)
+    plain = el.assemble(problem, "T10")
+    expected = plain.solve(solver="direct")
+    as_if_large()
+    system = el.assemble(problem, "T10")
+    solution = system.solve(solver="iterative")
+    assert system.stiffness.format == "bsr" and abs(system.K - plain.K).max() < 1e-13 * plain.K.max()
+    assert solution.statistics.iterations < 25
+    assert solution.strain_energy() == pytest.approx(expected.strain_energy(), rel=1e-8)
+    assert solution.reaction("xmin") == pytest.approx(expected.reaction("xmin"), rel=1e-7)
+
+
+@pytest.mark.parametrize("basis", ["H20", "T10", "W18", "P13"])
+def test_the_linear_level_holds_linear_functions(basis):
+    shape = {"H": "hexahedron", "T": "tetrahedron", "W": "wedge", "P": "pyramid"}[basis[0]]
+    space = primal.assemble(cooled(mf.box((2, 2, 2), shape=shape)), basis).space
+    x = space.field_of(lambda sample: sample.x).coefficients
+    transfer = two_level.from_linear(space)
+    assert transfer @ x[: transfer.shape[1]] == pytest.approx(x, abs=1e-12)
+
+
+def test_threads_change_nothing_beyond_rounding(as_if_large, monkeypatch):
+    as_if_large()
+    found = []
+    for threads in "12":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        found.append(primal.solve(cooled(mf.box((6, 6, 6), shape="tetrahedron")), "T10", solver="iterative").vector)
+    assert found[0] == pytest.approx(found[1], rel=1e-13)
+
+
+@pytest.mark.parametrize(("element", "shape"), [("H20", "hexahedron"), ("T10", "tetrahedron"), ("T4", "tetrahedron")])
+@pytest.mark.parametrize("thickness", [1, 0.01])
+def test_iterations_stay_level(element, shape, thickness, monkeypatch):
+    monkeypatch.setattr(linear_system, "_WORTH_TUNING", 0)
+    for n in 6, 12:
+        mesh = mf.box((n, n, n), (1, 1, thickness), shape=shape)
+        problem = mf.Problem(mesh, {"all": mf.Material(1, source="y")}, {"xmin": mf.Temperature(0)})
+        assert primal.solve(problem, element, solver="iterative", tolerance=1e-8).statistics.iterations <= 16
+
+
+def test_coarse_matrices_of_thin_cells_stay_sparse():
+    system = primal.assemble(cooled(mf.box((16, 16, 16), (1, 1, 0.01), shape="tetrahedron")), "T4")
+    matrix = system.C + system.D
+    matrices, _ = multigrid._aggregated(matrix, np.ones((matrix.shape[0], 1)), 1)
+    assert sum(level.nnz for level in matrices) < 3 * matrix.nnz
+
+
+@pytest.mark.parametrize("power", [1, "1 + sin(40 * t)"])
+def test_a_march_learns_from_its_earlier_steps(power):
+    problem = cooled(mf.box((5, 5, 5), shape="tetrahedron"), density=2, specific_heat=9, power=power)
+    direct, iterative = (
+        transient.march(primal.assemble(problem, "T10"), 20, 3, 120, solver=solver)
+        for solver in ("direct", "iterative")
+    )
+    assert iterative.final.vector == pytest.approx(direct.final.vector, rel=1e-8)
+    assert iterative.final.statistics.iterations < 5 * 120
+    assert iterative.stored_energy == pytest.approx(iterative.energy_in() + iterative.energy_generated, rel=1e-9)
+
+
+@pytest.mark.parametrize("element", ["T10", "TC4/10"])
+def test_inexact_newton_steps_reach_the_exact_answer_in_about_two_solves(as_if_large, element):
+    as_if_large()
+    mesh = mf.box((5, 5, 5), shape="tetrahedron")
+    linear = assemble(cooled(mesh), element).solve(solver="iterative")
+    glowing = assemble(cooled(mesh, mf.Radiation(0.9, 20)), element)
+    solution = glowing.solve(solver="iterative")
+    assert solution.temperature(inside(9)) == pytest.approx(
+        glowing.solve(solver="direct").temperature(inside(9)), rel=1e-9
+    )
+    assert solution.heat_in() == pytest.approx(-solution.heat_generated(), rel=1e-9)
+    assert solution.statistics.iterations < 2.5 * linear.statistics.iterations
+
+
+@pytest.mark.parametrize("largest", [50, 2**20, 2**31 - 2])
+@pytest.mark.parametrize("width", [2, 3, 4])
+def test_sets_of_vertices_are_numbered_in_rising_order(largest, width):
+    random = np.random.default_rng(0)
+    rows = random.permuted(random.integers(-1, largest, (200, width))[random.integers(200, size=500)], axis=1)
+    distinct, expected = np.unique(np.sort(rows, axis=1), axis=0, return_inverse=True)
+    numbers, count = renumber_rows(rows)
+    assert count == len(distinct) and (numbers == expected.ravel()).all()
+
+
+def test_a_command_that_keeps_its_user_waiting_says_why(capsys, monkeypatch):
+    monkeypatch.setattr(status, "_PATIENCE", 0)
+    status.begin()
+    with status.doing("something quick"):
+        pass
+    said = ""
+    with status.doing("solving"):
+        for _ in range(600):
+            if said := said or capsys.readouterr().err:
+                break
+            time.sleep(0.05)
+    assert "s] solving" in said and "quick" not in said
