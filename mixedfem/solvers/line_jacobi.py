@@ -120,9 +120,13 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
     coefficient = chunk.coefficient.real[:, cells]
     products = einsum("jfp,lpf->jlpf", side.tables[:, first], side.weighted[:, :, second]).reshape(-1, len(first))
     if chunk.is_of_divergences:
-        factors = coefficient.reshape(3, 3, *coefficient.shape[1:]).swapaxes(1, 2)
-        squares = factors[:, None, :, :, None] * factors[None, :, :, None, :]
-        return np.asarray(squares.reshape(3, 3, factors.shape[1], -1) @ products)
+        n_cells = coefficient.shape[1]
+        factors = np.ascontiguousarray(coefficient.swapaxes(1, 2)).reshape(3, 3, coefficient.shape[2], n_cells)
+        entries = np.empty((3, 3, n_cells, len(first)))
+        for i, j in np.ndindex(3, 3):
+            squares = factors[i, :, None] * factors[j, None, :]
+            np.matmul(squares.reshape(len(products), n_cells).T, products, out=entries[i, j])
+        return entries
     masses = coefficient @ products if coefficient.shape[-1] > 1 else coefficient * products.sum(axis=0)
     if len(masses) == 1:
         return np.asarray(np.eye(3)[:, :, None, None] * masses)

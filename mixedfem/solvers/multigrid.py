@@ -10,8 +10,10 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from mixedfem.errors import warn
+from mixedfem.fem import sparse
 from mixedfem.fem.sparse import multiplied
 from mixedfem.solvers.krylov import Product
+from mixedfem.solvers.smoother import Chebyshev
 from mixedfem.tensors import Array
 
 _COARSEST = 300
@@ -58,12 +60,20 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     restrictions = [transfer.T for transfer in transfers]
+    finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if transfers and sparse.is_large(matrix) else None
+    if finest is not None:  # Gauss-Seidel smooths better, but on one thread
+        apply = sparse.product_with(matrix)
+        prolong = sparse.product_with(transfers[0], matrix)
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""
         matrix = matrices[depth]
         if depth == len(transfers):
             return np.asarray(coarsest(rhs))
+        if not depth and finest is not None:
+            solution, residual = finest.with_residual(rhs)
+            solution += prolong(cycle(restrictions[0] @ residual, 1))
+            return solution + finest(rhs - apply(solution))
         solution = np.zeros_like(rhs)
         gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.

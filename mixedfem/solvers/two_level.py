@@ -1,8 +1,7 @@
 """Multigrid for a quadratic element whose first coarse level is the linear element on the same cells.
 
-What the linear element cannot show is rough, and a few steps of Chebyshev's iteration remove it. Those are products
-with a matrix, which threads share, and they see only residuals, for which single precision is enough. In thin cells
-each step solves for whole lines of nodes across the thickness, in double precision.
+What the linear element cannot show is rough, and a few steps of Chebyshev's iteration remove it. In thin cells each
+step solves for whole lines of nodes across the thickness.
 """
 
 from __future__ import annotations
@@ -11,9 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
-from scipy.sparse import csc_array, csr_array, eye_array, kron
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array, eye_array, kron
 
 from mixedfem.fem import sparse
 from mixedfem.fem.space import Space
@@ -23,11 +20,9 @@ from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import Shape
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.multigrid import multigrid_cycle
+from mixedfem.solvers.smoother import Chebyshev
 from mixedfem.tensors import Array
 
-_DEGREE = 3
-"""Of the smoother."""
-_LANCZOS_STEPS = 12
 _MOST_LEFT = {1: 0.05, 3: 0.3}
 """Beyond this, algebraic multigrid on the whole matrix is the quicker. For vectors it is much the dearer."""
 _SLOWEST = 0.8
@@ -94,30 +89,15 @@ def two_level_cycle(
     if not has_a_linear_level(space, free):
         return None
     n = space.components
-    smoother = _Chebyshev(sparse.product_with(sparse.scaled(matrix, scale)), scale, np.float32)
+    smoother = Chebyshev.of(matrix, scale)
     if smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n)) <= _MOST_LEFT[n]:
         return _cycle(matrix, modes, space, free, smoother)
     del smoother
     labels = None if lines is None else lines()[free]
     if labels is None or np.bincount(labels).max() == 1:
         return None
-    apply = sparse.product_with(matrix)
-    along_lines = _Chebyshev(
-        lambda x: scale * apply(scale * x), scale, np.float64, _line_inverse(matrix, scale, labels)
-    )
-    cycle = _cycle(matrix, modes, space, free, along_lines)
-    return cycle if _contraction(cycle, apply, scale) <= _SLOWEST else None
-
-
-def _line_inverse(matrix: Matrix, scale: Array, labels: Array) -> Product:
-    """Of the scaled matrix, without its entries between different lines."""
-    rows = np.repeat(np.arange(len(labels), dtype=np.int32), np.diff(matrix.indptr))
-    is_within = labels[rows] == labels[matrix.indices]
-    rows = rows[is_within]
-    columns = matrix.indices[is_within]
-    blocks = csc_array((matrix.data[is_within] * scale[rows] * scale[columns], (rows, columns)), matrix.shape)
-    solve: Product = splu(blocks, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    return solve
+    cycle = _cycle(matrix, modes, space, free, Chebyshev.along_lines(matrix, scale, labels))
+    return cycle if _contraction(cycle, sparse.product_with(matrix), scale) <= _SLOWEST else None
 
 
 def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
@@ -131,7 +111,7 @@ def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
     return float(np.sqrt(abs(error @ apply(error) / energies[-1])))
 
 
-def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: _Chebyshev) -> Product:
+def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: Chebyshev) -> Product:
     n = space.components
     transfer, at_vertices = linear_level(space, free)
     if n > 1:
@@ -151,74 +131,3 @@ def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: _C
         return solution
 
     return cycle
-
-
-class _Chebyshev:
-    """The polynomial of the fourth kind, which needs no lower bound on the eigenvalues (Lottes, 2023).
-
-    `product` is with the scaled matrix, in the given precision, and `relax` is a rough inverse of that.
-    """
-
-    def __init__(self, product: Product, scale: Array, precision: type, relax: Product = lambda x: x) -> None:
-        self._product = product
-        self._scale = scale
-        self._precision = precision
-        self._relax = relax
-        self._largest = 1.1 * _largest_eigenvalue(product, relax, self._noise())
-
-    def __call__(self, rhs: Array) -> Array:
-        scaled, size = self._normalised(rhs)
-        return np.asarray(self._steps(scaled, self._product, updates=False) * (size * self._scale))
-
-    def with_residual(self, rhs: Array) -> tuple[Array, Array]:
-        scaled, size = self._normalised(rhs)
-        solution = self._steps(scaled, self._product, updates=True)
-        return solution * (size * self._scale), scaled * (size / self._scale)
-
-    def leaves(self, is_fine: Array) -> float:
-        """How much of a random residual is left by smoothing the fine unknowns alone: compatible relaxation."""
-        mask: Array = is_fine.astype(self._precision)
-        residual = self._noise() * mask
-        before = np.linalg.norm(residual)
-        for _ in range(3):
-            self._steps(residual, lambda x: self._product(x) * mask, updates=True)
-        return float(np.linalg.norm(residual) / before)
-
-    def _noise(self) -> Array:
-        return np.random.default_rng(0).standard_normal(len(self._scale), np.float32).astype(self._precision)
-
-    def _normalised(self, rhs: Array) -> tuple[Array, float]:
-        scaled = self._scale * rhs
-        size = float(np.linalg.norm(scaled)) or 1.0
-        return np.multiply(scaled, 1 / size, out=np.empty(len(rhs), self._precision)), size
-
-    def _steps(self, residual: Array, product: Product, *, updates: bool) -> Array:
-        """From a guess of zero. The residual is changed, and is that of the result if it `updates`."""
-        step = self._relax(residual) * (4 / 3 / self._largest)
-        solution = step.copy()
-        for i in range(1, _DEGREE):
-            residual -= product(step)
-            step *= (2 * i - 1) / (2 * i + 3)
-            step += self._relax(residual) * ((8 * i + 4) / (2 * i + 3) / self._largest)
-            solution += step
-        if updates:
-            residual -= product(step)
-        return solution
-
-
-def _largest_eigenvalue(product: Product, relax: Product, start: Array) -> float:
-    """Of the one after the other, by Lanczos's method."""
-    vector = np.zeros_like(start)
-    following = start
-    diagonal = []
-    beside = []
-    for _ in range(_LANCZOS_STEPS):
-        relaxed = relax(following)
-        beside.append(float(np.sqrt(following @ relaxed)))
-        before = vector
-        vector = following / beside[-1]
-        relaxed = relaxed / beside[-1]
-        following = product(relaxed)
-        diagonal.append(float(following @ relaxed))
-        following -= diagonal[-1] * vector + beside[-1] * before
-    return float(eigvalsh_tridiagonal(diagonal, beside[1:])[-1])
