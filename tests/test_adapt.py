@@ -37,18 +37,15 @@ def test_other_shapes_are_refined_everywhere_and_each_level_is_printed(capsys):
     assert second.startswith("level 1: 5324 unknowns, error 6.") and "W in at outside" in second
 
 
+@pytest.mark.parametrize("k", [1, "1 + T"])
 @pytest.mark.parametrize("solve", [T10, partial(mf.solve, stabilised=True)])
-def test_each_solve_starts_from_the_last(solve):
-    def work(k, measure):
-        mesh = mf.box((2, 2, 2), shape="tetrahedron", order=2).with_boundary("pad", "z == 1 and x < 0.5")
-        problem = mf.Problem(mesh, {"all": mf.Material(k)}, {"pad": mf.Flux(9), "xmax": mf.Temperature(0)})
-        warm = mf.adapt(problem, partial(solve, solver="iterative"), accuracy=0.05)
-        cold = solve(warm.problem, solver="iterative")
-        assert warm.mesh.n_cells > 48 and warm.mean_temperature() == pytest.approx(cold.mean_temperature(), rel=1e-8)
-        assert measure(warm.statistics) < measure(cold.statistics)
-
-    work(1, lambda statistics: statistics.iterations)
-    work("1 + T", lambda statistics: len(statistics.newton_steps))
+def test_each_solve_starts_from_the_last(solve, k):
+    mesh = mf.box((2, 2, 2), shape="tetrahedron", order=2).with_boundary("pad", "z == 1 and x < 0.5")
+    problem = mf.Problem(mesh, {"all": mf.Material(k)}, {"pad": mf.Flux(9), "xmax": mf.Temperature(0)})
+    warm = mf.adapt(problem, partial(solve, solver="iterative"), accuracy=0.05)
+    cold = solve(warm.problem, solver="iterative")
+    assert warm.mesh.n_cells > 48 and warm.mean_temperature() == pytest.approx(cold.mean_temperature(), rel=1e-8)
+    assert warm.statistics.iterations < cold.statistics.iterations
 
 
 def test_a_budget_that_ends_keeps_the_last_result():

@@ -213,3 +213,9 @@ def test_pictures_show_a_foil_that_is_thinner_than_a_pixel(tilt):
     assert solution.plot("flux", plane=("y", 0.005)).axes[1].get_ylim() == pytest.approx((100, 40000))
     graph = solution.plot("flux", line=((0.005, 0.005, 0), (0.005, 0.005, 0.01))).axes[0].lines[0]
     assert np.nanmax(graph.get_ydata()) == pytest.approx(40000)
+
+
+def test_a_film_beyond_the_digits_of_T_is_told_of():
+    ends = {"xmin": mf.Power(1), "xmax": mf.Convection(1e13, 1000)}
+    with pytest.warns(UserWarning, match="rounding leaves the body out of balance"):
+        primal.solve(mf.Problem(mf.box((6, 3, 3)), {"all": mf.Material(1)}, ends), "H20")

@@ -13,6 +13,7 @@ from benchmarks.yardstick import warp
 from examples.perfusion import tissue
 from mixedfem.forms import dot, grad
 from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.pinches import pinched_cells
 from mixedfem.values import Vector
 from studies.support import manufactured
 from studies.support.manufactured import GENERIC
@@ -340,3 +341,11 @@ def test_a_stiff_film_is_like_a_fixed_temperature():
 
     fixed = estimate(mf.Temperature("sin(2 * y)")).relative
     assert estimate(mf.Convection(1e6, "sin(2 * y)")).relative == pytest.approx(fixed, rel=0.1)
+
+
+def test_a_conductor_that_is_held_all_round_is_no_pinch():
+    box = mf.box((6, 6, 6)).with_region("core", "max(max(abs(x - 0.5), abs(y - 0.5)), abs(z - 0.5)) < 0.2")
+    one, other = box.topology.inner_faces()
+    in_core = np.isin(box.cell_numbers, box.region("core"))
+    skin = one[in_core[one[:, 0]] != in_core[other[:, 0]]]
+    assert not len(pinched_cells(box, np.where(in_core, 100.0, 1.0), skin, 15))

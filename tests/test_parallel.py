@@ -121,6 +121,18 @@ DEALT = {
     """,
     "a march in chosen steps": CASE.replace("6, 3, 3", "7, 6, 6").replace("source = 5", 'source = "5 * t"')
     + 'solve.element = "primal"\ntime = { initial = "x", end = 0.2, tolerance = 0.05 }\n',
+    "an interface that one rank has": """
+        mesh = { box = { cells = [40, 4, 4], size = [10, 1, 1] }, refine = 1 }
+        materials = { all.conductivity = 1, tip = { conductivity = 2, where = "x > 9" } }
+        boundaries = { xmin.temperature = 0, xmax = { inward_flux = "y", enforce = true } }
+        solve.stabilised = true
+    """,
+    "an inner face that one rank has": """
+        mesh.file = "tube.msh"
+        materials.all.conductivity = 1
+        boundaries = { bore.temperature = 0, skin.power = 1 }
+        solve.element = "T4"
+    """,
     "curved, with an inner face": """
         mesh = { file = "tube.msh", refine = 1 }
         materials = { all.conductivity = 2, outer.conductivity = "9 + T" }
@@ -136,7 +148,7 @@ PICTURES = """output.files = [
 
 
 def write_tube(path):
-    """A quarter of one, in flat facets, with a named wall inside it."""
+    """A quarter of one, in flat facets, with a named wall along it and a baffle near one end."""
     box = mf.box((4, 12, 4), shape="tetrahedron")
     mesh = box.mapped(lambda x, y, z: ((1 + x) * np.cos(1.5 * y), (1 + x) * np.sin(1.5 * y), z))
     faces = np.vstack([box.topology.outer_faces, box.topology.inner_faces()[0]])
@@ -144,11 +156,13 @@ def write_tube(path):
     rows = [
         (2, 2, tag, tag, *row[:3]) for _, tag, chosen in groups for row in box.topology.face_vertices(faces[chosen]) + 1
     ]
+    is_baffle = (np.abs(box.face_centres(faces)[:, 1] - 1 / 12) < 1e-9) & box.is_inner(faces)
+    rows += [(2, 2, 6, 6, *row[:3]) for row in box.topology.face_vertices(faces[is_baffle]) + 1]
     tags = 4 + (box.cell_centres()[:, 0] > 0.5)
     rows += [(4, 2, tag, tag, *row) for tag, row in zip(tags, mesh.cells[0][1] + 1, strict=True)]
-    names = '2 1 "bore"\n2 2 "skin"\n2 3 "wall"\n3 4 "inner"\n3 5 "outer"'
+    names = '2 1 "bore"\n2 2 "skin"\n2 3 "wall"\n3 4 "inner"\n3 5 "outer"\n2 6 "baffle"'
     path.write_text(
-        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n5\n{names}\n$EndPhysicalNames\n"
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n6\n{names}\n$EndPhysicalNames\n"
         f"$Nodes\n{len(mesh.points)}\n{decks.numbered(mesh.points)}$EndNodes\n"
         f"$Elements\n{len(rows)}\n{decks.numbered(rows)}$EndElements\n"
     )

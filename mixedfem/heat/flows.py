@@ -62,7 +62,7 @@ class HeatFlows:
         state = self._state
         system = self._system
         watts = [term.crossing(state, passage.signs) for term in system.contacts]
-        if len(passage.shared):
+        if system.mesh.whole.anywhere(len(passage.shared)):
             tally = system.passages.tally(passage, state)
             for sample, lost in self._lost_by_cells():
                 watts.append(lost * tally.of_cells(sample)[:, : lost.shape[1]])

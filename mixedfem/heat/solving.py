@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mixedfem.errors import InputError, warn
+from mixedfem.fem.terms import Load
 from mixedfem.heat import checks, level
 from mixedfem.heat.solution import Solution
 from mixedfem.heat.state import HeatState
@@ -37,6 +38,7 @@ def steady_solution(system: System, solver: Solver) -> Solution:
     state, newton_steps = steady_state(system, solver)
     checks.warn_of_what_the_mesh_misses(state)
     checks.warn_if_out_of_bounds(state)
+    _warn_if_out_of_balance(state, solver.tolerance)
     return system.solution_type(state, solver.statistics(system, newton_steps))
 
 
@@ -163,6 +165,20 @@ def _imbalance(state: HeatState, residual: Array, tolerance: float) -> tuple[flo
     if state.stage is not None:
         allowed *= 0.03  # over many steps the imbalances add up
     return abs(system.mesh.total([losses[~is_fixed]])), allowed
+
+
+def _warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
+    """Rounding does that where a film is so strong, or so weak, that the digits of T cannot show what drives it."""
+    system = state.system
+    given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
+    if not system.mesh.anywhere(system.residual(state, given).any()):
+        return  # there may be no flow but rounding's own
+    imbalance, flows = _imbalance(state, system.residual(state), 1.0)
+    if imbalance > max(2e-5, 100 * tolerance) * flows:
+        warn(
+            f"rounding leaves the body out of balance by {imbalance:.2g} W, and its results are no more exact than "
+            "that. Look for an extreme film coefficient or conductivity"
+        )
 
 
 def _newton(guess: HeatState, solver: Solver) -> Solved:

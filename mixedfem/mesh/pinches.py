@@ -32,6 +32,7 @@ def pinched_cells(mesh: Mesh, conductivities: Array, held_faces: Array, contrast
         return np.asarray(own_vertices * (mesh.n_cells + 1) + own_cells)
 
     one, other = mesh.topology.inner_faces()
+    held_faces = np.argwhere(np.isin(mesh.topology.face_numbers, mesh.face_numbers(held_faces)))  # from both sides
     faces = np.vstack([one, held_faces])
     beyond = np.concatenate([other[:, 0], np.full(len(held_faces), mesh.n_cells)])
     of_faces = mesh.topology.face_vertices(faces)

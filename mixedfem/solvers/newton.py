@@ -68,12 +68,10 @@ class Newton:
         residual = self.residual(state)
         steps: list[float] = []
         damping = 1.0
-        may_be_rough = True
         while len(steps) < MAX_ITERATIONS:
             exactly, roughly = self.linearise(state)
-            trial = self._rough_steps(state, residual, completed, roughly, steps) if roughly and may_be_rough else None
+            trial = self._rough_steps(state, residual, completed, roughly, steps) if roughly and damping == 1 else None
             if trial is None:
-                may_be_rough = False
                 step = exactly(residual)
                 steps.append(self._largest(step))
                 found = self._damped_step(state, step, min(1.0, 4 * damping), completed, exactly, may_damp, len(steps))
