@@ -42,7 +42,8 @@ def _heat(mesh: Any, *, in_time: bool) -> dict[str, float]:
     if in_time:
         storing = rho_c * (parts.STEPS / parts.END) * T * P * ng.dx
         capacity = ng.BilinearForm(storing).Assemble().mat
-        factors = ng.BilinearForm(losses + storing, symmetric=True).Assemble().mat.Inverse(inverse="sparsecholesky")
+        matrix = ng.BilinearForm(losses + storing, symmetric=True).Assemble().mat
+        factors = matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky")
         rise = ng.GridFunction(space).vec
         for _ in range(parts.STEPS):
             rise.data = factors * (load + capacity * rise).Evaluate()

@@ -60,8 +60,10 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     restrictions = [transfer.T for transfer in transfers]
-    finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if transfers and sparse.is_large(matrix) else None
-    if finest is not None:  # Gauss-Seidel smooths better, but on one thread
+    # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
+    is_threaded = block > 1 and bool(transfers) and sparse.is_large(matrix)
+    finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if is_threaded else None
+    if is_threaded:
         apply = sparse.product_with(matrix)
         prolong = sparse.product_with(transfers[0], matrix)
 
