@@ -139,8 +139,11 @@ class MpiCommunicator(Communicator):
                 return kind(*error.args)
         if not isinstance(error, self._petsc_error):
             return SolveError(f"rank {self.rank} failed: {error!r}")
-        if error.__cause__ is not None:
-            return SolveError(f"rank {self.rank} failed: {error.__cause__!r}")
+        cause = error.__cause__
+        while isinstance(cause, self._petsc_error) and cause.__cause__ is not None:  # one for each shell on the way
+            cause = cause.__cause__
+        if cause is not None:
+            return SolveError(f"rank {self.rank} failed: {cause!r}")
         lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
         return SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}")
 
