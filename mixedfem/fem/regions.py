@@ -38,11 +38,9 @@ class Regions:
         """At the nodes."""
         if self._known(where) == "all":
             return self._space.extremes(coefficients)
-        if where not in self._functions and self._is_nodal:
-            samples = self._nodes(where)
-            functions = [self._space.local(sample)[0][:, self._space.sampled(sample)] for sample in samples]
-            self._functions[where] = distinct(np.concatenate([np.empty(0, dtype=int), *functions], axis=None))
         if self._is_nodal:
+            if where not in self._functions:
+                self._functions[where] = distinct(self._space.functions_at(self._nodes(where)))
             return self._mesh.extremes(coefficients[self._functions[where]])
         values = map(Field(self._space, coefficients), self._nodes(where))
         return self._mesh.extremes(np.concatenate([[], *values], axis=None))

@@ -124,6 +124,11 @@ class Space:
         assert isinstance(sample.quadrature, NodeQuadrature)
         return sample.quadrature.functions
 
+    def functions_at(self, samples: Iterable[Sample]) -> Array:
+        """The function of each point of some samples of nodes. One that several cells share comes once for each."""
+        functions = [self.local(sample)[0][:, self.sampled(sample)] for sample in samples]
+        return np.concatenate([np.empty(0, dtype=int), *functions], axis=None)
+
     def interpolate(self, pieces: Iterable[tuple[Sample, Array]]) -> tuple[Array, Array]:
         """From values at the nodes: which functions those fix, and their coefficients. Disagreements are averaged."""
         functions = [np.empty(0, dtype=int)]

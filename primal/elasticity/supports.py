@@ -13,7 +13,6 @@ from mixedfem import InputError, tensors
 from mixedfem.errors import located, position
 from mixedfem.fem.space import Space
 from mixedfem.fem.sparse import Matrix
-from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.tensors import Array
@@ -60,13 +59,9 @@ class Supports:
         elif isinstance(condition, Symmetry):
             yield from self._across_planes(name)
 
-    def _nodes_of(self, samples: Sequence[Sample]) -> Array:
-        nodes = [self.space.local(sample)[0][:, self.space.sampled(sample)] for sample in samples]
-        return np.concatenate([np.empty(0, dtype=int), *nodes], axis=None)
-
     def _along_axes(self, name: str, displacement: Displacement) -> Iterator[_Hold]:
         space = self.space
-        nodes = distinct(self._nodes_of([*space.nodes_on(space.mesh.boundary(name)), *space.stray_nodes(name)]))
+        nodes = distinct(space.functions_at([*space.nodes_on(space.mesh.boundary(name)), *space.stray_nodes(name)]))
         chosen = nodes[displacement.where(self.points[nodes].T) != 0]
         if not len(chosen):
             raise InputError("where picks none of its nodes")
@@ -75,7 +70,7 @@ class Supports:
 
     def _across_planes(self, name: str) -> Iterator[_Hold]:
         samples = list(self.space.nodes_on(self.space.mesh.boundary(name)))
-        nodes = self._nodes_of(samples)
+        nodes = self.space.functions_at(samples)
         normals = np.hstack([sample.normal.reshape(3, -1) for sample in samples]).T
         for _ in range(_MOST_PLANES):
             on_it = np.linalg.norm(np.cross(normals, normals[0]), axis=1) < _PARALLEL
