@@ -102,6 +102,8 @@ def product_with(matrix: Matrix, beside: Matrix | None = None) -> Callable[[Arra
     def product(x: Array) -> Array:
         if x.dtype.kind == "c" or x.ndim > 1:
             return np.asarray(matrix @ x)
+        if not (x[0] or x.any()):  # as at the start of a solve, or of a time step
+            return np.zeros(matrix.shape[0], matrix.dtype)
         x = np.ascontiguousarray(x, matrix.dtype)
         out = np.empty(matrix.shape[0], matrix.dtype)
         in_parallel(lambda rows: multiply(*arrays, x, out, *rows), shares)
@@ -145,5 +147,6 @@ def _blocks(matrix: Matrix) -> Array:
 
 def _shares(indptr: Array) -> list[tuple[int, int]]:
     """Ranges of rows with about as many entries each."""
-    inner = np.searchsorted(indptr, np.arange(1, threads()) * (indptr[-1] / threads())).tolist()
+    entries = np.arange(1, threads()) * (indptr[-1] / threads())
+    inner = np.searchsorted(indptr, entries.astype(indptr.dtype)).tolist()
     return list(pairwise([0, *inner, len(indptr) - 1]))

@@ -11,6 +11,7 @@ from mixedfem.errors import located, position, warn
 from mixedfem.fem import consistency
 from mixedfem.fem.forms import ONE
 from mixedfem.fem.space import Field
+from mixedfem.fem.terms import Load
 from mixedfem.heat.state import HeatState
 from mixedfem.heat.terms import Convecting, Radiating
 from mixedfem.tensors import Array
@@ -123,4 +124,30 @@ def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array],
         warn(
             f"{what} reaches {reached:.4g} between the nodes, but at them it is only from {low:.4g} to {high:.4g}, "
             "and the nodes are all that count. Refine the mesh there"
+        )
+
+
+def imbalance_of(state: HeatState, residual: Array, tolerance: float) -> tuple[float, float]:
+    """The watts by which the whole body is out of balance, and those that are allowed."""
+    system = state.system
+    is_fixed = system.fixed.is_fixed
+    losses = system.space.one * residual[system.slices["T"]]
+    flows = [losses[is_fixed], *(term.assemble_residual(state)["T"] for term in system.loads)]
+    allowed = tolerance * system.mesh.total(map(np.abs, flows))
+    if state.stage is not None:
+        allowed *= 0.03  # over many steps the imbalances add up
+    return abs(system.mesh.total([losses[~is_fixed]])), allowed
+
+
+def warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
+    """Rounding does that where a film is so strong, or so weak, that the digits of T cannot show what drives it."""
+    system = state.system
+    given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
+    if not system.mesh.anywhere(system.residual(state, given).any()):
+        return  # there may be no flow but rounding's own
+    imbalance, flows = imbalance_of(state, state.residual, 1.0)
+    if imbalance > max(2e-5, 100 * tolerance) * flows:
+        warn(
+            f"rounding leaves the body out of balance by {imbalance:.2g} W, and its results are no more exact than "
+            "that. Look for an extreme film coefficient or conductivity"
         )

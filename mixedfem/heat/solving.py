@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mixedfem.errors import InputError, warn
-from mixedfem.fem.terms import Load
 from mixedfem.heat import checks, level
 from mixedfem.heat.solution import Solution
 from mixedfem.heat.state import HeatState
@@ -38,7 +37,7 @@ def steady_solution(system: System, solver: Solver) -> Solution:
     state, newton_steps = steady_state(system, solver)
     checks.warn_of_what_the_mesh_misses(state)
     checks.warn_if_out_of_bounds(state)
-    _warn_if_out_of_balance(state, solver.tolerance)
+    checks.warn_if_out_of_balance(state, solver.tolerance)
     return system.solution_type(state, solver.statistics(system, newton_steps))
 
 
@@ -129,8 +128,8 @@ def _linear(guess: HeatState, solver: Solver) -> HeatState:
     linear = linear_solver(state, solver)
     state = state.moved_to(state.vector + corrector(system, linear.warm)(system.residual(state)))
     for _ in range(0 if linear.is_direct else 2):
-        residual = system.residual(state)
-        imbalance, allowed = _imbalance(state, residual, solver.tolerance)
+        residual = state.residual
+        imbalance, allowed = checks.imbalance_of(state, residual, solver.tolerance)
         if imbalance <= allowed or not allowed:
             break
         roughly = partial(linear, tolerance=max(1e-4, 0.1 * allowed / imbalance))
@@ -152,32 +151,6 @@ def _require_solved(guess: HeatState, state: HeatState, correct: Callable[[Array
         raise InputError(
             f"the term {names} has linear = True, but one solve leaves T off by {error:.2g}: its jacobian is not the "
             "derivative of its residual, or varies with T or with time. Mend it, or leave out linear"
-        )
-
-
-def _imbalance(state: HeatState, residual: Array, tolerance: float) -> tuple[float, float]:
-    """The watts by which the whole body is out of balance, and those that are allowed."""
-    system = state.system
-    is_fixed = system.fixed.is_fixed
-    losses = system.space.one * residual[system.slices["T"]]
-    flows = [losses[is_fixed], *(term.assemble_residual(state)["T"] for term in system.loads)]
-    allowed = tolerance * system.mesh.total(map(np.abs, flows))
-    if state.stage is not None:
-        allowed *= 0.03  # over many steps the imbalances add up
-    return abs(system.mesh.total([losses[~is_fixed]])), allowed
-
-
-def _warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
-    """Rounding does that where a film is so strong, or so weak, that the digits of T cannot show what drives it."""
-    system = state.system
-    given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
-    if not system.mesh.anywhere(system.residual(state, given).any()):
-        return  # there may be no flow but rounding's own
-    imbalance, flows = _imbalance(state, system.residual(state), 1.0)
-    if imbalance > max(2e-5, 100 * tolerance) * flows:
-        warn(
-            f"rounding leaves the body out of balance by {imbalance:.2g} W, and its results are no more exact than "
-            "that. Look for an extreme film coefficient or conductivity"
         )
 
 

@@ -1,5 +1,7 @@
 """SciPy's LU, made to behave like a symmetric indefinite solver."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu, splu
@@ -50,6 +52,13 @@ def _places(graph: csr_array, weights: Array) -> Array:
             spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).perm_c
         )
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices), vweights=weights)[1])
+
+
+def definite_inverse(matrix: csr_array) -> Callable[[Array], Array]:
+    """Of a symmetric positive definite matrix that needs no scaling, and so no pivoting either."""
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    solve: Callable[[Array], Array] = factors.solve
+    return solve
 
 
 class Factorisation:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
-from scipy.sparse.linalg import splu
 
+from mixedfem.fem import sparse
 from mixedfem.fem.matrix_free import Chunk
 from mixedfem.fem.operators import Unformed, WeightedProduct
 from mixedfem.fem.space import Space
+from mixedfem.solvers.direct import definite_inverse
 from mixedfem.tensors import Array, einsum
 
 
@@ -44,6 +45,7 @@ class LineJacobi:
         self.diagonal = diagonal.ravel()
         shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
         self._inverse = _block_diagonal(np.linalg.inv(blocks) * shares[:, None, None] ** 2)
+        self._by_node = sparse.product_with(self._inverse)
 
         is_tied = np.bincount(lines)[lines] > 1
         self._tied = np.flatnonzero(np.repeat(is_tied, 3))
@@ -51,16 +53,15 @@ class LineJacobi:
             couplings = [piece for matrix in matrices for piece in _couplings(matrix, lines, is_tied)]
             along_lines = (_block_diagonal(blocks).tocsr() + _matrix(couplings, space))[self._tied][:, self._tied]
             scale = along_lines.diagonal() ** -0.5
-            scaled = (diags_array(scale) @ along_lines @ diags_array(scale)).tocsc()
-            self._factors = splu(scaled, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._along_lines = definite_inverse(diags_array(scale) @ along_lines @ diags_array(scale))
             self._weights = scale * np.repeat(shares[is_tied], 3)
 
     def apply(self, vector: Array, out: Array) -> Array:
         """Into `out`, which may be the vector."""
         on_lines = vector[self._tied]
-        out[:] = self._inverse @ vector
+        out[:] = self._by_node(vector)
         if len(self._tied):
-            out[self._tied] = self._weights * self._factors.solve(self._weights * on_lines)
+            out[self._tied] = self._weights * self._along_lines(self._weights * on_lines)
         return out
 
     def formed_on(self, wanted: Array) -> csr_array:

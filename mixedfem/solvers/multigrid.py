@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
 
 from mixedfem.errors import warn
 from mixedfem.fem import sparse
 from mixedfem.fem.sparse import multiplied
+from mixedfem.solvers.direct import definite_inverse
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.smoother import Chebyshev
 from mixedfem.tensors import Array
@@ -125,8 +125,7 @@ def _factorised(matrix: csr_array) -> Product:
     """With a small shift, for an aggregate of one or two nodes has fewer than six motions."""
     diagonal = matrix.diagonal()
     shifted = matrix + diags_array(np.where(diagonal > 0, 1e-12 * diagonal, 1))
-    solve: Product = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    return solve
+    return definite_inverse(shifted)
 
 
 def _has_positive_couplings(matrix: csr_array) -> bool:

@@ -5,10 +5,10 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from mixedfem.fem import sparse
 from mixedfem.fem.sparse import Matrix
+from mixedfem.solvers.direct import definite_inverse
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
@@ -42,9 +42,8 @@ class Chebyshev:
         rows = rows[is_within]
         columns = matrix.indices[is_within]
         lines = csc_array((matrix.data[is_within] * scale[rows] * scale[columns], (rows, columns)), matrix.shape)
-        factors = splu(lines, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         apply = sparse.product_with(matrix)
-        return cls(lambda x: scale * apply(scale * x), scale, np.float64, factors.solve)
+        return cls(lambda x: scale * apply(scale * x), scale, np.float64, definite_inverse(lines))
 
     def __call__(self, rhs: Array) -> Array:
         scaled, size = self._normalised(rhs)
