@@ -61,14 +61,17 @@ def t4(element: str, n: int) -> Iterator[Finding]:
         mf.Problem(generators.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
     )
 
+    yield Finding("T4", float(solution.temperature((0.6, 0.2, 0))), t4_series(), 18.3)
+
+
+def t4_series() -> float:
+    """The temperature at (0.6, 0.2)."""
     beta = 750 / 52
     wave = slabs.wave_numbers(0, 0.6 * beta) / 0.6
     amplitude = 400 * np.sin(0.6 * wave) / (1.2 * wave + np.sin(1.2 * wave))
     echo = (wave - beta) / (wave + beta)
     along = (np.exp(-0.2 * wave) + echo * np.exp(-1.8 * wave)) / (1 + echo * np.exp(-2 * wave))
-    yield Finding(
-        "T4", float(solution.temperature((0.6, 0.2, 0))), np.sum(amplitude * np.cos(0.6 * wave) * along), 18.3
-    )
+    return float(np.sum(amplitude * np.cos(0.6 * wave) * along))
 
 
 def ttlv301(element: str, n: int) -> Iterator[Finding]:

@@ -18,7 +18,6 @@ from mixedfem.errors import count, known_name, located, positive, unknown, warn
 from mixedfem.io import tables
 from mixedfem.io.result import PICTURES, Result
 from mixedfem.io.vtu import Series
-from mixedfem.mesh.given import as_points
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -164,7 +163,7 @@ def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Arr
     points = {}
     for name, point in probes.items():
         with located(f"probe {name!r}"):
-            points[str(name)] = mesh.inside(as_points(np.array([point], dtype=object), "its position"))
+            points[str(name)] = mesh.inside(mesh.in_space(np.array([point], dtype=object), "its position"))
     return {name: point[0] for name, point in points.items()}
 
 

@@ -15,7 +15,6 @@ from mixedfem.errors import InputError, known_name
 from mixedfem.fem.space import Quantity, Space
 from mixedfem.fem.transfer import Transfer
 from mixedfem.mesh.geometry import Block, Sample
-from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import grouped
 from mixedfem.reference.families import lagrange
@@ -62,7 +61,7 @@ class Fields:
             raise InputError("points must have the shape (n, 3)") from None
         if is_single or is_empty:
             points = np.reshape(points, (1, -1) if is_single else (0, 3))
-        targets = as_points(points, "points")
+        targets = self.mesh.in_space(points, "points")
 
         found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
         values = self.at_found(quantity, found, len(targets), components)

@@ -122,6 +122,10 @@ class Problem(ABC, Generic[Material, Condition]):
         has_nodes = len(self.mesh.node_sets.get(name, ())) > 0
         needs_faces = not (has_nodes and all(condition.holds_nodes for condition in conditions))
         if needs_faces and not len(self.mesh.boundary(name)):
+            if self.mesh.copies != 1:
+                raise InputError(
+                    f"boundary {name!r} has no faces. If it is on the axis it needs no condition, so leave it out"
+                )
             raise InputError(f"boundary {name!r} has no faces (a set of nodes must cover whole outer faces)")
         if not conditions:
             warn(f"boundary {name!r} is listed with no condition, so nothing acts on it: give it one, or leave it out")

@@ -16,7 +16,6 @@ from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import TEMPERATURE_UNITS, Solution
 from mixedfem.heat.system import System
 from mixedfem.mesh.geometry import Sample
-from mixedfem.mesh.given import as_points
 from mixedfem.mesh.refinement import Refinement
 from mixedfem.tensors import Array
 
@@ -116,7 +115,7 @@ def adapt(
     points = {}
     for name, point in (probes or {}).items():
         with located(f"probe {name!r}"):
-            points[name] = problem.mesh.inside(as_points(np.reshape(point, (1, -1)), "its point"))
+            points[name] = problem.mesh.inside(problem.mesh.in_space(np.reshape(point, (1, -1)), "its point"))
     for level in _levels(problem, solve, accuracy, max_unknowns, points):
         if on_step is print:
             level.solution.mesh.communicator.once(partial(print, level, flush=True))

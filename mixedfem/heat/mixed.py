@@ -58,7 +58,7 @@ def assemble(
     mesh = problem.assembly.cut_mesh
     stabilisation = stabilisation_of(stabilised)
     if stabilisation is None:
-        default = elements.default_pairs(mesh.shapes, mesh.order)
+        default = elements.default_pairs(mesh.shapes, mesh.order, of_a_section=mesh.sweep is not None)
     else:
         default = [elements.equal_order_name(shape, n_nodes) for shape, n_nodes in mesh.node_counts.items()]
     pairs = elements.pairs_for(default if element is None else element, mesh.shapes)

@@ -66,7 +66,8 @@ class Tau:
             volumes, moments = _volumes_and_moments(sample)
             self.volumes[sample.cells] = volumes
             self._moments[:, :, sample.cells] = moments
-            self._bends[sample.cells] = _spread(volumes, moments) / _spread_if_affine(sample.block.shape) - 1
+            spread = _spread(volumes / sample.block.copies, moments)
+            self._bends[sample.cells] = spread / _spread_if_affine(sample.block.shape) - 1
 
     def __call__(self, cell: HeatCell) -> Array:
         return self._of(cell.resistivity, cell.sample)
@@ -116,7 +117,7 @@ class Tau:
     def _extents(self, resistivity: Array, sample: Sample) -> Extents:
         """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
         moments = 12 * self._moments[:, :, sample.cells, None]
-        third = self.volumes[sample.cells, None] ** 2
+        third = (self.volumes[sample.cells, None] / sample.block.copies) ** 2
         isotropic = resistivity
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)

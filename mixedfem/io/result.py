@@ -14,7 +14,6 @@ from mixedfem.errors import unknown
 from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.system import State
 from mixedfem.io import tables, tecplot, vtu
-from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.ranks import collective
 from mixedfem.tensors import Array
@@ -62,7 +61,7 @@ class Result:
             if points is None:
                 names, values = tables.columns(self.fields.whole)
             else:
-                names, values = tables.columns(self.fields, as_points(points, "points"))
+                names, values = tables.columns(self.fields, self.mesh.in_space(points, "points"))
             once(lambda: tables.write(path, names, values.tolist()))
         elif suffix in PICTURES:
             self.plot(path=path)

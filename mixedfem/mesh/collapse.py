@@ -50,7 +50,7 @@ def uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape,
         )
         for i, pattern in enumerate(patterns):
             cells = rows[which.ravel() == i]
-            found = _true_shape(block, tuple(pattern))
+            found = true_shape(block.shape, block.nodes.shape[1], tuple(pattern))
             if found is None:
                 raise InputError(
                     f"{describe_cell(points, blocks, block.start + cells[0])} is flat, or has vertices that "
@@ -65,12 +65,12 @@ def _cycles(faces: Sequence[Sequence[int]]) -> set[Entity]:
     return {tuple(np.roll(face, -int(np.argmin(face)))) for face in distinct if len(set(face)) > 2}
 
 
-def _true_shape(block: Block, same: Entity) -> tuple[Shape, list[int]] | None:
+def true_shape(given: Shape, n_nodes: int, same: Entity) -> tuple[Shape, list[int]] | None:
     """The shape with the faces that remain when vertex i is vertex same[i], and where its nodes are."""
-    remaining = _cycles([[same[v] for v in face] for face in block.shape.faces])
+    remaining = _cycles([[same[v] for v in face] for face in given.faces])
     kept = sorted(set(same))
-    richness = NODE_COUNTS[block.shape].index(block.nodes.shape[1])
-    spans = [{same[v] for v in entity} for entity in block.shape.entities]
+    richness = NODE_COUNTS[given].index(n_nodes)
+    spans = [{same[v] for v in entity} for entity in given.entities]
     candidates = [shape for shape in SHAPES.values() if len(shape.corners) == len(kept)]
     for shape in candidates:
         for order in permutations(kept):

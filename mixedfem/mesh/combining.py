@@ -6,12 +6,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mixedfem.errors import InputError
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.tensors import Array
 
 
 def side_by_side(parts: Mapping[str, Mesh]) -> Mesh:
     """Nothing is joined. Each part is a region. A name that several have gets the part's in front, as in "lid_top"."""
+    sweep, *others = {mesh.sweep for mesh in parts.values()}
+    if others:
+        raise InputError("the sections of the files are not in one plane")
     counts = Counter(name for mesh in parts.values() for name in {*mesh.regions, *mesh.boundaries})
     cells: list[tuple[str, Array]] = []
     regions: dict[str, Array] = {}
@@ -32,4 +36,4 @@ def side_by_side(parts: Mapping[str, Mesh]) -> Mesh:
         first_cell += mesh.n_cells
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # each part has told of its own faults
         whole = Mesh(np.vstack([mesh.points for mesh in parts.values()]), cells, regions=regions, boundaries=boundaries)
-    return whole.with_faces({}, {name: whole.own_points(nodes) for name, nodes in node_sets.items()})
+    return whole.swept(sweep).with_faces({}, {name: whole.own_points(nodes) for name, nodes in node_sets.items()})

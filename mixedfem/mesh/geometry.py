@@ -28,6 +28,8 @@ class Block:
     start: int = 0
     labels: Array | None = None
     """The numbers that the cells have in their file."""
+    copies: float = 1.0
+    """How many times each cell counts in an integral: the layer of a revolved section stands for the whole body."""
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -97,7 +99,8 @@ def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
 class Sample:
     """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points).
 
-    Inside affine cells, the cofactor and the determinant have one point, which stands for all.
+    Inside affine cells, the cofactor and the determinant have one point, which stands for all. Both are multiplied by
+    the block's `copies`, which so enters every integral and no gradient.
     """
 
     is_known_affine = False
@@ -152,6 +155,8 @@ class Sample:
         else:
             jacobian = self.jacobian
         cofactor = tensors.cofactor(jacobian)
+        if self.block.copies != 1:
+            cofactor *= self.block.copies
         return cofactor, tensors.dot(jacobian[0], cofactor[0])
 
     @property

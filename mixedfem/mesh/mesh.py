@@ -15,28 +15,24 @@ from numpy.typing import ArrayLike
 
 from mixedfem import symbolic
 from mixedfem.errors import InputError, known_name, located, position, warn
-from mixedfem.machine import require_memory, serial_blas
+from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
-from mixedfem.mesh.boxtree import space_filling_order
 from mixedfem.mesh.facemaps import FaceMaps
 from mixedfem.mesh.geometry import (
-    POINTS_PER_AFFINE_CHUNK,
-    POINTS_PER_CHUNK,
-    POINTS_PER_FACE_CHUNK,
-    Block,
     Sample,
-    face_centres,
 )
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
 from mixedfem.mesh.halving import halves
 from mixedfem.mesh.locate import Locator
+from mixedfem.mesh.quartering import quarters
 from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
+from mixedfem.mesh.sampling import Sampling
 from mixedfem.mesh.seams import Seams, coincident
 from mixedfem.mesh.surface import TOLERANCE, Surface
-from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded, grouped
-from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
+from mixedfem.mesh.sweep import Sweep
+from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
 from mixedfem.tensors import Array
 from mixedfem.values import Value
@@ -46,7 +42,7 @@ Selector = Callable[..., Any] | str
 BYTES_PER_NODE_OF_A_CELL = 120
 
 
-class Mesh(Reductions):
+class Mesh(Sampling, Reductions):
     """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
 
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
@@ -72,6 +68,9 @@ class Mesh(Reductions):
     >>> print(f"{mesh.volume():.1f} m³, {mesh.area('base'):.1f} m²")
     1.0 m³, 0.5 m²
     """
+
+    sweep: Sweep | None = None
+    """How it was made, if it is the layer of a plane section."""
 
     def __init__(
         self,
@@ -118,11 +117,6 @@ class Mesh(Reductions):
             if len(strays):
                 raise InputError(f"boundary {name!r}: face {strays[0]} is a face of no cell")
             self._boundaries[name] = frozen(faces)
-
-    @property
-    def n_cells(self) -> int:
-        """How many cells there are."""
-        return self.topology.n_cells
 
     @property
     def cells(self) -> list[tuple[str, Array]]:
@@ -207,7 +201,7 @@ class Mesh(Reductions):
         >>> print(f"{mesh.area('pad'):.2f}")
         0.50
         """
-        outer = self.topology.outer_faces
+        outer = self.surface
         with located(f"boundary {name!r}"):
             chosen = _select(where, self.face_centres(outer), "outer face")
         return self.with_faces({name: outer[chosen]})
@@ -224,6 +218,8 @@ class Mesh(Reductions):
         -------
         Mesh
         """
+        if self.sweep is not None:
+            raise InputError(f"this mesh is {self.sweep}, and cannot be mapped: move the nodes of the section")
         moved = to(*self.points.T.copy())
         try:
             points = np.column_stack([np.broadcast_to(coordinate, len(self.points)) for coordinate in moved])
@@ -256,7 +252,7 @@ class Mesh(Reductions):
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
     def refined(self, times: int = 1, *, where: Selector | ArrayLike | None = None) -> Mesh:
-        """The mesh with cells of half the size: each becomes eight, or a pyramid ten.
+        """The mesh with cells of half the size: each becomes eight, a pyramid ten, and that of a section four.
 
         Names are kept, and so is the shape of curved cells. Straight facets of a curved body stay as they are.
 
@@ -295,6 +291,7 @@ class Mesh(Reductions):
 
     def __repr__(self) -> str:
         cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
+        cells += "" if self.sweep is None else f", {self.sweep}"
         return f"<Mesh of {cells}; regions {list(self._regions)}; boundaries {list(self._boundaries)}>"
 
     # What follows serves the other modules.
@@ -322,29 +319,9 @@ class Mesh(Reductions):
     def shapes(self) -> list[Shape]:
         return [shape for shape in SHAPES.values() if any(block.shape is shape for block in self.blocks)]
 
-    @cached_property
-    def is_affine(self) -> Array:
-        """For each cell."""
-        chunks = [(block, first) for block in self.blocks for first in range(0, len(block), POINTS_PER_CHUNK)]
-        with serial_blas():
-            return np.concatenate([own.is_affine(self.points, slice(i, i + POINTS_PER_CHUNK)) for own, i in chunks])
-
-    @cached_property
-    def _all_in_order(self) -> Array:
-        return self._in_order_of_place(np.arange(self.n_cells))
-
-    def _in_order_of_place(self, cells: Array) -> Array:
-        """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
-        if len(cells) < POINTS_PER_CHUNK:
-            return cells
-        places = self.points.real[np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells]]
-        steps = np.abs(np.diff(places[:: 1 + len(cells) // 10**6], axis=0)).max(axis=1)
-        is_scattered = steps.mean() > 4 * np.ptp(places, axis=0).max() / np.cbrt(len(cells))
-        return cells[space_filling_order(places)] if is_scattered else cells
-
     @property
     def is_of_tetrahedra(self) -> bool:
-        return self.shapes == [TETRAHEDRON]
+        return self.shapes == [TETRAHEDRON] and self.sweep is None
 
     @property
     def order(self) -> int:
@@ -404,64 +381,6 @@ class Mesh(Reductions):
     def describe(self, cell: int) -> str:
         return validity.describe_cell(self.points, self.blocks, cell)
 
-    def cell_centres(self) -> Array:
-        return np.vstack([block.centres(self.points, slice(None), -1) for block in self.blocks])
-
-    def face_centres(self, faces: Array) -> Array:
-        return face_centres(self.points, self.blocks, faces)
-
-    def face_areas(self, faces: Array) -> Array:
-        areas = np.empty(len(faces), self.points.dtype)
-        for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
-            quadrature = gauss_quadrature(block.shape, self._exact, side)
-            samples = block.samples(self.points, quadrature, faces[chosen, 0] - block.start)
-            areas[chosen] = np.concatenate([sample.measure.sum(axis=1) for sample in samples])
-        return areas
-
-    def sample(self, cells: Array, quadrature: Quadrature, part: int) -> Sample:
-        """Of some cells that are all in one block."""
-        block = next(block for block in self.blocks if cells[0] < block.cells.stop)
-        return Sample(self.points, block, cells - block.start, quadrature, part)
-
-    def cell_samples(
-        self,
-        quadrature: int | Quadrature | Callable[[Block], Quadrature],
-        cells: Array,
-        parts: Array | None = None,
-        chunk: int = POINTS_PER_CHUNK,
-    ) -> Iterator[Sample]:
-        """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
-        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
-            if isinstance(quadrature, int):
-                own = gauss_quadrature(block.shape, quadrature)
-            else:
-                own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
-            yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
-
-    def chunks(
-        self, quadrature: int | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
-    ) -> Iterator[Sample]:
-        """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
-        cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
-        is_affine = self.is_affine[cells]
-        if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
-            for sample in self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK):
-                sample.is_known_affine = True
-                yield sample
-            cells = cells[~is_affine]
-        yield from self.cell_samples(quadrature, cells, parts)
-
-    def face_samples(
-        self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
-    ) -> Iterator[Sample]:
-        """The same for rows (cell, side)."""
-        for block, side, part, chosen in self._grouped(faces[:, 0], faces[:, 1], parts):
-            if isinstance(quadrature, int):
-                own = gauss_quadrature(block.shape, quadrature, side)
-            else:
-                own = quadrature(block, side)
-            yield from block.samples(self.points, own, faces[chosen, 0] - block.start, part, POINTS_PER_FACE_CHUNK)
-
     def point_samples(
         self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
     ) -> Iterator[tuple[Array, Sample]]:
@@ -470,13 +389,6 @@ class Mesh(Reductions):
         if not skip_outside and self.whole.anywhere((cells < 0).any()):
             cells, reference = self.whole.locator.find(self.whole.inside(points))
         return self.samples_at(self.local_cells(cells), reference, parts)
-
-    def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
-        """The same, from the cell and the reference coordinates of each point."""
-        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
-            for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
-                quadrature = Quadrature(reference[some, None])
-                yield some, Sample(self.points, block, cells[some] - block.start, quadrature, part)
 
     def inside(self, points: Array, further: float | None = None) -> Array:
         """The points, with those that faceting may have left outside moved onto the wall. Others are refused.
@@ -491,7 +403,8 @@ class Mesh(Reductions):
         _, nearest, distances, is_near = (self.collected(own[None])[best] for own in found)
         if not is_near.all():
             place = position(points[outside[is_near.argmin()]])
-            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.bounds)}")
+            advice = "" if self.sweep is None else f". It is {self.sweep}: give the two coordinates in the section"
+            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.bounds)}{advice}")
         if further is None:
             worst = distances.argmax()
             warn(
@@ -520,6 +433,35 @@ class Mesh(Reductions):
     @cached_property
     def locator(self) -> Locator:
         return Locator(self.points, self.blocks)
+
+    def swept(self, sweep: Sweep | None) -> Self:
+        """A new mesh, as the layer that this sweep has made."""
+        if sweep is None:
+            return self
+        mesh = copy.copy(self)
+        mesh.sweep = sweep
+        mesh.blocks = [replace(block, copies=sweep.copies) for block in self.blocks]
+        mesh.topology = Topology(mesh.blocks)
+        return mesh
+
+    @property
+    def copies(self) -> float:
+        """How many of it make the body."""
+        return self.blocks[0].copies
+
+    @property
+    def surface(self) -> Array:
+        """The outer faces, but for those at which a section's layer is cut from the body."""
+        outer = self.topology.outer_faces
+        return (
+            outer if self.sweep is None else outer[~self.sweep.is_cut(self.points, self.topology.face_vertices(outer))]
+        )
+
+    def in_space(self, points: ArrayLike, name: str) -> Array:
+        """(n, 3), from points that a user gives. In a section they may have its two coordinates alone."""
+        if self.sweep is not None and np.shape(np.array(points, dtype=object))[1:] == (2,):
+            points = np.insert(np.array(points, dtype=object), self.sweep.normal, self.sweep.middle, axis=1)
+        return as_points(points, name)
 
     def with_faces(self, boundaries: Mapping[str, Array], node_sets: Mapping[str, Array] | None = None) -> Self:
         mesh = copy.copy(self)
@@ -553,11 +495,16 @@ class Mesh(Reductions):
     def refined_once(self, cuts: Array | None = None) -> tuple[Mesh, Refinement]:
         """Uniformly, or with each tetrahedron bisected at least so many times."""
         self._require_room(cuts, 1)
-        broods = halves(self.points, self.topology) if cuts is None else bisections(self.points, self.blocks, cuts)
+        if cuts is not None:
+            broods = bisections(self.points, self.blocks, cuts)
+        elif self.sweep is not None:
+            broods = quarters(self.points, self.topology, self.sweep)
+        else:
+            broods = halves(self.points, self.topology)
         finer = Refinement(self.points, broods)
         labels = None if self._labels is None else self._labels[finer.parents]
         names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
-        mesh = Mesh(finer.points, finer.cells, labels=labels, **names)
+        mesh = Mesh(finer.points, finer.cells, labels=labels, **names).swept(self.sweep)
         mesh.node_sets = {
             name: mesh.own_points(finer.nodes_among(nodes, self._boundaries[name]))
             for name, nodes in self.node_sets.items()
@@ -570,7 +517,7 @@ class Mesh(Reductions):
         """With the same cells and sides, parted along these faces. See `cutting.parted`."""
         nodes, originals = cutting.parted(self.topology, len(self.points), faces, labels)
         cells = [(block.shape.name, own) for block, own in zip(self.blocks, nodes, strict=True)]
-        mesh = Mesh(self.points[originals], cells, regions=self._regions, labels=self._labels)
+        mesh = Mesh(self.points[originals], cells, regions=self._regions, labels=self._labels).swept(self.sweep)
         node_sets = {
             name: mesh.own_points(np.flatnonzero(np.isin(originals, own))) for name, own in self.node_sets.items()
         }
@@ -587,19 +534,6 @@ class Mesh(Reductions):
             return self
         return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
 
-    @property
-    def _exact(self) -> int:
-        return max(block.basis.gauss_points for block in self.blocks)
-
-    def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
-        """(block, side, part, positions in `cells`) for each combination that occurs."""
-        for block in self.blocks:
-            here = np.flatnonzero(block.holds(cells))
-            keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
-            for key, group in grouped(keys):
-                part, side = divmod(key, 8)
-                yield block, side, part, here[group]
-
     def _check(self) -> None:
         validity.require_valid(self.points, self.topology, self.inspection)
 
@@ -610,6 +544,8 @@ class Mesh(Reductions):
         self._regions[name] = frozen(members)
 
     def _chosen_for_bisection(self, where: Selector | ArrayLike) -> Array:
+        if self.sweep is not None:
+            raise InputError(f"local refinement is for tetrahedra alone, and this mesh is {self.sweep}")
         if not self.is_of_tetrahedra:
             others = " and ".join(shape.name for shape in self.shapes if shape is not TETRAHEDRON)
             raise InputError(f"local refinement is for tetrahedra alone, and this mesh has {others} cells")
@@ -623,13 +559,15 @@ class Mesh(Reductions):
         return np.isin(self.cell_numbers, cells)
 
     def _require_room(self, cuts: Array | None, times: int) -> None:
-        growth = np.mean(2.0 ** (min(times, 99) * (3 if cuts is None else cuts)))
+        dimensions = 3 if self.sweep is None else 2
+        growth = np.mean(2.0 ** (min(times, 99) * (dimensions if cuts is None else cuts)))
         size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in self.blocks) * float(growth)
         require_memory(size, f"{self.n_cells} cells, refined {times} time(s),", InputError)
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:
         """With the same names. `same` gives the point that stands for each, if some were merged."""
         mesh = Mesh(points, cells, regions=self._regions, boundaries=self._boundaries, labels=self._labels)
+        mesh = mesh.swept(self.sweep)
         mesh.node_sets = {
             name: mesh.own_points(nodes if same is None else same[nodes]) for name, nodes in self.node_sets.items()
         }

@@ -39,7 +39,7 @@ class NodeSet:
     @cached_property
     def faces(self) -> Array:
         """The outer faces that it covers."""
-        return self._covered(self._mesh.topology.outer_faces)
+        return self._covered(self._mesh.surface)
 
     def _covered(self, faces: Array) -> Array:
         covered = np.zeros(len(faces), dtype=bool)

@@ -143,7 +143,7 @@ class Overlaps:
             found.append(uv)
             heights.append((monomials(uv) @ coefficients[..., 2:])[..., 0])
             stretches.append(np.sqrt(np.sum(area**2, axis=-1) / area[..., 2] ** 2))
-        return found, heights, in_the_plane * (stretches[0] + stretches[1]) / 2
+        return found, heights, self._mesh.copies * in_the_plane * (stretches[0] + stretches[1]) / 2
 
     def _face_each_other(self, faces: Array, gaps: Array, places: Array) -> Array:
         """The far sides of two thin layers are opposed too, and near; but neither of those lies inside a cell."""

@@ -29,6 +29,7 @@ class LocalMesh(Mesh):
     def __init__(self, whole: Mesh, communicator: MpiCommunicator, owners: Array) -> None:
         self.communicator = communicator
         self._whole = whole
+        self.sweep = whole.sweep
         self._owners = owners
         is_here = owners == communicator.rank
         self._cells = np.flatnonzero(is_here)
@@ -46,7 +47,8 @@ class LocalMesh(Mesh):
             self.blocks = []
             for block, nodes in zip(whole.blocks, own_nodes, strict=True):
                 if len(nodes):
-                    self.blocks.append(Block(block.shape, local_point[nodes], sum(map(len, self.blocks))))
+                    start = sum(map(len, self.blocks))
+                    self.blocks.append(Block(block.shape, local_point[nodes], start, copies=block.copies))
             self.topology = Topology(self.blocks)
 
         self._regions = {name: self.local_cells(cells[is_here[cells]]) for name, cells in whole.regions.items()}

@@ -9,7 +9,7 @@ from mixedfem.errors import InputError, known_name, located, unknown, warn
 from mixedfem.reference import orbits
 from mixedfem.reference.basis import COORDINATES, Basis, Discontinuous
 from mixedfem.reference.continuity import join
-from mixedfem.reference.families import centre, hierarchical, lagrange
+from mixedfem.reference.families import along, hierarchical, lagrange
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape, shape_named
 
 
@@ -145,17 +145,12 @@ def _with_bubbles(name: str, shape: Shape, n_nodes: int, *sets: str) -> Element:
     return _pair(name, shape, n_nodes, ()).enriched(name, flux=bubbles, stable=True)
 
 
-def _hc20_39() -> Element:
-    cubics = [
-        hierarchical(HEXAHEDRON, edge) * COORDINATES[centre(HEXAHEDRON, edge).index(0)] for edge in HEXAHEDRON.edges
-    ]
-    return element("HC20/27").enriched("HC20/39", flux=cubics, stable=True)
-
-
-def _tc10_20() -> Element:
-    corner = lagrange(TETRAHEDRON, 4).functions
-    cubics = [hierarchical(TETRAHEDRON, (i, j)) * (corner[j] - corner[i]) for i, j in TETRAHEDRON.edges]
-    return _pair("TC10/14", TETRAHEDRON, 10, TETRAHEDRON.faces).enriched("TC10/20", flux=cubics, stable=True)
+def _with_cubic_edges(name: str, shape: Shape) -> Element:
+    """A quadratic temperature. The flux has more functions on each face and each edge, and in the interior."""
+    n_nodes = NODE_COUNTS[shape].serendipity
+    added = shape.faces if shape is TETRAHEDRON else shape.entities[n_nodes:]
+    cubics = [hierarchical(shape, edge) * along(shape, edge) for edge in shape.edges]
+    return _pair(name, shape, n_nodes, added).enriched(name, flux=cubics, stable=True)
 
 
 def equal_order_name(shape: Shape, n_nodes: int) -> str:
@@ -177,11 +172,13 @@ PAIRS: dict[str, Callable[[], Element]] = {
     "HC20/21": lambda: _pair("HC20/21", HEXAHEDRON, 20, _INTERIOR),
     "HC20/27": lambda: _pair("HC20/27", HEXAHEDRON, 20, _FACES + _INTERIOR),
     # Ours.
-    "HC20/39": _hc20_39,
+    "HC20/39": lambda: _with_cubic_edges("HC20/39", HEXAHEDRON),
     "WC6/18": lambda: _quadratic_flux("WC6/18", WEDGE),
     "PC5/14": lambda: _quadratic_flux("PC5/14", PYRAMID),
     "TC4/10": lambda: _quadratic_flux("TC4/10", TETRAHEDRON),
-    "TC10/20": _tc10_20,
+    "TC10/20": lambda: _with_cubic_edges("TC10/20", TETRAHEDRON),
+    "WC15/30": lambda: _with_cubic_edges("WC15/30", WEDGE),
+    "PC13/27": lambda: _with_cubic_edges("PC13/27", PYRAMID),
     # Found by `infsup.search`.
     "HC8/15B": lambda: _with_bubbles("HC8/15B", HEXAHEDRON, 8, "interior 222", "interior 223", "interior 233"),
     "TC4/5B": lambda: _with_bubbles("TC4/5B", TETRAHEDRON, 4, "interior 1111"),
@@ -193,7 +190,7 @@ PAIRS |= {
     for n_nodes in counts
 }
 _LINEAR = {HEXAHEDRON: "HC8/27", WEDGE: "WC6/18", PYRAMID: "PC5/14", TETRAHEDRON: "TC4/10"}
-_QUADRATIC = {HEXAHEDRON: "HC20/39", TETRAHEDRON: "TC10/20"}
+_QUADRATIC = {HEXAHEDRON: "HC20/39", WEDGE: "WC15/30", PYRAMID: "PC13/27", TETRAHEDRON: "TC10/20"}
 
 
 def element(name: str) -> Element:
@@ -220,9 +217,9 @@ def _built_in(name: str) -> Element:
     return PAIRS[name]()
 
 
-def default_pairs(shapes: Sequence[Shape], order: int) -> list[str]:
-    """Stable pairs. Wedges and pyramids have no quadratic one, so a mesh with any keeps a linear temperature."""
-    quadratic = order == 2 and len(shapes) == 1 and shapes[0] in _QUADRATIC
+def default_pairs(shapes: Sequence[Shape], order: int, *, of_a_section: bool = False) -> list[str]:
+    """Stable pairs. A solid mesh with wedges or pyramids keeps a linear temperature, which is far cheaper there."""
+    quadratic = order == 2 and (of_a_section or list(shapes) in ([HEXAHEDRON], [TETRAHEDRON]))
     return [(_QUADRATIC if quadratic else _LINEAR)[shape] for shape in shapes]
 
 

@@ -43,6 +43,18 @@ def hierarchical(shape: Shape, entity: Entity) -> Any:
     return sympy.prod(c / _at(c, point) for factor in _FACTORS[shape] for c in factor if _at(c, point))
 
 
+def along(shape: Shape, edge: Entity) -> Any:
+    """It runs from −1 to 1 along an edge, and is alike on the faces of any two shapes that have the edge."""
+    first, second = (hierarchical(shape, (vertex,)) for vertex in edge)
+    if shape is TETRAHEDRON or (shape is PYRAMID and 4 in edge):
+        return second - first
+    if shape is WEDGE and centre(shape, edge)[2]:
+        in_the_triangle = _FACTORS[WEDGE][0]
+        return in_the_triangle[edge[1] % 3] - in_the_triangle[edge[0] % 3]
+    ends = shape.vertices[list(edge)]
+    return COORDINATES[int(abs(ends[1] - ends[0]).argmax())]
+
+
 def _on_pyramid(entity: Entity) -> Any:
     """No polynomials fit both a square and triangles; these rational functions have polynomial traces."""
     base = tuple(vertex for vertex in entity if vertex != 4)
@@ -50,7 +62,7 @@ def _on_pyramid(entity: Entity) -> Any:
         return zeta
     bottom = hierarchical(HEXAHEDRON, base)
     shrunk = _at(bottom, (xi / (1 - zeta), eta / (1 - zeta), -1)) * (1 - zeta) ** min(len(base), 2)
-    return 4 * zeta * shrunk if 4 in entity else shrunk
+    return (sympy.Rational(27, 4) if len(entity) == 3 else 4) * zeta * shrunk if 4 in entity else shrunk
 
 
 @cache

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from mixedfem import machine
 from mixedfem.fem import sparse
 from mixedfem.fem.dofmap import INTERIOR
 from mixedfem.fem.space import Space
@@ -21,6 +22,8 @@ from mixedfem.tensors import Array
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
 """(right-hand side, tolerance) → (solution, iterations)."""
+BYTES_PER_ENTRY = 20
+"""Of the factors."""
 _WORTH_TUNING = 300_000
 """Entries. A smaller matrix gets plain algebraic multigrid, made afresh."""
 
@@ -62,6 +65,11 @@ class LinearSystem(ABC):
     def effort(self) -> float:
         """Roughly, the cost of an iterative solve, against that of another system with as much `fill`."""
         return 1
+
+    @property
+    def is_plane(self) -> bool:
+        """Whether it is of a section and definite, with factors that fit in memory. They are then the best way."""
+        return False
 
     @cached_property
     def fill(self) -> float:
@@ -135,6 +143,11 @@ class SPDSystem(LinearSystem):
     @cached_property
     def _product(self) -> krylov.Product:
         return sparse.product_with(self._whole)
+
+    @property
+    def is_plane(self) -> bool:
+        """The cells of a layer are needles or slivers, in which multigrid takes hundreds of iterations."""
+        return self.mesh.sweep is not None and 2 * BYTES_PER_ENTRY * self.fill < machine.memory()
 
     def borrow(self, cycles: Cycles) -> None:
         self._cycles = cycles

@@ -43,6 +43,7 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
             warn("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
         diagonal = matrix.diagonal()
         return lambda rhs: rhs / diagonal
+    matrix.sort_indices()  # now, for a later sort would move the values that the caller shares, and not its indices
     matrix = csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})

@@ -96,7 +96,7 @@ class Saddle(LinearSystem):
         guess = np.empty(len(rhs))
 
         def precondition(vector: Array, gradient: Array) -> Array:
-            guess[n:] = self.primal.precondition(vector[n:])
+            guess[n:] = self._schur_inverse(vector[n:])
             self.gradient(guess[n:], gradient)
             in_place(np.subtract, vector[:n], gradient[:n])
             self._law_inverse(vector[:n], guess[:n])
@@ -144,6 +144,14 @@ class Saddle(LinearSystem):
             onto[:n] += G.T @ vector[n:]
             onto[n:] += G @ vector[:n]
         return onto
+
+    @cached_property
+    def _schur_inverse(self) -> krylov.Product:
+        """Approximately."""
+        primal = self.primal
+        if primal.is_plane and len(self.free):
+            return Factorisation(primal.matrix, primal.scale, primal.entities).roughly
+        return primal.precondition
 
     @cached_property
     def _law_inverse(self) -> krylov.ProductInto:

@@ -13,7 +13,7 @@ from mixedfem.errors import InputError, SolveError, known_name, positive, warn
 from mixedfem.fem.system import System
 from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
-from mixedfem.solvers.linear_system import Cycles, Iteration, LinearSystem
+from mixedfem.solvers.linear_system import BYTES_PER_ENTRY, Cycles, Iteration, LinearSystem
 from mixedfem.solvers.recycling import Recycled
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.tensors import Array
@@ -21,7 +21,6 @@ from mixedfem.tensors import Array
 METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10
 
-_BYTES_PER_ENTRY = 20
 _DIRECT_UP_TO = 2e6
 """Entries of the factors. Above this, an iterative solve is quicker, even with its library to load."""
 _DIRECT_IF_REUSED_UP_TO = 1.5e7
@@ -80,7 +79,7 @@ class Solver:
     def linear_solver(self, system: LinearSystem, *, once: bool = False) -> LinearSolver:
         method = "direct" if self._factoriser.has_taken_over else self.method
         limit = _DIRECT_IF_REUSED_UP_TO * system.effort if self.reused and not once else _DIRECT_UP_TO
-        is_direct = system.fill <= limit if method == "auto" else method == "direct"
+        is_direct = system.fill <= limit or system.is_plane if method == "auto" else method == "direct"
         system.borrow(self._cycles)
         return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
@@ -111,7 +110,7 @@ class _Factoriser:
 
     def __call__(self, system: LinearSystem) -> Factorisation | CondensedFactorisation:
         what = f"the direct solver, on {len(system.scale)} unknowns,"
-        machine.require_memory(_BYTES_PER_ENTRY * system.fill, what, SolveError, '; use solver="iterative"')
+        machine.require_memory(BYTES_PER_ENTRY * system.fill, what, SolveError, '; use solver="iterative"')
         self.work.factorisations += 1
         again = differ_in_exchange_alone(system, self._last)
         self._last = system if self._condenses else None
@@ -207,7 +206,7 @@ class LinearSolver:
     def _fall_back(self, error: SolveError) -> None:
         if self.system.mesh.communicator.uses_petsc:
             raise error
-        if _BYTES_PER_ENTRY * self.system.fill > machine.memory():
+        if BYTES_PER_ENTRY * self.system.fill > machine.memory():
             raise SolveError(f"{error}; the direct solver would not fit in memory") from None
         if self._insists:
             warn(f"{error}; the direct solver is used instead")

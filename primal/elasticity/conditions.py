@@ -78,11 +78,11 @@ class Traction(Force):
     """
 
     def __init__(self, vector: Any) -> None:
-        self._vector = Vector(vector, "traction")
-        self.values = tuple(self._vector.entries)
+        self.vector = Vector(vector, "traction")
+        self.values = tuple(self.vector.entries)
 
     def traction(self, sample: Sample, time: float) -> Array:
-        return self._vector(sample.x, time)
+        return self.vector(sample.x, time)
 
 
 class Pressure(Force):

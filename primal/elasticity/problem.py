@@ -9,8 +9,9 @@ from mixedfem import InputError, Mesh, Solution
 from mixedfem.errors import warn
 from mixedfem.fem import problem
 from mixedfem.fem.problem import Acting
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.values import Value, ValueLike
-from primal.elasticity.conditions import Condition, Pressure
+from primal.elasticity.conditions import Condition, Displacement, Pressure, Traction
 from primal.elasticity.materials import Material
 
 
@@ -64,10 +65,31 @@ class Problem(problem.Problem[Material, Condition]):
             if isinstance(condition, Pressure) and mesh.is_inner(mesh.boundary(name)).any():
                 raise InputError(f"boundary {name!r} has faces inside the body, where a pressure has no side to push")
         self._warn_of_node_sets()
+        if mesh.sweep is not None:
+            self._check_section(mesh.sweep)
         if isinstance(temperature, Solution):
             require_joined(mesh, temperature.problem)
         if mesh.seams:
             warn(mesh.seams)
+
+    def _check_section(self, sweep: Sweep) -> None:
+        """Its cut faces would silently take up whatever acts across them."""
+        mesh = self.mesh
+        across = {}
+        for part, material in enumerate(self.materials.values()):
+            across[self.material_name(part)] = material.body_force(mesh.cell_centres()[self.cells_of(part)].T, 1.0)[sweep.normal]
+        for name, condition in self.conditions:
+            x = mesh.face_centres(mesh.boundary(name)).T
+            if isinstance(condition, Traction):
+                across[f"the traction of {name!r}"] = condition.vector(x, 1.0)[sweep.normal]
+            elif isinstance(condition, Displacement) and sweep.normal in condition.by_axis:
+                nodes = mesh.points[mesh.node_sets[name]].T if name in mesh.node_sets else x
+                across[f"the displacement of {name!r}"] = condition.by_axis[sweep.normal](nodes, 1.0)
+        for owner, values in across.items():
+            if values.any():
+                raise InputError(f"{owner} acts along {sweep.plane[0]}, but the mesh is {sweep}, and moves in its plane")
+        if sweep.meant_as_plane_stress:
+            warn("the deck's elements are for plane stress, but an extruded section is solved in plane strain")
 
     def _values_in_the_body(self) -> Iterator[Acting]:
         for part, material in enumerate(self.materials.values()):

@@ -53,14 +53,15 @@ class Solution(SystemSolution):
         system = state.system
         space = system.space
         displacement = state.field("u")
-        reactions = Field(space, (unbalanced - system.supports.free @ unbalanced).reshape(-1, 3))
+        reactions = (unbalanced - system.supports.free @ unbalanced).reshape(-1, 3)
+        shown_reactions = Field(space, system.supports.of_boundaries(reactions))
 
         def raw_stress(sample: Sample) -> Array:
             cell = state.cell(sample)
             return at_points(weak_form.stress(weak_form.elastic_strain(cell), cell))
 
         def at_nodes_only(sample: Sample) -> Array:
-            return np.asarray(reactions(sample) * (np.abs(space.values(sample) - 1).min(axis=0) < 1e-6))
+            return np.asarray(shown_reactions(sample) * (np.abs(space.values(sample) - 1).min(axis=0) < 1e-6))
 
         shown_stress, patches = recovery.recovered(stress, raw_stress, 6, system, space, lambda: system.parts)
         named = {
@@ -175,7 +176,7 @@ class Solution(SystemSolution):
         if not isinstance(where, str):
             return self._probe("reaction", where)
         boundary = known_name("boundary", where, self.mesh.boundaries)
-        return self.state.system.supports.force(boundary, self._reactions.coefficients)
+        return self.state.system.supports.force(boundary, self._reactions)
 
     def largest_displacement(self) -> float:
         """The largest displacement at a node.

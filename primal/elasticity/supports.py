@@ -13,6 +13,7 @@ from mixedfem import InputError, tensors
 from mixedfem.errors import located, position
 from mixedfem.fem.space import Space
 from mixedfem.fem.sparse import Matrix
+from mixedfem.mesh.sweep import BACK, FRONT, MIDDLE, SLOPE, Sweep
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.tensors import Array
@@ -22,6 +23,7 @@ from primal.elasticity.conditions import Condition, Displacement, Symmetry
 _PARALLEL = 1e-3
 """Radians. Directions that are closer than this differ only by the rounding of a mesh file."""
 _MOST_PLANES = 4
+_CUT_FACES = "the section's own symmetry"
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,11 @@ class Supports:
     def __init__(self, space: Space, conditions: Sequence[tuple[str, Condition]]) -> None:
         self.space = space
         self.points = space.field_of(lambda sample: sample.x).coefficients
-        self._holds: list[_Hold] = []
+        self._sweep = space.mesh.sweep
+        if self._sweep is not None and self._sweep.radial is not None:
+            radii = self.points[:, self._sweep.radial]
+            radii[np.abs(radii) < 1e-13 * np.abs(radii).max()] = 0  # a pyramid's apex comes with rounding
+        self._holds = [] if self._sweep is None else list(self._of_a_section(self._sweep))
         for name, condition in conditions:
             with located(f"boundary {name!r}"):
                 self._holds += self._holds_of(name, condition)
@@ -53,6 +59,17 @@ class Supports:
         self.free = _by_node(np.eye(3) - self._held)
         """Projects a displacement onto the directions that are not held."""
 
+    def _of_a_section(self, sweep: Sweep) -> Iterator[_Hold]:
+        """Every node stays in its own plane of the layer. One on the axis is in all of them."""
+        sides = sweep.sides(self.points)
+        is_on_the_axis = sweep.half_thickness(self.points) == 0
+        for side in (BACK, MIDDLE, FRONT):
+            direction = np.eye(3)[sweep.normal]
+            if sweep.radial is not None:
+                direction[sweep.radial] = -side * SLOPE * np.sign(self.points[:, sweep.radial].sum())
+            nodes = np.flatnonzero((sides == side) | is_on_the_axis)
+            yield _Hold(_CUT_FACES, nodes, direction / np.linalg.norm(direction), Value(0, "symmetry"))
+
     def _holds_of(self, name: str, condition: Condition) -> Iterator[_Hold]:
         if isinstance(condition, Displacement):
             yield from self._along_axes(name, condition)
@@ -66,7 +83,8 @@ class Supports:
         if not len(chosen):
             raise InputError("where picks none of its nodes")
         for axis, value in displacement.by_axis.items():
-            yield _Hold(name, chosen, np.eye(3)[axis], value)
+            if self._sweep is None or axis != self._sweep.normal:
+                yield _Hold(name, chosen, np.eye(3)[axis], value)
 
     def _across_planes(self, name: str) -> Iterator[_Hold]:
         samples = list(self.space.nodes_on(self.space.mesh.boundary(name)))
@@ -106,7 +124,19 @@ class Supports:
         """One boundary's part of the nodal reactions. Two that hold a node in the same direction share equally."""
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
         own = (h for h in self._holds if h.boundary == boundary)
-        return sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
+        force = sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
+        if self._sweep is not None and self._sweep.axis is not None:  # radial forces cancel round the body
+            return np.where(np.arange(3) == self._sweep.axis, force, 0.0)
+        return force
+
+    def of_boundaries(self, reactions: Array) -> Array:
+        """The nodal reactions without those of a section's cut faces, which are the body's own stress."""
+        shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
+        left = reactions.copy()
+        for hold in self._holds:
+            if hold.boundary == _CUT_FACES:
+                left[hold.nodes] -= np.outer(shares[hold.nodes] @ hold.direction, hold.direction)
+        return left
 
     def linear_system(self, matrix: Matrix) -> SPDSystem:
         """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""

@@ -23,7 +23,7 @@ def mesh_of(case: Section) -> mf.Mesh:
 
 def before_refinement(case: Section) -> tuple[mf.Mesh, int]:
     """The mesh with its selections, and how often it is to be refined."""
-    section = case.section("mesh").allow("file", "box", "scale", "merge", "refine")
+    section = case.section("mesh").allow("file", "box", "scale", "merge", "refine", "extrude", "revolve")
     mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
     return mesh, section.get("refine", int, 0)
 
@@ -39,11 +39,13 @@ def _as_given(section: Section) -> mf.Mesh:
         raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
     scale = positive(section.get("scale", float, 1), "mesh.scale")
     merge = section.get("merge", bool, False)
+    sweeping = section.options(extrude=float, revolve=str)
     if "file" in section:
         several = isinstance(section.get("file"), list)
-        return mf.read_mesh(
-            section.several_files("file") if several else section.file("file"), scale=scale, merge=merge
-        )
+        source = section.several_files("file") if several else section.file("file")
+        return mf.read_mesh(source, scale=scale, merge=merge, **sweeping)
+    if sweeping:
+        raise mf.InputError("extrude and revolve are for a file with a plane mesh, and a box is solid")
     box = section.section("box").allow("cells", "size", "shape", "order")
     cells = box.get("cells", list)
     size = box.point("size") if "size" in box else (1, 1, 1)

@@ -140,7 +140,7 @@ def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> N
         offer.mesh, options.get("plane"), options.get("line"), options.get("arrows"), options.get("streamlines")
     )
     if sampled:
-        list(offer.mesh.point_samples(np.array(options["line"], dtype=float)))
+        list(offer.mesh.point_samples(offer.mesh.in_space(options["line"], "line")))
 
 
 def check_places(outputs: Sequence[Output], out: Path, inputs: Iterable[Path]) -> None:
@@ -182,7 +182,8 @@ class Outcome:
             rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]
             fields.mesh.communicator.once(lambda: tables.write(path, ["probe", *names], rows))
         elif output.content == "line":
-            points = np.linspace(options["line"][0], options["line"][1], options.get("samples", 101))
+            start, end = fields.mesh.in_space(options["line"], "line")
+            points = np.linspace(start, end, options.get("samples", 101))
             names, values = tables.columns(fields, points, skip_outside=True)
             rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
             fields.mesh.communicator.once(lambda: tables.write(path, ["distance", *names], rows))

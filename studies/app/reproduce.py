@@ -20,6 +20,7 @@ STUDIES = (
     "orthotropic_bar",
     "heated_wall",
     "nafems",
+    "sections",
     "contact",
     "flux_accuracy",
     "adaptivity",

@@ -56,7 +56,8 @@ def _run(
         points = case.section("probes", names=True)
         stem = out / path.stem
         with status.doing("checking the model"):
-            probes = checked_probes(mesh, {plain_name(name): points.point(name) for name in points})
+            sizes = {name: 2 if mesh.sweep and len(points.get(name, list)) < 3 else 3 for name in points}
+            probes = checked_probes(mesh, {plain_name(name): points.point(name, sizes[name]) for name in points})
             heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
         if heat and "stress" in case:
             with located("stress"):
@@ -70,6 +71,8 @@ def _run(
         "selections": model.selections(mesh.owned, case),
     }
     texts = [model.text_of_selections(summary["selections"])] if any(summary["selections"].values()) else []
+    if mesh.sweep:
+        texts.insert(0, f"The mesh is {mesh.sweep}. Volumes, areas, watts and joules are the whole body's.")
     files = []
     if heat:  # written at once, so that it is kept if the stress fails
         files += outputs.write_all([heat.solve()], out)

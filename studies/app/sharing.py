@@ -35,7 +35,9 @@ def _parcels(case: Section, n_ranks: int) -> list[tuple[Parcel, int]] | None:
     node_sets = [NodeSet(mesh, nodes) for name, nodes in mesh.node_sets.items() if name in problem.boundaries]
     probes = dict.fromkeys(case.section("probes", names=True), mesh.points[0])
     outputs = outputs_of(case, "case", Offer(mesh, FIELDS, probes, "time" in case, estimate=True))
-    if times < 0 or any(len(nodes.strays) for nodes in node_sets) or any(own.has_every_node for own in outputs):
+    if mesh.sweep or times < 0:
+        return None
+    if any(len(nodes.strays) for nodes in node_sets) or any(own.has_every_node for own in outputs):
         return None
     with case.section("mesh").at("refine"):
         return dealing.parcels_of(mesh, times, n_ranks)

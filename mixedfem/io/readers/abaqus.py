@@ -13,13 +13,14 @@ from mixedfem.files import plain_name
 from mixedfem.io.readers import frames
 from mixedfem.io.readers.instances import THEIR_NODES, THEMSELVES, Elements, Group, Members, Scope, flattened
 from mixedfem.io.readers.keywords import Keyword, fields, keywords, reals_by_line, whole_rows
-from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData
+from mixedfem.io.readers.mesh_data import AXISYMMETRIC, PLANE_STRESS, SHAPE_WITH, MeshData
 from mixedfem.io.readers.source import Passage, TextStream, not_whole
 
 Item = TypeVar("Item", Scope, Group)
 
 _SOLID = re.compile(r"(?:[A-Z]*C3D|[FQ]3D|COH3D|SC|CSS)(\d{1,3})[A-Z]*")
-_SHEET = re.compile(r"(?:CPS|CPE|D?CAX|DC2D|D?S|M3D|SFM3D|R3D)([34689])[A-Z]*5?")
+_LINE = re.compile(r"(?:T[23]D|DC1D)([23])[A-Z]*")
+_SHEET = re.compile(r"(?:CPS|CPEG?|D?C?CAX|CGAX|DCC?2D|D?S|M3D|SFM3D|R3D)([34689])[A-Z]*5?")
 _GENERATORS = (
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
     *("IMPORT", "SYMMETRICMODELGENERATION", "EXTERNALMODEL"),
@@ -33,6 +34,8 @@ _LINKS = (
 _CHANGES = ("IMPERFECTION", "ADJUST", "MODELCHANGE", "REFINEMESH", "PARAMETERSHAPEVARIATION", "PRE-TENSIONSECTION")
 _GMSH_EDGES = re.compile(r"Line\d+")
 """Gmsh writes the edges of its geometry as trusses, in sets of this name."""
+_GMSH_SURFACES = re.compile(r"Surface\d+")
+"""And every face as an element of plane stress, whatever it is for."""
 
 
 def read(path: Path) -> MeshData:
@@ -64,7 +67,13 @@ def read(path: Path) -> MeshData:
     for scope in (deck.model, *deck.parts.values()):
         _warn_of_blanks(scope)
     # A deck with parts but no assembly means each part once.
-    return flattened(deck.model, list((deck.instances or deck.parts).values()), path)
+    data = flattened(deck.model, list((deck.instances or deck.parts).values()), path)
+    is_from_gmsh = any(_GMSH_SURFACES.fullmatch(group.name) for group in deck.model.groups["ELSET"].values())
+    if any("AX" in kind and _SHEET.fullmatch(kind) for kind in deck.kinds):
+        data.idealisation = AXISYMMETRIC
+    elif any(kind.startswith("CPS") for kind in deck.kinds) and not is_from_gmsh:
+        data.idealisation = PLANE_STRESS
+    return data
 
 
 def _warn_of_blanks(scope: Scope) -> None:
@@ -92,6 +101,7 @@ class _Deck:
         self.opening: Keyword | None = None
         self.origin = np.zeros(3)
         self.axes = np.eye(3)
+        self.kinds: set[str] = set()
         self.skipped: set[str] = set()
         self.assembly = ""
 
@@ -160,8 +170,8 @@ class _Deck:
         if (solid and int(solid[1]) not in SHAPE_WITH) or (not solid and "C3" in kind):
             raise keyword.line.fault(f"elements of type {kind} are not read")
         for passage in keyword.passages():
-            if match := solid or sheet:
-                dimension = 3 if solid else 2
+            if match := solid or sheet or _LINE.fullmatch(kind):
+                dimension = 3 if solid else 2 if sheet else 1
                 rows = whole_rows(
                     passage, 1 + int(match[1]), f"the number of a {kind} element and its {match[1]} nodes"
                 )
@@ -170,8 +180,9 @@ class _Deck:
                 one_to_a_line = re.sub(rb",\s+", b",", passage.text)
                 numbers = re.findall(rb"^[ \t]*(\d{1,15})\b", one_to_a_line, re.MULTILINE)
                 rows = np.array(numbers).astype(np.int64).reshape(-1, 1)
-                if not (kind in ("T3D2", "T3D3") and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
-                    self.skipped.add(kind)
+            if dimension < 2 and not (dimension and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
+                self.skipped.add(kind)
+            self.kinds.add(kind)
             self.scope.elements.append(Elements(dimension, rows[:, 0], rows[:, 1:], keyword.line))
             if "ELSET" in keyword.options:
                 self._group("ELSET", keyword).add(Members(self.scope, rows[:, 0], keyword.line))

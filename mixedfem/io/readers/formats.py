@@ -12,6 +12,7 @@ from mixedfem.errors import InputError, located, positive, unknown
 from mixedfem.files import plain_name
 from mixedfem.io.readers import abaqus, foreign, gmsh, meshio_style, nastran, ugrid, vtu
 from mixedfem.io.readers.mesh_data import MeshData
+from mixedfem.io.readers.sections import Sweeping, solids
 from mixedfem.mesh.combining import side_by_side
 from mixedfem.mesh.mesh import Mesh
 
@@ -19,7 +20,14 @@ READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu":
 READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), nastran.read)
 
 
-def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: bool = False) -> Mesh:
+def read_mesh(
+    source: str | PathLike[str] | Any,
+    *,
+    scale: float = 1.0,
+    merge: bool = False,
+    extrude: float | None = None,
+    revolve: str | None = None,
+) -> Mesh:
     """Read a mesh. Groups of cells become regions, and groups of faces boundaries.
 
     A group with no name goes by its number, as text.
@@ -34,25 +42,31 @@ def read_mesh(source: str | PathLike[str] | Any, *, scale: float = 1.0, merge: b
         Metres to each unit of the file: 1e-3 for millimetres.
     merge : bool
         Whether to join parts that touch but share no nodes.
+    extrude : float, optional
+        For a plane mesh: the thickness of the body, in m. Groups of edges become its boundaries.
+    revolve : {"x", "y", "z"}, optional
+        For a plane mesh: the axis of the body. Volumes, areas, watts and joules are then those of the whole body.
 
     Returns
     -------
     Mesh
     """
     scale = positive(scale, "scale")
+    sweeping = Sweeping(extrude, revolve).checked()
     if hasattr(source, "points") and hasattr(source, "cells"):
-        return meshio_style.data_of(source).finished(scale, merge)
+        return solids(meshio_style.data_of(source), sweeping, scale).finished(scale, merge)
     if isinstance(source, list | tuple) and source and all(isinstance(path, str | PathLike) for path in source):
         names = [plain_name(Path(path).stem) for path in source]
         if len({*names, "all"}) <= len(names):
             raise InputError('each file names a part, so they must differ in more than a suffix, and none may be "all"')
-        mesh = side_by_side({name: read_mesh(path, scale=scale) for name, path in zip(names, source, strict=True)})
+        parts = [read_mesh(path, scale=scale, extrude=extrude, revolve=revolve) for path in source]
+        mesh = side_by_side(dict(zip(names, parts, strict=True)))
         return mesh.merged() if merge else mesh
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
     data = read_data(Path(source))
     with located(str(source)):
-        return data.finished(scale, merge)
+        return solids(data, sweeping, scale).finished(scale, merge)
 
 
 def read_data(path: Path) -> MeshData:
@@ -66,6 +80,6 @@ def read_data(path: Path) -> MeshData:
     except InputError:
         foreign.refuse_if_recognised(path)
         raise
-    if not data.blocks:
+    if not data.blocks and not data.sheets:
         foreign.refuse_if_recognised(path)
     return data

@@ -21,6 +21,7 @@ _NODES_BY_DIMENSION = (
     {4: 4, 5: 8, 6: 6, 7: 5, 11: 10, 12: 27, 13: 18, 14: 14, 17: 20, 18: 15, 19: 13},
 )
 _TYPES = {kind: (dimension, n) for dimension, kinds in enumerate(_NODES_BY_DIMENSION) for kind, n in kinds.items()}
+_ENTITIES = ("point", "curve", "surface", "volume")
 _FURTHER_NODES = {
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0145 0347 1256 2367 4567 01234567",
     "wedge": "01 02 03 12 14 25 34 35 45 0134 0235 1245",
@@ -86,7 +87,7 @@ class _File:
         for line in list(passage.lines())[1:]:
             if not (match := _NAME.fullmatch(line.text)):
                 raise line.fault('expected a dimension, a tag and a "name"')
-            dimensions = [int(match[1])] if match[1] else [2, 3]  # version 2.0 gives none
+            dimensions = [int(match[1])] if match[1] else [1, 2, 3]  # version 2.0 gives none
             for dimension in dimensions:
                 self.names[dimension, int(match[2])] = decoded(match[3] or match[4] or match[2])
 
@@ -214,24 +215,21 @@ class _File:
     def mesh_data(self) -> MeshData:
         data = MeshData(np.vstack([np.empty((0, 3)), *(points for _, points in self.nodes)]))
         index = Numbering(joined(tags for tags, _ in self.nodes), "node", self._fault)
-        elements = {key: np.vstack(rows) for key, rows in self.elements.items() if key[0] >= 2}
+        has_solids = any(dimension == 3 for dimension, _ in self.elements)
+        lowest = 2 if has_solids else 1
+        elements = {key: np.vstack(rows) for key, rows in self.elements.items() if key[0] >= lowest}
         by_entity = not any(rows[:, -1].any() for rows in elements.values())
-        if by_entity and any(dimension >= 2 for dimension, _ in self.names):
+        if by_entity and any(dimension >= lowest for dimension, _ in self.names):
             warn("the physical groups are empty, as Mesh.SaveAll leaves them in version 2.2: save as version 4.1")
         for (dimension, _), rows in elements.items():
             nodes = index(rows[:, 1:-2], self._fault)
-            tags = rows[:, -2 if by_entity else -1]
-            if dimension == 2:
-                members = data.add_sheets(nodes)
-                named = data.faces
-            else:
-                members = _add_once(data, nodes, rows[:, 0], rows[:, -1])
+            if dimension == 3:
                 named = data.regions
-            for tag, chosen in grouped(tags):
-                if by_entity:
-                    name = f"surface {tag}" if dimension == 2 else f"volume {tag}"
-                else:
-                    name = self.names.get((dimension, tag), str(tag))
+                members = _add_once(data, nodes, rows[:, 0], rows[:, -1])
+            else:
+                named, members = data.add(dimension, nodes, rows[:, 0])
+            for tag, chosen in grouped(rows[:, -2 if by_entity else -1]):
+                name = f"{_ENTITIES[dimension]} {tag}" if by_entity else self.names.get((dimension, tag), str(tag))
                 if tag:
                     named[name].append(members[chosen])
         return data

@@ -9,11 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.errors import InputError, warn
-from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, joined, node_order, outlines, side_vertices
+from mixedfem.io.readers.mesh_data import (
+    SHAPE_WITH,
+    MeshData,
+    Numbering,
+    edges_of,
+    joined,
+    node_order,
+    outlines,
+    side_vertices,
+)
 from mixedfem.io.readers.midside import LEFT_OUT
 from mixedfem.io.readers.source import Passage
 from mixedfem.machine import require_memory
-from mixedfem.mesh.topology import Topology, distinct, grouped
+from mixedfem.mesh.topology import Topology, distinct, grouped, renumber_rows
 from mixedfem.tensors import Array
 
 _FACES = {
@@ -34,7 +43,7 @@ _BEHIND_A_SURFACE = re.compile(r"_.*_s\d")
 @dataclass(frozen=True)
 class Elements:
     dimension: int
-    """3 for solids, 2 for shells and plane elements, and 0 for any other kind."""
+    """3 for solids, 2 for shells and plane elements, 1 for bars, and 0 for any other kind."""
     numbers: Array
     nodes: Array
     place: Passage
@@ -99,13 +108,16 @@ class _Placed:
         self.elements = scope.elements
         self.nodes: list[Array] = []
         self.cells: dict[int, Array] = {}
+        self.outlines: list[Array] = []
         for i, block in enumerate(scope.elements):
-            position = self._nodes.of_cells if block.dimension == 3 else self._nodes
-            nodes = position(block.nodes, block.place.fault)
+            if block.dimension < 2:
+                nodes = self._nodes(block.nodes, block.place.fault)
+            else:
+                nodes = self._nodes.of_cells(block.nodes, block.place.fault, block.dimension)
             nodes[nodes != LEFT_OUT] += first_point
             self.nodes.append(nodes)
             if block.dimension == 2:
-                data.add_sheets(nodes)
+                self.outlines.append(data.add_sheets(nodes, block.numbers))
             elif block.dimension == 3:
                 columns = node_order(SHAPE_WITH[27], _C3D27) if nodes.shape[1] == 27 else slice(None)
                 self.cells[i] = data.add_cells(nodes[:, columns], block.numbers)
@@ -145,6 +157,8 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
         if scope is not model and placed[scope].cells:
             data.regions[scope.name] += placed[scope].cells.values()
     data.points = np.vstack([placed[scope].points for scope in scopes])
+    if not data.blocks:
+        data.faces |= {scope.name: placed[scope].outlines for scope in instances if placed[scope].outlines}
     topology = Topology(data.blocks)
     surfaces_of_nodes: defaultdict[str, list[Array]] = defaultdict(list)
     for kind, group, names in _named_groups(model, scopes):
@@ -189,6 +203,10 @@ def _resolved(
         dimension = placed.elements[block].dimension
         if members.face == THEIR_NODES:
             yield data.node_sets, distinct(nodes[nodes != LEFT_OUT])
+        elif dimension == 1:
+            yield data.edges, nodes[:, [0, -1]]
+        elif dimension == 2 and kind == "SURFACE" and not data.blocks:
+            yield data.edges, _edges_labelled(nodes, members, data)
         elif dimension == 2:
             yield data.faces, outlines(nodes)
         elif dimension == 3 and kind == "ELSET":
@@ -205,3 +223,18 @@ def _resolved(
                 shape = SHAPE_WITH[nodes.shape[1]]
                 raise members.place.fault(f"a {shape.name} has the faces S1 to S{len(shape.faces)}, not {members.face}")
             yield data.faces, faces
+
+
+def _edges_labelled(nodes: Array, members: Members, data: MeshData) -> Array:
+    """Of plane elements. With no label they are those on the outside."""
+    edges = edges_of(nodes)
+    if not members.face:
+        every = joined((edges_of(own).reshape(-1, 2) for own, _ in data.sheets), 2)
+        numbers = renumber_rows(np.vstack([every, edges.reshape(-1, 2)]))[0]
+        return np.asarray(edges.reshape(-1, 2)[np.bincount(numbers[: len(every)])[numbers[len(every) :]] == 1])
+    if members.face in ("SPOS", "SNEG", "SP", "SN"):
+        return np.empty((0, 2), dtype=int)
+    label = re.fullmatch(r"[SE]([1-4])", members.face)
+    if label is None or int(label[1]) > edges.shape[1]:
+        raise members.place.fault(f"these plane elements have the sides S1 to S{edges.shape[1]}, not {members.face}")
+    return np.asarray(edges[:, int(label[1]) - 1])

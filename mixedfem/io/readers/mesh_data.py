@@ -16,12 +16,15 @@ from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
 from mixedfem.mesh.nodesets import NodeSet
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
 from mixedfem.tensors import Array
 
 SHAPE_WITH = {n: shape for shape, counts in NODE_COUNTS.items() for n in counts}
 """No two solid cells have the same number of nodes."""
+AXISYMMETRIC = "axisymmetric"
+PLANE_STRESS = "plane stress"
 
 
 def node_order(shape: Shape, further: str) -> list[int]:
@@ -37,9 +40,19 @@ def joined(arrays: Iterable[Array], *width: int) -> Array:
     return np.concatenate([np.empty((0, *width), dtype=np.int64), *arrays])
 
 
+def corners_of_sheets(nodes: Array) -> int:
+    return 3 if nodes.shape[1] in (3, 6, 7) else 4
+
+
 def outlines(faces: Array) -> Array:
     """Four vertices for each triangle or quadrilateral of any order. A triangle repeats its last."""
-    return faces[:, [0, 1, 2, 2] if faces.shape[1] in (3, 6, 7) else [0, 1, 2, 3]]
+    return faces[:, [0, 1, 2, 2] if corners_of_sheets(faces) == 3 else [0, 1, 2, 3]]
+
+
+def edges_of(sheets: Array) -> Array:
+    """(sheets, edges, 2) vertices. Edge i starts at vertex i."""
+    vertices = sheets[:, : corners_of_sheets(sheets)]
+    return np.stack([vertices, np.roll(vertices, -1, axis=1)], axis=2)
 
 
 def side_vertices(nodes: Array, sides: Mapping[str, str], side: int) -> Array | None:
@@ -76,11 +89,12 @@ class Numbering:
     def has(self, numbers: Array) -> Array:
         return self._places(numbers)[1]
 
-    def of_cells(self, nodes: Array, fault: Callable[[str], InputError]) -> Array:
-        """For the nodes of solid cells, in which a 0 after the vertices is a node that is left out."""
+    def of_cells(self, nodes: Array, fault: Callable[[str], InputError], dimension: int = 3) -> Array:
+        """For the nodes of solids or of sheets, in which a 0 after the vertices is a node that is left out."""
         if nodes.all() or self.has(np.zeros(1, dtype=int)).all():
             return self(nodes, fault)
-        given = (nodes != 0) | (np.arange(nodes.shape[1]) < len(SHAPE_WITH[nodes.shape[1]].corners))
+        n_corners = len(SHAPE_WITH[nodes.shape[1]].corners) if dimension == 3 else corners_of_sheets(nodes)
+        given = (nodes != 0) | (np.arange(nodes.shape[1]) < n_corners)
         positions = np.full(nodes.shape, LEFT_OUT)
         positions[given] = self(nodes[given], fault)
         return positions
@@ -114,8 +128,13 @@ class MeshData:
     faces: defaultdict[str, list[Array]] = field(default_factory=_lists)
     """As `outlines`."""
     node_sets: defaultdict[str, list[Array]] = field(default_factory=_lists)
-    sheets: list[Array] = field(default_factory=list)
-    """Every shell or plane element, as `outlines`, whether it is in a group or not."""
+    sheets: list[tuple[Array, Array]] = field(default_factory=list)
+    """Every shell or plane element, whether it is in a group or not: blocks of their nodes, with their numbers."""
+    edges: defaultdict[str, list[Array]] = field(default_factory=_lists)
+    """Pairs of vertices. They count only in a plane section."""
+    idealisation: str = ""
+    """What the file's plane elements are for, if it says: AXISYMMETRIC or PLANE_STRESS."""
+    sweep: Sweep | None = None
 
     def add_cells(self, nodes: Array, labels: Array) -> Array:
         """Cells in VTK's node order, with the numbers that the file gives them. Returns the numbers they have here."""
@@ -124,10 +143,19 @@ class MeshData:
             self.blocks.append(Block(SHAPE_WITH[nodes.shape[1]], nodes, start, labels))
         return start + np.arange(len(nodes))
 
-    def add_sheets(self, nodes: Array) -> Array:
+    def add_sheets(self, nodes: Array, labels: Array) -> Array:
         """Triangles or quadrilaterals of any order. Returns their outlines."""
-        self.sheets.append(outlines(nodes))
-        return self.sheets[-1]
+        if len(nodes):
+            self.sheets.append((nodes, labels))
+        return outlines(nodes)
+
+    def add(self, dimension: int, nodes: Array, labels: Array) -> tuple[defaultdict[str, list[Array]], Array]:
+        """Lines, sheets or solids. Returns the groups of their kind, and what stands for each element in those."""
+        if dimension == 1:
+            return self.edges, nodes[:, :2]
+        if dimension == 2:
+            return self.faces, self.add_sheets(nodes, labels)
+        return self.regions, self.add_cells(nodes, labels)
 
     def finished(self, scale: float, merge: bool, kind: type[Mesh] = Mesh) -> Mesh:
         if not self.blocks:
@@ -147,7 +175,7 @@ class MeshData:
             same = collapse.representatives(seams.coincident(points, Topology(blocks)), len(points))
         cells = [(block.shape.name, same[block.nodes]) for block in blocks]
         labels = joined(block.labels for block in blocks if block.labels is not None)
-        mesh = kind(points, cells, regions=regions, labels=labels)
+        mesh = kind(points, cells, regions=regions, labels=labels).swept(self.sweep and self.sweep.scaled(scale))
 
         boundaries = self._boundaries(mesh, same, points)
         node_sets = {}
@@ -165,7 +193,7 @@ class MeshData:
     def _boundaries(self, mesh: Mesh, same: Array, points: Array) -> dict[str, Array]:
         """The faces of each group. Sheets that are on no solid are told of: they would have conducted."""
         rows = {name: same[joined(faces, 4)] for name, faces in _plainly_named(self.faces).items()}
-        sheets = same[joined(self.sheets, 4)]
+        sheets = same[joined((outlines(nodes) for nodes, _ in self.sheets), 4)]
         every_sheet = "\0"
         found = mesh.faces_outlined(rows | {every_sheet: sheets})
         loose = found.pop(every_sheet)[1]

@@ -14,7 +14,8 @@ from mixedfem.tensors import Array
 
 def data_of(mesh: Any) -> MeshData:
     """Names come from `cell_sets`, from `point_sets`, and from whole numbers in `cell_data`."""
-    data = MeshData(as_points(mesh.points, "points"))
+    is_plane = np.shape(mesh.points)[1:] == (2,)
+    data = MeshData(as_points(np.pad(mesh.points, [(0, 0), (0, 1)]) if is_plane else mesh.points, "points"))
     blocks = _blocks(mesh)
     starts = np.cumsum([0, *(len(nodes) for _, nodes in blocks)])
     numbers = tags.chosen(_cell_arrays(mesh, starts[-1]))
@@ -22,16 +23,12 @@ def data_of(mesh: Any) -> MeshData:
     sets = {name: parts for name, parts in getattr(mesh, "cell_sets", {}).items() if not name.startswith("gmsh:")}
     for i, (kind, nodes) in enumerate(blocks):
         rows = np.arange(starts[i], starts[i + 1])
-        if re.fullmatch(r"vertex|line\d*", kind):
+        if kind == "vertex" or not len(nodes):
             continue
-        if re.fullmatch(r"triangle[67]?|quad[89]?", kind):
-            dimension = 2
-            named = data.faces
-            members = data.add_sheets(indices(nodes, len(data.points), kind, "point"))
-        else:
-            dimension = 3
-            named = data.regions
-            members = data.add_cells(checked_cells(kind, nodes, len(data.points))[1], rows)
+        dimension = dimension_of(kind)
+        if dimension == 3:
+            nodes = checked_cells(kind, nodes, len(data.points))[1]
+        named, members = data.add(dimension, indices(nodes, len(data.points), kind, "point"), rows)
         for name, parts in sets.items():
             if parts[i] is not None and len(parts[i]):
                 named[name].append(members[indices(parts[i], len(members), f"cell set {name!r}", "cell")])
@@ -41,6 +38,12 @@ def data_of(mesh: Any) -> MeshData:
     for name, nodes in getattr(mesh, "point_sets", {}).items():
         data.node_sets[name].append(indices(nodes, len(data.points), f"point set {name!r}", "point"))
     return data
+
+
+def dimension_of(kind: str) -> int:
+    if re.fullmatch(r"line\d*", kind):
+        return 1
+    return 2 if re.fullmatch(r"triangle[67]?|quad[89]?", kind) else 3
 
 
 def _blocks(mesh: Any) -> list[tuple[str, Any]]:

@@ -9,14 +9,31 @@ import numpy as np
 from mixedfem.errors import InputError, warn
 from mixedfem.io.readers import frames
 from mixedfem.io.readers.cards import Card, cards
-from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, node_order, outlines, side_vertices
+from mixedfem.io.readers.mesh_data import (
+    AXISYMMETRIC,
+    PLANE_STRESS,
+    SHAPE_WITH,
+    MeshData,
+    Numbering,
+    edges_of,
+    node_order,
+    outlines,
+    side_vertices,
+)
 from mixedfem.mesh.topology import grouped
 from mixedfem.tensors import Array
 
 _SOLIDS = {"CHEXA": (8, 20), "CPENTA": (6, 15), "CPYRAM": (5, 13), "CPYRA": (5, 13), "CTETRA": (4, 10)}
 """The nodes of the linear and of the quadratic cell."""
 _SOLIDS |= {"CHEXA1": (8, 8), "CHEXA2": (8, 8), "CIHEX1": (8, 8), "CWEDGE": (6, 6)}
-_SHELLS = {"CTRIA3": 3, "CTRIA6": 3, "CTRIAR": 3, "CQUAD4": 4, "CQUAD8": 4, "CQUADR": 4}
+_SHELLS = dict.fromkeys(("CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"), 3)
+_SHELLS |= dict.fromkeys(("CTRIA6", "CTRIAX", "CTRIAX6", "CTRAX6", "CPLSTN6", "CPLSTS6"), 6)
+_SHELLS |= dict.fromkeys(("CQUAD4", "CQUADR", "CQUADX4", "CPLSTN4", "CPLSTS4"), 4)
+_SHELLS |= dict.fromkeys(("CQUAD8", "CQUAD", "CQUADX", "CQUADX8", "CPLSTN8", "CPLSTS8"), 8)
+"""With the plane elements. Nodes after the vertices may be left out."""
+_ROUND_ITS_EDGE = (0, 2, 4, 1, 3, 5)
+"""Where the nodes of a CTRIAX6 are."""
+_BARS = ("CROD", "CBAR", "CBEAM")
 _FURTHER_NODES = {
     "hexahedron": "01 12 23 03 04 15 26 37 45 56 67 47",
     "wedge": "01 12 02 03 14 25 34 45 35",
@@ -54,6 +71,8 @@ class _Deck:
         self.solids: defaultdict[int, list[list[int]]] = defaultdict(list)
         """By how many nodes they have: rows of a number, a property and the nodes."""
         self.shells: defaultdict[int, list[list[int]]] = defaultdict(list)
+        self.bars: list[Card] = []
+        self.idealisation = ""
         self.thermal_faces: list[Card] = []
         self.loaded_faces: defaultdict[int, list[str]] = defaultdict(list)
         """The boundaries that a thermal face is in by its loads."""
@@ -73,7 +92,9 @@ class _Deck:
                 raise card.line.fault(f"{card.name} has more than {n} nodes")
             self.solids[n].append(_row(card, linear) + [card.whole(2 + i, 0) for i in range(linear, n)])
         elif card.name in _SHELLS:
-            self.shells[_SHELLS[card.name]].append(_row(card, _SHELLS[card.name]))
+            self.shells[_SHELLS[card.name]].append(_row_of_a_shell(card))
+            if "X" in card.name or card.name.startswith("CPLSTS"):
+                self.idealisation = AXISYMMETRIC if "X" in card.name else PLANE_STRESS
         elif card.name in ("CHBDYE", "CHBDYG"):
             self.thermal_faces.append(card)
         elif card.name in ("CORD2R", "CORD2C", "CORD2S"):
@@ -82,13 +103,17 @@ class _Deck:
             self.default_system = card.whole(1, 0)
         elif card.fields[0].isdecimal():  # and so not a line of case control
             self.others.add(card.name)
+            if card.name in _BARS:
+                self.bars.append(card)
             if card.name == "CONV":
                 self.loaded_faces[card.whole(0)].append(f"CONV {card.whole(1, 0)}")
 
     def warn_of_the_rest(self) -> None:
         if any(name.startswith(_PHYSICS) for name in self.others):
             warn("only the mesh is read: the deck's materials and loads are not")
-        if elements := sorted(filter(_OTHER_ELEMENTS.fullmatch, self.others)):
+        # In a plane mesh, bars that have no cross-section only mark edges.
+        markers = () if self.solids else [name for name in _BARS if f"P{name[1:]}" not in self.others]
+        if elements := sorted(filter(_OTHER_ELEMENTS.fullmatch, self.others.difference(markers))):
             warn(
                 f"elements of type {', '.join(elements)} are left out, and carry no heat and no load here. "
                 "Only CHEXA, CPENTA, CPYRAM and CTETRA do"
@@ -101,7 +126,7 @@ class _Deck:
 
     def mesh_data(self) -> MeshData:
         numbers, system_of = np.array(self.grids, dtype=np.int64).reshape(-1, 2).T
-        data = MeshData(np.reshape(self.points, (-1, 3)))
+        data = MeshData(np.reshape(self.points, (-1, 3)), idealisation=self.idealisation)
         index = Numbering(numbers, "GRID", self.fault)
         for system, chosen in grouped(np.where(system_of < 0, self.default_system, system_of)):
             if system and system not in self.systems:
@@ -117,9 +142,13 @@ class _Deck:
                 data.regions[str(number)].append(cells[chosen])
         for listed in self.shells.values():
             rows = np.array(listed)
-            faces = data.add_sheets(index(rows[:, 2:], self.fault))
+            faces = data.add_sheets(index.of_cells(rows[:, 2:], self.fault, dimension=2), rows[:, 0])
             for number, chosen in grouped(rows[:, 1]):
                 data.faces[str(number)].append(faces[chosen])
+        if not self.solids:
+            for card in self.bars:
+                _, number, *ends = _row(card, 2)
+                data.edges[str(number)].append(index(np.array([ends]), card.line.fault))
         self._add_thermal_faces(data, index)
         return data
 
@@ -127,18 +156,42 @@ class _Deck:
         """They have no property number, so they go by their kind of card, and by the CONV cards that name them."""
         if not self.thermal_faces:
             return
-        solids = {row[0]: row[2:] for listed in self.solids.values() for row in listed}
+        elements = {row[0]: row[2:] for listed in (self.solids or self.shells).values() for row in listed}
+        named, side_of = (data.faces, _face_of) if self.solids else (data.edges, _edge_of)
         for card in self.thermal_faces:
-            face = None
-            if card.name == "CHBDYE" and card.whole(1) in solids:
-                face = side_vertices(np.array([solids[card.whole(1)]]), _SIDES, card.whole(2))
-            elif card.name == "CHBDYG" and card.fields[2] in _AREAS:
-                face = outlines(np.array([[card.whole(8 + i) for i in range(_AREAS[card.fields[2]])]]))
-            if face is None:
-                card.line.warn(f"{card.name} {card.whole(0)} is on no side of a solid that is read, and is left out")
+            side = side_of(card, elements)
+            if side is None:
+                what = "a solid that is read" if self.solids else "the section's outline"
+                card.line.warn(f"{card.name} {card.whole(0)} is on no side of {what}, and is left out")
                 continue
             for name in (card.name, *self.loaded_faces[card.whole(0)]):
-                data.faces[name].append(index(face, card.line.fault))
+                named[name].append(index(side, card.line.fault))
+
+
+def _face_of(card: Card, solids: dict[int, list[int]]) -> Array | None:
+    if card.name == "CHBDYE" and card.whole(1) in solids:
+        return side_vertices(np.array([solids[card.whole(1)]]), _SIDES, card.whole(2))
+    if card.name == "CHBDYG" and card.fields[2] in _AREAS:
+        return outlines(np.array([[card.whole(8 + i) for i in range(_AREAS[card.fields[2]])]]))
+    return None
+
+
+def _edge_of(card: Card, shells: dict[int, list[int]]) -> Array | None:
+    """A shell's side 1 is its top, and its edges follow."""
+    if card.name == "CHBDYE" and card.whole(1) in shells:
+        edges = edges_of(np.array([shells[card.whole(1)]]))
+        return edges[:, card.whole(2) - 2] if 0 <= card.whole(2) - 2 < edges.shape[1] else None
+    if card.name == "CHBDYG" and card.fields[2] == "REV":
+        return np.array([card.wholes(8, 2)])
+    return None
+
+
+def _row_of_a_shell(card: Card) -> list[int]:
+    n = _SHELLS[card.name]
+    if card.name == "CTRIAX6":
+        return [card.whole(0), card.whole(1), *(card.whole(2 + i, None if i % 2 == 0 else 0) for i in _ROUND_ITS_EDGE)]
+    n_vertices = n if n < 6 else n // 2
+    return _row(card, n_vertices) + [card.whole(2 + i, 0) for i in range(n_vertices, n)]
 
 
 def _row(card: Card, n_vertices: int) -> list[int]:

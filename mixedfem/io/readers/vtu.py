@@ -20,7 +20,9 @@ from mixedfem.tensors import Array
 _PIXEL = 8
 _VOXEL = 11
 _LAGRANGE_HEXAHEDRON = 72
-_POINTS_AND_LINES = (0, 1, 2, 3, 4, 21, 35, 68, 75)
+_POINTS = (0, 1, 2)
+_POLYLINE = 4
+_LINES = (3, _POLYLINE, 21, 35, 68, 75)
 _SHEETS = {5: (3,), 7: (3, 4), _PIXEL: (4,), 9: (4,), 22: (6,), 23: (8,), 28: (9,), 34: (7,), 69: (3, 6), 70: (4, 9)}
 _SOLIDS: dict[int, tuple[int, ...]] = {
     10: (4,),
@@ -99,26 +101,23 @@ def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tupl
 
     arrays = _arrays(file, piece.findall("CellData/DataArray"), n_cells)
     ghosts = arrays.get("vtkGhostType", np.zeros(n_cells)).astype(np.int64) & _GHOST_OR_HIDDEN
-    wanted = np.flatnonzero((ghosts == 0) & ~np.isin(types, _POINTS_AND_LINES))
+    wanted = np.flatnonzero((ghosts == 0) & ~np.isin(types, _POINTS) & (~np.isin(types, _LINES) | (widths > 1)))
     groups = tags.chosen(arrays)
     kinds = [wanted[chosen] for _, chosen in grouped(256 * widths[wanted] + types[wanted])]
     for rows in sorted(kinds, key=lambda rows: int(rows[0])):
         kind = int(types[rows[0]])
         width = int(widths[rows[0]])
-        if width not in (_SHEETS | _SOLIDS).get(kind, ()):
+        if kind not in _LINES and width not in (_SHEETS | _SOLIDS).get(kind, ()):
             raise InputError(
                 f"{len(rows)} of its {n_cells} cells are {_CALLED.get(kind, 'cells')} of VTK's type {kind}, with "
                 f"{width} nodes, which are not read. Use linear or quadratic cells, or ParaView's Tetrahedralize filter"
             )
         nodes = connectivity[ends[rows, None] - width + _columns(kind, width, file.root.get("version", "0.1"))]
-        if kind in _SHEETS:
-            dimension = 2
-            named = data.faces
-            members = data.add_sheets(nodes)
-        else:
-            dimension = 3
-            named = data.regions
-            members = data.add_cells(nodes, rows)
+        if kind == _POLYLINE:
+            nodes = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2).reshape(-1, 2)
+            rows = np.repeat(rows, width - 1)
+        dimension = 1 if kind in _LINES else 2 if kind in _SHEETS else 3
+        named, members = data.add(dimension, nodes, rows)
         if groups is not None:
             for tag, chosen in grouped(groups[rows]):
                 named[names.get((dimension, tag), str(tag))].append(members[chosen])

@@ -1,0 +1,201 @@
+"""From the triangles and quadrilaterals of a plane mesh to one layer of solids."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedfem.errors import InputError, known_name, position, positive, warn
+from mixedfem.io.readers.mesh_data import (
+    AXISYMMETRIC,
+    PLANE_STRESS,
+    MeshData,
+    corners_of_sheets,
+    edges_of,
+    joined,
+    outlines,
+)
+from mixedfem.io.readers.midside import LEFT_OUT
+from mixedfem.mesh.given import as_points
+from mixedfem.mesh.sweep import BACK, FRONT, MIDDLE, Sweep
+from mixedfem.mesh.topology import distinct, renumber_rows
+from mixedfem.tensors import Array
+
+_ROUNDING = 1e-6
+"""Of a file's coordinates, as a fraction of the section's size."""
+
+
+class Sweeping(NamedTuple):
+    """What a user asks to be done with a section: a thickness in m, an axis, or neither."""
+
+    extrude: float | None = None
+    revolve: str | None = None
+
+    def checked(self) -> "Sweeping":
+        if self.extrude is not None and self.revolve is not None:
+            raise InputError("give extrude, for a plane body, or revolve, for an axisymmetric one, and not both")
+        return Sweeping(
+            None if self.extrude is None else positive(self.extrude, "extrude, the thickness in m,"),
+            None if self.revolve is None else known_name("axis to revolve about", self.revolve, ("x", "y", "z")),
+        )
+
+
+def solids(data: MeshData, asked: Sweeping, scale: float) -> MeshData:
+    """The data as they are if they have solids, and otherwise the layer of their section."""
+    if data.blocks and asked != Sweeping():
+        raise InputError("this mesh has solid cells, and extrude and revolve are for a plane one: leave them out")
+    if data.blocks or not data.sheets:
+        return data
+    points = as_points(data.points, "nodes").copy()
+    used = distinct(joined(nodes[nodes != LEFT_OUT] for nodes, _ in data.sheets))
+    rounding = _ROUNDING * np.ptp(points[used], axis=0).max()
+    normal = _normal(points[used], rounding)
+    level = float(np.median(points[used, normal]))
+    if asked.extrude is not None:
+        if data.idealisation == AXISYMMETRIC:
+            warn("the deck's elements are axisymmetric, but the section is extruded. Was revolve meant?")
+        thickness = asked.extrude / scale
+        sweep = Sweep(normal, level + thickness / 2, thickness, None, data.idealisation == PLANE_STRESS)
+    elif asked.revolve is not None:
+        radial = _radial(points[used], normal, "xyz".index(asked.revolve), rounding)
+        points[np.abs(points[:, radial]) <= rounding, radial] = 0
+        sweep = Sweep(normal, radial=radial)
+    else:
+        raise InputError(_which_key(normal, data.idealisation))
+    return _Layer(data, points, sweep).data
+
+
+def _normal(points: Array, rounding: float) -> int:
+    spans = np.ptp(points, axis=0)
+    if spans.min() <= rounding:
+        return int(2 - spans[::-1].argmin())
+    offsets = points - points.mean(axis=0)
+    heights = offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
+    if np.ptp(heights) <= 10 * rounding:
+        raise InputError("there are no solid cells, and the section is tilted: put it in a plane such as z = 0")
+    raise InputError(
+        f"there are no solid cells, and the faces are not flat: {position(points[np.abs(heights).argmax()])} is "
+        f"{np.abs(heights).max():.3g} off their mean plane. Shells are not solved, and a section must be flat. For a "
+        "body in space, mesh the volume, and put it in a group if the faces are in any"
+    )
+
+
+def _radial(points: Array, normal: int, axis: int, rounding: float) -> int:
+    one, other = (name for name in "xyz" if name != "xyz"[normal])
+    if axis == normal:
+        raise InputError(f"the section lies across {'xyz'[axis]}, so it can be revolved about {one} or {other} alone")
+    if np.abs(points[:, normal]).max() > 2 * rounding:
+        name = "xyz"[normal]
+        raise InputError(f"the section is at {name} = {points[0, normal]:g}, off its axis: put it at {name} = 0")
+    radial = 3 - normal - axis
+    low = points[:, radial].min()
+    high = points[:, radial].max()
+    if low < -rounding and high > rounding:
+        raise InputError(
+            f"the section crosses the {'xyz'[axis]} axis: {'xyz'[radial]} runs from {low:g} to {high:g}. Mesh the "
+            "half on one side of it"
+        )
+    return radial
+
+
+def _which_key(normal: int, idealisation: str) -> str:
+    revolve = f'revolve = "{"y" if normal == 2 else "z"}"'
+    if idealisation == AXISYMMETRIC:
+        return f"there are no solid cells: this is a two-dimensional mesh of axisymmetric elements, so add {revolve}"
+    return (
+        "there are no solid cells: this is a two-dimensional mesh. Add extrude = 0.01, or another thickness in m, for "
+        f"a plane body; or {revolve}, or another axis, for an axisymmetric one"
+    )
+
+
+class _Sheets(NamedTuple):
+    nodes: Array
+    labels: Array
+    outlines: Array
+    """Of the file's element that each is, or is half of."""
+
+    def only(self, rows: Array) -> "_Sheets":
+        return _Sheets(*(own[rows] for own in self))
+
+
+def _each_once(section: MeshData) -> Iterator[_Sheets]:
+    """Gmsh lists an element again for each further group. A node at the centre of an element is dropped."""
+    for width in dict.fromkeys(nodes.shape[1] for nodes, _ in section.sheets):
+        alike = [own for own in section.sheets if own[0].shape[1] == width]
+        nodes, labels = map(np.concatenate, zip(*alike, strict=True))
+        sheets = _Sheets(nodes[:, : 2 * corners_of_sheets(nodes)], labels, outlines(nodes))
+        yield sheets.only(np.sort(np.unique(renumber_rows(sheets.outlines)[0], return_index=True)[1]))
+
+
+def _split_at_the_axis(sheets: _Sheets, is_on_the_axis: Array) -> Iterator[_Sheets]:
+    """A quadrilateral with one vertex on the axis would make a solid with seven, so it becomes two triangles."""
+    vertices = sheets.outlines
+    on_axis = is_on_the_axis[vertices]
+    is_quadrilateral = (np.diff(np.sort(vertices, axis=1), axis=1) > 0).all(axis=1)
+    has_an_edge_on_it = (on_axis & np.roll(on_axis, 1, axis=1)).any(axis=1)
+    is_split = np.asarray(is_quadrilateral & on_axis.any(axis=1) & ~has_an_edge_on_it)
+    yield sheets.only(~is_split)
+    if is_split.any():
+        split = sheets.only(is_split)
+        turned = (on_axis[is_split].argmax(axis=1)[:, None] + np.arange(4)) % 4
+        nodes = np.take_along_axis(split.nodes, np.hstack([turned, 4 + turned])[:, : split.nodes.shape[1]], axis=1)
+        nodes = np.column_stack([nodes, np.full(len(nodes), LEFT_OUT)])
+        for columns in ([0, 1, 2, 4, 5, -1], [0, 2, 3, -1, 6, 7]):
+            yield split._replace(nodes=nodes[:, columns[: 3 if split.nodes.shape[1] == 4 else 6]])
+
+
+class _Layer:
+    """Its points are the section's three times over: at the back, in the middle and at the front."""
+
+    def __init__(self, section: MeshData, points: Array, sweep: Sweep) -> None:
+        self._points = points
+        self._sweep = sweep
+        self._is_on_the_axis = sweep.half_thickness(points) == 0
+        self.data = MeshData(np.vstack([sweep.placed(points, side) for side in (BACK, MIDDLE, FRONT)]), sweep=sweep)
+        pieces = [own for sheets in _each_once(section) for own in _split_at_the_axis(sheets, self._is_on_the_axis)]
+        for sheets in pieces:
+            self._require_straight_on_the_axis(sheets)
+            self.data.add_cells(self._prisms(sheets.nodes), sheets.labels)
+        self._add_regions(section, joined((sheets.outlines for sheets in pieces), 4))
+        for name, edges in section.edges.items():
+            ends = joined(edges, 2)
+            self.data.faces[name].append(np.hstack([self._at(BACK, ends), self._at(FRONT, ends[:, ::-1])]))
+        is_vertex = np.zeros(len(points), dtype=bool)
+        is_vertex[joined((sheets.outlines for sheets in pieces), 4)] = True
+        for name, members in section.node_sets.items():
+            nodes = joined(members)
+            sides = (BACK, FRONT) if is_vertex[nodes].all() else (BACK, MIDDLE, FRONT)  # vertices alone stay so
+            self.data.node_sets[name] += [self._at(side, nodes) for side in sides]
+
+    def _at(self, side: int, nodes: Array) -> Array:
+        sides = np.where(self._is_on_the_axis[nodes], MIDDLE, side)
+        return np.where(nodes == LEFT_OUT, LEFT_OUT, nodes + (sides - BACK) * len(self._points))
+
+    def _prisms(self, nodes: Array) -> Array:
+        """Hexahedra or wedges, the right way out. The mesh finds the true shape of those that collapse on the axis."""
+        n = corners_of_sheets(nodes)
+        corners = self._points[nodes[:, :n]] - self._points[nodes[:, :1]]
+        areas = np.cross(corners, np.roll(corners, -1, axis=1))[..., self._sweep.normal].sum(axis=1)
+        backwards = [0, *range(n - 1, 0, -1), *range(2 * n - 1, n - 1, -1)][: nodes.shape[1]]
+        nodes = np.where(areas[:, None] > 0, nodes, nodes[:, backwards])
+        vertices = nodes[:, :n]
+        middles = nodes[:, n:]
+        columns = [self._at(BACK, vertices), self._at(FRONT, vertices)]
+        if middles.size:
+            columns += [self._at(BACK, middles), self._at(FRONT, middles), self._at(MIDDLE, vertices)]
+        return np.hstack(columns)
+
+    def _require_straight_on_the_axis(self, sheets: _Sheets) -> None:
+        middles = sheets.nodes[:, corners_of_sheets(sheets.nodes) :]
+        if middles.size:
+            is_chord = self._is_on_the_axis[edges_of(sheets.nodes)].all(axis=2)
+            bowed = (is_chord & ~self._is_on_the_axis[middles] & (middles != LEFT_OUT)).any(axis=1)
+            if bowed.any():
+                raise InputError(f"element {sheets.labels[bowed][0]} has a curved edge with both ends on the axis")
+
+    def _add_regions(self, section: MeshData, outline_of_cell: Array) -> None:
+        groups = {name: joined(faces, 4) for name, faces in section.faces.items()}
+        numbers = renumber_rows(np.vstack([outline_of_cell, *groups.values()]))[0]
+        of_cells, *of_groups = np.split(numbers, np.cumsum([len(outline_of_cell), *map(len, groups.values())])[:-1])
+        for name, members in zip(groups, of_groups, strict=True):
+            self.data.regions[name].append(np.flatnonzero(np.isin(of_cells, members)))
