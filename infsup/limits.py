@@ -109,7 +109,7 @@ class Limit:
         figure.colorbar(image, ax=axes, label="the least γ over θ₃", shrink=0.8)
         mode = self.mode()
         title = f"θ {describe(self.wave)}" + (", drawn shorter" if np.abs(self.wave).max() < np.pi / 3 else "")
-        views.section(figure.add_subplot(1, 2, 2, title=title), mode.fields, None, mode.cut())
+        views.on_a_plane(figure.add_subplot(1, 2, 2, title=title), mode.fields, None, mode.cut())
         if path is not None:
             figures.save(figure, path)
         return figure

@@ -64,7 +64,7 @@ def flux_pictures(report: Report) -> None:
     top = np.linspace((0, 0, HEIGHT), (RADIUS, 0, HEIGHT), 200)
     for i, (name, solution) in enumerate(solutions.items()):
         axes = figure.add_subplot(3, 2, i + 1, title=name)
-        views.section(axes, solution.fields, "flux_z", ("y", 0), limits=(-7e5, 5e4))
+        views.on_a_plane(axes, solution.fields, "flux_z", ("y", 0), views.Style(limits=(-7e5, 5e4)))
         leak = np.abs(solution.flux(top)[:, 2]).max()
         at_e = solution.temperature((RADIUS, 0, STRIP_FROM))
         rows.append({"flux": name, "largest |q_z| on the top [W/m²]": leak, "T(E)": float(at_e)})

@@ -105,7 +105,8 @@ def main(report: Report) -> None:
     flow = as_flow(mixed)
     figure = figures.new_figure(7.5, 5.5)
     tecplot.write(report.out / "sphere.dat", flow)
-    views.section(figure.add_subplot(), flow, "velocity_x", ("z", 0), streamlines=True, window=[(-3, -2), (3, 2)])
+    style = views.Style(streamlines=True, zoom=[(-3, -2), (3, 2)])
+    views.on_a_plane(figure.add_subplot(), flow, "velocity_x", ("z", 0), style)
     report.figure("slice", "The velocity along x, with streamlines. The whole field is in sphere.dat.", figure)
     means = {method: speed.mean(axis=1) for method, speed in found.items()} | {"closed form": exact}
     figure = figures.new_figure(10, 4)

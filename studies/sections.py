@@ -86,7 +86,9 @@ def main(report: Report) -> None:
             seconds = time.perf_counter() - start
             errors = []
             for name, of, converged, published in targets:
-                report.compare(f"{body} in {shape}, {method}: {name}", of(solution), converged, paper=published, rel=1e-3)
+                report.compare(
+                    f"{body} in {shape}, {method}: {name}", of(solution), converged, paper=published, rel=1e-3
+                )
                 errors.append(100 * abs(of(solution) / converged - 1))
             row = {"body": body, "cells": f"{problem.mesh.n_cells} {shape}", "element": solution.statistics.element}
             rows.append(row | {"worst error [%]": max(errors), "seconds": seconds})

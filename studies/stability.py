@@ -166,7 +166,7 @@ def main(report: Report) -> None:
         (mode,) = infsup.worst_modes(block().system(element, report.choose(quick=4, default=6)))
         axis, level = mode.cut()
         axes = figure.add_subplot(1, 2, i + 1, title=f"{element}: γ = {mode.gamma:.3f}, on {axis} = {level:.3g}")
-        views.section(axes, mode.fields, None, (axis, level))
+        views.on_a_plane(axes, mode.fields, None, (axis, level))
     report.figure(
         "worst_modes", "The worst modes, cut where they peak. The flux of HC8/9 hardly feels a chequerboard.", figure
     )

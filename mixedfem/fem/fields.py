@@ -106,7 +106,7 @@ class Fields:
         for key, field in self.named.items():
             unit = f" [{field.unit}]" if field.unit else ""
             if not field.components:
-                choices[key] = field.quantity, key.replace("_", " ") + unit
+                choices[key] = field.quantity, key.replace("_", " ").replace("mises", "Mises") + unit
             elif len(field.components) == 3:
                 choices[key] = _magnitude(field.quantity), f"|{key}|{unit}"
             for i, component in enumerate(field.components):

@@ -292,6 +292,11 @@ class Solution(SystemSolution):
         require_plain_balance(self.state, self._flows)
         return ErrorEstimate(self.state, rough=rough)
 
+    def _highest(self, field: str | None) -> tuple[Array, float] | None:
+        if (field or "temperature").lower() != "temperature":
+            return None
+        return self.extreme_points()[1], self.temperature_range()[1]
+
     def _error(self, name: str, known: Quantity, relative: bool) -> float:
         return distances.from_a_field(self.fields, name, known, self._gauss_points + 1).norm(relative)
 

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import unknown
+from mixedfem.errors import InputError, unknown
 from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.system import State
 from mixedfem.io import tables, tecplot, vtu
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 
     from mixedfem.solvers.solver import Statistics
 
-_VIEW = (28, -55)
 PICTURES = (".png", ".pdf", ".svg")
 FORMATS = (".vtu", ".pvtu", ".dat", ".tec", ".csv", *PICTURES)
 
@@ -77,24 +77,37 @@ class Result:
         line: Sequence[ArrayLike] | None = None,
         arrows: bool = False,
         streamlines: bool = False,
-        view: tuple[float, float] = _VIEW,
+        view: tuple[float, float] | None = None,
+        limits: tuple[float, float] | None = None,
+        log: bool = False,
+        mesh_lines: bool = False,
+        zoom: float | ArrayLike | None = None,
         title: str = "",
         path: str | PathLike[str] | None = None,
     ) -> Figure:
-        """Draw a field: on the surface, on a slice, or along a line.
+        """Draw a field: on the surface, on a slice, or along a line. Its highest point is marked.
 
         Parameters
         ----------
         field : str, optional
             Such as "temperature", "flux" (its magnitude) or "flux_z". By default the first.
         plane : (str, float), optional
-            A slice, such as `("z", 0.5)`, in m.
+            A slice, such as `("z", 0.5)`, in m. A plane mesh is drawn as its section unless there is a `view`.
         line : (start, end), optional
             Two points in m.
         arrows, streamlines : bool
             Whether to add the flux. Streamlines are for a slice.
-        view : (float, float)
-            The elevation and azimuth from which the surface is seen, in degrees.
+        view : (float, float), optional
+            The elevation and azimuth from which the surface is seen, in degrees. By default it faces the highest point.
+        limits : (float, float), optional
+            The ends of the colour bar, in the unit of the field.
+        log : bool
+            Whether the scale is logarithmic.
+        mesh_lines : bool
+            Whether to draw the edges of the cells.
+        zoom : float or (corner, corner), optional
+            A magnification about the highest point; or the box to show, in m. On a slice a corner may have the
+            plane's two coordinates alone.
         title : str
         path : str or path, optional
             Where to save the figure too.
@@ -104,26 +117,62 @@ class Result:
         matplotlib.figure.Figure
         """
         from mixedfem.io.plots import figures, views
+        from mixedfem.io.plots.marks import Peak
+        from mixedfem.io.plots.scales import Unit
+        from mixedfem.io.plots.slices import axis_and_level
 
         fields = self.fields
-        if plane is None and line is None and view is _VIEW and (plane := self._usual_plane()):
-            title = ", ".join(filter(None, (title, f"on {plane[0]} = {plane[1]:.3g}")))
-        views.check(fields.mesh, plane, line, arrows, streamlines)
+        if plane is None and line is None and view is None:
+            plane = self._usual_plane()
+        if plane is not None and line is None and (self.mesh.sweep is None or plane != self.mesh.sweep.plane):
+            axis, level = axis_and_level(plane)
+            unit = Unit.for_length(np.ptp(self.mesh.bounds, axis=0).max())
+            title = ", ".join(filter(None, (title, f"on {'xyz'[axis]} = {level / unit.size:.6g} {unit.name}")))
+        style = views.Style(arrows, streamlines, limits, log, mesh_lines, zoom)
+        views.check(fields.mesh, plane, line, style)
         figure = figures.new_figure()
+        axes = figure.add_subplot(title=figures.literal(title))
         if line is not None:
-            views.profile(figure.add_subplot(), fields, field, line)
+            views.profile(axes, fields, field, line, style)
         elif plane is not None:
-            views.section(figure.add_subplot(), fields, field, plane, arrows=arrows, streamlines=streamlines)
+            views.on_a_plane(axes, fields, field, plane, style)
         else:
-            views.surface(figure.add_subplot(projection="3d"), fields, field, view, arrows=arrows)
-            title = "\n".join(filter(None, (title, fields.caption)))
-        figure.axes[0].set_title(figures.literal(title))
+            axes.set_title(figures.literal("\n".join(filter(None, (title, fields.caption)))))
+            highest = self._highest(field)
+            views.surface(axes, fields, field, view, style, highest and Peak(*highest))
+        figures.trim(figure)
         if path is not None:
             self.mesh.communicator.once(partial(figures.save, figure, path))
         return figure
 
+    @collective
+    def to_pyvista(self) -> Any:
+        """The fields as a .vtu would hold them. It needs PyVista.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid
+            With each field over its points, and "region", the number of each cell's material.
+        """
+        try:
+            import pyvista
+        except ImportError:
+            raise InputError("to_pyvista needs PyVista: pip install pyvista") from None
+        fields = self.fields.whole
+        nodes, widths, types = vtu.Cells.of(fields.nodes.dofmap.dofs.values())
+        cells = np.insert(nodes, np.cumsum(widths) - widths, widths)
+        grid = pyvista.UnstructuredGrid(cells, types.astype(np.uint8), fields.points.copy())
+        for name, field in fields.named.items():
+            grid.point_data[name] = fields.at_nodes(field.quantity)
+        grid.cell_data["region"] = fields.parts.copy()
+        return grid
+
     def _usual_plane(self) -> tuple[str, float] | None:
         """If a slice shows it better than the surface does."""
+        return None if self.mesh.sweep is None else self.mesh.sweep.plane
+
+    def _highest(self, field: str | None) -> tuple[Array, float] | None:
+        """Where in the body a field is highest, and its value there; or None, if that is not known."""
         return None
 
 

@@ -4,9 +4,10 @@ import base64
 import re
 import shutil
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -16,15 +17,24 @@ from mixedfem.fem.fields import Fields
 from mixedfem.io.atomic import replacing, require_writable, write_text
 from mixedfem.machine import in_parallel, split
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import distinct, face_codes, faces_coded
 from mixedfem.tensors import Array
 
-CELL_TYPES = {4: 10, 5: 14, 6: 73, 8: 12, 10: 24, 13: 27, 18: 73, 27: 29}
+CELL_TYPES = {4: 10, 5: 14, 6: 73, 8: 12, 10: 24, 13: 27, 15: 26, 18: 73, 20: 25, 27: 29}
 """VTK's number for the solid cell with so many nodes. It has no pyramid with 14, so that one loses its last.
 
 Wedges are written as Lagrange wedges. VTK 9.7 turned its other wedges inside out, so that no order of their nodes
 gives the right volume both before that version and after it.
 """
 
+REGION = "region "
+BOUNDARY = "boundary "
+NODES = "nodes "
+"""How the names of a mesh's arrays begin."""
+SWEEP = "sweep of a section"
+
+_FACE_TYPES = {3: 5, 4: 9}
+_ONE = ' NumberOfTuples="1"'
 _BLOCK = 2**20
 """Bytes that are compressed together."""
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
@@ -78,30 +88,80 @@ def write(path: Path, fields: Fields) -> None:
     communicator.once(lambda: write_text(path, index))
 
 
+class Cells(NamedTuple):
+    connectivity: Array
+    widths: Array
+    types: Array
+
+    @classmethod
+    def of(cls, solids: Iterable[Array], faces: Iterable[Array] = ()) -> "Cells":
+        """From blocks of nodes."""
+        blocks = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in solids]
+        types = [CELL_TYPES[nodes.shape[1]] for nodes in blocks]
+        for nodes in faces:
+            blocks.append(nodes)
+            types.append(_FACE_TYPES[nodes.shape[1]])
+        counts = [len(nodes) for nodes in blocks]
+        widths = np.repeat([nodes.shape[1] for nodes in blocks], counts)
+        return cls(np.concatenate(blocks, axis=None), widths, np.repeat(types, counts))
+
+
 def _write_piece(path: Path, fields: Fields) -> None:
     """Each cell's `region` is the number of its material; the field data gives the number of each name."""
-    cells = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in fields.nodes.dofmap.dofs.values()]
-    widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for nodes in cells])
-    types = np.concatenate([np.full(len(nodes), CELL_TYPES[nodes.shape[1]]) for nodes in cells])
-    with replacing(path) as file:
-        file.write(_opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
-        file.write(b"<UnstructuredGrid>\n<FieldData>\n")
-        if fields.time is not None:
-            file.write(_array("TimeValue", np.array([fields.time]), more=' NumberOfTuples="1"'))
-        for number, name in enumerate(fields.part_names):
-            file.write(_array(f"region {name}", np.array([number]), "i4", more=' NumberOfTuples="1"'))
-        file.write(
-            f'</FieldData>\n<Piece NumberOfPoints="{len(fields.points)}" NumberOfCells="{len(types)}">\n'.encode()
-        )
-        file.write(b"<Points>\n" + _array("points", fields.points, components="xyz") + b"</Points>\n<Cells>\n")
-        file.write(_array("connectivity", np.concatenate([nodes.ravel() for nodes in cells]), "i8"))
-        file.write(_array("offsets", np.cumsum(widths), "i8") + _array("types", types, "u1"))
-        file.write(b"</Cells>\n<PointData>\n")
+
+    def at_nodes() -> Iterator[bytes]:
         for name, field in fields.named.items():
             unit = f" Unit={_attribute(field.unit)}" if field.unit else ""
-            file.write(_array(name, fields.at_nodes(field.quantity), components=field.components, more=unit))
-        file.write(b"</PointData>\n<CellData>\n" + _array("region", fields.parts, "i4") + b"</CellData>\n")
-        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+            yield _array(name, fields.at_nodes(field.quantity), components=field.components, more=unit)
+
+    about = [] if fields.time is None else [_array("TimeValue", np.array([fields.time]), more=_ONE)]
+    about += _about(fields.mesh, fields.part_names)
+    cells = Cells.of(fields.nodes.dofmap.dofs.values())
+    _write_grid(path, fields.points, cells, about, at_nodes(), [_array("region", fields.parts, "i4")])
+
+
+def write_mesh(path: Path, mesh: Mesh) -> None:
+    """The faces of its boundaries follow the cells. Names may overlap, so each has an array of 0 and 1."""
+    codes = distinct(np.concatenate([np.empty(0, dtype=int), *map(face_codes, mesh.boundaries.values())]))
+    vertices = mesh.topology.face_vertices(faces_coded(codes))
+    is_triangle = vertices[:, 3] < 0
+    codes = np.concatenate([codes[is_triangle], codes[~is_triangle]])
+    cells = Cells.of([block.nodes for block in mesh.blocks], [vertices[is_triangle, :3], vertices[~is_triangle]])
+    numbers = np.arange(len(cells.types))
+    masks = {REGION + name: np.isin(numbers, own) for name, own in mesh.regions.items()}
+    for name, faces in mesh.boundaries.items():
+        if name not in mesh.node_sets:
+            masks[BOUNDARY + name] = np.append(np.zeros(mesh.n_cells, dtype=bool), np.isin(codes, face_codes(faces)))
+    of_cells = (_array(name, mask, "u1") for name, mask in masks.items())
+    nodes = np.arange(len(mesh.points))
+    of_points = (_array(NODES + name, np.isin(nodes, own), "u1") for name, own in mesh.node_sets.items())
+    _write_grid(path, mesh.points, cells, _about(mesh, ()), of_points, of_cells)
+
+
+def _about(mesh: Mesh, materials: Sequence[str]) -> list[bytes]:
+    arrays = [_array(REGION + name, np.array([number]), "i4", more=_ONE) for number, name in enumerate(materials)]
+    if mesh.sweep is not None:
+        arrays.append(_array(SWEEP, mesh.sweep.as_numbers(), more=' NumberOfTuples="4"'))
+    return arrays
+
+
+def _write_grid(
+    path: Path,
+    points: Array,
+    cells: Cells,
+    about: Iterable[bytes],
+    of_points: Iterable[bytes],
+    of_cells: Iterable[bytes],
+) -> None:
+    with replacing(path) as file:
+        file.write(_opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
+        file.writelines([b"<UnstructuredGrid>\n<FieldData>\n", *about, b"</FieldData>\n"])
+        file.write(f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells.types)}">\n'.encode())
+        file.write(b"<Points>\n" + _array("points", points, components="xyz") + b"</Points>\n<Cells>\n")
+        file.write(_array("connectivity", cells.connectivity, "i8"))
+        file.write(_array("offsets", np.cumsum(cells.widths), "i8") + _array("types", cells.types, "u1"))
+        file.writelines(chain([b"</Cells>\n<PointData>\n"], of_points, [b"</PointData>\n<CellData>\n"], of_cells))
+        file.write(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
 class Series:

@@ -7,8 +7,10 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from types import MappingProxyType
-from typing import Any, Self, TypeGuard
+from typing import TYPE_CHECKING, Any, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +38,9 @@ from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
 from mixedfem.tensors import Array
 from mixedfem.values import Value
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Selector = Callable[..., Any] | str
 
@@ -288,6 +293,34 @@ class Mesh(Sampling, Reductions):
             mesh, refinement = mesh.refined_once(cuts)
             cuts = None if cuts is None else cuts[refinement.parents]
         return mesh
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write the mesh with all its names, for ParaView or for `read_mesh`.
+
+        Parameters
+        ----------
+        path : str or path
+            By suffix: .vtu, or a picture (.png, .pdf, .svg).
+        """
+        from mixedfem.io import meshes
+
+        meshes.write(self, Path(path))
+
+    def plot(self, *, path: str | PathLike[str] | None = None) -> Figure:
+        """Draw which name is which face, and which cells: from two opposite sides, or as the section that it is.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to save the figure too.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mixedfem.io import meshes
+
+        return meshes.plot(self, path)
 
     def __repr__(self) -> str:
         cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)

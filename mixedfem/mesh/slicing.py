@@ -1,52 +1,89 @@
 """Where a plane or a line passes through the cells, however thin they are."""
 
+from functools import cache
+from itertools import permutations
+
 import numpy as np
 
-from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.reference.quadrature import Quadrature
+from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, WEDGE, Shape
 from mixedfem.tensors import Array
 
-_MOST_CORNERS = 6
 _HALVINGS = 24
+_CUT_EDGES = {
+    (3, 1): [[(0, 1), (0, 2)]],
+    (3, 2): [[(0, 2), (1, 2)]],
+    (4, 1): [[(0, 1), (0, 2), (0, 3)]],
+    (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    (4, 3): [[(0, 3), (1, 3), (2, 3)]],
+}
+"""By a simplex's corners and how many are below a plane: the edges that each piece joins, lowest corner first."""
 
 
-def cut(points: Array, block: Block, axis: int, level: float, floor: float) -> tuple[Array, Array]:
-    """The rows of the cells that a plane across an axis cuts, and the corners of each cut in order.
+@cache
+def in_a_cell(shape: Shape, n: int) -> tuple[Quadrature, Array]:
+    """A lattice with n steps to an edge, and the tetrahedra between its points. It is a cube's, collapsed."""
+    u, v, w = np.mgrid[0 : n + 1, 0 : n + 1, 0 : n + 1].reshape(3, -1) / n
+    if shape is HEXAHEDRON:
+        points = np.column_stack([2 * u - 1, 2 * v - 1, 2 * w - 1])
+    elif shape is WEDGE:
+        points = np.column_stack([u * (1 - v), v, 2 * w - 1])
+    elif shape is PYRAMID:
+        points = np.column_stack([(2 * u - 1) * (1 - w), (2 * v - 1) * (1 - w), w])
+    else:
+        points = np.column_stack([u * (1 - v) * (1 - w), v * (1 - w), w])
+    paths = np.cumsum([(0, *steps) for steps in permutations(((n + 1) ** 2, n + 1, 1))], axis=1)
+    tetrahedra = (np.flatnonzero((u < 1) & (v < 1) & (w < 1))[:, None, None] + paths).reshape(-1, 4)
+    has_volume = np.abs(np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]])) > 1e-14
+    points, numbers = np.unique(points + 0.0, axis=0, return_inverse=True)
+    return Quadrature(points), numbers.ravel()[tetrahedra[has_volume]]
 
-    The corners are (6, rows, 3) reference points on the edges, which are taken as straight. The last is repeated if
-    there are fewer. Of two cells whose common face is in the plane, the one below it is cut, unless the plane is at the
-    `floor` of the body.
+
+@cache
+def on_a_face(shape: Shape, side: int, n: int) -> tuple[Quadrature, Array]:
+    """The same on one side, with triangles that go anticlockwise seen from outside."""
+    face = shape.faces[side]
+    u, v = np.mgrid[0 : n + 1, 0 : n + 1].reshape(2, -1)
+    triangles = np.flatnonzero((u < n) & (v < n))[:, None, None] + np.array([(0, n + 1, 1), (n + 1, n + 2, 1)])
+    triangles = triangles.reshape(-1, 3)
+    is_on_it = (u + v <= n) | (len(face) == 4)
+    triangles = (np.cumsum(is_on_it) - 1)[triangles[is_on_it[triangles].all(axis=1)]]
+    return Quadrature(shape.on(face, np.column_stack([u, v])[is_on_it] / n), side=side), triangles
+
+
+def cut(values: Array, simplices: Array, axis: int, level: float) -> Array:
+    """Where a plane cuts triangles or tetrahedra: segments or triangles, as (pieces, corners, channels).
+
+    `values` are (cells, points, channels), the first three of which are x, y and z. `simplices` join those points.
     """
-    heights = points[block.vertices, axis] - level
-    rounding = 1e-9 * np.ptp(heights, axis=1, keepdims=True)
-    on_the_floor = level - floor <= rounding
-    above = np.where(on_the_floor, heights > rounding, heights >= -rounding)
-    rows = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
-    first, second = np.array(block.shape.edges).T
-    heights = heights[rows]
-    above = above[rows]
-    crosses = above[:, first] != above[:, second]
-    fraction = heights[:, first] / np.where(crosses, heights[:, first] - heights[:, second], 1)
-    fraction = np.clip(fraction, 0, 1)[:, :, None]
-
-    def on_the_edges(vertices: Array) -> Array:
-        return np.asarray(vertices[..., first, :] + fraction * (vertices[..., second, :] - vertices[..., first, :]))
-
-    flat = np.delete(on_the_edges(points[block.vertices[rows]]), axis, axis=2)
-    counts = crosses.sum(axis=1, keepdims=True)
-    flat -= np.sum(flat * crosses[:, :, None], axis=1, keepdims=True) / counts[:, :, None]
-    order = np.argsort(np.where(crosses, np.arctan2(flat[..., 1], flat[..., 0]), np.inf), axis=1)
-    edges = np.take_along_axis(order, np.minimum(np.arange(_MOST_CORNERS), counts - 1), axis=1)
-    return rows, np.take_along_axis(on_the_edges(block.shape.vertices), edges[:, :, None], axis=1).swapaxes(0, 1)
+    n = simplices.shape[1]
+    n_below = (values[..., axis] < level)[:, simplices].sum(axis=2)
+    pieces = [np.empty((0, n - 1, values.shape[2]))]
+    for count in range(1, n):
+        cell, simplex = np.nonzero(n_below == count)
+        corners = values[cell[:, None], simplices[simplex]]
+        corners = np.take_along_axis(corners, np.argsort(corners[..., axis, None], axis=1), axis=1)
+        for edges in _CUT_EDGES[n, count]:
+            below, above = (corners[:, ends] for ends in np.transpose(edges))
+            fraction = (level - below[..., axis]) / (above[..., axis] - below[..., axis])
+            pieces.append(below + fraction[..., None] * (above - below))
+    return np.concatenate(pieces)
 
 
-def length_and_width(polygons: Array) -> tuple[Array, Array]:
-    """Of (polygons, corners, 2): the diagonal of its box, and its area over that."""
-    offsets = polygons - polygons[:, :1]
-    following = np.roll(offsets, -1, axis=1)
-    areas = np.abs(np.sum(offsets[..., 0] * following[..., 1] - offsets[..., 1] * following[..., 0], axis=1)) / 2
-    lengths = np.linalg.norm(np.ptp(polygons, axis=1), axis=1)
-    return lengths, areas / np.where(lengths, lengths, 1)
+def cells_near(mesh: Mesh, low: Array, high: Array) -> Array:
+    """Those that may reach into a box, which may be flat. A curved cell can bulge beyond its nodes."""
+    found = []
+    for block in mesh.blocks:
+        rows = np.arange(len(block))
+        for axis in np.argsort(high - low):
+            places = mesh.points.real[:, axis][block.nodes[rows]]
+            least = places.min(axis=1)
+            greatest = places.max(axis=1)
+            bulge = 0 if block.nodes.shape == block.vertices.shape else 0.15 * (greatest - least)
+            rows = rows[(least - bulge <= high[axis]) & (greatest + bulge >= low[axis])]
+        found.append(block.start + rows)
+    return np.concatenate(found)
 
 
 def in_every_cell(mesh: Mesh, points: Array) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixedfem.errors import InputError
 from mixedfem.tensors import Array
 
 BACK, MIDDLE, FRONT = -1, 0, 1
@@ -48,6 +49,17 @@ class Sweep:
     @property
     def plane(self) -> tuple[str, float]:
         return "xyz"[self.normal], self.middle
+
+    def as_numbers(self) -> Array:
+        """For a file."""
+        return np.array([self.normal, self.middle, self.thickness, -1 if self.radial is None else self.radial], float)
+
+    @classmethod
+    def of_numbers(cls, numbers: Array) -> Sweep:
+        if numbers.shape != (4,) or numbers[0] not in (0, 1, 2) or numbers[3] not in {-1, 0, 1, 2} - {numbers[0]}:
+            raise InputError("its record of how a section was swept is corrupt")
+        normal, middle, thickness, radial = numbers.tolist()
+        return cls(int(normal), middle, thickness, None if radial < 0 else int(radial))
 
     def scaled(self, factor: float) -> Sweep:
         return replace(self, middle=factor * self.middle, thickness=factor * self.thickness)

@@ -77,7 +77,9 @@ class Problem(problem.Problem[Material, Condition]):
         mesh = self.mesh
         across = {}
         for part, material in enumerate(self.materials.values()):
-            across[self.material_name(part)] = material.body_force(mesh.cell_centres()[self.cells_of(part)].T, 1.0)[sweep.normal]
+            across[self.material_name(part)] = material.body_force(mesh.cell_centres()[self.cells_of(part)].T, 1.0)[
+                sweep.normal
+            ]
         for name, condition in self.conditions:
             x = mesh.face_centres(mesh.boundary(name)).T
             if isinstance(condition, Traction):
@@ -87,7 +89,9 @@ class Problem(problem.Problem[Material, Condition]):
                 across[f"the displacement of {name!r}"] = condition.by_axis[sweep.normal](nodes, 1.0)
         for owner, values in across.items():
             if values.any():
-                raise InputError(f"{owner} acts along {sweep.plane[0]}, but the mesh is {sweep}, and moves in its plane")
+                raise InputError(
+                    f"{owner} acts along {sweep.plane[0]}, but the mesh is {sweep}, and moves in its plane"
+                )
         if sweep.meant_as_plane_stress:
             warn("the deck's elements are for plane stress, but an extruded section is solved in plane strain")
 

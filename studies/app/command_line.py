@@ -44,7 +44,9 @@ def _run(options: argparse.Namespace) -> int:
 def _info(options: argparse.Namespace) -> int:
     from studies.app import mesh_report
 
-    return mesh_report.command(options.mesh, options.scale, merge=options.merge, as_json=options.json)
+    reading = mesh_report.Reading(options.scale, options.merge, options.extrude, options.revolve)
+    picture = Path(f"{options.mesh[0].stem}.png") if options.picture is True else options.picture
+    return mesh_report.command(options.mesh, reading, picture, as_json=options.json)
 
 
 def _element(options: argparse.Namespace) -> int:
@@ -85,6 +87,11 @@ def _parser() -> argparse.ArgumentParser:
     info.add_argument("mesh", nargs="+", type=Path, metavar="MESH")
     info.add_argument("--scale", type=float, default=1.0, help="multiply the coordinates by this")
     info.add_argument("--merge", action="store_true", help="join parts that touch")
+    info.add_argument("--extrude", type=float, metavar="THICKNESS", help="of a plane mesh, in m")
+    info.add_argument("--revolve", metavar="AXIS", help="turn a plane mesh about x, y or z")
+    info.add_argument(
+        "--picture", nargs="?", const=True, type=Path, metavar="FILE", help="draw which name is which face (MESH.png)"
+    )
     info.add_argument("--json", action="store_true", help="print one JSON object instead of text")
     info.set_defaults(command=_info)
 

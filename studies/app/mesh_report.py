@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import mixedfem as mf
 from mixedfem import texts
-from mixedfem.errors import located, position, positive
+from mixedfem.errors import located, position, positive, unknown
 from mixedfem.heat.contacts import Assembly
 from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
+from mixedfem.io.readers.sections import Sweeping, solids
+from mixedfem.io.result import PICTURES
 from mixedfem.mesh import joints
 from mixedfem.mesh.validity import jacobian_range
 from studies.support import status, terminal
@@ -24,7 +26,7 @@ def describe(mesh: mf.Mesh) -> dict[str, Any]:
         cells[f"{shape}{nodes.shape[1]}"] += len(nodes)
     least, greatest = np.hstack([jacobian_range(mesh.points, block) for block in mesh.blocks])
     ratios = least / np.where(greatest == 0, 1, np.abs(greatest))
-    return {
+    return ({} if mesh.sweep is None else {"section": str(mesh.sweep)}) | {
         "nodes": len(mesh.points),
         "cells": dict(cells),
         "bounding_box": [mesh.points.min(axis=0), mesh.points.max(axis=0)],
@@ -60,24 +62,41 @@ def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
     ]
 
 
-def command(paths: Sequence[Path], scale: float, *, merge: bool, as_json: bool) -> int:
-    scale = positive(scale, "scale")
-    path = " + ".join(map(str, paths))
+class Reading(NamedTuple):
+    """As `read_mesh` has them."""
+
+    scale: float
+    merge: bool
+    extrude: float | None
+    revolve: str | None
+
+
+def command(paths: Sequence[Path], reading: Reading, picture: Path | None, *, as_json: bool) -> int:
+    positive(reading.scale, "scale")
+    if picture is not None and picture.suffix.lower() not in PICTURES:
+        raise unknown("picture format", picture.suffix, PICTURES)
     with status.doing("reading the mesh"):
-        mesh = mf.read_mesh(paths, scale=scale, merge=merge) if paths[1:] else _read(paths[0], scale, merge, as_json)
+        mesh = mf.read_mesh(paths, **reading._asdict()) if paths[1:] else _read(paths[0], reading, as_json)
     status.expect(mesh.n_cells)
     with status.doing("measuring it"):
         if mesh.seams:
             Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
         found = describe(mesh) | {"touching": touching(mesh)}
-    _print(path, found, as_json)
+    if picture is not None:
+        with status.doing("drawing it"):
+            mesh.plot(path=picture)
+        found["picture"] = str(picture)
+    _print(" + ".join(map(str, paths)), found, as_json)
     return 0
 
 
-def _read(path: Path, scale: float, merge: bool, as_json: bool) -> mf.Mesh:
+def _read(path: Path, reading: Reading, as_json: bool) -> mf.Mesh:
     """A mesh that is not fit to solve on is described all the same, and then refused."""
+    scale, merge, extrude, revolve = reading
+    sweeping = Sweeping(extrude, revolve).checked()
     data = read_data(path)
     with located(str(path)):
+        data = solids(data, sweeping, scale)
         try:
             return data.finished(scale, merge)
         except mf.InputError:
@@ -92,6 +111,8 @@ def _print(path: str, found: dict[str, Any], as_json: bool) -> None:
         return
     worst = found["worst_jacobian"]
     print(f"{path}: {found['nodes']} nodes, " + " + ".join(f"{n} {kind}" for kind, n in found["cells"].items()))
+    if "section" in found:
+        print(f"It is {found['section']}. Volumes and areas are the whole body's")
     print("Bounding box: " + " to ".join(map(position, found["bounding_box"])))
     print(f"Worst Jacobian (least over greatest in a cell): {worst['ratio']:.3g}, in {worst['cell']}")
     print("It is in one piece" if found["pieces"] == 1 else f"It is in {found['pieces']} disconnected pieces")
@@ -105,3 +126,5 @@ def _print(path: str, found: dict[str, Any], as_json: bool) -> None:
     ]
     if rows:
         print("\n" + texts.format_table(rows))
+    if "picture" in found:
+        print(f"\nThe picture is {found['picture']}")

@@ -20,6 +20,7 @@ from studies.support.status import doing
 from transient.record import Record
 
 MAX_SAMPLES = 1_000_000
+_LOOKS = ("view", "title", "limits", "log", "mesh_lines", "zoom")
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _contents(entry: Section, suffix: str, offer: Offer, mode: int) -> list[str]
     fields = ["fields", "error"] if offer.estimate else ["fields"]
     common = ["file", "mode"] if offer.modes else ["file"]
     if suffix in PICTURES:
-        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", "view", "title")
+        entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", *_LOOKS)
         return [*fields, *history]
     if suffix == ".csv" and "line" in entry:
         entry.allow(*common, "line", "samples")
@@ -105,13 +106,15 @@ def _output(entry: Section, offer: Offer) -> Output:
         content = "error"
     every = entry.get("every", int, 1)
     if content == "error":
-        entry.allow("file", "content", "field", "plane", "line", "view", "title")
+        entry.allow("file", "content", "field", "plane", "line", *_LOOKS)
         offer = replace(offer, fields=["error"])
     if content == "history":
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
-    if "view" in entry:
-        options["view"] = entry.point("view", 2)
+    options |= entry.options(log=bool, mesh_lines=bool)
+    options |= {key: entry.point(key, 2) for key in ("view", "limits") if key in entry}
+    if "zoom" in entry:
+        options["zoom"] = entry.get("zoom", list if isinstance(entry.get("zoom"), list) else float)
     with entry.at():
         if suffix not in (*FORMATS, ".pvd"):
             raise unknown("output format", suffix, (*FORMATS, ".pvd"))
@@ -136,9 +139,11 @@ def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> N
     known_name("field", options.get("field", offer.fields[0]), offer.fields)
     if not 2 <= options.get("samples", 2) <= MAX_SAMPLES:
         raise mf.InputError(f"samples must be from 2 to {MAX_SAMPLES}")
-    views.check(
-        offer.mesh, options.get("plane"), options.get("line"), options.get("arrows"), options.get("streamlines")
-    )
+    style = views.Style(**{key: value for key, value in options.items() if hasattr(views.Style, key)})
+    plane = options.get("plane")
+    if offer.mesh.sweep is not None and not options.keys() & {"plane", "line", "view"}:
+        plane = offer.mesh.sweep.plane
+    views.check(offer.mesh, plane, options.get("line"), style)
     if sampled:
         list(offer.mesh.point_samples(offer.mesh.in_space(options["line"], "line")))
 

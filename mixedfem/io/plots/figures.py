@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +13,23 @@ from numpy.typing import ArrayLike
 
 from mixedfem.errors import unknown
 from mixedfem.io.atomic import replacing
+from mixedfem.io.plots.scales import UNIFORM, make_plain
+
+_DASHES = [(0, (5, 3)), (2, (3, 4)), (4, (6, 4, 1.5, 4)), (1, (2, 3.5)), (5, (4, 5))]
+"""Every curve after the first has gaps, through which one that it coincides with still shows."""
 
 
 def new_figure(width: float = 6.4, height: float = 4.8) -> Figure:
     return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def trim(figure: Figure) -> None:
+    """A picture that is low or narrow gets a figure to match."""
+    axes = figure.axes[0]
+    if axes.images:
+        ratio = np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()) * float(axes.get_aspect())
+        figure.set_figheight(min(figure.get_figheight(), 2.3 + 0.85 * ratio * figure.get_figwidth()))
+        figure.set_figwidth(min(figure.get_figwidth(), max(4.6, 2.2 + 0.8 * figure.get_figheight() / ratio)))
 
 
 def literal(text: str) -> str:
@@ -48,9 +62,12 @@ def curves(
     """`log` holds the axes that are logarithmic: "", "x", "y" or "xy". `rates` writes each curve's slope by it."""
     for i, (name, (x, y)) in enumerate(lines.items()):
         marker = "os^vD<>ph*Px"[i % 12] if markers else ""
-        (line,) = axes.plot(
-            x, y, "-" if i < 10 else "--", marker=marker, markersize=4.5, fillstyle="none", label=literal(name)
-        )
+        style: Any = {
+            "linestyle": _DASHES[(i - 1) % len(_DASHES)] if i else "-",
+            "markersize": 4 + 1.2 * (i % 4),
+            "fillstyle": "none",
+        }
+        (line,) = axes.plot(x, y, marker=marker, label=literal(name), **style)
         if rates and np.size(x) > 1 and np.min(y) > 0:
             points = np.log(np.array([x, y], dtype=float)[:, -3:])
             place = np.exp(points[:, -2] + (0.15 + 0.7 * i / len(lines)) * (points[:, -1] - points[:, -2]))
@@ -59,6 +76,13 @@ def curves(
     axes.set(xlabel=x_label, ylabel=y_label, title=literal(title), **{f"{axis}scale": "log" for axis in log})
     if "x" in log and axes.get_xlim()[1] > 5 * axes.get_xlim()[0]:
         axes.xaxis.set_minor_formatter(NullFormatter())
+    low, high = axes.get_ylim()
+    size = max(abs(low), abs(high))
+    if high - low <= UNIFORM * size:
+        axes.set_ylim(low - 1e-3 * size, high + 1e-3 * size)
+    for axis in axes.xaxis, axes.yaxis:
+        if axis.get_scale() == "linear" and not axis.have_units():
+            make_plain(axis)
     axes.grid(alpha=0.3)
     if legend and any(lines):
         axes.legend(fontsize="small")

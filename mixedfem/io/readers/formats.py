@@ -10,7 +10,7 @@ import numpy as np
 
 from mixedfem.errors import InputError, located, positive, unknown
 from mixedfem.files import plain_name
-from mixedfem.io.readers import abaqus, foreign, gmsh, meshio_style, nastran, ugrid, vtu
+from mixedfem.io.readers import abaqus, exodus, foreign, gmsh, med, medit, meshio_style, nastran, ugrid, vtk_legacy, vtu
 from mixedfem.io.readers.mesh_data import MeshData
 from mixedfem.io.readers.sections import Sweeping, solids
 from mixedfem.mesh.combining import side_by_side
@@ -18,6 +18,8 @@ from mixedfem.mesh.mesh import Mesh
 
 READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
 READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), nastran.read)
+READERS |= {".med": med.read, ".rmed": med.read, ".mesh": medit.read, ".vtk": vtk_legacy.read}
+READERS |= dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read)
 
 
 def read_mesh(
@@ -35,9 +37,9 @@ def read_mesh(
     Parameters
     ----------
     source : str, path, a list of paths, or an object in the style of meshio's
-        By suffix: Gmsh (.msh), Abaqus and CalculiX (.inp), AFLR3 (.ugrid), VTK (.vtu), or Nastran (.bdf, .nas, .fem,
-        .dat). Several files make one mesh, with a region named after each. A name that more than one of them has gets
-        that of its file in front, as in "lid_top".
+        By suffix: Gmsh (.msh), Abaqus and CalculiX (.inp), Nastran (.bdf, .nas, .fem, .dat), VTK (.vtu, .vtk), MED
+        (.med), Exodus (.e, .exo, .g), Medit (.mesh) or AFLR3 (.ugrid). Several files make one mesh, with a region
+        named after each. A name that more than one of them has gets that of its file in front, as in "lid_top".
     scale : float
         Metres to each unit of the file: 1e-3 for millimetres.
     merge : bool

@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedfem.errors import InputError, warn
 from mixedfem.files import as_text, decoded, read_bytes
-from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, joined, node_order
+from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, in_vtk_order, joined
 from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
 from mixedfem.mesh.topology import grouped, renumber_rows
 from mixedfem.tensors import Array
@@ -22,7 +22,7 @@ _NODES_BY_DIMENSION = (
 )
 _TYPES = {kind: (dimension, n) for dimension, kinds in enumerate(_NODES_BY_DIMENSION) for kind, n in kinds.items()}
 _ENTITIES = ("point", "curve", "surface", "volume")
-_FURTHER_NODES = {
+FURTHER_NODES = {
     "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0123 0145 0347 1256 2367 4567 01234567",
     "wedge": "01 02 03 12 14 25 34 35 45 0134 0235 1245",
     "pyramid": "01 03 04 12 14 23 24 34 0123",
@@ -257,7 +257,7 @@ def _run(values: Array, width: int, columns: Sequence[int], most: int) -> int:
 def _add_once(data: MeshData, nodes: Array, labels: Array, groups: Array) -> Array:
     """The cell number of each row. A cell in two groups has a row for each."""
     shape = SHAPE_WITH[nodes.shape[1]]
-    nodes = nodes[:, node_order(shape, _FURTHER_NODES[shape.name])[: nodes.shape[1]]]
+    nodes = in_vtk_order(nodes, FURTHER_NODES)
     if (groups == groups[:1]).all():
         return data.add_cells(nodes, labels)
     _, first, which = np.unique(

@@ -1,7 +1,7 @@
 """A mesh as a file gives it, and the steps from there to a Mesh that all formats share."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +18,7 @@ from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
 from mixedfem.mesh.nodesets import NodeSet
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes
+from mixedfem.mesh.validity import inspect, upright
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
 from mixedfem.tensors import Array
 
@@ -34,6 +35,12 @@ def node_order(shape: Shape, further: str) -> list[int]:
     """
     theirs = [{vertex} for vertex in range(len(shape.corners))] + [set(map(int, word)) for word in further.split()]
     return [theirs.index(set(entity)) for entity in shape.entities[: len(theirs)]]
+
+
+def in_vtk_order(nodes: Array, further: Mapping[str, str]) -> Array:
+    """Solid cells, from a format that has this `node_order` for each shape."""
+    shape = SHAPE_WITH[nodes.shape[1]]
+    return nodes[:, node_order(shape, further[shape.name])[: nodes.shape[1]]]
 
 
 def joined(arrays: Iterable[Array], *width: int) -> Array:
@@ -156,6 +163,13 @@ class MeshData:
         if dimension == 2:
             return self.faces, self.add_sheets(nodes, labels)
         return self.regions, self.add_cells(nodes, labels)
+
+    def either_way_up(self, shapes: Collection[Shape]) -> None:
+        """For a format whose writers differ on these shapes: a whole block of mirrored cells is no fault."""
+        points = as_points(self.points, "nodes")
+        for i, block in enumerate(self.blocks):
+            if block.shape in shapes and len(mirrored := inspect(points, [block]).mirrored) == len(block):
+                self.blocks[i] = upright([block], block.start + mirrored)[0]
 
     def finished(self, scale: float, merge: bool, kind: type[Mesh] = Mesh) -> Mesh:
         if not self.blocks:

@@ -12,11 +12,10 @@ from mixedfem.io.readers.cards import Card, cards
 from mixedfem.io.readers.mesh_data import (
     AXISYMMETRIC,
     PLANE_STRESS,
-    SHAPE_WITH,
     MeshData,
     Numbering,
     edges_of,
-    node_order,
+    in_vtk_order,
     outlines,
     side_vertices,
 )
@@ -134,10 +133,9 @@ class _Deck:
                 raise self.fault(f"GRID {grid} is in coordinate system {system}, which no CORD2 card defines")
             data.points[chosen] = _in_basic(data.points[chosen], system, self.systems)
 
-        for n, listed in self.solids.items():
+        for listed in self.solids.values():
             rows = np.array(listed)
-            columns = node_order(SHAPE_WITH[n], _FURTHER_NODES[SHAPE_WITH[n].name])[:n]
-            cells = data.add_cells(index.of_cells(rows[:, 2:], self.fault)[:, columns], rows[:, 0])
+            cells = data.add_cells(in_vtk_order(index.of_cells(rows[:, 2:], self.fault), _FURTHER_NODES), rows[:, 0])
             for number, chosen in grouped(rows[:, 1]):
                 data.regions[str(number)].append(cells[chosen])
         for listed in self.shells.values():

@@ -104,7 +104,8 @@ def _which_key(normal: int, idealisation: str) -> str:
         return f"there are no solid cells: this is a two-dimensional mesh of axisymmetric elements, so add {revolve}"
     return (
         "there are no solid cells: this is a two-dimensional mesh. Add extrude = 0.01, or another thickness in m, for "
-        f"a plane body; or {revolve}, or another axis, for an axisymmetric one"
+        f"a plane body; or {revolve}, or another axis, for an axisymmetric one. `mixedfem info` takes --extrude and "
+        "--revolve"
     )
 
 

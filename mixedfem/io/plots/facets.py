@@ -1,0 +1,122 @@
+"""The flat triangles that a picture is made of: on the surface of the body, or where a plane cuts its cells.
+
+Their corners have *channels*: x, y and z, the material, the value that is drawn, and perhaps a vector for arrows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
+
+from mixedfem.fem.space import Quantity
+from mixedfem.mesh import slicing
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.tensors import Array
+
+PLACE = slice(0, 3)
+PART = 3
+VALUE = 4
+VECTOR = slice(5, 8)
+
+_ENOUGH = 12_000
+"""Small cells or faces. Fewer than this are cut finer, so that curved walls and quadratic fields look smooth."""
+_POINTS_AT_ONCE = 40_000
+
+
+@dataclass(frozen=True)
+class Painter:
+    """What is drawn of a mesh. Each rank paints its own cells, and all get the whole picture."""
+
+    mesh: Mesh
+    parts: Array
+    value: Quantity
+    vector: Quantity | None = None
+    place: Quantity = attrgetter("x")
+    is_curved: bool = False
+    """Whether the cells or the field are quadratic."""
+
+    def on_faces(self, faces: Array) -> Array:
+        """(triangles, 3, channels), for rows (cell, side) that are here."""
+        return self._collected(
+            channels[:, triangles].reshape(-1, 3, channels.shape[2])
+            for channels, triangles in self._faces(faces, self._steps(len(faces)))
+        )
+
+    def edges_of(self, faces: Array) -> Array:
+        """(segments, 2, channels): the outline of each face."""
+        pieces = []
+        for channels, triangles in self._faces(faces, self._steps(len(faces))):
+            edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
+            edges, counts = np.unique(np.sort(edges, axis=1), axis=0, return_counts=True)
+            pieces.append(channels[:, edges[counts == 1]].reshape(-1, 2, channels.shape[2]))
+        return self._collected(pieces, 2)
+
+    def on_a_plane(self, cells: Array, axis: int, level: float) -> Array:
+        """(triangles, 3, channels), from the cells that are near it."""
+        n = self._steps(len(cells))
+        samples = self.mesh.cell_samples(
+            lambda block: slicing.in_a_cell(block.shape, n)[0], cells, self.parts, _POINTS_AT_ONCE
+        )
+        return self._collected(
+            slicing.cut(self._channels(sample), slicing.in_a_cell(sample.block.shape, n)[1], axis, level)
+            for sample in samples
+        )
+
+    def across_faces(self, faces: Array, cells: Array, axis: int, level: float) -> Array:
+        """(segments, 2, channels): where that plane cuts those of some faces that are on these cells."""
+        lattices = self._faces(faces[np.isin(faces[:, 0], cells)], self._steps(len(cells)))
+        return self._collected((slicing.cut(channels, triangles, axis, level) for channels, triangles in lattices), 2)
+
+    def _steps(self, count: int) -> int:
+        """An even number, if it is not 1, so that every node is a point of the lattice."""
+        count = max(1, self.mesh.summed(count))
+        least = 2 if self.is_curved and count < 10 * _ENOUGH else 1
+        return max(least, 2 * min(8, int(np.sqrt(_ENOUGH / count) / 2)))
+
+    def _faces(self, faces: Array, n: int) -> Iterator[tuple[Array, Array]]:
+        lattices = self.mesh.face_samples(
+            lambda block, side: slicing.on_a_face(block.shape, side, n)[0], faces, self.parts
+        )
+        for sample in lattices:
+            assert sample.quadrature.side is not None
+            yield self._channels(sample), slicing.on_a_face(sample.block.shape, sample.quadrature.side, n)[1]
+
+    def _channels(self, sample: Sample) -> Array:
+        """(cells, points, channels)."""
+        vector = () if self.vector is None else self.vector(sample)
+        channels = np.broadcast_arrays(*self.place(sample), sample.part, self.value(sample), *vector)
+        return np.stack(channels, axis=-1).real
+
+    def _collected(self, pieces: Iterable[Array], corners: int = 3) -> Array:
+        width = VALUE + 1 if self.vector is None else VECTOR.stop
+        return self.mesh.collected(np.concatenate([np.empty((0, corners, width)), *pieces]))
+
+
+def normals_of(triangles: Array) -> Array:
+    places = triangles[..., PLACE]
+    normals = np.cross(places[:, 1] - places[:, 0], places[:, 2] - places[:, 0])
+    return np.asarray(normals / (np.linalg.norm(normals, axis=1, keepdims=True) + np.finfo(float).tiny))
+
+
+def creases(triangles: Array, normals: Array, eye: Array) -> Array:
+    """(segments, 2, 3): the edges that show a body's shape. They are sharp, or its outline, or between materials."""
+    ends = np.stack([triangles[..., PLACE], np.roll(triangles[..., PLACE], -1, axis=1)], axis=2).reshape(-1, 2, 3)
+    middles = ends.sum(axis=1)
+    middles -= middles.min(axis=0)
+    off_round_numbers = 1 / np.pi
+    cells = (middles / (middles.max(axis=0) + np.finfo(float).tiny) * (2**21 - 2) + off_round_numbers).astype(np.int64)
+    keys = cells @ (1, 2**21, 2**42)
+    order = np.argsort(keys)
+    twins = np.flatnonzero(np.diff(keys[order]) == 0)
+    edges = order[twins]
+    one = edges // 3
+    other = order[twins + 1] // 3
+    is_facing = normals @ eye > 1e-9
+    is_sharp = np.einsum("ei,ei->e", normals[one], normals[other]) < np.cos(np.radians(35))
+    is_a_joint = triangles[one, 0, PART] != triangles[other, 0, PART]
+    is_outline = is_facing[one] != is_facing[other]
+    return np.asarray(ends[edges[is_outline | ((is_sharp | is_a_joint) & is_facing[one])]])

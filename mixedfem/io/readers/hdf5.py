@@ -1,0 +1,42 @@
+"""The door to HDF5 files, for which h5py is an extra."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from mixedfem.errors import InputError
+from mixedfem.files import decoded
+from mixedfem.tensors import Array
+
+SIGNATURE = b"\x89HDF"
+
+
+@contextmanager
+def opened(raw: bytes) -> Iterator[Any]:
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(
+            'this file is HDF5, which needs h5py: pip install h5py, or in a clone, pip install ".[formats]"'
+        ) from None
+    with h5py.File(BytesIO(raw), "r") as file:
+        yield file
+
+
+@contextmanager
+def refusing_corruption(what: str) -> Iterator[None]:
+    """A binary container that is damaged fails in many ways, none of which means anything to a user."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, IndexError, TypeError, RuntimeError, OverflowError, AttributeError) as error:
+        raise InputError(f"it is not {what}, or is cut short or corrupt ({str(error)[:80]})") from None
+
+
+def names_in(characters: Array) -> list[str]:
+    """From rows of bytes, each padded with zeros or blanks."""
+    return [decoded(np.asarray(row).tobytes().partition(b"\0")[0]).strip() for row in characters]

@@ -1,0 +1,77 @@
+"""Medit's .mesh, as text. Each element's reference number names its region or its boundary."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from mixedfem.files import as_text, read_bytes
+from mixedfem.io.readers import gmsh
+from mixedfem.io.readers.mesh_data import MeshData, Numbering, in_vtk_order
+from mixedfem.io.readers.source import Passage, TextStream
+from mixedfem.mesh.topology import grouped
+from mixedfem.tensors import Array
+
+_KEYWORD = re.compile(rb"(?<!\S)[A-Z][A-Za-z]{2,}\d?(?!\S)")
+_COMMENT = re.compile(rb'#[^\n]*|"[^"\n]*"')
+_ELEMENTS = {
+    "Edges": (1, (2,)),
+    "EdgesP2": (1, (3,)),
+    "Triangles": (2, (3,)),
+    "TrianglesP2": (2, (6,)),
+    "Quadrilaterals": (2, (4, 8, 9)),
+    "QuadrilateralsQ2": (2, (9,)),
+    "Tetrahedra": (3, (4,)),
+    "TetrahedraP2": (3, (10,)),
+    "Pyramids": (3, (5,)),
+    "Prisms": (3, (6,)),
+    "Pentahedra": (3, (6,)),
+    "Hexahedra": (3, (8, 20, 27)),
+    "Hexaedra": (3, (8,)),
+}
+"""The dimension, and the nodes that a row may have. Gmsh writes some quadratic cells under the linear name."""
+_OTHER_ELEMENTS = re.compile(r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Pyramids|Prisms|Hexahedra)[PQ]\d.*|Poly.*")
+
+
+def read(path: Path) -> MeshData:
+    whole = Passage(path, _COMMENT.sub(b"", as_text(read_bytes(path))))
+    pieces = list(whole.split(_KEYWORD))
+    sections = [(word.text.decode(), body) for (_, word), (body, _) in pairwise(pieces) if word]
+    known = dict(sections)
+    for keyword in ("MeshVersionFormatted", "Dimension", "Vertices"):
+        if keyword not in known:
+            raise whole.fault(f"there is no {keyword}, so this is not a Medit mesh")
+    dimension = TextStream(known["Dimension"]).one("i8")
+    if dimension not in (2, 3):
+        raise known["Dimension"].fault("the dimension must be 2 or 3")
+    points = _rows(known["Vertices"], "Vertices", (dimension,), "f8")[:, :dimension]
+    data = MeshData(np.pad(points, [(0, 0), (0, 3 - dimension)]))
+    index = Numbering(1 + np.arange(len(points)), "vertex", whole.fault)
+    for keyword, body in sections:
+        if keyword in _ELEMENTS:
+            rows = _rows(body, keyword, _ELEMENTS[keyword][1], "i8")
+            nodes = index(rows[:, :-1], body.fault)
+            nodes = in_vtk_order(nodes, gmsh.FURTHER_NODES) if keyword == "Hexahedra" else nodes
+            named, members = data.add(_ELEMENTS[keyword][0], nodes, 1 + np.arange(len(rows)))
+            for reference, chosen in grouped(rows[:, -1]):
+                named[str(reference)].append(members[chosen])
+        elif _OTHER_ELEMENTS.fullmatch(keyword):
+            raise body.fault(f"{keyword} are not read: save the mesh as Gmsh .msh")
+    if "End" not in known:
+        whole.warn("there is no End, so the file may be cut short", len(whole.text))
+    return data
+
+
+def _rows(body: Passage, keyword: str, widths: tuple[int, ...], kind: str) -> Array:
+    """After a count. Each row ends with a reference number."""
+    stream = TextStream(body)
+    count = stream.one("i8")
+    found = len(stream.peek(kind))
+    for width in widths:
+        if found == count * (width + 1):
+            return stream.rows(count, width + 1, kind)
+    raise body.fault(
+        f"{count} {keyword} need {count * (widths[0] + 1)} numbers, and there are {found}: the file is cut short, or "
+        "has cells of an order that is not read"
+    )

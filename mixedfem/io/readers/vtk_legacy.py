@@ -1,0 +1,156 @@
+"""VTK's legacy format for unstructured grids, as text or binary, in versions up to 5.1."""
+
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+
+from mixedfem.errors import InputError, located
+from mixedfem.files import as_text, decoded, read_bytes
+from mixedfem.io.readers import tags
+from mixedfem.io.readers.mesh_data import MeshData
+from mixedfem.io.readers.source import BinaryStream, Passage, TextStream
+from mixedfem.io.readers.vtk_grid import Grid, add_grid
+from mixedfem.reference.shapes import WEDGE
+from mixedfem.tensors import Array
+
+_HEADER = re.compile(rb"\s*# *vtk DataFile Version +(\d+)[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s", re.IGNORECASE)
+_LINE = re.compile(rb"\s*(\S[^\n]*)\n?")
+_END_OF_NUMBERS = re.compile(rb"^[ \t]*(?!(?:nan|inf)\b)[^-+.\d\s]", re.IGNORECASE | re.MULTILINE)
+_NOT_FINITE = re.compile(rb"-?(nan|inf)\S*", re.IGNORECASE)
+_SIZES = {"char": 1, "short": 2, "int": 4, "long": 8}
+_KINDS = {"float": "f4", "double": "f8", "vtktypefloat32": "f4", "vtktypefloat64": "f8", "vtkidtype": "i4"}
+_KINDS |= {
+    f"{sign}{name}": f"{kind}{size}"
+    for name, size in _SIZES.items()
+    for sign, kind in (("", "i"), ("signed_", "i"), ("unsigned_", "u"))
+}
+_KINDS |= {f"vtktype{name}{8 * size}": f"{name[0]}{size}" for name in ("int", "uint") for size in _SIZES.values()}
+_COMPONENTS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
+
+
+def read(path: Path) -> MeshData:
+    file = _File(path)
+    try:
+        while words := file.words():
+            file.add(words[0].upper(), words[1:])
+    except (ValueError, IndexError, KeyError):
+        raise file.fault("this heading is corrupt, or is of a kind that is not read") from None
+    data = MeshData()
+    with located(str(path)):
+        add_grid(data, file.grid(), tags.names(file.arrays["DATASET"]))
+        data.either_way_up([WEDGE])
+    return data
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        raw = read_bytes(path)
+        header = _HEADER.match(raw)
+        self._is_binary = header is not None and header[2].upper() == b"BINARY"
+        self._whole = Passage(path, raw if self._is_binary else as_text(raw))
+        header = _HEADER.match(self._whole.text)
+        if header is None:
+            raise self._whole.fault('it does not start with "# vtk DataFile Version", a title, and ASCII or BINARY')
+        self._has_offsets = int(header[1]) >= 5
+        self._position = header.end()
+        self._heading = b""
+        self._parts: dict[str, Array] = {}
+        self.arrays: dict[str, dict[str, Array]] = {"DATASET": {}, "POINT_DATA": {}, "CELL_DATA": {}}
+        self._owner = "DATASET"
+        self._count = 0
+
+    def fault(self, message: str) -> InputError:
+        return InputError(f"{self._whole.path}, at {decoded(self._heading[:60]).strip()!r}: {message}")
+
+    def words(self) -> list[str]:
+        """Of the next line that is not blank, and is no part of an array's METADATA."""
+        text = self._whole.text
+        line = _LINE.match(text, self._position)
+        if line is None:
+            return []
+        self._position = line.end()
+        if line[1].strip() == b"METADATA":
+            blank = re.compile(rb"\n[ \t\r]*\n|\Z").search(text, self._position - 1)
+            self._position = blank.end() if blank else len(text)
+            return self.words()
+        self._heading = line[1]
+        return decoded(line[1]).split()
+
+    def add(self, keyword: str, words: list[str]) -> None:
+        if keyword == "DATASET":
+            if words[0].upper() != "UNSTRUCTURED_GRID":
+                raise self.fault("only an unstructured grid is read. In ParaView, Append Datasets makes one")
+        elif keyword == "POINTS":
+            self._parts[keyword] = self._numbers(3 * int(words[0]), words[1]).reshape(-1, 3)
+        elif keyword == "CELLS" and self._has_offsets:
+            self._parts["ends"] = self._numbers(int(words[0]), self.words()[1])[1:]
+            self._parts[keyword] = self._numbers(int(words[1]), self.words()[1])
+        elif keyword == "CELLS":
+            self._unpack_cells(int(words[0]), self._numbers(int(words[1]), "int"))
+        elif keyword == "CELL_TYPES":
+            self._parts[keyword] = self._numbers(int(words[0]), "int")
+        elif keyword in self.arrays:
+            self._owner = keyword
+            self._count = int(words[0])
+        else:
+            self._add_arrays(keyword, words)
+
+    def _add_arrays(self, keyword: str, words: list[str]) -> None:
+        arrays = self.arrays[self._owner]
+        if keyword == "FIELD":
+            for _ in range(int(words[1])):
+                name, components, tuples, kind = self.words()
+                arrays[unquote(name)] = self._numbers(int(components) * int(tuples), kind)
+        elif keyword == "SCALARS":
+            table = re.compile(rb"\s*LOOKUP_TABLE[^\n]*\n", re.IGNORECASE).match(self._whole.text, self._position)
+            self._position = table.end() if table else self._position
+            arrays[unquote(words[0])] = self._numbers(self._count * int([*words, "1"][2]), words[1])
+        elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):
+            count = int(words[1]) * (4 if keyword == "LOOKUP_TABLE" else self._count)
+            self._numbers(count, "unsigned_char" if self._is_binary else "float")
+        elif keyword == "TEXTURE_COORDINATES":
+            self._numbers(self._count * int(words[1]), words[2])
+        else:
+            self._numbers(self._count * _COMPONENTS[keyword], words[1])
+
+    def _numbers(self, count: int, kind_name: str) -> Array:
+        kind = _KINDS[kind_name.lower()]
+        text = self._whole.text
+        if self._is_binary:
+            stream = BinaryStream(self._whole.path, text, ">", self._position)
+            values = stream.take(count, kind)
+            self._position = stream.position
+            return values
+        following = _END_OF_NUMBERS.search(text, self._position)
+        end = following.start() if following else len(text)
+        numbers = text[self._position : end]
+        if self._owner != "DATASET":  # a field may have gaps, and is no part of the mesh
+            numbers = _NOT_FINITE.sub(b"0.5", numbers)
+        words = TextStream(Passage(self._whole.path, numbers, 1 + text.count(b"\n", 0, self._position)))
+        if len(words.values) != count:
+            raise self.fault(f"{count} numbers are called for and {len(words.values)} follow")
+        self._position = end
+        return words.take(count, kind)
+
+    def _unpack_cells(self, n_cells: int, packed: Array) -> None:
+        """Each cell is its number of nodes, and then those."""
+        numbers = packed.tolist()
+        starts = [0]
+        for _ in range(min(n_cells, len(numbers))):
+            starts.append(starts[-1] + 1 + abs(numbers[starts[-1]]))
+        if starts.pop() != len(numbers) or len(starts) != n_cells:
+            raise self.fault("the cells do not end where their counts say that they should")
+        self._parts["ends"] = np.cumsum(packed[starts])
+        self._parts["CELLS"] = np.delete(packed, starts)
+
+    def grid(self) -> Grid:
+        for keyword in ("POINTS", "CELLS", "CELL_TYPES"):
+            if keyword not in self._parts:
+                raise InputError(f"it has no {keyword}: is the file cut short?")
+        points, nodes, ends, types = (self._parts[key] for key in ("POINTS", "CELLS", "ends", "CELL_TYPES"))
+        if len(ends) != len(types):
+            raise InputError(f"it has {len(ends)} CELLS and {len(types)} CELL_TYPES")
+        arrays = {name: array for name, array in self.arrays["CELL_DATA"].items() if len(array) == len(types)}
+        return Grid(points, nodes, ends, types, arrays, has_old_lagrange_order=not self._has_offsets)
