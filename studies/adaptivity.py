@@ -86,6 +86,13 @@ def main(report: Report) -> None:
     edges = [row for name in EDGES for row in rows[name]]
     report.table("edges", "The error of −k∇T in the energy norm. A chequerboard is named by its jump in k.", edges, 3)
     report.table("heat_sink", "The heat sink.", rows["heat sink"], 5)
+    report.headline(
+        "The last mesh of each run. The error is that of −k∇T, in the energy norm.",
+        [*edges, *rows["heat sink"]],
+        ["problem", "refinement"],
+        ["unknowns", "estimate [%]", "true error [%]"],
+        3,
+    )
     panels = [("unknowns", "true error [%]", {"problem": name}) for name in EDGES]
     panels.append(("unknowns", "estimate [%]", {"problem": "heat sink"}))
     report.figure(

@@ -87,6 +87,7 @@ def main(report: Report) -> None:
         report.check(f"{method}, fineness {n}: heat lost", -4 * solution.heat_in(), POWER, rel=1e-9)
     caption = f"{POWER} W in the die; h = {H} to {AMBIENT} °C all round. The jump is that of q_z at the side of a ball."
     report.table("refinement", caption, rows)
+    report.headline(caption, rows, ["method"], digits=5)
 
     rise = {(row["method"], row["fineness"]): row["mean T of the die"] - AMBIENT for row in rows}
     *_, before, last = sizes
@@ -98,6 +99,13 @@ def main(report: Report) -> None:
         report.check(f"{method}: rise of the die, refined", rise[method, last], rise[method, before], rel=0.01)
         report.check(f"{method} against H20: rise of the die", rise[method, last], rise["H20", before], rel=0.01)
     excess = [100 * (rise["HC8/27, continuous", n] / rise["HC8/27", n] - 1) for n in (sizes[0], last)]
+    report.claim(
+        "8",
+        "A flux that is continuous between materials does no harm.",
+        abs(jump["HC8/27, continuous"] / true_jump - 1) < 0.5,
+        f"Beside a solder ball the flux should jump by a factor of {true_jump:.3g}, and it does by "
+        f"{jump['HC8/27, continuous']:.3g}. It is harmless only where heat crosses an interface squarely.",
+    )
     report.note(
         f"At the side of a ball q_z jumps by the ratio of the conductivities, {true_jump:.3g}. Split interfaces give "
         f"{jump['HC8/27']:.3g}, and the paper's fully continuous flux {jump['HC8/27, continuous']:.3g}. That hinders "

@@ -104,6 +104,21 @@ def main(report: Report) -> None:
     panels = [("t", y, {"geometry": g}) for y, g in product(("drop error [%]", "q error [%]"), geometries)]
     report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
     refined = [row for row in rows if row["geometry"] == "refined"]
+    ours = [row for row in refined if row["element"] in ("HC8/9", "HC20/21")]
+    report.headline(
+        "On twice the paper's layers. The drop is that of T across the ceramic.",
+        ours,
+        ["element", "t"],
+        ["T1", "q", "drop error [%]", "q error [%]"],
+        6,
+    )
+    worst = max(row["drop error [%]"] for row in ours)
+    report.claim(
+        "7.3",
+        "The elements stay accurate in coatings down to a micron.",
+        worst < 1,
+        f"From 10 mm to 1 µm the drop across the ceramic is within {worst:.2g} %, on twice the paper's layers.",
+    )
     for row in refined:
         name = f"{row['element']}, t = {row['t']:g}"
         drop, flux = exact(row["t"])

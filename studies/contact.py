@@ -73,6 +73,11 @@ def concentric(report: Report) -> None:
         rows.append(row | {"widest gap": gap, "watts": watts, "error [%]": 100 * (watts / exact - 1)})
         report.check(f"tubes, {element}, {_named(conductance)}", watts, exact, rel=2e-3)
     report.table("tubes", "Concentric tubes, in flat facets or in curved cells, against their closed form.", rows, 4)
+    report.headline(
+        "The watts through concentric tubes that were meshed apart, against their closed form.",
+        rows,
+        ["conductance", "element"],
+    )
 
 
 def convergence(report: Report) -> None:

@@ -43,6 +43,7 @@ def main(report: Report) -> None:
         else:  # some come down to their order slowly, from above
             report.check(f"{element}: shortfall in the order of T", max(0, order - runs[-1]["T rate"]), 0, within=0.15)
     report.table("errors", "N³ cubes, cut into cells of each shape. A rate is since the mesh before.", rows, 3)
+    report.headline("The orders between the two finest meshes.", rows, ["cells", "element"], ["T rate", "q rate"], 3)
     for field in "Tq":
         panels = [("h", f"L2 {field} error", {"cells": shape}) for shape in ELEMENTS]
         report.figure(

@@ -97,6 +97,11 @@ def main(report: Report) -> None:
         rows.append({"fineness": n} | found)
     report.table("refinement", "Each case under refinement.", rows, 5)
     references = (-5.38, -105, hoop_stress(BORE) / 1e6, hoop_stress(RIM) / 1e6, beam_theory)
+    beside = [
+        {"quantity": name, "ours": float(value), "reference": float(known)}
+        for (name, value), known in zip(found.items(), references, strict=True)
+    ]
+    report.headline("On the finest mesh, beside NAFEMS and closed forms.", beside, ["quantity"])
     for (name, value), reference, allowed in zip(found.items(), references, (2, 2, 1, 1, 2), strict=True):
         report.compare(name, value, reference, paper=reference if "LE" in name else None, rel=allowed / 100)
     report.figure("le10", "LE10, deformed.", plate.plot("stress_yy", view=(30, -120)))

@@ -79,6 +79,9 @@ def main(report: Report) -> None:
         "front", "The cheapest with γ ≥ 0.5, beside the default pairs. Errors and times are on N³ cubes.", table, 3
     )
     points = [point for _, own in results for point in own]
+    report.headline(
+        "The cheapest pairs with γ ≥ 0.5, beside the default ones.", table, ["element"], ["γ, endless", "verdict"], 3
+    )
     limits = {row["element"]: row["γ, endless"] for row in table}
     report.figure("front", verdicts.CAPTION, verdicts.gamma_chart(points, "element", [{"T": b} for b in bases], limits))
     for row in table:

@@ -139,6 +139,21 @@ def main(report: Report) -> None:
     report.table(
         "goal", f"What an error of {GOAL:g} of the flux would cost, scaled from the finest mesh.", to_the_goal, 3
     )
+    on_a_regular_mesh = [row for row in rows if row["mesh"] == "regular"]
+    report.headline(
+        "On each method's finest regular mesh.",
+        on_a_regular_mesh,
+        ["method"],
+        ["N", "unknowns", "L2 q error", "seconds"],
+        3,
+    )
+    ratio = error["regular", "H8 projected", linear[-1]] / error["regular", "HC8/27", linear[-1]]
+    report.claim(
+        "8",
+        "A continuous flux needs no smoothing afterwards.",
+        ratio > 1,
+        f"For a smooth field, the projected flux of H8 has {ratio:.2g} times the error of HC8/27's own.",
+    )
     the_papers_bodies(report)
 
     gain = error["regular", "H20 projected", quadratic[-1]] / error["regular", "H20 balanced", quadratic[-1]]

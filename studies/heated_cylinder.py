@@ -87,6 +87,21 @@ def main(report: Report) -> None:
     for row, name in product(rows, POINTS):
         row[f"error at {name} [%]"] = 100 * abs(row[f"T({name})"] / converged[name] - 1)
     report.table("refinement", "Temperatures in °C, on a quarter of the cylinder.", rows, 5)
+    errors = [f"error at {name} [%]" for name in POINTS]
+    report.headline(
+        f"On the finest mesh. The series gives T(E) = {converged['E']:.5g} °C.",
+        rows,
+        ["element"],
+        ["unknowns", "T(E)", *errors],
+        5,
+    )
+    worst = max(row["error at E [%]"] for row in rows[-len(elements) :])
+    report.claim(
+        "7.2",
+        "A step in the prescribed flux leaves the temperature within 1 %.",
+        worst < 1,
+        f"The worst error at E is {worst:.2g} % on the finest mesh.",
+    )
     panels: list[tuple[str, str, Row]] = [("unknowns", f"error at {name} [%]", {}) for name in ("E", "top rim")]
     report.figure("refinement", "Errors under refinement.", chart(rows, "element", panels))
     for row, name in product(rows[-len(elements) :], POINTS):

@@ -76,6 +76,16 @@ def main(report: Report) -> None:
         else:
             report.check(f"{element}, {scheme}, {steps} steps: T(E)", found, converged, within=allowed)
     report.table("steps", "T(E) in °C at t = 9 s, on ten cells. The paper's source suggests 100 steps.", rows, 7)
+    report.headline(
+        f"T(E) at t = 9 s, on ten cells. The series gives {converged:.6g} °C.", rows, ["scheme", "element"], digits=6
+    )
+    report.claim(
+        "7.5",
+        "The wall with a source converges to its target.",
+        report.passed,
+        f"We find {found:.2f} °C and the series {converged:.2f} °C. "
+        f"The paper's target, {TARGET:.2f} °C, is from a coarse difference scheme.",
+    )
     panels = [("steps", "error [K]", {"scheme": scheme}) for scheme in ("backward-euler", "sdirk2")]
     report.figure("steps", "The error against the number of steps.", chart(rows, "element", panels))
     supplied = history.energy_in()[-1] + history.energy_generated[-1]

@@ -162,6 +162,28 @@ def main(report: Report) -> None:
         report.compare(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
     nodal = {element: f"{row['nodal T error [%]']:.2g} %" for element, row in finest.items()}
     flux = {element: f"{row['L2 q error [%]']:.2g} %" for element, row in finest.items()}
+    columns = [*(f"T({radius})" for radius in SPHERE.radii), "heat [W]", "nodal T error [%]", "L2 q error [%]"]
+    closed_form = dict(zip(["element", *columns], ["closed form", *exact, SPHERE.heat], strict=False))
+    shown = [row | {error: float(f"{row[error]:.2g}") for error in columns[-2:]} for row in finest.values()]
+    caption = f"On {finest['H8']['cells']} curved cells: T in °C at the three radii, and the whole sphere's heat flow."
+    report.headline(caption, [closed_form, *shown], ["element"], columns, 6)
+    worst = max(
+        abs(row[f"T({r})"] / T - 1) for row in finest.values() for r, T in zip(SPHERE.radii, exact, strict=True)
+    )
+    report.claim(
+        "7.1",
+        "The hollow sphere's temperatures converge to the targets.",
+        worst < 1e-3,
+        f"Every element is within {100 * worst:.2g} % at the three radii, "
+        "once the two film coefficients are exchanged.",
+    )
+    for what, errors, column in ("temperature", nodal, "nodal T error [%]"), ("flux", flux, "L2 q error [%]"):
+        report.claim(
+            "7.1" if what == "temperature" else "8",
+            f"The mixed {what} is more accurate than that of the raw primal element.",
+            finest["HC8/27"][column] < finest["H8"][column],
+            f"On the sphere its error is {errors['HC8/27']} for HC8/27, and {errors['H8']} for H8.",
+        )
     report.erratum(
         "The paper finds the mixed temperature more accurate than the primal one. "
         f"Here the nodal error is {nodal['HC8/27']} for HC8/27 and {nodal['H8']} for H8."
@@ -176,6 +198,15 @@ def main(report: Report) -> None:
     times = [row for grid in report.progress(timed, "solver times") for row in solver_times(grid)]
     report.table("solvers", "HC8/9 by three direct solvers, assembly included.", times)
     report.figure("solvers", "Time against unknowns.", chart(times, "solver", [("unknowns", "seconds", {})]))
+    seconds = {row["solver"]: row["seconds"] for row in times if row["unknowns"] == times[-1]["unknowns"]}
+    gain = seconds["plain splu"] / seconds["scaled symmetric splu"]
+    report.claim(
+        "7.1",
+        "Scaling makes a sparse direct solver far quicker: 25 times, for MA47.",
+        gain > 2,
+        f"MA47 was not tried. With scaling, ordering and symmetric pivots, SuperLU is {gain:.2g} times "
+        f"as quick on {times[-1]['unknowns']} unknowns.",
+    )
     for unknowns in sorted({row["unknowns"] for row in times}):
         found = [row["highest T"] for row in times if row["unknowns"] == unknowns]
         report.check(f"solvers agree on {unknowns} unknowns", max(found), min(found), rel=1e-8)

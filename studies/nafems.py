@@ -103,6 +103,7 @@ def main(report: Report) -> None:
                 allowed = (1e-9 if is_linear else methods.tolerance(element)) * change
                 report.compare(f"{element}: {name}", value, converged, paper=target, within=allowed)
     report.table("refinement", "Errors are in % of the temperature, or for TTLV301 of the jump at its faces.", rows, 7)
+    report.headline(f"{elements[-1]} on its finest mesh.", rows, ["case"], ["T", "converged", "error [%]"], 6)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,18 @@ def main(report: Report) -> None:
         allowed = methods.tolerance(row["element"]) * (INITIAL - converged[corner])
         name = f"{row['element']}: T{corner}"
         report.compare(name, row[corner], converged[corner], paper=TARGETS[corner], within=allowed)
+    columns = [f"error at {corner} [K]" for corner in CORNERS]
+    report.headline(
+        "The errors at t = 3 s, at the corners of one quarter.", rows, ["element"], ["cells across", *columns], 2
+    )
+    worst = max(row[column] for row in {row["element"]: row for row in rows}.values() for column in columns)
+    report.claim(
+        "7.4",
+        "The quenched orthotropic bar converges to its target.",
+        report.passed,
+        f"Every element is within {worst:.2g} K of the series, "
+        "with the data of the paper's source in place of its own.",
+    )
     report.erratum("The published targets were read off charts, and are up to 3.4 K from the series solution.")
     report.note("The first steps of a quench overshoot on the coarser meshes; that has died away by t = 3 s.")
     report.figure("history", "The corners in time, on the finest mesh.", history.plot())

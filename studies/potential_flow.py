@@ -95,6 +95,7 @@ def main(report: Report) -> None:
         "surface", "The speed round the equator, which should be 15 m/s, and the pressure coefficient.", rows, 4
     )
     finest = rows[-len(solutions)]
+    report.headline("On the finest mesh. The speed round the equator should be 15 m/s.", rows, ["method"])
     # The facets are about √(4π / n) across, and the speed is of second order in that. Round the equator, errors of
     # both signs average out. Cp is 1 − (v / 10)², and so errs by 4.5 times as much as v does at 15 m/s.
     allowed = 4 * np.pi / n

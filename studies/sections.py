@@ -95,6 +95,9 @@ def main(report: Report) -> None:
         if shape == shapes[0]:
             report.figure(case.__name__, f"The temperature in the {body}.", solution.plot())
     report.table("errors", "The worst error among each body's temperatures and heat flow.", rows, 2)
+    report.headline(
+        "The worst error among each body's temperatures and heat flow.", rows, ["body", "cells", "element"], digits=2
+    )
 
 
 if __name__ == "__main__":

@@ -61,6 +61,9 @@ def main(report: Report) -> None:
                 rows.append(row | {"closed form": exact, "error [%]": 100 * abs(value / exact - 1)})
                 report.check(f"{element}: d({result})/d({name})", value, exact, rel=0.01)
     report.table("derivatives", "Each from one more solve with the same factorisation or preconditioner.", rows, 5)
+    report.headline(
+        f"{element} on the hollow sphere.", rows, ["result", "parameter"], ["derivative", "closed form", "error [%]"]
+    )
 
     coarse = partial(system, "HC8/27", SPHERE.mesh(2, (1, 1)))
     name = "inner_radius"

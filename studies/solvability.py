@@ -57,6 +57,12 @@ def main(report: Report) -> None:
         report.check_word(f"{element}: unknowns", str(ours), str((n_t, n_q)))
         report.check_word(f"{element}: negative, zero and positive eigenvalues", str(signs), str((n_t - 1, 1, n_q)))
     report.table("table_1", "Table 1: unknowns of one element, and the signs of its eigenvalues.", rows)
+    report.headline(
+        "One free cell: its unknowns, and the signs of its eigenvalues.",
+        rows,
+        ["element"],
+        ["n_T", "n_q", "negative", "zero", "positive"],
+    )
 
     for number, size in ((2, 8), (3, 20)):
         rows = [
@@ -72,6 +78,13 @@ def main(report: Report) -> None:
                 f"{element}: eigenvalue {mode}", spectrum[mode - 1], value, rel=1e-6, within=0 if value else 1e-14
             )
     report.erratum("The paper's equation (16) has 1/8 for 1/4 on eight mid-edge functions; its tables need 1/4.")
+    agree = sum(check.passed for check in report.checks)
+    report.claim(
+        "4",
+        "Every element is solvable, with the eigenvalues of Tables 1 to 3.",
+        report.passed,
+        f"{agree} of {len(report.checks)} counts and eigenvalues agree, to six digits.",
+    )
 
     figure = figures.new_figure()
     lines = {element: (range(1, len(spectrum) + 1), spectrum) for element, spectrum in spectra.items()}

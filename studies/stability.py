@@ -49,6 +49,15 @@ def endless_meshes(report: Report) -> None:
     elements = [*LIMITS, *OTHER_SHAPES]
     rows = [limit_row(element, limit) for element in elements if (limit := limit_of(element))]
     report.table("limits", "γ on an endless mesh of cubes, cut into each shape.", rows)
+    report.headline("γ on an endless mesh. A pair is stable if it is not zero.", rows, ["element"])
+    gamma = {row["element"]: row["γ"] for row in rows}
+    next_best = max(gamma[element] for element in PAPERS if element != "HC8/27")
+    report.claim(
+        "6",
+        "HC8/27 passes the inf-sup test.",
+        gamma["HC8/27"] > 0.5,
+        f"γ = {gamma['HC8/27']:.4f} on an endless mesh. The largest γ of the paper's other four is {next_best:.2f}.",
+    )
     for row in rows[: len(LIMITS)]:
         report.check(f"{row['element']}: the limit of γ", row["γ"], LIMITS[row["element"]], within=1e-5)
     report.figure("waves", "The waves of HC8/9. It does not feel a chequerboard at all.", infsup.limit("HC8/9").plot())
@@ -95,6 +104,14 @@ def papers_cases(report: Report) -> None:
     for row, (scenario, _, element) in zip(rows, cases, strict=True):
         row["paper"] = papers_verdict(scenario, element)
         report.check_word(f"{element}, {scenario.name}", row["verdict"], row["paper"] or OTHERS[element])
+    judged_too = [row for row in rows if row["paper"]]
+    same = sum(row["verdict"] == row["paper"] for row in judged_too)
+    report.claim(
+        "6",
+        "On thin plates and shells HC8/15 passes too, and distortion changes no verdict.",
+        same == len(judged_too),
+        f"Our verdict is the paper's for {same} of {len(judged_too)} pairs of an element and a sequence of meshes.",
+    )
     report.table(
         "verdicts", "Our verdict beside the paper's. The rate is p in γ ∝ hᵖ, on the three finest meshes.", rows, 4
     )

@@ -57,7 +57,7 @@ def _element(options: argparse.Namespace) -> int:
     element = element_report.load(options.name)
     mesh = None if options.mesh is None else read_mesh(options.mesh)
     out = options.out or Path("results", "element_" + re.sub(r"\W+", "_", element.name))
-    report = Report("element", out, size_of(options), silent=options.json)
+    report = Report("element", out, size_of(options), silent=options.json, verbose=True)
     element_report.examine(report, element, mesh, stabilised=options.stabilised)
     return report.finish()
 

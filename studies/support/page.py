@@ -8,6 +8,11 @@ from html import escape
 from mixedfem.texts import columns_of, shown
 from studies.support.report import Picture, Report, Table
 
+PAPER = (
+    "D. Mijuca, A. Žiberna and B. Medjo, “A novel primal-mixed finite element approach for heat transfer in solids”, "
+    "Computational Mechanics, Springer, 2006."
+)
+_OPENING = ("hollow_sphere", "field.png")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
 h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
@@ -15,6 +20,8 @@ h2 { margin-top: 3rem; border-bottom: 1px solid #ccc }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; margin-bottom: 1rem }
 th, td { padding: 2px 10px; text-align: right; white-space: nowrap } th { border-bottom: 1px solid #888 }
 .text { text-align: left } tbody tr:nth-child(even) { background: #f4f4f4 }
+.claims th, .claims td { text-align: left; white-space: normal; vertical-align: top; padding: 4px 10px }
+.holds { color: #060; font-weight: bold }
 summary { cursor: pointer; margin: .6rem 0 } .failed { color: #b00; font-weight: bold }
 """
 
@@ -52,13 +59,33 @@ def _tally(report: Report) -> str:
     return text if report.passed else f'<span class="failed">{text}</span>'
 
 
+def _claims(reports: Sequence[Report]) -> str:
+    rows = [
+        f"<tr><td>{escape(claim.section)}</td><td>{escape(claim.text)}</td>"
+        f'<td class="{"holds" if claim.holds else "failed"}">'
+        f'{"yes" if claim.holds else "no"}</td><td>{escape(claim.found)} <a href="#{report.name}">More</a></td></tr>'
+        for report in reports
+        for claim in report.claims
+    ]
+    heading = "<tr><th>§</th><th>the paper says</th><th>found?</th><th>what we measured</th></tr>"
+    return f'<table class="claims"><thead>{heading}</thead><tbody>{"".join(rows)}</tbody></table>'
+
+
+def _opening_picture(reports: Sequence[Report]) -> str:
+    pictures = (item for report in reports for item in report.contents if isinstance(item, Picture))
+    return next((_item(picture) for picture in pictures if picture.path.parts[-2:] == _OPENING), "")
+
+
 def render(studies: Sequence[tuple[str, Report]], missing: Sequence[str] = ()) -> str:
     """From (description, report) for each study."""
     parts = [
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>mixedfem</title><style>{_STYLE}</style>',
         "</head><body><h1>The paper, reproduced by mixedfem</h1>",
-        "<p>Section numbers are those of Mijuca, Žiberna and Medjo, Computational Mechanics, 2006. A converged value "
-        "comes from a closed form or a series. Click a table's caption to open or close it.</p><ul>",
+        f"<p>{escape(PAPER)} Section numbers are those of the paper.</p>",
+        _claims([report for _, report in studies]),
+        _opening_picture([report for _, report in studies]),
+        "<h2>The studies</h2><p>A converged value comes from a closed form or a series. Click a table's caption to "
+        "open or close it.</p><ul>",
         *(f'<li><a href="#{r.name}">{r.name}</a>: {_tally(r)}. {escape(about)}</li>' for about, r in studies),
         *(f'<li class="failed">{name}: not run yet</li>' for name in missing),
         "</ul><h2>Errata</h2><ul>",

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import sys
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -22,6 +21,8 @@ from mixedfem.texts import Row
 from studies.support import terminal
 
 Item = TypeVar("Item")
+
+_WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,28 @@ class Picture:
     path: Path
 
 
+@dataclass(frozen=True)
+class Claim:
+    """Something that the paper says, in our words, and what the study has measured of it."""
+
+    section: str
+    text: str
+    holds: bool
+    found: str
+
+
 @dataclass
 class Report:
+    """Unless it is `verbose` it prints one screen, at the end: the `headline` table and the tally of its checks."""
+
     name: str
     out: Path
     size: str = "default"
     silent: bool = False
+    verbose: bool = False
+    about: str = ""
+    main_table: Table | None = None
+    claims: list[Claim] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     tables: dict[str, Table] = field(default_factory=dict)
     compared: list[Row] = field(default_factory=list)
@@ -73,12 +90,12 @@ class Report:
         return full if self.size == "full" and full is not None else default
 
     def progress(self, items: Iterable[Item], label: str) -> Iterator[Item]:
-        calm = 0.2 if sys.stderr.isatty() else 5
-        yield from tqdm(list(items), desc=f"{self.name}: {label}", leave=False, mininterval=calm)
+        """The bar is for a terminal alone."""
+        yield from tqdm(list(items), desc=f"{self.name}: {label}", leave=False, mininterval=0.2, disable=None)
 
     def note(self, text: str) -> None:
         self.contents.append(text)
-        self._print(textwrap.fill(text, 110))
+        self._print(textwrap.fill(text, _WIDTH))
 
     def erratum(self, text: str) -> None:
         """One line on where the source is wrong or silent."""
@@ -93,7 +110,18 @@ class Report:
         tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
         if printed:
             self.contents.append(self.tables[name])
-            self._print(f"{textwrap.fill(caption, 110)}\n{texts.format_table(rows, digits)}")
+            self._print(f"{textwrap.fill(caption, _WIDTH)}\n{texts.format_table(rows, digits)}")
+
+    def headline(
+        self, caption: str, rows: Iterable[Row], by: Sequence[str], columns: Sequence[str] = (), digits: int = 4
+    ) -> None:
+        """The table to print: the last of the rows that are alike in the columns `by`."""
+        last = {tuple(row[column] for column in by): row for row in rows}.values()
+        chosen = [{column: row.get(column) for column in (*by, *(columns or row))} for row in last]
+        self.main_table = Table(caption, chosen, digits)
+
+    def claim(self, section: str, text: str, holds: bool, found: str) -> None:
+        self.claims.append(Claim(section, text, bool(holds), found))
 
     def figure(self, name: str, caption: str, figure: Figure) -> None:
         figures.save(figure, self.out / f"{name}.png")
@@ -129,6 +157,7 @@ class Report:
             yield
 
     def conduct(self, study: Callable[["Report"], None]) -> None:
+        self.about = str(study.__doc__)
         study(self)
         if self.compared:
             self.table(
@@ -159,12 +188,20 @@ class Report:
         """Print the end of the report, and give the exit status."""
         if self.silent:
             terminal.print_json(self.as_json())
-        else:
+        elif self.verbose or self.main_table is None:
             print(self.summary())
+        else:
+            table = self.main_table
+            print(textwrap.fill(self.about, _WIDTH), textwrap.fill(table.caption, _WIDTH), sep="\n\n")
+            print(texts.format_table(table.rows, table.digits), end="\n\n")
+            print(self.summary())
+            print(
+                "They have every table as CSV, and the pictures. With --verbose the tables and notes are printed too."
+            )
         return 0 if self.passed else 1
 
     def _print(self, text: str) -> None:
-        if not self.silent:
+        if self.verbose and not self.silent:
             print(text, end="\n\n", flush=True)
 
 
@@ -178,10 +215,12 @@ def run(name: str, study: Callable[[Report], None], arguments: Sequence[str] | N
     parser = argparse.ArgumentParser(prog=f"python -m studies.{name}", description=study.__doc__)
     terminal.add_size_options(parser)
     terminal.add_output_options(parser, f"results/{name}")
+    parser.add_argument("--verbose", action="store_true", help="print every table and note, not one screen")
     options = parser.parse_args(arguments)
 
     def command() -> int:
-        report = Report(name, options.out or Path("results", name), size_of(options), silent=options.json)
+        out = options.out or Path("results", name)
+        report = Report(name, out, size_of(options), silent=options.json, verbose=options.verbose)
         report.conduct(study)
         return report.finish()
 
