@@ -13,6 +13,7 @@ from mixedfem.reference.elements import PAIRS
 from primal.elements import ELEMENTS
 
 ROOT = Path(__file__).parents[1]
+BY_GMSH = ROOT / "tests" / "by_gmsh"
 OTHERS_MESHES = ROOT.parent / "shared" / "meshes"
 needs_others_meshes = pytest.mark.skipif(not OTHERS_MESHES.is_dir(), reason="other people's meshes are not here")
 

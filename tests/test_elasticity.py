@@ -171,3 +171,12 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises(mf.InputError, match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_planes_of_symmetry_that_are_slanted(solver):
+    cos, sin = np.cos(0.5), np.sin(0.5)
+    mesh = mf.box((5, 5, 5)).mapped(lambda x, y, z: (cos * x - sin * y, sin * x + cos * y, z))
+    loads = dict.fromkeys(("xmin", "ymin", "zmin"), el.Symmetry()) | {"zmax": el.Pressure(1)}
+    solution = el.solve(el.Problem(mesh, {"all": el.Material(1, 0.3)}, loads), solver=solver)
+    assert solution.displacement((0, 0.5, 1)) == pytest.approx([0, 0.15, -1], abs=1e-7)

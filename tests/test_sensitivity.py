@@ -120,7 +120,8 @@ def test_every_member_of_a_solution_against_a_finite_difference(member, element)
 
 def test_no_numerical_member_is_left_out_of_that():
     public = {name for name in dir(primal.PrimalSolution) if not name.startswith("_")}
-    assert public - {"error_estimate", "extreme_points", "mesh", "plot", "vector", "write"} == set(MEMBERS)
+    others = {"error_estimate", "extreme_points", "mesh", "plot", "to_pyvista", "vector", "write"}
+    assert public - others == set(MEMBERS)
 
 
 def test_the_derivative_of_the_highest_temperature_and_of_a_norm():

@@ -121,7 +121,7 @@ def test_an_unconverged_field_is_never_returned(monkeypatch):
     monkeypatch.setattr(krylov, "MAX_ITERATIONS", 2)
     with pytest.warns(UserWarning, match="did not converge.*direct solver is used"):
         assert_same(mf.solve(yardstick(4), solver="iterative"), mf.solve(yardstick(4), solver="direct"), 1e-12)
-    monkeypatch.setattr("mixedfem.solvers.solver._BYTES_PER_ENTRY", 1e12)
+    monkeypatch.setattr("mixedfem.solvers.solver.BYTES_PER_ENTRY", 1e12)
     with pytest.raises(mf.SolveError, match="did not converge"):
         mf.solve(yardstick(4), solver="iterative")
 

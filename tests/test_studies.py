@@ -12,14 +12,16 @@ from studies import (
     coated_shaft,
     heated_cylinder,
     heated_wall,
+    hollow_sphere,
     nafems,
     orthotropic_bar,
     potential_flow,
+    solvability,
     stability,
 )
 from studies.app import reproduce
 from studies.app.command_line import main
-from studies.support.report import Report
+from studies.support.report import Report, run
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
@@ -64,6 +66,17 @@ def test_the_report_stands_alone_and_a_failed_check_fails_it(tmp_path, monkeypat
     assert page.count("<img") == page.count('src="data:image/png') == 2
     assert "190.7033" in page and "The paper prints f = 19" in page and 'class="failed"' in page
     assert "<script>" not in page
+    assert page.index('converges to its target.</td><td class="failed">no<') < page.index("<h2>")
+
+
+def test_a_study_prints_one_screen_unless_it_is_verbose(tmp_path, capsys):
+    arguments = ["--quick", "--out", str(tmp_path)]
+    assert run("hollow_sphere", hollow_sphere.main, arguments) == 0
+    screen = capsys.readouterr().out.replace(str(tmp_path), "FOLDER")
+    assert len(screen.splitlines()) <= 24 and max(map(len, screen.splitlines())) <= 100
+    assert "closed form" in screen and "FOLDER" in screen and "--verbose" in screen
+    assert run("solvability", solvability.main, arguments) == 0 and "Table 1" not in capsys.readouterr().out
+    assert run("solvability", solvability.main, [*arguments, "--verbose"]) == 0 and "Table 1" in capsys.readouterr().out
 
 
 def checks_of(study, tmp_path):

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 PICTURES = (".png", ".pdf", ".svg")
 FORMATS = (".vtu", ".pvtu", ".dat", ".tec", ".csv", *PICTURES)
+VIEW = (28, -55)
 
 
 class Result:
@@ -64,7 +65,7 @@ class Result:
                 names, values = tables.columns(self.fields, self.mesh.in_space(points, "points"))
             once(lambda: tables.write(path, names, values.tolist()))
         elif suffix in PICTURES:
-            self.plot(path=path)
+            self.plot(view="highest", path=path)
         else:
             once(partial(tecplot.write, path, self.fields.whole))
 
@@ -77,7 +78,7 @@ class Result:
         line: Sequence[ArrayLike] | None = None,
         arrows: bool = False,
         streamlines: bool = False,
-        view: tuple[float, float] | None = None,
+        view: tuple[float, float] | str = VIEW,
         limits: tuple[float, float] | None = None,
         log: bool = False,
         mesh_lines: bool = False,
@@ -92,13 +93,15 @@ class Result:
         field : str, optional
             Such as "temperature", "flux" (its magnitude) or "flux_z". By default the first.
         plane : (str, float), optional
-            A slice, such as `("z", 0.5)`, in m. A plane mesh is drawn as its section unless there is a `view`.
+            A slice, such as `("z", 0.5)`, in m. A plane mesh is drawn as its section, unless other angles of `view`
+            are given.
         line : (start, end), optional
             Two points in m.
         arrows, streamlines : bool
             Whether to add the flux. Streamlines are for a slice.
-        view : (float, float), optional
-            The elevation and azimuth from which the surface is seen, in degrees. By default it faces the highest point.
+        view : (float, float) or "highest"
+            The elevation and azimuth from which the surface is seen, in degrees. "highest" turns it to show its highest
+            point, as `write` does.
         limits : (float, float), optional
             The ends of the colour bar, in the unit of the field.
         log : bool
@@ -122,7 +125,8 @@ class Result:
         from mixedfem.io.plots.slices import axis_and_level
 
         fields = self.fields
-        if plane is None and line is None and view is None:
+        angles = views.angles(view)
+        if plane is None and line is None and angles in (None, VIEW):
             plane = self._usual_plane()
         if plane is not None and line is None and (self.mesh.sweep is None or plane != self.mesh.sweep.plane):
             axis, level = axis_and_level(plane)
@@ -139,7 +143,7 @@ class Result:
         else:
             axes.set_title(figures.literal("\n".join(filter(None, (title, fields.caption)))))
             highest = self._highest(field)
-            views.surface(axes, fields, field, view, style, highest and Peak(*highest))
+            views.surface(axes, fields, field, angles, style, highest and Peak(*highest))
         figures.trim(figure)
         if path is not None:
             self.mesh.communicator.once(partial(figures.save, figure, path))

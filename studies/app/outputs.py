@@ -112,7 +112,10 @@ def _output(entry: Section, offer: Offer) -> Output:
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
     options |= entry.options(log=bool, mesh_lines=bool)
-    options |= {key: entry.point(key, 2) for key in ("view", "limits") if key in entry}
+    if "view" in entry and entry.get("view") != "highest":
+        options["view"] = entry.point("view", 2)
+    if "limits" in entry:
+        options["limits"] = entry.point("limits", 2)
     if "zoom" in entry:
         options["zoom"] = entry.get("zoom", list if isinstance(entry.get("zoom"), list) else float)
     with entry.at():
@@ -193,7 +196,7 @@ class Outcome:
             rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
             fields.mesh.communicator.once(lambda: tables.write(path, ["distance", *names], rows))
         elif options:
-            result.plot(path=path, **options)
+            result.plot(path=path, **{"view": "highest", **options})
         else:
             result.write(path)
 

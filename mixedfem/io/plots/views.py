@@ -127,6 +127,14 @@ def profile(axes: Any, fields: Fields, name: str | None, line: Sequence[ArrayLik
         axes.set_ylim(style.limits)
 
 
+def angles(view: Any) -> tuple[float, float] | None:
+    """The elevation and the azimuth, or None if they are to be chosen."""
+    if isinstance(view, str) and view == "highest":
+        return None
+    elevation, azimuth = _finite(view, [(2,)], 'a view is "highest", or an elevation and an azimuth in degrees')
+    return float(elevation), float(azimuth)
+
+
 def check(mesh: Mesh, plane: Any, line: Any, style: Style) -> None:
     """Refuses a view that could not be drawn, and needs no solution to tell."""
     if line is not None and (plane is not None or style.arrows or style.streamlines):
