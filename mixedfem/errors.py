@@ -69,7 +69,10 @@ def located(place: str) -> Iterator[None]:
 
 
 def position(point: Iterable[Any]) -> str:
-    return "(" + ", ".join(f"{coordinate.real:.6g}" for coordinate in point) + ")"
+    """A coordinate that is mere rounding beside the others is shown as 0."""
+    coordinates = [coordinate.real for coordinate in point]
+    rounding = 1e-13 * max(map(abs, coordinates), default=0)
+    return "(" + ", ".join(f"{0 if abs(x) < rounding < float('inf') else x:.6g}" for x in coordinates) + ")"
 
 
 def positive(value: Any, name: str) -> float:

@@ -28,15 +28,23 @@ def test_python_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatc
 
 @pages_with("toml")
 def test_cases_run(page, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     for case in blocks(page, "toml"):
         (tmp_path / "case.toml").write_text(case, "utf-8")
         assert main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path)]) == 0
+
+
+def test_the_tutorial_shows_the_examples_own_files():
+    tutorial = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
+    assert all((ROOT / "examples" / f"cold_plate.{kind}").read_text("utf-8") in tutorial for kind in ("geo", "toml"))
 
 
 def test_links_lead_somewhere_and_everything_is_linked():
     reached = {PAGES[0]}
     for page in PAGES:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            if name.startswith("https://"):
+                continue
             target = (page.parent / name).resolve() if name else page
             assert target.is_file(), f"{page.name}: {name}"
             reached.add(target)

@@ -90,6 +90,8 @@ class _File:
             self._add_sides(name, self._whole(f"elem_ss{number}") - 1, self._whole(f"side_ss{number}"))
         for name, number in self._sets("ns", "node_ns"):
             self.data.node_sets[name].append(self._index(self._whole(f"node_ns{number}"), InputError))
+        if any(name.startswith(("elem_els", "face_fs", "edge_es", "assembly")) for name in variables):
+            warn("its element sets, face sets, edge sets and assemblies are left out: use blocks and side sets")
 
     def _whole(self, name: str) -> Array:
         return np.array(self._variables[name][:], dtype=np.int64)
