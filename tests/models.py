@@ -105,3 +105,11 @@ def together(*unnamed, **named):
 
 def moved(mesh, *offset):
     return mesh.mapped(lambda *x: np.add(x, np.reshape(offset, (3, 1))))
+
+
+def with_given_flux(exact, box):
+    """A manufactured solution on a box whose T is fixed on "xmin" alone."""
+    faces = {}
+    for axis, flux in zip("xyz", exact.flux, strict=True):
+        faces |= {f"{axis}min": mf.Flux(flux), f"{axis}max": mf.Flux(-flux)}
+    return mf.Problem(box, exact.problem(box).materials, faces | {"xmin": mf.Temperature(exact.temperature)})

@@ -15,10 +15,9 @@ from mixedfem.forms import dot, grad
 from mixedfem.mesh.distortion import distorted, scrambled
 from mixedfem.mesh.pinches import pinched_cells
 from mixedfem.values import Vector
-from studies.support import manufactured
 from studies.support.manufactured import GENERIC
 from studies.support.singular import L_SHAPE, chequerboard
-from tests.models import assemble, inside, shape_for
+from tests.models import assemble, inside, shape_for, with_given_flux
 from tests.test_own_terms import DEPTH, bar, term
 
 
@@ -140,7 +139,7 @@ def one_cell_under_a_wavy_load(shape):
 
 def plate(shape):
     """Cells of 250 : 1."""
-    return manufactured.with_given_flux(GENERIC, mf.box((5, 5, 2), (1, 1, 0.0016), shape=shape)), GENERIC.flux
+    return with_given_flux(GENERIC, mf.box((5, 5, 2), (1, 1, 0.0016), shape=shape)), GENERIC.flux
 
 
 def laminate(shape):

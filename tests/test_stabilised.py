@@ -12,9 +12,17 @@ from benchmarks.yardstick import warp
 from examples.perfusion import tissue
 from mixedfem.fem import matrix_free
 from mixedfem.forms import dot, grad
-from studies.support import manufactured
 from studies.support.manufactured import GENERIC
-from tests.models import TENSOR, assert_same, awkward_box, busy_problem, inside, patch_problem, shape_for
+from tests.models import (
+    TENSOR,
+    assert_same,
+    awkward_box,
+    busy_problem,
+    inside,
+    patch_problem,
+    shape_for,
+    with_given_flux,
+)
 from tests.test_estimate import all_round, laminate
 from tests.test_own_terms import DEPTH, bar, term
 from tests.test_patch import assert_linear
@@ -56,8 +64,7 @@ def test_with_no_weights_it_is_the_papers_method():
 def test_rates_and_level_iterations(element, sizes, rate):
     meshes = [mf.box((n, n, n), shape=shape_for(element)) for n in sizes]
     coarse, fine = (
-        mf.solve(manufactured.with_given_flux(GENERIC, mesh), element, stabilised=True, solver="iterative")
-        for mesh in meshes
+        mf.solve(with_given_flux(GENERIC, mesh), element, stabilised=True, solver="iterative") for mesh in meshes
     )
     assert np.log2(coarse.flux_error(GENERIC.flux) / fine.flux_error(GENERIC.flux)) > rate
     assert fine.statistics.iterations <= coarse.statistics.iterations + 3

@@ -6,7 +6,6 @@ import copy
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
@@ -16,23 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import symbolic
-from mixedfem.errors import InputError, known_name, located, position, warn
+from mixedfem.errors import InputError, known_name, located
 from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
-from mixedfem.mesh.facemaps import FaceMaps
-from mixedfem.mesh.geometry import (
-    Sample,
-)
+from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
 from mixedfem.mesh.halving import halves
-from mixedfem.mesh.locate import Locator
 from mixedfem.mesh.quartering import quarters
-from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.refinement import Refinement
-from mixedfem.mesh.sampling import Sampling
-from mixedfem.mesh.seams import Seams, coincident
-from mixedfem.mesh.surface import TOLERANCE, Surface
+from mixedfem.mesh.seams import coincident
+from mixedfem.mesh.searching import Searching, span
+from mixedfem.mesh.surface import TOLERANCE
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
@@ -47,7 +41,7 @@ Selector = Callable[..., Any] | str
 BYTES_PER_NODE_OF_A_CELL = 120
 
 
-class Mesh(Sampling, Reductions):
+class Mesh(Searching):
     """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
 
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
@@ -73,9 +67,6 @@ class Mesh(Sampling, Reductions):
     >>> print(f"{mesh.volume():.1f} m³, {mesh.area('base'):.1f} m²")
     1.0 m³, 0.5 m²
     """
-
-    sweep: Sweep | None = None
-    """How it was made, if it is the layer of a plane section."""
 
     def __init__(
         self,
@@ -388,29 +379,6 @@ class Mesh(Sampling, Reductions):
         """For rows (cell, side), whether there is a cell on the other side."""
         return np.asarray(self.topology.sharing[faces[:, 0], faces[:, 1]] > 1)
 
-    @property
-    def seams(self) -> str | None:
-        """What a user must be told of cells that touch but are not joined, if there are any."""
-        return self.unjoined.describe(self.unjoined.faces, self.unjoined.sunk)
-
-    @cached_property
-    def unjoined(self) -> Seams:
-        return Seams(self.points, self.topology)
-
-    def clearances(self, faces: Array) -> Array:
-        """For outer faces: how far from each another may be, and still be a face of the same wall."""
-        return np.asarray(self._clearances[:, self._places_of_outer(face_codes(faces))].sum(axis=0))
-
-    def _places_of_outer(self, codes: Array) -> Array:
-        return np.searchsorted(face_codes(self.topology.outer_faces), codes)
-
-    def thicknesses(self, faces: Array) -> Array:
-        return Surface(self.points, self.topology, faces).thickness
-
-    @cached_property
-    def _clearances(self) -> Array:
-        return Surface(self.points, self.topology, self.topology.outer_faces).clearance
-
     def describe(self, cell: int) -> str:
         return validity.describe_cell(self.points, self.blocks, cell)
 
@@ -422,50 +390,6 @@ class Mesh(Sampling, Reductions):
         if not skip_outside and self.whole.anywhere((cells < 0).any()):
             cells, reference = self.whole.locator.find(self.whole.inside(points))
         return self.samples_at(self.local_cells(cells), reference, parts)
-
-    def inside(self, points: Array, further: float | None = None) -> Array:
-        """The points, with those that faceting may have left outside moved onto the wall. Others are refused.
-
-        A move is told of, unless the caller allows for one, of so much `further`.
-        """
-        outside = np.flatnonzero(self.collected(self.locator.find(points)[0][None] < 0).all(axis=0))
-        if not len(outside):
-            return points
-        found = self._wall.nearest(points[outside].real, self.leeways + (further or 0))
-        best = self.collected(found.distances[None]).argmin(axis=0), np.arange(len(outside))
-        _, nearest, distances, is_near = (self.collected(own[None])[best] for own in found)
-        if not is_near.all():
-            place = position(points[outside[is_near.argmin()]])
-            advice = "" if self.sweep is None else f". It is {self.sweep}: give the two coordinates in the section"
-            raise InputError(f"point {place} is outside the mesh, which spans {_span(self.bounds)}{advice}")
-        if further is None:
-            worst = distances.argmax()
-            warn(
-                f"point {position(points[outside[worst]])} is {distances[worst]:.2g} m outside the facets of the "
-                f"mesh, so the nearest point of them is taken: {position(nearest[worst])}"
-            )
-        moved = points.copy()
-        moved[outside] += nearest - points[outside].real
-        return moved
-
-    @property
-    def bounds(self) -> Array:
-        """(2, 3): the least and the greatest coordinates, of the whole body."""
-        corners = self.collected(np.array([self.points.real.min(axis=0), self.points.real.max(axis=0)]))
-        return np.array([corners.min(axis=0), corners.max(axis=0)])
-
-    @property
-    def leeways(self) -> Array:
-        """For each outer face, how far outside it the wall that it stands for may be."""
-        return np.asarray(self._clearances[1])
-
-    @cached_property
-    def _wall(self) -> FaceMaps:
-        return FaceMaps(self.points.real, self.blocks, self.topology.outer_faces)
-
-    @cached_property
-    def locator(self) -> Locator:
-        return Locator(self.points, self.blocks)
 
     def swept(self, sweep: Sweep | None) -> Self:
         """A new mesh, as the layer that this sweep has made."""
@@ -489,12 +413,6 @@ class Mesh(Sampling, Reductions):
         return (
             outer if self.sweep is None else outer[~self.sweep.is_cut(self.points, self.topology.face_vertices(outer))]
         )
-
-    def in_space(self, points: ArrayLike, name: str) -> Array:
-        """(n, 3), from points that a user gives. In a section they may have its two coordinates alone."""
-        if self.sweep is not None and np.shape(np.array(points, dtype=object))[1:] == (2,):
-            points = np.insert(np.array(points, dtype=object), self.sweep.normal, self.sweep.middle, axis=1)
-        return as_points(points, name)
 
     def with_faces(self, boundaries: Mapping[str, Array], node_sets: Mapping[str, Array] | None = None) -> Self:
         mesh = copy.copy(self)
@@ -615,9 +533,5 @@ def _select(where: Selector, centres: Array, what: str) -> Array:
     value = Value(where, "the selection", variables="xyz")
     chosen = np.flatnonzero(value(centres.T))
     if not len(chosen):
-        raise InputError(f"the selection picks no {what}; their centres span {_span(centres)}")
+        raise InputError(f"the selection picks no {what}; their centres span {span(centres)}")
     return chosen
-
-
-def _span(points: Array) -> str:
-    return f"{position(points.min(axis=0))} to {position(points.max(axis=0))}"

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import mixedfem as mf
-from mixedfem.heat.conditions import Condition
 
 GENERIC = mf.Manufactured("exp(x + y/2) * sin(2*z + 1)")
 """It has no symmetry, and its curvature does not vanish on the boundary, so it flatters no element."""
@@ -24,11 +23,3 @@ def on_boxes(
     """Errors and rates on N³ cubes that are cut into the shape. h is the side of a cube."""
     rows = exact.convergence(solve, (mf.box((n, n, n), shape=shape) for n in sizes))
     return [{"N": n} | row | {"h": 1 / n} for n, row in zip(sizes, rows, strict=True)]
-
-
-def with_given_flux(exact: mf.Manufactured, box: mf.Mesh) -> mf.Problem:
-    """On a box whose T is fixed on "xmin" alone."""
-    faces: dict[str, Condition] = {}
-    for axis, flux in zip("xyz", exact.flux, strict=True):
-        faces |= {f"{axis}min": mf.Flux(flux), f"{axis}max": mf.Flux(-flux)}
-    return mf.Problem(box, exact.problem(box).materials, faces | {"xmin": mf.Temperature(exact.temperature)})
