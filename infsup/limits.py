@@ -103,6 +103,7 @@ class Limit:
             least = self._with_alpha(self._lattice.gammas(grid.reshape(-1, 3))).reshape(grid.shape[:3]).min(axis=2)
         figure = figures.new_figure(11, 4.6)
         axes = figure.add_subplot(1, 2, 1, xlabel="θ₁ / π", ylabel="θ₂ / π", aspect=1)
+        axes.locator_params(nbins=4)
         axes.set_title(figures.literal(f"{self._element.name}: γ = {self.gamma:.4f}"))
         image = axes.pcolormesh(first / np.pi, second / np.pi, least.T, vmin=0, vmax=1, shading="gouraud")
         axes.plot(self.wave[0] / np.pi, self.wave[1] / np.pi, "o", color="red", fillstyle="none", ms=12, clip_on=False)

@@ -153,6 +153,14 @@ def test_numbers_on_axes_stand_alone_and_apart(options):
         assert not axis.get_offset_text().get_text() and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
+@pytest.mark.parametrize("span", [1.5, 8, 60, 1e4])
+def test_a_logarithmic_axis_has_at_least_two_numbers(span):
+    axes = figures.new_figure().add_subplot()
+    figures.curves(axes, {"": ([1.2, 1.2 * span], [1, 2])}, "x", "y", log="x")
+    low, high = axes.get_xlim()
+    assert 2 <= sum(low <= tick <= high for tick in axes.get_xticks()) <= 8
+
+
 def test_curves_that_coincide_all_show():
     figure = figures.new_figure()
     figures.curves(figure.add_subplot(), dict.fromkeys("abc", ([0, 1], [0, 1])), "x", "y", markers=False, legend=False)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 from numpy.typing import ArrayLike
 
 from mixedfem.errors import unknown
 from mixedfem.io.atomic import replacing
-from mixedfem.io.plots.scales import UNIFORM, make_plain
+from mixedfem.io.plots.scales import UNIFORM, make_logarithmic, make_plain
 
 _DASHES = [(0, (5, 3)), (2, (3, 4)), (4, (6, 4, 1.5, 4)), (1, (2, 3.5)), (5, (4, 5))]
 """Every curve after the first has gaps, through which one that it coincides with still shows."""
@@ -74,14 +73,14 @@ def curves(
             slope = f"{np.polyfit(points[0], points[1], 1)[0]:.1f}"
             axes.annotate(slope, place, (2, -9), textcoords="offset points", color=line.get_color(), fontsize="small")
     axes.set(xlabel=x_label, ylabel=y_label, title=literal(title), **{f"{axis}scale": "log" for axis in log})
-    if "x" in log and axes.get_xlim()[1] > 5 * axes.get_xlim()[0]:
-        axes.xaxis.set_minor_formatter(NullFormatter())
     low, high = axes.get_ylim()
     size = max(abs(low), abs(high))
     if high - low <= UNIFORM * size:
         axes.set_ylim(low - 1e-3 * size, high + 1e-3 * size)
     for axis in axes.xaxis, axes.yaxis:
-        if axis.get_scale() == "linear" and not axis.have_units():
+        if axis.get_scale() == "log":
+            make_logarithmic(axis)
+        elif not axis.have_units():
             make_plain(axis)
     axes.grid(alpha=0.3)
     if legend and any(lines):

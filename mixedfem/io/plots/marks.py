@@ -27,12 +27,16 @@ class Peak(NamedTuple):
         """Of (corners, channels). Where many tie, as on a held face, it is the one in their middle."""
         values = corners[:, VALUE]
         highest = values.max()
-        if np.ptp(values) <= UNIFORM * np.abs(values).max():
+        rounding = UNIFORM * np.abs(values).max()
+        if np.ptp(values) <= rounding:
             return None
         ties = np.unique(corners[values >= highest - 1e-6 * np.ptp(values), PLACE], axis=0)
         middle = (ties.min(axis=0) + ties.max(axis=0)) / 2
         distances = np.linalg.norm(ties - middle, axis=1)
-        return cls(ties[np.argmax(distances <= (1 + 1e-6) * distances.min())], float(highest))
+        return cls(
+            ties[np.argmax(distances <= (1 + 1e-6) * distances.min())],
+            float(highest) if abs(highest) > rounding else 0.0,
+        )
 
 
 def add_peak(axes: Any, point: Array, text: str, *, is_seen: bool = True) -> None:

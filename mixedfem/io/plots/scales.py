@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from mixedfem.errors import InputError
 from mixedfem.tensors import Array
@@ -79,6 +79,18 @@ def make_plain(axis: Any, unit: float = 1.0) -> None:
     axis.set_major_formatter(Plain(unit))
 
 
+def make_logarithmic(axis: Any) -> None:
+    """Powers of ten alone would leave a short axis with one number, or none."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_minor_formatter(NullFormatter())
+    if high < 5 * low:
+        make_plain(axis)
+        axis.set_minor_locator(NullLocator())
+    elif high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1, 3)))
+        axis.set_major_formatter(lambda x, _: texts_of([x])[0])
+
+
 def colour_scale(values: Array, limits: Sequence[float] | None, *, log: bool, signed: bool) -> ScalarMappable:
     limits = None if limits is None else tuple(map(float, limits))
     low, high = limits or (values.min(), values.max())
@@ -102,10 +114,7 @@ def add_colour_bar(axes: Any, scale: Any, values: Array, label: str, *, below: b
     extend = ["neither", "min", "max", "both"][beyond[0] + 2 * beyond[1]]
     location = "bottom" if below else "right"
     bar = axes.figure.colorbar(scale, ax=axes, label=label, extend=extend, location=location, shrink=0.8)
-    if not isinstance(scale.norm, LogNorm) or high < 5 * low:
+    if isinstance(scale.norm, LogNorm):
+        make_logarithmic(bar.long_axis)
+    else:
         make_plain(bar.long_axis)
-        bar.minorticks_off()
-    elif high < 200 * low:
-        bar.long_axis.set(
-            major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=Plain(), minor_formatter=NullFormatter()
-        )
