@@ -187,3 +187,95 @@ def test_info_takes_the_same_keys(tmp_path, capsys):
     assert main(["info", path]) == 2 and "--revolve" in capsys.readouterr().err
     assert main(["info", path, "--revolve", "y", "--picture", str(tmp_path / "names.svg")]) == 0
     assert "12.566" in capsys.readouterr().out and "skin" in (tmp_path / "names.svg").read_text()
+
+
+def tube(order=2):
+    return mf.read_mesh(planes.grid(1 + np.linspace(0, 1, 9), STEPS, order=order), revolve="y")
+
+
+WALLS = {"umin": mf.Temperature(1), "umax": mf.Temperature(0)}
+ABOUT_Y = mf.Cylindrical(axis=(0, 1, 0))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("k", "axes"), [((3, 1e5, 7), ABOUT_Y), ((3, 1e-5, 7), ABOUT_Y), ((3, 7, 1e-5), None)])
+def test_the_hoop_conductivity_is_idle(k, axes, method):
+    solution = METHODS[method](mf.Problem(tube(), {"all": mf.Material(k, axes=axes)}, WALLS))
+    assert solution.heat_in("umin") == pytest.approx(3 * 2 * np.pi / np.log(2), rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("material", "message"),
+    [
+        (mf.Material([[10, 0, 0], [0, 10, 8], [0, 8, 10]], axes=ABOUT_Y), "out of the plane"),
+        (mf.Material([[10, 0, "T"], [0, 10, 0], ["T", 0, 10]]), "out of the plane"),
+        (mf.Material((1, 2, 3), axes=mf.Cylindrical()), r"need the axis \(0, 1, 0\)"),
+        (mf.Material((1, 2, 3), axes=mf.Cylindrical((1, 0, 0), (0, 1, 0))), "origin on it"),
+        (mf.Material(1, source="1000 * z"), "source varies with z.*the height is y"),
+        (mf.Material("1 + z**2"), "conductivity varies with z"),
+        (mf.Material(1, source=lambda x, y, z: z > 0.5), "source varies with z"),
+    ],
+)
+def test_a_material_that_is_not_axisymmetric_is_refused(material, message):
+    with pytest.raises(mf.InputError, match=message):
+        primal.solve(mf.Problem(tube(), {"all": material}, WALLS))
+
+
+@pytest.mark.parametrize("keys", [{"revolve": "y"}, {"extrude": 0.1}])
+def test_other_values_that_vary_across_the_section_are_refused(keys):
+    mesh = mf.read_mesh(planes.grid(1 + STEPS, STEPS), **keys)
+    plain = {"all": mf.Material(1, density=1, specific_heat=1)}
+    coupled = np.eye(6) + 0.1 * (np.eye(6, k=5) + np.eye(6, k=-5))
+    for call in (
+        lambda: mf.Problem(mesh, plain, {"umin": mf.Temperature("20 + z")}),
+        lambda: mesh.with_boundary("top", "z > 0.05 and y > 0.99"),
+        lambda: transient.march(primal.assemble(mf.Problem(mesh, plain)), "z", 1, 1),
+        lambda: el.Problem(mesh, {"all": el.Material("1 + z", 0.3)}),
+        lambda: el.Problem(mesh, {"all": el.Material(stiffness=coupled)}),
+    ):
+        with pytest.raises(mf.InputError, match=r"varies with z|out of the plane"):
+            call()
+
+
+@pytest.mark.parametrize("radius", ["x", "hypot(x, z)", lambda x, y, z: x])
+def test_the_radius_may_be_written_either_way(radius):
+    problem = mf.Problem(tube(), {"all": mf.Material(1, source=radius)}, WALLS)
+    assert primal.solve(problem).heat_generated() == pytest.approx(2 * np.pi * 7 / 3, rel=1e-5)
+
+
+def cantilever(thickness, scale=1.0):
+    mesh = mf.read_mesh(planes.grid(np.linspace(0, 20, 21), [0, 1]), scale=scale, extrude=thickness)
+    clamp = {"umin": el.Displacement(x=0, y=0)}
+    return el.assemble(el.Problem(mesh, {"all": el.Material(1, 0, density=1, body_force=(0, -1, 0))}, clamp))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-6])
+def test_a_metre_of_a_small_section_has_the_modes_and_the_weight_of_a_plane_body(scale):
+    thin, thick = (cantilever(thickness, scale) for thickness in (scale / 10, 1))
+    frequencies = [mode.frequency for mode in thick.modes(4)]
+    assert frequencies == pytest.approx([mode.frequency for mode in thin.modes(4)], rel=1e-5)
+    assert frequencies[0] == pytest.approx(1.8751**2 / (2 * np.pi * 400 * 12**0.5 * scale), rel=0.003)
+    assert thick.solve().reaction("umin")[1] == pytest.approx(20 * scale**2)
+
+
+def test_a_metre_of_a_tiny_section_keeps_its_walls_and_restarts(tmp_path):
+    def system(thickness):
+        mesh = mf.read_mesh(planes.grid(STEPS, STEPS), scale=1e-8, extrude=thickness)
+        return primal.assemble(mf.Problem(mesh, {"all": mf.Material(1, density=1, specific_heat=1)}, WALLS))
+
+    solution = system(1).solve()
+    assert solution.heat_in("umin") == pytest.approx(1) and solution.error_estimate().relative < 1e-6
+    assert solution.temperature((2.5e-9, 0, 0.5)) == pytest.approx(0.75)
+    with pytest.raises(mf.InputError, match="outside the mesh"):
+        solution.temperature((1.3e-8, 0))
+    system(1e-9).solve().write(tmp_path / "a.vtu")
+    assert transient.march(system(2), tmp_path / "a.vtu", 1, 1).final.heat_in("umin") == pytest.approx(2)
+
+
+def test_a_section_is_drawn_deformed_and_a_sliver_is_not_sliced():
+    solution = cantilever(1).solve()
+    sag = solution.displacement((20, 0))[1]
+    axes = solution.magnified(5 / -sag).plot().axes[0]
+    assert axes.get_ylim()[0] == pytest.approx(-5, abs=0.3) and "displacement shown" in axes.get_title()
+    with pytest.raises(mf.InputError, match="no other plane"):
+        primal.solve(mf.Problem(tube(), {"all": mf.Material(1)}, WALLS)).plot(plane=("y", 0.5))

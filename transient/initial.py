@@ -79,6 +79,8 @@ def _carried_over(fields: Fields, system: System) -> Field:
 
 def _interpolated(value: Value, system: System) -> Field:
     mesh = system.mesh
+    if mesh.sweep is not None:
+        mesh.sweep.require_even(value, mesh.whole.cell_centres())
     inward = 1e-9 if system.problem.contacts else 0.0  # so that a node on a joint takes the value of its own side
     T = system.space.field_of(
         lambda sample: value(sample.x + inward * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,7 +43,7 @@ class Fields:
     patches: Array | None
     """A label for each cell, such that every field is continuous within a label."""
     quadratic: bool
-    shown_at: Quantity = attrgetter("x")
+    shown_at: Quantity | None = None
     """Where a picture of the surface puts each point."""
     caption: str = ""
     """What such a picture must say about that."""

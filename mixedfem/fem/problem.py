@@ -7,9 +7,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from mixedfem.errors import InputError, known_name, warn
+from mixedfem.errors import InputError, known_name, located, warn
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.nodesets import warn_if_no_surface
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.tensors import Array
 from mixedfem.values import Value
 
@@ -84,6 +85,14 @@ class Problem(ABC, Generic[Material, Condition]):
     @abstractmethod
     def _values_in_the_body(self) -> Iterator[Acting]: ...
 
+    def _require_even(self, sweep: Sweep, values: Iterable[Acting]) -> None:
+        mesh = self.mesh
+        for owner, value, where, _ in values:
+            if sweep.plane[0] in value.depends:
+                centres = mesh.face_centres(where) if where.ndim == 2 and len(where) else mesh.cell_centres()
+                with located(owner):
+                    sweep.require_even(value, centres[where] if where.ndim == 1 and len(where) else centres)
+
     def _warn_of_node_sets(self) -> None:
         for name, condition in self.conditions:
             if not condition.holds_nodes:
@@ -122,7 +131,7 @@ class Problem(ABC, Generic[Material, Condition]):
         has_nodes = len(self.mesh.node_sets.get(name, ())) > 0
         needs_faces = not (has_nodes and all(condition.holds_nodes for condition in conditions))
         if needs_faces and not len(self.mesh.boundary(name)):
-            if self.mesh.copies != 1:
+            if self.mesh.sweep is not None and self.mesh.sweep.radial is not None:
                 raise InputError(
                     f"boundary {name!r} has no faces. If it is on the axis it needs no condition, so leave it out"
                 )

@@ -33,7 +33,7 @@ class Transfer:
 
     def __call__(self, sample: Sample) -> Array:
         source = self._source
-        points = sample.x.reshape(3, -1).T.copy()
+        points = source.in_the_layer(sample.x.reshape(3, -1).T.copy())
         cells, reference = source.locator.find(points)
         if (outside := cells < 0).any():
             points[outside] = source.inside(points[outside], self._faceting)
@@ -56,7 +56,7 @@ class Transfer:
 
     def _pieces_of(self, target: Mesh, sides: Array) -> Array:
         """For each cell; −1 where none is found."""
-        centres = target.cell_centres()
+        centres = self._source.in_the_layer(target.cell_centres())
         pieces = np.full(target.n_cells, -1)
         for _, cells in grouped(sides):
             found = self._source.locator.find(centres[cells[:: 1 + len(cells) // _VOTERS]])[0]

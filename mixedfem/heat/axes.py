@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem import tensors
 from mixedfem.errors import InputError
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.tensors import Array
 from mixedfem.values import POSITION
 
@@ -53,6 +54,17 @@ class Cylindrical:
         any_way = np.cross(self.axis, np.eye(3)[np.abs(self.axis).argmin()])
         around = _unit(np.where(on_the_axis, any_way[:, None, None], around))
         return np.array([np.cross(around, along, axis=0), around, along])
+
+    def in_a_section(self, sweep: Sweep, point: Array) -> Axes:
+        """In a revolved one they are the same everywhere as at this point."""
+        along = sweep.normal if sweep.axis is None else sweep.axis
+        is_parallel = np.abs(np.delete(self.axis, along)).max() < 1e-6
+        is_centred = sweep.axis is None or np.abs(np.delete(self.origin, along)).max() < 1e-6 * np.abs(point).max()
+        if not (is_parallel and is_centred):
+            direction = ", ".join(str(int(axis == along)) for axis in range(3))
+            origin = "" if sweep.axis is None else " and an origin on it"
+            raise InputError(f"the mesh is {sweep}, so cylindrical axes need the axis ({direction}){origin}")
+        return self if sweep.axis is None else Rotated(self(point[:, None, None])[..., 0, 0])
 
 
 class Rotated:

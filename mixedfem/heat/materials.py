@@ -12,6 +12,7 @@ from mixedfem import tensors
 from mixedfem.errors import InputError
 from mixedfem.heat.axes import Axes, Cylindrical, Rotated
 from mixedfem.heat.capacity import Capacity
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.tensors import Array
 from mixedfem.values import POSITIVE, Value, ValueArray, ValueLike
 
@@ -52,7 +53,8 @@ class Material:
         power: ValueLike | None = None,
         axes: Cylindrical | ArrayLike | None = None,
     ) -> None:
-        self.conductivity = Conductivity(conductivity, axes if isinstance(axes, Cylindrical | None) else Rotated(axes))
+        turned = axes if isinstance(axes, Cylindrical | None) else Rotated(axes)
+        self.conductivity = Conductivity(ValueArray(conductivity, "conductivity"), turned)
         self.power = None if power is None else Value(power, "power", variables="t")
         self.source = Value(source, "source")
         factors = {"density": density, "specific_heat": specific_heat}
@@ -62,9 +64,10 @@ class Material:
 
 
 class Conductivity:
-    def __init__(self, given: Any, axes: Axes | None) -> None:
+    def __init__(self, given: ValueArray, axes: Axes | None, sweep: Sweep | None = None) -> None:
         self._axes = axes
-        self._given = ValueArray(given, "conductivity")
+        self._given = given
+        self._sweep = sweep
         if self._given.shape not in ((), (3,), (3, 3)):
             raise InputError(f"conductivity must be one value, three, or 3 × 3, not of shape {self._given.shape}")
         self.entries = self._given.entries
@@ -74,6 +77,11 @@ class Conductivity:
     def __call__(self, x: Array, time: float, temperature: Array | None) -> Array:
         """(cells, points) if isotropic, and otherwise (3, 3, cells, points); 1 for an axis that it is even along."""
         return self._checked(x, time, temperature) if self._constant is None else self._constant
+
+    def in_a_section(self, sweep: Sweep, point: Array) -> Conductivity:
+        """As it acts in the layer of a section, of which this is a point."""
+        axes = self._axes.in_a_section(sweep, point) if isinstance(self._axes, Cylindrical) else self._axes
+        return Conductivity(self._given, axes, sweep)
 
     def _checked(self, x: Array, time: float, temperature: Array | None) -> Array:
         k = self._given(x, time, temperature)
@@ -89,4 +97,17 @@ class Conductivity:
         if self._axes is not None:
             axes = self._axes(x)
             k = tensors.einsum("ai...,aj...->ij...", axes, tensors.einsum("ab...,bj...->aj...", k, axes))
-        return np.asarray((k + k.swapaxes(0, 1)) / 2)
+        k = (k + k.swapaxes(0, 1)) / 2
+        return k if self._sweep is None else _in_the_plane(k, self._sweep)
+
+
+def _in_the_plane(k: Array, sweep: Sweep) -> Array:
+    """No heat goes round the axis, so the hoop conductivity is idle. The sliver is most exact with the radial one."""
+    across = sweep.normal
+    if (np.abs(k[across, sweep.in_plane].real) > 1e-6 * np.trace(k.real)).any():
+        raise InputError(
+            f"this conductivity would drive heat out of the plane of the mesh, which is {sweep}. Mesh the solid"
+        )
+    if sweep.radial is not None:
+        k[across, across] = k[sweep.radial, sweep.radial]
+    return k

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
@@ -21,6 +22,7 @@ from mixedfem.heat.materials import Material
 from mixedfem.mesh.jumps import warn_of_jumps
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.nodesets import inner_faces_of
+from mixedfem.mesh.sweep import MIDDLE, Sweep
 from mixedfem.tensors import Array
 
 
@@ -89,6 +91,8 @@ class Problem(problem.Problem[Material, Condition]):
         for part, material in enumerate(self.materials.values()):
             if material.power is not None and not len(self.cells_of(part)):
                 raise InputError(f"{self.material_name(part)} has a power, but the other materials take all its cells")
+        if mesh.sweep is not None:
+            self._keep_to_the_section(mesh.sweep)
         self._warn_of_node_sets()
         if mesh.is_part:
             _ = self.patches, self.assembly.bodies  # the ranks must find these together
@@ -147,6 +151,15 @@ class Problem(problem.Problem[Material, Condition]):
             if storing:
                 each_alone = self.mesh.cell_numbers
                 warn_of_jumps(name, material.capacity.factors.values(), self.mesh, cells, each_alone, temperature, time)
+
+    def _keep_to_the_section(self, sweep: Sweep) -> None:
+        self._require_even(sweep, self.values())
+        centre = sweep.placed(self.mesh.cell_centres()[:1].real, MIDDLE)[0]
+        for part, (name, given) in enumerate(self.materials.items()):
+            material = copy.copy(given)
+            with located(self.material_name(part)):
+                material.conductivity = given.conductivity.in_a_section(sweep, centre)
+            self._materials[part] = name, material
 
     def _checked_terms(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         if not isinstance(terms, Iterable):

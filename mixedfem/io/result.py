@@ -128,7 +128,10 @@ class Result:
         angles = views.angles(view)
         if plane is None and line is None and angles in (None, VIEW):
             plane = self._usual_plane()
-        if plane is not None and line is None and (self.mesh.sweep is None or plane != self.mesh.sweep.plane):
+        is_the_section = self.mesh.sweep is not None and plane == self.mesh.sweep.plane
+        if line is None and (plane is None or is_the_section):
+            title = "\n".join(filter(None, (title, fields.caption)))
+        elif line is None:
             axis, level = axis_and_level(plane)
             unit = Unit.for_length(np.ptp(self.mesh.bounds, axis=0).max())
             title = ", ".join(filter(None, (title, f"on {'xyz'[axis]} = {level / unit.size:.6g} {unit.name}")))
@@ -141,7 +144,6 @@ class Result:
         elif plane is not None:
             views.on_a_plane(axes, fields, field, plane, style)
         else:
-            axes.set_title(figures.literal("\n".join(filter(None, (title, fields.caption)))))
             highest = self._highest(field)
             views.surface(axes, fields, field, angles, style, highest and Peak(*highest))
         figures.trim(figure)

@@ -141,7 +141,7 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
 def _about(mesh: Mesh, materials: Sequence[str]) -> list[bytes]:
     arrays = [_array(REGION + name, np.array([number]), "i4", more=_ONE) for number, name in enumerate(materials)]
     if mesh.sweep is not None:
-        arrays.append(_array(SWEEP, mesh.sweep.as_numbers(), more=' NumberOfTuples="4"'))
+        arrays.append(_array(SWEEP, mesh.sweep.as_numbers(), more=' NumberOfTuples="5"'))
     return arrays
 
 

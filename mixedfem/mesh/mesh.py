@@ -171,7 +171,7 @@ class Mesh(Searching):
         Mesh
         """
         with located(f"region {name!r}"):
-            chosen = _select(where, self.cell_centres(), "cell")
+            chosen = self._select(where, self.cell_centres(), "cell")
         mesh = copy.copy(self)
         mesh._regions = dict(self._regions)
         mesh._add_region(name, chosen)
@@ -199,7 +199,7 @@ class Mesh(Searching):
         """
         outer = self.surface
         with located(f"boundary {name!r}"):
-            chosen = _select(where, self.face_centres(outer), "outer face")
+            chosen = self._select(where, self.face_centres(outer), "outer face")
         return self.with_faces({name: outer[chosen]})
 
     def mapped(self, to: Callable[[Array, Array, Array], Any]) -> Mesh:
@@ -386,6 +386,7 @@ class Mesh(Searching):
         self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
     ) -> Iterator[tuple[Array, Sample]]:
         """Chunks of (which of the points, the sample that holds them)."""
+        points = self.in_the_layer(points)
         cells, reference = self.whole.locator.find(points)
         if not skip_outside and self.whole.anywhere((cells < 0).any()):
             cells, reference = self.whole.locator.find(self.whole.inside(points))
@@ -502,12 +503,21 @@ class Mesh(Searching):
             raise InputError(f"local refinement is for tetrahedra alone, and this mesh has {others} cells")
         if _is_a_selector(where):
             with located("where"):
-                cells = _select(where, self.cell_centres(), "cell")
+                cells = self._select(where, self.cell_centres(), "cell")
         elif is_a_mask(where, self.n_cells):
             cells = np.flatnonzero(np.asarray(where))
         else:
             cells = indices(where, self.n_cells, "where", "cell")
         return np.isin(self.cell_numbers, cells)
+
+    def _select(self, where: Selector, centres: Array, what: str) -> Array:
+        value = Value(where, "the selection", variables="xyz")
+        if self.sweep is not None:
+            self.sweep.require_even(value, centres)
+        chosen = np.flatnonzero(value(centres.T))
+        if not len(chosen):
+            raise InputError(f"the selection picks no {what}; their centres span {span(centres)}")
+        return chosen
 
     def _require_room(self, cuts: Array | None, times: int) -> None:
         dimensions = 3 if self.sweep is None else 2
@@ -527,11 +537,3 @@ class Mesh(Searching):
 
 def _is_a_selector(where: Any) -> TypeGuard[Selector]:
     return callable(where) or isinstance(where, str) or symbolic.is_symbolic(where)
-
-
-def _select(where: Selector, centres: Array, what: str) -> Array:
-    value = Value(where, "the selection", variables="xyz")
-    chosen = np.flatnonzero(value(centres.T))
-    if not len(chosen):
-        raise InputError(f"the selection picks no {what}; their centres span {span(centres)}")
-    return chosen

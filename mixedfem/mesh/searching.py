@@ -15,7 +15,7 @@ from mixedfem.mesh.reductions import Reductions
 from mixedfem.mesh.sampling import Sampling
 from mixedfem.mesh.seams import Seams
 from mixedfem.mesh.surface import Surface
-from mixedfem.mesh.sweep import Sweep
+from mixedfem.mesh.sweep import MIDDLE, Sweep
 from mixedfem.mesh.topology import Topology, face_codes
 from mixedfem.tensors import Array
 
@@ -31,6 +31,10 @@ class Searching(Sampling, Reductions):
             points = np.insert(np.array(points, dtype=object), self.sweep.normal, self.sweep.middle, axis=1)
         return as_points(points, name)
 
+    def in_the_layer(self, points: Array) -> Array:
+        """A plane body is the same at every level, so points are moved to the middle of its layer."""
+        return points if self.sweep is None or self.sweep.radial is not None else self.sweep.placed(points, MIDDLE)
+
     def inside(self, points: Array, further: float | None = None) -> Array:
         """The points, with those that faceting may have left outside moved onto the wall. Others are refused.
 
@@ -43,9 +47,10 @@ class Searching(Sampling, Reductions):
         best = self.collected(found.distances[None]).argmin(axis=0), np.arange(len(outside))
         _, nearest, distances, is_near = (self.collected(own[None])[best] for own in found)
         if not is_near.all():
-            place = position(points[outside[is_near.argmin()]])
-            advice = "" if self.sweep is None else f". It is {self.sweep}: give the two coordinates in the section"
-            raise InputError(f"point {place} is outside the mesh, which spans {span(self.bounds)}{advice}")
+            point = points[outside[is_near.argmin()]]
+            is_off_the_section = self.sweep is not None and point[self.sweep.normal] != self.sweep.middle
+            advice = f". It is {self.sweep}: give the two coordinates in the section" if is_off_the_section else ""
+            raise InputError(f"point {position(point)} is outside the mesh, which spans {span(self.bounds)}{advice}")
         if further is None:
             worst = distances.argmax()
             warn(

@@ -5,16 +5,21 @@ The layer has a *back* and a *front*, which are its cut faces and no part of the
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mixedfem.errors import InputError
 from mixedfem.tensors import Array
+from mixedfem.values import Value
 
 BACK, MIDDLE, FRONT = -1, 0, 1
 SLOPE = float(np.tan(np.radians(0.25)))
 """Of each cut face of a revolved layer. What the faceting changes is of the order of its square."""
+_TRIED = 2000
 
 
 @dataclass(frozen=True)
@@ -31,11 +36,13 @@ class Sweep:
     radial: int | None = None
     """None if it is extruded."""
     meant_as_plane_stress: bool = False
+    layers: float = 1.0
+    """How many times as thick as the layer an extruded body is."""
 
     @property
     def copies(self) -> float:
         """How many such layers make the body."""
-        return 1.0 if self.radial is None else np.pi / SLOPE
+        return self.layers if self.radial is None else np.pi / SLOPE
 
     @property
     def in_plane(self) -> list[int]:
@@ -52,14 +59,16 @@ class Sweep:
 
     def as_numbers(self) -> Array:
         """For a file."""
-        return np.array([self.normal, self.middle, self.thickness, -1 if self.radial is None else self.radial], float)
+        radial = -1 if self.radial is None else self.radial
+        return np.array([self.normal, self.middle, self.thickness, radial, self.layers], float)
 
     @classmethod
     def of_numbers(cls, numbers: Array) -> Sweep:
-        if numbers.shape != (4,) or numbers[0] not in (0, 1, 2) or numbers[3] not in {-1, 0, 1, 2} - {numbers[0]}:
-            raise InputError("its record of how a section was swept is corrupt")
-        normal, middle, thickness, radial = numbers.tolist()
-        return cls(int(normal), middle, thickness, None if radial < 0 else int(radial))
+        if numbers.shape == (5,):
+            normal, middle, thickness, radial, layers = numbers.tolist()
+            if normal in (0, 1, 2) and radial in {-1, 0, 1, 2} - {normal} and layers >= 1:
+                return cls(int(normal), middle, thickness, None if radial < 0 else int(radial), layers=layers)
+        raise InputError("its record of how a section was swept is corrupt")
 
     def scaled(self, factor: float) -> Sweep:
         return replace(self, middle=factor * self.middle, thickness=factor * self.thickness)
@@ -86,7 +95,49 @@ class Sweep:
         sides = self.sides(points[np.where(vertices < 0, vertices[:, :1], vertices)])
         return np.asarray(np.ptp(sides, axis=1) < FRONT - BACK)
 
+    def require_even(self, value: Value, points: Array) -> None:
+        """Refuses a value that varies through the thickness, or round the axis, at some points of the layer."""
+        name = self.plane[0]
+        if name not in value.depends:
+            return
+        points = self.placed(points.real[:: 1 + len(points) // _TRIED], MIDDLE)
+        if self.radial is None:
+            back = self.middle - self.thickness / 2
+            is_even = self._is_alike(value, points, back + self.layers * self.thickness * np.linspace(0, 1, 7))
+            remedy = f"Leave {name} out"
+        else:
+            is_free_of_it = self._is_alike(value, points, [*points.T, *-points.T])
+            is_even = is_free_of_it or self._is_alike_all_round(value, points, self.radial)
+            remedy = f"The radius is {'xyz'[self.radial]}, and the height is {'xyz'[3 - self.normal - self.radial]}"
+        if not is_even:
+            raise InputError(f"{value.name} varies with {name}, but the mesh is {self}. {remedy}")
+
+    def _is_alike(self, value: Value, points: Array, levels: Iterable[Any]) -> bool:
+        is_across = np.arange(3) == self.normal
+        return _agree(value, [points, *(np.where(is_across, np.reshape(level, (-1, 1)), points) for level in levels)])
+
+    def _is_alike_all_round(self, value: Value, points: Array, radial: int) -> bool:
+        """At right angles, which rounding does not touch."""
+        turned = [points]
+        for _ in range(3):
+            following = turned[-1].copy()
+            following[:, radial] = -turned[-1][:, self.normal]
+            following[:, self.normal] = turned[-1][:, radial]
+            turned.append(following)
+        return _agree(value, turned)
+
     def __str__(self) -> str:
         if self.axis is None:
-            return f"a section extruded by {self.thickness:g} m along {self.plane[0]}"
+            return f"a section extruded by {self.layers * self.thickness:g} m along {self.plane[0]}"
         return f"a section revolved about {'xyz'[self.axis]}"
+
+
+def _agree(value: Value, places: Sequence[Array]) -> bool:
+    """At some time and temperature. A value that fails at the first place is left for the solve to refuse."""
+    found = []
+    with suppress(InputError):
+        for points in places:
+            found.append(value.components(points.T, 1.0, np.full(len(points), 300.0)).real)
+    if not found:
+        return True
+    return len(found) == len(places) and bool(np.ptp(found, axis=0).max() <= 1e-9 * np.abs(found).max())

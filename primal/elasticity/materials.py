@@ -60,6 +60,11 @@ class Material:
         self.density = None if density is None else Value(density, "density", variables="xyz", limit=POSITIVE)
         self.body_force = Vector(body_force, "body_force")
 
+    @property
+    def properties(self) -> list[Value]:
+        expansion = self.expansion.entries if self.expansion else []
+        return [*self.hooke.constants, *expansion, *([self.density] if self.density else [])]
+
 
 class Hooke:
     """C, from its `constants`: 2 if it is isotropic, 9 if it is orthotropic, or its own 36."""
@@ -81,6 +86,16 @@ class Hooke:
     def __call__(self, x: Array, temperature: Array | None) -> Array:
         """(6, 6, cells, points)."""
         return self._evaluated(x, temperature) if self._constant is None else self._constant
+
+    def shears_across(self, axis: int) -> bool:
+        """Whether a strain in the plane across this axis gives a shear stress out of that plane."""
+        if len(self.constants) < 36:
+            return False
+        is_across = np.array(["xyz"[axis] in name and name[0] != name[1] for name in COMPONENTS])
+        sizes = np.reshape(
+            [np.inf if own.constant is None else abs(own.constant.item()) for own in self.constants], (6, 6)
+        )
+        return bool(sizes[is_across][:, ~is_across].max() > 1e-9 * sizes[np.isfinite(sizes)].max(initial=0))
 
     def _evaluated(self, x: Array, temperature: Array | None) -> Array:
         values = np.stack([value(x, 0.0, temperature) for value in self.constants], axis=-1)

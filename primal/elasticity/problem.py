@@ -75,11 +75,15 @@ class Problem(problem.Problem[Material, Condition]):
     def _check_section(self, sweep: Sweep) -> None:
         """Its cut faces would silently take up whatever acts across them."""
         mesh = self.mesh
+        self._require_even(sweep, [*self.values(), Acting("the body", self.reference_temperature, mesh.region("all"))])
         across = {}
         for part, material in enumerate(self.materials.values()):
-            across[self.material_name(part)] = material.body_force(mesh.cell_centres()[self.cells_of(part)].T, 1.0)[
-                sweep.normal
-            ]
+            owner = self.material_name(part)
+            cells = self.cells_of(part)
+            self._require_even(sweep, (Acting(owner, value, cells) for value in material.properties))
+            if material.hooke.shears_across(sweep.normal):
+                raise InputError(f"the stiffness of {owner} would shear it out of the plane of {sweep}. Mesh the solid")
+            across[owner] = material.body_force(mesh.cell_centres()[cells].T, 1.0)[sweep.normal]
         for name, condition in self.conditions:
             x = mesh.face_centres(mesh.boundary(name)).T
             if isinstance(condition, Traction):

@@ -121,7 +121,6 @@ class System(system.System):
         for omega_squared, u in zip(squares, shapes.T, strict=True):
             state = ElasticState(self, u, 0.0, frequency=float(np.sqrt(omega_squared) / (2 * np.pi)))
             modes.append(Mode(state, method.statistics(self), K @ u - omega_squared * (M @ u)))
-        self._warn_of_modes_across_the_layer(shapes)
         return modes
 
     # What follows serves the solvers, and marching in time.
@@ -160,21 +159,6 @@ class System(system.System):
             unbalanced = free @ self.residual(held)
             with self.supports.in_place(self.stiffness) as equations:
                 return held.moved_to(held.vector - free @ solver.linear_solver(equations)(unbalanced))
-
-    def _warn_of_modes_across_the_layer(self, shapes: Array) -> None:
-        """A thick layer can shear from back to front, which a plane body cannot."""
-        sweep = self.mesh.sweep
-        if sweep is None or sweep.radial is not None:
-            return
-        places = self.supports.points[:, sweep.in_plane]
-        _, first, line = np.unique((places / np.ptp(places)).round(9), axis=0, return_index=True, return_inverse=True)
-        u = shapes.reshape(len(places), 3, -1)
-        varies = np.linalg.norm(u - u[first[line.ravel()]], axis=(0, 1)) > 0.1 * np.linalg.norm(u, axis=(0, 1))
-        if varies.any():
-            errors.warn(
-                f"mode {varies.argmax() + 1} varies through the thickness, and is no mode of a plane body. Extrude "
-                "the section by less: the frequencies of its own modes do not depend on that"
-            )
 
     def _warn_of_jumps(self) -> None:
         """Stress is recovered as if it were smooth within each material."""

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from mixedfem import InputError, SolveError
+from mixedfem.mesh.sweep import Sweep
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from primal.elasticity.supports import Supports
@@ -20,7 +21,30 @@ _EXTRA = 4
 
 
 def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
-    """ω², and a column of modal mass 1 for each. The rigid motions that are left come first."""
+    """ω², and a column of modal mass 1 for each. The rigid motions that are left come first.
+
+    The layer of an extruded section can also shear from back to front, which a plane body cannot. Those are left out.
+    """
+    squares, shapes = _lowest(K, M, supports, count, solver)
+    sweep = supports.space.mesh.sweep
+    if sweep is None or sweep.radial is not None:
+        return squares, shapes
+    n_free = round(supports.free.trace())
+    while len(plane := np.flatnonzero(_is_plane(shapes, supports.points, sweep))) < count:
+        if len(squares) == n_free:
+            raise InputError(f"{count} modes were asked for, and the section has {len(plane)}")
+        squares, shapes = _lowest(K, M, supports, min(2 * len(squares) + _EXTRA, n_free), solver)
+    return squares[plane[:count]], shapes[:, plane[:count]]
+
+
+def _is_plane(shapes: Array, points: Array, sweep: Sweep) -> Array:
+    places = points[:, sweep.in_plane]
+    _, first, line = np.unique((places / np.ptp(places)).round(9), axis=0, return_index=True, return_inverse=True)
+    u = shapes.reshape(len(places), 3, -1)
+    return np.asarray(np.linalg.norm(u - u[first[line.ravel()]], axis=(0, 1)) < 0.1 * np.linalg.norm(u, axis=(0, 1)))
+
+
+def _lowest(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
     free = supports.free
     rigid = _rigid_modes(M, supports)
     n_free = round(free.trace())

@@ -56,12 +56,16 @@ def add_peak(axes: Any, point: Array, text: str, *, is_seen: bool = True) -> Non
     axes.set_title(axes.get_title(), pad=24)
 
 
-def described(value: float, label: str, place: Array, unit: Unit, span: float) -> str:
-    digits = max(0, 3 - int(np.floor(np.log10(span / unit.size))))
-    coordinates = ", ".join(f"{round(x / unit.size, digits) + 0:.10g}" for x in place)
+def described(value: float, label: str, place: Array | None, unit: Unit, span: float) -> str:
+    """A deformed body gives no `place`, which would mislead."""
     of_the_value = label.partition(" [")[2].removesuffix("]")
     number = re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.4g}" if abs(value) >= 1e5 else f"{value:.5g}")
-    return f"{number} {of_the_value}".strip() + f" at ({coordinates}) {unit.name}"
+    text = f"{number} {of_the_value}".strip()
+    if place is None:
+        return text
+    digits = max(0, 3 - int(np.floor(np.log10(span / unit.size))))
+    coordinates = ", ".join(f"{round(x / unit.size, digits) + 0:.10g}" for x in place)
+    return f"{text} at ({coordinates}) {unit.name}"
 
 
 def add_arrows(axes: Any, canvas: Canvas, images: Array) -> None:

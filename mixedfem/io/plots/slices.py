@@ -41,7 +41,7 @@ class Slice:
         nudge = 1e-10 * (high - low) + 8 * np.spacing(max(abs(low), abs(high)))
         self._level = float(np.clip(level - nudge, low + nudge, high - nudge))
         box[:, self._axis] = self._level
-        if window is not None:
+        if window is not None and painter.place is Painter.place:
             box[:, self.across] = window
         self._cells = slicing.cells_near(painter.mesh, *box)
         self.triangles = painter.on_a_plane(self._cells, self._axis, self._level)

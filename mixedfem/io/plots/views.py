@@ -75,13 +75,13 @@ def surface(
     if peak is not None and _is_within(camera(peak.place)[:2], canvas):
         is_seen = not is_inside and bool(canvas.shows(camera(peak.place)))
         remark = "" if is_seen else ", inside" if is_inside else ", out of sight"
-        text = marks.described(peak.value, label, peak.place, scene.unit, scene.span)
-        text = text.partition(" at (")[0] if fields.caption else text  # a place on a deformed body would mislead
+        text = marks.described(peak.value, label, None if fields.caption else peak.place, scene.unit, scene.span)
         marks.add_peak(axes, camera(peak.place), f"highest{remark}: {text}", is_seen=is_seen)
 
 
 def on_a_plane(axes: Any, fields: Fields, name: str | None, plane: tuple[str, float], style: Style = _PLAIN) -> None:
-    painter, label = _painter(fields, name, style, deformed=False)
+    is_the_section = fields.mesh.sweep is not None and plane == fields.mesh.sweep.plane
+    painter, label = _painter(fields, name, style, deformed=is_the_section)
     if style.zoom is None or isinstance(style.zoom, Real):
         cut = Slice(painter, plane)
         if style.zoom is not None:
@@ -107,9 +107,9 @@ def on_a_plane(axes: Any, fields: Fields, name: str | None, plane: tuple[str, fl
     peak = _peak(fields, corners) if len(corners) else None
     if peak is not None and peak.value >= values.max() - 1e-3 * np.ptp(values):
         place = peak.place[cut.across]
-        is_whole = fields.mesh.sweep is not None and style.zoom is None and plane == fields.mesh.sweep.plane
-        text = marks.described(peak.value, label, place, cut.unit, cut.span)
-        marks.add_peak(axes, place, f"highest{'' if is_whole else ' here'}: {text}")
+        is_deformed = is_the_section and bool(fields.caption)
+        text = marks.described(peak.value, label, None if is_deformed else place, cut.unit, cut.span)
+        marks.add_peak(axes, place, f"highest{'' if is_the_section and style.zoom is None else ' here'}: {text}")
 
 
 def profile(axes: Any, fields: Fields, name: str | None, line: Sequence[ArrayLike], style: Style = _PLAIN) -> None:
@@ -147,6 +147,8 @@ def check(mesh: Mesh, plane: Any, line: Any, style: Style) -> None:
         raise InputError("the line does not pass through the mesh")
     if plane is not None:
         axis, level = axis_and_level(plane)
+        if mesh.sweep is not None and mesh.sweep.axis is not None and (axis, level) != (mesh.sweep.normal, 0):
+            raise InputError(f"the mesh is {mesh.sweep}, and has no other plane to show: draw the section, or a line")
         low, high = mesh.bounds[:, axis]
         if not low - 1e-7 * (high - low) <= level <= high + 1e-7 * (high - low):
             raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh, which spans {low:g} to {high:g}")
@@ -171,7 +173,7 @@ def _painter(fields: Fields, name: str | None, style: Style, *, deformed: bool) 
         vector = next((field.quantity for field in fields.named.values() if len(field.components) == 3), None)
         if vector is None:
             raise InputError("this result has no vector field to draw arrows of")
-    place = fields.shown_at if deformed else Painter.place
+    place = (fields.shown_at if deformed else None) or Painter.place
     return Painter(
         fields.mesh, fields.parts, quantity, vector, place, fields.quadratic or fields.mesh.whole.order == 2
     ), label

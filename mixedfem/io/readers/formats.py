@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -61,14 +62,19 @@ def read_mesh(
         names = [plain_name(Path(path).stem) for path in source]
         if len({*names, "all"}) <= len(names):
             raise InputError('each file names a part, so they must differ in more than a suffix, and none may be "all"')
-        parts = [read_mesh(path, scale=scale, extrude=extrude, revolve=revolve) for path in source]
-        mesh = side_by_side(dict(zip(names, parts, strict=True)))
+        mesh = side_by_side(dict(zip(names, _meshes(source, sweeping, scale, merge=False), strict=True)))
         return mesh.merged() if merge else mesh
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
-    data = read_data(Path(source))
-    with located(str(source)):
-        return solids(data, sweeping, scale).finished(scale, merge)
+    return next(_meshes([source], sweeping, scale, merge=merge))
+
+
+def _meshes(paths: Sequence[str | PathLike[str]], sweeping: Sweeping, scale: float, *, merge: bool) -> Iterator[Mesh]:
+    files = [read_data(Path(path)) for path in paths]
+    for path, data in zip(paths, files, strict=True):
+        with located(str(path)):
+            mesh = solids(data, sweeping, scale, files).finished(scale, merge)
+        yield mesh
 
 
 def read_data(path: Path) -> MeshData:

@@ -28,7 +28,7 @@ _SOLIDS |= {"CHEXA1": (8, 8), "CHEXA2": (8, 8), "CIHEX1": (8, 8), "CWEDGE": (6, 
 _SHELLS = dict.fromkeys(("CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"), 3)
 _SHELLS |= dict.fromkeys(("CTRIA6", "CTRIAX", "CTRIAX6", "CTRAX6", "CPLSTN6", "CPLSTS6"), 6)
 _SHELLS |= dict.fromkeys(("CQUAD4", "CQUADR", "CQUADX4", "CPLSTN4", "CPLSTS4"), 4)
-_SHELLS |= dict.fromkeys(("CQUAD8", "CQUAD", "CQUADX", "CQUADX8", "CPLSTN8", "CPLSTS8"), 8)
+_SHELLS |= dict.fromkeys(("CQUAD8", "CQUAD9", "CQUAD", "CQUADX", "CQUADX8", "CPLSTN8", "CPLSTS8"), 8)
 """With the plane elements. Nodes after the vertices may be left out."""
 _ROUND_ITS_EDGE = (0, 2, 4, 1, 3, 5)
 """Where the nodes of a CTRIAX6 are."""

@@ -1,6 +1,6 @@
 """From the triangles and quadrilaterals of a plane mesh to one layer of solids."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from mixedfem.tensors import Array
 
 _ROUNDING = 1e-6
 """Of a file's coordinates, as a fraction of the section's size."""
+_THICKEST = 10
+"""Of a layer, against the section's size. In a thicker one, tolerances would be too wide for the section."""
 
 
 class Sweeping(NamedTuple):
@@ -40,8 +42,11 @@ class Sweeping(NamedTuple):
         )
 
 
-def solids(data: MeshData, asked: Sweeping, scale: float) -> MeshData:
-    """The data as they are if they have solids, and otherwise the layer of their section."""
+def solids(data: MeshData, asked: Sweeping, scale: float, beside: Sequence[MeshData] = ()) -> MeshData:
+    """The data as they are if they have solids, and otherwise the layer of their section.
+
+    Sections that are `beside` each other get layers of one thickness.
+    """
     if data.blocks and asked != Sweeping():
         raise InputError("this mesh has solid cells, and extrude and revolve are for a plane one: leave them out")
     if data.blocks or not data.sheets:
@@ -54,8 +59,10 @@ def solids(data: MeshData, asked: Sweeping, scale: float) -> MeshData:
     if asked.extrude is not None:
         if data.idealisation == AXISYMMETRIC:
             warn("the deck's elements are axisymmetric, but the section is extruded. Was revolve meant?")
-        thickness = asked.extrude / scale
-        sweep = Sweep(normal, level + thickness / 2, thickness, None, data.idealisation == PLANE_STRESS)
+        size = max(np.ptp(own.points, axis=0).max() for own in (data, *beside) if len(own.points))
+        layers = max(1.0, float(asked.extrude / scale / (_THICKEST * size)))
+        thickness = asked.extrude / scale / layers
+        sweep = Sweep(normal, level + thickness / 2, thickness, None, data.idealisation == PLANE_STRESS, layers)
     elif asked.revolve is not None:
         radial = _radial(points[used], normal, "xyz".index(asked.revolve), rounding)
         points[np.abs(points[:, radial]) <= rounding, radial] = 0

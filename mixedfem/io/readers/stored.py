@@ -66,7 +66,7 @@ def _welded(data: MeshData, values: Array) -> tuple[Mesh, Array]:
         np.round(rows / units + off_round_numbers), axis=0, return_index=True, return_inverse=True
     )
     cells = [(block.shape.name, same.ravel()[block.nodes]) for block in data.blocks]
-    mesh = Mesh(data.points[firsts], cells)
+    mesh = Mesh(data.points[firsts], cells).swept(data.sweep)
     return mesh, values[firsts][np.unique(np.concatenate([nodes for _, nodes in cells], axis=None))]
 
 

@@ -35,6 +35,8 @@ def read(path: Path) -> MeshData:
     try:
         while words := file.words():
             file.add(words[0].upper(), words[1:])
+    except InputError:
+        raise
     except (ValueError, IndexError, KeyError):
         raise file.fault("this heading is corrupt, or is of a kind that is not read") from None
     data = MeshData()
