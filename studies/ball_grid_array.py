@@ -116,7 +116,9 @@ def main(report: Report) -> None:
     report.figure("refinement", "Under refinement.", chart(rows, "method", panels, log="x"))
     report.figure("package", "One quarter of the package, cut open.", solutions["HC8/27"].plot(view=(25, -125)))
     for name, method in (("split", "HC8/27"), ("continuous", "HC8/27, continuous")):
-        figure = solutions[method].plot("flux_z", plane=("y", PITCH / 2 * MM), title=f"Flux {name} at interfaces")
+        closely: dict[str, Any] = {"limits": (-6e4, 0), "zoom": MM * np.array([(0, 1), (6.5, 3.8)])}
+        title = f"Flux {name} at interfaces"
+        figure = solutions[method].plot("flux_z", plane=("y", PITCH / 2 * MM), title=title, **closely)
         report.figure(name, f"The vertical flux through a row of balls, {name} at interfaces.", figure)
 
 

@@ -147,12 +147,16 @@ def main(report: Report) -> None:
         ["N", "unknowns", "L2 q error", "seconds"],
         3,
     )
-    ratio = error["regular", "H8 projected", linear[-1]] / error["regular", "HC8/27", linear[-1]]
+    raw, projected = (
+        error["regular", method, linear[-1]] / error["regular", "HC8/27", linear[-1]]
+        for method in ("H8 raw", "H8 projected")
+    )
     report.claim(
         "8",
         "A continuous flux needs no smoothing afterwards.",
-        ratio > 1,
-        f"For a smooth field, the projected flux of H8 has {ratio:.2g} times the error of HC8/27's own.",
+        raw > 2,
+        f"On a smooth field, the raw flux of H8 has {raw:.2g} times the error of HC8/27's. But once it is projected, "
+        f"it has {projected:.2g} times.",
     )
     the_papers_bodies(report)
 

@@ -90,18 +90,24 @@ def main(report: Report) -> None:
             pressure_error = (speed**2 - exact[:, None] ** 2) / SPEED**2
             row = {"method": method, "cells": problem.mesh.n_cells, "unknowns": solutions[method].statistics.unknowns}
             row |= {"equator: mean": equator.mean(), "least": equator.min(), "greatest": equator.max()}
-            rows.append(row | {"largest Cp error": np.abs(pressure_error).max()})
+            row["largest Cp error"] = np.abs(pressure_error).max()
+            rows.append(row | {"averaged round the axis": np.abs(pressure_error.mean(axis=1)).max()})
     report.table(
         "surface", "The speed round the equator, which should be 15 m/s, and the pressure coefficient.", rows, 4
     )
     finest = rows[-len(solutions)]
-    report.headline("On the finest mesh. The speed round the equator should be 15 m/s.", rows, ["method"])
+    report.headline(
+        "On the finest mesh. The speed round the equator should be 15 m/s.", rows, ["method"], list(finest)[2:-1]
+    )
     # The facets are about √(4π / n) across, and the speed is of second order in that. Round the equator, errors of
     # both signs average out. Cp is 1 − (v / 10)², and so errs by 4.5 times as much as v does at 15 m/s.
     allowed = 4 * np.pi / n
     for column, share in ("equator: mean", 1 / 3), ("least", 1), ("greatest", 1):
         report.compare(f"{mixed.statistics.element}: speed, {column}", finest[column], 1.5 * SPEED, rel=share * allowed)
-    report.check("the pressure coefficient", finest["largest Cp error"], 0, within=4.5 * allowed)
+    report.check("the pressure coefficient, averaged", finest["averaged round the axis"], 0, within=4.5 * allowed / 3)
+    # On the rings where the pattern of the facets changes, the speed at a point is of first order alone. It is
+    # measured to err by up to a twelfth of their size.
+    report.check("the pressure coefficient", finest["largest Cp error"], 0, within=4.5 * np.sqrt(allowed) / 10)
 
     flow = as_flow(mixed)
     figure = figures.new_figure(7.5, 5.5)
