@@ -108,7 +108,7 @@ def test_t2_sees_a_millikelvin(tmp_path, monkeypatch):
 def test_the_quick_flow_sees_a_speed_that_is_three_percent_off(tmp_path, monkeypatch):
     speeds = potential_flow.speeds
     monkeypatch.setattr(potential_flow, "speeds", lambda *arguments: 0.97 * speeds(*arguments))
-    assert [check.passed for check in checks_of(potential_flow, tmp_path)] == [False] * 4
+    assert [check.passed for check in checks_of(potential_flow, tmp_path)] == [False] * 5
 
 
 def test_the_wall_sees_a_source_that_is_two_percent_off(tmp_path, monkeypatch):
