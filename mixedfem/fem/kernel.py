@@ -64,6 +64,51 @@ def _scatter(local: Array, unknowns: Array, signs: Array, components: int, y: Ar
 
 
 @compiled
+def _weight(vectors: Array, coefficient: Array, transposed: bool) -> None:
+    """Multiplies (3, cells, points) by a number or a tensor, (1 or 9, cells, points or 1)."""
+    if coefficient.shape[2] > 1:
+        _weight_each_point(vectors.reshape(3, -1), coefficient.reshape(len(coefficient), -1), transposed)
+        return
+    k = coefficient
+    row, column = (1, 3) if transposed else (3, 1)
+    for cell in range(vectors.shape[1]):
+        if len(k) == 1:
+            for a in range(3):
+                for i in range(vectors.shape[2]):
+                    vectors[a, cell, i] *= k[0, cell, 0]
+            continue
+        xx, xy, xz = k[0, cell, 0], k[column, cell, 0], k[2 * column, cell, 0]
+        yx, yy, yz = k[row, cell, 0], k[4, cell, 0], k[row + 2 * column, cell, 0]
+        zx, zy, zz = k[2 * row, cell, 0], k[2 * row + column, cell, 0], k[8, cell, 0]
+        for i in range(vectors.shape[2]):
+            u, v, w = vectors[0, cell, i], vectors[1, cell, i], vectors[2, cell, i]
+            vectors[0, cell, i] = xx * u + xy * v + xz * w
+            vectors[1, cell, i] = yx * u + yy * v + yz * w
+            vectors[2, cell, i] = zx * u + zy * v + zz * w
+
+
+@compiled
+def _weight_each_point(vectors: Array, k: Array, transposed: bool) -> None:
+    """The same for (3, points) and (1 or 9, points)."""
+    along_x, along_y, along_z = vectors[0], vectors[1], vectors[2]
+    if len(k) == 1:
+        for i in range(len(along_x)):
+            along_x[i] *= k[0, i]
+            along_y[i] *= k[0, i]
+            along_z[i] *= k[0, i]
+        return
+    row, column = (1, 3) if transposed else (3, 1)
+    xx, xy, xz = k[0], k[column], k[2 * column]
+    yx, yy, yz = k[row], k[4], k[row + 2 * column]
+    zx, zy, zz = k[2 * row], k[2 * row + column], k[8]
+    for i in range(len(along_x)):
+        u, v, w = along_x[i], along_y[i], along_z[i]
+        along_x[i] = xx[i] * u + xy[i] * v + xz[i] * w
+        along_y[i] = yx[i] * u + yy[i] * v + yz[i] * w
+        along_z[i] = zx[i] * u + zy[i] * v + zz[i] * w
+
+
+@compiled
 def apply_cells(
     x: Array,
     x_unknowns: Array,
@@ -82,47 +127,42 @@ def apply_cells(
     there are three numbers at each point. `coefficient` is (1 or 9, cells, points or 1).
     """
     cells = len(x_unknowns)
-    points = x_tables.shape[2]
     local = _gathered(x, x_unknowns, x_signs, 3 // len(x_tables))
-    at_points = np.empty((3, cells, points), x.dtype)
+    at_points = np.empty((3, cells, x_tables.shape[2]), x.dtype)
     for a in range(3):
         np.dot(local[a % len(local)], x_tables[a % len(x_tables)], at_points[a])
 
-    pointwise = coefficient.shape[2] == points
-    runs = 1 if pointwise else cells
-    u = at_points.reshape(3, runs, -1)
-    k = coefficient.reshape(len(coefficient), runs, -1)
-    row, column = (1, 3) if transposed else (3, 1)
-    for run in range(runs):
-        u0 = u[0, run]
-        u1 = u[1, run]
-        u2 = u[2, run]
-        if len(k) == 1 and pointwise:
-            weights = k[0, 0]
-            for i in range(len(u0)):
-                u0[i] *= weights[i]
-                u1[i] *= weights[i]
-                u2[i] *= weights[i]
-        elif len(k) == 1:
-            weight = k[0, run, 0]
-            for i in range(len(u0)):
-                u0[i] *= weight
-                u1[i] *= weight
-                u2[i] *= weight
-        else:
-            for i in range(len(u0)):
-                j = i if pointwise else 0
-                v0 = u0[i]
-                v1 = u1[i]
-                v2 = u2[i]
-                u0[i] = k[0, run, j] * v0 + k[column, run, j] * v1 + k[2 * column, run, j] * v2
-                u1[i] = k[row, run, j] * v0 + k[4, run, j] * v1 + k[row + 2 * column, run, j] * v2
-                u2[i] = k[2 * row, run, j] * v0 + k[2 * row + column, run, j] * v1 + k[8, run, j] * v2
+    _weight(at_points, coefficient, transposed)
 
     local = np.empty((3, cells, y_unknowns.shape[1]), x.dtype)
     for a in range(3):
         np.dot(at_points[a], y_tables[a % len(y_tables)], local[a])
     _scatter(local, y_unknowns, y_signs, 3 // len(y_tables), y)
+
+
+@compiled
+def apply_uniform_mass(x: Array, unknowns: Array, signs: Array, mass: Array, coefficient: Array, y: Array) -> None:
+    """The same for two vectors and one coefficient to a cell, which so has a multiple of one reference `mass`."""
+    cells, functions = unknowns.shape
+    local = np.dot(_gathered(x, unknowns, signs, 3).reshape(3 * cells, functions), mass).reshape(3, cells, functions)
+    _weight(local, coefficient, False)
+    _scatter(local, unknowns, signs, 3, y)
+
+
+@compiled
+def apply_uniform_divergences(
+    x: Array, unknowns: Array, signs: Array, tables: Array, coefficient: Array, weighted: Array, y: Array
+) -> None:
+    """`apply_divergences` for one coefficient to a cell. It then takes three derivatives, and not all nine."""
+    local = _gathered(x, unknowns, signs, 3)
+    _weight(local, coefficient, True)
+    divergence = np.dot(local[0], tables[0])
+    for j in range(1, 3):
+        divergence += np.dot(local[j], tables[j])
+    for j in range(3):
+        np.dot(divergence, weighted[j], local[j])
+    _weight(local, coefficient, False)
+    _scatter(local, unknowns, signs, 3, y)
 
 
 @compiled

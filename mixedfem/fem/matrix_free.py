@@ -173,16 +173,23 @@ class CellwiseMatrix:
 
 
 def _kernel(chunk: Chunk, dtype: np.dtype[Any]) -> Kernel:
-    from mixedfem.fem.kernel import apply_cells, apply_divergences
+    from mixedfem.fem import kernel
 
     test = chunk.test
     trial = chunk.trial
-    gathering = trial.functions, trial.signs, trial.tables.astype(dtype, copy=False)
+    coefficient = chunk.coefficient
+    tables = trial.tables.astype(dtype, copy=False)
     weighted = test.weighted.astype(dtype, copy=False)
+    is_uniform = coefficient.shape[2] == 1
     if chunk.is_of_divergences:
-        return lambda x, y: apply_divergences(x, *gathering, chunk.coefficient, weighted, y)
+        apply = kernel.apply_uniform_divergences if is_uniform else kernel.apply_divergences
+        return lambda x, y: apply(x, trial.functions, trial.signs, tables, coefficient, weighted, y)
+    if is_uniform and test is trial and not chunk.is_transposed:
+        mass = tables[0] @ weighted[0]
+        return lambda x, y: kernel.apply_uniform_mass(x, trial.functions, trial.signs, mass, coefficient, y)
+    gathering = trial.functions, trial.signs, tables
     scattering = weighted, test.signs, test.functions
-    return lambda x, y: apply_cells(x, *gathering, chunk.coefficient, chunk.is_transposed, *scattering, y)
+    return lambda x, y: kernel.apply_cells(x, *gathering, coefficient, chunk.is_transposed, *scattering, y)
 
 
 def _flat(coefficient: Array) -> Array:
@@ -239,6 +246,6 @@ def divergences(
     def chunk(sample: Sample) -> Chunk:
         factors = np.sqrt(coefficient(sample) / sample.determinant) * sample.cofactor
         side = Side.of(space, sample, space.gradients(sample), _mixing(factors, space, sample, of_gradients=True))
-        return Chunk(side, _flat(np.broadcast_to(factors, (*factors.shape[:-1], side.tables.shape[-1]))), side)
+        return Chunk(side, _flat(factors), side)
 
     return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble, effort=4)

@@ -119,7 +119,8 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
     """(3, 3, cells, pairs): some entries of the cells' own matrices."""
     side = chunk.test
     coefficient = chunk.coefficient.real[:, cells]
-    products = einsum("jfp,lpf->jlpf", side.tables[:, first], side.weighted[:, :, second]).reshape(-1, len(first))
+    subscripts = "jfp,lpf->jlpf" if coefficient.shape[-1] > 1 else "jfp,lpf->jlf"
+    products = einsum(subscripts, side.tables[:, first], side.weighted[:, :, second]).reshape(-1, len(first))
     if chunk.is_of_divergences:
         n_cells = coefficient.shape[1]
         factors = np.ascontiguousarray(coefficient.swapaxes(1, 2)).reshape(3, 3, coefficient.shape[2], n_cells)
@@ -128,7 +129,7 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
             squares = factors[i, :, None] * factors[j, None, :]
             np.matmul(squares.reshape(len(products), n_cells).T, products, out=entries[i, j])
         return entries
-    masses = coefficient @ products if coefficient.shape[-1] > 1 else coefficient * products.sum(axis=0)
+    masses = coefficient @ products
     if len(masses) == 1:
         return np.asarray(np.eye(3)[:, :, None, None] * masses)
     return np.asarray(masses.reshape(3, 3, -1, len(first)))
