@@ -8,12 +8,13 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.fem import sparse
+from mixedfem.fem import dofmap, sparse
+from mixedfem.mesh import sampling
 from mixedfem.mesh.topology import renumber_rows
 from mixedfem.solvers import linear_system, multigrid, two_level
 from primal import elasticity as el
 from studies.support import status
-from tests.models import assemble, awkward_box, busy_problem, inside
+from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
 
 
 @pytest.fixture
@@ -65,6 +66,30 @@ def test_the_linear_level_holds_linear_functions(basis):
     x = space.field_of(lambda sample: sample.x).coefficients
     transfer = two_level.from_linear(space)
     assert transfer @ x[: transfer.shape[1]] == pytest.approx(x, abs=1e-12)
+
+
+@pytest.mark.parametrize("element", ["H20", "T10", "HC20/39", "TC10/20"])
+def test_a_scattered_mesh_is_numbered_by_place_and_gives_the_same_answer(element, monkeypatch):
+    box = awkward_box(element, (6, 4, 4))
+    ((shape, cells),) = box.cells
+    shuffled = np.random.default_rng(0).permutation(len(box.points))
+
+    def solved():
+        mesh = mf.Mesh(box.points[np.argsort(shuffled)], {shape: np.random.default_rng(0).permutation(shuffled[cells])})
+        mesh = mesh.with_boundary("end", "x < 1e-9").with_region("half", "x < 0.5")
+        materials = {"all": mf.Material(1, source="y"), "half": mf.Material(5)}
+        system = assemble(mf.Problem(mesh, materials, {"end": mf.Convection(3, 20)}), element)
+        return system.solve(), next(iter(system.space.dofmap.dofs.values()))
+
+    plain, as_given = solved()
+    monkeypatch.setattr(sampling, "POINTS_PER_CHUNK", 20)
+    monkeypatch.setattr(sampling, "_SCATTERED", 0)
+    monkeypatch.setattr(dofmap, "_RUN", 1)
+    ordered, by_place = solved()
+    assert_same(ordered, plain, 1e-9)
+    n = cells.shape[1]
+    assert (by_place[:, :n] == as_given[:, :n]).all()
+    assert np.median(np.ptp(by_place[:, n:], axis=1)) < 0.7 * np.median(np.ptp(as_given[:, n:], axis=1))
 
 
 def test_threads_change_nothing_beyond_rounding(as_if_large, monkeypatch):

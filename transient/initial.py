@@ -81,13 +81,14 @@ def _interpolated(value: Value, system: System) -> Field:
     mesh = system.mesh
     if mesh.sweep is not None:
         mesh.sweep.require_even(value, mesh.whole.cell_centres())
+    if value.constant is not None:
+        return Field(system.space, value.constant.item() * system.space.one)
     inward = 1e-9 if system.problem.contacts else 0.0  # so that a node on a joint takes the value of its own side
     T = system.space.field_of(
         lambda sample: value(sample.x + inward * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
     )
-    if value.depends:
-        points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.n_cells_in_all), 2, 12))
-        between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
-        at_nodes = [np.array(system.space.extremes(T.coefficients))]
-        checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")
+    points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.n_cells_in_all), 2, 12))
+    between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
+    at_nodes = [np.array(system.space.extremes(T.coefficients))]
+    checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")
     return T

@@ -73,7 +73,7 @@ def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Ma
         for cell in cells:
             functions = space.local(cell.sample)[0]
             local = np.zeros((n, n, *functions.shape, functions.shape[1]))
-            for (i, _), (j, _), _, own in _blocks(form, space, space, cell):
+            for (i, _), (j, _), own in _blocks(form, space, space, cell):
                 local[i, j] = own.real
                 if np.iscomplexobj(own) and cell not in imaginary[-1:]:
                     imaginary.append(cell)
@@ -129,6 +129,8 @@ class _Part(NamedTuple):
     signs: Array | None
     inverse_jacobian: Callable[[], Array]
     """∂ξⱼ/∂xᵢ, which all the parts of a side share."""
+    functions: Array | slice = slice(None)
+    """Those of the basis that it has."""
 
     def tables(self, used: Array) -> Array:
         """(slots, functions, points): values, derivatives along the reference axes, or both.
@@ -137,14 +139,16 @@ class _Part(NamedTuple):
         """
         values = [self.space.values(self.sample)] if used[0] else []
         gradients = list(self.space.gradients(self.sample)) if used[1:].any() else []
-        return np.array([*values, *gradients])
+        return np.array([*values, *gradients])[:, self.functions]
 
-    def reached(self, used: Array) -> Array | slice:
-        """The functions that may count: on a face, a form of values alone sees only those that are not zero there."""
+    def reached(self, used: Array) -> "_Part":
+        """With the functions that may count: on a face, a form of values alone sees only those that are not zero."""
         side = self.sample.quadrature.side
         if side is None or used[1:].any():
-            return slice(None)
-        return self.space.basis(self.sample.block).on_face(side)
+            return self
+        functions = self.space.basis(self.sample.block).on_face(side)
+        signs = None if self.signs is None else self.signs[:, functions]
+        return self._replace(unknowns=self.unknowns[:, functions], signs=signs, functions=functions)
 
     def pulled_back(self, coefficient: Array, used: Array) -> Array:
         """From a coefficient of each slot, along the first axis, to one of each of the `tables`."""
@@ -175,19 +179,15 @@ def _parts(space: Space, samples: Sequence[Sample]) -> list[_Part]:
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
     """(values, rows, columns), for each chunk and each pair of parts that the form couples."""
     for cell in domain:
-        for (_, row), (_, column), used, local in _blocks(form, test, trial, cell):
-            tests = row.reached(used)
-            trials = column.reached(used.T)
-            entries = np.broadcast_arrays(
-                local[:, tests][:, :, trials], row.unknowns[:, tests, None], column.unknowns[:, None, trials]
-            )
+        for (_, row), (_, column), local in _blocks(form, test, trial, cell):
+            entries = np.broadcast_arrays(local, row.unknowns[:, :, None], column.unknowns[:, None, :])
             yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
 
 
 def _blocks(
     form: Form, test: Space, trial: Space, cell: Cell | FacePair
-) -> Iterator[tuple[tuple[int, _Part], tuple[int, _Part], Array, Array]]:
-    """For each pair of parts that the form couples: those, with their numbers; the slots used; the local matrices."""
+) -> Iterator[tuple[tuple[int, _Part], tuple[int, _Part], Array]]:
+    """For each pair of parts that the form couples: those, with their numbers, and the local matrices."""
     samples = _samples(cell)
     rows = _parts(test, samples)
     columns = _parts(trial, samples)
@@ -196,9 +196,11 @@ def _blocks(
     coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
     used = np.asarray(coefficients.any(axis=(-2, -1)))
     for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
-        if used[i, :, j].any():
-            local = _local_matrix(coefficients[i, :, j], used[i, :, j], row, column, samples[0])
-            yield (i, row), (j, column), used[i, :, j], local
+        slots = used[i, :, j]
+        if slots.any():
+            tests = row.reached(slots)
+            trials = column.reached(slots.T)
+            yield (i, tests), (j, trials), _local_matrix(coefficients[i, :, j], slots, tests, trials, samples[0])
 
 
 def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Array:

@@ -126,7 +126,9 @@ class System(ABC):
         return list(self.mesh.chunks(self.gauss_points, self.mesh.region(region), self.parts))
 
     def faces(self, faces: Array) -> list[Sample]:
-        return list(self.mesh.face_samples(self.gauss_points, faces, self.parts))
+        """In chunks of neighbours."""
+        in_order = faces[np.argsort(self.mesh.places_of_cells[faces[:, 0]], kind="stable")]
+        return list(self.mesh.face_samples(self.gauss_points, in_order, self.parts))
 
     @collective
     def residual(self, state: State, terms: Iterable[Term] | None = None) -> Array:

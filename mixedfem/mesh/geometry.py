@@ -99,7 +99,7 @@ def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
 class Sample:
     """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points).
 
-    Inside affine cells, the cofactor and the determinant have one point, which stands for all. Both are multiplied by
+    In affine cells, the cofactor and the determinant have one point, which stands for all. Both are multiplied by
     the block's `copies`, which so enters every integral and no gradient.
     """
 
@@ -147,8 +147,8 @@ class Sample:
 
     @cached_property
     def _metric(self) -> tuple[Array, Array]:
-        has_several_inside = self.quadrature.side is None and len(self.quadrature.weights) > 1
-        if has_several_inside and (self.is_known_affine or self.block.is_affine(self._points, self.rows).all()):
+        has_several_points = len(self.quadrature.weights) > 1
+        if has_several_points and (self.is_known_affine or self.block.is_affine(self._points, self.rows).all()):
             corners = Block(self.block.shape, self.block.vertices[self.rows])
             middle = gauss_quadrature(self.block.shape, 1)
             jacobian = Sample(self._points, corners, np.arange(len(corners)), middle).jacobian
@@ -168,7 +168,8 @@ class Sample:
 
     @property
     def normal(self) -> Array:
-        return np.asarray(self._area / self._stretch)
+        """At every point, in affine cells too."""
+        return np.asarray(self._area / self._stretch * np.ones(self.quadrature.points.shape[-2]))
 
     @cached_property
     def _area(self) -> Array:

@@ -19,6 +19,9 @@ from mixedfem.mesh.topology import grouped
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.tensors import Array
 
+_SCATTERED = 4
+"""The mean step from one cell to the next, in cells, beyond which they are sorted by place."""
+
 
 class Sampling:
     points: Array
@@ -105,13 +108,25 @@ class Sampling:
     def _all_in_order(self) -> Array:
         return self._in_order_of_place(np.arange(self.n_cells))
 
+    @cached_property
+    def places_of_cells(self) -> Array:
+        """Where each comes, in the order in which `chunks` takes them."""
+        places = np.empty(self.n_cells, dtype=np.int32)
+        places[self._all_in_order] = np.arange(self.n_cells)
+        return places
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether that order is not the mesh's own."""
+        return bool((np.diff(self._all_in_order) < 0).any())
+
     def _in_order_of_place(self, cells: Array) -> Array:
         """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
         if len(cells) < POINTS_PER_CHUNK:
             return cells
         places = self.points.real[np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells]]
         steps = np.abs(np.diff(places[:: 1 + len(cells) // 10**6], axis=0)).max(axis=1)
-        is_scattered = steps.mean() > 4 * np.ptp(places, axis=0).max() / np.cbrt(len(cells))
+        is_scattered = steps.mean() > _SCATTERED * np.ptp(places, axis=0).max() / np.cbrt(len(cells))
         return cells[space_filling_order(places)] if is_scattered else cells
 
     @property
