@@ -67,6 +67,7 @@ class MpiCommunicator(Communicator):
             fingerprint = list(map(_fingerprint, task))
             if any(other != fingerprint for other in self.allgather(fingerprint)):
                 raise InputError("the ranks differ in what they ask for: all must make the same calls on the same data")
+            self._collect_garbage()
             yield
             self.allgather(None)
         except _FailedElsewhere as heard:
@@ -80,6 +81,12 @@ class MpiCommunicator(Communicator):
             raise agreed from agreed.__cause__
         finally:
             self._guards -= 1
+
+    def _collect_garbage(self) -> None:
+        """PETSc frees an object that ranks share, such as a finished solver, only when all ask it to."""
+        from petsc4py import PETSc
+
+        PETSc.garbage_cleanup()
 
     def _announced(self, error: BaseException) -> BaseException:
         """Tell the others. If several ranks have failed at once, the error of the lowest stands."""

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from mixedfem.errors import SolveError
+from mixedfem.fem.terms import Kept
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov, two_level
@@ -24,6 +25,8 @@ from mixedfem.tensors import Array
 
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
 _GAMG: dict[str, object] = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
+_LEAN = {"pc_gamg_aggressive_square_graph": False}
+"""The square of the matrix's graph would be the largest thing that a primal solve holds."""
 _INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
 _OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
@@ -222,7 +225,7 @@ def _primal(system: SPDSystem) -> Any:
     multigrid = _Multigrid(system, side)
     operator = multigrid.matrix if system.is_exact else _assembled(system.formed(), side, side)
     method = {"ksp_type": "cg"} if system.is_exact else _GMRES
-    with _configured(operator, {**_OUTER, **method, **multigrid.options}, multigrid.matrix) as solver:
+    with _configured(operator, {**_OUTER, **method, **_LEAN, **multigrid.options}, multigrid.matrix) as solver:
         multigrid.complete(solver.pc)
         return solver
 
@@ -246,7 +249,7 @@ def _mixed(saddle: Saddle) -> Any:
         with _configured(law, {**_GMRES, "ksp_atol": 0, "pc_type": "python"}, prefix="flux_") as solver:
             solver.pc.setPythonContext(law_inverse)
             return solver
-    gradient = _Shell(flux, heat, lambda T: saddle.gradient(T, np.empty(n))).matrix()
+    gradient = _Shell(flux, heat, _gradient(saddle)).matrix()
     divergence = _Shell(heat, flux, saddle.divergence).matrix()
     operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
     multigrid = _Multigrid(saddle.primal, heat, "fieldsplit_temperature_")
@@ -255,7 +258,8 @@ def _mixed(saddle: Saddle) -> Any:
     blocks = {
         "flux": {**inner, "pc_type": "python"},
         # Multigrid would otherwise smooth with the Schur complement itself, at three kernels to a product.
-        "temperature": {"ksp_type": "preonly", "pc_use_amat": False, **multigrid.options},
+        # Its sweeps are cheap beside those kernels, so it takes twice the usual number.
+        "temperature": {"ksp_type": "preonly", "pc_use_amat": False, "mg_levels_ksp_max_it": 4, **multigrid.options},
     }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
     with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:
@@ -269,6 +273,12 @@ def _mixed(saddle: Saddle) -> Any:
             multigrid.complete(second.pc)
             second.setUp()
         return solver
+
+
+def _gradient(saddle: Saddle) -> Callable[[Array], Array]:
+    """Bᵀ T. The preconditioner and then the operator ask for it with the same T."""
+    last: Kept[Array] = Kept()
+    return lambda T: last(T.tobytes(), lambda: saddle.gradient(T, np.empty(saddle.n_law))).copy()
 
 
 def _law_inverse(saddle: Saddle) -> _Shell:
