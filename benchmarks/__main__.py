@@ -170,6 +170,11 @@ def waits(n: int) -> Iterator[Row]:
         "what": "T and q at 10,000 points",
         "seconds": _timed(lambda: (solution.temperature(points), solution.flux(points))),
     }
+    large = methods.assemble(problem(n * 100 // 32), "H8").solve()
+    with tempfile.TemporaryDirectory() as out:
+        for what, plane in ("the surface", None), ("a slice", ("z", 0.4)):
+            draw = partial(large.plot, plane=plane, path=Path(out, "picture.png"))
+            yield {"what": f"a picture of {what}, on {large.problem.mesh.n_cells} cells", "seconds": _timed(draw)}
     with tempfile.TemporaryDirectory() as cache:
         first, later = (measure("ours", "HC8/27", 2, NUMBA_CACHE_DIR=cache)["warm-up"] for _ in range(2))
     yield {"what": "compiling the kernels, once after an install", "seconds": first - later}

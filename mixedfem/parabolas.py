@@ -1,8 +1,8 @@
 """A function of one variable as parabolas, on panels that are halved until they follow it.
 
 This is adaptive Simpson quadrature that keeps its panels. It is how a narrow peak is found and integrated: of
-specific heat in T, or of a load in t. SciPy's `quad` keeps nothing between points, and takes 200 times as long for
-2,000 of them (`benchmarks.libraries`).
+specific heat in T, or of a load in t. SciPy's `quad` keeps nothing between points, and is far slower for many of them
+(`benchmarks.libraries`).
 """
 
 from collections.abc import Callable

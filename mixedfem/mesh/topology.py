@@ -18,7 +18,7 @@ SIDES = 6
 def renumber(keys: Array) -> tuple[Array, int]:
     """Number the distinct keys from 0, in rising order; and say how many there are.
 
-    Keys that lie close are counted off, twenty times as fast as `np.unique` sorts them (`benchmarks.libraries`).
+    Keys that lie close are counted off, several times as fast as `np.unique` sorts them (`benchmarks.libraries`).
     """
     flat = keys.ravel()
     if flat.size and flat.min() >= 0 and flat.max() < 8 * flat.size:
@@ -41,7 +41,7 @@ def renumber(keys: Array) -> tuple[Array, int]:
 
 
 def distinct(numbers: Array) -> Array:
-    """The same as `np.unique`, in half the time on the nodes of a mesh (`benchmarks.libraries`)."""
+    """The same as `np.unique`, and quicker on the nodes of a mesh (`benchmarks.libraries`)."""
     ordered = np.sort(numbers, axis=None)
     return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
 

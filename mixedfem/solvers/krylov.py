@@ -75,8 +75,7 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array) -> 
 def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: Array) -> Cycle:
     """Preconditioned on the right, so the residual that it minimises is the one that is tested.
 
-    With SciPy's, which orthogonalises on one thread, the mixed yardstick takes 1.16 times as long
-    (`benchmarks.libraries`).
+    SciPy's orthogonalises on one thread, and is slower (`benchmarks.libraries`).
     """
     shares = split(len(scale), least=100_000)
 

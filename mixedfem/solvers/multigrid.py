@@ -1,6 +1,6 @@
 """One cycle of algebraic multigrid, from PyAMG's parts.
 
-With PyAMG's own solver the primal yardstick takes 1.2 times as long (`benchmarks.libraries`).
+PyAMG's own solver is slower on the primal yardstick (`benchmarks.libraries`).
 """
 
 from functools import partial
