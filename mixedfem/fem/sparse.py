@@ -52,9 +52,10 @@ def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Arr
 
     indptr, indices = pattern(dofmap)
     data = np.zeros((len(indices), components, components))
+    places = np.empty(dofmap.size, indptr.dtype)
     with beside_the_caller() as hand_over:
         for local, functions in pieces:
-            hand_over(add_local, indptr, indices, data, local, functions, np.argsort(functions, axis=1))
+            hand_over(add_local, indptr, indices, data, local, functions, places)
     size = components * dofmap.size
     if components == 1:
         matrix = csr_array((data.ravel(), indices, indptr), shape=(size, size))

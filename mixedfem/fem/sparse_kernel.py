@@ -33,17 +33,17 @@ def columns_of_rows(starts: Array, cells: Array, columns_of_cells: Array, size: 
 
 
 @compiled
-def add_local(indptr: Array, indices: Array, data: Array, local: Array, functions: Array, orders: Array) -> None:
-    """Adds local matrices (n, n, cells, functions, functions). `orders` sort each cell's functions."""
+def add_local(indptr: Array, indices: Array, data: Array, local: Array, functions: Array, places: Array) -> None:
+    """Adds local matrices (n, n, cells, functions, functions). `places` is room for a number in each column."""
     n = data.shape[1]
     values = data.ravel()
     for cell in range(len(functions)):
         for i in range(functions.shape[1]):
-            place = np.uint64(indptr[functions[cell, i]])
-            for j in orders[cell]:
-                column = functions[cell, j]
-                while indices[place] < column:
-                    place += np.uint64(1)
+            row = functions[cell, i]
+            for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                places[np.uint32(indices[place])] = place
+            for j in range(functions.shape[1]):
+                place = np.uint64(places[np.uint32(functions[cell, j])])
                 if n == 1:
                     values[place] += local[0, 0, cell, i, j]
                 else:

@@ -22,6 +22,7 @@ _COARSEST_FOR_VECTORS = 20_000
 _LINE = 5
 """Aggregates of fewer unknowns than this are lines, across thin cells."""
 _SLOW_WITHOUT = 50_000
+_LEAST_THRESHOLD = 0.02
 _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
@@ -98,7 +99,7 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
     coarsest = _COARSEST if block == 1 else min(_COARSEST_FOR_VECTORS, max(_COARSEST, matrix.shape[0] // 5))
     while matrix.shape[0] > coarsest:
         nodal = matrix if block == 1 else matrix.tobsr((block, block))
-        strong = symmetric_strength_of_connection(nodal, theta=0.02)
+        strong = symmetric_strength_of_connection(nodal, theta=_threshold(nodal) if block == 1 else _LEAST_THRESHOLD)
         aggregates = standard_aggregation(strong)[0]
         if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
             break
@@ -114,6 +115,11 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
         block = modes.shape[1]
         matrices.append(matrix)
     return matrices, transfers
+
+
+def _threshold(matrix: csr_array) -> float:
+    """A coupling is strong from about half of the mean one, which is the greater the fewer neighbours there are."""
+    return float(np.clip(0.55 * matrix.shape[0] / matrix.nnz, _LEAST_THRESHOLD, 0.05))
 
 
 def _filtered(matrix: csr_array, strong: csr_array, mode: Array) -> csr_array:

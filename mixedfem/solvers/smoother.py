@@ -12,7 +12,6 @@ from mixedfem.solvers.direct import definite_inverse
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
-_DEGREE = 3
 _LANCZOS_STEPS = 12
 
 
@@ -21,6 +20,8 @@ class Chebyshev:
 
     `product` is with the scaled matrix, in the given precision, and `relax` is a rough inverse of that.
     """
+
+    degree = 3
 
     def __init__(self, product: Product, scale: Array, precision: type, relax: Product = lambda x: x) -> None:
         self._product = product
@@ -75,7 +76,7 @@ class Chebyshev:
         """From a guess of zero. The residual is changed, and is that of the result if it `updates`."""
         step = self._relax(residual) * (4 / 3 / self._largest)
         solution = step.copy()
-        for i in range(1, _DEGREE):
+        for i in range(1, self.degree):
             residual -= product(step)
             step *= (2 * i - 1) / (2 * i + 3)
             step += self._relax(residual) * ((8 * i + 4) / (2 * i + 3) / self._largest)

@@ -27,6 +27,8 @@ _MOST_LEFT = {1: 0.05, 3: 0.3}
 """Beyond this, algebraic multigrid on the whole matrix is the quicker. For vectors it is much the dearer."""
 _SLOWEST = 0.8
 """The same for a cycle that smooths along lines."""
+_LITTLE_LEFT = 0.03
+"""Below this, the coarse level limits the convergence, and the smoother can spare a step."""
 
 
 def from_linear(space: Space) -> csr_array:
@@ -90,7 +92,10 @@ def two_level_cycle(
         return None
     n = space.components
     smoother = Chebyshev.of(matrix, scale)
-    if smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n)) <= _MOST_LEFT[n]:
+    left = smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n))
+    if left <= _MOST_LEFT[n]:
+        if left <= _LITTLE_LEFT:
+            smoother.degree -= 1
         return _cycle(matrix, modes, space, free, smoother)
     del smoother
     labels = None if lines is None else lines()[free]
