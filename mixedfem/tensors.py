@@ -50,6 +50,19 @@ def inverse(coefficient: Array) -> Array:
     return np.asarray(cofactors.swapaxes(0, 1) / dot(coefficient[0], cofactors[0]))
 
 
+def inverses_of_definite(matrices: Array) -> Array:
+    """Of (n, n, points…), by Gauss and Jordan. Unlike cofactors, that keeps the digits of a nearly singular one."""
+    inverses = matrices.copy()
+    for i in range(len(inverses)):
+        factors = inverses[:, i].copy()
+        inverses[:, i] = 0
+        inverses[i, i] = 1
+        inverses[i] /= factors[i]
+        factors[i] = 0
+        inverses -= factors[:, None] * inverses[i]
+    return inverses
+
+
 def first_not_symmetric_positive_definite(matrices: Array) -> tuple[str, int] | None:
     """Of real (n, n, points…) matrices: what one of them is not, and at which point, counted flat.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.topology import renumber, shared
+from mixedfem.mesh.topology import renumber, shared, stable_order
 from mixedfem.ranks import IndexMap
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import agreed_order, join
@@ -143,7 +143,6 @@ class DofMap:
 
 def _ranks(keys: Array) -> Array:
     """Where each would come if they were sorted. Equal ones keep their order."""
-    positions = np.arange(len(keys))
-    ranks = np.empty_like(positions)
-    ranks[np.sort(keys * len(keys) + positions) % len(keys)] = positions  # five times as quick as a stable argsort
+    ranks = np.empty(len(keys), dtype=int)
+    ranks[stable_order(keys)] = np.arange(len(keys))
     return ranks

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -99,6 +99,7 @@ class CellwiseMatrix:
         self.test = test
         self.trial = trial
         self.shape = test.n_unknowns, trial.n_unknowns
+        self._effort = effort
         self._is_small = effort * max(self.shape) <= FORMED_UP_TO
         self._make_chunks = chunks
         self._assemble = assemble
@@ -117,6 +118,15 @@ class CellwiseMatrix:
             return [Chunk(own.trial, own.coefficient, own.test, not own.is_transposed) for own in self.chunks]
 
         return CellwiseMatrix(self.trial, self.test, chunks, lambda: self.formed.T)
+
+    def __add__(self, other: CellwiseMatrix) -> CellwiseMatrix:
+        """Their chunks take turns, so that the second of each pair finds its unknowns in the cache."""
+
+        def chunks() -> list[Chunk]:
+            return list(chain.from_iterable(zip(self.chunks, other.chunks, strict=True)))
+
+        effort = max(self._effort, other._effort)
+        return CellwiseMatrix(self.test, self.trial, chunks, lambda: self.formed + other.formed, effort)
 
     def __matmul__(self, x: Array) -> Array:
         if self._is_small:

@@ -91,7 +91,7 @@ class Operator:
         """In place, because at millions of unknowns a fresh vector costs as much as a product."""
         if self.assembled is not None:
             onto += sparse.product_with(self.assembled)(x)
-        for factor, matrix in self.unformed:
+        for factor, matrix in self._applied:
             if factor == 1:
                 matrix.add_product(x, onto)
             else:
@@ -99,10 +99,22 @@ class Operator:
         return onto
 
     def __matmul__(self, x: Array) -> Array:
-        products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self.unformed]
+        products = [matrix @ x if factor == 1 else factor * (matrix @ x) for factor, matrix in self._applied]
         if self.assembled is not None:
             products.append(sparse.product_with(self.assembled)(x))
         return sum(products[1:], products[0]) if products else np.zeros(self.shape[0])
+
+    @cached_property
+    def _applied(self) -> list[tuple[float, Unformed]]:
+        """The unformed matrices, with neighbours that one pass over the cells can serve made into one."""
+        applied = list(self.unformed[:1])
+        for factor, matrix in self.unformed[1:]:
+            last_factor, last = applied[-1]
+            if isinstance(last, CellwiseMatrix) and isinstance(matrix, CellwiseMatrix) and factor == last_factor:
+                applied[-1] = factor, last + matrix
+            else:
+                applied.append((factor, matrix))
+        return applied
 
 
 def _times(factor: float, matrix: csr_array) -> csr_array:

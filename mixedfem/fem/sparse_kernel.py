@@ -40,8 +40,8 @@ def add_local(indptr: Array, indices: Array, data: Array, local: Array, function
     for cell in range(len(functions)):
         for i in range(functions.shape[1]):
             row = functions[cell, i]
-            for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-                places[np.uint32(indices[place])] = place
+            for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                places[np.uint32(indices[entry])] = entry
             for j in range(functions.shape[1]):
                 place = np.uint64(places[np.uint32(functions[cell, j])])
                 if n == 1:
@@ -68,10 +68,12 @@ def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns:
 def scale_into(indptr: Array, indices: Array, data: Array, scale: Array, out: Array, first: int, last: int) -> None:
     """out = diag(scale) A diag(scale)."""
     n = data.shape[1]
+    values = data.ravel()
+    scaled = out.ravel()
     for row in range(first, last):
-        for place in range(indptr[row], indptr[row + 1]):
+        for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             if n == 1:
-                out[place, 0, 0] = scale[row] * data[place, 0, 0] * scale[indices[place]]
+                scaled[place] = scale[row] * values[place] * scale[np.uint32(indices[place])]
             else:
                 for a, b in np.ndindex(3, 3):
                     out[place, a, b] = scale[3 * row + a] * data[place, a, b] * scale[3 * indices[place] + b]

@@ -116,7 +116,7 @@ class Tau:
 
     def _extents(self, resistivity: Array, sample: Sample) -> Extents:
         """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
-        moments = 12 * self._moments[:, :, sample.cells, None]
+        moments = 12 * self._moments.take(sample.cells, axis=2)[..., None]
         third = (self.volumes[sample.cells, None] / sample.block.copies) ** 2
         isotropic = resistivity
         if tensors.is_tensor(resistivity):
@@ -132,11 +132,13 @@ class Tau:
 
 def _volumes_and_moments(sample: Sample) -> tuple[Array, Array]:
     """The latter are the means of (x − x̄)(x − x̄)ᵀ, as (3, 3, cells)."""
-    measure = sample.measure
+    is_affine = sample.determinant.shape[1] == 1
+    quadrature = gauss_quadrature(sample.block.shape, 2) if is_affine else sample.quadrature
+    measure = quadrature.weights * sample.determinant
     volumes = measure.sum(axis=1)
     fractions = measure / volumes[:, None]
     nodes = sample.nodes
-    x = sample.quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
+    x = quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
     offsets = x - einsum("icq,cq->ic", x, fractions)[..., None]
     return volumes, einsum("icq,jcq->ijc", offsets * fractions, offsets)
 

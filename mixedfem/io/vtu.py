@@ -37,6 +37,7 @@ _FACE_TYPES = {3: 5, 4: 9}
 _ONE = ' NumberOfTuples="1"'
 _BLOCK = 2**20
 """Bytes that are compressed together."""
+_TRIAL = 2**15
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
@@ -56,13 +57,19 @@ def _heading(name: str, kind: str, components: Sequence[str] = ()) -> str:
 
 
 def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str] = (), more: str = "") -> bytes:
-    raw = np.ascontiguousarray(values, dtype=f"<{kind}").tobytes()
+    raw = memoryview(np.ascontiguousarray(values, dtype=f"<{kind}").tobytes())
     blocks = [raw[first : first + _BLOCK] for first in range(0, len(raw) or 1, _BLOCK)]
-    by_thread = in_parallel(lambda share: [zlib.compress(block, 1) for block in blocks[share]], split(len(blocks)))
+    by_thread = in_parallel(lambda share: list(map(_compressed, blocks[share])), split(len(blocks)))
     packed = list(chain.from_iterable(by_thread))
     header = np.array([len(blocks), len(blocks[0]), len(blocks[-1]), *map(len, packed)], dtype="<u8").tobytes()
     tag = f'<{_heading(name, kind, components)}{more} format="binary">'
     return tag.encode() + base64.b64encode(header) + base64.b64encode(b"".join(packed)) + b"</DataArray>\n"
+
+
+def _compressed(block: memoryview) -> bytes:
+    """A block whose beginning hardly shrinks is stored as it is. Such are most fields, and the slowest to compress."""
+    trial = block[:_TRIAL]
+    return zlib.compress(block, 1 if len(zlib.compress(trial, 1)) < 0.9 * len(trial) else 0)
 
 
 def actual(path: Path, mesh: Mesh) -> Path:

@@ -16,12 +16,12 @@ _SPREADING = (
 
 def space_filling_order(points: Array) -> Array:
     """Along Morton's curve, so that neighbours in the order are neighbours in space."""
-    low = points.min(axis=0)
-    span = np.ptp(points, axis=0).max()
-    grid = ((points - low) * ((2**20 - 1) / (span or 1))).astype(np.int64)
+    offsets = points.T.copy()
+    offsets -= offsets.min(axis=1, keepdims=True)
+    grid = (offsets * ((2**20 - 1) / (offsets.max() or 1))).astype(np.int64)
     for shift, mask in _SPREADING:
         grid = (grid | grid << shift) & mask
-    codes = grid[:, 0] | grid[:, 1] << 1 | grid[:, 2] << 2
+    codes = grid[0] | grid[1] << 1 | grid[2] << 2
     return np.argsort(codes)
 
 

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from mixedfem import tensors
+from mixedfem.machine import serial_blas
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
@@ -56,7 +57,13 @@ class Block:
         nodes = points.real[self.nodes[rows][:, weights != 0]]
         return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
 
-    def is_affine(self, points: Array, rows: Array | slice = slice(None)) -> Array:
+    def affine_cells(self, points: Array) -> Array:
+        """`is_affine` for all its cells, a chunk at a time."""
+        firsts = range(0, len(self) or 1, POINTS_PER_CHUNK)
+        with serial_blas():
+            return np.concatenate([self.is_affine(points, slice(i, i + POINTS_PER_CHUNK)) for i in firsts])
+
+    def is_affine(self, points: Array, rows: Array | slice) -> Array:
         """For each of these cells, whether its Jacobian is the same all over. A complex step may bend any."""
         nodes = points.real.take(self.nodes[rows].T, axis=0)
         offsets = (nodes - nodes[0]).reshape(len(nodes), -1)

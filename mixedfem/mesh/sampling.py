@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedfem.machine import serial_blas
 from mixedfem.mesh.boxtree import space_filling_order
 from mixedfem.mesh.geometry import (
     POINTS_PER_AFFINE_CHUNK,
@@ -88,7 +87,9 @@ class Sampling:
                 own = gauss_quadrature(block.shape, quadrature, side)
             else:
                 own = quadrature(block, side)
-            yield from block.samples(self.points, own, faces[chosen, 0] - block.start, part, POINTS_PER_FACE_CHUNK)
+            for sample in block.samples(self.points, own, faces[chosen, 0] - block.start, part, POINTS_PER_FACE_CHUNK):
+                sample.is_known_affine = bool(self.is_affine[sample.cells].all())
+                yield sample
 
     def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
         """The same, from the cell and the reference coordinates of each point."""
@@ -100,9 +101,7 @@ class Sampling:
     @cached_property
     def is_affine(self) -> Array:
         """For each cell."""
-        chunks = [(block, first) for block in self.blocks for first in range(0, len(block), POINTS_PER_CHUNK)]
-        with serial_blas():
-            return np.concatenate([own.is_affine(self.points, slice(i, i + POINTS_PER_CHUNK)) for own, i in chunks])
+        return np.concatenate([block.affine_cells(self.points) for block in self.blocks])
 
     @cached_property
     def _all_in_order(self) -> Array:
@@ -124,10 +123,10 @@ class Sampling:
         """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
         if len(cells) < POINTS_PER_CHUNK:
             return cells
-        places = self.points.real[np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells]]
-        steps = np.abs(np.diff(places[:: 1 + len(cells) // 10**6], axis=0)).max(axis=1)
-        is_scattered = steps.mean() > _SCATTERED * np.ptp(places, axis=0).max() / np.cbrt(len(cells))
-        return cells[space_filling_order(places)] if is_scattered else cells
+        places = self.points.real.T.take(np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells], axis=1)
+        steps = np.abs(np.diff(places[:, :: 1 + len(cells) // 10**6])).max(axis=0)
+        is_scattered = steps.mean() > _SCATTERED * np.ptp(places, axis=1).max() / np.cbrt(len(cells))
+        return cells[space_filling_order(places.T)] if is_scattered else cells
 
     @property
     def _exact(self) -> int:

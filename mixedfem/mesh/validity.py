@@ -69,7 +69,7 @@ def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
     highs = []
     suspects = []
     for block in blocks:
-        low, high = jacobian_range(points, block)
+        low, high = _range_at_test_points(points, block)
         suspect = (low <= 0) & (high >= 0)
         if suspect.any():
             quadrature = gauss_quadrature(block.shape, block.basis.gauss_points)
@@ -84,6 +84,18 @@ def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
         tangled=np.flatnonzero((low < 0) & (high > 0)),
         flat=np.flatnonzero((low == 0) | (high == 0)),
     )
+
+
+def _range_at_test_points(points: Array, block: Block) -> tuple[Array, Array]:
+    """A quadratic cell has some dozens of them, which it is spared if it is affine."""
+    if block.nodes.shape[1] == len(block.shape.corners):
+        return jacobian_range(points, block)
+    is_affine = block.affine_cells(points.real)
+    low, high = np.empty((2, len(block)))
+    corners = Block(block.shape, block.vertices[is_affine])
+    low[is_affine], high[is_affine] = jacobian_range(points, corners, gauss_quadrature(block.shape, 1))
+    low[~is_affine], high[~is_affine] = jacobian_range(points, Block(block.shape, block.nodes[~is_affine]))
+    return low, high
 
 
 def upright(blocks: Sequence[Block], mirrored: Array) -> list[Block]:

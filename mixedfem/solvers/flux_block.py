@@ -31,7 +31,7 @@ class FluxBlock(LinearSystem):
 
     @cached_property
     def scale(self) -> Array:
-        return np.asarray(self._inverse.diagonal**-0.5)
+        return np.asarray(1 / np.sqrt(self._inverse.diagonal))
 
     def formed(self) -> csr_array:
         return self._matrix.formed.real

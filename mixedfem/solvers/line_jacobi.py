@@ -15,7 +15,7 @@ from mixedfem.fem.matrix_free import Chunk
 from mixedfem.fem.operators import Unformed, WeightedProduct
 from mixedfem.fem.space import Space
 from mixedfem.solvers.direct import definite_inverse
-from mixedfem.tensors import Array, einsum
+from mixedfem.tensors import Array, einsum, inverses_of_definite
 
 
 class _Entries(NamedTuple):
@@ -40,11 +40,11 @@ class LineJacobi:
     def __init__(self, space: Space, matrices: Sequence[Unformed], lines: Array) -> None:
         self.space = space
         blocks = _diagonal_blocks(matrices, space.size)
-        own_diagonal = einsum("nii->ni", blocks)
+        own_diagonal = einsum("iin->ni", blocks)
         diagonal = space.completed(own_diagonal.copy())
         self.diagonal = diagonal.ravel()
         shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
-        self._inverse = _block_diagonal(np.linalg.inv(blocks) * shares[:, None, None] ** 2)
+        self._inverse = _block_diagonal(inverses_of_definite(blocks) * shares**2)
         self._by_node = sparse.product_with(self._inverse)
 
         is_tied = np.bincount(lines)[lines] > 1
@@ -71,7 +71,7 @@ class LineJacobi:
 
 
 def _diagonal_blocks(matrices: Sequence[Unformed], size: int) -> Array:
-    """(functions, 3, 3)."""
+    """(3, 3, functions)."""
     blocks = np.zeros((3, 3, size))
     upper = np.triu_indices(3)
     for matrix in matrices:
@@ -88,7 +88,7 @@ def _diagonal_blocks(matrices: Sequence[Unformed], size: int) -> Array:
                 if i == j or len(chunk.coefficient) > 1:
                     np.add.at(blocks[i, j], chunk.test.functions.ravel(), values[i, j].ravel())
     blocks[upper[::-1]] = blocks[upper]
-    return np.moveaxis(blocks, -1, 0)
+    return blocks
 
 
 def _couplings(matrix: Unformed, lines: Array, is_tied: Array) -> Iterator[_Entries]:
@@ -136,7 +136,9 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
 
 
 def _block_diagonal(blocks: Array) -> bsr_array:
-    return bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+    """From (3, 3, functions)."""
+    starts = np.arange(blocks.shape[2] + 1, dtype=np.int32)
+    return bsr_array((blocks.transpose(2, 0, 1).copy(), starts[:-1], starts))
 
 
 def _matrix(pieces: Sequence[_Entries], space: Space) -> csr_array:

@@ -132,7 +132,7 @@ class SPDSystem(LinearSystem):
 
     @cached_property
     def scale(self) -> Array:
-        return np.asarray(np.abs(self.index_map.scatter_reverse(self.matrix.diagonal())) ** -0.5)
+        return np.asarray(1 / np.sqrt(np.abs(self.index_map.scatter_reverse(self.matrix.diagonal()))))
 
     def formed(self) -> csr_array:
         return csr_array(self._whole)

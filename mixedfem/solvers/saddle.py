@@ -68,7 +68,7 @@ class Saddle(LinearSystem):
 
     @cached_property
     def scale(self) -> Array:
-        of_flux = self.mass_inverse.diagonal**-0.5
+        of_flux = 1 / np.sqrt(self.mass_inverse.diagonal)
         of_multipliers = (self.enforced.matrix.power(2) @ of_flux**2) ** -0.5
         return np.concatenate([of_flux, of_multipliers, self.primal.scale])
 
