@@ -86,7 +86,7 @@ def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Ma
 def integrals(integrand: Array, cell: Cell) -> Array:
     """Over each of some cells or faces."""
     measure = cell.sample.measure
-    return np.asarray(np.sum(np.reshape(integrand * measure, measure.shape), axis=1))
+    return einsum("cq->c", np.reshape(integrand * measure, measure.shape))
 
 
 def _samples(cell: Cell | FacePair) -> list[Sample]:

@@ -27,8 +27,9 @@ _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
 
-def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
-    """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions.
+def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int = 0) -> Product:
+    """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions. If the
+    matrix is itself a coarse level, `above` is the number of entries in the finer one.
 
     Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
     anisotropy and quadratic elements mislead it, at up to twenty times the iterations; they show as large positive
@@ -61,6 +62,7 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
     else:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
+    entries_above = [above, *(own.nnz for own in matrices)]
     restrictions = [transfer.T for transfer in transfers]
     # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
     is_threaded = block > 1 and bool(transfers) and sparse.is_large(matrix)
@@ -81,7 +83,7 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1) -> Product:
         solution = np.zeros_like(rhs)
         gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
-        for _ in range(2 if depth and 6 * matrix.nnz < matrices[depth - 1].nnz else 1):
+        for _ in range(2 if 6 * matrix.nnz < entries_above[depth] else 1):
             solution += transfers[depth] @ cycle(restrictions[depth] @ (rhs - matrix @ solution), depth + 1)
             gauss_seidel(matrix, solution, rhs, sweep="symmetric")
         return solution

@@ -124,7 +124,7 @@ def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: Ch
     response = sparse.multiplied(matrix, transfer)
     restriction = transfer.T.asformat(transfer.format)
     coarse_modes = modes.reshape(len(free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
-    coarse = multigrid_cycle(csr_array(sparse.multiplied(restriction, response)), coarse_modes, n)
+    coarse = multigrid_cycle(csr_array(sparse.multiplied(restriction, response)), coarse_modes, n, matrix.nnz)
     prolong, restrict, respond = (sparse.product_with(own, matrix) for own in (transfer, restriction, response))
 
     def cycle(rhs: Array) -> Array:
