@@ -8,9 +8,10 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
+from mixedfem import tensors
 from mixedfem.fem import dofmap, sparse
 from mixedfem.mesh import sampling
-from mixedfem.mesh.topology import renumber_rows
+from mixedfem.mesh.topology import renumber_rows, stable_order
 from mixedfem.solvers import linear_system, multigrid, two_level
 from primal import elasticity as el
 from studies.support import status
@@ -152,6 +153,22 @@ def test_sets_of_vertices_are_numbered_in_rising_order(largest, width):
     distinct, expected = np.unique(np.sort(rows, axis=1), axis=0, return_inverse=True)
     numbers, count = renumber_rows(rows)
     assert count == len(distinct) and (numbers == expected.ravel()).all()
+
+
+@pytest.mark.parametrize(("least", "largest"), [(0, 9), (-3, 9), (0, 2**54), (0, 2**62)])
+@pytest.mark.parametrize("size", [0, 1, 511])
+def test_equal_keys_keep_their_order(least, largest, size):
+    random = np.random.default_rng(0)
+    keys = random.choice(random.integers(least, largest, 20), size)
+    assert stable_order(keys).tolist() == sorted(range(size), key=keys.__getitem__)
+
+
+def test_nearly_singular_blocks_are_inverted_to_the_digits_that_they_have():
+    normals = np.random.default_rng(0).standard_normal((3, 50))
+    normals /= tensors.length(normals)
+    along = normals[:, None] * normals
+    across = np.eye(3)[..., None] - along
+    assert tensors.inverses_of_definite(1e10 * along + across) == pytest.approx(1e-10 * along + across, abs=1e-4)
 
 
 def test_a_command_that_keeps_its_user_waiting_says_why(capsys, monkeypatch):

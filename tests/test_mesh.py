@@ -42,6 +42,17 @@ def test_mirrored_cells_are_mended(shape):
 
 
 @pytest.mark.parametrize(
+    ("fault", "words"),
+    [(lambda x, y, z: (x, y, x + y / 3), "flat"), (lambda x, y, z: (x, y, z * (1 - 3 * x * (2 - x))), "tangled")],
+)
+def test_a_faulty_quadratic_cell_is_found_among_straight_and_curved_ones(fault, words):
+    curved = CUBE + 0.1 * CUBE[:, [1, 2, 0]] ** 2
+    points = np.vstack([curved + 5, CUBE + 10, np.column_stack(fault(*CUBE.T)), CUBE + 15])
+    with pytest.raises(mf.InputError, match=f"^cell 2 .*{words}"):
+        mf.Mesh(points, {"hexahedron": np.arange(len(points)).reshape(4, 27)})
+
+
+@pytest.mark.parametrize(
     ("collapse", "shape", "volume"),
     [
         (lambda x, y, z: (x, y * x, z), "wedge", 1 / 2),

@@ -57,6 +57,15 @@ def test_vtk_finds_the_cells_upright_and_the_nodes_in_place(element, tmp_path):
     assert np.allclose(values(zone, "temperature"), linear(*vtk_to_numpy(zone.GetPoints().GetData()).T))
 
 
+def test_a_file_of_many_blocks_opens_whether_they_were_compressed_or_stored(tmp_path):
+    noise = np.random.default_rng(0).random
+    mesh = mf.box((45, 45, 45)).mapped(lambda x, y, z: [u + 1e-3 * noise(u.shape) for u in (x, y, z)])
+    mesh.write(tmp_path / "a.vtu")
+    assert (vtk_to_numpy(opened(tmp_path / "a.vtu").GetPoints().GetData()) == mesh.points).all()
+    assert (mf.read_mesh(tmp_path / "a.vtu").points == mesh.points).all()
+    assert (tmp_path / "a.vtu").stat().st_size < mesh.points.nbytes + mesh.cells[0][1].nbytes / 2
+
+
 def layers():
     mesh = mf.box((2, 2, 1)).with_region(NASTY, "y > 0.5").with_boundary(NASTY, "x == 1")
     materials = {name: mf.Material(k, density=1, specific_heat=1) for name, k in (("all", 1), (NASTY, 100))}
