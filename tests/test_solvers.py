@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
+import primal
 import transient
 from mixedfem.fem import matrix_free
 from mixedfem.mesh import geometry
@@ -124,6 +125,17 @@ def test_an_unconverged_field_is_never_returned(monkeypatch):
     monkeypatch.setattr("mixedfem.solvers.solver.BYTES_PER_ENTRY", 1e12)
     with pytest.raises(mf.SolveError, match="did not converge"):
         mf.solve(yardstick(4), solver="iterative")
+
+
+def test_auto_gives_up_a_slow_iteration_for_the_direct_solver(monkeypatch):
+    mesh = mf.box((6, 6, 6), (1, 1, 0.01), shape="pyramid", order=2)
+    problem = mf.Problem(mesh, {"all": mf.Material(1, source=2)}, {"xmin": mf.Temperature(0)})
+    monkeypatch.setattr("mixedfem.solvers.solver._DIRECT_UP_TO", 0)
+    monkeypatch.setattr("mixedfem.solvers.linear_system._WORTH_TUNING", 0)
+    assert primal.solve(problem, solver="iterative").statistics.iterations > 300
+    solution = primal.solve(problem)
+    assert solution.statistics.solver == "direct"
+    assert solution.temperature((0.5, 0.3, 0.004)) == pytest.approx(0.75, rel=1e-7)
 
 
 def test_small_problems_never_load_numba():

@@ -30,8 +30,12 @@ def restarted(
     scale: Array | float,
     tolerance: float,
     length: Callable[[Array], Any] = np.linalg.norm,
+    patience: int | None = None,
 ) -> tuple[Array, int]:
-    """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms."""
+    """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms.
+
+    `patience` is the number of iterations after which it gives up, if that is not the usual one.
+    """
     solution = np.zeros(len(rhs))
     residual = rhs
     iterations = 0
@@ -49,7 +53,7 @@ def restarted(
             break
         if norm < 1e-6 * first and norm <= _ROUNDING * length(solution / scale):
             break
-        if not norm < 0.9 * before or iterations >= MAX_ITERATIONS:
+        if not norm < 0.9 * before or iterations >= (patience or MAX_ITERATIONS):
             raise SolveError(
                 f"the iterative solver did not converge: after {iterations} iterations the relative residual is "
                 f"{norm / first:.1e}, and {tolerance:.1e} is needed"
@@ -57,7 +61,7 @@ def restarted(
     return solution, iterations
 
 
-def conjugate_gradients(apply: Product, precondition: Product, scale: Array) -> Cycle:
+def conjugate_gradients(apply: Product, precondition: Product, scale: Array, patience: int | None = None) -> Cycle:
     """SciPy's, on the scaled system."""
     shape = len(scale), len(scale)
     matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=float)
@@ -65,8 +69,8 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array) -> 
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         iterations = itertools.count()
-        options = {"rtol": 0, "atol": target, "maxiter": MAX_ITERATIONS, "callback": lambda _: next(iterations)}
-        solution, _ = cg(matrix, scale * rhs, M=preconditioner, **options)
+        limits = {"rtol": 0, "atol": target, "maxiter": patience or MAX_ITERATIONS}
+        solution, _ = cg(matrix, scale * rhs, M=preconditioner, callback=lambda _: next(iterations), **limits)
         return scale * solution, next(iterations)
 
     return cycle

@@ -33,6 +33,8 @@ class LinearSystem(ABC):
 
     mesh: Mesh
     may_be_singular = False
+    patience: int | None = None
+    """The iterations to try, if they are fewer than usual because the direct solver stands by."""
 
     @property
     @abstractmethod
@@ -174,10 +176,10 @@ class SPDSystem(LinearSystem):
             return out
 
         if self.is_exact:
-            cycle = krylov.conjugate_gradients(apply, precondition, self.scale)
+            cycle = krylov.conjugate_gradients(apply, precondition, self.scale, self.patience)
         else:
             cycle = krylov.gmres(apply_preconditioned, lambda vector, _: precondition(vector), self.scale)
-        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance)
+        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance, patience=self.patience)
 
 
 class Cycles:

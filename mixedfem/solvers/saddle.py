@@ -106,7 +106,7 @@ class Saddle(LinearSystem):
             return self._completed(precondition(vector, out), out)
 
         cycle = krylov.gmres(apply_preconditioned, precondition, self.scale)
-        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance)
+        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, patience=self.patience)
 
     def apply(self, vector: Array) -> Array:
         return self._completed(vector, self.gradient(vector[self.n_law :], np.empty_like(vector)))

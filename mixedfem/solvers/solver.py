@@ -13,6 +13,7 @@ from mixedfem.errors import InputError, SolveError, known_name, positive, warn
 from mixedfem.fem.system import System
 from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
+from mixedfem.solvers.krylov import MAX_ITERATIONS
 from mixedfem.solvers.linear_system import BYTES_PER_ENTRY, Cycles, Iteration, LinearSystem
 from mixedfem.solvers.recycling import Recycled
 from mixedfem.solvers.saddle import Saddle
@@ -25,6 +26,8 @@ _DIRECT_UP_TO = 2e6
 """Entries of the factors. Above this, an iterative solve is quicker, even with its library to load."""
 _DIRECT_IF_REUSED_UP_TO = 1.5e7
 """The same for a factorisation that serves some tens of time steps."""
+_ALWAYS_TRIED = 300
+"""Iterations."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class Solver:
         limit = _DIRECT_IF_REUSED_UP_TO * system.effort if self.reused and not once else _DIRECT_UP_TO
         is_direct = system.fill <= limit or system.is_plane if method == "auto" else method == "direct"
         system.borrow(self._cycles)
+        if method == "auto" and not is_direct:
+            system.patience = _iterations_worth_trying(system)
         return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
     def kept(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
@@ -95,6 +100,14 @@ class Solver:
     def last_kept(self) -> LinearSolver:
         assert self._kept is not None
         return self._kept
+
+
+def _iterations_worth_trying(system: LinearSystem) -> int | None:
+    """About as many as take the time of a factorisation, if that would fit in memory with ease."""
+    if 4 * BYTES_PER_ENTRY * system.fill > machine.memory():
+        return None
+    column = system.fill / len(system.scale)
+    return int(np.clip(2e-4 * column**2, _ALWAYS_TRIED, MAX_ITERATIONS))
 
 
 class _Factoriser:
