@@ -79,8 +79,6 @@ class FixedTemperatures:
 
     def imposed(self, state: HeatState) -> HeatState:
         """The state with its fixed temperatures as they should be at its time."""
-        if not self._problem.fixed:
-            return state
         return state.with_temperatures(np.where(self.is_fixed, self.values(state.time), state.T))
 
     def strays(self) -> dict[str, Array]:

@@ -38,6 +38,7 @@ _ONE = ' NumberOfTuples="1"'
 _BLOCK = 2**20
 """Bytes that are compressed together."""
 _TRIAL = 2**15
+"""Bytes that tell whether their block is worth compressing."""
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 

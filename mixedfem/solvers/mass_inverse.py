@@ -9,7 +9,7 @@ from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk, Side
 from mixedfem.machine import cleared, in_place
 from mixedfem.reference.quadrature import Quadrature
-from mixedfem.tensors import Array, einsum, scatter_add
+from mixedfem.tensors import Array, einsum, inverses_of_definite, scatter_add
 
 _WELL_CONDITIONED = 30
 
@@ -69,7 +69,7 @@ class MassInverse:
             self._blocks = None
         else:
             self.diagonal = sums[::4].T.ravel()
-            self._blocks = np.linalg.inv(sums.T.reshape(-1, 3, 3))
+            self._blocks = inverses_of_definite(sums.reshape(3, 3, -1)).transpose(2, 0, 1).copy()
 
     def _sums(self, diagonals: list[Array]) -> Array:
         """Δ for each function: one number, or nine if any material is anisotropic."""

@@ -23,6 +23,7 @@ _LINE = 5
 """Aggregates of fewer unknowns than this are lines, across thin cells."""
 _SLOW_WITHOUT = 50_000
 _LEAST_THRESHOLD = 0.02
+"""A coupling below this fraction of the diagonal is never strong."""
 _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
