@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, cast
 
 from mixedfem import Term
 from mixedfem.errors import InputError
+from mixedfem.fem.assembly import is_large
 from mixedfem.fem.forms import at_points
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
@@ -70,6 +71,15 @@ class PrimalSystem(System):
 
     def _make_spaces(self) -> Mapping[str, Space]:
         return {"T": Space.on(self.mesh, self._bases)}
+
+    @cached_property
+    def is_matrix_free(self) -> bool:
+        """A large quadratic element's multigrid needs no more than products, unless a term is out of the ordinary."""
+        problem = self.problem
+        is_plain = not (problem.terms or self.contacts or "T" in problem.conductivity_depends)
+        is_iterated_here = self.mesh.sweep is None and not self.mesh.communicator.uses_petsc
+        space = self.space
+        return is_plain and is_iterated_here and space.quadratic and not space.dofmap.signs and is_large(space)
 
     @property
     def transport(self) -> Sequence[Term]:

@@ -9,7 +9,7 @@ import mixedfem as mf
 import primal
 import transient
 from mixedfem import tensors
-from mixedfem.fem import dofmap, sparse
+from mixedfem.fem import sparse
 from mixedfem.mesh import sampling
 from mixedfem.mesh.topology import renumber_rows, stable_order
 from mixedfem.solvers import linear_system, multigrid, two_level
@@ -85,7 +85,6 @@ def test_a_scattered_mesh_is_numbered_by_place_and_gives_the_same_answer(element
     plain, as_given = solved()
     monkeypatch.setattr(sampling, "POINTS_PER_CHUNK", 20)
     monkeypatch.setattr(sampling, "_SCATTERED", 0)
-    monkeypatch.setattr(dofmap, "_RUN", 1)
     ordered, by_place = solved()
     assert_same(ordered, plain, 1e-9)
     n = cells.shape[1]

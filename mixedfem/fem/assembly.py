@@ -64,8 +64,7 @@ def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
 def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Matrix:
     """`matrix`, for a form on one space that couples all its functions in every cell. A large one has blocks."""
     n = space.components
-    entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
-    if n**2 * entries < 2 * sparse.LARGE or np.iscomplexobj(space.mesh.points):
+    if not is_large(space):
         return matrix(form, space, space, cells)
     imaginary: list[Cell] = []
 
@@ -73,14 +72,21 @@ def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Ma
         for cell in cells:
             functions = space.local(cell.sample)[0]
             local = np.zeros((n, n, *functions.shape, functions.shape[1]))
-            for (i, _), (j, _), own in _blocks(form, space, space, cell):
-                local[i, j] = own.real
+            for coupling in couplings(form, space, space, cell):
+                own = coupling.local_matrices()
+                local[coupling.row.component, coupling.column.component] = own.real
                 if np.iscomplexobj(own) and cell not in imaginary[-1:]:
                     imaginary.append(cell)
             yield local, functions
 
     real = sparse.assembled(space.dofmap, n, pieces())
     return real + 1j * matrix(form, space, space, imaginary).imag if imaginary else real
+
+
+def is_large(space: Space) -> bool:
+    """Whether its matrices are worth the compiled loops, which serve real meshes alone."""
+    entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
+    return bool(space.components**2 * entries >= sparse.LARGE and np.isrealobj(space.mesh.points))
 
 
 def integrals(integrand: Array, cell: Cell) -> Array:
@@ -125,6 +131,7 @@ class _Part(NamedTuple):
 
     space: Space
     sample: Sample
+    component: int
     unknowns: Array
     signs: Array | None
     inverse_jacobian: Callable[[], Array]
@@ -172,25 +179,53 @@ def _parts(space: Space, samples: Sequence[Sample]) -> list[_Part]:
         functions, signs = space.local(sample)
         inverse_jacobian = cache(sample.inverse_jacobian)
         for component in range(space.components):
-            parts.append(_Part(space, sample, space.components * functions + component, signs, inverse_jacobian))
+            unknowns = space.components * functions + component
+            parts.append(_Part(space, sample, component, unknowns, signs, inverse_jacobian))
     return parts
 
 
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
     """(values, rows, columns), for each chunk and each pair of parts that the form couples."""
     for cell in domain:
-        for (_, row), (_, column), local in _blocks(form, test, trial, cell):
-            entries = np.broadcast_arrays(local, row.unknowns[:, :, None], column.unknowns[:, None, :])
+        for own in couplings(form, test, trial, cell):
+            entries = np.broadcast_arrays(
+                own.local_matrices(), own.row.unknowns[..., None], own.column.unknowns[:, None]
+            )
             yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
 
 
-def _blocks(
-    form: Form, test: Space, trial: Space, cell: Cell | FacePair
-) -> Iterator[tuple[tuple[int, _Part], tuple[int, _Part], Array]]:
-    """For each pair of parts that the form couples: those, with their numbers, and the local matrices."""
+class Coupling(NamedTuple):
+    """What a form makes of two parts, in a chunk of cells: ∫ Σ test tables · weights · trial tables."""
+
+    row: _Part
+    column: _Part
+    test: Array
+    weights: Array
+    """(test tables, trial tables, cells, points)."""
+    trial: Array
+    sample: Sample
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether each cell has a multiple of the same integrals, for each weight."""
+        return bool(self.test.ndim == 3 and self.weights.shape[-1] == self.sample.determinant.shape[-1] == 1)
+
+    def local_matrices(self) -> Array:
+        """(cells, test functions, trial functions)."""
+        integrate = _on_common_points if self.test.ndim == 3 else _on_own_points
+        local = integrate(self.weights, self.test, self.trial, self.sample)
+        if self.row.signs is not None:
+            local *= self.row.signs[:, :, None]
+        if self.column.signs is not None:
+            local *= self.column.signs[:, None, :]
+        return local
+
+
+def couplings(form: Form, test: Space, trial: Space, cell: Cell | FacePair) -> Iterator[Coupling]:
+    """One for each pair of parts that the form couples."""
     samples = _samples(cell)
     rows = _parts(test, samples)
-    columns = _parts(trial, samples)
+    columns = rows if trial is test else _parts(trial, samples)
     test_function = _unit_function(test.components, len(samples), is_trial=False)
     trial_function = _unit_function(trial.components, len(samples), is_trial=True)
     coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
@@ -198,31 +233,17 @@ def _blocks(
     for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
         slots = used[i, :, j]
         if slots.any():
-            tests = row.reached(slots)
-            trials = column.reached(slots.T)
-            yield (i, tests), (j, trials), _local_matrix(coefficients[i, :, j], slots, tests, trials, samples[0])
+            yield _coupling(coefficients[i, :, j], slots, row.reached(slots), column.reached(slots.T), samples[0])
 
 
-def _local_matrix(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Array:
-    """(cells, test functions, trial functions), from a coefficient (test slots, trial slots, cells, points)."""
+def _coupling(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Coupling:
+    """From a coefficient (test slots, trial slots, cells, points)."""
     used_by_test = np.asarray(used.any(axis=1))
     used_by_trial = np.asarray(used.any(axis=0))
     first_slot = 0 if used_by_test[0] else 1
     weights = column.pulled_back(coefficient[first_slot:].swapaxes(0, 1), used_by_trial).swapaxes(0, 1)
     weights = row.along_reference_axes(weights) if first_slot else row.pulled_back(weights, used_by_test)
-    test = row.tables(used_by_test)
-    trial = column.tables(used_by_trial)
-
-    local = (
-        _on_common_points(weights, test, trial, sample)
-        if test.ndim == 3
-        else _on_own_points(weights, test, trial, sample)
-    )
-    if row.signs is not None:
-        local *= row.signs[:, :, None]
-    if column.signs is not None:
-        local *= column.signs[:, None, :]
-    return np.asarray(local)
+    return Coupling(row, column, row.tables(used_by_test), weights, column.tables(used_by_trial), sample)
 
 
 def _on_common_points(weights: Array, test: Array, trial: Array, sample: Sample) -> Array:

@@ -16,7 +16,6 @@ from mixedfem.tensors import Array
 
 INTERIOR = -1
 """The dof entity of an unknown inside a cell."""
-_RUN = 256
 
 
 class DofMap:
@@ -117,20 +116,14 @@ class DofMap:
         return [piece.reshape(own.shape) for piece, own in zip(pieces, numbers, strict=True)], originals
 
     def _in_order_of_place(self, numbers: list[Array], originals: Array) -> tuple[list[Array], Array]:
-        """The same, numbered anew so that neighbours are close together in memory.
-
-        Within each run, those with as many cells follow each other, for a product is quicker over rows of one length.
-        """
-        places = np.empty(len(originals), dtype=np.int64)
-        n_cells = np.zeros(len(originals), dtype=int)
+        """The same, numbered anew in the order in which a loop over the cells first meets them."""
+        places = np.full(len(originals), self.mesh.n_cells, dtype=np.int32)
         for block, own in zip(self.mesh.blocks, numbers, strict=True):
-            places[own] = self.mesh.places_of_cells[block.cells, None]
-            n_cells += np.bincount(own.ravel(), minlength=len(originals))
-        places = _ranks(places)
-        places = _ranks(places // _RUN * (n_cells.max(initial=0) + 1) + n_cells)
-        in_order = np.empty_like(originals)
-        in_order[places] = originals
-        return [places[own] for own in numbers], in_order
+            np.minimum.at(places, own.ravel(), np.repeat(self.mesh.places_of_cells[block.cells], own.shape[1]))
+        order = stable_order(places)
+        ranks = np.empty(len(order), dtype=np.int32)
+        ranks[order] = np.arange(len(order))
+        return [ranks[own] for own in numbers], originals[order]
 
     def _number_interiors(self) -> None:
         for block in self.mesh.blocks:
@@ -139,10 +132,3 @@ class DofMap:
             self.dofs[block][:, functions] = self.size + np.arange(count).reshape(len(block), -1)
             self._entities.append(np.full(count, INTERIOR))
             self.size += count
-
-
-def _ranks(keys: Array) -> Array:
-    """Where each would come if they were sorted. Equal ones keep their order."""
-    ranks = np.empty(len(keys), dtype=int)
-    ranks[stable_order(keys)] = np.arange(len(keys))
-    return ranks

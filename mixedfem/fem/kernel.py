@@ -1,4 +1,4 @@
-"""The compiled loops: gather, multiply by a table, weight at the Gauss points, multiply, scatter.
+"""The compiled loops for a coefficient at each point: gather, multiply by a table, weight, multiply, scatter.
 
 Importing Numba takes a while, so this module is imported only when a large problem needs it.
 """
@@ -64,32 +64,8 @@ def _scatter(local: Array, unknowns: Array, signs: Array, components: int, y: Ar
 
 
 @compiled
-def _weight(vectors: Array, coefficient: Array, transposed: bool) -> None:
-    """Multiplies (3, cells, points) by a number or a tensor, (1 or 9, cells, points or 1)."""
-    if coefficient.shape[2] > 1:
-        _weight_each_point(vectors.reshape(3, -1), coefficient.reshape(len(coefficient), -1), transposed)
-        return
-    k = coefficient
-    row, column = (1, 3) if transposed else (3, 1)
-    for cell in range(vectors.shape[1]):
-        if len(k) == 1:
-            for a in range(3):
-                for i in range(vectors.shape[2]):
-                    vectors[a, cell, i] *= k[0, cell, 0]
-            continue
-        xx, xy, xz = k[0, cell, 0], k[column, cell, 0], k[2 * column, cell, 0]
-        yx, yy, yz = k[row, cell, 0], k[4, cell, 0], k[row + 2 * column, cell, 0]
-        zx, zy, zz = k[2 * row, cell, 0], k[2 * row + column, cell, 0], k[8, cell, 0]
-        for i in range(vectors.shape[2]):
-            u, v, w = vectors[0, cell, i], vectors[1, cell, i], vectors[2, cell, i]
-            vectors[0, cell, i] = xx * u + xy * v + xz * w
-            vectors[1, cell, i] = yx * u + yy * v + yz * w
-            vectors[2, cell, i] = zx * u + zy * v + zz * w
-
-
-@compiled
-def _weight_each_point(vectors: Array, k: Array, transposed: bool) -> None:
-    """The same for (3, points) and (1 or 9, points)."""
+def _weight(vectors: Array, k: Array, transposed: bool) -> None:
+    """Multiplies (3, points) by a number or a tensor, (1 or 9, points)."""
     along_x, along_y, along_z = vectors[0], vectors[1], vectors[2]
     if len(k) == 1:
         for i in range(len(along_x)):
@@ -124,7 +100,7 @@ def apply_cells(
     """y += Σ over cells of y_tables · coefficient · x_tables · x.
 
     A side with three tables (functions, points) is the gradient of a scalar; with one, it is a vector. Either way
-    there are three numbers at each point. `coefficient` is (1 or 9, cells, points or 1).
+    there are three numbers at each point. `coefficient` is (1 or 9, cells, points).
     """
     cells = len(x_unknowns)
     local = _gathered(x, x_unknowns, x_signs, 3 // len(x_tables))
@@ -132,37 +108,12 @@ def apply_cells(
     for a in range(3):
         np.dot(local[a % len(local)], x_tables[a % len(x_tables)], at_points[a])
 
-    _weight(at_points, coefficient, transposed)
+    _weight(at_points.reshape(3, -1), coefficient.reshape(len(coefficient), -1), transposed)
 
     local = np.empty((3, cells, y_unknowns.shape[1]), x.dtype)
     for a in range(3):
         np.dot(at_points[a], y_tables[a % len(y_tables)], local[a])
     _scatter(local, y_unknowns, y_signs, 3 // len(y_tables), y)
-
-
-@compiled
-def apply_uniform_mass(x: Array, unknowns: Array, signs: Array, mass: Array, coefficient: Array, y: Array) -> None:
-    """The same for two vectors and one coefficient to a cell, which so has a multiple of one reference `mass`."""
-    cells, functions = unknowns.shape
-    local = np.dot(_gathered(x, unknowns, signs, 3).reshape(3 * cells, functions), mass).reshape(3, cells, functions)
-    _weight(local, coefficient, False)
-    _scatter(local, unknowns, signs, 3, y)
-
-
-@compiled
-def apply_uniform_divergences(
-    x: Array, unknowns: Array, signs: Array, tables: Array, coefficient: Array, weighted: Array, y: Array
-) -> None:
-    """`apply_divergences` for one coefficient to a cell. It then takes three derivatives, and not all nine."""
-    local = _gathered(x, unknowns, signs, 3)
-    _weight(local, coefficient, True)
-    divergence = np.dot(local[0], tables[0])
-    for j in range(1, 3):
-        divergence += np.dot(local[j], tables[j])
-    for j in range(3):
-        np.dot(divergence, weighted[j], local[j])
-    _weight(local, coefficient, False)
-    _scatter(local, unknowns, signs, 3, y)
 
 
 @compiled

@@ -5,18 +5,18 @@ Each is given the means to assemble itself from its form too. A small one is, an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from itertools import chain, compress, pairwise
+from itertools import chain
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
+from mixedfem.fem.cell_loop import CellLoop
+from mixedfem.fem.factored import Factor, Factored, Kernel, Product, added_where_alike
 from mixedfem.fem.space import Quantity, Space
-from mixedfem.machine import in_parallel, split, stretches
 from mixedfem.mesh.geometry import Sample
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import Quadrature
@@ -25,12 +25,7 @@ from mixedfem.tensors import Array
 FORMED_UP_TO = 30_000
 """Flux unknowns. A smaller matrix is formed in less time than the compiled kernel takes to load."""
 
-Kernel = Callable[[Array, Array], None]
-"""(x, y): adds one chunk's part of the product with x to y."""
-
 _NO_SIGNS = np.empty(0, dtype=np.int8)
-_spare_zeros: WeakKeyDictionary[Space, list[Array]] = WeakKeyDictionary()
-"""Vectors that threads have used and cleared again, shared by all products into one space."""
 
 
 class Side(NamedTuple):
@@ -61,6 +56,11 @@ class Side(NamedTuple):
             sample.quadrature,
         )
 
+    @property
+    def signs_by_function(self) -> Array:
+        """The signs, as (functions or 0, cells)."""
+        return self.signs.reshape(len(self.functions), -1).T
+
 
 class Chunk(NamedTuple):
     test: Side
@@ -74,14 +74,87 @@ class Chunk(NamedTuple):
         """With gradients on both sides, the coefficient is the root of the weight, times ∂ξⱼ/∂xᵢ."""
         return len(self.test.tables) == len(self.trial.tables) == 3
 
+    @property
+    def is_uniform(self) -> bool:
+        """With one coefficient to a cell."""
+        return bool(self.coefficient.shape[2] == 1)
 
-class _Plan(NamedTuple):
-    """Threads add straight to a product, but for chunks that touch an earlier thread's: those go by way of zeros."""
+    @property
+    def reached(self) -> Array:
+        return self.test.functions
 
-    shares: list[slice]
-    clashes: list[bool]
-    seams: Sequence[Array | slice]
-    """The entries that clashing chunks reach."""
+    def kernel(self, dtype: np.dtype[Any]) -> Kernel:
+        """For a coefficient at each point."""
+        from mixedfem.fem import kernel
+
+        test, coefficient, trial, is_transposed = self
+        gathering = trial.functions, trial.signs, trial.tables.astype(dtype, copy=False)
+        weighted = test.weighted.astype(dtype, copy=False)
+        if self.is_of_divergences:
+            return lambda x, y: kernel.apply_divergences(x, *gathering, coefficient, weighted, y)
+        scattering = weighted, test.signs, test.functions
+        return lambda x, y: kernel.apply_cells(x, *gathering, coefficient, is_transposed, *scattering, y)
+
+    def product(self) -> Product:
+        """The factors of a cell's matrix, if it is uniform."""
+        tables = self.trial.tables
+        weighted = self.test.weighted
+        tensor = np.eye(3, dtype=int) if len(self.coefficient) == 1 else 1 + np.arange(9).reshape(3, 3)
+        tensor = tensor.T if self.is_transposed else tensor
+        _, n_functions, n_points = tables.shape
+        if self.is_of_divergences:
+            return [
+                Factor.at_each(n_functions, tensor.T),
+                Factor(tables.T.reshape(n_points, -1)),
+                Factor(weighted.transpose(2, 0, 1).reshape(-1, n_points)),
+                Factor.at_each(n_functions, tensor),
+            ]
+        if self.test is self.trial:
+            return [Factor.at_each(n_functions, tensor), Factor(np.kron((tables[0] @ weighted[0]).T, np.eye(3)))]
+        return [
+            Factor(_to_points(tables)),
+            Factor.at_each(n_points, tensor),
+            Factor(_to_points(weighted.swapaxes(1, 2)).T),
+        ]
+
+
+def _to_points(tables: Array) -> Array:
+    """From the unknowns of a cell to a vector at each point."""
+    if len(tables) == 1:
+        return np.kron(tables[0].T, np.eye(3))
+    return tables.transpose(2, 0, 1).reshape(-1, tables.shape[1])
+
+
+def _factored(chunks: Iterable[Chunk]) -> Iterator[Factored]:
+    """Uniform chunks, of which those that differ in their cells alone are joined."""
+    alike: dict[Hashable, list[Chunk]] = {}
+    for chunk in chunks:
+        sides = [(side.tables.shape, side.tables.tobytes(), len(side.signs) > 0) for side in (chunk.test, chunk.trial)]
+        alike.setdefault((*sides, len(chunk.coefficient), chunk.is_transposed), []).append(chunk)
+
+    for group in alike.values():
+        first = group[0]
+        product = first.product()
+        coefficients = [
+            np.vstack([own.coefficient[..., 0], own.trial.signs_by_function, own.test.signs_by_function])
+            for own in group
+        ]
+        n = len(first.coefficient)
+        if len(first.trial.signs):
+            product = [_signs(first.trial, product[0].entries.shape[1]).after(n), *product]
+        if len(first.test.signs):
+            product = [
+                *product,
+                _signs(first.test, len(product[-1].entries)).after(n + len(first.trial.signs_by_function)),
+            ]
+        trial = None if first.test is first.trial else [chunk.trial.functions for chunk in group]
+        yield Factored.of([chunk.test.functions for chunk in group], [product], coefficients, trial)
+
+
+def _signs(side: Side, n_unknowns: int) -> Factor:
+    """With a coefficient for each function."""
+    n_functions = side.functions.shape[1]
+    return Factor(np.diag(1 + np.arange(n_unknowns) // (n_unknowns // n_functions)), varies=True)
 
 
 class CellwiseMatrix:
@@ -103,7 +176,7 @@ class CellwiseMatrix:
         self._is_small = effort * max(self.shape) <= FORMED_UP_TO
         self._make_chunks = chunks
         self._assemble = assemble
-        self._kernels: dict[np.dtype[Any], list[Kernel]] = {}
+        self._loops: dict[np.dtype[Any], CellLoop] = {}
 
     @cached_property
     def formed(self) -> csr_array:
@@ -139,67 +212,15 @@ class CellwiseMatrix:
         if self._is_small:
             onto += self.formed @ x
         elif x[0] or x.any():  # the first entry usually spares the search
-            self._apply(np.ascontiguousarray(x, onto.dtype), onto)
+            self._loop(onto.dtype).add_product(np.ascontiguousarray(x, onto.dtype), onto)
         return onto
 
-    def _apply(self, x: Array, y: Array) -> None:
-        if y.dtype not in self._kernels:
-            self._kernels[y.dtype] = [_kernel(chunk, y.dtype) for chunk in self.chunks]
-        kernels = self._kernels[y.dtype]
-        plan = self._plan
-        spare = _spare_zeros.setdefault(self.test, [])
-        zeros = [
-            spare.pop() if spare and spare[-1].dtype == y.dtype else np.zeros(len(y), y.dtype) for _ in plan.shares[1:]
-        ]
-
-        def run(work: tuple[slice, Array]) -> None:
-            share, own_vector = work
-            for kernel, clashes in zip(kernels[share], plan.clashes[share], strict=True):
-                kernel(x, own_vector if clashes else y)
-
-        def collect(seam: Array | slice) -> None:
-            for other in zeros:
-                y[seam] += other[seam]
-                other[seam] = 0
-
-        in_parallel(run, list(zip(plan.shares, [y, *zeros], strict=True)))
-        in_parallel(collect, plan.seams)
-        spare += zeros
-
-    @cached_property
-    def _plan(self) -> _Plan:
-        reached = [chunk.test.functions for chunk in self.chunks]
-        shares = split(len(reached))
-        clashes = [False] * shares[0].stop
-        taken = np.zeros(self.test.size, dtype=bool)
-        for earlier, share in pairwise(shares):
-            taken[np.concatenate(reached[earlier], axis=None)] = True
-            clashes += [bool(taken[functions].any()) for functions in reached[share]]
-        seam = np.zeros(self.test.size, dtype=bool)
-        for functions in compress(reached, clashes):
-            seam[functions] = True
-        seam = np.repeat(seam, self.test.components)
-        return _Plan(shares, clashes, [np.flatnonzero(seam)] if seam.mean() < 0.1 else stretches(len(seam)))
-
-
-def _kernel(chunk: Chunk, dtype: np.dtype[Any]) -> Kernel:
-    from mixedfem.fem import kernel
-
-    test = chunk.test
-    trial = chunk.trial
-    coefficient = chunk.coefficient
-    tables = trial.tables.astype(dtype, copy=False)
-    weighted = test.weighted.astype(dtype, copy=False)
-    is_uniform = coefficient.shape[2] == 1
-    if chunk.is_of_divergences:
-        apply = kernel.apply_uniform_divergences if is_uniform else kernel.apply_divergences
-        return lambda x, y: apply(x, trial.functions, trial.signs, tables, coefficient, weighted, y)
-    if is_uniform and test is trial and not chunk.is_transposed:
-        mass = tables[0] @ weighted[0]
-        return lambda x, y: kernel.apply_uniform_mass(x, trial.functions, trial.signs, mass, coefficient, y)
-    gathering = trial.functions, trial.signs, tables
-    scattering = weighted, test.signs, test.functions
-    return lambda x, y: kernel.apply_cells(x, *gathering, coefficient, chunk.is_transposed, *scattering, y)
+    def _loop(self, dtype: np.dtype[Any]) -> CellLoop:
+        if dtype not in self._loops:
+            factored = added_where_alike(_factored(chunk for chunk in self.chunks if chunk.is_uniform))
+            others = [chunk for chunk in self.chunks if not chunk.is_uniform]
+            self._loops[dtype] = CellLoop(self.test, others, factored, dtype)
+        return self._loops[dtype]
 
 
 def _flat(coefficient: Array) -> Array:

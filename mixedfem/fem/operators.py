@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
+from operator import add
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from mixedfem.fem import sparse
+from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.space import Space
 from mixedfem.tensors import Array
@@ -45,7 +47,7 @@ class WeightedProduct:
         return sparse.product_with(self.left.T.tocsr()), sparse.product_with(self.right)
 
 
-Unformed: TypeAlias = CellwiseMatrix | WeightedProduct
+Unformed: TypeAlias = CellwiseMatrix | CellMatrices | WeightedProduct
 
 
 class Operator:
@@ -86,6 +88,17 @@ class Operator:
         if self.assembled is not None:
             matrices.append(self.assembled)
         return reduce(sparse.added, matrices) if matrices else csr_array(self.shape)
+
+    @cached_property
+    def summed(self) -> csr_array | CellMatrices:
+        """One matrix, which is not assembled if none of its parts is."""
+        matrices = [
+            matrix if factor == 1 else matrix.times(factor)
+            for factor, matrix in self.unformed
+            if isinstance(matrix, CellMatrices)
+        ]
+        is_all = self.assembled is None and 0 < len(matrices) == len(self.unformed)
+        return reduce(add, matrices) if is_all else self.formed
 
     def add_product(self, x: Array, onto: Array) -> Array:
         """In place, because at millions of unknowns a fresh vector costs as much as a product."""

@@ -91,10 +91,13 @@ def with_values(matrix: Matrix, data: Array) -> Matrix:
     return twin
 
 
-def product_with(matrix: Matrix, beside: Matrix | None = None) -> Callable[[Array], Array]:
-    """x → A x, in the precision of the matrix. A smaller one is compiled too, if it is used `beside` a large one."""
-    if not is_large(matrix if beside is None else beside):
-        return matrix.__matmul__  # type: ignore[no-any-return]
+def product_with(matrix: Matrix) -> Callable[[Array], Array]:
+    """x → A x, in the precision of the matrix."""
+    return threaded_product(matrix) if is_large(matrix) else matrix.__matmul__
+
+
+def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
+    """The same by the compiled loop, whatever the size."""
     from mixedfem.fem.sparse_kernel import multiply
 
     shares = _shares(matrix.indptr)

@@ -94,6 +94,11 @@ class System(ABC):
         return self._make_spaces()
 
     @property
+    def is_matrix_free(self) -> bool:
+        """Whether the terms keep their matrices cell by cell. Then all must be symmetric, on one scalar space."""
+        return False
+
+    @property
     @abstractmethod
     def terms(self) -> Sequence[Term]: ...
 

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.errors import InputError, is_ours, located
-from mixedfem.fem import assembly, sparse
+from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
+from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.forms import FacePair
 from mixedfem.fem.operators import Jacobian, Operator, added
 from mixedfem.fem.subdivision import Subdivision
@@ -165,7 +166,15 @@ class Term:
         return matrix
 
     def _jacobian_of(self, forms: Mapping[str, Form], state: AnyState) -> Jacobian:
-        return {(self.test, name): Operator.of(self.assembled(form, name, state)) for name, form in forms.items()}
+        return {
+            (self.test, name): Operator.of(self._in_cells(form, state) or self.assembled(form, name, state))
+            for name, form in forms.items()
+        }
+
+    def _in_cells(self, form: Form, state: AnyState) -> CellMatrices | None:
+        """The matrix of a form, if the system would rather not have it assembled."""
+        system = state.system
+        return CellMatrices.of(form, system.spaces[self.test], self.cells(state)) if system.is_matrix_free else None
 
     @property
     def _is_a_users(self) -> bool:
@@ -269,10 +278,11 @@ class BodyTerm(MatrixTerm):
     """One over all cells, that couples every pair of functions in each."""
 
     def make_matrix(self, state: AnyState) -> Any:
-        return assembly.over_all_cells(self.jacobian, state.system.spaces[self.test], self.cells(state))
+        space = state.system.spaces[self.test]
+        return self._in_cells(self.jacobian, state) or assembly.over_all_cells(self.jacobian, space, self.cells(state))
 
     def times(self, vector: Array, state: AnyState) -> Array:
-        return sparse.product_with(self.matrix(state))(vector)
+        return Operator.of(self.matrix(state)) @ vector
 
     def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
         return {self.test: self.times(state[self.trial], state)}

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedfem.fem.operators import Unformed
+from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.fem.operators import WeightedProduct
 from mixedfem.fem.system import System
 from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Term
 from mixedfem.heat.cell_balance import WeightedDivergence, WeightedLoss, WeightedStorage
@@ -38,7 +39,7 @@ class Balance:
         self.terms: list[Term] = [self.divergence, *losses, self.on_faces, self.storage]
         self._inverse: Kept[LineJacobi] = Kept()
 
-    def matrices(self, mass: FluxMass, state: HeatState) -> list[Unformed]:
+    def matrices(self, mass: FluxMass, state: HeatState) -> list[CellwiseMatrix | WeightedProduct]:
         """They add up to the flux block."""
         return [mass.matrix(state), self.divergence.matrix(state), self.on_faces.matrix(state)]
 

@@ -118,7 +118,7 @@ class FaceBalance(Term):
         of_films = np.zeros(space.size)
         for loss in self._losses:
             if isinstance(loss, Convecting) and not loss.condition.h.depends & TIME_AND_TEMPERATURE:
-                of_films = of_films + loss.assemble_jacobian(state)["T", "T"].formed.diagonal()
+                of_films = of_films + loss.assemble_jacobian(state)["T", "T"].summed.diagonal()
         of_cells = space.completed(of_cells)
         is_held = of_cells != 0
         if not all(isinstance(loss, Load) for loss in self._losses):  # one may conduct along a face to a fixed edge

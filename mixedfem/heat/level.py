@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mixedfem.errors import InputError
+from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.operators import Jacobian
 from mixedfem.heat.conditions import Convection, Radiation
 from mixedfem.heat.state import HeatState
@@ -98,9 +99,10 @@ def _adrift(system: System, supply: Jacobian) -> Array:
     """The connected pieces that could be warmed evenly with no change to any equation."""
     holds = system.fixed.is_fixed
     if ("T", "T") in supply:
-        exchange = supply["T", "T"].formed
+        exchange = supply["T", "T"].summed
         one = system.space.one
-        holds = holds | (np.abs(exchange @ one) > 1e-12 * (abs(exchange) @ np.abs(one)))
+        sizes = np.abs(exchange.diagonal()) if isinstance(exchange, CellMatrices) else abs(exchange) @ np.abs(one)
+        holds = holds | (np.abs(exchange @ one) > 1e-12 * sizes)
     holding = scatter_add(_piece_of_each_unknown(system), holds, _n_pieces(system))
     return np.flatnonzero(system.mesh.summed(holding) == 0)
 

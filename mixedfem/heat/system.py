@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.errors import known_name
-from mixedfem.fem import sparse, system
+from mixedfem.fem import system
 from mixedfem.fem.forms import Integrand
-from mixedfem.fem.operators import Jacobian
+from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.regions import Regions
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
@@ -152,10 +152,13 @@ class System(system.System, Blocks, Algebra):
 
     def as_primal(self, state: HeatState, supply: Jacobian, whole: csr_array | None = None) -> SPDSystem:
         """C, the contacts and the `supply`'s Jacobian, over the free T. `whole` is the true matrix, if it differs."""
-        matrix = sum((term.matrix(state) for term in self._symmetric_contacts), self.conduction.matrix(state))
+        operator = Operator.of(self.conduction.matrix(state))
+        for term in self._symmetric_contacts:
+            operator += Operator.of(term.matrix(state))
         if ("T", "T") in supply:
-            exchange = supply["T", "T"].formed
-            matrix = sparse.added(matrix, (exchange + exchange.T) / 2 if self.problem.terms else exchange)
+            exchange = supply["T", "T"]
+            operator += Operator.of((exchange.formed + exchange.formed.T) / 2) if self.problem.terms else exchange
+        matrix = operator.summed
         return SPDSystem(
             self.space, self.fixed.free, matrix, whole, lines=lambda: Tau(self, 0).lines(state, self.space)
         )

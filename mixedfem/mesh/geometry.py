@@ -169,21 +169,24 @@ class Sample:
     @property
     def measure(self) -> Array:
         """The volume, or on a face the area, that each point stands for."""
-        return np.asarray(
-            self.quadrature.weights * (self.determinant if self.quadrature.side is None else self._stretch)
-        )
+        return np.asarray(self.quadrature.weights * self.stretch)
+
+    @property
+    def stretch(self) -> Array:
+        """That, against the reference cell's."""
+        return self.determinant if self.quadrature.side is None else self._area_stretch
 
     @property
     def normal(self) -> Array:
         """At every point, in affine cells too."""
-        return np.asarray(self._area / self._stretch * np.ones(self.quadrature.points.shape[-2]))
+        return np.asarray(self._area / self._area_stretch * np.ones(self.quadrature.points.shape[-2]))
 
     @cached_property
     def _area(self) -> Array:
         return tensors.einsum("ijcq,j->icq", self.cofactor, self.block.shape.normals[self.quadrature.side])
 
     @cached_property
-    def _stretch(self) -> Array:
+    def _area_stretch(self) -> Array:
         return tensors.length(self._area)
 
     def physical(self, gradient: Array) -> Array:

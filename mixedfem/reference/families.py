@@ -3,10 +3,12 @@
 from functools import cache
 from typing import Any
 
+import numpy as np
 import sympy
 
 from mixedfem.reference.basis import COORDINATES, Basis
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape
+from mixedfem.tensors import Array
 
 xi, eta, zeta = COORDINATES
 
@@ -76,3 +78,9 @@ def lagrange(shape: Shape, n_nodes: int) -> Basis:
     # Products are quicker to evaluate than sums; but the pyramid's would cancel badly near its apex.
     tidy = sympy.factor if shape is not PYRAMID and n_nodes > len(shape.corners) else lambda function: function
     return Basis(shape, map(tidy, reversed(nodal.values())))
+
+
+def linear_in(basis: Basis) -> Array:
+    """(functions, corners): the linear element's functions, in terms of those of a basis."""
+    linear = lagrange(basis.shape, len(basis.shape.corners))
+    return np.asarray((linear.values(basis.nodes) @ basis.interpolation).round(12).T)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
 from mixedfem.fem import sparse
-from mixedfem.fem.matrix_free import Chunk
-from mixedfem.fem.operators import Unformed, WeightedProduct
+from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk
+from mixedfem.fem.operators import WeightedProduct
 from mixedfem.fem.space import Space
 from mixedfem.solvers.direct import definite_inverse
 from mixedfem.tensors import Array, einsum, inverses_of_definite
@@ -37,7 +37,7 @@ class LineJacobi:
     smallest_eigenvalue = 0.1
     """Roughly, of the sum once this has been applied to it."""
 
-    def __init__(self, space: Space, matrices: Sequence[Unformed], lines: Array) -> None:
+    def __init__(self, space: Space, matrices: Sequence[CellwiseMatrix | WeightedProduct], lines: Array) -> None:
         self.space = space
         blocks = _diagonal_blocks(matrices, space.size)
         own_diagonal = einsum("iin->ni", blocks)
@@ -70,7 +70,7 @@ class LineJacobi:
         return csr_array(chosen @ self._inverse.tocsr() @ chosen)
 
 
-def _diagonal_blocks(matrices: Sequence[Unformed], size: int) -> Array:
+def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size: int) -> Array:
     """(3, 3, functions)."""
     blocks = np.zeros((3, 3, size))
     upper = np.triu_indices(3)
@@ -91,7 +91,7 @@ def _diagonal_blocks(matrices: Sequence[Unformed], size: int) -> Array:
     return blocks
 
 
-def _couplings(matrix: Unformed, lines: Array, is_tied: Array) -> Iterator[_Entries]:
+def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
     """Between different functions of one line."""
     if isinstance(matrix, WeightedProduct):
         tied = matrix.left.real @ diags_array(np.repeat(is_tied, 3).astype(float))

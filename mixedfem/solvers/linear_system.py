@@ -10,12 +10,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem import machine
-from mixedfem.fem import sparse
+from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.dofmap import INTERIOR
 from mixedfem.fem.space import Space
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
+from mixedfem.solvers.free_matrix import FreeMatrix
 from mixedfem.solvers.multigrid import multigrid_cycle
 from mixedfem.solvers.two_level import two_level_cycle
 from mixedfem.tensors import Array
@@ -100,7 +101,7 @@ class SPDSystem(LinearSystem):
         self,
         space: Space,
         free: Array,
-        matrix: csr_array,
+        matrix: csr_array | CellMatrices,
         whole: csr_array | None = None,
         *,
         modes: Array | None = None,
@@ -110,19 +111,16 @@ class SPDSystem(LinearSystem):
         self.mesh = space.mesh
         self.space = space
         self.free = free
-        self.matrix = self._restricted(matrix)
+        self._symmetric = FreeMatrix(space, free, matrix)
         self.is_exact = whole is None
-        self._whole = self.matrix if whole is None else self._restricted(whole)
+        self._whole = self._symmetric if whole is None else FreeMatrix(space, free, whole)
         self.modes = space.one[free, None] if modes is None else modes
         self.may_be_singular = may_be_singular
         self._lines = lines
 
-    def _restricted(self, matrix: csr_array) -> csr_array:
-        if len(self.free) == self.space.size:
-            return matrix
-        n = self.space.components
-        unknowns = (n * self.free[:, None] + np.arange(n)).ravel()
-        return matrix[unknowns][:, unknowns]
+    @property
+    def matrix(self) -> csr_array:
+        return self._symmetric.entries
 
     @property
     def entities(self) -> Array:
@@ -134,17 +132,13 @@ class SPDSystem(LinearSystem):
 
     @cached_property
     def scale(self) -> Array:
-        return np.asarray(1 / np.sqrt(np.abs(self.index_map.scatter_reverse(self.matrix.diagonal()))))
+        return np.asarray(1 / np.sqrt(np.abs(self.index_map.scatter_reverse(self._symmetric.diagonal()))))
 
     def formed(self) -> csr_array:
-        return csr_array(self._whole)
+        return csr_array(self._whole.entries)
 
     def apply(self, vector: Array) -> Array:
-        return self._product(vector)
-
-    @cached_property
-    def _product(self) -> krylov.Product:
-        return sparse.product_with(self._whole)
+        return self._whole.product(vector)
 
     @property
     def is_plane(self) -> bool:
@@ -156,15 +150,15 @@ class SPDSystem(LinearSystem):
 
     @cached_property
     def precondition(self) -> krylov.Product:
-        if self._cycles is None or self.matrix.nnz < _WORTH_TUNING:
+        if self._cycles is None or self._symmetric.has_fewer_entries(_WORTH_TUNING):
             return self._new_cycle()
         stiffness = np.append(self.scale**-2, abs(self.modes[:, 0] @ self.apply(self.modes[:, 0])))
         return self._cycles.for_matrix(stiffness, self._new_cycle)
 
     def _new_cycle(self) -> krylov.Product:
         cycle = None
-        if self.space.quadratic and self.matrix.nnz >= _WORTH_TUNING:
-            cycle = two_level_cycle(self.matrix, self.scale, self.modes, self.space, self.free, self._lines)
+        if self.space.quadratic and not self._symmetric.has_fewer_entries(_WORTH_TUNING):
+            cycle = two_level_cycle(self._symmetric, self.scale, self.modes, self._lines)
         return cycle or multigrid_cycle(csr_array(self.matrix), self.modes, self.space.components)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
+from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.space import Space
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
@@ -14,17 +15,19 @@ from mixedfem.tensors import Array
 class MassSolver:
     """Over the `free` functions, or all. A complex step in the matrix or in the load passes through, to first order."""
 
-    def __init__(self, space: Space, matrix: csr_array, free: Array | None = None) -> None:
+    def __init__(self, space: Space, matrix: csr_array | CellMatrices, free: Array | None = None) -> None:
         free = np.arange(space.size) if free is None else free
-        self._is_complex = np.iscomplexobj(matrix)
-        self._matrix = matrix
-        real = matrix.real.copy() if self._is_complex else matrix
+        self._matrix = real = matrix
+        self._is_complex = False
+        if not isinstance(matrix, CellMatrices) and np.iscomplexobj(matrix):
+            self._is_complex = True
+            real = matrix.real.copy()
         self._solve = Solver.for_masses().linear_solver(SPDSystem(space, free, real))
 
     def __call__(self, load: Array) -> Array:
         if not self._is_complex and not np.iscomplexobj(load):
             return self._solve(load.copy())
-        return with_complex_step(self._solve, self._matrix.dot, load)
+        return with_complex_step(self._solve, self._matrix.__matmul__, load)
 
 
 def with_complex_step(solve: Callable[[Array], Array], apply: Callable[[Array], Array], load: Array) -> Array:

@@ -70,7 +70,7 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int 
     finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if is_threaded else None
     if is_threaded:
         apply = sparse.product_with(matrix)
-        prolong = sparse.product_with(transfers[0], matrix)
+        prolong = sparse.threaded_product(transfers[0])
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""

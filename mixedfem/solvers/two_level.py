@@ -14,10 +14,8 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from mixedfem.fem import sparse
 from mixedfem.fem.space import Space
-from mixedfem.fem.sparse import Matrix
-from mixedfem.reference.basis import Basis
-from mixedfem.reference.families import lagrange
-from mixedfem.reference.shapes import Shape
+from mixedfem.reference.families import linear_in
+from mixedfem.solvers.free_matrix import FreeMatrix
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.multigrid import multigrid_cycle
 from mixedfem.solvers.smoother import Chebyshev
@@ -34,7 +32,7 @@ _LITTLE_LEFT = 0.03
 def from_linear(space: Space) -> csr_array:
     """(functions, vertices): the linear element's functions, in terms of the space's own."""
     n_vertices = space.mesh.topology.numbers(1)[1]
-    weights = {block: _linear_in(space.basis(block), block.shape) for block in space.dofmap.dofs}
+    weights = {block: linear_in(space.basis(block)) for block in space.dofmap.dofs}
     width = max(int(np.count_nonzero(own, axis=1).max()) for own in weights.values())
     columns = np.zeros((space.size, width), dtype=np.int32)
     values = np.zeros((space.size, width))
@@ -53,11 +51,6 @@ def from_linear(space: Space) -> csr_array:
     transfer = csr_array((values.ravel(), columns.ravel(), starts), shape=(space.size, n_vertices))
     transfer.eliminate_zeros()
     return transfer
-
-
-def _linear_in(basis: Basis, shape: Shape) -> Array:
-    """(functions, corners)."""
-    return np.asarray((lagrange(shape, len(shape.corners)).values(basis.nodes) @ basis.interpolation).round(12).T)
 
 
 class LinearLevel(NamedTuple):
@@ -85,24 +78,26 @@ def linear_level(space: Space, free: Array) -> LinearLevel:
 
 
 def two_level_cycle(
-    matrix: Matrix, scale: Array, modes: Array, space: Space, free: Array, lines: Callable[[], Array] | None = None
+    matrix: FreeMatrix, scale: Array, modes: Array, lines: Callable[[], Array] | None = None
 ) -> Product | None:
     """Or None if that would not work, as in needles. `lines` gives a label for each function, shared along a line."""
+    space = matrix.space
+    free = matrix.free
     if not has_a_linear_level(space, free):
         return None
     n = space.components
-    smoother = Chebyshev.of(matrix, scale)
+    smoother = Chebyshev(matrix.scaled_product(scale), scale, np.float32)
     left = smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n))
     if left <= _MOST_LEFT[n]:
         if left <= _LITTLE_LEFT:
             smoother.degree -= 1
-        return _cycle(matrix, modes, space, free, smoother)
+        return _cycle(matrix, modes, smoother)
     del smoother
     labels = None if lines is None else lines()[free]
     if labels is None or np.bincount(labels).max() == 1:
         return None
-    cycle = _cycle(matrix, modes, space, free, Chebyshev.along_lines(matrix, scale, labels))
-    return cycle if _contraction(cycle, sparse.product_with(matrix), scale) <= _SLOWEST else None
+    cycle = _cycle(matrix, modes, Chebyshev.along_lines(matrix.entries, scale, labels))
+    return cycle if _contraction(cycle, matrix.product, scale) <= _SLOWEST else None
 
 
 def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
@@ -116,23 +111,44 @@ def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
     return float(np.sqrt(abs(error @ apply(error) / energies[-1])))
 
 
-def _cycle(matrix: Matrix, modes: Array, space: Space, free: Array, smoother: Chebyshev) -> Product:
-    n = space.components
-    transfer, at_vertices = linear_level(space, free)
+def _cycle(matrix: FreeMatrix, modes: Array, smoother: Chebyshev) -> Product:
+    n = matrix.space.components
+    transfer, at_vertices = linear_level(matrix.space, matrix.free)
+    coarse_modes = modes.reshape(len(matrix.free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
-    response = sparse.multiplied(matrix, transfer)
     restriction = transfer.T.asformat(transfer.format)
-    coarse_modes = modes.reshape(len(free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
-    coarse = multigrid_cycle(csr_array(sparse.multiplied(restriction, response)), coarse_modes, n, matrix.nnz)
-    prolong, restrict, respond = (sparse.product_with(own, matrix) for own in (transfer, restriction, response))
+    if matrix.in_cells is not None and _holds_whole_edges(matrix.space, matrix.free):
+        vertices = matrix.free[at_vertices]
+        coarse_matrix = matrix.in_cells.on_vertices()[vertices][:, vertices]
+        prolong, restrict = map(sparse.threaded_product, (transfer, restriction))
+        respond = None
+        above = 10 * coarse_matrix.nnz
+    else:
+        response = sparse.multiplied(matrix.entries, transfer)
+        coarse_matrix = csr_array(sparse.multiplied(restriction, response))
+        above = matrix.entries.nnz
+        product_with = sparse.threaded_product if sparse.is_large(matrix.entries) else sparse.product_with
+        prolong, restrict, respond = map(product_with, (transfer, restriction, response))
+    coarse = multigrid_cycle(coarse_matrix, coarse_modes, n, above)
 
     def cycle(rhs: Array) -> Array:
         solution, residual = smoother.with_residual(rhs)
-        correction = coarse(restrict(residual))
-        residual -= respond(correction)
-        solution += prolong(correction)
+        at_vertices = coarse(restrict(residual))
+        correction = prolong(at_vertices)
+        residual -= matrix.product(correction) if respond is None else respond(at_vertices)
+        solution += correction
         solution += smoother(residual)
         return solution
 
     return cycle
+
+
+def _holds_whole_edges(space: Space, free: Array) -> bool:
+    """Whether the linear functions of the free vertices are zero at all fixed nodes. A stray mid-side node's is not."""
+    if len(free) == space.size:
+        return True
+    is_free = np.zeros(space.size, dtype=bool)
+    is_free[free] = True
+    transfer = from_linear(space)
+    return not (abs(transfer) @ is_free[: transfer.shape[1]])[~is_free].any()
