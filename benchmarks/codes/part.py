@@ -2,7 +2,6 @@
 
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import mixedfem as mf
 import primal
@@ -12,6 +11,8 @@ from benchmarks.yardstick import TOLERANCE, WARM_UP, Solve
 from mixedfem.fem import sparse
 from primal import elasticity as el
 
+_LARGE = sparse.LARGE
+
 
 def _heat(problem: mf.Problem, job: str) -> mf.Solution:
     if job == "march":
@@ -20,7 +21,8 @@ def _heat(problem: mf.Problem, job: str) -> mf.Solution:
         return mf.solve(problem, job, tolerance=TOLERANCE)
     solution = primal.solve(problem, "T10", tolerance=TOLERANCE)
     if job == "balanced":
-        solution.recovered(job).flux(problem.mesh.points[0])
+        flux = solution.recovered(job).fields.named["flux"]
+        flux.quantity(solution.state.system.cells[0])  # it is found when it is first used
     if job == "estimate":
         solution.error_estimate(rough=True)
     return solution
@@ -40,13 +42,13 @@ def _prepare(part: str, job: str, n: int) -> Solve:
 
     def solve() -> dict[str, float]:
         solution: Any
-        with patch.object(sparse, "LARGE", 0 if n == WARM_UP else sparse.LARGE):  # so that it loads the kernels
-            if job == "elastic":
-                solution = el.solve(problem, "T10", stress="raw", tolerance=TOLERANCE)
-                answer = solution.strain_energy()
-            else:
-                solution = _heat(problem, job)
-                answer = solution.state.T[: mesh.topology.numbers(1)[1]].max()
+        sparse.LARGE = 0 if n == WARM_UP else _LARGE  # so that the small part loads the kernels
+        if job == "elastic":
+            solution = el.solve(problem, "T10", stress="raw", tolerance=TOLERANCE)
+            answer = solution.strain_energy()
+        else:
+            solution = _heat(problem, job)
+            answer = solution.state.T[: mesh.topology.numbers(1)[1]].max()
         found = solution.statistics
         return {"answer": answer, "iterations": found.iterations, "unknowns": found.unknowns}
 

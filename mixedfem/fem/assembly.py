@@ -11,7 +11,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import bsr_array, coo_array, csr_array
 
 from mixedfem.errors import InputError
 from mixedfem.fem import sparse
@@ -63,24 +63,40 @@ def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
 
 def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Matrix:
     """`matrix`, for a form on one space that couples all its functions in every cell. A large one has blocks."""
-    n = space.components
     if not is_large(space):
         return matrix(form, space, space, cells)
     imaginary: list[Cell] = []
-
-    def pieces() -> Iterator[tuple[Array, Array]]:
-        for cell in cells:
-            functions = space.local(cell.sample)[0]
-            local = np.zeros((n, n, *functions.shape, functions.shape[1]))
-            for coupling in couplings(form, space, space, cell):
-                own = coupling.local_matrices()
-                local[coupling.row.component, coupling.column.component] = own.real
-                if np.iscomplexobj(own) and cell not in imaginary[-1:]:
-                    imaginary.append(cell)
-            yield local, functions
-
-    real = sparse.assembled(space.dofmap, n, pieces())
+    pieces = _real_pieces(form, space, space, cells, imaginary)
+    real = sparse.assembled(sparse.pattern(space.dofmap), (space.components,) * 2, pieces)
     return real + 1j * matrix(form, space, space, imaginary).imag if imaginary else real
+
+
+def in_blocks(form: Form, test: Space, trial: Space, cells: Sequence[Cell]) -> bsr_array:
+    """`matrix` in blocks, for a form that has no complex values and takes all components alike."""
+    block = test.components, trial.components
+    if not (cells and is_large(trial)):
+        return matrix(form, test, trial, cells).tobsr(block)
+    pieces = list(_real_pieces(form, test, trial, cells, []))
+    _, rows, columns = zip(*pieces, strict=True)
+    return sparse.assembled(sparse.Pattern.of(rows, columns, (test.size, trial.size)), block, pieces)
+
+
+def _real_pieces(
+    form: Form, test: Space, trial: Space, cells: Iterable[Cell], imaginary: list[Cell]
+) -> Iterator[sparse.Piece]:
+    """The chunks that have an imaginary part too are added to `imaginary`."""
+    for cell in cells:
+        coupled = list(couplings(form, test, trial, cell))
+        if not coupled:
+            continue
+        rows = np.ascontiguousarray(coupled[0].row.unknowns // test.components)
+        columns = np.ascontiguousarray(coupled[0].column.unknowns // trial.components)
+        local = np.zeros((test.components, trial.components, *rows.shape, columns.shape[1]))
+        for own in coupled:
+            local[own.row.component, own.column.component] = own.local_matrices().real
+        if any(np.iscomplexobj(own.weights) for own in coupled):
+            imaginary.append(cell)
+        yield local, rows, columns
 
 
 def is_large(space: Space) -> bool:

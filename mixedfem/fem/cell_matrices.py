@@ -16,15 +16,14 @@ from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly, sparse
 from mixedfem.fem.cell_loop import CellLoop
-from mixedfem.fem.dofmap import DofMap
 from mixedfem.fem.factored import Factor, Factored, added_where_alike
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.space import Space
 from mixedfem.reference.basis import Basis
-from mixedfem.reference.families import lagrange, linear_in
+from mixedfem.reference.families import linear_in
 from mixedfem.tensors import Array
 
-_ENTRIES_AT_ONCE = 200_000
+_ENTRIES_AT_ONCE = 100_000
 
 
 class _Kind(NamedTuple):
@@ -138,15 +137,15 @@ class CellMatrices:
 
     @cached_property
     def formed(self) -> csr_array:
-        return sparse.assembled(self.space.dofmap, 1, self._local_matrices(on_vertices=False))
+        return sparse.assembled(sparse.pattern(self.space.dofmap), (1, 1), self._local_matrices(on_vertices=False))
 
     def on_vertices(self) -> csr_array:
         """The same form's matrix for the linear element. The space must have one function at each vertex."""
-        mesh = self.space.mesh
-        linear = DofMap(mesh, {block.shape: lagrange(block.shape, len(block.shape.corners)) for block in mesh.blocks})
-        return sparse.assembled(linear, 1, self._local_matrices(on_vertices=True))
+        vertices, size = self.space.mesh.topology.numbers(1)
+        pattern = sparse.Pattern.of(vertices, vertices, (size, size))
+        return sparse.assembled(pattern, (1, 1), self._local_matrices(on_vertices=True))
 
-    def _local_matrices(self, *, on_vertices: bool) -> Iterator[tuple[Array, Array]]:
+    def _local_matrices(self, *, on_vertices: bool) -> Iterator[sparse.Piece]:
         for kind, cells in self._groups:
             chosen = np.arange(len(kind.functions))
             combinations = np.eye(len(chosen))
@@ -157,4 +156,5 @@ class CellMatrices:
             m = len(chosen)
             references = kind.references(combinations).reshape(-1, m * m)
             for functions, coefficients in cells.in_chunks(_ENTRIES_AT_ONCE // m**2):
-                yield (coefficients @ references).reshape(1, 1, -1, m, m), functions.take(chosen, axis=1)
+                own = functions.take(chosen, axis=1)
+                yield (coefficients @ references).reshape(1, 1, -1, m, m), own, own

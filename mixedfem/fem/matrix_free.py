@@ -41,8 +41,13 @@ class Side(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, sample: Sample, tables: Array, mixing: Array | None = None) -> Side:
-        """`mixing` turns the quadrature's points into fewer, each of weight 1."""
+        """`mixing` turns the quadrature's points into fewer, each of weight 1. A face has its own functions only."""
         functions, signs = space.local(sample)
+        if sample.quadrature.side is not None:
+            on_face = space.basis(sample.block).on_face(sample.quadrature.side)
+            functions = functions.compress(on_face, axis=1)
+            signs = None if signs is None else signs[:, on_face]
+            tables = tables[:, on_face]
         if mixing is None:
             weighted = tables * sample.quadrature.weights
         else:
@@ -267,6 +272,21 @@ def gradient(
         return Chunk(test, _flat(sample.cofactor), trial)
 
     return CellwiseMatrix(vectors, scalars, lambda: list(map(chunk, samples)), assemble)
+
+
+def outflow(
+    scalars: Space, vectors: Space, faces: Sequence[Sample], assemble: Callable[[], csr_array]
+) -> CellwiseMatrix:
+    """∮ P V·n. P has the same table for each component of V, and these are added up."""
+
+    def chunk(sample: Sample) -> Chunk:
+        areas = np.eye(3).reshape(3, 3, 1, 1) * (sample.facing * sample.stretch)
+        mixing = _mixing(areas, scalars, sample, of_gradients=False)
+        test = Side.of(scalars, sample, np.array([scalars.values(sample)] * 3), mixing)
+        trial = Side.of(vectors, sample, vectors.values(sample)[None], mixing)
+        return Chunk(test, _flat(areas), trial)
+
+    return CellwiseMatrix(scalars, vectors, lambda: list(map(chunk, faces)), assemble)
 
 
 def divergences(

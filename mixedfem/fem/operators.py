@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import add
 from typing import TypeAlias
@@ -13,7 +13,6 @@ from scipy.sparse import csr_array, diags_array
 from mixedfem.fem import sparse
 from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.matrix_free import CellwiseMatrix
-from mixedfem.fem.space import Space
 from mixedfem.tensors import Array
 
 
@@ -23,28 +22,30 @@ class WeightedProduct:
     L and R are sums over the cells that are here, so the middle is completed before it is weighted.
     """
 
-    def __init__(self, left: csr_array, weights: Array, right: csr_array, middle: Space) -> None:
+    def __init__(self, left: CellwiseMatrix, weights: Array, right: CellwiseMatrix | csr_array) -> None:
         self.left = left
         self.weights = weights
         self.right = right
         self.shape = left.shape[1], right.shape[1]
-        self._middle = middle
+        self._transposed = left.transposed()
 
     @cached_property
     def formed(self) -> csr_array:
-        return csr_array(self.left.T @ diags_array(self.weights) @ self.right)
+        right = self.right.formed if isinstance(self.right, CellwiseMatrix) else self.right
+        return csr_array(self.left.formed.tocsr().T @ diags_array(self.weights) @ right.tocsr())
 
     def add_product(self, x: Array, onto: Array) -> Array:
-        onto += self @ x
-        return onto
+        return self._transposed.add_product(self._middle(x), onto)
 
     def __matmul__(self, x: Array) -> Array:
-        spread, gather = self._products
-        return spread(self.weights * self._middle.completed(gather(x)))
+        return self.spread(self._middle(x))
 
-    @cached_property
-    def _products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        return sparse.product_with(self.left.T.tocsr()), sparse.product_with(self.right)
+    def spread(self, middle: Array) -> Array:
+        """Lᵀ times a vector."""
+        return self._transposed @ middle
+
+    def _middle(self, x: Array) -> Array:
+        return np.asarray(self.weights * self.left.test.completed(self.right @ x))
 
 
 Unformed: TypeAlias = CellwiseMatrix | CellMatrices | WeightedProduct

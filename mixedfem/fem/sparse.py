@@ -5,9 +5,9 @@ A matrix over vectors has 3 × 3 blocks. Small ones are left to SciPy, which has
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,45 +22,75 @@ LARGE = 2_000_000
 
 Matrix: TypeAlias = csr_array | bsr_array
 
-_patterns: WeakKeyDictionary[DofMap, tuple[Array, Array]] = WeakKeyDictionary()
 
+class Pattern(NamedTuple):
+    """The pairs of functions that share a cell."""
 
-def pattern(dofmap: DofMap) -> tuple[Array, Array]:
-    """(indptr, indices) of the pairs of functions that share a cell. Every matrix of the space shares them."""
-    if dofmap not in _patterns:
+    indptr: Array
+    indices: Array
+    n_columns: int
+
+    @classmethod
+    def of(cls, rows: Sequence[Array], columns: Sequence[Array], shape: tuple[int, int]) -> Pattern:
+        """From the test and the trial functions, (cells, functions), of some chunks."""
         from mixedfem.fem.sparse_kernel import columns_of_rows
 
-        width = max(dofs.shape[1] for dofs in dofmap.dofs.values())
-        table = np.vstack([np.pad(dofs, [(0, 0), (0, width - dofs.shape[1])], "edge") for dofs in dofmap.dofs.values()])
-        in_order = np.sort(table, axis=1)
-        by_cell = np.ones(table.size, dtype=bool), table.ravel(), width * np.arange(len(table) + 1)
-        by_function = csr_array(by_cell, shape=(len(table), dofmap.size)).tocsc()
+        table = _one_table(rows)
+        by_cell = np.ones(table.size, dtype=bool), table.ravel(), table.shape[1] * np.arange(len(table) + 1)
+        by_function = csr_array(by_cell, shape=(len(table), shape[0])).tocsc()
         starts = by_function.indptr
         cells = by_function.indices
+        in_order = table if columns is rows else _one_table(columns)
+        in_order.sort(axis=1)
 
         def of_rows(rows: tuple[int, int]) -> tuple[Array, Array]:
-            return columns_of_rows(starts[rows[0] : rows[1] + 1], cells, in_order, dofmap.size)
+            return columns_of_rows(starts[rows[0] : rows[1] + 1], cells, in_order, shape[1])
 
         counts, indices = map(np.concatenate, zip(*in_parallel(of_rows, _shares(starts)), strict=True))
-        _patterns[dofmap] = np.append(0, np.cumsum(counts)).astype(np.int32 if len(indices) < 2**31 else int), indices
+        return cls(np.append(0, np.cumsum(counts)).astype(np.int32 if len(indices) < 2**31 else int), indices, shape[1])
+
+
+def _one_table(functions: Sequence[Array]) -> Array:
+    """A cell with fewer functions than others repeats its last."""
+    width = max(own.shape[1] for own in functions)
+    return np.vstack(
+        [
+            own if own.shape[1] == width else np.pad(own, [(0, 0), (0, width - own.shape[1])], "edge")
+            for own in functions
+        ]
+    )
+
+
+_patterns: WeakKeyDictionary[DofMap, Pattern] = WeakKeyDictionary()
+
+
+def pattern(dofmap: DofMap) -> Pattern:
+    """Over all cells. Every matrix of the space shares it."""
+    if dofmap not in _patterns:
+        functions = list(dofmap.dofs.values())
+        _patterns[dofmap] = Pattern.of(functions, functions, (dofmap.size, dofmap.size))
     return _patterns[dofmap]
 
 
-def assembled(dofmap: DofMap, components: int, pieces: Iterable[tuple[Array, Array]]) -> Matrix:
-    """From real local matrices (components, components, cells, functions, functions), each with its functions."""
+Piece: TypeAlias = tuple[Array, Array, Array]
+"""Real local matrices (m, n, cells, functions, functions), and their test and their trial functions."""
+
+
+def assembled(pattern: Pattern, block: tuple[int, int], pieces: Iterable[Piece]) -> Matrix:
+    """With blocks of m × n components."""
     from mixedfem.fem.sparse_kernel import add_local
 
-    indptr, indices = pattern(dofmap)
-    data = np.zeros((len(indices), components, components))
-    places = np.empty(dofmap.size, indptr.dtype)
+    indptr, indices, n_columns = pattern
+    data = np.zeros((len(indices), *block))
+    places = np.empty(n_columns, indptr.dtype)
     with beside_the_caller() as hand_over:
-        for local, functions in pieces:
-            hand_over(add_local, indptr, indices, data, local, functions, places)
-    size = components * dofmap.size
-    if components == 1:
-        matrix = csr_array((data.ravel(), indices, indptr), shape=(size, size))
+        for piece in pieces:
+            hand_over(add_local, indptr, indices, data, *piece, places)
+    shape = block[0] * (len(indptr) - 1), block[1] * n_columns
+    if block == (1, 1):
+        matrix = csr_array((data.ravel(), indices, indptr), shape=shape)
     else:
-        matrix = bsr_array((data, indices, indptr), shape=(size, size))
+        matrix = bsr_array((data, indices, indptr), shape=shape)
     matrix.has_canonical_format = True
     return matrix
 

@@ -1,6 +1,7 @@
 """The compiled loops over sparse matrices. Each works on a range of rows, so threads never write to one place.
 
-A matrix is given as SciPy keeps it, with its values as (entries, n, n) blocks, where n is 1 or 3.
+A matrix is given as SciPy keeps it, with its values as (entries, n, n) blocks, where n is 1 or 3. Blocks of
+1 × 3 can be assembled too.
 """
 
 import numpy as np
@@ -33,22 +34,24 @@ def columns_of_rows(starts: Array, cells: Array, columns_of_cells: Array, size: 
 
 
 @compiled
-def add_local(indptr: Array, indices: Array, data: Array, local: Array, functions: Array, places: Array) -> None:
-    """Adds local matrices (n, n, cells, functions, functions). `places` is room for a number in each column."""
-    n = data.shape[1]
+def add_local(
+    indptr: Array, indices: Array, data: Array, local: Array, rows: Array, columns: Array, places: Array
+) -> None:
+    """Adds local matrices (m, n, cells, rows, columns). `places` is room for a number in each column."""
     values = data.ravel()
-    for cell in range(len(functions)):
-        for i in range(functions.shape[1]):
-            row = functions[cell, i]
+    for cell in range(len(rows)):
+        for i in range(rows.shape[1]):
+            row = rows[cell, i]
             for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
                 places[np.uint32(indices[entry])] = entry
-            for j in range(functions.shape[1]):
-                place = np.uint64(places[np.uint32(functions[cell, j])])
-                if n == 1:
+            for j in range(columns.shape[1]):
+                place = np.uint64(places[np.uint32(columns[cell, j])])
+                if data.shape[2] == 1:
                     values[place] += local[0, 0, cell, i, j]
                 else:
-                    for a, b in np.ndindex(3, 3):
-                        data[place, a, b] += local[a, b, cell, i, j]
+                    for a in range(data.shape[1]):
+                        for b in range(3):
+                            data[place, a, b] += local[a, b, cell, i, j]
 
 
 @compiled

@@ -74,7 +74,7 @@ class FluxSystem(system.System):
             if solved.stage is not None:
                 residual = residual + self._of_storage(state, _rate(solved))
             matrix = reduce(add, map(Operator.of, self.balance.matrices(self.mass, state)))
-            block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state))
+            block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state), residual.dtype)
             solve = Solver("iterative", _TOLERANCE).linear_solver(block)
             if np.iscomplexobj(residual):
                 excess = with_complex_step(solve, matrix.__matmul__, residual)

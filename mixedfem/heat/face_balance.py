@@ -17,7 +17,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from mixedfem.fem import assembly
+from mixedfem.fem import assembly, matrix_free
+from mixedfem.fem.forms import Cell
+from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.operators import Jacobian, Operator, WeightedProduct, added
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Load, Term
@@ -65,7 +67,7 @@ class FaceBalance(Term):
         self._faces = faces
         self._losses = losses
         self._conductivity_depends = depends & TIME_AND_TEMPERATURE
-        self._outflow: Kept[csr_array] = Kept()
+        self._outflow: Kept[CellwiseMatrix] = Kept()
         self._matrix: Kept[WeightedProduct] = Kept()
 
     @property
@@ -80,13 +82,13 @@ class FaceBalance(Term):
 
         def make() -> WeightedProduct:
             N = self._outflow(None, lambda: self._make_outflow(state))
-            return WeightedProduct(N, self._weights(state), N, state.system.space)
+            return WeightedProduct(N, self._weights(state), N)
 
         return self._matrix(state.key(self._conductivity_depends), make)
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
         matrix = self.matrix(state)
-        return {"q": matrix.left.T @ (matrix.weights * self._misfit(state))}
+        return {"q": matrix.spread(matrix.weights * self._misfit(state))}
 
     def assemble_jacobian(self, state: HeatState) -> Jacobian:
         matrix = self.matrix(state)
@@ -95,7 +97,7 @@ class FaceBalance(Term):
             by_compliance = diags_array(matrix.weights * self._misfit(state)) @ self._change_of_compliance(state)
             changes = added(changes, {("T", "T"): Operator.of(by_compliance)})
         jacobian = {
-            ("q", field): Operator.of(WeightedProduct(matrix.left, matrix.weights, -block.formed, state.system.space))
+            ("q", field): Operator.of(WeightedProduct(matrix.left, matrix.weights, -block.formed))
             for (_, field), block in changes.items()
         }
         return added(jacobian, {("q", "q"): Operator.of(matrix)})
@@ -104,11 +106,11 @@ class FaceBalance(Term):
         losses = sum(loss.assemble_residual(state)["T"] for loss in self._losses)
         return state.system.space.completed(self.matrix(state).left @ state["q"] - losses)
 
-    def _make_outflow(self, state: HeatState) -> csr_array:
-        system = state.system
-        matrix = assembly.matrix(weak_form.normal_flux, system.space, system.spaces["q"], self.cells(state))
-        matrix.eliminate_zeros()
-        return matrix
+    def _make_outflow(self, state: HeatState) -> CellwiseMatrix:
+        spaces = state.system.space, state.system.spaces["q"]
+        faces = self._faces
+        form = weak_form.normal_flux
+        return matrix_free.outflow(*spaces, faces, lambda: assembly.in_blocks(form, *spaces, list(map(Cell, faces))))
 
     def _weights(self, state: HeatState) -> Array:
         space = state.system.space

@@ -1,19 +1,46 @@
 """Cells with repeated vertices, such as hexahedra collapsed on an axis, become the shapes that they really are."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedfem.errors import InputError
 from mixedfem.mesh.geometry import Block
+from mixedfem.mesh.given import DROPPED
 from mixedfem.mesh.topology import components
 from mixedfem.mesh.validity import describe_cell
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Entity, Shape
 from mixedfem.tensors import Array
 
 
-def welds(points: Array, blocks: Sequence[Block]) -> Array:
+class SoundCells(NamedTuple):
+    points: Array
+    """Those that are used."""
+    groups: list[tuple[Shape, Array]]
+    new_point: Array
+    """For each given point."""
+    old_cell: Array
+    """For each cell of the groups."""
+
+
+def sound_cells(points: Array, blocks: Sequence[Block]) -> SoundCells:
+    """The cells as the shapes that they are, on the points that they use."""
+    same = _welds(points, blocks)
+    if (same != np.arange(len(points))).any():
+        blocks = [replace(block, nodes=same[block.nodes]) for block in blocks]
+    groups = list(_uncollapsed(points, blocks))
+    used = np.zeros(len(points), dtype=bool)
+    for _, nodes, _ in groups:
+        used[nodes] = True
+    new_point = np.where(used, np.cumsum(used) - 1, DROPPED)[same]
+    renumbered = [(shape, nodes if used.all() else new_point[nodes]) for shape, nodes, _ in groups]
+    return SoundCells(points[used], renumbered, new_point, np.concatenate([old for _, _, old in groups]))
+
+
+def _welds(points: Array, blocks: Sequence[Block]) -> Array:
     """For each point, the one that stands for it once the two ends of every edge of no length are one."""
     pairs = []
     for block in blocks:
@@ -36,13 +63,14 @@ def representatives(pairs: Array, size: int) -> Array:
     return np.asarray(np.unique(labels, return_index=True)[1][labels])
 
 
-def uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape, Array, Array]]:
+def _uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape, Array, Array]]:
     """(shape, nodes, the numbers that those cells had) for groups of cells with distinct vertices."""
     for block in blocks:
         ordered = np.sort(block.vertices, axis=1)
         repeats = (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
         if not repeats.all():
-            yield block.shape, block.nodes[~repeats], block.start + np.flatnonzero(~repeats)
+            nodes = block.nodes[~repeats] if repeats.any() else block.nodes
+            yield block.shape, nodes, block.start + np.flatnonzero(~repeats)
         rows = np.flatnonzero(repeats)
         vertices = block.vertices[rows]
         patterns, which = np.unique(

@@ -179,7 +179,12 @@ class Sample:
     @property
     def normal(self) -> Array:
         """At every point, in affine cells too."""
-        return np.asarray(self._area / self._area_stretch * np.ones(self.quadrature.points.shape[-2]))
+        return np.asarray(self.facing * np.ones(self.quadrature.points.shape[-2]))
+
+    @property
+    def facing(self) -> Array:
+        """The normal, which in affine cells has one point."""
+        return np.asarray(self._area / self._area_stretch)
 
     @cached_property
     def _area(self) -> Array:

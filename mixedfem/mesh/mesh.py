@@ -86,19 +86,15 @@ class Mesh(Searching):
             with located(f"boundary {name!r}"):
                 outlines[str(name)] = outlines_of(faces, topology, len(points))
 
-        same = collapse.welds(points, given)
-        groups = list(collapse.uncollapsed(points, [replace(block, nodes=same[block.nodes]) for block in given]))
-        old_cell = np.concatenate([old for _, _, old in groups])
-        new_cell = np.argsort(old_cell)
-        used = np.zeros(len(points), dtype=bool)
-        for _, nodes, _ in groups:
-            used[nodes] = True
-        self._new_point = np.where(used, np.cumsum(used) - 1, DROPPED)[same]
+        sound = collapse.sound_cells(points, given)
+        del given, topology  # on a large mesh each copy of the cells counts
+        self._new_point = sound.new_point
         """The number that each given point has here."""
-
-        self.points = frozen(points[used])
-        self._labels = None if labels is None else np.asarray(labels)[old_cell]
-        blocks = as_blocks([(shape, self._new_point[nodes]) for shape, nodes, _ in groups], self._labels)
+        self.points = frozen(sound.points)
+        self._labels = None if labels is None else np.asarray(labels)[sound.old_cell]
+        blocks = as_blocks(sound.groups, self._labels)
+        new_cell = np.argsort(sound.old_cell)
+        del sound
         self.inspection = validity.inspect(self.points, blocks)
         self.blocks = validity.upright(blocks, self.inspection.mirrored)
         self.topology = Topology(self.blocks)

@@ -23,14 +23,14 @@ def renumber(keys: Array) -> tuple[Array, int]:
     flat = keys.ravel()
     if flat.size and flat.min() >= 0 and flat.max() < 8 * flat.size:
         numbers = np.zeros(flat.max() + 2, dtype=np.int64)
-        numbers[flat + 1] = 1
+        numbers[1:][flat] = 1
         np.cumsum(numbers, out=numbers)
         return numbers[keys], int(numbers[-1])
     order = stable_order(flat)
-    in_order = flat[order]
-    is_new = in_order[1:] != in_order[:-1]
-    numbers = np.zeros(flat.size, dtype=np.int64)
-    numbers[order[1:]] = np.cumsum(is_new)
+    numbers = flat[order].astype(np.int64, copy=False)
+    is_new = numbers[1:] != numbers[:-1]
+    numbers[order[:1]] = 0
+    numbers[order[1:]] = np.cumsum(is_new, dtype=np.min_scalar_type(flat.size))
     return numbers.reshape(keys.shape), int(numbers.max(initial=-1)) + 1
 
 
@@ -39,9 +39,12 @@ def stable_order(keys: Array) -> Array:
     bits = keys.size.bit_length()
     if keys.min(initial=0) < 0 or int(keys.max(initial=0)).bit_length() + bits >= 64:
         return np.argsort(keys, kind="stable")
-    packed = (keys.astype(np.int64) << bits) | np.arange(keys.size)
+    packed = keys.astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(keys.size, dtype=np.uint32) if bits <= 32 else np.arange(keys.size)
     packed.sort()
-    return np.asarray(packed & (2**bits - 1))
+    packed &= 2**bits - 1
+    return packed
 
 
 def distinct(numbers: Array) -> Array:
@@ -60,27 +63,29 @@ def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
 def renumber_rows(rows: Array) -> tuple[Array, int]:
     """`renumber` for sets of vertex numbers, each a row. Rows may be padded with −1."""
     columns = _sorted_columns(rows)
-    base = int(columns.max(initial=0)) + 1
-    keys = columns[0]
+    base = max(int(column.max(initial=0)) for column in columns) + 1
+    keys = columns.pop(0).astype(np.int64)
     bound = base
-    for done, column in enumerate(columns[1:], 2):
+    while columns:
         if bound * base >= 2**63:
             keys, bound = renumber(keys)
-            if done == len(columns) and _follows_from(column, keys, bound):  # as a face's fourth vertex mostly does
+            if len(columns) == 1 and _follows_from(columns[0], keys, bound):  # as a face's fourth vertex mostly does
                 return keys, bound
-        keys = keys * base + column
+        keys *= base
+        keys += columns.pop(0)
         bound = bound * base
     return renumber(keys)
 
 
-def _sorted_columns(rows: Array) -> Array:
+def _sorted_columns(rows: Array) -> list[Array]:
     """One more than the entries of each row, in rising order. NumPy's sort is slow on so short an axis."""
-    columns = np.add(rows.T, 1, dtype=np.int64, order="C")
+    dtype = np.int32 if rows.max(initial=0) < 2**31 - 1 else np.int64
+    columns = [np.add(column, 1, dtype=dtype) for column in rows.T]
     for i, j in combinations(range(len(columns)), 2):
         least = np.minimum(columns[i], columns[j])
         np.maximum(columns[i], columns[j], out=columns[j])
         columns[i] = least
-    return np.asarray(columns)
+    return columns
 
 
 def _follows_from(values: Array, keys: Array, n_keys: int) -> bool:
@@ -108,6 +113,12 @@ def shared(shape: Shape, n_vertices: int) -> list[Entity]:
     return [entity for entity in shape.entities[:-1] if len(entity) == n_vertices]
 
 
+def _entities(block: Block, n_vertices: int) -> Array:
+    """The vertices of each shared entity of each cell, as (cells × entities, vertices)."""
+    entities = np.array(shared(block.shape, n_vertices), dtype=int).reshape(-1, n_vertices)
+    return block.vertices.astype(np.int32).take(entities, axis=1).reshape(-1, n_vertices)
+
+
 class Topology:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
@@ -117,12 +128,10 @@ class Topology:
     def numbers(self, n_vertices: int) -> tuple[list[Array], int]:
         """For each block, the (cells, entities) numbers of its entities with so many vertices; and their count."""
         if n_vertices not in self._numbers:
-            rows = []
-            for block in self.blocks:
-                entities = np.array(shared(block.shape, n_vertices), dtype=int).reshape(-1, n_vertices)
-                rows.append(block.nodes.take(entities, axis=1).reshape(-1, n_vertices))
-            numbers, total = renumber_rows(np.concatenate(rows))
-            pieces = np.split(numbers.astype(np.int32), np.cumsum([len(own) for own in rows])[:-1])
+            rows = [_entities(block, n_vertices) for block in self.blocks]
+            ends = np.cumsum([len(own) for own in rows])
+            numbers, total = renumber_rows(np.concatenate(rows) if len(rows) > 1 else rows.pop())
+            pieces = np.split(numbers.astype(np.int32), ends[:-1])
             by_block = [piece.reshape(len(block), -1) for piece, block in zip(pieces, self.blocks, strict=True)]
             self._numbers[n_vertices] = by_block, total
         return self._numbers[n_vertices]

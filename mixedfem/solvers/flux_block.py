@@ -1,6 +1,7 @@
 """The flux block by itself, where it is symmetric and positive definite. It is applied, and formed only at need."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,9 +15,10 @@ from mixedfem.tensors import Array
 
 
 class FluxBlock(LinearSystem):
-    """If the matrix carries a complex step, this is its real part."""
+    """If the matrix carries a complex step, this is its real part. `dtype` is that of its products."""
 
-    def __init__(self, matrix: Operator, inverse: LineJacobi) -> None:
+    def __init__(self, matrix: Operator, inverse: LineJacobi, dtype: np.dtype[Any]) -> None:
+        self._dtype = dtype
         self.mesh = inverse.space.mesh
         self._matrix = matrix
         self._inverse = inverse
@@ -37,10 +39,10 @@ class FluxBlock(LinearSystem):
         return self._matrix.formed.real
 
     def apply(self, flux: Array) -> Array:
-        return (self._matrix @ flux).real
+        return self._matrix.add_product(flux, np.zeros(len(flux), self._dtype)).real
 
     def precondition(self, residual: Array) -> Array:
-        return self._inverse.apply(residual, np.empty_like(residual))
+        return self._inverse(residual)
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         cycle = krylov.conjugate_gradients(self.apply, self.precondition, self.scale)

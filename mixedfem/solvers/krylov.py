@@ -1,11 +1,10 @@
 """Krylov methods that stop on the true residual, ‖scale · (b − K x)‖ ≤ tolerance · ‖scale · b‖."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.linalg.blas import daxpy
 
 from mixedfem.errors import SolveError
 from mixedfem.machine import in_parallel, in_place, split
@@ -62,16 +61,28 @@ def restarted(
 
 
 def conjugate_gradients(apply: Product, precondition: Product, scale: Array, patience: int | None = None) -> Cycle:
-    """SciPy's, on the scaled system."""
-    shape = len(scale), len(scale)
-    matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=float)
-    preconditioner = LinearOperator(shape, lambda residual: precondition(residual / scale) / scale, dtype=float)
+    """In place, with each pass over a vector made once. SciPy's makes twice as many (`benchmarks.libraries`)."""
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        iterations = itertools.count()
-        limits = {"rtol": 0, "atol": target, "maxiter": patience or MAX_ITERATIONS}
-        solution, _ = cg(matrix, scale * rhs, M=preconditioner, callback=lambda _: next(iterations), **limits)
-        return scale * solution, next(iterations)
+        solution = np.zeros(len(rhs))
+        residual = rhs.copy()
+        direction = precondition(residual)
+        energy = residual @ direction
+        iterations = 0
+        while True:
+            product = apply(direction)
+            length = energy / (direction @ product)
+            daxpy(direction, solution, a=length)
+            daxpy(product, residual, a=-length)
+            iterations += 1
+            norm = np.linalg.norm(np.multiply(scale, residual, out=product))
+            if not norm > target or iterations >= (patience or MAX_ITERATIONS):
+                return solution, iterations
+            del product
+            preconditioned = precondition(residual)
+            before = energy
+            energy = residual @ preconditioned
+            direction = daxpy(direction, preconditioned, a=energy / before)
 
     return cycle
 

@@ -56,12 +56,15 @@ class LineJacobi:
             self._along_lines = definite_inverse(diags_array(scale) @ along_lines @ diags_array(scale))
             self._weights = scale * np.repeat(shares[is_tied], 3)
 
+    def __call__(self, vector: Array) -> Array:
+        found = self._by_node(vector)
+        if len(self._tied):
+            found[self._tied] = self._weights * self._along_lines(self._weights * vector[self._tied])
+        return found
+
     def apply(self, vector: Array, out: Array) -> Array:
         """Into `out`, which may be the vector."""
-        on_lines = vector[self._tied]
-        out[:] = self._by_node(vector)
-        if len(self._tied):
-            out[self._tied] = self._weights * self._along_lines(self._weights * on_lines)
+        out[:] = self(vector)
         return out
 
     def formed_on(self, wanted: Array) -> csr_array:
@@ -76,8 +79,8 @@ def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size:
     upper = np.triu_indices(3)
     for matrix in matrices:
         if isinstance(matrix, WeightedProduct):
-            rows = matrix.left.real.tobsr((1, 3))
-            vectors = rows.data[:, 0].T * np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
+            rows = matrix.left.formed
+            vectors = rows.data[:, 0].T.real * np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
             for i, j in zip(*upper, strict=True):
                 blocks[i, j] += np.bincount(rows.indices, vectors[i] * vectors[j], size)
             continue
@@ -94,7 +97,7 @@ def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size:
 def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
     """Between different functions of one line."""
     if isinstance(matrix, WeightedProduct):
-        tied = matrix.left.real @ diags_array(np.repeat(is_tied, 3).astype(float))
+        tied = matrix.left.formed.tocsr().real @ diags_array(np.repeat(is_tied, 3).astype(float))
         product = (tied.T @ diags_array(matrix.weights.real) @ tied).tobsr((3, 3))
         rows = np.repeat(np.arange(len(lines)), np.diff(product.indptr))
         wanted = (lines[rows] == lines[product.indices]) & (rows != product.indices)

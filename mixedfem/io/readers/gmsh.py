@@ -213,11 +213,12 @@ class _File:
             count -= n_rows
 
     def mesh_data(self) -> MeshData:
+        """The rows that were read are used up."""
         data = MeshData(np.vstack([np.empty((0, 3)), *(points for _, points in self.nodes)]))
         index = Numbering(joined(tags for tags, _ in self.nodes), "node", self._fault)
         has_solids = any(dimension == 3 for dimension, _ in self.elements)
         lowest = 2 if has_solids else 1
-        elements = {key: np.vstack(rows) for key, rows in self.elements.items() if key[0] >= lowest}
+        elements = {key: np.vstack(self.elements.pop(key)) for key in list(self.elements) if key[0] >= lowest}
         by_entity = not any(rows[:, -1].any() for rows in elements.values())
         if by_entity and any(dimension >= lowest for dimension, _ in self.names):
             warn("the physical groups are empty, as Mesh.SaveAll leaves them in version 2.2: save as version 4.1")
@@ -227,7 +228,7 @@ class _File:
                 named = data.regions
                 members = _add_once(data, nodes, rows[:, 0], rows[:, -1])
             else:
-                named, members = data.add(dimension, nodes, rows[:, 0])
+                named, members = data.add(dimension, nodes, rows[:, 0].copy())
             for tag, chosen in grouped(rows[:, -2 if by_entity else -1]):
                 name = f"{_ENTITIES[dimension]} {tag}" if by_entity else self.names.get((dimension, tag), str(tag))
                 if tag:

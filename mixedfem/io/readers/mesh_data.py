@@ -187,7 +187,7 @@ class MeshData:
         same = np.arange(len(points))
         if merge:
             same = collapse.representatives(seams.coincident(points, Topology(blocks)), len(points))
-        cells = [(block.shape.name, same[block.nodes]) for block in blocks]
+        cells = [(block.shape.name, same[block.nodes] if merge else block.nodes) for block in blocks]
         labels = joined(block.labels for block in blocks if block.labels is not None)
         mesh = kind(points, cells, regions=regions, labels=labels).swept(self.sweep and self.sweep.scaled(scale))
 
