@@ -103,6 +103,7 @@ class CellMatrices:
                 _, functions, coefficients = alike[key]
                 functions.append(coupling.row.unknowns)
                 coefficients.append(_coefficients(coupling))
+            cell.sample.forget_cofactor()
         groups = []
         while alike:
             kind, functions, coefficients = alike.pop(next(iter(alike)))

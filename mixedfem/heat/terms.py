@@ -106,7 +106,7 @@ class Convecting(OnBoundary):
         return weak_form.convection(P, dT, cell) + weak_form.change_of_convection(P, dT, cell)
 
     def jacobian_forms(self, state: HeatState) -> Mapping[str, Form]:
-        return {"T": self.jacobian}
+        return {"T": self.jacobian if "T" in self.condition.h.depends else weak_form.convection}
 
     @property
     def jacobian_depends(self) -> frozenset[str]:

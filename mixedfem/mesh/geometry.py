@@ -118,6 +118,8 @@ class Sample:
         self.quadrature = quadrature
         self.part = part
         self._points = points
+        self._cofactor: Array | None = None
+        self._determinant: Array | None = None
 
     @property
     def cells(self) -> Array:
@@ -142,17 +144,24 @@ class Sample:
     @property
     def cofactor(self) -> Array:
         """det J · ∂ξⱼ/∂xᵢ."""
-        return self._metric[0]
+        if self._cofactor is None:
+            self._cofactor, self._determinant = self._metric()
+        return self._cofactor
 
     @property
     def determinant(self) -> Array:
-        return self._metric[1]
+        if self._determinant is None:
+            self._cofactor, self._determinant = self._metric()
+        return self._determinant
+
+    def forget_cofactor(self) -> None:
+        """To save memory. It is found again if it is needed."""
+        self._cofactor = None
 
     def inverse_jacobian(self) -> Array:
         """∂ξⱼ/∂xᵢ."""
         return np.asarray(self.cofactor / self.determinant)
 
-    @cached_property
     def _metric(self) -> tuple[Array, Array]:
         has_several_points = len(self.quadrature.weights) > 1
         if has_several_points and (self.is_known_affine or self.block.is_affine(self._points, self.rows).all()):

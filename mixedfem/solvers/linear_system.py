@@ -114,9 +114,13 @@ class SPDSystem(LinearSystem):
         self._symmetric = FreeMatrix(space, free, matrix)
         self.is_exact = whole is None
         self._whole = self._symmetric if whole is None else FreeMatrix(space, free, whole)
-        self.modes = space.one[free, None] if modes is None else modes
+        self._modes = modes
         self.may_be_singular = may_be_singular
         self._lines = lines
+
+    @property
+    def modes(self) -> Array:
+        return self.space.one[self.free, None] if self._modes is None else self._modes
 
     @property
     def matrix(self) -> csr_array:
@@ -152,8 +156,11 @@ class SPDSystem(LinearSystem):
     def precondition(self) -> krylov.Product:
         if self._cycles is None or self._symmetric.has_fewer_entries(_WORTH_TUNING):
             return self._new_cycle()
-        stiffness = np.append(self.scale**-2, abs(self.modes[:, 0] @ self.apply(self.modes[:, 0])))
-        return self._cycles.for_matrix(stiffness, self._new_cycle)
+        return self._cycles.for_matrix(self._stiffness(), self._new_cycle)
+
+    def _stiffness(self) -> Array:
+        mode = self.modes[:, 0]
+        return np.append(self.scale**-2, abs(mode @ self.apply(mode)))
 
     def _new_cycle(self) -> krylov.Product:
         cycle = None

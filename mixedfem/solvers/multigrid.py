@@ -47,7 +47,8 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int 
         diagonal = matrix.diagonal()
         return lambda rhs: rhs / diagonal
     matrix.sort_indices()  # now, for a later sort would move the values that the caller shares, and not its indices
-    matrix = csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+    pattern = (own.astype(np.int32, copy=False) for own in (matrix.indices, matrix.indptr))
+    matrix = csr_array((matrix.data, *pattern), matrix.shape)
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})
         hierarchy = pyamg.ruge_stuben_solver(matrix, strength, ("RS", {"second_pass": True}), max_coarse=_COARSEST)
@@ -108,6 +109,7 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
             break
         is_along_lines = modes.shape[1] == 1 and _LINE * aggregates.shape[1] > matrix.shape[0]
         spreading = _filtered(matrix, strong, modes[:, 0]) if is_along_lines else matrix
+        del strong
         tentative, modes = fit_candidates(aggregates, modes)
         tentative = csr_array(tentative)
         weights = abs(spreading) @ np.ones(matrix.shape[0])

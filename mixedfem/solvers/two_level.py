@@ -38,7 +38,7 @@ def from_linear(space: Space) -> csr_array:
     values = np.zeros((space.size, width))
     for (block, dofs), vertices in zip(space.dofmap.dofs.items(), space.mesh.topology.numbers(1)[0], strict=True):
         seen_in = np.full(space.size, -1, dtype=np.int64)
-        seen_in[dofs.ravel()] = np.arange(dofs.size)
+        seen_in[dofs.ravel()] = np.arange(dofs.size, dtype=np.min_scalar_type(dofs.size))
         own = np.flatnonzero(seen_in >= 0)
         cells, functions = np.divmod(seen_in[own], dofs.shape[1])
         corners = np.argsort(weights[block] == 0, axis=1, kind="stable")[:, :width]
@@ -117,14 +117,17 @@ def _cycle(matrix: FreeMatrix, modes: Array, smoother: Chebyshev) -> Product:
     coarse_modes = modes.reshape(len(matrix.free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
-    restriction = transfer.T.asformat(transfer.format)
     if matrix.in_cells is not None and _holds_whole_edges(matrix.space, matrix.free):
         vertices = matrix.free[at_vertices]
-        coarse_matrix = matrix.in_cells.on_vertices()[vertices][:, vertices]
-        prolong, restrict = map(sparse.threaded_product, (transfer, restriction))
+        coarse_matrix = matrix.in_cells.on_vertices()
+        if len(vertices) < coarse_matrix.shape[0]:
+            coarse_matrix = coarse_matrix[vertices][:, vertices]
+        prolong = sparse.threaded_product(transfer)
+        restrict = transfer.T.__matmul__
         respond = None
         above = 10 * coarse_matrix.nnz
     else:
+        restriction = transfer.T.asformat(transfer.format)
         response = sparse.multiplied(matrix.entries, transfer)
         coarse_matrix = csr_array(sparse.multiplied(restriction, response))
         above = matrix.entries.nnz
@@ -138,6 +141,7 @@ def _cycle(matrix: FreeMatrix, modes: Array, smoother: Chebyshev) -> Product:
         correction = prolong(at_vertices)
         residual -= matrix.product(correction) if respond is None else respond(at_vertices)
         solution += correction
+        del correction
         solution += smoother(residual)
         return solution
 
