@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,7 +15,9 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 4
-"""The threaded loops are bound by memory traffic, and each thread has a result vector of its own."""
+"""The threaded loops are bound by memory traffic."""
+_CACHED = 65_536
+"""The length of a piece of a vector that stays in the cache."""
 
 
 _LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -83,6 +85,13 @@ def stretches(length: int) -> list[slice]:
 def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     others = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
     return [work(items[0]), *(future.result() for future in others)]
+
+
+def in_pieces(work: Callable[[slice], Outcome], length: int) -> list[Outcome]:
+    """By all threads, on pieces of long vectors that stay in the cache from one operation to the next."""
+    pieces = [slice(start, start + _CACHED) for start in range(0, length, _CACHED)]
+    by_thread = in_parallel(lambda share: list(map(work, pieces[share])), split(len(pieces), least=3))
+    return list(chain.from_iterable(by_thread))
 
 
 @contextmanager

@@ -71,14 +71,14 @@ def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Ma
     return real + 1j * matrix(form, space, space, imaginary).imag if imaginary else real
 
 
-def in_blocks(form: Form, test: Space, trial: Space, cells: Sequence[Cell]) -> bsr_array:
-    """`matrix` in blocks, for a form that has no complex values and takes all components alike."""
+def on_faces_in_blocks(form: Form, test: Space, trial: Space, faces: Sequence[Sample]) -> bsr_array:
+    """`matrix` in blocks, for a form that has neither gradients nor complex values."""
     block = test.components, trial.components
-    if not (cells and is_large(trial)):
-        return matrix(form, test, trial, cells).tobsr(block)
-    pieces = list(_real_pieces(form, test, trial, cells, []))
-    _, rows, columns = zip(*pieces, strict=True)
-    return sparse.assembled(sparse.Pattern.of(rows, columns, (test.size, trial.size)), block, pieces)
+    if not (faces and is_large(trial)):
+        return matrix(form, test, trial, map(Cell, faces)).tobsr(block)
+    rows, columns = ([space.on_face(face)[0] for face in faces] for space in (test, trial))
+    pattern = sparse.Pattern.of(rows, columns, (test.size, trial.size))
+    return sparse.assembled(pattern, block, _real_pieces(form, test, trial, map(Cell, faces), []))
 
 
 def _real_pieces(

@@ -1,82 +1,63 @@
 """A product with the matrices of all cells, shared out between threads."""
 
-from collections.abc import Sequence
-from itertools import chain, compress, pairwise
-from typing import Any, NamedTuple, Protocol
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from mixedfem.fem.factored import Factored, Kernel
+from mixedfem.fem.factored import Factored
 from mixedfem.fem.space import Space
-from mixedfem.machine import in_parallel, split, stretches
+from mixedfem.machine import in_parallel, split
 from mixedfem.tensors import Array
 
-_spare_zeros: WeakKeyDictionary[Space, dict[np.dtype[Any], list[Array]]] = WeakKeyDictionary()
-"""Vectors that threads have used and cleared again, shared by all products into one space."""
+_WORTH_A_THREAD = 12
+"""Batches."""
 
-
-class Piece(Protocol):
-    """Some cells."""
-
-    @property
-    def reached(self) -> Array:
-        """The functions that they add to."""
-
-    def kernel(self, dtype: np.dtype[Any]) -> Kernel: ...
-
-
-class _Task(NamedTuple):
-    kernel: Kernel
-    clashes: bool
+_Share = list[Array]
+"""For each of the matrices, the batches that one thread takes."""
 
 
 class CellLoop:
-    """Threads add straight to a product, but for pieces that touch an earlier thread's: those go by way of zeros.
+    """It goes in rounds, within which no two threads add to the same function of the test `space`."""
 
-    Each thread has some of the `chunks`, and a part of each of the `factored` matrices.
-    """
-
-    def __init__(
-        self, space: Space, chunks: Sequence[Piece], factored: Sequence[Factored], dtype: np.dtype[Any]
-    ) -> None:
-        by_thread = {thread: list(chunks[own]) for thread, own in enumerate(split(len(chunks)))}
-        for matrices in factored:
-            for thread, batches in enumerate(split(len(matrices.test))):
-                by_thread.setdefault(thread, []).append(matrices.in_batches(batches))
-        shares = list(by_thread.values())
-
-        clashes = [[False] * len(shares[0])]
-        taken = np.zeros(space.size, dtype=bool)
-        for earlier, share in pairwise(shares):
-            for piece in earlier:
-                taken[piece.reached] = True
-            clashes.append([bool(taken[piece.reached].any()) for piece in share])
-        seam = np.zeros(space.size, dtype=bool)
-        for piece in compress(chain(*shares), chain(*clashes)):
-            seam[piece.reached] = True
-        seam = np.repeat(seam, space.components)
-
-        def tasks(i: int) -> list[_Task]:
-            return [_Task(piece.kernel(dtype), own) for piece, own in zip(shares[i], clashes[i], strict=True)]
-
-        self._tasks = [tasks(i) for i in range(len(shares))]
-        self._seams: Sequence[Array | slice] = [np.flatnonzero(seam)] if seam.mean() < 0.1 else stretches(len(seam))
-        self._spare = _spare_zeros.setdefault(space, {}).setdefault(dtype, [])
+    def __init__(self, matrices: Sequence[Factored], space: Space, dtype: np.dtype[Any]) -> None:
+        self._kernels = [cells.kernel(dtype) for cells in matrices]
+        self._rounds = list(_rounds([cells.test for cells in matrices], space.dofmap.places)) if matrices else []
 
     def add_product(self, x: Array, y: Array) -> None:
-        zeros = [self._spare.pop() if self._spare else np.zeros(len(y), y.dtype) for _ in self._tasks[1:]]
+        def run(share: _Share) -> None:
+            for kernel, batches in zip(self._kernels, share, strict=True):
+                if len(batches):
+                    kernel(x, y, batches)
 
-        def run(work: tuple[list[_Task], Array]) -> None:
-            tasks, own_vector = work
-            for kernel, clashes in tasks:
-                kernel(x, own_vector if clashes else y)
+        for shares in self._rounds:
+            in_parallel(run, shares)
 
-        def collect(seam: Array | slice) -> None:
-            for other in zeros:
-                y[seam] += other[seam]
-                other[seam] = 0
 
-        in_parallel(run, list(zip(self._tasks, [y, *zeros], strict=True)))
-        in_parallel(collect, self._seams)
-        self._spare += zeros
+def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]:
+    """Each thread has a stretch of the mesh. Batches that touch an earlier thread's wait for a later round.
+
+    Here the batches of all the matrices are numbered in one run.
+    """
+    starts = np.cumsum([0, *map(len, functions)])
+
+    def by_matrix(batches: Array) -> _Share:
+        return [batches[(batches >= start) & (batches < end)] - start for start, end in pairwise(starts)]
+
+    waiting = np.argsort(np.concatenate([places[own[:, 0, 0]] for own in functions]), kind="stable")
+    while len(waiting):
+        first, *others = (waiting[stretch] for stretch in split(len(waiting), _WORTH_A_THREAD))
+        shares = [first]
+        is_taken = np.zeros(len(places), dtype=bool)
+        clashes = np.zeros(starts[-1], dtype=bool)
+        for offered in others:
+            for own, batches in zip(functions, by_matrix(shares[-1]), strict=True):
+                is_taken[own[batches].astype(np.intp)] = True
+            for own, start, batches in zip(functions, starts, by_matrix(offered), strict=False):
+                clashes[start + batches] = is_taken.take(own[batches]).any(axis=(1, 2))
+            shares.append(offered[~clashes[offered]])
+        if others:  # or the first thread would be left to work alone
+            shares[0] = first[-max(len(first) // 2, *map(len, shares[1:])) :]
+        yield [by_matrix(np.sort(share)) for share in shares]
+        waiting = waiting[~np.isin(waiting, np.concatenate(shares))]

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly, sparse
 from mixedfem.fem.cell_loop import CellLoop
-from mixedfem.fem.factored import Factor, Factored, added_where_alike
+from mixedfem.fem.factored import Collected, Factor, Factored, added_where_alike
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.space import Space
 from mixedfem.reference.basis import Basis
@@ -88,9 +88,9 @@ class CellMatrices:
         self._loops: dict[np.dtype[Any], CellLoop] = {}
 
     @classmethod
-    def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell]) -> CellMatrices | None:
+    def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
         """Of a symmetric form, on a space without signs. It is None if the form has complex values."""
-        alike: dict[tuple[object, ...], tuple[_Kind, list[Array], list[Array]]] = {}
+        alike: dict[tuple[object, ...], tuple[_Kind, Collected]] = {}
         for cell in cells:
             for coupling in assembly.couplings(form, space, space, cell):
                 if np.iscomplexobj(coupling.weights):
@@ -99,16 +99,11 @@ class CellMatrices:
                 tables = (sample.quadrature,) if coupling.is_uniform else (sample.block.shape, sample.quadrature.side)
                 key = *tables, coupling.test.shape[:2]
                 if key not in alike:
-                    alike[key] = _Kind.of(coupling), [], []
-                _, functions, coefficients = alike[key]
-                functions.append(coupling.row.unknowns)
-                coefficients.append(_coefficients(coupling))
+                    kind = _Kind.of(coupling)
+                    alike[key] = kind, Collected(kind.product(), room)
+                alike[key][1].add(coupling.row.unknowns, _coefficients(coupling))
             cell.sample.forget_cofactor()
-        groups = []
-        while alike:
-            kind, functions, coefficients = alike.pop(next(iter(alike)))
-            groups.append((kind, Factored.of(functions, [kind.product()], coefficients)))
-        return cls(space, groups)
+        return cls(space, [(kind, collected.factored()) for kind, collected in alike.values()])
 
     def __add__(self, other: CellMatrices) -> CellMatrices:
         return CellMatrices(self.space, [*self._groups, *other._groups])
@@ -124,7 +119,7 @@ class CellMatrices:
         if x[0] or x.any():  # as at the start of a solve, or of a time step
             if onto.dtype not in self._loops:
                 factored = added_where_alike(cells for _, cells in self._groups)
-                self._loops[onto.dtype] = CellLoop(self.space, [], factored, onto.dtype)
+                self._loops[onto.dtype] = CellLoop(factored, self.space, onto.dtype)
             self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
         return onto
 

@@ -65,6 +65,11 @@ class DofMap:
     def index_map(self) -> IndexMap:
         return self.mesh.communicator.index_map(self)
 
+    @cached_property
+    def places(self) -> Array:
+        """For each unknown, where one of its cells comes in the mesh's order of place."""
+        return self.for_each_dof(self.mesh.places_of_cells)
+
     def for_each_dof(self, of_cells: Array) -> Array:
         """From a label for each cell, that of a cell that each unknown is in."""
         labels = np.empty(self.size, dtype=of_cells.dtype)

@@ -4,10 +4,8 @@ import numpy as np
 
 from mixedfem.fem.factored import LANES
 from mixedfem.fem.kernel import compiled
-from mixedfem.fem.lanes import load, multiply_add, spread, store
+from mixedfem.fem.lanes import CACHE_LINE, load, multiply_add, prefetch, spread, store
 from mixedfem.tensors import Array
-
-_CACHE_LINE = 64
 
 
 @compiled
@@ -56,22 +54,26 @@ def apply_factors(
     test: Array,
     test_components: int,
     y: Array,
+    batches: Array,
 ) -> None:
-    """y += Σ over cells of their matrices times x. `trial`, `coefficients` and `test` are (batches, …, LANES).
+    """y += Σ over the batches of their matrices times x. `trial`, `coefficients` and `test` are (batches, …, LANES).
 
     An entry of the factors is the coefficient at its place, or if that is negative, its number in `entries`.
     """
+    assert trial.shape[2] == LANES, "this kernel was compiled for other LANES: delete __pycache__"
     n_unknowns = trial_components * trial.shape[1]
     n_rows = n_unknowns + len(starts) - 1
-    room = np.empty(n_rows * LANES + _CACHE_LINE, x.dtype)
-    unaligned = int(_CACHE_LINE - room.ctypes.data % _CACHE_LINE) // x.itemsize
+    room = np.empty(n_rows * LANES + CACHE_LINE, x.dtype)
+    unaligned = int(CACHE_LINE - room.ctypes.data % CACHE_LINE) // x.itemsize
     rows = room[unaligned : unaligned + n_rows * LANES].reshape(n_rows, LANES)
     outcome = rows[n_rows - test_components * test.shape[1] :]
 
-    for batch in range(len(trial)):
+    for batch in batches:
         _gather(x, trial[batch], trial_components, rows)
         own = coefficients[batch]
         for row in range(len(starts) - 1):
+            if row < len(own):
+                prefetch(own, len(own) + row)  # the next batch's
             total = spread(x.dtype.type(0))
             if starts[row] < starts[row + 1] and places[starts[row]] >= 0:
                 for k in range(starts[row], starts[row + 1]):

@@ -11,6 +11,8 @@ from numba.extending import intrinsic, models, register_model
 
 from mixedfem.fem.factored import LANES
 
+CACHE_LINE = 64
+
 
 class _Lanes(types.Type):  # type: ignore[misc]
     def __init__(self, number: Any) -> None:
@@ -72,3 +74,18 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, arguments[2], flags=["contract"])
 
     return a(a, a, a), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, rows: Any, row: Any) -> Any:
+    """Has rows[row] brought into the cache, without waiting for it. There need be no such row."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        index = ir.IntType(32)
+        start = builder.bitcast(_address(context, builder, rows, *arguments), ir.IntType(8).as_pointer())
+        signature = ir.FunctionType(ir.VoidType(), [start.type, index, index, index])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [start.type], signature)
+        for byte in range(0, LANES * rows.dtype.bitwidth // 8, CACHE_LINE):
+            builder.call(function, [builder.gep(start, [index(byte)]), index(0), index(2), index(1)])
+
+    return types.none(rows, types.intp), emit

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,9 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from mixedfem.fem.cell_loop import CellLoop
-from mixedfem.fem.factored import Factor, Factored, Kernel, Product, added_where_alike
+from mixedfem.fem.factored import Collected, Factor, Factored, Product, added_where_alike
 from mixedfem.fem.space import Quantity, Space
+from mixedfem.fem.sum_factorisation import by_axes
 from mixedfem.mesh.geometry import Sample
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import Quadrature
@@ -25,16 +25,17 @@ from mixedfem.tensors import Array
 FORMED_UP_TO = 30_000
 """Flux unknowns. A smaller matrix is formed in less time than the compiled kernel takes to load."""
 
-_NO_SIGNS = np.empty(0, dtype=np.int8)
+_COEFFICIENTS_AT_ONCE = 50_000
+_CELLS_AT_ONCE = 2000
 
 
 class Side(NamedTuple):
     """The test or the trial functions of a chunk of cells."""
 
     functions: Array
-    signs: Array
+    signs: Array | None
     tables: Array
-    """(1 or 3, functions, points): the values of a vector's functions, or the gradients of a scalar's."""
+    """(1 or 3, functions, points): their values, or their gradients."""
     weighted: Array
     """Their transposes, times the weights of the points."""
     quadrature: Quadrature
@@ -42,37 +43,23 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, space: Space, sample: Sample, tables: Array, mixing: Array | None = None) -> Side:
         """`mixing` turns the quadrature's points into fewer, each of weight 1. A face has its own functions only."""
-        functions, signs = space.local(sample)
-        if sample.quadrature.side is not None:
-            on_face = space.basis(sample.block).on_face(sample.quadrature.side)
-            functions = functions.compress(on_face, axis=1)
-            signs = None if signs is None else signs[:, on_face]
-            tables = tables[:, on_face]
+        if sample.quadrature.side is None:
+            functions, signs = space.local(sample)
+        else:
+            functions, signs = space.on_face(sample)
+            tables = tables[:, space.basis(sample.block).on_face(sample.quadrature.side)]
         if mixing is None:
             weighted = tables * sample.quadrature.weights
         else:
             tables = weighted = tables @ mixing
-        signs = _NO_SIGNS if signs is None else signs.ravel()
-        return cls(
-            functions,
-            signs,
-            np.ascontiguousarray(tables),
-            np.ascontiguousarray(weighted.swapaxes(1, 2)),
-            sample.quadrature,
-        )
-
-    @property
-    def signs_by_function(self) -> Array:
-        """The signs, as (functions or 0, cells)."""
-        return self.signs.reshape(len(self.functions), -1).T
+        return cls(functions, signs, tables, weighted.swapaxes(1, 2), sample.quadrature)
 
 
 class Chunk(NamedTuple):
     test: Side
     coefficient: Array
-    """(1 or 9, cells, points or 1)."""
+    """(entries, cells, points or 1): a number, a vector that takes a flux to a number, or a tensor."""
     trial: Side
-    is_transposed: bool = False
 
     @property
     def is_of_divergences(self) -> bool:
@@ -80,32 +67,35 @@ class Chunk(NamedTuple):
         return len(self.test.tables) == len(self.trial.tables) == 3
 
     @property
-    def is_uniform(self) -> bool:
-        """With one coefficient to a cell."""
-        return bool(self.coefficient.shape[2] == 1)
+    def kind(self) -> Hashable:
+        """The same for chunks that differ in their cells alone."""
+        sides = [(side.tables.shape, side.tables.tobytes(), side.signs is None) for side in (self.test, self.trial)]
+        return *sides, self.test.weighted.tobytes(), self.coefficient.shape[::2], self.coefficient.dtype
 
-    @property
-    def reached(self) -> Array:
-        return self.test.functions
-
-    def kernel(self, dtype: np.dtype[Any]) -> Kernel:
-        """For a coefficient at each point."""
-        from mixedfem.fem import kernel
-
-        test, coefficient, trial, is_transposed = self
-        gathering = trial.functions, trial.signs, trial.tables.astype(dtype, copy=False)
-        weighted = test.weighted.astype(dtype, copy=False)
-        if self.is_of_divergences:
-            return lambda x, y: kernel.apply_divergences(x, *gathering, coefficient, weighted, y)
-        scattering = weighted, test.signs, test.functions
-        return lambda x, y: kernel.apply_cells(x, *gathering, coefficient, is_transposed, *scattering, y)
+    def coefficients(self) -> Array:
+        """(coefficients, cells): those of one point after another, and then the signs."""
+        sides = [self.trial] if self.test is self.trial else [self.trial, self.test]
+        signs = [side.signs.T for side in sides if side.signs is not None]
+        by_point = self.coefficient.transpose(2, 0, 1).reshape(-1, self.coefficient.shape[1])
+        return np.vstack([by_point, *signs]) if signs else by_point
 
     def product(self) -> Product:
-        """The factors of a cell's matrix, if it is uniform."""
+        """The factors of a cell's matrix."""
+        entries = len(self.coefficient)
+        tensor = np.eye(3, dtype=int) if entries == 1 else 1 + np.arange(entries).reshape(-1, 3)
+        factors = self._if_uniform(tensor) if self.coefficient.shape[2] == 1 else self._by_point(tensor)
+        n = self.coefficient[:, 0].size
+        if self.trial.signs is not None:
+            factors.insert(0, _signs(self.trial, factors[0].entries.shape[1]).after(n))
+            n += 0 if self.test is self.trial else self.trial.signs.shape[1]
+        if self.test.signs is not None:
+            factors.append(_signs(self.test, len(factors[-1].entries)).after(n))
+        return factors
+
+    def _if_uniform(self, tensor: Array) -> list[Factor]:
+        """With one coefficient to a cell, which may then act on the unknowns before the tables do."""
         tables = self.trial.tables
         weighted = self.test.weighted
-        tensor = np.eye(3, dtype=int) if len(self.coefficient) == 1 else 1 + np.arange(9).reshape(3, 3)
-        tensor = tensor.T if self.is_transposed else tensor
         _, n_functions, n_points = tables.shape
         if self.is_of_divergences:
             return [
@@ -114,46 +104,63 @@ class Chunk(NamedTuple):
                 Factor(weighted.transpose(2, 0, 1).reshape(-1, n_points)),
                 Factor.at_each(n_functions, tensor),
             ]
-        if self.test is self.trial:
-            return [Factor.at_each(n_functions, tensor), Factor(np.kron((tables[0] @ weighted[0]).T, np.eye(3)))]
-        return [
-            Factor(_to_points(tables)),
-            Factor.at_each(n_points, tensor),
-            Factor(_to_points(weighted.swapaxes(1, 2)).T),
-        ]
+        if len(tables) == 3:
+            return self._through_points(Factor.at_each(n_points, tensor))
+        mass = Factor(np.kron((tables[0] @ weighted[0]).T, np.eye(len(tensor))))
+        by_function = Factor.at_each(n_functions, tensor)
+        return [mass, by_function] if self.test is self.trial else [by_function, mass]
+
+    def _by_point(self, tensor: Array) -> list[Factor]:
+        n_points = self.coefficient.shape[2]
+        if not self.is_of_divergences:
+            return self._through_points(Factor.varying_by_point(n_points, tensor))
+        divergence = Factor.varying_by_point(n_points, tensor.T.reshape(1, 9))
+        gradients = Factor(np.kron(_to_gradients(self.trial.tables), np.eye(3)))
+        weighted = Factor(np.kron(_to_gradients(self.test.weighted.swapaxes(1, 2)), np.eye(3)))
+        return [gradients, divergence, divergence.transposed(), weighted.transposed()]
+
+    def _through_points(self, at_points: Factor) -> list[Factor]:
+        components = len(at_points.entries) // self.trial.tables.shape[2]
+        test = _to_points(self.test.weighted.swapaxes(1, 2), components)
+        return [*_to_points(self.trial.tables, 3), at_points, *(factor.transposed() for factor in reversed(test))]
 
 
-def _to_points(tables: Array) -> Array:
-    """From the unknowns of a cell to a vector at each point."""
+def _to_points(tables: Array, components: int) -> list[Factor]:
+    """From the unknowns of a cell to so many numbers at each point."""
     if len(tables) == 1:
-        return np.kron(tables[0].T, np.eye(3))
+        return [Factor(np.kron(table, np.eye(components))) for table in by_axes(tables[0].T)]
+    return [Factor(_to_gradients(tables))]
+
+
+def _to_gradients(tables: Array) -> Array:
     return tables.transpose(2, 0, 1).reshape(-1, tables.shape[1])
 
 
-def _factored(chunks: Iterable[Chunk]) -> Iterator[Factored]:
-    """Uniform chunks, of which those that differ in their cells alone are joined."""
-    alike: dict[Hashable, list[Chunk]] = {}
-    for chunk in chunks:
-        sides = [(side.tables.shape, side.tables.tobytes(), len(side.signs) > 0) for side in (chunk.test, chunk.trial)]
-        alike.setdefault((*sides, len(chunk.coefficient), chunk.is_transposed), []).append(chunk)
+class Group(NamedTuple):
+    """Chunks of one kind."""
 
-    for group in alike.values():
-        first = group[0]
-        product = first.product()
-        coefficients = [
-            np.vstack([own.coefficient[..., 0], own.trial.signs_by_function, own.test.signs_by_function])
-            for own in group
-        ]
-        n = len(first.coefficient)
-        if len(first.trial.signs):
-            product = [_signs(first.trial, product[0].entries.shape[1]).after(n), *product]
-        if len(first.test.signs):
-            product = [
-                *product,
-                _signs(first.test, len(product[-1].entries)).after(n + len(first.trial.signs_by_function)),
-            ]
-        trial = None if first.test is first.trial else [chunk.trial.functions for chunk in group]
-        yield Factored.of([chunk.test.functions for chunk in group], [product], coefficients, trial)
+    first: Chunk
+    cells: Factored
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Of a symmetric matrix. Among their cells are some that are nothing."""
+        n, _, n_points = self.first.coefficient.shape
+        n_cells = min(_CELLS_AT_ONCE, _COEFFICIENTS_AT_ONCE // (n * n_points))
+        for functions, coefficients in self.cells.in_chunks(n_cells):
+            by_point, signs = np.hsplit(coefficients, [n * n_points])
+            side = self.first.test._replace(functions=functions, signs=signs.real if signs.size else None)
+            yield Chunk(side, by_point.reshape(-1, n_points, n).transpose(2, 0, 1), side)
+
+
+def grouped(chunks: Iterable[Chunk], room: int) -> list[Group]:
+    """`room` is a number of batches that will hold them all."""
+    alike: dict[Hashable, tuple[Chunk, Collected]] = {}
+    for chunk in chunks:
+        kind = chunk.kind
+        if kind not in alike:
+            alike[kind] = chunk, Collected(chunk.product(), room)
+        alike[kind][1].add(chunk.test.functions, chunk.coefficients(), chunk.trial.functions)
+    return [Group(first, collected.factored()) for first, collected in alike.values()]
 
 
 def _signs(side: Side, n_unknowns: int) -> Factor:
@@ -163,13 +170,13 @@ def _signs(side: Side, n_unknowns: int) -> Factor:
 
 
 class CellwiseMatrix:
-    """`chunks` gives what the kernel needs, and `assemble` the same matrix. Neither is called before it is needed."""
+    """`groups` gives what the kernel needs, and `assemble` the same matrix. A small one calls neither at once."""
 
     def __init__(
         self,
         test: Space,
         trial: Space,
-        chunks: Callable[[], list[Chunk]],
+        groups: Callable[[], list[Group]],
         assemble: Callable[[], csr_array],
         effort: float = 1,
     ) -> None:
@@ -179,37 +186,40 @@ class CellwiseMatrix:
         self.shape = test.n_unknowns, trial.n_unknowns
         self._effort = effort
         self._is_small = effort * max(self.shape) <= FORMED_UP_TO
-        self._make_chunks = chunks
+        self._make_groups = groups
         self._assemble = assemble
         self._loops: dict[np.dtype[Any], CellLoop] = {}
+        if not self._is_small:
+            self.groups = groups()
 
     @cached_property
     def formed(self) -> csr_array:
         return self._assemble()
 
     @cached_property
-    def chunks(self) -> list[Chunk]:
-        return self._make_chunks()
+    def groups(self) -> list[Group]:
+        return self._make_groups()
+
+    def chunks(self) -> Iterator[Chunk]:
+        for group in self.groups:
+            yield from group.chunks()
 
     def transposed(self) -> CellwiseMatrix:
-        def chunks() -> list[Chunk]:
-            return [Chunk(own.trial, own.coefficient, own.test, not own.is_transposed) for own in self.chunks]
+        def groups() -> list[Group]:
+            return [Group(first, cells.transposed()) for first, cells in self.groups]
 
-        return CellwiseMatrix(self.trial, self.test, chunks, lambda: self.formed.T)
+        return CellwiseMatrix(self.trial, self.test, groups, lambda: self.formed.T)
 
     def __add__(self, other: CellwiseMatrix) -> CellwiseMatrix:
-        """Their chunks take turns, so that the second of each pair finds its unknowns in the cache."""
-
-        def chunks() -> list[Chunk]:
-            return list(chain.from_iterable(zip(self.chunks, other.chunks, strict=True)))
-
         effort = max(self._effort, other._effort)
-        return CellwiseMatrix(self.test, self.trial, chunks, lambda: self.formed + other.formed, effort)
+        return CellwiseMatrix(
+            self.test, self.trial, lambda: self.groups + other.groups, lambda: self.formed + other.formed, effort
+        )
 
     def __matmul__(self, x: Array) -> Array:
         if self._is_small:
             return np.asarray(self.formed @ x)
-        dtype = np.result_type(x, *{chunk.coefficient.dtype for chunk in self.chunks})
+        dtype = np.result_type(x, *{cells.coefficients.dtype for _, cells in self.groups})
         return self.add_product(x, np.zeros(self.shape[0], dtype))
 
     def add_product(self, x: Array, onto: Array) -> Array:
@@ -217,19 +227,27 @@ class CellwiseMatrix:
         if self._is_small:
             onto += self.formed @ x
         elif x[0] or x.any():  # the first entry usually spares the search
-            self._loop(onto.dtype).add_product(np.ascontiguousarray(x, onto.dtype), onto)
+            if onto.dtype not in self._loops:
+                matrices = added_where_alike(cells for _, cells in self.groups)
+                self._loops[onto.dtype] = CellLoop(matrices, self.test, onto.dtype)
+            self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
         return onto
 
-    def _loop(self, dtype: np.dtype[Any]) -> CellLoop:
-        if dtype not in self._loops:
-            factored = added_where_alike(_factored(chunk for chunk in self.chunks if chunk.is_uniform))
-            others = [chunk for chunk in self.chunks if not chunk.is_uniform]
-            self._loops[dtype] = CellLoop(self.test, others, factored, dtype)
-        return self._loops[dtype]
+
+def _over(samples: Sequence[Sample], chunk: Callable[[Sample], Chunk]) -> Callable[[], list[Group]]:
+    return lambda: grouped(map(chunk, samples), Collected.room_for(samples))
 
 
 def _flat(coefficient: Array) -> Array:
-    return np.ascontiguousarray(coefficient.reshape(-1, *coefficient.shape[-2:]))
+    return coefficient.reshape(-1, *coefficient.shape[-2:])
+
+
+def _last_use_of_cofactor(sample: Sample) -> Array:
+    """A curved cell's takes as much memory as the matrix that is made from it."""
+    cofactor = sample.cofactor
+    if cofactor.shape[-1] > 1:
+        sample.forget_cofactor()
+    return cofactor
 
 
 def _mixing(coefficient: Array, space: Space, sample: Sample, *, of_gradients: bool) -> Array | None:
@@ -257,7 +275,7 @@ def vector_mass(
         side = Side.of(space, sample, space.values(sample)[None], mixing)
         return Chunk(side, weights, side)
 
-    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble)
+    return CellwiseMatrix(space, space, _over(samples, chunk), assemble)
 
 
 def gradient(
@@ -266,27 +284,28 @@ def gradient(
     """∫ V·∇P."""
 
     def chunk(sample: Sample) -> Chunk:
-        mixing = _mixing(sample.cofactor, scalars, sample, of_gradients=True)
+        cofactor = _last_use_of_cofactor(sample)
+        mixing = _mixing(cofactor, scalars, sample, of_gradients=True)
         test = Side.of(vectors, sample, vectors.values(sample)[None], mixing)
         trial = Side.of(scalars, sample, scalars.gradients(sample), mixing)
-        return Chunk(test, _flat(sample.cofactor), trial)
+        return Chunk(test, _flat(cofactor), trial)
 
-    return CellwiseMatrix(vectors, scalars, lambda: list(map(chunk, samples)), assemble)
+    return CellwiseMatrix(vectors, scalars, _over(samples, chunk), assemble)
 
 
 def outflow(
     scalars: Space, vectors: Space, faces: Sequence[Sample], assemble: Callable[[], csr_array]
 ) -> CellwiseMatrix:
-    """∮ P V·n. P has the same table for each component of V, and these are added up."""
+    """∮ P V·n."""
 
     def chunk(sample: Sample) -> Chunk:
-        areas = np.eye(3).reshape(3, 3, 1, 1) * (sample.facing * sample.stretch)
+        areas = sample.facing * sample.stretch
         mixing = _mixing(areas, scalars, sample, of_gradients=False)
-        test = Side.of(scalars, sample, np.array([scalars.values(sample)] * 3), mixing)
+        test = Side.of(scalars, sample, scalars.values(sample)[None], mixing)
         trial = Side.of(vectors, sample, vectors.values(sample)[None], mixing)
         return Chunk(test, _flat(areas), trial)
 
-    return CellwiseMatrix(scalars, vectors, lambda: list(map(chunk, faces)), assemble)
+    return CellwiseMatrix(scalars, vectors, _over(faces, chunk), assemble)
 
 
 def divergences(
@@ -295,8 +314,8 @@ def divergences(
     """∫ c div V div V, for a positive number c."""
 
     def chunk(sample: Sample) -> Chunk:
-        factors = np.sqrt(coefficient(sample) / sample.determinant) * sample.cofactor
+        factors = np.sqrt(coefficient(sample) / sample.determinant) * _last_use_of_cofactor(sample)
         side = Side.of(space, sample, space.gradients(sample), _mixing(factors, space, sample, of_gradients=True))
         return Chunk(side, _flat(factors), side)
 
-    return CellwiseMatrix(space, space, lambda: list(map(chunk, samples)), assemble, effort=4)
+    return CellwiseMatrix(space, space, _over(samples, chunk), assemble, effort=4)

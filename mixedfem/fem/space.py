@@ -15,7 +15,7 @@ from mixedfem.mesh.nodesets import NodeSet
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import NodeQuadrature, at_nodes, at_nodes_of_face
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array, scatter_add
+from mixedfem.tensors import Array
 
 Quantity = Callable[[Sample], Array]
 """Anything that has a value (components…, cells, points) in every sample."""
@@ -72,6 +72,13 @@ class Space:
         functions = self.dofmap.dofs[sample.block].take(sample.rows, axis=0)
         signs = self.dofmap.signs.get(sample.block)
         return functions, None if signs is None else signs.take(sample.rows, axis=0)
+
+    def on_face(self, sample: Sample) -> tuple[Array, Array | None]:
+        """The same for those that are not zero on the sample's face."""
+        assert sample.quadrature.side is not None
+        own = self.basis(sample.block).on_face(sample.quadrature.side)
+        functions, signs = self.local(sample)
+        return functions.compress(own, axis=1), None if signs is None else signs[:, own]
 
     def values(self, sample: Sample) -> Array:
         """(functions, points)."""
@@ -131,33 +138,38 @@ class Space:
 
     def interpolate(self, pieces: Iterable[tuple[Sample, Array]]) -> tuple[Array, Array]:
         """From values at the nodes: which functions those fix, and their coefficients. Disagreements are averaged."""
-        functions = [np.empty(0, dtype=int)]
-        coefficients = []
+        found = []
         for sample, values in pieces:
             own = self.sampled(sample)
             numbers, signs = self.local(sample)
             local = values @ self.basis(sample.block).interpolation[own][:, own]
             if signs is not None:
                 local = local * signs[:, own]
-            functions.append(numbers[:, own].ravel())
-            coefficients.append(local.reshape(*values.shape[:-2], -1))
-        return self._averaged(np.concatenate(functions), np.concatenate(coefficients or [np.empty(0)], axis=-1))
+            found.append((numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1)))
+        return self._averaged(found or [(np.empty(0, dtype=int), np.empty(0))])
 
-    def _averaged(self, functions: Array, values: Array) -> tuple[Array, Array]:
+    def _averaged(self, pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Averaging the departures from one of a function's values returns that value exactly when all agree."""
-        counts = np.bincount(functions, minlength=self.size)
+        counts = np.bincount(np.concatenate([functions for functions, _ in pieces]), minlength=self.size)
+        is_missing_here = not counts.all()
         repeated = ~self.counted_once(counts > 0)
         counts = self.completed(counts)
-        result = np.zeros((self.size, *values.shape[:-1]), dtype=values.dtype)
-        if not self.mesh.anywhere(counts.max() > 1 or len(functions) < self.size):  # one value each, and all here
-            result[functions] = np.moveaxis(values, -1, 0)
+        shape = pieces[0][1].shape[:-1]
+        result = np.zeros((self.size, *shape), dtype=np.result_type(*{values.dtype for _, values in pieces}))
+        if not self.mesh.anywhere(counts.max() > 1 or is_missing_here):  # one value each, and all here
+            for functions, values in pieces:
+                result[functions] = np.moveaxis(values, -1, 0)
             return counts > 0, result
-        for component in np.ndindex(values.shape[:-1]):
-            column = result[(slice(None), *component)]
-            column[functions] = values[component]
-            column[repeated] = 0
-            departures = values[component] - self.completed(column)[functions]
-            column += self.completed(scatter_add(functions, departures, self.size)) / np.maximum(counts, 1)
+        for component in np.ndindex(shape):
+            first = np.zeros(self.size, result.dtype)
+            for functions, values in pieces:
+                first.put(functions, values[component])
+            first[repeated] = 0
+            self.completed(first)
+            departures = np.zeros_like(first)
+            for functions, values in pieces:
+                np.add.at(departures, functions, values[component] - first.take(functions))
+            result[(slice(None), *component)] = first + self.completed(departures) / np.maximum(counts, 1)
         return counts > 0, result
 
     def field_of(self, quantity: Quantity, parts: Array | None = None) -> Field:

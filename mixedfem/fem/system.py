@@ -42,11 +42,6 @@ class State(ABC):
         """The unknowns of one field."""
         return self.vector[self.system.slices[name]]
 
-    @cached_property
-    def residual(self) -> Array:
-        """Kept, for a solved state has its balance checked more than once."""
-        return self.system.residual(self)
-
     def field(self, name: str) -> Field:
         space = self.system.spaces[name]
         return Field(space, self[name] if space.components == 1 else self[name].reshape(-1, space.components))

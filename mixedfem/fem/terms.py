@@ -14,6 +14,7 @@ from mixedfem.errors import InputError, is_ours, located
 from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.cell_matrices import CellMatrices
+from mixedfem.fem.factored import Collected
 from mixedfem.fem.forms import FacePair
 from mixedfem.fem.operators import Jacobian, Operator, added
 from mixedfem.fem.subdivision import Subdivision
@@ -173,8 +174,10 @@ class Term:
 
     def _in_cells(self, form: Form, state: AnyState) -> CellMatrices | None:
         """The matrix of a form, if the system would rather not have it assembled."""
-        system = state.system
-        return CellMatrices.of(form, system.spaces[self.test], self.cells(state)) if system.is_matrix_free else None
+        if not state.system.is_matrix_free:
+            return None
+        room = Collected.room_for(self.samples(state))
+        return CellMatrices.of(form, state.system.spaces[self.test], self.cells(state), room)
 
     @property
     def _is_a_users(self) -> bool:

@@ -127,11 +127,11 @@ def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array],
         )
 
 
-def imbalance_of(state: HeatState, residual: Array, tolerance: float) -> tuple[float, float]:
+def imbalance_of(state: HeatState, tolerance: float) -> tuple[float, float]:
     """The watts by which the whole body is out of balance, and those that are allowed."""
     system = state.system
     is_fixed = system.fixed.is_fixed
-    losses = system.space.one * residual[system.slices["T"]]
+    losses = system.space.one * state.losses
     flows = [losses[is_fixed], *(term.assemble_residual(state)["T"] for term in system.loads)]
     allowed = tolerance * system.mesh.total(map(np.abs, flows))
     if state.stage is not None:
@@ -145,7 +145,7 @@ def warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
     given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
     if not system.mesh.anywhere(system.residual(state, given).any()):
         return  # there may be no flow but rounding's own
-    imbalance, flows = imbalance_of(state, state.residual, 1.0)
+    imbalance, flows = imbalance_of(state, 1.0)
     if imbalance > max(2e-5, 100 * tolerance) * flows:
         warn(
             f"rounding leaves the body out of balance by {imbalance:.2g} W, and its results are no more exact than "

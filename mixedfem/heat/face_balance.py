@@ -18,7 +18,6 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from mixedfem.fem import assembly, matrix_free
-from mixedfem.fem.forms import Cell
 from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.operators import Jacobian, Operator, WeightedProduct, added
 from mixedfem.fem.space import Space
@@ -110,7 +109,7 @@ class FaceBalance(Term):
         spaces = state.system.space, state.system.spaces["q"]
         faces = self._faces
         form = weak_form.normal_flux
-        return matrix_free.outflow(*spaces, faces, lambda: assembly.in_blocks(form, *spaces, list(map(Cell, faces))))
+        return matrix_free.outflow(*spaces, faces, lambda: assembly.on_faces_in_blocks(form, *spaces, faces))
 
     def _weights(self, state: HeatState) -> Array:
         space = state.system.space

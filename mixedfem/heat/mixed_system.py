@@ -21,6 +21,7 @@ from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField
 from mixedfem.heat.state import HeatState
 from mixedfem.heat.system import System
+from mixedfem.heat.terms import Conduction
 from mixedfem.machine import serial_blas
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.ranks import collective
@@ -33,6 +34,7 @@ from mixedfem.solvers.mass_inverse import MassInverse
 from mixedfem.solvers.saddle import Saddle
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
+from mixedfem.values import POSITION
 
 
 class MixedSystem(System):
@@ -113,11 +115,22 @@ class MixedSystem(System):
         """The terms of all the equations but the heat balance."""
         enforcement = [fourier.Enforcement(self.enforced)] if self.problem.enforced else []
         own = [term for term in self.problem.terms if term.test == "q"]
-        return [self.flux_mass, self.gradient, *enforcement, *own]
+        # B is made before A, so that the geometry of each chunk is used up as soon as it is found.
+        return [self.gradient, self.flux_mass, *enforcement, *own]
 
     @property
     def transport(self) -> Sequence[Term]:
         return [*self.flux_law, self.divergence, *self.contacts]
+
+    @cached_property
+    def primal_conduction(self) -> Conduction:
+        """Where C only preconditions, the points that the primal element would have are enough."""
+        depends = self.problem.conductivity_depends
+        bases = [*self.space.bases.values(), *(block.basis for block in self.mesh.blocks)]
+        points = max(basis.gauss_points for basis in bases)
+        gains = points < self.gauss_points and not self.primal_share and not self.mesh.is_affine.all()
+        is_safe = not depends & POSITION and not len(self.mesh.whole.inspection.folded)
+        return Conduction(depends, points) if gains and is_safe else self.conduction
 
     def linearised(self, state: HeatState, supply: Jacobian) -> Saddle:
         jacobian = added(self.jacobian(state, self.transport), supply)

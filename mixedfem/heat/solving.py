@@ -128,12 +128,11 @@ def _linear(guess: HeatState, solver: Solver) -> HeatState:
     linear = linear_solver(state, solver)
     state = state.moved_to(state.vector + corrector(system, linear.warm)(system.residual(state)))
     for _ in range(0 if linear.is_direct else 2):
-        residual = state.residual
-        imbalance, allowed = checks.imbalance_of(state, residual, solver.tolerance)
+        imbalance, allowed = checks.imbalance_of(state, solver.tolerance)
         if imbalance <= allowed or not allowed:
             break
         roughly = partial(linear, tolerance=max(1e-4, 0.1 * allowed / imbalance))
-        state = state.moved_to(state.vector + corrector(system, roughly)(residual))
+        state = state.moved_to(state.vector + corrector(system, roughly)(system.residual(state)))
     if system.problem.terms:
         _require_solved(guess, state, corrector(system, linear.warm), solver.tolerance)
     return state

@@ -57,6 +57,12 @@ class HeatState(State):
         """Conduction ignores a uniform temperature, and taking one off keeps the digits of small differences."""
         return np.asarray(self.T - self.median_temperature * self.system.space.one)
 
+    @cached_property
+    def losses(self) -> Array:
+        """The residual of the heat balance. It is kept, for a solved state has it checked more than once."""
+        system = self.system
+        return system.residual(self, [term for term in system.terms if term.test == "T"])[system.slices["T"]].copy()
+
     @property
     def conductivity_follows_T(self) -> bool:
         """Whether a Jacobian must allow for the change of k."""

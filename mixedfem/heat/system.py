@@ -17,7 +17,7 @@ from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.regions import Regions
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
-from mixedfem.heat import solving, terms, weak_form
+from mixedfem.heat import solving, weak_form
 from mixedfem.heat.algebra import Algebra
 from mixedfem.heat.blocks import Blocks
 from mixedfem.heat.cell import HeatCell
@@ -28,6 +28,7 @@ from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
 from mixedfem.heat.tau import Tau
+from mixedfem.heat.terms import Conduction, Storage, loads_of
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.parallel.launch import world
 from mixedfem.parallel.local_mesh import LocalMesh
@@ -62,10 +63,10 @@ class System(system.System, Blocks, Algebra):
 
     def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Iterable[Basis]) -> None:
         super().__init__(problem, mesh, element, bases)
-        self.conduction = terms.Conduction(problem.conductivity_depends)
-        self.storage = terms.Storage(problem.capacity_depends)
+        self.conduction = Conduction(problem.conductivity_depends)
+        self.storage = Storage(problem.capacity_depends)
         self.loads = [
-            *terms.loads_of(self),
+            *loads_of(self),
             *(term for term in problem.terms if term.test == "T"),
         ]
         """The terms that bring heat or take it away, and do not merely move it."""
@@ -150,9 +151,14 @@ class System(system.System, Blocks, Algebra):
         """Of all but the `transport`."""
         return self.jacobian(state, [*self.loads, self.storage])
 
+    @property
+    def primal_conduction(self) -> Conduction:
+        """The one that `as_primal` has."""
+        return self.conduction
+
     def as_primal(self, state: HeatState, supply: Jacobian, whole: csr_array | None = None) -> SPDSystem:
         """C, the contacts and the `supply`'s Jacobian, over the free T. `whole` is the true matrix, if it differs."""
-        operator = Operator.of(self.conduction.matrix(state))
+        operator = Operator.of(self.primal_conduction.matrix(state))
         for term in self._symmetric_contacts:
             operator += Operator.of(term.matrix(state))
         if ("T", "T") in supply:

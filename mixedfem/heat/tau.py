@@ -67,7 +67,8 @@ class Tau:
             self.volumes[sample.cells] = volumes
             self._moments[:, :, sample.cells] = moments
             spread = _spread(volumes / sample.block.copies, moments)
-            self._bends[sample.cells] = spread / _spread_if_affine(sample.block.shape) - 1
+            self._bends[sample.cells] = spread / _spread(*_of_the_reference_cell(sample.block.shape)) - 1
+        self._invariants = _invariants(self._moments)
 
     def __call__(self, cell: HeatCell) -> Array:
         return self._of(cell.resistivity, cell.sample)
@@ -116,43 +117,55 @@ class Tau:
 
     def _extents(self, resistivity: Array, sample: Sample) -> Extents:
         """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
-        moments = 12 * self._moments.take(sample.cells, axis=2)[..., None]
         third = (self.volumes[sample.cells, None] / sample.block.copies) ** 2
-        isotropic = resistivity
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)
-            moments = einsum("ij...,jk...->ik...", resistivity, moments)
+            moments = self._moments.take(sample.cells, axis=2)[..., None]
+            first, second = _invariants(einsum("ij...,jk...->ik...", resistivity, moments))
             third = third * tensors.dot(resistivity[0], tensors.cofactor(resistivity)[0])
-        first = einsum("ii...->...", moments)
-        second = (first**2 - einsum("ij...,ji...->...", moments, moments)) / 2
+        else:
+            isotropic = resistivity
+            first, second = self._invariants.take(sample.cells, axis=1)[..., None]
         squared_flatness = 2 * second**2 / (first * third)
         shortfall = squared_flatness / _FLATTEST**2 + self._bends[sample.cells, None] / _MOST_BENT
         return Extents(isotropic * first, isotropic * second / first, squared_flatness, shortfall)
 
 
+def _invariants(moments: Array) -> Array:
+    """The first two, of twelve times the moments."""
+    first = 12 * einsum("ii...->...", moments)
+    return np.array([first, (first**2 - 12**2 * einsum("ij...,ji...->...", moments, moments)) / 2])
+
+
 def _volumes_and_moments(sample: Sample) -> tuple[Array, Array]:
     """The latter are the means of (x − x̄)(x − x̄)ᵀ, as (3, 3, cells)."""
-    is_affine = sample.determinant.shape[1] == 1
-    quadrature = gauss_quadrature(sample.block.shape, 2) if is_affine else sample.quadrature
-    measure = quadrature.weights * sample.determinant
-    volumes = measure.sum(axis=1)
-    fractions = measure / volumes[:, None]
+    if sample.determinant.shape[1] > 1:
+        return _by_quadrature(sample)
+    volume, moments = _of_the_reference_cell(sample.block.shape)
+    jacobian = sample.affine_jacobian[..., 0]
+    return volume * sample.determinant[:, 0], einsum("ikc,jkc->ijc", moments @ jacobian, jacobian)
+
+
+def _by_quadrature(sample: Sample) -> tuple[Array, Array]:
+    volumes = sample.measure.sum(axis=1)
+    fractions = sample.measure / volumes[:, None]
     nodes = sample.nodes
-    x = quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
+    x = sample.quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
     offsets = x - einsum("icq,cq->ic", x, fractions)[..., None]
     return volumes, einsum("icq,jcq->ijc", offsets * fractions, offsets)
+
+
+@cache
+def _of_the_reference_cell(shape: Shape) -> tuple[Array, Array]:
+    reference = Block(shape, np.arange(len(shape.corners))[None])
+    (sample,) = reference.samples(shape.vertices, gauss_quadrature(shape, 3))
+    volumes, moments = _by_quadrature(sample)
+    return volumes[0], moments[..., 0]
 
 
 def _spread(volumes: Array, moments: Array) -> Array:
     """It is the same for all affine cells of one shape, and grows as a thin cell is bent."""
     return np.asarray(tensors.dot(moments[0], tensors.cofactor(moments)[0]) / volumes**2)
-
-
-@cache
-def _spread_if_affine(shape: Shape) -> float:
-    reference = Block(shape, np.arange(len(shape.corners))[None])
-    (sample,) = reference.samples(shape.vertices, gauss_quadrature(shape, 3))
-    return float(_spread(*_volumes_and_moments(sample))[0])
 
 
 def _close_functions(cell: HeatCell, is_flat: Array, squared_widths: Array, space: Space) -> Array:

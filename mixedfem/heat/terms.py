@@ -27,9 +27,19 @@ if TYPE_CHECKING:
 
 
 class Conduction(BodyTerm):
-    """C T."""
+    """C T, with the system's Gauss points unless it is given a number of its own."""
 
     jacobian = staticmethod(weak_form.conduction)
+
+    def __init__(self, depends: frozenset[str], gauss_points: int | None = None) -> None:
+        super().__init__(depends)
+        self._gauss_points = gauss_points
+
+    def cells(self, state: HeatState) -> Iterator[HeatCell]:
+        if self._gauss_points is None:
+            return super().cells(state)
+        system = state.system
+        return state.cells(system.mesh.chunks(self._gauss_points, system.mesh.region("all"), system.parts))
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
         return {"T": self.times(state.temperature_differences, state)}

@@ -83,7 +83,7 @@ def stored_heat(P: Array, cell: HeatCell) -> Integrand:
 
 def _black_body(cell: HeatCell) -> Integrand:
     surface, ambient = cell.absolute_temperatures
-    return STEFAN_BOLTZMANN * (surface**4 - ambient**4)
+    return STEFAN_BOLTZMANN * ((surface**2) ** 2 - (ambient**2) ** 2)  # NumPy is quick at squares alone
 
 
 # What Newton's method needs besides: the change of each term, through its values, when T changes by dT.
@@ -114,4 +114,4 @@ def change_of_outflow(P: Array, dT: Array, cell: HeatCell) -> Integrand:
 def change_of_radiation(P: Array, dT: Array, cell: HeatCell) -> Integrand:
     surface, _ = cell.absolute_temperatures
     by_emissivity = cell.slope(cell.condition.emissivity) * _black_body(cell)
-    return P * (4 * STEFAN_BOLTZMANN * cell.emissivity * surface**3 + by_emissivity) * dT
+    return P * (4 * STEFAN_BOLTZMANN * cell.emissivity * surface**2 * surface + by_emissivity) * dT

@@ -14,7 +14,7 @@ from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
-POINTS_PER_CHUNK = 6000
+POINTS_PER_CHUNK = 12_000
 POINTS_PER_AFFINE_CHUNK = 30_000
 POINTS_PER_FACE_CHUNK = 15_000
 _STRAIGHT = 1e-12
@@ -110,8 +110,6 @@ class Sample:
     the block's `copies`, which so enters every integral and no gradient.
     """
 
-    is_known_affine = False
-
     def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, part: int = 0) -> None:
         self.block = block
         self.rows = rows
@@ -142,6 +140,12 @@ class Sample:
         return self.quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
 
     @property
+    def affine_jacobian(self) -> Array:
+        """The same at one point, from the vertices alone."""
+        corners = Block(self.block.shape, self.block.vertices[self.rows])
+        return Sample(self._points, corners, np.arange(len(corners)), gauss_quadrature(self.block.shape, 1)).jacobian
+
+    @property
     def cofactor(self) -> Array:
         """det J · ∂ξⱼ/∂xᵢ."""
         if self._cofactor is None:
@@ -162,14 +166,13 @@ class Sample:
         """∂ξⱼ/∂xᵢ."""
         return np.asarray(self.cofactor / self.determinant)
 
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether all its cells are. A mesh that knows this sets it."""
+        return bool(self.block.is_affine(self._points, self.rows).all())
+
     def _metric(self) -> tuple[Array, Array]:
-        has_several_points = len(self.quadrature.weights) > 1
-        if has_several_points and (self.is_known_affine or self.block.is_affine(self._points, self.rows).all()):
-            corners = Block(self.block.shape, self.block.vertices[self.rows])
-            middle = gauss_quadrature(self.block.shape, 1)
-            jacobian = Sample(self._points, corners, np.arange(len(corners)), middle).jacobian
-        else:
-            jacobian = self.jacobian
+        jacobian = self.affine_jacobian if len(self.quadrature.weights) > 1 and self.is_affine else self.jacobian
         cofactor = tensors.cofactor(jacobian)
         if self.block.copies != 1:
             cofactor *= self.block.copies

@@ -72,11 +72,9 @@ class Sampling:
         cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
         is_affine = self.is_affine[cells]
         if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
-            for sample in self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK):
-                sample.is_known_affine = True
-                yield sample
+            yield from map(self._told, self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK))
             cells = cells[~is_affine]
-        yield from self.cell_samples(quadrature, cells, parts)
+        yield from map(self._told, self.cell_samples(quadrature, cells, parts))
 
     def face_samples(
         self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
@@ -87,9 +85,13 @@ class Sampling:
                 own = gauss_quadrature(block.shape, quadrature, side)
             else:
                 own = quadrature(block, side)
-            for sample in block.samples(self.points, own, faces[chosen, 0] - block.start, part, POINTS_PER_FACE_CHUNK):
-                sample.is_known_affine = bool(self.is_affine[sample.cells].all())
-                yield sample
+            rows = faces[chosen, 0] - block.start
+            yield from map(self._told, block.samples(self.points, own, rows, part, POINTS_PER_FACE_CHUNK))
+
+    def _told(self, sample: Sample) -> Sample:
+        """With what the mesh knows of its cells."""
+        sample.is_affine = bool(self.is_affine[sample.cells].all())
+        return sample
 
     def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
         """The same, from the cell and the reference coordinates of each point."""

@@ -278,7 +278,7 @@ def _mixed(saddle: Saddle) -> Any:
 def _gradient(saddle: Saddle) -> Callable[[Array], Array]:
     """Bᵀ T. The preconditioner and then the operator ask for it with the same T."""
     last: Kept[Array] = Kept()
-    return lambda T: last(T.tobytes(), lambda: saddle.gradient(T, np.empty(saddle.n_law))).copy()
+    return lambda T: last(T.tobytes(), lambda: saddle.add_gradient(T, np.zeros(saddle.n_law))).copy()
 
 
 def _law_inverse(saddle: Saddle) -> _Shell:

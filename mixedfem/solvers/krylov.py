@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from mixedfem.errors import SolveError
-from mixedfem.machine import in_parallel, in_place, split
+from mixedfem.machine import in_pieces, in_place
 from mixedfem.tensors import Array
 
 Product = Callable[[Array], Array]
@@ -18,8 +18,10 @@ Cycle = Callable[[Array, float], tuple[Array, int]]
 
 MAX_ITERATIONS = 2000
 _RESTART = 60
+_QUICK_RESTART = 4
+_QUICK = 4e-3
+"""What so few steps must leave of the residual."""
 _ROUNDING = 1e-14
-_CACHED = 65_536
 
 
 def restarted(
@@ -90,45 +92,100 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
 def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: Array) -> Cycle:
     """Preconditioned on the right, so the residual that it minimises is the one that is tested.
 
-    SciPy's orthogonalises on one thread, and is slower (`benchmarks.libraries`).
+    While it converges quickly it restarts every few steps, which then costs none and keeps the basis small. SciPy's
+    orthogonalises on one thread, and is slower (`benchmarks.libraries`).
     """
-    shares = split(len(scale), least=100_000)
-
-    def orthogonalise(basis: Array, vector: Array) -> Array:
-        def remove(share: slice) -> None:
-            for start in range(share.start, share.stop, _CACHED):
-                piece = slice(start, min(start + _CACHED, share.stop))
-                vector[piece] -= overlaps @ basis[:, piece]
-
-        overlaps = np.sum(in_parallel(lambda share: basis[:, share] @ vector[share], shares), axis=0)
-        in_parallel(remove, shares)
-        return np.asarray(overlaps)
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
-        work = np.empty(len(rhs))
-        hessenberg = np.zeros((_RESTART + 1, _RESTART))
-        start = np.zeros(_RESTART + 1)
-        start[0] = np.linalg.norm(np.multiply(scale, rhs, out=basis[0]))
-        basis[0] /= start[0]
-        for n in range(1, _RESTART + 1):
-            apply_preconditioned(in_place(np.divide, basis[n - 1], scale, work), basis[n])
-            vector = in_place(np.multiply, basis[n], scale)
-            hessenberg[:n, n - 1] = orthogonalise(basis[:n], vector)
-            norm = np.linalg.norm(vector)
-            hessenberg[n, n - 1] = norm
-            if not np.isfinite(norm):
-                return vector.copy(), n
-            q, r = np.linalg.qr(hessenberg[: n + 1, :n], mode="complete")
-            # Without a second orthogonalisation the basis is good for about eleven digits; then restart.
-            if start[0] * abs(q[0, n]) <= max(target, 1e-11 * start[0]):
-                break
-            vector *= 1 / norm
-        weights = np.linalg.lstsq(r[:n], start[0] * q[0, :n], rcond=0)[0]
-        combination = np.matmul(weights, basis[:n], out=work)
-        return precondition(in_place(np.divide, combination, scale), basis[0]), n
+        arnoldi = _Arnoldi(apply_preconditioned, scale, rhs)
+        # Without a second orthogonalisation the basis is good for about eleven digits.
+        target = max(target, 1e-11 * arnoldi.first)
+        iterations = 0
+        while True:
+            left = arnoldi.step()
+            iterations += 1
+            if not np.isfinite(left):
+                return np.full(len(rhs), np.nan), iterations
+            if left <= target or arnoldi.n == _RESTART:
+                return precondition(*arnoldi.finished()), iterations
+            if arnoldi.n == _QUICK_RESTART and left <= _QUICK * arnoldi.first:
+                arnoldi.restart()
 
     return cycle
+
+
+class _Arnoldi:
+    """An orthonormal basis of the scaled Krylov space, and the least residual within it."""
+
+    def __init__(self, apply: ProductInto, scale: Array, rhs: Array) -> None:
+        self._apply = apply
+        self._scale = scale
+        self._basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
+        self._hessenberg = np.zeros((_RESTART + 1, _RESTART))
+        self._work = np.empty(len(rhs))
+        self._solution = np.zeros(len(rhs))
+        self.n = 0
+        self.first = float(np.linalg.norm(in_place(np.multiply, rhs, scale, self._basis[0])))
+        """The norm of the residual at the last restart."""
+        self._length = self.first
+        """Of the newest vector, which is normalised when it is used."""
+
+    def step(self) -> float:
+        """Gives the norm of the residual."""
+        self.n += 1
+        basis = self._basis[: self.n]
+        new = self._basis[self.n]
+
+        def normalise(piece: slice) -> None:
+            basis[-1, piece] *= 1 / self._length
+            np.divide(basis[-1, piece], self._scale[piece], out=self._work[piece])
+
+        def overlap(piece: slice) -> Array:
+            new[piece] *= self._scale[piece]
+            return np.asarray(basis[:, piece] @ new[piece])
+
+        def orthogonalise(piece: slice) -> float:
+            new[piece] -= overlaps @ basis[:, piece]
+            return float(new[piece] @ new[piece])
+
+        in_pieces(normalise, len(new))
+        self._apply(self._work, new)
+        overlaps = np.sum(in_pieces(overlap, len(new)), axis=0)
+        self._length = np.sqrt(sum(in_pieces(orthogonalise, len(new))))
+        self._hessenberg[: self.n + 1, self.n - 1] = *overlaps, self._length
+        return float(np.linalg.norm(self._least_squares()[1]) if np.isfinite(self._length) else np.nan)
+
+    def restart(self) -> None:
+        """From the present residual, which is known without a product."""
+        weights, residual = self._least_squares()
+        self.first = float(np.linalg.norm(residual))
+        residual[-1] /= self._length
+        basis = self._basis[: self.n + 1]
+
+        def combine(piece: slice) -> None:
+            self._solution[piece] += weights @ basis[:-1, piece]
+            basis[0, piece] = residual @ basis[:, piece]
+
+        in_pieces(combine, len(self._scale))
+        self._length = self.first
+        self.n = 0
+
+    def finished(self) -> tuple[Array, Array]:
+        """The solution, not yet preconditioned, and a vector that is free for other use."""
+        weights, _ = self._least_squares()
+
+        def combine(piece: slice) -> None:
+            self._solution[piece] += weights @ self._basis[: self.n, piece]
+            self._solution[piece] /= self._scale[piece]
+
+        in_pieces(combine, len(self._scale))
+        return self._solution, self._work
+
+    def _least_squares(self) -> tuple[Array, Array]:
+        """The best solution and its residual, in terms of the basis."""
+        q, r = np.linalg.qr(self._hessenberg[: self.n + 1, : self.n], mode="complete")
+        weights = np.linalg.lstsq(r[:-1], self.first * q[0, :-1], rcond=0)[0]
+        return weights, self.first * q[0, -1] * q[:, -1]
 
 
 def largest_eigenvalue(apply: Product, size: int) -> float:

@@ -84,7 +84,7 @@ def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size:
             for i, j in zip(*upper, strict=True):
                 blocks[i, j] += np.bincount(rows.indices, vectors[i] * vectors[j], size)
             continue
-        for chunk in matrix.chunks:
+        for chunk in matrix.chunks():
             every = np.arange(chunk.test.functions.shape[1])
             values = _in_cells(chunk, slice(None), every, every)
             for i, j in zip(*upper, strict=True):
@@ -103,7 +103,7 @@ def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: 
         wanted = (lines[rows] == lines[product.indices]) & (rows != product.indices)
         yield _Entries(rows[wanted], product.indices[wanted], product.data[wanted].transpose(1, 2, 0))
         return
-    for chunk in matrix.chunks:
+    for chunk in matrix.chunks():
         cells = np.flatnonzero(is_tied[chunk.test.functions].any(axis=1))
         functions = chunk.test.functions[cells]
         labels = lines[functions]
@@ -111,8 +111,8 @@ def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: 
         first, second = np.nonzero(on_one_line.any(axis=0))
         if len(first):
             values = _in_cells(chunk, cells, first, second)
-            if len(chunk.test.signs):
-                signs = chunk.test.signs.reshape(chunk.test.functions.shape)[cells]
+            if chunk.test.signs is not None:
+                signs = chunk.test.signs[cells]
                 values = values * signs[:, first] * signs[:, second]
             wanted = on_one_line[:, first, second]
             yield _Entries(functions[:, first][wanted], functions[:, second][wanted], values[:, :, wanted])

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
-from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk, Side
+from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk, Side, grouped
 from mixedfem.machine import cleared, in_place
 from mixedfem.reference.quadrature import Quadrature
-from mixedfem.tensors import Array, einsum, inverses_of_definite, scatter_add
+from mixedfem.tensors import Array, einsum, inverses_of_definite
 
 _WELL_CONDITIONED = 30
 
@@ -48,13 +48,13 @@ class MassInverse:
         references: dict[Quadrature, _ReferenceCell] = {}
         self._chunks = []
         diagonals = []
-        for chunk in mass.chunks:
+        for chunk in mass.chunks():
             quadrature = chunk.test.quadrature
             if quadrature not in references:
                 references[quadrature] = _ReferenceCell.of(chunk.test)
             reference = references[quadrature]
             table = (reference.diagonal[:, None] * reference.factor)[None]
-            side = chunk.test._replace(tables=table, weighted=np.ascontiguousarray(table.swapaxes(1, 2)))
+            side = chunk.test._replace(tables=table, weighted=table.swapaxes(1, 2))
             at_points = np.broadcast_to(chunk.coefficient, (*chunk.coefficient.shape[:2], len(quadrature.weights)))
             mean = at_points @ (quadrature.weights / quadrature.weights.sum())
             self._chunks.append(Chunk(side, mean[..., None], side))
@@ -76,14 +76,19 @@ class MassInverse:
         means = [chunk.coefficient for chunk in self._chunks]
         if self.space.mesh.anywhere(any(len(mean) > 1 for mean in means)):
             means = [mean if len(mean) > 1 else np.eye(3).reshape(9, 1, 1) * mean for mean in means]
-        functions = np.concatenate([chunk.test.functions.ravel() for chunk in self._chunks])
-        entries = np.hstack([(mean * own).reshape(len(mean), -1) for mean, own in zip(means, diagonals, strict=True)])
-        return self.space.completed(np.array([scatter_add(functions, row, self.space.size) for row in entries]).T).T
+        sums = np.zeros((len(means[0]), self.space.size), np.result_type(*{mean.dtype for mean in means}))
+        for chunk, mean, diagonal in zip(self._chunks, means, diagonals, strict=True):
+            for total, entries in zip(sums, mean * diagonal, strict=True):
+                np.add.at(total, chunk.test.functions.ravel(), entries.ravel())
+        return self.space.completed(sums.T.copy()).T
 
     @cached_property
     def _middle(self) -> CellwiseMatrix:
         everywhere = np.ones(self.space.size, dtype=bool)
-        return CellwiseMatrix(self.space, self.space, lambda: self._chunks, lambda: self._middle_on(everywhere))
+        room = sum(len(cells.test) for _, cells in self.mass.groups)
+        return CellwiseMatrix(
+            self.space, self.space, lambda: grouped(self._chunks, room), lambda: self._middle_on(everywhere)
+        )
 
     def apply(self, vector: Array, out: Array) -> Array:
         """Into `out`. The vector is used up."""
@@ -107,13 +112,12 @@ class MassInverse:
         rows = []
         columns = []
         values = []
-        for side, mean, *_ in self._chunks:
+        for side, mean, _ in self._chunks:
             chosen = wanted[side.functions]
             cell, i, j = np.nonzero(chosen[:, :, None] & chosen[:, None, :])
             entries = (side.tables[0] @ side.weighted[0])[i, j]
-            if len(side.signs):
-                signs = side.signs.reshape(chosen.shape)
-                entries = entries * signs[cell, i] * signs[cell, j]
+            if side.signs is not None:
+                entries = entries * side.signs[cell, i] * side.signs[cell, j]
             is_tensor = len(mean) > 1
             for a, b in np.ndindex(3, 3):
                 if is_tensor or a == b:

@@ -22,6 +22,7 @@ _COARSEST_FOR_VECTORS = 20_000
 _LINE = 5
 """Aggregates of fewer unknowns than this are lines, across thin cells."""
 _SLOW_WITHOUT = 50_000
+_SAMPLED_ROWS = 5000
 _LEAST_THRESHOLD = 0.02
 """A coupling below this fraction of the diagonal is never strong."""
 _DAMPING = 1.8
@@ -142,5 +143,7 @@ def _factorised(matrix: csr_array) -> Product:
 
 def _has_positive_couplings(matrix: csr_array) -> bool:
     """In more than one row in ten, they add up to half the diagonal."""
-    positive = np.add.reduceat(np.maximum(matrix.data, 0), matrix.indptr[:-1])
-    return bool(np.mean(positive > 1.5 * matrix.diagonal()) > 0.1)
+    chosen = np.random.default_rng(0).permutation(matrix.shape[0])[:_SAMPLED_ROWS]
+    rows = matrix[chosen]
+    positive = np.add.reduceat(np.maximum(rows.data, 0), rows.indptr[:-1])
+    return bool(np.mean(positive > 1.5 * matrix.diagonal()[chosen]) > 0.1)

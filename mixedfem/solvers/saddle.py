@@ -16,7 +16,7 @@ from scipy.sparse import block_array, csr_array
 
 from mixedfem.fem.enforced import EnforcedFlux
 from mixedfem.fem.operators import Jacobian, Operator
-from mixedfem.machine import cleared, in_place
+from mixedfem.machine import beside_the_caller, in_place
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
@@ -24,6 +24,9 @@ from mixedfem.solvers.line_jacobi import LineJacobi
 from mixedfem.solvers.linear_system import Cycles, LinearSystem, SPDSystem
 from mixedfem.solvers.mass_inverse import MassInverse
 from mixedfem.tensors import Array
+
+_OVERSHOOT = 1.2
+"""The Schur complement is smaller than C + E, and a multigrid cycle falls short of the inverse."""
 
 
 class Saddle(LinearSystem):
@@ -68,9 +71,12 @@ class Saddle(LinearSystem):
 
     @cached_property
     def scale(self) -> Array:
-        of_flux = 1 / np.sqrt(self.mass_inverse.diagonal)
-        of_multipliers = (self.enforced.matrix.power(2) @ of_flux**2) ** -0.5
-        return np.concatenate([of_flux, of_multipliers, self.primal.scale])
+        diagonal = self.mass_inverse.diagonal
+        of_multipliers = self.enforced.matrix.power(2) @ (1 / diagonal) if self.enforced.size else []
+        scale = np.concatenate([diagonal, of_multipliers, self.primal.scale])
+        of_the_law = scale[: self.n_law]
+        np.reciprocal(np.sqrt(of_the_law, out=of_the_law), out=of_the_law)
+        return scale
 
     @cached_property
     def has_close_inverse(self) -> bool:
@@ -94,10 +100,13 @@ class Saddle(LinearSystem):
         """GMRES with a block triangular preconditioner, which shares its product Bᵀ T with the operator."""
         n = self.n_law
         guess = np.empty(len(rhs))
+        overshoot = _OVERSHOOT if self.has_close_inverse else 1
 
         def precondition(vector: Array, gradient: Array) -> Array:
-            guess[n:] = self._schur_inverse(vector[n:])
-            self.gradient(guess[n:], gradient)
+            with beside_the_caller() as hand_over:  # multigrid leaves a core idle, and fresh memory is slow to clear
+                hand_over(gradient.fill, 0)
+                guess[n:] = overshoot * self._schur_inverse(vector[n:])
+            self.add_gradient(guess[n:], gradient)
             in_place(np.subtract, vector[:n], gradient[:n])
             self._law_inverse(vector[:n], guess[:n])
             return guess
@@ -109,19 +118,18 @@ class Saddle(LinearSystem):
         return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, patience=self.patience)
 
     def apply(self, vector: Array) -> Array:
-        return self._completed(vector, self.gradient(vector[self.n_law :], np.empty_like(vector)))
+        return self._completed(vector, self.add_gradient(vector[self.n_law :], np.zeros_like(vector)))
 
     def borrow(self, cycles: Cycles) -> None:
         self.primal.borrow(cycles)
 
-    def gradient(self, temperature: Array, out: Array) -> Array:
-        """Begins a product with the part Bᵀ T."""
-        cleared(out)
+    def add_gradient(self, temperature: Array, onto: Array) -> Array:
+        """Adds the part Bᵀ T of a product."""
         if self.primal.index_map.total:
             everywhere = np.zeros(self.primal.space.size)
             everywhere[self.free] = temperature
-            self.gradient_block.add_product(everywhere, out[: self.n_flux])
-        return out
+            self.gradient_block.add_product(everywhere, onto[: self.n_flux])
+        return onto
 
     def _completed(self, vector: Array, out: Array) -> Array:
         """Adds the rest of the product."""
