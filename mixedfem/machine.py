@@ -14,7 +14,7 @@ import psutil
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_MOST_THREADS = 4
+MOST_THREADS = 4
 """The threaded loops are bound by memory traffic."""
 _CACHED = 65_536
 """The length of a piece of a vector that stays in the cache."""
@@ -68,7 +68,7 @@ def threads() -> int:
     """As OMP_NUM_THREADS or else SLURM_CPUS_PER_TASK says. Without them, a rank or a task has one thread."""
     asked = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ("1" if launched() else "")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(cores, _MOST_THREADS, int(asked) if asked.isdecimal() else cores))
+    return max(1, min(cores, MOST_THREADS, int(asked) if asked.isdecimal() else cores))
 
 
 def split(size: int, least: int = 1) -> list[slice]:
@@ -132,7 +132,7 @@ def cleared(vector: Item) -> Item:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process: a forked child inherits none of its parent's threads."""
-    return ThreadPoolExecutor(_MOST_THREADS - 1)
+    return ThreadPoolExecutor(MOST_THREADS - 1)
 
 
 @contextmanager

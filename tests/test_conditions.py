@@ -35,7 +35,8 @@ def with_node_sets(box, folder, **sets):
 def test_a_fixed_temperature_holds_every_node_of_its_set(element, heater, tmp_path):
     box = mf.box((4, 2, 2), shape=shape_for(element), order=2 if "10/20" in element else 1)
     mesh = with_node_sets(box, tmp_path, heater=heater, cold=lambda x, y, z: x == 1).mapped(lambda x, y, z: (x, y, z))
-    solution = solve(mf.Problem(mesh, ONE, {"heater": mf.Temperature(100), "cold": mf.Temperature(0)}), element)
+    problem = mf.Problem(mesh, ONE, {"heater": mf.Temperature(100), "cold": mf.Temperature(0)})
+    solution = assemble(problem, element).solve(tolerance=1e-12)
     assert [solution.heat_in(name) for name in ("heater", "cold", None)] == pytest.approx([200, -200, 0], abs=1e-8)
     assert solution.temperature([(0.25, 0.5, 0.5), (0.5, 0.3, 0.6), (0.75, 0.5, 0.5)]) == pytest.approx([100, 100, 50])
 

@@ -9,10 +9,10 @@ import mixedfem as mf
 import primal
 import transient
 from mixedfem import tensors
-from mixedfem.fem import sparse
+from mixedfem.fem import cell_loop, matrix_free, sparse
 from mixedfem.mesh import sampling
 from mixedfem.mesh.topology import renumber_rows, stable_order
-from mixedfem.solvers import linear_system, multigrid, two_level
+from mixedfem.solvers import krylov, linear_system, multigrid, two_level
 from primal import elasticity as el
 from studies.support import status
 from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
@@ -23,6 +23,8 @@ def as_if_large(monkeypatch):
     def switch_on():
         monkeypatch.setattr(sparse, "LARGE", 0)
         monkeypatch.setattr(linear_system, "_WORTH_TUNING", 0)
+        monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+        monkeypatch.setattr(cell_loop, "_WORTH_A_SHARE", 1)
 
     return switch_on
 
@@ -92,13 +94,115 @@ def test_a_scattered_mesh_is_numbered_by_place_and_gives_the_same_answer(element
     assert np.median(np.ptp(by_place[:, n:], axis=1)) < 0.7 * np.median(np.ptp(as_given[:, n:], axis=1))
 
 
-def test_threads_change_nothing_beyond_rounding(as_if_large, monkeypatch):
+def partly_bent(shape):
+    """Quadratic cells, of which those beyond x = 0.7 are curved."""
+    box = mf.box((6, 3, 3), shape=shape, order=2)
+    return box.mapped(lambda x, y, z: (x, y + 0.5 * np.maximum(x - 0.7, 0) ** 2 * z, z))
+
+
+@pytest.mark.parametrize("shape", ["tetrahedron", "hexahedron", "wedge", "pyramid"])
+def test_a_matrix_that_is_kept_cell_by_cell_is_the_assembled_one(as_if_large, shape):
+    problem = busy_problem(partly_bent(shape), density=2, specific_heat=3)
+    plain = primal.assemble(problem)
+    expected = plain.C + plain.D + plain.S / 7
+    as_if_large()
+    system = primal.assemble(problem)
+    state = system.uniform(0, 0)
+    film = system.supply_jacobian(state)["T", "T"].summed
+    matrix = system.conduction.matrix(state) + film + system.storage.capacity.matrix(state).times(1 / 7)
+    x = np.random.default_rng(0).standard_normal(expected.shape[0])
+    rounding = 1e-13 * expected.max()
+    transfer = two_level.from_linear(system.space)
+    assert matrix @ x == pytest.approx(expected @ x, abs=rounding)
+    assert matrix.diagonal() == pytest.approx(expected.diagonal(), abs=rounding)
+    assert abs(matrix.formed - expected).max() < rounding
+    assert abs(matrix.on_vertices() - transfer.T @ expected @ transfer).max() < rounding
+
+
+def marched(problem, **solver):
+    return transient.march(primal.assemble(problem), 20, 3, 6, **solver).final.vector
+
+
+def radiating(problem, **solver):
+    return primal.solve(cooled(problem.mesh, mf.Radiation(0.9, "20 + 9 * t + y")), **solver).vector
+
+
+def balanced(problem, **solver):
+    return primal.solve(problem, **solver).recovered("balanced").flux(inside(20) * (0.7, 1, 1))
+
+
+def mixed(problem, **solver):
+    return mf.solve(problem, stabilised=True, **solver).flux(inside(20) * (0.7, 1, 1))
+
+
+@pytest.mark.filterwarnings("ignore:some values depend on t")
+@pytest.mark.parametrize("job", [marched, radiating, balanced, mixed])
+@pytest.mark.parametrize("shape", ["tetrahedron", "hexahedron"])
+def test_unassembled_matrices_give_the_direct_answer_on_any_number_of_threads(as_if_large, monkeypatch, job, shape):
+    problem = busy_problem(partly_bent(shape), density=2, specific_heat=3)
+    expected = job(problem, solver="direct")
     as_if_large()
     found = []
     for threads in "12":
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
-        found.append(primal.solve(cooled(mf.box((6, 6, 6), shape="tetrahedron")), "T10", solver="iterative").vector)
-    assert found[0] == pytest.approx(found[1], rel=1e-13)
+        found.append(job(problem, solver="iterative"))
+    size = np.abs(expected).max()
+    assert found[0] == pytest.approx(expected, abs=1e-8 * size)
+    assert found[0] == pytest.approx(found[1], abs=1e-13 * size)
+
+
+@pytest.mark.parametrize(("size", "thickness"), [(1, 1e-3), (1e-13, 1), (1e13, 1)])
+def test_a_balanced_flux_does_without_single_precision_where_that_fails(as_if_large, size, thickness):
+    mesh = mf.box((4, 4, 3), (size, size, size * thickness), shape="hexahedron", order=2)
+    problem = mf.Problem(mesh, {"all": mf.Material(1, source=f"y / {size**3}")}, {"xmin": mf.Temperature(0)})
+    points = inside(20) * size * np.array([1, 1, thickness])
+    solution = primal.solve(problem, solver="direct")
+    expected = solution.recovered("balanced").flux(points)
+    as_if_large()
+    found = primal.solve(problem, solver="direct").recovered("balanced").flux(points)
+    assert found == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("failure", [np.nan, 0, -3, 0.5])
+def test_a_quicker_cycle_that_fails_is_given_up(failure):
+    matrix = np.diag([1.0, 2, 3]) + 0.1
+    rhs = np.array([1.0, 0, 2])
+    cycle = krylov.conjugate_gradients(matrix.__matmul__, np.copy, np.ones(3))
+    tried = []
+
+    def quicker(residual, _):
+        tried.append(residual)
+        return failure * np.linalg.solve(matrix, residual), 1
+
+    found, _ = krylov.restarted(cycle, matrix.__matmul__, rhs, 1.0, 1e-12, quicker=quicker)
+    assert len(tried) == 1 and found == pytest.approx(np.linalg.solve(matrix, rhs), rel=1e-11)
+
+
+def test_a_fixed_node_in_the_middle_of_an_edge_is_held(as_if_large):
+    box = mf.box((4, 4, 4), shape="tetrahedron", order=2)
+    spots = np.flatnonzero(np.abs(box.points - (0.5, 0.375, 0.5)).max(axis=1) < 1e-9)
+    mesh = box.with_faces({"spot": np.empty((0, 2), dtype=int)}, {"spot": spots})
+    problem = mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"spot": mf.Temperature(3)})
+    expected = primal.solve(problem, solver="direct").vector
+    as_if_large()
+    solution = primal.solve(problem, solver="iterative")
+    assert len(spots) == 1 and solution.statistics.solver == "iterative"
+    assert solution.vector == pytest.approx(expected, rel=1e-8)
+
+
+def test_sensitivities_are_those_of_a_small_problem(as_if_large):
+    def build(k, h):
+        mesh = partly_bent("tetrahedron").with_region("insert", "y > 0.5")
+        materials = {"all": mf.Material(k, source=5), "insert": mf.Material(2)}
+        return primal.assemble(mf.Problem(mesh, materials, {"xmin": mf.Convection(h, 20)}))
+
+    def results(solution):
+        return np.append(solution.recovered("balanced").flux((0.3, 0.4, 0.5)), solution.mean_temperature())
+
+    expected = mf.sensitivities(build, {"k": 3, "h": 8}, results)
+    as_if_large()
+    for name, found in mf.sensitivities(build, {"k": 3, "h": 8}, results, solver="iterative").items():
+        assert found == pytest.approx(expected[name], abs=1e-7 * np.abs(expected[name]).max())
 
 
 @pytest.mark.parametrize(("element", "shape"), [("H20", "hexahedron"), ("T10", "tetrahedron"), ("T4", "tetrahedron")])

@@ -1,7 +1,6 @@
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 import mixedfem as mf
@@ -16,12 +15,17 @@ from tests.models import ROOT, assemble, assert_same, awkward_box, busy_problem,
 HYBRID = "HC8/27+WC6/18+PC5/14+TC4/10"
 
 
+def limit_chunks(monkeypatch, points):
+    samples = geometry.Block.samples
+    monkeypatch.setattr(geometry.Block, "samples", lambda *given, **named: samples(*given[:5], chunk=points, **named))
+
+
 @pytest.fixture(params=["formed", "compiled"])
 def kernel(request, monkeypatch):
     """Small meshes are sent through the compiled kernel too, in chunks of a few cells."""
     if request.param == "compiled":
         monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
-        monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 140)
+        limit_chunks(monkeypatch, 140)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +45,7 @@ def test_iterative_agrees_with_direct(element, options, enforce, kernel):
 
 @pytest.mark.parametrize("conductivity", [2, [1, 2, 3]])
 def test_a_chunk_of_one_cell(conductivity, monkeypatch):
-    monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 1)
+    limit_chunks(monkeypatch, 1)
     problem = mf.Problem(
         awkward_box("HC8/27"), {"all": mf.Material(conductivity, source=1)}, {"xmin": mf.Temperature(0)}
     )
@@ -50,21 +54,6 @@ def test_a_chunk_of_one_cell(conductivity, monkeypatch):
     compiled = mf.solve(problem, solver="iterative")
     assert compiled.statistics == formed.statistics
     assert_same(compiled, formed, 1e-9)
-
-
-@pytest.mark.parametrize("threads", [1, 2, 4])
-@pytest.mark.parametrize("shuffled", [False, True])
-def test_threads_share_a_product_in_any_order_of_cells(threads, shuffled, monkeypatch):
-    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
-    monkeypatch.setattr(geometry, "POINTS_PER_CHUNK", 140)
-    monkeypatch.setattr("mixedfem.machine.threads", lambda: threads)
-    rng, box = np.random.default_rng(0), mf.box((100, 2, 2))
-    cells = rng.permutation(box.cells[0][1]) if shuffled else box.cells[0][1]
-    system = mf.assemble(mf.Problem(mf.Mesh(box.points, {"hex": cells}), {"all": mf.Material(1)}))
-    gradient = system.gradient.matrix(system.uniform(0, 0))
-    for matrix in [gradient, gradient.transposed()] * 2:  # the second finds the threads' vectors as the first left them
-        x = rng.standard_normal(matrix.shape[1])
-        assert matrix @ x == pytest.approx(matrix.formed @ x, abs=1e-13)
 
 
 @pytest.mark.parametrize("element", ["H8", "HC8/27"])

@@ -1,29 +1,40 @@
 """A product with the matrices of all cells, shared out between threads."""
 
+import os
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from mixedfem.fem.dofmap import DofMap
 from mixedfem.fem.factored import Factored
-from mixedfem.fem.space import Space
-from mixedfem.machine import in_parallel, split
+from mixedfem.machine import MOST_THREADS, in_parallel, split
 from mixedfem.tensors import Array
 
-_WORTH_A_THREAD = 12
+_WORTH_A_SHARE = 12
 """Batches."""
 
 _Share = list[Array]
-"""For each of the matrices, the batches that one thread takes."""
+"""For each of the matrices, some of its batches."""
+_Rounds = list[list[_Share]]
+
+_recent: WeakKeyDictionary[DofMap, deque[tuple[list[Array], _Rounds]]] = WeakKeyDictionary()
+"""The rounds for some test functions, which many matrices have in common."""
 
 
 class CellLoop:
-    """It goes in rounds, within which no two threads add to the same function of the test `space`."""
+    """It goes in rounds, within which no two shares add to the same test function.
 
-    def __init__(self, matrices: Sequence[Factored], space: Space, dtype: np.dtype[Any]) -> None:
+    The shares follow the machine, and not the number of threads. So that number changes no bit of a product.
+    """
+
+    def __init__(self, matrices: Sequence[Factored], test: DofMap, dtype: np.dtype[Any]) -> None:
         self._kernels = [cells.kernel(dtype) for cells in matrices]
-        self._rounds = list(_rounds([cells.test for cells in matrices], space.dofmap.places)) if matrices else []
+        rounds = _known_rounds([cells.test for cells in matrices], test) if matrices else []
+        self._rounds = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
 
     def add_product(self, x: Array, y: Array) -> None:
         def run(share: _Share) -> None:
@@ -35,11 +46,25 @@ class CellLoop:
             in_parallel(run, shares)
 
 
+def _joined(shares: Sequence[_Share]) -> _Share:
+    return [np.concatenate(batches) for batches in zip(*shares, strict=True)]
+
+
+def _known_rounds(functions: list[Array], test: DofMap) -> _Rounds:
+    recent = _recent.setdefault(test, deque(maxlen=4))
+    for others, rounds in recent:
+        if len(others) == len(functions) and all(map(np.array_equal, others, functions)):
+            return rounds
+    recent.append((functions, list(_rounds(functions, test.places))))
+    return recent[-1][1]
+
+
 def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]:
-    """Each thread has a stretch of the mesh. Batches that touch an earlier thread's wait for a later round.
+    """Each share is a stretch of the mesh. Batches that touch an earlier share wait for a later round.
 
     Here the batches of all the matrices are numbered in one run.
     """
+    n_shares = min(os.cpu_count() or 1, MOST_THREADS)
     starts = np.cumsum([0, *map(len, functions)])
 
     def by_matrix(batches: Array) -> _Share:
@@ -47,7 +72,7 @@ def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]
 
     waiting = np.argsort(np.concatenate([places[own[:, 0, 0]] for own in functions]), kind="stable")
     while len(waiting):
-        first, *others = (waiting[stretch] for stretch in split(len(waiting), _WORTH_A_THREAD))
+        first, *others = np.array_split(waiting, n_shares if len(waiting) > n_shares * _WORTH_A_SHARE else 1)
         shares = [first]
         is_taken = np.zeros(len(places), dtype=bool)
         clashes = np.zeros(starts[-1], dtype=bool)
@@ -57,7 +82,7 @@ def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]
             for own, start, batches in zip(functions, starts, by_matrix(offered), strict=False):
                 clashes[start + batches] = is_taken.take(own[batches]).any(axis=(1, 2))
             shares.append(offered[~clashes[offered]])
-        if others:  # or the first thread would be left to work alone
-            shares[0] = first[-max(len(first) // 2, *map(len, shares[1:])) :]
+        even = max(1, len(first) // 2, min(map(len, shares)))  # so that no thread is left to work alone
+        shares = [share[-even:] for share in shares]
         yield [by_matrix(np.sort(share)) for share in shares]
         waiting = waiting[~np.isin(waiting, np.concatenate(shares))]

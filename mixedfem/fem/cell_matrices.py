@@ -77,7 +77,7 @@ def _coefficients(coupling: assembly.Coupling) -> Array:
         matrices = (coupling.weights * coupling.sample.stretch)[..., 0]
     else:
         matrices = coupling.local_matrices().transpose(1, 2, 0)
-    return np.asarray(matrices[np.triu_indices(len(matrices))])
+    return np.asarray(matrices[np.tri(len(matrices), dtype=bool).T])
 
 
 class CellMatrices:
@@ -119,7 +119,7 @@ class CellMatrices:
         if x[0] or x.any():  # as at the start of a solve, or of a time step
             if onto.dtype not in self._loops:
                 factored = added_where_alike(cells for _, cells in self._groups)
-                self._loops[onto.dtype] = CellLoop(factored, self.space, onto.dtype)
+                self._loops[onto.dtype] = CellLoop(factored, self.space.dofmap, onto.dtype)
             self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
         return onto
 

@@ -229,7 +229,7 @@ class CellwiseMatrix:
         elif x[0] or x.any():  # the first entry usually spares the search
             if onto.dtype not in self._loops:
                 matrices = added_where_alike(cells for _, cells in self.groups)
-                self._loops[onto.dtype] = CellLoop(matrices, self.test, onto.dtype)
+                self._loops[onto.dtype] = CellLoop(matrices, self.test.dofmap, onto.dtype)
             self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
         return onto
 

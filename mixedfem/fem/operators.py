@@ -35,17 +35,18 @@ class WeightedProduct:
         return csr_array(self.left.formed.tocsr().T @ diags_array(self.weights) @ right.tocsr())
 
     def add_product(self, x: Array, onto: Array) -> Array:
-        return self._transposed.add_product(self._middle(x), onto)
+        """In the precision of `onto`."""
+        middle = Operator.of(self.right).add_product(x, np.zeros(len(self.weights), onto.dtype))
+        self.left.test.completed(middle)
+        middle *= self.weights
+        return self._transposed.add_product(middle, onto)
 
     def __matmul__(self, x: Array) -> Array:
-        return self.spread(self._middle(x))
+        return self.spread(self.weights * self.left.test.completed(self.right @ x))
 
     def spread(self, middle: Array) -> Array:
         """Lᵀ times a vector."""
         return self._transposed @ middle
-
-    def _middle(self, x: Array) -> Array:
-        return np.asarray(self.weights * self.left.test.completed(self.right @ x))
 
 
 Unformed: TypeAlias = CellwiseMatrix | CellMatrices | WeightedProduct

@@ -130,7 +130,7 @@ def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
     """The same by the compiled loop, whatever the size."""
     from mixedfem.fem.sparse_kernel import multiply
 
-    shares = _shares(matrix.indptr)
+    shares = _shares(matrix.indptr) if matrix.nnz > LARGE // 10 else [(0, len(matrix.indptr) - 1)]
     arrays = matrix.indptr, matrix.indices, _blocks(matrix)
 
     def product(x: Array) -> Array:

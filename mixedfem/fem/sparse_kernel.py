@@ -1,4 +1,4 @@
-"""The compiled loops over sparse matrices. Each works on a range of rows, so threads never write to one place.
+"""The compiled loops over sparse matrices. Those that threads share work on a range of rows each.
 
 A matrix is given as SciPy keeps it, with its values as (entries, n, n) blocks, where n is 1 or 3. Blocks of
 1 × 3 can be assembled too.
@@ -109,3 +109,14 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, f
         out[3 * row] = along_x
         out[3 * row + 1] = along_y
         out[3 * row + 2] = along_z
+
+
+@compiled
+def relax(indptr: Array, indices: Array, data: Array, inverse_diagonal: Array, x: Array, rhs: Array) -> None:
+    """A sweep of Gauss and Seidel over a matrix of scalars, and one back."""
+    for step in range(2 * len(x)):
+        row = np.uint64(min(step, 2 * len(x) - 1 - step))
+        residual = rhs[row]
+        for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
+            residual -= data[place] * x[np.uint32(indices[place])]
+        x[row] += inverse_diagonal[row] * residual

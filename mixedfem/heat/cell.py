@@ -127,7 +127,8 @@ class HeatCell(Cell):
         zero = self.problem.absolute_zero
         ambient = self.ambient
         with located(self.owner):
-            where = self.sample.x if self.condition.ambient.depends else None
-            require_physical(ambient, zero, "the ambient temperature", where)
-            require_physical(self.T, zero, "the radiating surface", self.sample.x)
+            if min(ambient.real.min(), np.asarray(self.T).real.min()) < zero:
+                where = self.sample.x if self.condition.ambient.depends else None
+                require_physical(ambient, zero, "the ambient temperature", where)
+                require_physical(self.T, zero, "the radiating surface", self.sample.x)
         return self.T - zero, ambient - zero

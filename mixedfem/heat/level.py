@@ -103,7 +103,8 @@ def _adrift(system: System, supply: Jacobian) -> Array:
         one = system.space.one
         sizes = np.abs(exchange.diagonal()) if isinstance(exchange, CellMatrices) else abs(exchange) @ np.abs(one)
         holds = holds | (np.abs(exchange @ one) > 1e-12 * sizes)
-    holding = scatter_add(_piece_of_each_unknown(system), holds, _n_pieces(system))
+    n_pieces = _n_pieces(system)
+    holding = scatter_add(_piece_of_each_unknown(system), holds, n_pieces) if n_pieces > 1 else holds.sum(keepdims=True)
     return np.flatnonzero(system.mesh.summed(holding) == 0)
 
 

@@ -96,12 +96,13 @@ class Tau:
 
     def lines(self, state: HeatState, space: Space) -> Array:
         """A label for each function. Those that lie across the thickness of a thin cell share one."""
+        system = state.system
+        is_flat = np.zeros(system.mesh.n_cells, dtype=bool)
+        for cell in state.cells(system.cells):
+            is_flat[cell.sample.cells] = self.extents(cell).squared_flatness.real.max(axis=1) > _FLAT**2
         links = [np.empty((2, 0), dtype=int)]
-        for cell in state.cells(state.system.cells):
-            extents = self.extents(cell)
-            is_flat = extents.squared_flatness.real.max(axis=1) > _FLAT**2
-            if is_flat.any():
-                links.append(_close_functions(cell, is_flat, extents.squared_width.real.mean(axis=1), space))
+        for cell in state.cells(system.mesh.cell_samples(system.gauss_points, np.flatnonzero(is_flat), system.parts)):
+            links.append(_close_functions(cell, self.extents(cell).squared_width.real.mean(axis=1), space))
         first, second = np.hstack(links)
         labels = components(first, second, space.size)
         # Lines that cross may join into a body, whose factors would be dense.
@@ -168,16 +169,15 @@ def _spread(volumes: Array, moments: Array) -> Array:
     return np.asarray(tensors.dot(moments[0], tensors.cofactor(moments)[0]) / volumes**2)
 
 
-def _close_functions(cell: HeatCell, is_flat: Array, squared_widths: Array, space: Space) -> Array:
+def _close_functions(cell: HeatCell, squared_widths: Array, space: Space) -> Array:
     """(2, pairs)."""
     block = cell.sample.block
-    nodes = Sample(space.mesh.points.real, block, cell.sample.rows[is_flat], at_nodes(space.basis(block)))
+    nodes = Sample(space.mesh.points.real, block, cell.sample.rows, at_nodes(space.basis(block)))
     first, second = np.triu_indices(nodes.x.shape[2], 1)
     steps = nodes.x[:, :, first] - nodes.x[:, :, second]
     resistivity = cell.resistivity.real.mean(axis=-1, keepdims=True)
-    resistivity = np.broadcast_to(resistivity, (*resistivity.shape[:-2], len(is_flat), 1))[..., is_flat, :]
     distances = np.sqrt(tensors.dot(steps, tensors.times(resistivity, steps)))
-    close = (_CLOSE / 2 if space.quadratic else _CLOSE) * np.sqrt(2 * squared_widths[is_flat, None])
+    close = (_CLOSE / 2 if space.quadratic else _CLOSE) * np.sqrt(2 * squared_widths[:, None])
     rows, pairs = np.nonzero(distances < close)
     functions = space.local(nodes)[0]
     return np.array([functions[rows, first[pairs]], functions[rows, second[pairs]]])

@@ -125,12 +125,25 @@ class Convecting(OnBoundary):
 
 
 class Radiating(OnBoundary):
+    """Its last residual and Jacobian are kept, for the first guess and the final checks ask for them again."""
+
     residual = staticmethod(weak_form.radiation)
     jacobian = staticmethod(weak_form.change_of_radiation)
+
+    def __init__(self, boundary: str, condition: Condition) -> None:
+        super().__init__(boundary, condition)
+        self._residual: Kept[Mapping[str, Array]] = Kept()
+        self._jacobian: Kept[Jacobian] = Kept()
 
     @property
     def depends(self) -> frozenset[str]:
         return super().depends | {"T"}
+
+    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
+        return self._residual(state.key(self.depends), partial(super().assemble_residual, state))
+
+    def assemble_jacobian(self, state: HeatState) -> Jacobian:
+        return self._jacobian(state.key(self.depends), partial(super().assemble_jacobian, state))
 
 
 _TERM_OF = {Flux: GivenFlux, Convection: Convecting, Radiation: Radiating}

@@ -15,8 +15,8 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.tensors import Array
 
 POINTS_PER_CHUNK = 12_000
-POINTS_PER_AFFINE_CHUNK = 30_000
-POINTS_PER_FACE_CHUNK = 15_000
+POINTS_PER_AFFINE_CHUNK = 60_000
+POINTS_PER_FACE_CHUNK = 25_000
 _STRAIGHT = 1e-12
 
 
@@ -142,7 +142,7 @@ class Sample:
     @property
     def affine_jacobian(self) -> Array:
         """The same at one point, from the vertices alone."""
-        corners = Block(self.block.shape, self.block.vertices[self.rows])
+        corners = Block(self.block.shape, self.block.nodes.take(self.rows, axis=0)[:, : len(self.block.shape.corners)])
         return Sample(self._points, corners, np.arange(len(corners)), gauss_quadrature(self.block.shape, 1)).jacobian
 
     @property

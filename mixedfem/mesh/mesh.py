@@ -96,6 +96,7 @@ class Mesh(Searching):
         new_cell = np.argsort(sound.old_cell)
         del sound
         self.inspection = validity.inspect(self.points, blocks)
+        self.is_affine = self.inspection.is_affine & np.isrealobj(self.points)
         self.blocks = validity.upright(blocks, self.inspection.mirrored)
         self.topology = Topology(self.blocks)
         self._check()

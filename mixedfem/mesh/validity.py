@@ -61,15 +61,18 @@ class Inspection:
     tangled: Array
     """Of both signs among the Gauss points."""
     flat: Array
+    is_affine: Array
+    """For each cell, whether its Jacobian is the same all over."""
 
 
 def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
     """Only a cell that is not of one sign at its nodes is looked at closely."""
+    affine = [block.affine_cells(points.real) for block in blocks]
     lows = []
     highs = []
     suspects = []
-    for block in blocks:
-        low, high = _range_at_test_points(points, block)
+    for block, is_affine in zip(blocks, affine, strict=True):
+        low, high = _range_at_test_points(points, block, is_affine)
         suspect = (low <= 0) & (high >= 0)
         if suspect.any():
             quadrature = gauss_quadrature(block.shape, block.basis.gauss_points)
@@ -83,14 +86,14 @@ def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
         folded=np.flatnonzero(suspect & ((low > 0) | (high < 0))),
         tangled=np.flatnonzero((low < 0) & (high > 0)),
         flat=np.flatnonzero((low == 0) | (high == 0)),
+        is_affine=np.concatenate(affine),
     )
 
 
-def _range_at_test_points(points: Array, block: Block) -> tuple[Array, Array]:
+def _range_at_test_points(points: Array, block: Block, is_affine: Array) -> tuple[Array, Array]:
     """A quadratic cell has some dozens of them, which it is spared if it is affine."""
     if block.nodes.shape[1] == len(block.shape.corners):
         return jacobian_range(points, block)
-    is_affine = block.affine_cells(points.real)
     low, high = np.empty((2, len(block)))
     corners = Block(block.shape, block.vertices[is_affine])
     low[is_affine], high[is_affine] = jacobian_range(points, corners, gauss_quadrature(block.shape, 1))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from mixedfem.fem import assembly
 from mixedfem.fem.operators import Operator
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov
@@ -46,4 +47,10 @@ class FluxBlock(LinearSystem):
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         cycle = krylov.conjugate_gradients(self.apply, self.precondition, self.scale)
-        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance)
+        quicker = None
+        if self._dtype.kind == "f" and assembly.is_large(self._inverse.space):
+            quicker = krylov.in_single_precision(self._apply_roughly, self.precondition, self.scale)
+        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, quicker=quicker)
+
+    def _apply_roughly(self, flux: Array) -> Array:
+        return self._matrix.add_product(flux, np.zeros_like(flux))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.linalg import get_blas_funcs
 
 from mixedfem.errors import SolveError
 from mixedfem.machine import in_pieces, in_place
@@ -22,6 +22,8 @@ _QUICK_RESTART = 4
 _QUICK = 4e-3
 """What so few steps must leave of the residual."""
 _ROUNDING = 1e-14
+_GAIN_IN_SINGLE = 1e-5
+_PATIENCE_IN_SINGLE = 150
 
 
 def restarted(
@@ -32,10 +34,12 @@ def restarted(
     tolerance: float,
     length: Callable[[Array], Any] = np.linalg.norm,
     patience: int | None = None,
+    quicker: Cycle | None = None,
 ) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms.
 
-    `patience` is the number of iterations after which it gives up, if that is not the usual one.
+    `patience` is the number of iterations after which it gives up, if that is not the usual one. A `quicker` cycle
+    is used in place of the other for as long as it gains two digits each time.
     """
     solution = np.zeros(len(rhs))
     residual = rhs
@@ -44,7 +48,7 @@ def restarted(
     norm = first
     while norm > tolerance * first:
         with np.errstate(all="ignore"):
-            correction, taken = cycle(residual, tolerance * first)
+            correction, taken = (quicker or cycle)(residual, tolerance * first)
             solution += correction
             residual = np.subtract(rhs, apply(solution), out=correction)
         iterations += taken
@@ -52,6 +56,11 @@ def restarted(
         norm = float(length(scale * residual))
         if norm <= tolerance * first:
             break
+        if quicker and not norm < 1e-2 * before:
+            quicker = None
+            if not norm < before:
+                solution, residual, norm = np.zeros(len(rhs)), rhs, first
+            continue
         if norm < 1e-6 * first and norm <= _ROUNDING * length(solution / scale):
             break
         if not norm < 0.9 * before or iterations >= (patience or MAX_ITERATIONS):
@@ -66,7 +75,8 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
     """In place, with each pass over a vector made once. SciPy's makes twice as many (`benchmarks.libraries`)."""
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        solution = np.zeros(len(rhs))
+        axpy = get_blas_funcs("axpy", [rhs])
+        solution = np.zeros_like(rhs)
         residual = rhs.copy()
         direction = precondition(residual)
         energy = residual @ direction
@@ -74,8 +84,8 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
         while True:
             product = apply(direction)
             length = energy / (direction @ product)
-            daxpy(direction, solution, a=length)
-            daxpy(product, residual, a=-length)
+            axpy(direction, solution, a=length)
+            axpy(product, residual, a=-length)
             iterations += 1
             norm = np.linalg.norm(np.multiply(scale, residual, out=product))
             if not norm > target or iterations >= (patience or MAX_ITERATIONS):
@@ -84,7 +94,19 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
             preconditioned = precondition(residual)
             before = energy
             energy = residual @ preconditioned
-            direction = daxpy(direction, preconditioned, a=energy / before)
+            direction = axpy(direction, preconditioned, a=energy / before)
+
+    return cycle
+
+
+def in_single_precision(apply: Product, precondition: Product, scale: Array) -> Cycle:
+    """Conjugate gradients for a well-conditioned matrix. A cycle gains about five digits, or fails."""
+    inner = conjugate_gradients(apply, precondition, scale.astype(np.float32), _PATIENCE_IN_SINGLE)
+
+    def cycle(rhs: Array, target: float) -> tuple[Array, int]:
+        size = np.linalg.norm(scale * rhs)
+        solution, iterations = inner((rhs / size).astype(np.float32), max(target / size, _GAIN_IN_SINGLE))
+        return size * solution.astype(float), iterations
 
     return cycle
 

@@ -4,8 +4,8 @@ In a thin cell, div q ties the nodes across the thickness tightly together. Each
 once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
@@ -45,7 +45,7 @@ class LineJacobi:
         self.diagonal = diagonal.ravel()
         shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
         self._inverse = _block_diagonal(inverses_of_definite(blocks) * shares**2)
-        self._by_node = sparse.product_with(self._inverse)
+        self._by_node: dict[np.dtype[Any], Callable[[Array], Array]] = {}
 
         is_tied = np.bincount(lines)[lines] > 1
         self._tied = np.flatnonzero(np.repeat(is_tied, 3))
@@ -57,7 +57,12 @@ class LineJacobi:
             self._weights = scale * np.repeat(shares[is_tied], 3)
 
     def __call__(self, vector: Array) -> Array:
-        found = self._by_node(vector)
+        """In the precision of the vector."""
+        precision = vector.real.dtype
+        if precision not in self._by_node:
+            blocks = self._inverse.data.astype(precision, copy=False)
+            self._by_node[precision] = sparse.product_with(sparse.with_values(self._inverse, blocks))
+        found = self._by_node[precision](vector)
         if len(self._tied):
             found[self._tied] = self._weights * self._along_lines(self._weights * vector[self._tied])
         return found
@@ -80,9 +85,10 @@ def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size:
     for matrix in matrices:
         if isinstance(matrix, WeightedProduct):
             rows = matrix.left.formed
-            vectors = rows.data[:, 0].T.real * np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
+            roots = np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
+            vectors = np.multiply(rows.data[:, 0].T.real, roots, order="C")
             for i, j in zip(*upper, strict=True):
-                blocks[i, j] += np.bincount(rows.indices, vectors[i] * vectors[j], size)
+                np.add.at(blocks[i, j], rows.indices, np.multiply(vectors[i], vectors[j], out=roots))
             continue
         for chunk in matrix.chunks():
             every = np.arange(chunk.test.functions.shape[1])

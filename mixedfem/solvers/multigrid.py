@@ -3,7 +3,9 @@
 PyAMG's own solver is slower on the primal yardstick (`benchmarks.libraries`).
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -41,7 +43,6 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int 
         return np.copy
     try:
         import pyamg
-        from pyamg.relaxation.relaxation import gauss_seidel
     except ImportError:
         if matrix.shape[0] > _SLOW_WITHOUT:
             warn("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
@@ -66,32 +67,53 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int 
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     entries_above = [above, *(own.nnz for own in matrices)]
-    restrictions = [transfer.T for transfer in transfers]
     # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
     is_threaded = block > 1 and bool(transfers) and sparse.is_large(matrix)
     finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if is_threaded else None
-    if is_threaded:
-        apply = sparse.product_with(matrix)
-        prolong = sparse.threaded_product(transfers[0])
+    is_compiled = above + 3 * matrix.nnz > sparse.LARGE
+    levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
         """PyAMG's own driver would also compute two residuals that nobody reads."""
-        matrix = matrices[depth]
-        if depth == len(transfers):
+        if depth == len(levels):
             return np.asarray(coarsest(rhs))
+        apply, relax, restrict, prolong = levels[depth]
         if not depth and finest is not None:
             solution, residual = finest.with_residual(rhs)
-            solution += prolong(cycle(restrictions[0] @ residual, 1))
+            solution += prolong(cycle(restrict(residual), 1))
             return solution + finest(rhs - apply(solution))
         solution = np.zeros_like(rhs)
-        gauss_seidel(matrix, solution, rhs, sweep="symmetric")
+        relax(solution, rhs)
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
-        for _ in range(2 if 6 * matrix.nnz < entries_above[depth] else 1):
-            solution += transfers[depth] @ cycle(restrictions[depth] @ (rhs - matrix @ solution), depth + 1)
-            gauss_seidel(matrix, solution, rhs, sweep="symmetric")
+        for _ in range(2 if 6 * matrices[depth].nnz < entries_above[depth] else 1):
+            solution += prolong(cycle(restrict(rhs - apply(solution)), depth + 1))
+            relax(solution, rhs)
         return solution
 
     return cycle
+
+
+class _Level(NamedTuple):
+    apply: Product
+    relax: Callable[[Array, Array], None]
+    """(solution, right-hand side): a symmetric sweep of Gauss and Seidel, in place."""
+    restrict: Product
+    prolong: Product
+
+    @classmethod
+    def of(cls, matrix: csr_array, transfer: csr_array, is_compiled: bool) -> "_Level":
+        """Our own loops are the quicker, if they are worth loading."""
+        if not is_compiled:
+            from pyamg.relaxation.relaxation import gauss_seidel
+
+            sweep = partial(gauss_seidel, matrix, sweep="symmetric")
+            return cls(matrix.__matmul__, sweep, transfer.T.__matmul__, transfer.__matmul__)
+        from mixedfem.fem.sparse_kernel import relax
+
+        diagonal = matrix.diagonal()
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+        sweep = partial(relax, matrix.indptr, matrix.indices, matrix.data, inverse)
+        return cls(sparse.threaded_product(matrix), sweep, transfer.T.__matmul__, sparse.threaded_product(transfer))
 
 
 def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_array], list[csr_array]]:
