@@ -51,6 +51,8 @@ class DistributedIndexMap(IndexMap):
         return self._from_owners(partial, "SUM")
 
     def scatter_forward(self, owned: Array) -> Array:
+        if not len(self.ghosts):
+            return self._from_owners(owned)
         whole = np.empty(self.size, dtype=owned.dtype)
         whole[self.owned] = owned
         return self._from_owners(whole)

@@ -6,7 +6,7 @@ The primal matrix is assembled, for multigrid. The mixed blocks are shell matric
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from mixedfem.errors import SolveError
 from mixedfem.fem.terms import Kept
+from mixedfem.machine import cleared
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.ranks import IndexMap
 from mixedfem.solvers import krylov, two_level
@@ -30,6 +31,7 @@ _LEAN = {"pc_gamg_aggressive_square_graph": False}
 _INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
 _OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
+_SHORT_RESTART = 6
 _SPLIT = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
 _SURFACE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "pc_type": "bjacobi", "sub_pc_type": "cholesky"}
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -44,6 +46,7 @@ class Iteration:
         if index_map.total > np.iinfo(PETSc.IntType).max:
             raise SolveError(f"{index_map.total} unknowns need a PETSc that was built --with-64-bit-indices")
         self._mesh = system.mesh
+        self._restarts_early = isinstance(system, Saddle) and _restarts_early(system)
         with index_map.communicator.in_petsc():
             PETSc.garbage_cleanup()
             if isinstance(system, Saddle):
@@ -72,17 +75,25 @@ class Iteration:
         def norm(owned: Array) -> float:
             return float(np.sqrt(self._mesh.summed(owned @ owned)))
 
-        def cycle(residual: Array, target: float) -> tuple[Array, int]:
+        def attempt(residual: Array, target: float) -> tuple[Array, int]:
             solver.setTolerances(rtol=max(target / norm(residual), 1e-11))
-            correction = through(solver.solve, residual)
+            return through(solver.solve, residual), solver.its
+
+        def cycle(residual: Array, target: float) -> tuple[Array, int]:
+            if self._restarts_early:  # which has just proved too slow
+                self._restarts_early = False
+                solver.setGMRESRestart(_GMRES["ksp_gmres_restart"])
+                solver.setTolerances(max_it=krylov.MAX_ITERATIONS)
+            correction, _ = attempt(residual, target)
             reason = solver.getConvergedReason()
             if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN:
                 raise SolveError(f"PETSc's solver did not converge: {_REASONS[reason]} after {solver.its} iterations")
             return correction, solver.its
 
         with index_map.communicator.in_petsc():
-            product = solver.getOperators()[0].mult
-            solution, iterations = krylov.restarted(cycle, lambda x: through(product, x), scaled, 1, tolerance, norm)
+            product = partial(through, solver.getOperators()[0].mult)
+            quicker = attempt if self._restarts_early else None
+            solution, iterations = krylov.restarted(cycle, product, scaled, 1, tolerance, norm, quicker=quicker)
             return index_map.scatter_forward(scale * solution), iterations
 
 
@@ -101,6 +112,11 @@ class _Side:
     @cached_property
     def owned_scale(self) -> Array:
         return self.scale[self.index_map.owned]
+
+    @cached_property
+    def room(self) -> tuple[Array, Array]:
+        """For the owned part of a vector, and for a whole one. Fresh memory would take as long as a product."""
+        return np.empty(self.index_map.n_owned), np.empty(self.index_map.size)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -122,7 +138,8 @@ class _Shell:
     partial: Callable[[Array], Array]
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        product = self.partial(self.columns.index_map.scatter_forward(x.array_r * self.columns.owned_scale))
+        scaled = np.multiply(x.array_r, self.columns.owned_scale, out=self.columns.room[0])
+        product = self.partial(self.columns.index_map.scatter_forward(scaled))
         np.multiply(
             self.rows.index_map.scatter_reverse(product)[self.rows.index_map.owned],
             self.rows.owned_scale,
@@ -243,13 +260,13 @@ def _mixed(saddle: Saddle) -> Any:
     n = saddle.n_law
     flux = _Side.of(saddle.law_index_map, saddle.scale[:n])
     heat = _Side.of(saddle.primal.index_map, saddle.scale[n:])
-    law = _Shell(flux, flux, lambda q: saddle.add_law(q, np.zeros(n))).matrix()
+    law = _Shell(flux, flux, lambda q: saddle.add_law(q, cleared(flux.room[1]))).matrix()
     law_inverse = _law_inverse(saddle)
     if not heat.index_map.total:
         with _configured(law, {**_GMRES, "ksp_atol": 0, "pc_type": "python"}, prefix="flux_") as solver:
             solver.pc.setPythonContext(law_inverse)
             return solver
-    gradient = _Shell(flux, heat, _gradient(saddle)).matrix()
+    gradient = _Shell(flux, heat, _gradient(saddle, flux.room[1])).matrix()
     divergence = _Shell(heat, flux, saddle.divergence).matrix()
     operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
     multigrid = _Multigrid(saddle.primal, heat, "fieldsplit_temperature_")
@@ -262,6 +279,8 @@ def _mixed(saddle: Saddle) -> Any:
         "temperature": {"ksp_type": "preonly", "pc_use_amat": False, "mg_levels_ksp_max_it": 4, **multigrid.options},
     }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
+    if _restarts_early(saddle):
+        defaults |= {"ksp_gmres_restart": _SHORT_RESTART, "ksp_max_it": _SHORT_RESTART}
     with _configured(operator, {**_OUTER, **_GMRES, **_SPLIT, **defaults}) as solver:
         if solver.pc.getType() == "fieldsplit":
             solver.pc.setFieldSplitIS(*zip(blocks, operator.getNestISs()[0], strict=True))
@@ -275,10 +294,22 @@ def _mixed(saddle: Saddle) -> Any:
         return solver
 
 
-def _gradient(saddle: Saddle) -> Callable[[Array], Array]:
+def _restarts_early(saddle: Saddle) -> bool:
+    """A quick iteration needs no long basis, which would be the largest thing in memory."""
+    is_the_users = any(map(PETSc.Options().hasName, ("ksp_type", "ksp_gmres_restart", "ksp_max_it", "pc_type")))
+    return bool(saddle.has_close_inverse and saddle.primal.index_map.total and not is_the_users)
+
+
+def _gradient(saddle: Saddle, out: Array) -> Callable[[Array], Array]:
     """Bᵀ T. The preconditioner and then the operator ask for it with the same T."""
     last: Kept[Array] = Kept()
-    return lambda T: last(T.tobytes(), lambda: saddle.add_gradient(T, np.zeros(saddle.n_law))).copy()
+    kept = np.empty(saddle.n_law)
+
+    def gradient(T: Array) -> Array:
+        out[:] = last(T.tobytes(), lambda: saddle.add_gradient(T, cleared(kept)))
+        return out
+
+    return gradient
 
 
 def _law_inverse(saddle: Saddle) -> _Shell:
@@ -290,7 +321,7 @@ def _law_inverse(saddle: Saddle) -> _Shell:
     side = _Side.of(saddle.law_index_map, 1 / saddle.scale[: saddle.n_law])
     multipliers = _Side.of(functions.unshared(G.shape[0]), np.ones(G.shape[0]))
     if not multipliers.index_map.total:
-        return _Shell(side, side, lambda rhs: inverse.apply(rhs, np.empty(n)))
+        return _Shell(side, side, lambda rhs: inverse.apply(rhs, side.room[1]))
     flux = _Side.of(functions.repeated(3), np.ones(n))
     rows = _assembled(G, multipliers, flux)
     touched = functions.scatter_reverse(saddle.enforced.touched.astype(float)) > 0
