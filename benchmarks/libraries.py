@@ -50,7 +50,7 @@ def balanced_flux() -> Job:
     return lambda: solution.recovered("balanced").flux(mesh.points[0])
 
 
-def pyamgs_cycle(matrix: csr_array, modes: Array, block: int = 1) -> krylov.Product:
+def pyamgs_cycle(matrix: csr_array, modes: Array, block: int = 1, **_: object) -> krylov.Product:
     matrix = csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
     product: krylov.Product = pyamg.smoothed_aggregation_solver(matrix, modes).aspreconditioner().matvec
     return product

@@ -8,7 +8,6 @@ from typing import Self, cast
 
 from mixedfem import Term
 from mixedfem.errors import InputError
-from mixedfem.fem.assembly import is_large
 from mixedfem.fem.forms import at_points
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
@@ -79,7 +78,7 @@ class PrimalSystem(System):
         is_plain = not (problem.terms or self.contacts or "T" in problem.conductivity_depends)
         is_iterated_here = self.mesh.sweep is None and not self.mesh.communicator.uses_petsc
         space = self.space
-        return is_plain and is_iterated_here and space.quadratic and not space.dofmap.signs and is_large(space)
+        return is_plain and is_iterated_here and space.quadratic and not space.dofmap.signs and self.is_large
 
     @property
     def transport(self) -> Sequence[Term]:

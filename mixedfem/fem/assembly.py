@@ -62,9 +62,7 @@ def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
 
 
 def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Matrix:
-    """`matrix`, for a form on one space that couples all its functions in every cell. A large one has blocks."""
-    if not is_large(space):
-        return matrix(form, space, space, cells)
+    """`matrix` in blocks, by the compiled loops, for a form on one space that couples all of each cell's functions."""
     imaginary: list[Cell] = []
     pieces = _real_pieces(form, space, space, cells, imaginary)
     real = sparse.assembled(sparse.pattern(space.dofmap), (space.components,) * 2, pieces)
@@ -102,7 +100,7 @@ def _real_pieces(
 def is_large(space: Space) -> bool:
     """Whether its matrices are worth the compiled loops, which serve real meshes alone."""
     entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
-    return bool(space.components**2 * entries >= sparse.LARGE and np.isrealobj(space.mesh.points))
+    return bool(space.components**2 * entries >= 2 * sparse.LARGE and np.isrealobj(space.mesh.points))
 
 
 def integrals(integrand: Array, cell: Cell) -> Array:

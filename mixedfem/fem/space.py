@@ -146,6 +146,8 @@ class Space:
             if signs is not None:
                 local = local * signs[:, own]
             found.append((numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1)))
+        if not self.mesh.anywhere(len(found)):
+            return np.zeros(self.size, dtype=bool), np.zeros(self.size)
         return self._averaged(found or [(np.empty(0, dtype=int), np.empty(0))])
 
     def _averaged(self, pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:

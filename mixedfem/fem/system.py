@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mixedfem.errors import SolveError
+from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.problem import Problem
@@ -87,6 +88,11 @@ class System(ABC):
         size = _BYTES_PER_GAUSS_POINT * self.gauss_points**3 * float(self.mesh.n_cells)
         require_memory(size, f"a solve on {self.mesh.n_cells} cells", SolveError)
         return self._make_spaces()
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is worth the loading of the compiled loops."""
+        return any(map(assembly.is_large, self.spaces.values()))
 
     @property
     def is_matrix_free(self) -> bool:

@@ -282,6 +282,8 @@ class BodyTerm(MatrixTerm):
 
     def make_matrix(self, state: AnyState) -> Any:
         space = state.system.spaces[self.test]
+        if not state.system.is_large:
+            return assembly.matrix(self.jacobian, space, space, self.cells(state))
         return self._in_cells(self.jacobian, state) or assembly.over_all_cells(self.jacobian, space, self.cells(state))
 
     def times(self, vector: Array, state: AnyState) -> Array:

@@ -166,7 +166,12 @@ class System(system.System, Blocks, Algebra):
             operator += Operator.of((exchange.formed + exchange.formed.T) / 2) if self.problem.terms else exchange
         matrix = operator.summed
         return SPDSystem(
-            self.space, self.fixed.free, matrix, whole, lines=lambda: Tau(self, 0).lines(state, self.space)
+            self.space,
+            self.fixed.free,
+            matrix,
+            whole,
+            lines=lambda: Tau(self, 0).lines(state, self.space),
+            is_compiled=self.is_large,
         )
 
     def for_solver(self, solver: str) -> tuple[Self, str]:

@@ -93,6 +93,7 @@ class SPDSystem(LinearSystem):
 
     `whole` is the true matrix, if that is only near to this one, as a Newton step's is. `modes` are the vectors that
     cost no energy, if they are not the constant. `lines` finds the functions that lie across thin cells.
+    `is_compiled` says that the compiled loops are in use anyway.
     """
 
     _cycles: Cycles | None = None
@@ -107,6 +108,7 @@ class SPDSystem(LinearSystem):
         modes: Array | None = None,
         may_be_singular: bool = False,
         lines: Callable[[], Array] | None = None,
+        is_compiled: bool = False,
     ) -> None:
         self.mesh = space.mesh
         self.space = space
@@ -117,6 +119,7 @@ class SPDSystem(LinearSystem):
         self._modes = modes
         self.may_be_singular = may_be_singular
         self._lines = lines
+        self._is_compiled = is_compiled
 
     @property
     def modes(self) -> Array:
@@ -166,7 +169,9 @@ class SPDSystem(LinearSystem):
         cycle = None
         if self.space.quadratic and not self._symmetric.has_fewer_entries(_WORTH_TUNING):
             cycle = two_level_cycle(self._symmetric, self.scale, self.modes, self._lines)
-        return cycle or multigrid_cycle(csr_array(self.matrix), self.modes, self.space.components)
+        return cycle or multigrid_cycle(
+            csr_array(self.matrix), self.modes, self.space.components, is_compiled=self._is_compiled
+        )
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         apply = self.apply

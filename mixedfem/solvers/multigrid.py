@@ -31,9 +31,12 @@ _DAMPING = 1.8
 """Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
 
 
-def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int = 0) -> Product:
+def multigrid_cycle(
+    matrix: csr_array, modes: Array, block: int = 1, above: int = 0, *, is_compiled: bool = False
+) -> Product:
     """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions. If the
-    matrix is itself a coarse level, `above` is the number of entries in the finer one.
+    matrix is itself a coarse level, `above` is the number of entries in the finer one. A large matrix gets the
+    compiled loops, and so does any that is told `is_compiled`.
 
     Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
     anisotropy and quadratic elements mislead it, at up to twenty times the iterations; they show as large positive
@@ -70,7 +73,7 @@ def multigrid_cycle(matrix: csr_array, modes: Array, block: int = 1, above: int 
     # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
     is_threaded = block > 1 and bool(transfers) and sparse.is_large(matrix)
     finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if is_threaded else None
-    is_compiled = above + 3 * matrix.nnz > sparse.LARGE
+    is_compiled = is_compiled or max(above, matrix.nnz) > sparse.LARGE
     levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
 
     def cycle(rhs: Array, depth: int = 0) -> Array:
