@@ -39,8 +39,8 @@ def scipys_gmres(
 def scipys_cg(apply: krylov.Product, precondition: krylov.Product, scale: Array, _: object = None) -> krylov.Cycle:
     """On the scaled system, whose residual is the one that is tested."""
     shape = len(scale), len(scale)
-    matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=float)
-    preconditioner = LinearOperator(shape, lambda residual: precondition(residual / scale) / scale, dtype=float)
+    matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=scale.dtype)
+    preconditioner = LinearOperator(shape, lambda residual: precondition(residual / scale) / scale, dtype=scale.dtype)
     return lambda rhs, target: (scale * cg(matrix, scale * rhs, M=preconditioner, rtol=0, atol=target)[0], 1)
 
 

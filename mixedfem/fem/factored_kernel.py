@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mixedfem.fem.compiling import compiled
 from mixedfem.fem.factored import LANES
-from mixedfem.fem.kernel import compiled
 from mixedfem.fem.lanes import CACHE_LINE, load, multiply_add, prefetch, spread, store
 from mixedfem.tensors import Array
 

@@ -6,7 +6,7 @@ A matrix is given as SciPy keeps it, with its values as (entries, n, n) blocks, 
 
 import numpy as np
 
-from mixedfem.fem.kernel import compiled
+from mixedfem.fem.compiling import compiled
 from mixedfem.tensors import Array
 
 

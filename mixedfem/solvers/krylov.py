@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from mixedfem.errors import SolveError
-from mixedfem.machine import in_pieces, in_place
+from mixedfem.solvers.arnoldi import Arnoldi
 from mixedfem.tensors import Array
 
 Product = Callable[[Array], Array]
@@ -72,7 +72,7 @@ def restarted(
 
 
 def conjugate_gradients(apply: Product, precondition: Product, scale: Array, patience: int | None = None) -> Cycle:
-    """In place, with each pass over a vector made once. SciPy's makes twice as many (`benchmarks.libraries`)."""
+    """In place, and in the precision of the right-hand side. SciPy's is slower (`benchmarks.libraries`)."""
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         axpy = get_blas_funcs("axpy", [rhs])
@@ -119,7 +119,7 @@ def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: A
     """
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        arnoldi = _Arnoldi(apply_preconditioned, scale, rhs)
+        arnoldi = Arnoldi(apply_preconditioned, scale, rhs, _RESTART)
         # Without a second orthogonalisation the basis is good for about eleven digits.
         target = max(target, 1e-11 * arnoldi.first)
         iterations = 0
@@ -134,80 +134,6 @@ def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: A
                 arnoldi.restart()
 
     return cycle
-
-
-class _Arnoldi:
-    """An orthonormal basis of the scaled Krylov space, and the least residual within it."""
-
-    def __init__(self, apply: ProductInto, scale: Array, rhs: Array) -> None:
-        self._apply = apply
-        self._scale = scale
-        self._basis = np.empty((_RESTART + 1, len(rhs)))  # rows that are never reached take no memory
-        self._hessenberg = np.zeros((_RESTART + 1, _RESTART))
-        self._work = np.empty(len(rhs))
-        self._solution = np.zeros(len(rhs))
-        self.n = 0
-        self.first = float(np.linalg.norm(in_place(np.multiply, rhs, scale, self._basis[0])))
-        """The norm of the residual at the last restart."""
-        self._length = self.first
-        """Of the newest vector, which is normalised when it is used."""
-
-    def step(self) -> float:
-        """Gives the norm of the residual."""
-        self.n += 1
-        basis = self._basis[: self.n]
-        new = self._basis[self.n]
-
-        def normalise(piece: slice) -> None:
-            basis[-1, piece] *= 1 / self._length
-            np.divide(basis[-1, piece], self._scale[piece], out=self._work[piece])
-
-        def overlap(piece: slice) -> Array:
-            new[piece] *= self._scale[piece]
-            return np.asarray(basis[:, piece] @ new[piece])
-
-        def orthogonalise(piece: slice) -> float:
-            new[piece] -= overlaps @ basis[:, piece]
-            return float(new[piece] @ new[piece])
-
-        in_pieces(normalise, len(new))
-        self._apply(self._work, new)
-        overlaps = np.sum(in_pieces(overlap, len(new)), axis=0)
-        self._length = np.sqrt(sum(in_pieces(orthogonalise, len(new))))
-        self._hessenberg[: self.n + 1, self.n - 1] = *overlaps, self._length
-        return float(np.linalg.norm(self._least_squares()[1]) if np.isfinite(self._length) else np.nan)
-
-    def restart(self) -> None:
-        """From the present residual, which is known without a product."""
-        weights, residual = self._least_squares()
-        self.first = float(np.linalg.norm(residual))
-        residual[-1] /= self._length
-        basis = self._basis[: self.n + 1]
-
-        def combine(piece: slice) -> None:
-            self._solution[piece] += weights @ basis[:-1, piece]
-            basis[0, piece] = residual @ basis[:, piece]
-
-        in_pieces(combine, len(self._scale))
-        self._length = self.first
-        self.n = 0
-
-    def finished(self) -> tuple[Array, Array]:
-        """The solution, not yet preconditioned, and a vector that is free for other use."""
-        weights, _ = self._least_squares()
-
-        def combine(piece: slice) -> None:
-            self._solution[piece] += weights @ self._basis[: self.n, piece]
-            self._solution[piece] /= self._scale[piece]
-
-        in_pieces(combine, len(self._scale))
-        return self._solution, self._work
-
-    def _least_squares(self) -> tuple[Array, Array]:
-        """The best solution and its residual, in terms of the basis."""
-        q, r = np.linalg.qr(self._hessenberg[: self.n + 1, : self.n], mode="complete")
-        weights = np.linalg.lstsq(r[:-1], self.first * q[0, :-1], rcond=0)[0]
-        return weights, self.first * q[0, -1] * q[:, -1]
 
 
 def largest_eigenvalue(apply: Product, size: int) -> float:

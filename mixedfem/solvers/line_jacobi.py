@@ -11,7 +11,8 @@ import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
 from mixedfem.fem import sparse
-from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk
+from mixedfem.fem.chunks import Chunk
+from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.fem.operators import WeightedProduct
 from mixedfem.fem.space import Space
 from mixedfem.solvers.direct import definite_inverse

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
-from mixedfem.fem.matrix_free import CellwiseMatrix, Chunk, Side, grouped
+from mixedfem.fem.chunks import Chunk, Side, grouped
+from mixedfem.fem.matrix_free import CellwiseMatrix
 from mixedfem.machine import cleared, in_place
 from mixedfem.reference.quadrature import Quadrature
 from mixedfem.tensors import Array, einsum, inverses_of_definite
