@@ -100,6 +100,17 @@ def test_rotation_and_units_change_nothing():
     assert found[1] == pytest.approx(found[0], abs=1e-10)
 
 
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize(("k", "hottest"), [("exp(T / 100)", 100 * np.log(101)), ("1 + T / 10", np.sqrt(200_100) - 10)])
+def test_a_steep_conductivity_does_not_stall_newtons_method(k, hottest, solver):
+    """By Kirchhoff's transform, ∫ k dT = 10,000 from the cold end to the heated one."""
+    ends = {"xmin": mf.Temperature(0), "xmax": mf.Flux(1e4)}
+    problem = mf.Problem(mf.box((8, 2, 2)), {"all": mf.Material(k)}, ends)
+    solution = mf.solve(problem, stabilised=True, solver=solver)
+    assert solution.statistics.solver == solver
+    assert solution.mean_temperature("xmax") == pytest.approx(hottest, rel=0.02)
+
+
 def test_newtons_method_with_a_conductivity_that_varies():
     """With k = exp(T), exp(T) is the solution for k = 1."""
     material = mf.Material("exp(T)", source=GENERIC.source)

@@ -51,6 +51,8 @@ def steady_state(system: System, solver: Solver, time: float = 0.0) -> Solved:
             return Solved(at_rest)
     if system.problem.guess is not None:
         anchored = _from_an_earlier_solution(anchored, system.problem.guess(system), solver)
+    else:
+        anchored = system.nearer_to_steady(anchored, solver)
     solved = solve(anchored, solver)
     checks.check_own_terms(solved.state)
     return solved

@@ -82,6 +82,17 @@ class StabilisedSystem(MixedSystem):
             return super()._flux_inverse(state)
         return self._balance.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)
 
+    def nearer_to_steady(self, guess: HeatState, solver: Solver) -> HeatState:
+        """τ follows a k(T), and misleads Newton's method far from the answer. So it starts from the primal T."""
+        if self._balance is None or "T" not in self.problem.conductivity_depends:
+            return guess
+        primal = type(self)(
+            self.problem, self.mesh, self.pairs, self._is_split, Stabilisation(divergence=0, gradient=1)
+        )
+        start = primal.uniform(0, guess.time).with_temperatures(guess.T)
+        T = solving.solve(start, Solver(solver.method, solver.tolerance)).state.T
+        return self.with_its_flux(guess.with_temperatures(T))
+
     @collective
     def starting_from(self, state: HeatState) -> HeatState:
         """The flux depends on ∂T/∂t, and that on the flux. So the two are solved for, the rate in the place of T."""

@@ -147,6 +147,10 @@ class System(system.System, Blocks, Algebra):
         """The state with the flux that goes with its temperatures, at an instant that no time step has led to."""
         return self.with_its_flux(state)
 
+    def nearer_to_steady(self, guess: HeatState, solver: Solver) -> HeatState:
+        """A better start for Newton's method, if this method needs one."""
+        return guess
+
     def supply_jacobian(self, state: HeatState) -> Jacobian:
         """Of all but the `transport`."""
         return self.jacobian(state, [*self.loads, self.storage])
