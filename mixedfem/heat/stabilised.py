@@ -90,7 +90,10 @@ class StabilisedSystem(MixedSystem):
             self.problem, self.mesh, self.pairs, self._is_split, Stabilisation(divergence=0, gradient=1)
         )
         start = primal.uniform(0, guess.time).with_temperatures(guess.T)
-        T = solving.solve(start, Solver(solver.method, solver.tolerance)).state.T
+        own = Solver(solver.method, solver.tolerance)
+        T = solving.solve(start, own).state.T
+        solver.work.iterations += own.work.iterations
+        solver.work.factorisations += own.work.factorisations
         return self.with_its_flux(guess.with_temperatures(T))
 
     @collective
