@@ -34,7 +34,7 @@ def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Lo
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
-        trend = _trend(now, step)
+        trend = 0.0 if solver.last_kept.is_recycling else _trend(now, step)  # the solver's own guess is the better
         now = step.end
 
 

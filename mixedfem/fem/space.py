@@ -184,8 +184,7 @@ class Space:
         """The coefficients of the constant 1."""
         coefficients = np.zeros(self.size)
         for block, dofs in self.dofmap.dofs.items():
-            local = self.basis(block).interpolation.sum(axis=0).round(13)
-            coefficients[dofs] = local * self.dofmap.signs.get(block, 1)
+            coefficients[dofs] = self.basis(block).one * self.dofmap.signs.get(block, 1)
         return coefficients
 
     def integral(self, loads: Array) -> float:

@@ -1,7 +1,6 @@
 """The heat that enters a body, face by face, and that which passes inside it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -37,10 +36,10 @@ class HeatFlows:
         self._state = state
         self._system = state.system
         self.storing = storing
-        self._losses: tuple[list[Sample], list[Shares]] | None = None
+        self._losses: tuple[Array, list[Shares]] | None = None
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
-            _ = self.generated
+            _ = self.generated, self._loads_by_face
 
     @cached_property
     def generated(self) -> float:
@@ -51,11 +50,13 @@ class HeatFlows:
     def entering(self, boundary: str | None) -> float:
         """Through one boundary, or all."""
         mesh = self._system.mesh
-        numbers, watts = self._by_face
+        by_face = [(sample, shares.sum(axis=1)) for sample, shares in self._through_fixed_faces]
+        by_load = [watts for name, watts in self._by_load if boundary in (None, name)]
         if boundary is None:
-            return mesh.total([watts]) + sum(self._by_node_set.values())
-        watts = watts[np.isin(numbers, mesh.face_numbers(mesh.boundary(boundary)))]
-        return mesh.total([watts]) + self._by_node_set.get(boundary, 0)
+            return mesh.total([*by_load, *(watts for _, watts in by_face)]) + sum(self._by_node_set.values())
+        if boundary in self._system.overlapping:
+            by_face += [(sample, watts) for name, sample, watts in self._loads_by_face if name != boundary]
+        return mesh.total([*by_load, self._within(boundary, by_face)]) + self._by_node_set.get(boundary, 0)
 
     def passing(self, passage: Passage) -> float:
         """Through the contacts and the inner faces of a passage."""
@@ -64,6 +65,9 @@ class HeatFlows:
         watts = [term.crossing(state, passage.signs) for term in system.contacts]
         if system.mesh.whole.anywhere(len(passage.shared)):
             tally = system.passages.tally(passage, state)
+            watts += tally.moved(state)
+            if self.storing is not None:
+                watts += [joules / self.storing.seconds for joules in tally.stored(self.storing.end)]
             for sample, lost in self._lost_by_cells():
                 watts.append(lost * tally.of_cells(sample)[:, : lost.shape[1]])
             for sample, carried in self._shares(_carried_in, state.cells(tally.faces)):
@@ -71,45 +75,51 @@ class HeatFlows:
         return system.mesh.total(watts)
 
     def _lost_by_cells(self) -> list[Shares]:
-        """By all the terms of the heat balance, and through fixed faces; at least in the cells round the passages."""
+        """By loads and contacts, and through fixed faces; at least in the cells round the passages."""
         state = self._state
         system = self._system
-        near = system.passages.cells
-        if self._losses is None or self._losses[0] is not near:
+        is_near = system.passages.is_near
+        if self._losses is None or self._losses[0] is not is_near:
             shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
-            shares += self._shares(system.heat_moved, state.cells(near))
             for term in (*system.loads, *system.contacts):
                 cells = term.cells(state)
                 if isinstance(term, Load):
                     if term.is_constant and not term.assemble_residual(state)["T"].any():
                         continue
-                    cells = (cell for cell in cells if system.passages.is_near[cell.sample.cells].any())
+                    cells = (cell for cell in cells if is_near[cell.sample.cells].any())
                 shares += self._shares(term.residual, cells)
-            if self.storing is not None:
-                end, seconds, _ = self.storing
-                assert end.stage is not None
-                cells = replace(end, time=end.stage.capacity_time).cells(near)
-                shares += [(sample, joules / seconds) for sample, joules in self._shares(weak_form.stored_heat, cells)]
-            self._losses = near, shares
+            self._losses = is_near, shares
         return self._losses[1]
 
     def _shares(self, form: Form, cells: Iterable[Any]) -> Iterator[Shares]:
         space = self._system.space
         for part, local in assembly.local_vectors(form, space, cells):
-            yield part.sample, local * space.basis(part.sample.block).interpolation.sum(axis=0).round(13)
+            yield part.sample, local * space.basis(part.sample.block).one
+
+    def _within(self, boundary: str, by_face: list[tuple[Sample, Array]]) -> Array:
+        """Of the watts through some faces, those through a boundary."""
+        if not by_face:
+            return np.empty(0)
+        mesh = self._system.mesh
+        numbers = np.concatenate([mesh.topology.face_numbers[own.cells, own.quadrature.side] for own, _ in by_face])
+        watts = np.concatenate([watts for _, watts in by_face])
+        return np.asarray(watts[np.isin(numbers, mesh.face_numbers(mesh.boundary(boundary)))])
 
     @cached_property
-    def _by_face(self) -> tuple[Array, Array]:
-        """The numbers of the faces that have a condition, and the watts that enter through each."""
-        samples = list(self._fixed_faces)
-        watts = [shares.sum(axis=1) for _, shares in self._through_fixed_faces]
-        for term in self._system.loads:
-            if term.boundary is not None:
-                for cell in term.cells(self._state):
-                    samples.append(cell.sample)
-                    watts.append(-assembly.integrals(term.residual(ONE, cell), cell))
-        numbers = [self._system.mesh.topology.face_numbers[own.cells, own.quadrature.side] for own in samples]
-        return np.concatenate([np.empty(0, dtype=int), *numbers]), np.concatenate([np.empty(0), *watts])
+    def _by_load(self) -> list[tuple[str, Array]]:
+        """The boundary of each load that has one, and the watts that enter by it."""
+        one = self._system.space.one
+        loads = self._system.boundary_loads
+        return [(name, 0 - np.sum(one * term.assemble_residual(self._state)["T"])) for name, term in loads]
+
+    @cached_property
+    def _loads_by_face(self) -> list[tuple[str, Sample, Array]]:
+        """The same for each of its faces."""
+        return [
+            (name, cell.sample, -assembly.integrals(term.residual(ONE, cell), cell))
+            for name, term in self._system.boundary_loads
+            for cell in term.cells(self._state)
+        ]
 
     @cached_property
     def _by_node_set(self) -> dict[str, float]:

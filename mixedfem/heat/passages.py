@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +14,14 @@ from numpy.typing import ArrayLike
 from mixedfem.errors import InputError, known_name, located
 from mixedfem.fem.space import Space
 from mixedfem.heat.contact_term import Signs
-from mixedfem.heat.equilibration import Patches, Weights
+from mixedfem.heat.equilibration import Patches
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.state import HeatState
+from mixedfem.heat.tally import Tally
 from mixedfem.mesh import joints
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.orientation import oriented
-from mixedfem.mesh.topology import SIDES, distinct, face_codes, faces_coded
+from mixedfem.mesh.topology import SIDES, distinct, face_codes
 from mixedfem.tensors import Array, scatter_add
 
 if TYPE_CHECKING:
@@ -86,35 +86,14 @@ def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None
     return Passage(signs, shared, toward)
 
 
-class Tally:
-    """The weights of one passage, for the samples of one system. A march asks for the same ones at every step."""
-
-    def __init__(self, weights: Weights, system: System) -> None:
-        self._weights = weights
-        self._numbers = system.mesh.cell_numbers
-        self._of_cells: WeakKeyDictionary[Sample, Array] = WeakKeyDictionary()
-        weighted = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
-        self.faces = system.faces(system.mesh.local_faces(weighted))
-        self.of_faces = {
-            sample: weights.of_faces[SIDES * self._numbers[sample.cells] + sample.quadrature.side].toarray()
-            for sample in self.faces
-        }
-
-    def of_cells(self, sample: Sample) -> Array:
-        if sample not in self._of_cells:
-            self._of_cells[sample] = self._weights.of_cells[self._numbers[sample.cells]].toarray()
-        return self._of_cells[sample]
-
-
 class Passages:
-    """Those of one system that have been asked for, and the `cells` of it that their heat is found from."""
+    """Those of one system that have been asked for, and a mask of the cells that their heat is found from."""
 
     def __init__(self, system: System) -> None:
         self._problem = system.problem
         self._known: dict[Hashable, Passage] = {}
         self._tallies: dict[Passage, Tally] = {}
         self.is_near = np.zeros(system.mesh.n_cells, dtype=bool)
-        self.cells: list[Sample] = []
 
     def between(self, one: str, other: str) -> Passage:
         key = "between", str(one), str(other)
@@ -168,10 +147,10 @@ class Passages:
             space = system.space if mesh is mesh.whole else Space.on(mesh.whole, system.space.bases)
             patches = Patches(space, passage.shared, self._problem.mesh.topology.inner_faces())
             here = mesh.local_cells(patches.cells)
-            samples = mesh.cell_samples(1, here[here >= 0], system.parts)
-            self._tallies[passage] = Tally(patches.weights(mesh.for_all_cells(_conductivities(state, samples))), system)
-            self.is_near[here[here >= 0]] = True
-            self.cells = list(mesh.chunks(system.gauss_points, np.flatnonzero(self.is_near), system.parts))
+            near = here[here >= 0]
+            conductivities = _conductivities(state, mesh.cell_samples(1, near, system.parts))
+            self._tallies[passage] = Tally(patches.weights(mesh.for_all_cells(conductivities)), system, np.sort(near))
+            self.is_near = self.is_near | np.isin(np.arange(mesh.n_cells), near)
         return self._tallies[passage]
 
 

@@ -12,15 +12,13 @@ from scipy.sparse import csr_array
 
 from mixedfem.errors import known_name
 from mixedfem.fem import system
-from mixedfem.fem.forms import Integrand
 from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.regions import Regions
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
-from mixedfem.heat import solving, weak_form
+from mixedfem.heat import solving
 from mixedfem.heat.algebra import Algebra
 from mixedfem.heat.blocks import Blocks
-from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.contact_term import ContactTerm
 from mixedfem.heat.fixed import FixedTemperatures
 from mixedfem.heat.passages import Passages
@@ -122,11 +120,24 @@ class System(system.System, Blocks, Algebra):
     def regions(self) -> Regions:
         return Regions(self.space, max(3, self.gauss_points))
 
-    def heat_moved(self, P: Array, cell: HeatCell) -> Integrand:
-        """The residual of the `transport` within a cell."""
-        alpha = self.primal_share
-        by_the_flux = -(1 - alpha) * weak_form.coupling(P, cell.q, cell) if alpha < 1 else 0
-        return by_the_flux + (alpha * weak_form.conduction(P, cell.T, cell) if alpha else 0)
+    @cached_property
+    def boundary_loads(self) -> list[tuple[str, Term]]:
+        """Each with its boundary's name, as the mesh spells it."""
+        names = self.mesh.boundaries
+        return [(known_name("boundary", own.boundary, names), own) for own in self.loads if own.boundary is not None]
+
+    @cached_property
+    def overlapping(self) -> set[str]:
+        """The boundaries that have faces on which another boundary's load acts."""
+        mesh = self.mesh
+        faces = {name: mesh.face_numbers(mesh.boundary(name)) for name in mesh.boundaries}
+        loaded = {name for name, _ in self.boundary_loads}
+
+        def overlaps(name: str) -> bool:
+            others = [own for other, own in faces.items() if other in loaded and other != name]
+            return mesh.anywhere(others and np.isin(faces[name], np.concatenate(others)).any())
+
+        return set(filter(overlaps, faces))
 
     @cached_property
     def fixed(self) -> FixedTemperatures:

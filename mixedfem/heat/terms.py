@@ -34,6 +34,7 @@ class Conduction(BodyTerm):
     def __init__(self, depends: frozenset[str], gauss_points: int | None = None) -> None:
         super().__init__(depends)
         self._gauss_points = gauss_points
+        self._residual: Kept[Array] = Kept()
 
     def cells(self, state: HeatState) -> Iterator[HeatCell]:
         if self._gauss_points is None:
@@ -42,7 +43,9 @@ class Conduction(BodyTerm):
         return state.cells(system.mesh.chunks(self._gauss_points, system.mesh.region("all"), system.parts))
 
     def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
-        return {"T": self.times(state.temperature_differences, state)}
+        """The last is kept, for a time step begins where the one before it was checked."""
+        key = state.key(self.depends | {"T"})
+        return {"T": self._residual(key, lambda: self.times(state.temperature_differences, state))}
 
     def further_forms(self, state: HeatState) -> Mapping[str, Form]:
         return {"T": weak_form.change_of_conduction} if state.conductivity_follows_T else {}

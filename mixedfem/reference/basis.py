@@ -60,6 +60,11 @@ class Basis:
         found = {e: [i for i, own in enumerate(self.entities) if own == e] for e in self.shape.entities}
         return {entity: functions for entity, functions in found.items() if functions}
 
+    @cached_property
+    def one(self) -> Array:
+        """The coefficients of the constant 1."""
+        return np.asarray(self.interpolation.sum(axis=0).round(13))
+
     def on_face(self, side: int) -> Array:
         """Which functions are not zero on a face."""
         return np.array([set(entity) <= set(self.shape.faces[side]) for entity in self.entities])

@@ -22,13 +22,25 @@ class Recycled:
         room = int(np.clip(_MOST_BYTES / 16 / len(scale), 2, _MOST_VECTORS))
         self._solutions, self._products = np.empty((2, room, len(scale)))  # rows that are not reached take no memory
         self._count = 0
+        self._latest: tuple[Array, Array] | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._count and self._latest is None
 
     def guess(self, rhs: Array) -> Array:
+        if self._latest is not None:
+            self._take_in(*self._latest)
+            self._latest = None
         n = self._count
         return np.asarray((self._products[:n] @ (self._scale * rhs)) @ self._solutions[:n])
 
     def add(self, correction: Array, solution: Array) -> None:
-        """What a guess lacked. When there is no more room, the last whole solution alone is kept."""
+        """What a guess lacked, and the whole solution. They cost nothing unless another guess is asked for."""
+        self._latest = correction, solution
+
+    def _take_in(self, correction: Array, solution: Array) -> None:
+        """When there is no more room, the last whole solution alone is kept."""
         if self._count == len(self._solutions):
             self._count = 0
             correction = solution

@@ -145,12 +145,13 @@ class LinearSolver:
     ) -> None:
         self.system = system
         self.is_direct = is_direct
+        self.is_recycling = False
+        """Whether `warm` has begun to guess from its earlier solutions."""
         self._tolerance = tolerance
         self._factoriser = factoriser
         self._work = factoriser.work
         self._insists = insists
         self._largest_rhs = 0.0
-        self._n_warm = 0
         self._is_proven = not system.may_be_singular
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
@@ -171,9 +172,13 @@ class LinearSolver:
             return self._solved(rhs, self._tolerance)
         self._largest_rhs = max(self._largest_rhs, norm)
         goal = min(1e-3 * norm, self._tolerance * self._largest_rhs)
-        self._n_warm += 1
-        if self._n_warm < 2 or self.system.mesh.communicator.uses_petsc or not 1e-50 < norm < 1e50:
+        if self.system.mesh.communicator.uses_petsc or not 1e-50 < norm < 1e50:
             return self._solved(rhs, goal / norm)
+        if self._recycled.is_empty:
+            solution = self._solved(rhs, goal / norm)
+            self._recycled.add(solution, solution)
+            return solution
+        self.is_recycling = True
         guess = self._recycled.guess(rhs)
         residual = rhs - self.system.apply(guess)
         left = index_map.norm(self.system.scale * residual)
