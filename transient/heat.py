@@ -13,6 +13,7 @@ from mixedfem.errors import count, located, positive
 from mixedfem.heat import checks
 from mixedfem.heat.flows import HeatFlows, Storing
 from mixedfem.heat.state import Stage
+from mixedfem.machine import serial_blas
 from mixedfem.ranks import collective
 from mixedfem.solvers.solver import Solver
 from primal import PrimalSolution
@@ -113,13 +114,15 @@ def march(
     if beginning.is_from_a_file:
         history.go_on_from(start)
     first = _first_instant(system, beginning, start, end, steps, method)
-    history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
+    with serial_blas():
+        history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
     chosen_steps = steps is None or tolerance is not None
     watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
     ringing = Ringing()
     with history.recording():
         for step in _steps(first, end, steps, rule, tolerance, stepper):
-            _record(step, history, stepper, flux)
+            with serial_blas():
+                _record(step, history, stepper, flux)
             watch.check(step, history.latest("temperature"), is_last=step.end.time == end)
             if isinstance(rule, schemes.Theta) and rule.theta < 1:
                 ringing.check(step, is_last=step.end.time == end)

@@ -18,3 +18,8 @@ def compiled(function: Kernel) -> Kernel:
     with suppress(RuntimeError):
         kernel.enable_caching()
     return cast(Kernel, kernel)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A part of a compiled loop, which is compiled into it anew wherever it is called."""
+    return cast(Kernel, numba.njit(forceinline=True, fastmath=True)(function))

@@ -2,43 +2,28 @@
 
 import numpy as np
 
-from mixedfem.fem.compiling import compiled
+from mixedfem.fem.compiling import compiled, inlined
 from mixedfem.fem.factored import LANES
 from mixedfem.fem.lanes import CACHE_LINE, load, multiply_add, prefetch, spread, store
 from mixedfem.tensors import Array
 
 
-@compiled
-def _gather(x: Array, functions: Array, components: int, rows: Array) -> None:
-    for i in range(len(functions)):
-        if components == 3:  # they are side by side in memory, so they are fetched together
-            for lane in range(LANES):
-                first = np.uint64(3) * functions[i, lane]
-                u, v, w = x[first], x[first + np.uint64(1)], x[first + np.uint64(2)]
-                rows[3 * i, lane] = u
-                rows[3 * i + 1, lane] = v
-                rows[3 * i + 2, lane] = w
-            continue
-        for a in range(components):
-            row = rows[components * i + a]
-            for lane in range(LANES):
-                row[lane] = x[np.uint64(components * functions[i, lane] + a)]
+@inlined
+def _gather(x: Array, functions: Array, batch: int, components: int, rows: Array) -> None:
+    for i in range(functions.shape[1]):
+        for lane in range(LANES):
+            first = np.uint64(components) * functions[batch, i, lane]
+            for a in range(components):
+                rows[components * i + a, lane] = x[first + np.uint64(a)]
 
 
-@compiled
-def _scatter(rows: Array, functions: Array, components: int, y: Array) -> None:
-    for i in range(len(functions)):
-        if components == 3:
-            for lane in range(LANES):
-                first = np.uint64(3) * functions[i, lane]
-                y[first] += rows[3 * i, lane]
-                y[first + np.uint64(1)] += rows[3 * i + 1, lane]
-                y[first + np.uint64(2)] += rows[3 * i + 2, lane]
-            continue
-        for a in range(components):
-            row = rows[components * i + a]
-            for lane in range(LANES):
-                y[np.uint64(components * functions[i, lane] + a)] += row[lane]
+@inlined
+def _scatter(rows: Array, first_row: int, functions: Array, batch: int, components: int, y: Array) -> None:
+    for i in range(functions.shape[1]):
+        for lane in range(LANES):
+            first = np.uint64(components) * functions[batch, i, lane]
+            for a in range(components):
+                y[first + np.uint64(a)] += rows[np.uint64(first_row + components * i + a), lane]
 
 
 @compiled
@@ -66,20 +51,32 @@ def apply_factors(
     room = np.empty(n_rows * LANES + CACHE_LINE, x.dtype)
     unaligned = int(CACHE_LINE - room.ctypes.data % CACHE_LINE) // x.itemsize
     rows = room[unaligned : unaligned + n_rows * LANES].reshape(n_rows, LANES)
-    outcome = rows[n_rows - test_components * test.shape[1] :]
+    outcome = n_rows - test_components * test.shape[1]
+    n_coefficients = coefficients.shape[1]
 
+    # No array is sliced in this loop: the threads would contend for its count of references.
     for batch in batches:
-        _gather(x, trial[batch], trial_components, rows)
-        own = coefficients[batch]
+        if trial_components == 1:  # the usual numbers get loops of their own, unrolled
+            _gather(x, trial, batch, 1, rows)
+        elif trial_components == 3:
+            _gather(x, trial, batch, 3, rows)
+        else:
+            _gather(x, trial, batch, trial_components, rows)
+        own = batch * n_coefficients
         for row in range(len(starts) - 1):
-            if row < len(own):
-                prefetch(own, len(own) + row)  # the next batch's
+            if row < n_coefficients:
+                prefetch(coefficients, own + n_coefficients + row)  # the next batch's
             total = spread(x.dtype.type(0))
             if starts[row] < starts[row + 1] and places[starts[row]] >= 0:
                 for k in range(starts[row], starts[row + 1]):
-                    total = multiply_add(load(own, places[k]), load(rows, columns[k]), total)
+                    total = multiply_add(load(coefficients, own + places[k]), load(rows, columns[k]), total)
             else:
                 for k in range(starts[row], starts[row + 1]):
                     total = multiply_add(spread(entries[k]), load(rows, columns[k]), total)
             store(rows, n_unknowns + row, total)
-        _scatter(outcome, test[batch], test_components, y)
+        if test_components == 1:
+            _scatter(rows, outcome, test, batch, 1, y)
+        elif test_components == 3:
+            _scatter(rows, outcome, test, batch, 3, y)
+        else:
+            _scatter(rows, outcome, test, batch, test_components, y)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array, diags_array, vstack
+from scipy.sparse import bsr_array, csr_array, vstack
 
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.machine import beside_the_caller, in_parallel, threads
@@ -161,18 +161,11 @@ def multiplied(left: Matrix, right: Matrix) -> Matrix:
     return vstack(in_parallel(of_rows, _shares(left.indptr)), format="csr")
 
 
-def scaled(matrix: Matrix, scale: Array) -> Matrix:
-    """diag(scale) A diag(scale), in single precision."""
-    if not is_large(matrix):
-        return (diags_array(scale) @ matrix @ diags_array(scale)).tocsr().astype(np.float32)
-    from mixedfem.fem.sparse_kernel import scale_into
-
-    blocks = _blocks(matrix)
-    out = np.empty(blocks.shape, np.float32)
-    in_parallel(
-        lambda rows: scale_into(matrix.indptr, matrix.indices, blocks, scale, out, *rows), _shares(matrix.indptr)
-    )
-    return with_values(matrix, out.reshape(matrix.data.shape))
+def in_single(matrix: Matrix, factor: float) -> Callable[[Array, Array], Array]:
+    """(x, y) → y + factor · A x, in place and in single precision."""
+    values = np.multiply(matrix.data, factor, out=np.empty_like(matrix.data, np.float32))
+    product = product_with(with_values(matrix, values))
+    return lambda x, onto: np.add(onto, product(x), out=onto)
 
 
 def _blocks(matrix: Matrix) -> Array:

@@ -68,21 +68,6 @@ def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns:
 
 
 @compiled
-def scale_into(indptr: Array, indices: Array, data: Array, scale: Array, out: Array, first: int, last: int) -> None:
-    """out = diag(scale) A diag(scale)."""
-    n = data.shape[1]
-    values = data.ravel()
-    scaled = out.ravel()
-    for row in range(first, last):
-        for place in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            if n == 1:
-                scaled[place] = scale[row] * values[place] * scale[np.uint32(indices[place])]
-            else:
-                for a, b in np.ndindex(3, 3):
-                    out[place, a, b] = scale[3 * row + a] * data[place, a, b] * scale[3 * indices[place] + b]
-
-
-@compiled
 def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, first: int, last: int) -> None:
     """out = A x."""
     values = data.ravel()

@@ -11,7 +11,7 @@ from mixedfem.fem import sparse
 from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.space import Space
 from mixedfem.fem.sparse import Matrix
-from mixedfem.solvers.krylov import Product
+from mixedfem.solvers.krylov import Product, ProductInto
 from mixedfem.tensors import Array
 
 
@@ -38,22 +38,16 @@ class FreeMatrix:
 
     @cached_property
     def product(self) -> Product:
-        return sparse.product_with(self.entries) if self.in_cells is None else self._on_free(self.in_cells)
-
-    def scaled_product(self, scale: Array) -> Product:
-        """With diag(scale) A diag(scale), in single precision."""
         if self.in_cells is None:
-            return sparse.product_with(sparse.scaled(self.entries, scale))
-        typical = np.sqrt(scale.min() * scale.max())  # whatever the units, all stays within single precision's range
-        product = self._on_free(self.in_cells.times(typical**2, np.float32))
-        factors = (scale / typical).astype(np.float32)
+            return sparse.product_with(self.entries)
+        add_product = self._on_free(self.in_cells)
+        return lambda x: add_product(x, np.zeros_like(x))
 
-        def scaled(x: Array) -> Array:
-            found = product(factors * x)
-            found *= factors
-            return found
-
-        return scaled
+    def in_single(self, factor: float) -> ProductInto:
+        """(x, y) → y + factor · A x, in place and in single precision."""
+        if self.in_cells is None:
+            return sparse.in_single(self.entries, factor)
+        return self._on_free(self.in_cells.times(factor, np.float32))
 
     def _restricted(self, matrix: Matrix) -> Matrix:
         if len(self.free) == self.space.size:
@@ -62,15 +56,16 @@ class FreeMatrix:
         unknowns = (n * self.free[:, None] + np.arange(n)).ravel()
         return matrix[unknowns][:, unknowns]
 
-    def _on_free(self, matrix: CellMatrices) -> Product:
+    def _on_free(self, matrix: CellMatrices) -> ProductInto:
         if len(self.free) == self.space.size:
-            return matrix.__matmul__
+            return matrix.add_product
         is_free = np.zeros(self.space.size, dtype=bool)
         is_free[self.free] = True
 
-        def product(x: Array) -> Array:
+        def add_product(x: Array, onto: Array) -> Array:
             everywhere = np.zeros(len(is_free), x.dtype)
             everywhere[is_free] = x
-            return np.asarray((matrix @ everywhere)[is_free])
+            onto += (matrix @ everywhere)[is_free]
+            return onto
 
-        return product
+        return add_product

@@ -70,9 +70,6 @@ def multigrid_cycle(
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     entries_above = [above, *(own.nnz for own in matrices)]
-    # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
-    is_threaded = block > 1 and bool(transfers) and sparse.is_large(matrix)
-    finest = Chebyshev.of(matrix, matrix.diagonal() ** -0.5) if is_threaded else None
     is_compiled = is_compiled or max(above, matrix.nnz) > sparse.LARGE
     levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
 
@@ -81,10 +78,6 @@ def multigrid_cycle(
         if depth == len(levels):
             return np.asarray(coarsest(rhs))
         apply, relax, restrict, prolong = levels[depth]
-        if not depth and finest is not None:
-            solution, residual = finest.with_residual(rhs)
-            solution += prolong(cycle(restrict(residual), 1))
-            return solution + finest(rhs - apply(solution))
         solution = np.zeros_like(rhs)
         relax(solution, rhs)
         # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
@@ -93,6 +86,14 @@ def multigrid_cycle(
             relax(solution, rhs)
         return solution
 
+    def corrected(residual: Array) -> tuple[Array, Array]:
+        correction = levels[0].prolong(cycle(levels[0].restrict(residual), 1))
+        return correction, levels[0].apply(correction)
+
+    # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
+    if block > 1 and transfers and sparse.is_large(matrix):
+        finest = Chebyshev.pointwise(partial(sparse.in_single, matrix), matrix.diagonal() ** -0.5)
+        return partial(finest.around, corrected)
     return cycle
 
 

@@ -7,6 +7,7 @@ step solves for whole lines of nodes across the thickness.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ def two_level_cycle(
     if not has_a_linear_level(space, free):
         return None
     n = space.components
-    smoother = Chebyshev(matrix.scaled_product(scale), scale, np.float32)
+    smoother = Chebyshev.pointwise(matrix.in_single, scale)
     left = smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n))
     if left <= _MOST_LEFT[n]:
         if left <= _LITTLE_LEFT:
@@ -135,17 +136,12 @@ def _cycle(matrix: FreeMatrix, modes: Array, smoother: Chebyshev) -> Product:
         prolong, restrict, respond = map(product_with, (transfer, restriction, response))
     coarse = multigrid_cycle(coarse_matrix, coarse_modes, n, above)
 
-    def cycle(rhs: Array) -> Array:
-        solution, residual = smoother.with_residual(rhs)
+    def corrected(residual: Array) -> tuple[Array, Array]:
         at_vertices = coarse(restrict(residual))
         correction = prolong(at_vertices)
-        residual -= matrix.product(correction) if respond is None else respond(at_vertices)
-        solution += correction
-        del correction
-        solution += smoother(residual)
-        return solution
+        return correction, matrix.product(correction) if respond is None else respond(at_vertices)
 
-    return cycle
+    return partial(smoother.around, corrected)
 
 
 def _holds_whole_edges(space: Space, free: Array) -> bool:
