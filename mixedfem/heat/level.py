@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,19 +37,40 @@ def first_guess(system: System, time: float) -> HeatState:
             ambients += [ambient(own.x, time).real for own in mesh.face_samples(2, faces)]
     low, high = mesh.extremes(np.concatenate(ambients, axis=None))
 
-    def loses_heat(temperature: float) -> bool:
-        with suppress(InputError):
-            return _heat_lost(system.uniform(temperature, time), one) >= 0
-        return False
-
     if any(isinstance(condition, Radiation) for _, condition in problem.conditions):
-        ladder = problem.absolute_zero + 1.5 ** np.arange(30)
-        colder = ladder[ladder <= low]
-        if len(colder) and not loses_heat(colder[-1]):  # then nor does anything colder still
-            ladder = ladder[len(colder) :]
-        if (temperature := next(filter(loses_heat, ladder), None)) is not None:
+        temperature = _in_balance(system, time, low)
+        if temperature is not None:
             return system.uniform(temperature, time)
     return system.uniform((low + high) / 2 if low <= high else 0.0, time)
+
+
+def _in_balance(system: System, time: float, coldest_ambient: float) -> float | None:
+    """The uniform temperature at which the body loses about what it gains, if there is one.
+
+    A ladder of absolute temperatures brackets it, and two steps of false position come within a few per cent.
+    """
+
+    @cache
+    def lost(temperature: float) -> float:
+        with suppress(InputError):  # a property may not be valid there
+            return _heat_lost(system.uniform(temperature, time), system.space.one)
+        return np.nan
+
+    ladder = system.problem.absolute_zero + 1.5 ** np.arange(30)
+    n_colder = np.count_nonzero(ladder <= coldest_ambient)
+    first = n_colder if n_colder and not lost(ladder[n_colder - 1]) >= 0 else 0  # for nothing colder loses any either
+    rung = next((i for i in range(first, len(ladder)) if lost(ladder[i]) >= 0), None)
+    if rung is None:
+        return None
+    cold, hot = ladder[max(rung - 1, 0)], ladder[rung]
+    best = hot
+    for _ in range(2 if lost(cold) < 0 else 0):
+        between = cold + (hot - cold) * lost(cold) / (lost(cold) - lost(hot))
+        if np.isnan(lost(between)):
+            break
+        best = between
+        cold, hot = (between, hot) if lost(between) < 0 else (cold, between)
+    return float(best)
 
 
 def anchored(guess: HeatState) -> HeatState:

@@ -72,7 +72,12 @@ class HeatState(State):
         time = self.time if "t" in depends else None
         if "T" not in depends:
             return (time,)
-        return time, self.T.tobytes(), None if self.about is None else self.about.tobytes()
+        return time, self._temperature_key
+
+    @cached_property
+    def _temperature_key(self) -> tuple[bytes, bytes | None]:
+        """One copy serves all that keep something."""
+        return self.T.tobytes(), None if self.about is None else self.about.tobytes()
 
     @cached_property
     def fields(self) -> dict[str, Field]:

@@ -100,6 +100,7 @@ class Convecting(OnBoundary):
     def __init__(self, boundary: str, condition: Condition) -> None:
         super().__init__(boundary, condition)
         self._D: Kept[Jacobian] = Kept()
+        self._residual: Kept[Array] = Kept()
 
     def assemble_jacobian(self, state: HeatState) -> Jacobian:
         if self.depends & TIME_AND_TEMPERATURE:
@@ -110,7 +111,9 @@ class Convecting(OnBoundary):
         ambient = self.condition.ambient.constant
         if self.depends & TIME_AND_TEMPERATURE or ambient is None:
             return super().assemble_residual(state)
-        return {"T": self.assemble_jacobian(state)["T", "T"] @ (state.T - ambient.item() * state.system.space.one)}
+        D = self.assemble_jacobian(state)["T", "T"]
+        one = state.system.space.one
+        return {"T": self._residual(state.key(frozenset("T")), lambda: D @ (state.T - ambient.item() * one))}
 
     def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.convection(P, cell.T - cell.ambient, cell)

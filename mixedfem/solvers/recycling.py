@@ -5,6 +5,7 @@ The corrections of a march soon lie in a space of a dozen dimensions, and then a
 
 import numpy as np
 
+from mixedfem.machine import in_parallel, split
 from mixedfem.solvers.krylov import Product
 from mixedfem.tensors import Array
 
@@ -33,7 +34,7 @@ class Recycled:
             self._take_in(*self._latest)
             self._latest = None
         n = self._count
-        return np.asarray((self._products[:n] @ (self._scale * rhs)) @ self._solutions[:n])
+        return _combined(_overlaps(self._products[:n], self._scale * rhs), self._solutions[:n])
 
     def add(self, correction: Array, solution: Array) -> None:
         """What a guess lacked, and the whole solution. They cost nothing unless another guess is asked for."""
@@ -47,10 +48,22 @@ class Recycled:
         n = self._count
         product = self._scale * self._apply(correction)
         size = np.linalg.norm(product)
-        overlaps = self._products[:n] @ product
-        product -= overlaps @ self._products[:n]
+        overlaps = _overlaps(self._products[:n], product)
+        product -= _combined(overlaps, self._products[:n])
         left = np.linalg.norm(product)
         if left > _INDEPENDENT * size:
-            self._products[n] = product / left
-            self._solutions[n] = (correction - overlaps @ self._solutions[:n]) / left
+            np.divide(product, left, out=self._products[n])
+            np.divide(correction - _combined(overlaps, self._solutions[:n]), left, out=self._solutions[n])
             self._count += 1
+
+
+def _overlaps(rows: Array, vector: Array) -> Array:
+    """rows @ vector, with some of the rows to each thread."""
+    return np.concatenate(in_parallel(lambda own: rows[own] @ vector, split(len(rows), least=2)))
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    """weights @ rows, with some of the columns to each thread."""
+    out = np.empty(rows.shape[1])
+    in_parallel(lambda own: np.matmul(weights, rows[:, own], out=out[own]), split(len(out), least=50_000))
+    return out
