@@ -116,7 +116,8 @@ class DofMap:
         keys = np.concatenate(keys_by_block, axis=None)
         copies, size = renumber(keys)
         originals = np.empty(size, dtype=np.int64)
-        originals[copies] = keys // n_patches
+        originals[copies] = keys
+        originals //= n_patches
         pieces = np.split(copies, np.cumsum([own.size for own in numbers])[:-1])
         return [piece.reshape(own.shape) for piece, own in zip(pieces, numbers, strict=True)], originals
 

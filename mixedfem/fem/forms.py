@@ -269,9 +269,10 @@ class Cell:
         return as_vector(self.sample.normal)
 
     def function(self, field: Field) -> Function:
-        values = field(self.sample)
+        sample = self.sample  # a function that held the cell itself would keep it from being freed
+        values = field(sample)
         is_scalar = field.coefficients.ndim == 1
-        return Function.of(values if is_scalar else as_vector(values), lambda: as_vector(field.gradient(self.sample)))
+        return Function.of(values if is_scalar else as_vector(values), lambda: as_vector(field.gradient(sample)))
 
     def arguments(self, depends: frozenset[str]) -> tuple[Array, float, Array]:
         """(x, t, T) for a value, sparing the work of those that it does not depend on."""

@@ -34,11 +34,15 @@ class WeightedProduct:
         right = self.right.formed if isinstance(self.right, CellwiseMatrix) else self.right
         return csr_array(self.left.formed.tocsr().T @ diags_array(self.weights) @ right.tocsr())
 
+    @cached_property
+    def _in_single(self) -> Array:
+        return self.weights.astype(np.float32)
+
     def add_product(self, x: Array, onto: Array) -> Array:
         """In the precision of `onto`."""
         middle = Operator.of(self.right).add_product(x, np.zeros(len(self.weights), onto.dtype))
         self.left.test.completed(middle)
-        middle *= self.weights
+        middle *= self._in_single if onto.dtype == np.float32 else self.weights
         return self._transposed.add_product(middle, onto)
 
     def __matmul__(self, x: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mixedfem.errors import warn
 from mixedfem.fem.dofmap import DofMap
+from mixedfem.fem.means import Means
 from mixedfem.mesh.geometry import Block, Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.nodesets import NodeSet
@@ -138,41 +139,15 @@ class Space:
 
     def interpolate(self, pieces: Iterable[tuple[Sample, Array]]) -> tuple[Array, Array]:
         """From values at the nodes: which functions those fix, and their coefficients. Disagreements are averaged."""
-        found = []
+        means = Means(self.dofmap)
         for sample, values in pieces:
             own = self.sampled(sample)
             numbers, signs = self.local(sample)
             local = values @ self.basis(sample.block).interpolation[own][:, own]
             if signs is not None:
                 local = local * signs[:, own]
-            found.append((numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1)))
-        if not self.mesh.anywhere(len(found)):
-            return np.zeros(self.size, dtype=bool), np.zeros(self.size)
-        return self._averaged(found or [(np.empty(0, dtype=int), np.empty(0))])
-
-    def _averaged(self, pieces: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Averaging the departures from one of a function's values returns that value exactly when all agree."""
-        counts = np.bincount(np.concatenate([functions for functions, _ in pieces]), minlength=self.size)
-        is_missing_here = not counts.all()
-        repeated = ~self.counted_once(counts > 0)
-        counts = self.completed(counts)
-        shape = pieces[0][1].shape[:-1]
-        result = np.zeros((self.size, *shape), dtype=np.result_type(*{values.dtype for _, values in pieces}))
-        if not self.mesh.anywhere(counts.max() > 1 or is_missing_here):  # one value each, and all here
-            for functions, values in pieces:
-                result[functions] = np.moveaxis(values, -1, 0)
-            return counts > 0, result
-        for component in np.ndindex(shape):
-            first = np.zeros(self.size, result.dtype)
-            for functions, values in pieces:
-                first.put(functions, values[component])
-            first[repeated] = 0
-            self.completed(first)
-            departures = np.zeros_like(first)
-            for functions, values in pieces:
-                np.add.at(departures, functions, values[component] - first.take(functions))
-            result[(slice(None), *component)] = first + self.completed(departures) / np.maximum(counts, 1)
-        return counts > 0, result
+            means.add(numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1))
+        return means.found()
 
     def field_of(self, quantity: Quantity, parts: Array | None = None) -> Field:
         """The interpolant. Where cells disagree at a node, their mean."""

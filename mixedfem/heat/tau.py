@@ -101,7 +101,7 @@ class Tau:
         for cell in state.cells(system.cells):
             is_flat[cell.sample.cells] = self.extents(cell).squared_flatness.real.max(axis=1) > _FLAT**2
         links = [np.empty((2, 0), dtype=int)]
-        for cell in state.cells(system.mesh.cell_samples(system.gauss_points, np.flatnonzero(is_flat), system.parts)):
+        for cell in state.cells(system.mesh.chunks(system.gauss_points, np.flatnonzero(is_flat), system.parts)):
             links.append(_close_functions(cell, self.extents(cell).squared_width.real.mean(axis=1), space))
         first, second = np.hstack(links)
         labels = components(first, second, space.size)

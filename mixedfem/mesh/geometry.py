@@ -142,8 +142,12 @@ class Sample:
     @property
     def affine_jacobian(self) -> Array:
         """The same at one point, from the vertices alone."""
-        corners = Block(self.block.shape, self.block.nodes.take(self.rows, axis=0)[:, : len(self.block.shape.corners)])
-        return Sample(self._points, corners, np.arange(len(corners)), gauss_quadrature(self.block.shape, 1)).jacobian
+        shape = self.block.shape
+        n = len(shape.corners)
+        corners = self._points.take(self.block.nodes.take(self.rows, axis=0)[:, :n].T, axis=0)
+        gradients = gauss_quadrature(shape, 1).gradients(lagrange(shape, n))[:, 1:, 0]
+        along_axes = gradients @ (corners[1:] - corners[0]).reshape(n - 1, -1)
+        return np.ascontiguousarray(along_axes.reshape(3, -1, 1, 3).transpose(3, 0, 1, 2))
 
     @property
     def cofactor(self) -> Array:
@@ -208,4 +212,6 @@ class Sample:
 
     def physical(self, gradient: Array) -> Array:
         """A gradient (…, 3, cells, points) along the reference axes, turned into one along x, y and z."""
+        if self.determinant.shape[-1] == 1:  # an affine cell has one inverse, which is then the less to divide
+            return tensors.einsum("ijcq,...jcq->...icq", self.inverse_jacobian(), gradient)
         return np.asarray(tensors.einsum("ijcq,...jcq->...icq", self.cofactor, gradient) / self.determinant)

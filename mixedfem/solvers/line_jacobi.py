@@ -18,6 +18,9 @@ from mixedfem.fem.space import Space
 from mixedfem.solvers.direct import definite_inverse
 from mixedfem.tensors import Array, einsum, inverses_of_definite
 
+_UPPER = [(i, j) for i in range(3) for j in range(i, 3)]
+_AT_ONCE = 10_000
+
 
 class _Entries(NamedTuple):
     """The 3 × 3 blocks between some pairs of functions."""
@@ -45,7 +48,7 @@ class LineJacobi:
         diagonal = space.completed(own_diagonal.copy())
         self.diagonal = diagonal.ravel()
         shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
-        self._inverse = _block_diagonal(inverses_of_definite(blocks) * shares**2)
+        self._inverse = _block_diagonal(_inverses(blocks, shares**2))
         self._by_node: dict[np.dtype[Any], Callable[[Array], Array]] = {}
 
         is_tied = np.bincount(lines)[lines] > 1
@@ -82,23 +85,37 @@ class LineJacobi:
 def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size: int) -> Array:
     """(3, 3, functions)."""
     blocks = np.zeros((3, 3, size))
-    upper = np.triu_indices(3)
     for matrix in matrices:
         if isinstance(matrix, WeightedProduct):
-            rows = matrix.left.formed
-            roots = np.repeat(np.sqrt(matrix.weights.real), np.diff(rows.indptr))
-            vectors = np.multiply(rows.data[:, 0].T.real, roots, order="C")
-            for i, j in zip(*upper, strict=True):
-                np.add.at(blocks[i, j], rows.indices, np.multiply(vectors[i], vectors[j], out=roots))
-            continue
-        for chunk in matrix.chunks():
-            every = np.arange(chunk.test.functions.shape[1])
-            values = _in_cells(chunk, slice(None), every, every)
-            for i, j in zip(*upper, strict=True):
-                if i == j or len(chunk.coefficient) > 1:
-                    np.add.at(blocks[i, j], chunk.test.functions.ravel(), values[i, j].ravel())
-    blocks[upper[::-1]] = blocks[upper]
+            _add_squares(matrix.left.formed, matrix.weights.real, blocks)
+        else:
+            for chunk in matrix.chunks():
+                _add_from_cells(chunk, blocks)
+    for i, j in _UPPER:
+        blocks[j, i] = blocks[i, j]
     return blocks
+
+
+def _add_from_cells(chunk: Chunk, blocks: Array) -> None:
+    """To the upper halves of the diagonal blocks."""
+    every = np.arange(chunk.test.functions.shape[1])
+    values = _in_cells(chunk, slice(None), every, every)
+    functions = chunk.test.functions.astype(np.intp).ravel()
+    for i, j in _UPPER:
+        if i == j or len(chunk.coefficient) > 1:
+            np.add.at(blocks[i, j], functions, values[i, j].ravel())
+
+
+def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
+    """The same for rowsᵀ diag(weights) rows, where the rows have blocks of 1 × 3."""
+    of_entries = np.repeat(weights, np.diff(rows.indptr))
+    for start in range(0, len(of_entries), _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        vectors = rows.data[own, 0].T.real
+        weighted = vectors * of_entries[own]
+        functions = rows.indices[own].astype(np.intp)
+        for i, j in _UPPER:
+            np.add.at(blocks[i, j], functions, weighted[i] * vectors[j])
 
 
 def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
@@ -145,10 +162,19 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
     return np.asarray(masses.reshape(3, 3, -1, len(first)))
 
 
+def _inverses(blocks: Array, factors: Array) -> Array:
+    """Each times its factor. They are found a few at a time, and lie in memory as a sparse matrix wants them."""
+    inverses = np.empty((len(factors), 3, 3)).transpose(1, 2, 0)
+    for start in range(0, len(factors), _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        inverses[:, :, own] = inverses_of_definite(blocks[:, :, own]) * factors[own]
+    return inverses
+
+
 def _block_diagonal(blocks: Array) -> bsr_array:
     """From (3, 3, functions)."""
     starts = np.arange(blocks.shape[2] + 1, dtype=np.int32)
-    return bsr_array((blocks.transpose(2, 0, 1).copy(), starts[:-1], starts))
+    return bsr_array((np.ascontiguousarray(blocks.transpose(2, 0, 1)), starts[:-1], starts))
 
 
 def _matrix(pieces: Sequence[_Entries], space: Space) -> csr_array:

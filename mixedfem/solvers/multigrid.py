@@ -69,32 +69,20 @@ def multigrid_cycle(
     else:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
-    entries_above = [above, *(own.nnz for own in matrices)]
     is_compiled = is_compiled or max(above, matrix.nnz) > sparse.LARGE
+    entries_above = [above, *(own.nnz for own in matrices)]
+    # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
+    visits = [2 if 6 * own.nnz < entries else 1 for own, entries in zip(matrices, entries_above, strict=False)]
     levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
-
-    def cycle(rhs: Array, depth: int = 0) -> Array:
-        """PyAMG's own driver would also compute two residuals that nobody reads."""
-        if depth == len(levels):
-            return np.asarray(coarsest(rhs))
-        apply, relax, restrict, prolong = levels[depth]
-        solution = np.zeros_like(rhs)
-        relax(solution, rhs)
-        # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
-        for _ in range(2 if 6 * matrices[depth].nnz < entries_above[depth] else 1):
-            solution += prolong(cycle(restrict(rhs - apply(solution)), depth + 1))
-            relax(solution, rhs)
-        return solution
-
-    def corrected(residual: Array) -> tuple[Array, Array]:
-        correction = levels[0].prolong(cycle(levels[0].restrict(residual), 1))
-        return correction, levels[0].apply(correction)
+    cycles: list[Product] = [coarsest]
+    for depth in reversed(range(len(levels))):
+        cycles.insert(0, partial(levels[depth].cycle, cycles[0], visits[depth]))
 
     # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
-    if block > 1 and transfers and sparse.is_large(matrix):
+    if block > 1 and levels and sparse.is_large(matrix):
         finest = Chebyshev.pointwise(partial(sparse.in_single, matrix), matrix.diagonal() ** -0.5)
-        return partial(finest.around, corrected)
-    return cycle
+        return partial(finest.around, partial(levels[0].corrected, cycles[1]))
+    return cycles[0]
 
 
 class _Level(NamedTuple):
@@ -118,6 +106,20 @@ class _Level(NamedTuple):
         inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
         sweep = partial(relax, matrix.indptr, matrix.indices, matrix.data, inverse)
         return cls(sparse.threaded_product(matrix), sweep, transfer.T.__matmul__, sparse.threaded_product(transfer))
+
+    def cycle(self, coarser: Product, visits: int, rhs: Array) -> Array:
+        """PyAMG's own driver would also compute two residuals that nobody reads."""
+        solution = np.zeros_like(rhs)
+        self.relax(solution, rhs)
+        for _ in range(visits):
+            solution += self.prolong(coarser(self.restrict(rhs - self.apply(solution))))
+            self.relax(solution, rhs)
+        return solution
+
+    def corrected(self, coarser: Product, residual: Array) -> tuple[Array, Array]:
+        """The coarser level's correction, and the matrix times that."""
+        correction = self.prolong(coarser(self.restrict(residual)))
+        return correction, self.apply(correction)
 
 
 def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_array], list[csr_array]]:

@@ -20,8 +20,7 @@ class Recycled:
     def __init__(self, apply: Product, scale: Array) -> None:
         self._apply = apply
         self._scale = scale
-        room = int(np.clip(_MOST_BYTES / 16 / len(scale), 2, _MOST_VECTORS))
-        self._solutions, self._products = np.empty((2, room, len(scale)))  # rows that are not reached take no memory
+        self._solutions = self._products = np.empty((0, len(scale)))
         self._count = 0
         self._latest: tuple[Array, Array] | None = None
 
@@ -42,6 +41,9 @@ class Recycled:
 
     def _take_in(self, correction: Array, solution: Array) -> None:
         """When there is no more room, the last whole solution alone is kept."""
+        if not len(self._solutions):
+            room = int(np.clip(_MOST_BYTES / 16 / len(solution), 2, _MOST_VECTORS))
+            self._solutions, self._products = np.empty((2, room, len(solution)))  # unreached rows take no memory
         if self._count == len(self._solutions):
             self._count = 0
             correction = solution
