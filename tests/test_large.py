@@ -1,5 +1,6 @@
 """The ways that only large problems take, made to serve small ones and held to the direct solver."""
 
+import gc
 import time
 
 import numpy as np
@@ -10,9 +11,10 @@ import primal
 import transient
 from mixedfem import tensors
 from mixedfem.fem import cell_loop, matrix_free, sparse
+from mixedfem.heat.cell import HeatCell
 from mixedfem.mesh import sampling
 from mixedfem.mesh.topology import renumber_rows, stable_order
-from mixedfem.solvers import krylov, linear_system, multigrid, two_level
+from mixedfem.solvers import krylov, linear_system, multigrid, recycling, two_level
 from primal import elasticity as el
 from studies.support import status
 from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
@@ -232,6 +234,30 @@ def test_a_march_learns_from_its_earlier_steps(power):
     assert iterative.final.vector == pytest.approx(direct.final.vector, rel=1e-8)
     assert iterative.final.statistics.iterations < 5 * 120
     assert iterative.stored_energy == pytest.approx(iterative.energy_in() + iterative.energy_generated, rel=1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson", "sdirk2"])
+def test_a_march_with_room_for_few_earlier_steps_is_as_exact(as_if_large, monkeypatch, scheme):
+    problem = cooled(mf.box((4, 4, 4), shape="tetrahedron"), density=2, specific_heat=9)
+    direct = transient.march(primal.assemble(problem, "T10"), 20, 3, 12, scheme=scheme, solver="direct")
+    as_if_large()
+    monkeypatch.setattr(recycling, "_MOST_BYTES", 0)
+    iterative = transient.march(primal.assemble(problem, "T10"), 20, 3, 12, scheme=scheme, solver="iterative")
+    assert iterative.final.vector == pytest.approx(direct.final.vector, rel=1e-8)
+    assert iterative.heat_in("zmax") == pytest.approx(direct.heat_in("zmax"), rel=1e-8)
+
+
+def test_a_solve_leaves_no_cell_and_no_multigrid_to_the_collector(as_if_large):
+    as_if_large()
+    problem = cooled(mf.box((7, 7, 7), shape="tetrahedron", order=2), mf.Radiation(0.9, 20))
+    gc.collect()
+    gc.disable()
+    try:
+        primal.solve(problem, flux="averaged", solver="iterative").flux((0.5, 0.5, 0.5))
+        left = [thing for thing in gc.get_objects() if type(thing) in (HeatCell, multigrid._Level)]
+    finally:
+        gc.enable()
+    assert not left
 
 
 @pytest.mark.parametrize("element", ["T10", "TC4/10"])

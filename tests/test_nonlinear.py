@@ -55,6 +55,16 @@ def test_radiation_alone_into_empty_space():
     assert mf.solve(problem).temperature((1, 0, 0)) == pytest.approx((2e4 / SIGMA) ** 0.25)
 
 
+@pytest.mark.parametrize("watts", [-3, 0.1, 10, 1000, 1e5])
+@pytest.mark.parametrize("h", [0, 40])
+def test_a_radiating_body_starts_near_the_temperature_that_balances_it(watts, h):
+    cooling = [mf.Radiation(0.9, 300), mf.Convection(h, 300)] if h else mf.Radiation(0.9, 300)
+    solution = solve(bar(mf.Material(1e7, power=watts), {"xmax": cooling}, n=2, temperature_unit="K"), "H8")
+    exact = brentq(lambda T: 0.9 * SIGMA * (T**4 - 300**4) + h * (T - 300) - 100 * watts, 1, 1e4)
+    assert solution.mean_temperature("xmax") == pytest.approx(exact, rel=1e-7)
+    assert solution.statistics.newton_steps[0] < 0.03 * exact
+
+
 @pytest.mark.parametrize("element", ELEMENTS)
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_steep_conductivity_needs_the_safeguard(element, solver):

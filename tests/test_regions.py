@@ -120,3 +120,34 @@ def test_a_probe_just_off_a_faceted_wall():
     for point in 1.1 * on_the_true_wall, (1.5, 0.1, 1.01):
         with pytest.raises(mf.InputError, match="outside the mesh"):
             solution.temperature(point)
+
+
+class Sink(mf.Term):
+    """7 W/m², on a boundary whose name is spelt in other letters than the mesh's."""
+
+    boundary = "ZMAX"
+    linear = True
+
+    def residual(self, P, cell):
+        return 7 * P
+
+
+@pytest.mark.parametrize("element", ["H8", "HC8/27"])
+def test_boundaries_that_overlap_each_count_what_acts_on_their_faces(element):
+    mesh = mf.box((4, 2, 2)).with_boundary("half", "z == 1 and x < 0.5").with_boundary("strip", "z == 1 and x < 0.75")
+    boundaries = {"zmax": mf.Flux(100), "half": mf.Flux(40), "zmin": mf.Temperature(0)}
+    solution = solve(mf.Problem(mesh, {"all": mf.Material(1)}, boundaries, terms=[Sink()]), element)
+    expected = {"zmax": 93 + 20, "half": 93 / 2 + 20, "strip": 0.75 * 93 + 20, "zmin": -113, "xmin": 0, None: 0}
+    assert {name: solution.heat_in(name) for name in expected} == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("element", ["H20", "HC20/39"])
+@pytest.mark.parametrize(("k", "c", "slope"), [(2, 3, 0), ("2 + t", "3 * (1 + t)", 1), ("2 + T", "3 * (1 + T)", 1)])
+def test_the_heat_between_parts_follows_properties_that_change_in_a_march(element, k, c, slope):
+    """A very good conductor is held at T = t. All that it stores beyond a cut has crossed that cut."""
+    mesh = mf.box((4, 1, 1)).with_region("far", "x > 0.75")
+    material = mf.Material(f"1e7 * ({k})", density=1, specific_heat=c)
+    problem = mf.Problem(mesh, {"all": material, "far": material}, {"xmin": mf.Temperature("t")})
+    history = transient.march(assemble(problem, element), 0, 2, 4)
+    stored = 0.25 * 3 * (history.times + slope * history.times**2 / 2)
+    assert history.heat_between("all", "far")[1:] == pytest.approx(np.diff(stored) / 0.5, rel=1e-5)

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mixedfem.fem.dofmap import DofMap
-from mixedfem.fem.factored import Factored
+from mixedfem.fem.factored import Factored, Kernel, added_where_alike
 from mixedfem.machine import MOST_THREADS, in_parallel, split
 from mixedfem.tensors import Array
 
@@ -31,19 +31,35 @@ class CellLoop:
     The shares follow the machine, and not the number of threads. So that number changes no bit of a product.
     """
 
-    def __init__(self, matrices: Sequence[Factored], test: DofMap, dtype: np.dtype[Any]) -> None:
-        self._kernels = [cells.kernel(dtype) for cells in matrices]
-        rounds = _known_rounds([cells.test for cells in matrices], test) if matrices else []
-        self._rounds = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
+    def __init__(self, matrices: Sequence[Factored], test: DofMap) -> None:
+        self._matrices = matrices
+        self._test = test
+        self._prepared: dict[np.dtype[Any], tuple[list[Kernel], _Rounds]] = {}
 
-    def add_product(self, x: Array, y: Array) -> None:
+    def add_product(self, x: Array, onto: Array) -> Array:
+        """In place, and in the precision of `onto`."""
+        if not (x[0] or x.any()):  # as at the start of a solve, or of a time step
+            return onto
+        if onto.dtype not in self._prepared:
+            self._prepared[onto.dtype] = self._prepare(onto.dtype)
+        kernels, rounds = self._prepared[onto.dtype]
+        x = np.ascontiguousarray(x, onto.dtype)
+
         def run(share: _Share) -> None:
-            for kernel, batches in zip(self._kernels, share, strict=True):
+            for kernel, batches in zip(kernels, share, strict=True):
                 if len(batches):
-                    kernel(x, y, batches)
+                    kernel(x, onto, batches)
 
-        for shares in self._rounds:
+        for shares in rounds:
             in_parallel(run, shares)
+        return onto
+
+    def _prepare(self, dtype: np.dtype[Any]) -> tuple[list[Kernel], _Rounds]:
+        """A kernel for each kind of cell, and the rounds with a share for each thread."""
+        matrices = added_where_alike(self._matrices)
+        rounds = _known_rounds([cells.test for cells in matrices], self._test) if matrices else []
+        by_thread = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
+        return [cells.kernel(dtype) for cells in matrices], by_thread
 
 
 def _joined(shares: Sequence[_Share]) -> _Share:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly, sparse
 from mixedfem.fem.cell_loop import CellLoop
-from mixedfem.fem.factored import Collected, Factor, Factored, added_where_alike
+from mixedfem.fem.factored import Collected, Factor, Factored
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.space import Space
 from mixedfem.reference.basis import Basis
@@ -85,7 +85,7 @@ class CellMatrices:
         self.space = space
         self.shape = space.size, space.size
         self._groups = groups
-        self._loops: dict[np.dtype[Any], CellLoop] = {}
+        self._loop = CellLoop([cells for _, cells in groups], space.dofmap)
 
     @classmethod
     def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
@@ -116,12 +116,7 @@ class CellMatrices:
 
     def add_product(self, x: Array, onto: Array) -> Array:
         """In place, and in the precision of `onto`."""
-        if x[0] or x.any():  # as at the start of a solve, or of a time step
-            if onto.dtype not in self._loops:
-                factored = added_where_alike(cells for _, cells in self._groups)
-                self._loops[onto.dtype] = CellLoop(factored, self.space.dofmap, onto.dtype)
-            self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
-        return onto
+        return self._loop.add_product(x, onto)
 
     def diagonal(self) -> Array:
         diagonal = np.zeros(self.space.size)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +14,7 @@ from scipy.sparse import csr_array
 
 from mixedfem.fem.cell_loop import CellLoop
 from mixedfem.fem.chunks import Chunk, Group, Side, grouped
-from mixedfem.fem.factored import Collected, added_where_alike
+from mixedfem.fem.factored import Collected
 from mixedfem.fem.space import Quantity, Space
 from mixedfem.mesh.geometry import Sample
 from mixedfem.reference.basis import Basis
@@ -45,7 +44,6 @@ class CellwiseMatrix:
         self._is_small = effort * max(self.shape) <= FORMED_UP_TO
         self._make_groups = groups
         self._assemble = assemble
-        self._loops: dict[np.dtype[Any], CellLoop] = {}
         if not self._is_small:
             self.groups = groups()
 
@@ -81,14 +79,14 @@ class CellwiseMatrix:
 
     def add_product(self, x: Array, onto: Array) -> Array:
         """In place."""
-        if self._is_small:
-            onto += self.formed @ x
-        elif x[0] or x.any():  # the first entry usually spares the search
-            if onto.dtype not in self._loops:
-                matrices = added_where_alike(cells for _, cells in self.groups)
-                self._loops[onto.dtype] = CellLoop(matrices, self.test.dofmap, onto.dtype)
-            self._loops[onto.dtype].add_product(np.ascontiguousarray(x, onto.dtype), onto)
+        if not self._is_small:
+            return self._loop.add_product(x, onto)
+        onto += self.formed @ x
         return onto
+
+    @cached_property
+    def _loop(self) -> CellLoop:
+        return CellLoop([cells for _, cells in self.groups], self.test.dofmap)
 
 
 def _over(samples: Sequence[Sample], chunk: Callable[[Sample], Chunk]) -> Callable[[], list[Group]]:
