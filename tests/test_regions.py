@@ -125,7 +125,7 @@ def test_a_probe_just_off_a_faceted_wall():
 class Sink(mf.Term):
     """7 W/m², on a boundary whose name is spelt in other letters than the mesh's."""
 
-    boundary = "ZMAX"
+    boundary = "XMAX"
     linear = True
 
     def residual(self, P, cell):
@@ -137,7 +137,7 @@ def test_boundaries_that_overlap_each_count_what_acts_on_their_faces(element):
     mesh = mf.box((4, 2, 2)).with_boundary("half", "z == 1 and x < 0.5").with_boundary("strip", "z == 1 and x < 0.75")
     boundaries = {"zmax": mf.Flux(100), "half": mf.Flux(40), "zmin": mf.Temperature(0)}
     solution = solve(mf.Problem(mesh, {"all": mf.Material(1)}, boundaries, terms=[Sink()]), element)
-    expected = {"zmax": 93 + 20, "half": 93 / 2 + 20, "strip": 0.75 * 93 + 20, "zmin": -113, "xmin": 0, None: 0}
+    expected = {"zmax": 100 + 20, "half": 50 + 20, "strip": 75 + 20, "xmax": -7, "zmin": -113, "xmin": 0, None: 0}
     assert {name: solution.heat_in(name) for name in expected} == pytest.approx(expected, abs=1e-9)
 
 

@@ -34,7 +34,7 @@ def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Lo
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
-        trend = 0.0 if solver.last_kept.is_recycling else _trend(now, step)  # the solver's own guess is the better
+        trend = 0.0 if solver.last_kept.remembers_all else _trend(now, step)  # its own guess has the trend in it
         now = step.end
 
 

@@ -23,6 +23,8 @@ class Recycled:
         self._solutions = self._products = np.empty((0, len(scale)))
         self._count = 0
         self._latest: tuple[Array, Array] | None = None
+        self.is_full = False
+        """Whether it has ever run out of room."""
 
     @property
     def is_empty(self) -> bool:
@@ -57,6 +59,7 @@ class Recycled:
             np.divide(product, left, out=self._products[n])
             np.divide(correction - _combined(overlaps, self._solutions[:n]), left, out=self._solutions[n])
             self._count += 1
+            self.is_full |= self._count == len(self._solutions)
 
 
 def _overlaps(rows: Array, vector: Array) -> Array:

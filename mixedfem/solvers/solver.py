@@ -145,8 +145,8 @@ class LinearSolver:
     ) -> None:
         self.system = system
         self.is_direct = is_direct
-        self.is_recycling = False
-        """Whether `warm` has begun to guess from its earlier solutions."""
+        self.remembers_all = False
+        """Whether `warm` has begun to guess from its earlier solutions, and has room for them all."""
         self._tolerance = tolerance
         self._factoriser = factoriser
         self._work = factoriser.work
@@ -178,8 +178,8 @@ class LinearSolver:
             solution = self._solved(rhs, goal / norm)
             self._recycled.add(solution, solution)
             return solution
-        self.is_recycling = True
         guess = self._recycled.guess(rhs)
+        self.remembers_all = not self._recycled.is_full
         residual = rhs - self.system.apply(guess)
         left = index_map.norm(self.system.scale * residual)
         if left <= goal:
