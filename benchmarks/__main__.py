@@ -59,7 +59,7 @@ def parts(n: int) -> Iterator[Row]:
     for part, job in product(("heat_sink", "cooler"), ("steady", "march", "elastic")):
         codes = {"mixedfem": f"part:{part}", "NGSolve": f"part_in_ngsolve:{part}"}
         runs = quickest(
-            {name: partial(measure, code, job, n) for name, code in codes.items()}, 3 if job == "steady" else 1
+            {name: partial(measure, code, job, n) for name, code in codes.items()}, 1 if job == "elastic" else 3
         )
         ours = runs["mixedfem"]
         for name, run in runs.items():
@@ -68,9 +68,10 @@ def parts(n: int) -> Iterator[Row]:
 
 
 def beyond(n: int) -> Iterator[Row]:
-    """More work on the heat sink. The ratios are to the steady solve, which each of the first four includes."""
-    jobs = ("steady", "radiation", "estimate", "balanced", "TC10/20")
-    runs = quickest({job: partial(measure, "part:heat_sink", job, n) for job in jobs}, 2)
+    """More work on the heat sink. The ratios are to the steady solve, which each of the next three includes."""
+    jobs = {job: partial(measure, "part:heat_sink", job, n) for job in ("steady", "radiation", "estimate", "balanced")}
+    runs = quickest(jobs | {"steady, in NGSolve": partial(measure, "part_in_ngsolve:heat_sink", "steady", n)}, 5)
+    runs["TC10/20"] = measure("part:heat_sink", "TC10/20", n)
     for job, run in runs.items():
         yield {"job": job} | _figures(run, runs["steady"])
 

@@ -56,7 +56,7 @@ class CellLoop:
 
     def _prepare(self, dtype: np.dtype[Any]) -> tuple[list[Kernel], _Rounds]:
         """A kernel for each kind of cell, and the rounds with a share for each thread."""
-        matrices = added_where_alike(self._matrices)
+        matrices = self._matrices = added_where_alike(self._matrices)
         rounds = _known_rounds([cells.test for cells in matrices], self._test) if matrices else []
         by_thread = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
         return [cells.kernel(dtype) for cells in matrices], by_thread
