@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 
 import mixedfem as mf
 from benchmarks.codes.ours import problem
+from benchmarks.parts import steady_case
 from benchmarks.yardstick import TOLERANCE, Run, measure, printed_by, quickest
 from mixedfem.texts import Row, format_table
 from studies.support import methods
@@ -28,7 +29,7 @@ PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
 _WITH_NGSOLVE = ("peers", ("gmsh", "ngsolve"))
 _WITH_MPI = ("mpi", ("mpi4py", "petsc4py"))
 EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "dealing": _WITH_MPI}
-EXTRAS |= dict.fromkeys(["parts", "beyond", "growth"], _WITH_NGSOLVE)
+EXTRAS |= dict.fromkeys(["parts", "beyond", "command", "growth"], _WITH_NGSOLVE)
 FIGURES = ("unknowns", "iterations", "seconds", "MB")
 
 
@@ -74,6 +75,15 @@ def beyond(n: int) -> Iterator[Row]:
     runs["TC10/20"] = measure("part:heat_sink", "TC10/20", n)
     for job, run in runs.items():
         yield {"job": job} | _figures(run, runs["steady"])
+
+
+def command(n: int) -> Iterator[Row]:
+    """A whole `mixedfem run` of the steady heat sink: with imports, reading, the estimate, a VTU and a picture."""
+    with tempfile.TemporaryDirectory() as folder:
+        case = Path(folder, "heat_sink.toml")
+        case.write_text(steady_case("heat_sink", n))
+        run = partial(subprocess.run, [sys.executable, "-m", "studies", "run", case, "--out", folder], check=True)
+        yield {"seconds": min(_timed(partial(run, capture_output=True)) for _ in range(3))}
 
 
 def growth(n: int) -> Iterator[Row]:
@@ -184,7 +194,7 @@ def waits(n: int) -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (parts, beyond, peers, growth, iterations, direct, elasticity, ranks, dealing, waits)
+    for section in (parts, beyond, command, peers, growth, iterations, direct, elasticity, ranks, dealing, waits)
 }
 
 

@@ -38,6 +38,18 @@ def files(part: str, n: int) -> tuple[Path, Path]:
     return ours, theirs
 
 
+def steady_case(part: str, n: int) -> str:
+    """The text of a case file."""
+    lines = [
+        f"mesh.file = '{files(part, n)[0].resolve()}'",
+        f"boundaries.air.convection = {{ h = {FILM}, ambient = {AMBIENT} }}",
+        "solve.element = 'T10'",
+    ]
+    for name, solid in MATERIALS.items():
+        lines.append(f"materials.{name} = {{ conductivity = {solid.conductivity}, source = {solid.source} }}")
+    return "\n".join(lines)
+
+
 def _heat_sink(occ: Any) -> tuple[Any, Any]:
     base = occ.addBox(0, 0, 0, 0.06, 0.06, 0.005)
     places = [0.006 + 0.012 * i for i in range(5)]
