@@ -84,8 +84,6 @@ class HeatFlows:
             for term in (*system.loads, *system.contacts):
                 cells = term.cells(state)
                 if isinstance(term, Load):
-                    if term.is_constant and not term.assemble_residual(state)["T"].any():
-                        continue
                     cells = (cell for cell in cells if is_near[cell.sample.cells].any())
                 shares += self._shares(term.residual, cells)
             self._losses = is_near, shares

@@ -160,7 +160,8 @@ def loads_of(system: System) -> list[Term]:
     mesh = system.mesh
     loads: list[Term] = []
     for part, material in enumerate(system.problem.materials.values()):
-        loads.append(Source([material.source], part=part))
+        if material.source.constant is None or material.source.constant.any():
+            loads.append(Source([material.source], part=part))
         if material.power is not None:
             cells = mesh.chunks(system.gauss_points, np.flatnonzero(system.parts == part))
             loads.append(GivenPower(material.power, mesh.total(own.measure for own in cells), part=part))
