@@ -220,3 +220,22 @@ def test_a_film_beyond_the_digits_of_T_is_told_of():
     ends = {"xmin": mf.Power(1), "xmax": mf.Convection(1e13, 1000)}
     with pytest.warns(UserWarning, match="rounding leaves the body out of balance"):
         primal.solve(mf.Problem(mf.box((6, 3, 3)), {"all": mf.Material(1)}, ends), "H20")
+
+
+def test_a_face_that_is_held_twice_counts_once_where_two_temperatures_meet():
+    mesh = mf.box((4, 4, 2)).with_boundary("again", "x == 0 and y < 0.5")
+    held = {"xmin": mf.Temperature(100), "ymin": mf.Temperature(0), "again": mf.Temperature(100)}
+    solution = primal.solve(mf.Problem(mesh, ONE, held))
+    assert solution.temperature([(0, 0, 0.5), (0.25, 0.25, 0.5)]) == pytest.approx(50)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_conductor_so_good_that_rounding_hides_its_heat_is_told(solver):
+    def sandwich(contrast):
+        mesh = mf.box((10, 3, 3)).with_region("middle", "0.3 < x < 0.7")
+        ends = {"xmin": mf.Temperature(301), "xmax": mf.Temperature(300)}
+        return mf.Problem(mesh, {"all": mf.Material(contrast), "middle": mf.Material(1)}, ends)
+
+    assert primal.solve(sandwich(1e8), solver=solver).heat_in("xmin") == pytest.approx(2.5, rel=1e-4)
+    with pytest.warns(UserWarning, match="rounding leaves the body out of balance"):
+        primal.solve(sandwich(1e12), solver=solver)

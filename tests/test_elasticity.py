@@ -180,3 +180,12 @@ def test_planes_of_symmetry_that_are_slanted(solver):
     loads = dict.fromkeys(("xmin", "ymin", "zmin"), el.Symmetry()) | {"zmax": el.Pressure(1)}
     solution = el.solve(el.Problem(mesh, {"all": el.Material(1, 0.3)}, loads), solver=solver)
     assert solution.displacement((0, 0.5, 1)) == pytest.approx([0, 0.15, -1], abs=1e-7)
+
+
+def test_an_iteration_goes_on_until_a_stiff_part_that_is_moved_is_in_balance():
+    mesh = mf.box((10, 4, 4), shape="tetrahedron").with_region("middle", "0.3 < x < 0.7")
+    materials = {"all": el.Material(2e11, 0), "middle": el.Material(200, 0)}
+    ends = {"xmin": el.Displacement(x=0, y=0, z=0), "xmax": el.Displacement(x=1e-3)}
+    solution = el.solve(el.Problem(mesh, materials, ends), "T10", solver="iterative")
+    assert solution.statistics.solver == "iterative"
+    assert [solution.reaction("xmax")[0], solution.stress((0.9, 0.5, 0.5))[0]] == pytest.approx([0.5, 0.5], rel=1e-4)

@@ -103,3 +103,9 @@ def test_one_point_and_none():
     solution = mf.solve(cold_box(mf.box((2, 2, 2))))
     assert (np.shape(solution.temperature([0.5, 0.5, 0.5])), solution.flux([0.5, 0.5, 0.5]).shape) == ((), (3,))
     assert solution.flux(np.empty((0, 3))).shape == (0, 3)
+
+
+def test_cells_with_no_shape_are_refused():
+    box = mf.box((2, 1, 1))
+    with pytest.raises(mf.InputError, match="given by their shape"):
+        mf.Mesh(box.points, box.cells[0][1])

@@ -7,7 +7,7 @@ import mixedfem as mf
 import primal
 import transient
 from mixedfem.mesh import generators
-from tests.models import TENSOR, assemble, awkward_box, solve
+from tests.models import TENSOR, assemble, awkward_box, shape_for, solve
 
 
 def with_inner(mesh, name, where):
@@ -151,3 +151,37 @@ def test_the_heat_between_parts_follows_properties_that_change_in_a_march(elemen
     history = transient.march(assemble(problem, element), 0, 2, 4)
     stored = 0.25 * 3 * (history.times + slope * history.times**2 / 2)
     assert history.heat_between("all", "far")[1:] == pytest.approx(np.diff(stored) / 0.5, rel=1e-5)
+
+
+class Film(mf.Term):
+    boundary = "cut"
+    linear = True
+
+    def residual(self, P, cell):
+        return 2 * P * cell.T
+
+    def jacobian(self, P, dT, cell):
+        return 2 * P * dT
+
+
+@pytest.mark.parametrize("element", ["H8", "HC8/27", "HC8/8 stabilised"])
+def test_the_flux_jumps_at_a_term_inside_the_body(element):
+    mesh = with_inner(mf.box((4, 2, 2)), "cut", lambda x, y, z: x == 0.5)
+    solution = solve(mf.Problem(mesh, {"all": mf.Material(1)}, {"xmin": mf.Temperature(2)}, terms=[Film()]), element)
+    solution = solution.recovered("balanced") if element == "H8" else solution
+    assert solution.temperature((1, 0, 0)) == pytest.approx(1, rel=1e-8)
+    assert solution.flux([(0.49, 0.3, 0.2), (0.51, 0.3, 0.2)])[:, 0] == pytest.approx([2, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("element", ["H8", "T10"])
+@pytest.mark.parametrize("flux", ["raw", "averaged"])
+@pytest.mark.parametrize("k", ["where(y < 0.5, 1, 100)", "where(y <= 0.5, 1, 100)"])
+def test_each_side_of_a_jump_in_k_has_its_own_at_the_nodes(element, flux, k):
+    mesh = mf.box((4, 4, 2), shape=shape_for(element))
+    problem = mf.Problem(mesh, {"all": mf.Material(k)}, {"xmin": mf.Temperature(1), "xmax": mf.Temperature(0)})
+    solution = primal.solve(problem, element, flux=flux)
+    assert solution.flux([(0.3, 0.49, 0.2), (0.3, 0.51, 0.2)])[:, 0] == pytest.approx([1, 100], rel=1e-8)
+    field = solution.fields.named["flux"].quantity
+    for sample in solution.state.system.space.nodes_in(mesh.region("all")):
+        expected = np.where(sample.x[1].mean(axis=1, keepdims=True) < 0.5, 1, 100)
+        assert field(sample)[0] / expected == pytest.approx(1, rel=1e-8)

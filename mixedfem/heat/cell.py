@@ -14,7 +14,9 @@ from mixedfem.heat.conditions import require_physical
 from mixedfem.heat.problem import Problem
 from mixedfem.mesh.geometry import Sample
 from mixedfem.tensors import Array
-from mixedfem.values import derivative
+from mixedfem.values import POSITION, derivative
+
+_JUMP = 1e-3
 
 
 class HeatCell(Cell):
@@ -60,12 +62,17 @@ class HeatCell(Cell):
 
     @cached_property
     def k(self) -> Array:
+        """On a face where it jumps, it is that of the cell's own side."""
         conductivity = self.material.conductivity
         x, time, T = self.arguments(conductivity.depends)
         if "T" in conductivity.depends:
             T = self.temperature_of_properties()
         with located(self.owner):
-            return conductivity(x, time, T)
+            k = conductivity(x, time, T)
+            if not (conductivity.depends & POSITION and self.sample.quadrature.may_touch_faces):
+                return k
+            inside = conductivity(self.sample.just_inside, time, T)
+        return np.where(np.abs(k - inside) > _JUMP * np.abs(inside), inside, k)
 
     @cached_property
     def normal_k(self) -> Array:
@@ -130,5 +137,6 @@ class HeatCell(Cell):
             if min(ambient.real.min(), np.asarray(self.T).real.min()) < zero:
                 where = self.sample.x if self.condition.ambient.depends else None
                 require_physical(ambient, zero, "the ambient temperature", where)
-                require_physical(self.T, zero, "the radiating surface", self.sample.x)
+                advice = ". If no load can make it so cold, the mesh is too coarse there"
+                require_physical(self.T, zero, "the radiating surface", self.sample.x, advice)
         return self.T - zero, ambient - zero

@@ -12,6 +12,7 @@ from mixedfem.fem import consistency
 from mixedfem.fem.forms import ONE
 from mixedfem.fem.space import Field
 from mixedfem.fem.terms import Load
+from mixedfem.heat import level
 from mixedfem.heat.state import HeatState
 from mixedfem.heat.terms import Convecting, Radiating
 from mixedfem.tensors import Array
@@ -107,8 +108,8 @@ def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> 
             with located(f"boundary {name!r}"):
                 between = [value(sample.x, state.time) for sample in samples]
             warn_if_between_nodes(state.field("T"), at_nodes, between, f"boundary {name!r}: the temperature")
-    level = sum(system.space.extremes(state.T)) / 2
-    system.problem.warn_of_jumps(system.flux_patches, level, state.time, storing=storing)
+    middle = sum(system.space.extremes(state.T)) / 2
+    system.problem.warn_of_jumps(system.flux_patches, middle, state.time, storing=storing)
 
 
 def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array], what: str) -> None:
@@ -140,14 +141,18 @@ def imbalance_of(state: HeatState, tolerance: float) -> tuple[float, float]:
 
 
 def warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
-    """Rounding does that where a film is so strong, or so weak, that the digits of T cannot show what drives it."""
+    """Rounding does that where a film or a conductor is so extreme that the digits of T cannot show what drives it."""
     system = state.system
     given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
-    if not system.mesh.anywhere(system.residual(state, given).any()):
+    low, high = system.space.extremes(state.T.real)
+    has_a_gradient = high - low > 1e-6 * max(-low, high) and level.n_pieces(system) == 1
+    if not (has_a_gradient or system.mesh.anywhere(system.residual(state, given).any())):
         return  # there may be no flow but rounding's own
     imbalance, flows = imbalance_of(state, 1.0)
-    if imbalance > max(2e-5, 100 * tolerance) * flows:
+    # What single nodes are out by may cancel in the sum. An iteration leaves far more of it than of the sum.
+    at_nodes = system.space.norm(system.space.completed(system.space.one * state.losses) * ~system.fixed.is_fixed)
+    if imbalance > max(2e-5, 100 * tolerance) * flows or at_nodes > max(2e-3, 1e7 * tolerance) * flows:
         warn(
-            f"rounding leaves the body out of balance by {imbalance:.2g} W, and its results are no more exact than "
-            "that. Look for an extreme film coefficient or conductivity"
+            f"rounding leaves the body out of balance by {max(imbalance, at_nodes):.2g} W, and its results are no "
+            "more exact than that. Look for an extreme film coefficient or conductivity"
         )

@@ -108,10 +108,10 @@ class Radiation(Condition):
         self.values = (self.emissivity, self.ambient)
 
 
-def require_physical(temperature: Array, zero: float, what: str, x: Array | None = None) -> None:
+def require_physical(temperature: Array, zero: float, what: str, x: Array | None = None, advice: str = "") -> None:
     """Refuse a temperature below `zero`, which is absolute zero in its unit."""
     temperature = np.asarray(temperature).real
     coldest = int(np.argmin(temperature))
     if temperature.flat[coldest] < zero:
         place = "" if x is None else f" at {position(x.reshape(3, -1)[:, coldest])}"
-        raise InputError(f"{what} is below absolute zero{place}: {temperature.flat[coldest]:g}")
+        raise InputError(f"{what} is below absolute zero{place}: {temperature.flat[coldest]:g}{advice}")

@@ -49,6 +49,19 @@ class FixedTemperatures:
         ]
 
     @cached_property
+    def _each_face_once(self) -> list[Held]:
+        """The same `nodes`. A face that two boundaries hold must not count twice in a mean."""
+        mesh = self._space.mesh
+        taken = np.empty(0, dtype=int)
+        nodes = []
+        for name, value in self._problem.fixed:
+            numbers = mesh.face_numbers(mesh.boundary(name))
+            faces = mesh.boundary(name)[~np.isin(numbers, taken)]
+            taken = np.concatenate([taken, numbers])
+            nodes += [Held(name, value, sample) for sample in self._space.nodes_on(faces)]
+        return [*nodes, *self._strays]
+
+    @cached_property
     def is_fixed(self) -> Array:
         return self._space.interpolate((held.sample, np.zeros(held.sample.x.shape[1:])) for held in self.nodes)[0]
 
@@ -58,7 +71,7 @@ class FixedTemperatures:
 
     def values(self, time: float) -> Array:
         """For every temperature unknown; zero for those that are free."""
-        values = self._space.interpolate((held.sample, held.at(time)) for held in self.nodes)[1]
+        values = self._space.interpolate((held.sample, held.at(time)) for held in self._each_face_once)[1]
         size = np.abs(values.real).max(initial=0)
         for one, other in self._overlaps:
             _require_same(one, other.at(time), repr(other.boundary), size, time)

@@ -100,7 +100,7 @@ def require_anchor(system: System, supply: Jacobian) -> None:
         mesh = system.problem.mesh
         cells = np.flatnonzero(system.problem.assembly.bodies == adrift[0])[:1]
         _, first = mesh.greatest((-mesh.cell_identities(cell), mesh.describe(int(cell))) for cell in cells)
-        body = f"the disconnected piece that holds {first}" if _n_pieces(system) > 1 else "the body"
+        body = f"the disconnected piece that holds {first}" if n_pieces(system) > 1 else "the body"
         raise InputError(
             f"nothing fixes the temperature of {body}: a steady problem needs a fixed temperature, or convection or "
             "radiation that can balance its loads, on some boundary"
@@ -125,10 +125,10 @@ def _adrift(system: System, supply: Jacobian) -> Array:
         one = system.space.one
         sizes = np.abs(exchange.diagonal()) if isinstance(exchange, CellMatrices) else abs(exchange) @ np.abs(one)
         holds = holds | (np.abs(exchange @ one) > 1e-12 * sizes)
-    n_pieces = _n_pieces(system)
-    holding = scatter_add(_piece_of_each_unknown(system), holds, n_pieces) if n_pieces > 1 else holds.sum(keepdims=True)
+    n = n_pieces(system)
+    holding = scatter_add(_piece_of_each_unknown(system), holds, n) if n > 1 else holds.sum(keepdims=True)
     return np.flatnonzero(system.mesh.summed(holding) == 0)
 
 
-def _n_pieces(system: System) -> int:
+def n_pieces(system: System) -> int:
     return int(system.problem.mesh.extremes(system.problem.assembly.bodies.astype(float))[1]) + 1

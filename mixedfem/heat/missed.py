@@ -77,8 +77,7 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
     problem = system.problem
     whole = system.mesh.whole
     one, other = interfaces(whole, problem.patches)
-    with_terms = [whole.boundary(term.boundary) for term in problem.terms if term.boundary is not None]
-    acted_on = np.vstack([np.empty((0, 2), dtype=int), *problem.inner_conditions.values(), *with_terms])
+    acted_on = np.vstack([np.empty((0, 2), dtype=int), *problem.inner_conditions.values()])
     is_plain = ~np.isin(whole.face_numbers(one), whole.face_numbers(acted_on))
     mesh = system.mesh
     is_here = (mesh.local_cells(one[:, 0]) >= 0) | (mesh.local_cells(other[:, 0]) >= 0)

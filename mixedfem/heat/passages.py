@@ -76,10 +76,7 @@ def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None
     in_contacts = any(signs(own.first, own.second).any() for _, _, own in problem.assembly.interfaces)
     if not mesh.anywhere(len(shared) or in_contacts):
         raise InputError(if_empty)
-    acting = {
-        **problem.inner_conditions,
-        **{own.boundary: mesh.boundary(own.boundary) for own in problem.terms if own.boundary},
-    }
+    acting = problem.inner_conditions
     for name in mesh.boundaries:
         if mesh.anywhere(name in acting and np.isin(mesh.face_numbers(shared), mesh.face_numbers(acting[name])).any()):
             raise InputError(f"boundary {name!r} has a condition there, so the heat differs on the two sides")

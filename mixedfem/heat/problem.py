@@ -131,9 +131,13 @@ class Problem(problem.Problem[Material, Condition]):
 
     @cached_property
     def inner_conditions(self) -> dict[str, Array]:
-        """By boundary, the faces inside the body on which a condition acts. A set of nodes acts only if it is held."""
+        """By boundary, the faces inside the body on which a condition or a term acts.
+
+        A set of nodes acts only if it is held.
+        """
         held = [name for name, _ in self.fixed]
-        acting = [name for name in self.boundaries if name in held or name not in self.mesh.node_sets]
+        of_terms = [known_name("boundary", own.boundary, self.mesh.boundaries) for own in self.terms if own.boundary]
+        acting = [name for name in (*self.boundaries, *of_terms) if name in held or name not in self.mesh.node_sets]
         found = {name: inner_faces_of(self.mesh, name) for name in acting}
         return {name: faces for name, faces in found.items() if len(faces)}
 

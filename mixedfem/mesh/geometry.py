@@ -18,6 +18,7 @@ POINTS_PER_CHUNK = 12_000
 POINTS_PER_AFFINE_CHUNK = 60_000
 POINTS_PER_FACE_CHUNK = 25_000
 _STRAIGHT = 1e-12
+_INWARD = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +133,13 @@ class Sample:
     @cached_property
     def x(self) -> Array:
         return self.quadrature.value_of(self.block.basis, self.nodes)
+
+    @property
+    def just_inside(self) -> Array:
+        """The points, each moved a millionth of the way to the middle of its cell."""
+        points = self.quadrature.points
+        moved = points + _INWARD * (self.block.shape.vertices.mean(axis=0) - points)
+        return Quadrature(moved).value_of(self.block.basis, self.nodes)
 
     @property
     def jacobian(self) -> Array:

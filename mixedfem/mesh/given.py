@@ -1,6 +1,6 @@
 """The points, cells and faces that a user gives, checked and put in the form that a mesh keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -47,6 +47,14 @@ def indices(values: Any, size: int, place: str, what: str) -> Array:
         wrong = array[(array < 0) | (array >= size)][0]
         raise InputError(f"{place}: there is no {what} {wrong}; they are numbered 0 to {size - 1}")
     return array.astype(np.int64, copy=False)
+
+
+def by_shape(cells: Any) -> list[Any]:
+    """Pairs of a shape's name and its cells."""
+    pairs = list(cells.items() if isinstance(cells, Mapping) else cells)
+    if not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
+        raise InputError('the cells must be given by their shape, as in {"hexahedron": rows of nodes}')
+    return pairs
 
 
 def checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Array]:

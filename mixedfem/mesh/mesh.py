@@ -20,7 +20,17 @@ from mixedfem.machine import require_memory
 from mixedfem.mesh import collapse, cutting, validity
 from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.geometry import Sample
-from mixedfem.mesh.given import DROPPED, as_blocks, as_points, checked_cells, frozen, indices, is_a_mask, outlines_of
+from mixedfem.mesh.given import (
+    DROPPED,
+    as_blocks,
+    as_points,
+    by_shape,
+    checked_cells,
+    frozen,
+    indices,
+    is_a_mask,
+    outlines_of,
+)
 from mixedfem.mesh.halving import halves
 from mixedfem.mesh.quartering import quarters
 from mixedfem.mesh.refinement import Refinement
@@ -78,8 +88,7 @@ class Mesh(Searching):
         labels: ArrayLike | None = None,
     ) -> None:
         points = as_points(points, "points")
-        pairs = cells.items() if isinstance(cells, Mapping) else cells
-        given = as_blocks([checked_cells(name, nodes, len(points)) for name, nodes in pairs], labels)
+        given = as_blocks([checked_cells(name, nodes, len(points)) for name, nodes in by_shape(cells)], labels)
         topology = Topology(given)
         outlines = {}
         for name, faces in (boundaries or {}).items():

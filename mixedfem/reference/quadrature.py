@@ -17,6 +17,8 @@ class Quadrature:
         self.points = points
         self.weights = np.ones(points.shape[-2]) if weights is None else weights
         self.side = side
+        self.may_touch_faces = weights is None or side is not None
+        """Only a rule for the whole cell is known to keep inside it."""
         self._values: dict[Basis, Array] = {}
         self._gradients: dict[Basis, Array] = {}
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse import csr_array
 
 from mixedfem import InputError, Term, errors
@@ -152,13 +153,27 @@ class System(system.System):
         return 0 - self.residual(self.undeformed(time), self._loads)
 
     def at_rest(self, solver: Solver, time: float = 0.0) -> ElasticState:
+        """A stiff part that is moved by its support starts far out of balance, so an iteration may have to go on."""
         self.supports.require_held()
         free = self.supports.free
-        held = ElasticState(self, self.supports.displacement(time), time)
+        state = ElasticState(self, self.supports.displacement(time), time)
+        tolerance = solver.tolerance
         with serial_blas():
-            unbalanced = free @ self.residual(held)
-            with self.supports.in_place(self.stiffness) as equations:
-                return held.moved_to(held.vector - free @ solver.linear_solver(equations)(unbalanced))
+            residual = self.residual(state)
+            for _ in range(3):
+                with self.supports.in_place(self.stiffness) as equations:
+                    linear = solver.linear_solver(equations)
+                    state = state.moved_to(state.vector - free @ linear(free @ residual, tolerance))
+                if linear.is_direct:
+                    break
+                del linear
+                residual = self.residual(state)
+                left = scipy.linalg.norm(free @ residual)
+                allowed = max(1e-6, 100 * solver.tolerance) * scipy.linalg.norm(residual + self.forces(time))
+                if left <= allowed:
+                    break
+                tolerance = max(solver.tolerance, 0.1 * allowed / left)
+        return state
 
     def _warn_of_jumps(self) -> None:
         """Stress is recovered as if it were smooth within each material."""
