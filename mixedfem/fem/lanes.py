@@ -34,7 +34,7 @@ def _address(context: Any, builder: Any, kind: Any, rows: Any, row: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(_: Any, rows: Any, row: Any) -> Any:
-    """rows[row], of a contiguous array (rows, LANES)."""
+    """A row of a contiguous array (…, LANES), counted through all its other axes."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, rows, *arguments), align=4)

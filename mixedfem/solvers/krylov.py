@@ -72,7 +72,7 @@ def restarted(
 
 
 def conjugate_gradients(apply: Product, precondition: Product, scale: Array, patience: int | None = None) -> Cycle:
-    """In place, and in the precision of the right-hand side. SciPy's is slower (`benchmarks.libraries`)."""
+    """In place, and in the precision of the right-hand side. SciPy's is no quicker (`benchmarks.libraries`)."""
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         axpy = get_blas_funcs("axpy", [rhs])
@@ -115,7 +115,7 @@ def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: A
     """Preconditioned on the right, so the residual that it minimises is the one that is tested.
 
     While it converges quickly it restarts every few steps, which then costs none and keeps the basis small. SciPy's
-    orthogonalises on one thread, and is slower (`benchmarks.libraries`).
+    orthogonalises on one thread, and is no quicker (`benchmarks.libraries`).
     """
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
