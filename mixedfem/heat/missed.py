@@ -31,7 +31,7 @@ def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
     system = state.system
     mesh = system.mesh
     faces = faces_not_fixed(system.problem, mesh)
-    terms = [term for term in system.loads if term.boundary is not None]
+    terms = [term for _, term in system.boundary_loads]
     acts = np.zeros((len(faces), len(terms)), dtype=bool)
     for column, term in enumerate(terms):
         acts[:, column] = np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(str(term.boundary))))

@@ -147,7 +147,8 @@ class Passages:
             near = here[here >= 0]
             conductivities = _conductivities(state, mesh.cell_samples(1, near, system.parts))
             self._tallies[passage] = Tally(patches.weights(mesh.for_all_cells(conductivities)), system, np.sort(near))
-            self.is_near = self.is_near | np.isin(np.arange(mesh.n_cells), near)
+            self.is_near = self.is_near.copy()  # those who kept the old mask can then tell that it has grown
+            self.is_near[near] = True
         return self._tallies[passage]
 
 
