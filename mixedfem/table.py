@@ -62,6 +62,8 @@ class Table:
         of: str,
         columns: Sequence[str | int] | None = None,
         decimal: str | None = None,
+        date_order: str | None = None,
+        clock: str | None = None,
     ) -> Self:
         """A table from a CSV file, as a spreadsheet or a data logger saves it.
 
@@ -69,12 +71,16 @@ class Table:
         ----------
         path : str or path
         of : {"T", "t", "x", "y", "z"}
-            The argument. Times may also be written as 14:05:00 or 2024-03-01 14:05:00, and then count in s from the
-            first row.
+            The argument. Times may also be written as clock times or dates, such as 14:05:00 or 1 Mar 2024 2:05 PM, and
+            then count in s from the first row.
         columns : two headings, or two numbers that count from 1, optional
             Those of the argument and of the value, if the file has more than two columns of numbers.
         decimal : {".", ","}, optional
             The decimal mark, if the file leaves it open, as one with only numbers like 1,250 does.
+        date_order : {"dmy", "mdy", "ymd"}, optional
+            The order of the day, the month and the year, if dates such as 01/03/2024 leave it open.
+        clock : {"hh:mm", "mm:ss"}, optional
+            What a time such as 05:30 means, if the file leaves it open.
 
         Returns
         -------
@@ -83,7 +89,8 @@ class Table:
         if not isinstance(path, str | PathLike):
             raise InputError(f"expected the path of a CSV file, not {path!r:.60}")
         with located(str(path)):
-            rows = spreadsheets.two_columns(Path(path), columns, decimal, of_time=of == "t")
+            given = spreadsheets.Format(decimal, date_order, clock)
+            rows = spreadsheets.two_columns(Path(path), columns, given, of_time=of == "t")
             lines, arguments, values = zip(*rows, strict=True)
             _require_rising(np.array(arguments), of, "line", lines)
             return cls(zip(arguments, values, strict=True), of=of)

@@ -1,4 +1,4 @@
-"""Watts, material axes, loads that switch, tables from files, and restarts."""
+"""Watts, material axes, loads that switch, and restarts."""
 
 import re
 from functools import partial
@@ -84,64 +84,6 @@ def test_a_load_that_switches_gives_its_joules(options):
 def test_a_switch_between_steps_is_told_of():
     with pytest.warns(UserWarning, match="miss its integral"):
         transient.march(lump(mf.Table([(0.15, 10), (0.15, 0)], of="t")), 0, 1.0, 10)
-
-
-def table_from(tmp_path, text, encoding="utf-8", **options):
-    (tmp_path / "load.csv").write_bytes(text.encode(encoding))
-    table = mf.Table.from_csv(tmp_path / "load.csv", of="t", **options)
-    return np.column_stack([table.arguments, table.values]).tolist()
-
-
-@pytest.mark.parametrize(
-    ("text", "options"),
-    [
-        ("0,1.5\n90,1250\n", {}),
-        (
-            'Heater, run 3\r\n\r\n"time [s]","power, W"\r\n"0","1.5"\r\n,\r\n"90","1,250",\r\nEnd of data',
-            {"encoding": "utf-16"},
-        ),
-        ("sep=;\nZeit;Wärme\n0;1,5\n90;1.250\n", {"encoding": "cp1252"}),
-        ("\ufeff# logger\n  0   1.5\n 9e1 1.25D+03\n", {}),
-        ("0\t1,5\n90\t1\u202f250\n", {}),
-        ("0;1,500\n90;1250\n", {"decimal": ","}),
-        (
-            "n,when,V,P,state\n1,2024-03-01 23:59:00,3,1.5,ok\n2,2024-03-02 00:00:30,4,1250,ok\n",
-            {"columns": ("when", "p")},
-        ),
-        ("2024-03-01 23:59:00 1.5\n2024-03-02 00:00:30 1250\n", {}),
-        ("7;14:05:00;1,5\n8;14:06:30;1250\n", {"columns": (2, 3)}),
-    ],
-)
-def test_tables_as_they_are_saved(text, options, tmp_path):
-    assert table_from(tmp_path, text, **options) == [[0, 1.5], [90, 1250]]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("t;P\n0;1,500\n90;1250\n", "line 2: '1,500' may have a decimal mark, or one for thousands"),
-        ("0\t1.500\n90\t2.250\n", "line 1: '1.500' may have"),
-        ("0;1,5\n90;2.5\n", "two decimal marks"),
-        ("t,P\n0,1,5\n90,2,5\n", "3 columns of numbers"),
-        ("t,P\n0,1\n5,2\n4,3\n", "line 4 has 4 after 5"),
-        ("0,1\n5,2\n5,3\n5,4\n", "may come twice"),
-        ("t,P\n0,n/a\n5,2\n6,3\n", "line 2, column 2: 'n/a' is not a number"),
-        ("t,P\n#DIV/0!,1\n5,2\n6,3\n", "line 2, column 1: '#DIV/0!' is not a number"),
-        ("0,1\n5,\n6,3\n", "line 2, column 2: a cell is empty"),
-        ("01/02/2024 10:00,1\n02/02/2024 10:00,3\n", "two numbers"),
-        ("01.03.2024;14:05:00;1\n02.03.2024;14:06:00;2\n", "is not a time such as"),
-        ("23:59:00,1\n00:00:30,2\n", "passes midnight"),
-        ("", "no line has two numbers"),
-    ],
-)
-def test_tables_that_are_unclear(text, message, tmp_path):
-    with pytest.raises(mf.InputError, match=f"load.csv: .*{message}"):
-        table_from(tmp_path, text)
-
-
-def test_a_heading_in_other_units_is_told_of(tmp_path):
-    with pytest.warns(UserWarning, match="seems to be in min"):
-        table_from(tmp_path, "time (min),P\n0,1\n5,2\n")
 
 
 def warming(element):

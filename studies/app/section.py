@@ -119,8 +119,9 @@ class Section:
 
     def table(self) -> mf.Table:
         if "file" in self:
-            path = self.allow("file", "of", "columns", "decimal").file("file")
-            make = partial(mf.Table.from_csv, path, **self.options(columns=list, decimal=str), of=self.get("of", str))
+            path = self.allow("file", "of", "columns", "decimal", "date_order", "clock").file("file")
+            options = self.options(columns=list, decimal=str, date_order=str, clock=str)
+            make = partial(mf.Table.from_csv, path, **options, of=self.get("of", str))
         else:
             make = partial(mf.Table, self.allow("table", "of", "file").get("table", list), of=self.get("of", str, "T"))
         with self.at():
