@@ -67,6 +67,7 @@ def require_memory(size: float, what: str, refusal: type[Exception], advice: str
 def threads() -> int:
     """As OMP_NUM_THREADS or else SLURM_CPUS_PER_TASK says. Without them, a rank or a task has one thread."""
     asked = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ("1" if launched() else "")
+    asked = asked.partition(",")[0].strip()  # OpenMP allows a list, with one count for each level of nesting
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores, MOST_THREADS, int(asked) if asked.isdecimal() else cores))
 
@@ -83,7 +84,7 @@ def stretches(length: int) -> list[slice]:
 
 
 def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    others = [_pool(os.getpid()).submit(work, item) for item in items[1:]]
+    others = [_submit(work, item) for item in items[1:]]
     return [work(items[0]), *(future.result() for future in others)]
 
 
@@ -103,7 +104,7 @@ def beside_the_caller() -> Iterator[Callable[..., None]]:
         if pending:
             pending.pop().result()
         if threads() > 1:
-            pending.append(_pool(os.getpid()).submit(work, *arguments))
+            pending.append(_submit(work, *arguments))
         else:
             work(*arguments)
 
@@ -127,6 +128,16 @@ def cleared(vector: Item) -> Item:
     entries: Any = vector
     in_parallel(lambda share: entries[share].fill(0), stretches(len(entries)))
     return vector
+
+
+def _submit(work: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
+    """Start work in another thread. Python closes all pools when the main thread ends, so it is then done here."""
+    try:
+        return _pool(os.getpid()).submit(work, *arguments)
+    except RuntimeError:
+        done: Future[Outcome] = Future()
+        done.set_result(work(*arguments))
+        return done
 
 
 @cache

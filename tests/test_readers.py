@@ -255,7 +255,7 @@ def test_a_hexahedron_collapsed_on_the_axis_of_cylindrical_nodes(read):
         ("old.msh", "8 5 4", "8 92 4", "line 36: elements of type 92"),
         ("old.msh", "$EndElements", "", "line 27: .Elements has no"),
         ("old.msh", "1 2 109 110 3 6", "1 2 110 109 3 6", "tangled|flat"),
-        ("new.msh", "4.1 0", "4 0", "save as version 4.1"),
+        ("new.msh", "4.1 0", "3 0", "save as version 4.1"),
         ("new.msh", "3 1 0 8", "3 1 0 800000000000", "line 27: the count"),
         ("deck.inp", "20, 2, 109,", "20, 109,", "line 26: expected the number of a C3D8RT"),
         ("deck.inp", "20, s6", "20, s7", "line 38: a hexahedron has the faces"),

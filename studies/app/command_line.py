@@ -44,7 +44,7 @@ def _run(options: argparse.Namespace) -> int:
 def _info(options: argparse.Namespace) -> int:
     from studies.app import mesh_report
 
-    reading = mesh_report.Reading(options.scale, options.merge, options.extrude, options.revolve)
+    reading = mesh_report.Reading(options.scale, options.merge, options.extrude, options.revolve, options.name)
     picture = Path(f"{options.mesh[0].stem}.png") if options.picture is True else options.picture
     return mesh_report.command(options.mesh, reading, picture, as_json=options.json)
 
@@ -89,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     info.add_argument("--merge", action="store_true", help="join parts that touch")
     info.add_argument("--extrude", type=float, metavar="THICKNESS", help="of a plane mesh, in m")
     info.add_argument("--revolve", metavar="AXIS", help="turn a plane mesh about x, y or z")
+    info.add_argument("--name", help="which mesh to read from a MED file that holds several")
     info.add_argument(
         "--picture", nargs="?", const=True, type=Path, metavar="FILE", help="draw which name is which face (MESH.png)"
     )

@@ -69,6 +69,7 @@ class Reading(NamedTuple):
     merge: bool
     extrude: float | None
     revolve: str | None
+    name: str | None
 
 
 def command(paths: Sequence[Path], reading: Reading, picture: Path | None, *, as_json: bool) -> int:
@@ -92,9 +93,9 @@ def command(paths: Sequence[Path], reading: Reading, picture: Path | None, *, as
 
 def _read(path: Path, reading: Reading, as_json: bool) -> mf.Mesh:
     """A mesh that is not fit to solve on is described all the same, and then refused."""
-    scale, merge, extrude, revolve = reading
+    scale, merge, extrude, revolve, name = reading
     sweeping = Sweeping(extrude, revolve).checked()
-    data = read_data(path)
+    data = read_data(path, name)
     with located(str(path)):
         data = solids(data, sweeping, scale)
         try:

@@ -23,7 +23,7 @@ def mesh_of(case: Section) -> mf.Mesh:
 
 def before_refinement(case: Section) -> tuple[mf.Mesh, int]:
     """The mesh with its selections, and how often it is to be refined."""
-    section = case.section("mesh").allow("file", "box", "scale", "merge", "refine", "extrude", "revolve")
+    section = case.section("mesh").allow("file", "box", "scale", "merge", "refine", "extrude", "revolve", "name")
     mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
     return mesh, section.get("refine", int, 0)
 
@@ -43,7 +43,9 @@ def _as_given(section: Section) -> mf.Mesh:
     if "file" in section:
         several = isinstance(section.get("file"), list)
         source = section.several_files("file") if several else section.file("file")
-        return mf.read_mesh(source, scale=scale, merge=merge, **sweeping)
+        return mf.read_mesh(source, scale=scale, merge=merge, **sweeping, **section.options(name=str))
+    if "name" in section:
+        raise mf.InputError("mesh.name chooses a mesh within a MED file, and a box has no file")
     if sweeping:
         raise mf.InputError("extrude and revolve are for a file with a plane mesh, and a box is solid")
     box = section.section("box").allow("cells", "size", "shape", "order")

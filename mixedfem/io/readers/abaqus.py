@@ -21,6 +21,7 @@ Item = TypeVar("Item", Scope, Group)
 _SOLID = re.compile(r"(?:[A-Z]*C3D|[FQ]3D|COH3D|SC|CSS)(\d{1,3})[A-Z]*")
 _LINE = re.compile(r"(?:T[23]D|DC1D)([23])[A-Z]*")
 _SHEET = re.compile(r"(?:CPS|CPEG?|D?C?CAX|CGAX|DCC?2D|D?S|M3D|SFM3D|R3D)([34689])[A-Z]*5?")
+_SHELLS = ("S", "DS", "M3D", "R3D")
 _GENERATORS = (
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"),
     *("IMPORT", "SYMMETRICMODELGENERATION", "EXTERNALMODEL"),
@@ -183,7 +184,8 @@ class _Deck:
             if dimension < 2 and not (dimension and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
                 self.skipped.add(kind)
             self.kinds.add(kind)
-            self.scope.elements.append(Elements(dimension, rows[:, 0], rows[:, 1:], keyword.line))
+            is_shell = sheet is not None and kind.startswith(_SHELLS)
+            self.scope.elements.append(Elements(dimension, rows[:, 0], rows[:, 1:], keyword.line, is_shell))
             if "ELSET" in keyword.options:
                 self._group("ELSET", keyword).add(Members(self.scope, rows[:, 0], keyword.line))
 

@@ -1,7 +1,7 @@
 """Exodus II, as Cubit writes it. Blocks are regions; side sets and node sets are boundaries."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from mixedfem.io.readers.mesh_data import (
     Numbering,
     edges_of,
     in_vtk_order,
+    is_outer,
     outlines,
     side_vertices,
 )
@@ -29,6 +30,14 @@ _SOLIDS = {"HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid", "TET": "tetrah
 _DIMENSIONS = dict.fromkeys(_SOLIDS, 3) | dict.fromkeys(("QUA", "TRI", "SHE"), 2)
 _DIMENSIONS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), 1) | dict.fromkeys(("SPH", "CIR"), 0)
 """By the first letters of an element's type."""
+_SHEET_NODES = {
+    "TRI": {3: 3, 4: 3, 6: 6, 7: 7},
+    "QUA": {4: 4, 5: 4, 8: 8, 9: 9},
+    "SHE": {3: 3, 4: 4, 6: 6, 8: 8, 9: 9},
+}
+"""For each number of nodes, how many are kept. A linear element may have one more node, at its centre."""
+_NOT_THE_MESH = ("time_whole", "vals_", "name_", "qa_records", "info_records", "coor_names")
+_UNWRITTEN_BYTES = 1 << 20
 _FURTHER_NODES = {
     "hexahedron": "01 12 23 03 04 15 26 37 45 56 67 47 01234567 0123 4567 0347 1256 0145 2367",
     "wedge": "01 12 02 03 14 25 34 45 35 0134 1245 0235",
@@ -46,8 +55,16 @@ _SIDES = {
 class _Block(NamedTuple):
     dimension: int
     nodes: Array
-    has_two_faces: bool
-    """A shell's first two sides are its faces, and its edges follow."""
+    kind: str
+
+
+class _Sides(NamedTuple):
+    """The same side of some elements of one block, in the side set `name`."""
+
+    name: str
+    block: _Block
+    nodes: Array
+    side: int
 
 
 def read(path: Path) -> MeshData:
@@ -65,8 +82,23 @@ def _variables(raw: bytes) -> Iterator[Mapping[str, Any]]:
     elif raw.startswith(b"CDF\x05"):
         raise InputError("NetCDF's format CDF-5 is not read: convert it with nccopy -k nc4")
     else:
-        with netcdf_file(BytesIO(raw), mmap=False) as file:
-            yield file.variables
+        yield _classic_variables(raw)
+
+
+def _classic_variables(raw: bytes) -> Mapping[str, Any]:
+    """Read classic NetCDF, which ends early if its last variables were declared and never written."""
+
+    def variables(padding: bytes) -> dict[str, Any]:
+        with netcdf_file(BytesIO(raw + padding), mmap=False) as file:
+            return dict(file.variables)
+
+    with suppress(ValueError):
+        return variables(b"")
+    zeros, ones = (variables(byte * _UNWRITTEN_BYTES) for byte in (b"\0", b"\1"))
+    for name, variable in zeros.items():
+        if not name.startswith(_NOT_THE_MESH) and variable.data.tobytes() != ones[name].data.tobytes():
+            raise InputError(f"it is cut short: its variable {name} is incomplete")
+    return zeros
 
 
 class _File:
@@ -86,8 +118,10 @@ class _File:
         self.data.either_way_up([WEDGE])  # VTK has written them both ways
         if self.data.blocks and any(block.dimension < 2 for block in self._blocks):
             warn("bars and point masses are not solids, and are left out: they carry no heat and no load here")
-        for name, number in self._sets("ss", "elem_ss"):
-            self._add_sides(name, self._whole(f"elem_ss{number}") - 1, self._whole(f"side_ss{number}"))
+        sides = [own for name, number in self._sets("ss", "elem_ss") for own in self._sides(name, number)]
+        triangles_are_shells = self._is_in_space and (bool(self.data.blocks) or not self._number_three_edges(sides))
+        for own in sides:
+            self._add_sides(own, triangles_are_shells=triangles_are_shells)
         for name, number in self._sets("ns", "node_ns"):
             self.data.node_sets[name].append(self._index(self._whole(f"node_ns{number}"), InputError))
         if any(name.startswith(("elem_els", "face_fs", "edge_es", "assembly")) for name in variables):
@@ -110,32 +144,65 @@ class _File:
         nodes = np.array(variable[:], dtype=np.int64)
         dimension = _DIMENSIONS.get(kind[:3])
         n = nodes.shape[-1]
+        if kind.startswith("SHE") and (n == 2 or (n == 3 and not self._is_in_space)):
+            dimension = 1
         is_solid = n in SHAPE_WITH and SHAPE_WITH[n].name == _SOLIDS.get(kind[:3])
-        if dimension is None or (dimension == 3 and not is_solid) or (dimension == 2 and n not in (3, 4, 6, 7, 8, 9)):
+        if (
+            dimension is None
+            or (dimension == 3 and not is_solid)
+            or (dimension == 2 and n not in _SHEET_NODES[kind[:3]])
+        ):
             raise InputError(f"block {name!r} has elements of type {kind}, with {n} nodes, which are not read")
-        nodes = self._index(nodes, InputError)
+        nodes = self._index(nodes[:, : _SHEET_NODES[kind[:3]][n] if dimension == 2 else n], InputError)
         labels = 1 + self._starts[-1] + np.arange(len(nodes))
         if dimension:
             ordered = in_vtk_order(nodes, _FURTHER_NODES) if is_solid else nodes
             named, members = self.data.add(dimension, ordered, labels)
             named[name].append(members)
-        is_shell = "SHELL" in kind or (kind.startswith("TRI") and self._is_in_space)
-        self._blocks.append(_Block(dimension, nodes, is_shell))
+        self._blocks.append(_Block(dimension, nodes, kind))
         self._starts.append(self._starts[-1] + len(nodes))
 
-    def _add_sides(self, name: str, elements: Array, sides: Array) -> None:
+    def _sides(self, name: str, number: int) -> Iterator[_Sides]:
+        elements = self._whole(f"elem_ss{number}") - 1
+        sides = self._whole(f"side_ss{number}")
         if elements.min() < 0 or elements.max() >= self._starts[-1]:
             raise InputError(f"side set {name!r} names an element that there is not")
-        for number, in_block in grouped(np.searchsorted(self._starts, elements, side="right") - 1):
-            block = self._blocks[number]
+        for i, in_block in grouped(np.searchsorted(self._starts, elements, side="right") - 1):
+            block = self._blocks[i]
             for side, chosen in grouped(sides[in_block]):
-                nodes = block.nodes[elements[in_block[chosen]] - self._starts[number]]
-                edge = side - (3 if block.has_two_faces else 1)
-                if block.dimension == 3 and (faces := side_vertices(nodes, _SIDES, side)) is not None:
-                    self.data.faces[name].append(faces)
-                elif block.has_two_faces and side in (1, 2):
-                    self.data.faces[name].append(outlines(nodes))
-                elif block.dimension == 2 and 0 <= edge < edges_of(nodes).shape[1]:
-                    self.data.edges[name].append(edges_of(nodes)[:, edge])
-                elif block.dimension > 1:
-                    raise InputError(f"side set {name!r} names the side {side}, which its element does not have")
+                yield _Sides(name, block, block.nodes[elements[in_block[chosen]] - self._starts[i]], side)
+
+    @staticmethod
+    def _number_three_edges(sides: list[_Sides]) -> bool:
+        """Return whether triangles with three coordinates call their edges 1 to 3, and not 3 to 5 as shells do.
+
+        Both are written. The first is meant if it alone puts every side on the outline of its block.
+        """
+
+        def fits(first_edge: int) -> bool:
+            return all(
+                0 <= side - first_edge < 3 and is_outer(edges_of(nodes)[:, side - first_edge], [block.nodes]).all()
+                for _, block, nodes, side in sides
+                if block.kind.startswith("TRI") and "SHELL" not in block.kind
+            )
+
+        return fits(1) and not fits(3)
+
+    def _add_sides(self, sides: _Sides, *, triangles_are_shells: bool) -> None:
+        """Add sides to their group. The first two sides of a shell are its faces, and its edges follow."""
+        name, block, nodes, side = sides
+        is_shell = "SHELL" in block.kind or (block.kind.startswith("TRI") and triangles_are_shells)
+        edge = side - (3 if is_shell else 1)
+        if block.dimension == 3 and (faces := side_vertices(nodes, _SIDES, side)) is not None:
+            self.data.faces[name].append(faces)
+        elif block.dimension == 2 and is_shell and side in (1, 2):
+            self.data.sheet_faces[name].append(outlines(nodes))
+        elif block.dimension == 2 and 0 <= edge < edges_of(nodes).shape[1]:
+            self.data.edges[name].append(edges_of(nodes)[:, edge])
+            self.data.sheet_edges.add(name)
+        elif block.dimension > 1:
+            raise InputError(f"side set {name!r} names the side {side}, which its element does not have")
+        elif block.dimension == 1 and side in (1, 2) and not self.data.blocks:
+            self.data.edges[name].append(nodes[:, :2])
+        else:
+            warn(f"the sides of {name!r} that belong to {block.kind} elements are left out, because they have no area")

@@ -1,4 +1,4 @@
-"""The door to every reader."""
+"""The entry point for reading a mesh, which chooses the reader by the suffix of the file."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ def read_mesh(
     merge: bool = False,
     extrude: float | None = None,
     revolve: str | None = None,
+    name: str | None = None,
 ) -> Mesh:
     """Read a mesh. Groups of cells become regions, and groups of faces boundaries.
 
@@ -49,6 +50,8 @@ def read_mesh(
         For a plane mesh: the thickness of the body, in m. Groups of edges become its boundaries.
     revolve : {"x", "y", "z"}, optional
         For a plane mesh: the axis of the body. Volumes, areas, watts and joules are then those of the whole body.
+    name : str, optional
+        For one MED file that holds several meshes: the name of the one to read.
 
     Returns
     -------
@@ -56,6 +59,8 @@ def read_mesh(
     """
     scale = positive(scale, "scale")
     sweeping = Sweeping(extrude, revolve).checked()
+    if name is not None and not isinstance(source, str | PathLike):
+        raise InputError("name chooses a mesh within one MED file, so it needs a single path")
     if hasattr(source, "points") and hasattr(source, "cells"):
         return solids(meshio_style.data_of(source), sweeping, scale).finished(scale, merge)
     if isinstance(source, list | tuple) and source and all(isinstance(path, str | PathLike) for path in source):
@@ -66,25 +71,29 @@ def read_mesh(
         return mesh.merged() if merge else mesh
     if not isinstance(source, str | PathLike):
         raise InputError(f"expected a path, or an object with points and cells, not {type(source).__name__}")
-    return next(_meshes([source], sweeping, scale, merge=merge))
+    return next(_meshes([source], sweeping, scale, merge=merge, name=name))
 
 
-def _meshes(paths: Sequence[str | PathLike[str]], sweeping: Sweeping, scale: float, *, merge: bool) -> Iterator[Mesh]:
-    files = [read_data(Path(path)) for path in paths]
+def _meshes(
+    paths: Sequence[str | PathLike[str]], sweeping: Sweeping, scale: float, *, merge: bool, name: str | None = None
+) -> Iterator[Mesh]:
+    files = [read_data(Path(path), name) for path in paths]
     for path, data in zip(paths, files, strict=True):
         with located(str(path)):
             mesh = solids(data, sweeping, scale, files).finished(scale, merge)
         yield mesh
 
 
-def read_data(path: Path) -> MeshData:
+def read_data(path: Path, name: str | None = None) -> MeshData:
     """If a file has no cells for its reader, it may be in another format under that suffix."""
     reader = READERS.get(path.suffix.lower())
     try:
         if reader is None:
             raise InputError(f"{path}: {unknown('mesh format', path.suffix, READERS)}")
+        if name is not None and reader is not med.read:
+            raise InputError(f"{path}: name chooses a mesh within a MED file, and this format holds only one")
         with np.errstate(all="ignore"):  # coordinates that overflow are refused once they are all known
-            data = reader(path)
+            data = reader(path) if name is None else med.read(path, name)
     except InputError:
         foreign.refuse_if_recognised(path)
         raise

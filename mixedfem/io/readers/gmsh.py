@@ -1,4 +1,4 @@
-"""Gmsh's .msh, versions 2.2 and 4.1, as text or binary. Physical volumes are regions, and surfaces boundaries."""
+"""Gmsh's .msh, versions 2, 4.0 and 4.1, as text or binary. Physical volumes are regions, and surfaces boundaries."""
 
 import re
 from collections import defaultdict
@@ -30,7 +30,7 @@ FURTHER_NODES = {
 }
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)[ \t\r]*\n")
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(rb'\s*(?:(\d)\s+)?-?(\d{1,15})\s+(?:"(.*)"|([^"]+?))\s*')
+_NAME = re.compile(rb'\s*(?:(\d)\s+)?-?(\d{1,15})\s+(?:"(.*)"[^"]*|([^"]+?))\s*')
 
 
 def read(path: Path) -> MeshData:
@@ -47,7 +47,8 @@ class _File:
         if header is None:
             raise self.whole.fault("there is no valid $MeshFormat section, so this is not a Gmsh mesh")
         self.old = header[1] in (b"2", b"2.0", b"2.1", b"2.2")
-        if not (self.old or header[1] == b"4.1") or header[3] not in (b"4", b"8"):
+        self.is_4_0 = header[1] in (b"4", b"4.0")
+        if not (self.old or self.is_4_0 or header[1] == b"4.1") or header[3] not in (b"4", b"8"):
             found = decoded(b" ".join(header.groups())[:40])
             raise self.whole.fault(f"the format {found} is not read: save as version 4.1 or 2.2", header.start(1))
         self.byte_order = ">" if self.whole.text.startswith(b"\0", header.end()) else "<"
@@ -104,7 +105,7 @@ class _File:
             else TextStream(self._passage(start, end))
         )
         if section == "Nodes" and self.old:
-            self._read_old_nodes(stream, count)
+            self._read_numbered_nodes(stream, count, 3)
         elif section == "Nodes":
             self._read_nodes(stream)
         elif section == "ParametricNodes":
@@ -141,44 +142,48 @@ class _File:
                 if partitioned:
                     parent_dimension = int(stream.take(2, "i4")[0])
                     stream.take(self._count(stream), "i4")
-                stream.take(6 if dimension else 3, "f8")
+                stream.take(6 if dimension or self.is_4_0 else 3, "f8")
                 groups = np.abs(stream.take(self._count(stream), "i4")).tolist()
                 # A cut between partitions inherits the groups of the volume that it cuts.
                 self.groups[dimension, tag] = groups if parent_dimension == dimension else []
                 if dimension:
                     stream.take(self._count(stream), "i4")
 
-    def _read_nodes(self, stream: Stream) -> None:
+    def _blocks(self, stream: Stream) -> Iterator[tuple[int, int, int, int]]:
+        """Yield the header of each block of nodes or elements: its dimension, its entity, its kind and its count."""
         n_blocks = self._count(stream)
-        stream.take(3, self.size)
+        stream.take(1 if self.is_4_0 else 3, self.size)
         for _ in range(n_blocks):
-            dimension, _, parametric = stream.take(3, "i4").tolist()
-            count = self._count(stream)
+            first, second, kind = stream.take(3, "i4").tolist()
+            dimension, entity = (second, first) if self.is_4_0 else (first, second)
+            yield dimension, entity, kind, self._count(stream)
+
+    def _read_nodes(self, stream: Stream) -> None:
+        for dimension, _, parametric, count in self._blocks(stream):
             if dimension not in range(4):
                 raise stream.fault(f"a block of nodes has the dimension {dimension}")
-            tags = stream.take(count, self.size)
             width = 3 + dimension if parametric else 3
-            self.nodes.append((tags, stream.rows(count, width, "f8")[:, :3]))
+            if self.is_4_0:
+                self._read_numbered_nodes(stream, count, width)
+            else:
+                self.nodes.append((stream.take(count, self.size), stream.rows(count, width, "f8")[:, :3]))
 
     def _read_elements(self, stream: Stream) -> None:
-        n_blocks = self._count(stream)
-        stream.take(3, self.size)
-        for _ in range(n_blocks):
-            _, entity, kind = stream.take(3, "i4").tolist()
-            count = self._count(stream)
+        for _, entity, kind, count in self._blocks(stream):
             dimension, n = _type(kind, stream)
-            rows = stream.rows(count, 1 + n, self.size)
+            rows = stream.rows(count, 1 + n, "i4" if self.is_4_0 else self.size)
             for group in self.groups.get((dimension, entity)) or [0]:
                 self.elements[dimension, n].append(np.hstack([rows, np.broadcast_to([entity, group], (count, 2))]))
 
-    def _read_old_nodes(self, stream: Stream, count: int) -> None:
+    def _read_numbered_nodes(self, stream: Stream, count: int, width: int) -> None:
+        """Read rows of a node's number and `width` reals, of which the first three are its coordinates."""
         if isinstance(stream, TextStream):
-            stream.require_whole(stream.peek("f8")[::4], stride=4)
-            rows = stream.rows(count, 4, "f8")
-            self.nodes.append((rows[:, 0].astype(np.int64), rows[:, 1:]))
+            stream.require_whole(stream.peek("f8")[: count * (1 + width) : 1 + width], stride=1 + width)
+            rows = stream.rows(count, 1 + width, "f8")
+            self.nodes.append((rows[:, 0].astype(np.int64), rows[:, 1:4]))
         else:
-            words = stream.rows(count, 7, "i4")
-            self.nodes.append((words[:, 0], words[:, 1:].astype(f"{self.byte_order}i4").view(f"{self.byte_order}f8")))
+            words = stream.rows(count, 1 + 2 * width, "i4")
+            self.nodes.append((words[:, 0], words[:, 1:7].astype(f"{self.byte_order}i4").view(f"{self.byte_order}f8")))
 
     def _read_parametric_nodes(self, stream: Stream, count: int) -> None:
         """A row is a number, three coordinates, a dimension and an entity; then u on a curve, or u, v on a surface."""

@@ -1,4 +1,4 @@
-"""The door to HDF5 files, for which h5py is an extra."""
+"""Access to HDF5 files, for which h5py is an optional dependency."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +12,8 @@ from mixedfem.files import decoded
 from mixedfem.tensors import Array
 
 SIGNATURE = b"\x89HDF"
+_MOST_COMPRESSION = 1032
+"""The greatest ratio that deflate can reach."""
 
 
 @contextmanager
@@ -22,7 +24,13 @@ def opened(raw: bytes) -> Iterator[Any]:
         raise InputError(
             'this file is HDF5, which needs h5py: pip install h5py, or in a clone, pip install ".[formats]"'
         ) from None
+
+    def check_size(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.nbytes > _MOST_COMPRESSION * len(raw):
+            raise InputError(f"its array {name} claims {item.size} entries, which is more than the file can hold")
+
     with h5py.File(BytesIO(raw), "r") as file:
+        file.visititems(check_size)
         yield file
 
 

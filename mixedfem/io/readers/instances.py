@@ -13,16 +13,18 @@ from mixedfem.io.readers.mesh_data import (
     SHAPE_WITH,
     MeshData,
     Numbering,
+    corners_of_sheets,
     edges_of,
     joined,
     node_order,
+    outer_edges,
     outlines,
     side_vertices,
 )
 from mixedfem.io.readers.midside import LEFT_OUT
 from mixedfem.io.readers.source import Passage
 from mixedfem.machine import require_memory
-from mixedfem.mesh.topology import Topology, distinct, grouped, renumber_rows
+from mixedfem.mesh.topology import Topology, distinct, grouped
 from mixedfem.tensors import Array
 
 _FACES = {
@@ -47,6 +49,7 @@ class Elements:
     numbers: Array
     nodes: Array
     place: Passage
+    is_shell: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +171,8 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
             for named, found in _resolved(kind, members, placed[members.scope], data, topology):
                 if kind == "SURFACE" and named is data.node_sets:
                     named = surfaces_of_nodes
+                elif kind == "SURFACE" and named is data.edges:
+                    data.sheet_edges.add(names[-1])
                 for name in names:
                     named[name].append(found)
     for name, nodes in surfaces_of_nodes.items():  # a surface and a set of nodes may have one name, and differ
@@ -205,8 +210,14 @@ def _resolved(
             yield data.node_sets, distinct(nodes[nodes != LEFT_OUT])
         elif dimension == 1:
             yield data.edges, nodes[:, [0, -1]]
-        elif dimension == 2 and kind == "SURFACE" and not data.blocks:
-            yield data.edges, _edges_labelled(nodes, members, data)
+        elif dimension == 2 and kind == "SURFACE":
+            edge = _edge_labelled(members, corners_of_sheets(nodes), is_shell=placed.elements[block].is_shell)
+            if edge is not None:
+                yield data.edges, edges_of(nodes)[:, edge]
+            elif members.face or data.blocks:
+                yield data.sheet_faces, outlines(nodes)
+            else:
+                yield data.edges, outer_edges(nodes, [own for own, _ in data.sheets])
         elif dimension == 2:
             yield data.faces, outlines(nodes)
         elif dimension == 3 and kind == "ELSET":
@@ -225,16 +236,15 @@ def _resolved(
             yield data.faces, faces
 
 
-def _edges_labelled(nodes: Array, members: Members, data: MeshData) -> Array:
-    """Of plane elements. With no label they are those on the outside."""
-    edges = edges_of(nodes)
-    if not members.face:
-        every = joined((edges_of(own).reshape(-1, 2) for own, _ in data.sheets), 2)
-        numbers = renumber_rows(np.vstack([every, edges.reshape(-1, 2)]))[0]
-        return np.asarray(edges.reshape(-1, 2)[np.bincount(numbers[: len(every)])[numbers[len(every) :]] == 1])
-    if members.face in ("SPOS", "SNEG", "SP", "SN"):
-        return np.empty((0, 2), dtype=int)
-    label = re.fullmatch(r"[SE]([1-4])", members.face)
-    if label is None or int(label[1]) > edges.shape[1]:
-        raise members.place.fault(f"these plane elements have the sides S1 to S{edges.shape[1]}, not {members.face}")
-    return np.asarray(edges[:, int(label[1]) - 1])
+def _edge_labelled(members: Members, n_edges: int, *, is_shell: bool) -> int | None:
+    """Return the edge of a sheet that a label names, counted from 0, or None for one of its two faces or no label.
+
+    Abaqus calls the edges of a shell E1, E2 and so on. In CalculiX, S1 and S2 are its faces, and its edges follow.
+    """
+    faces = ["", "SPOS", "SNEG", "POS", "NEG", "SP", "SN", *(("S1", "S2") if is_shell else ())]
+    first = 3 if is_shell else 1
+    edges = {label: i for i in range(n_edges) for label in (f"E{i + 1}", f"S{i + first}")}
+    if members.face not in faces and members.face not in edges:
+        kind = "shells" if is_shell else "plane elements"
+        raise members.place.fault(f"these {kind} have the sides S1 to S{first + n_edges - 1}, not {members.face}")
+    return edges.get(members.face)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, located
+from mixedfem.errors import InputError, known_name, located
 from mixedfem.files import read_bytes
 from mixedfem.io.readers import hdf5
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, in_vtk_order
@@ -29,10 +29,18 @@ _FURTHER_NODES = {
 }
 
 
-def read(path: Path) -> MeshData:
+def read(path: Path, name: str | None = None) -> MeshData:
+    """Read the only mesh in a file, or the one with this name."""
     raw = read_bytes(path)
     with located(str(path)), hdf5.refusing_corruption("a MED file"), hdf5.opened(raw) as file:
-        name, mesh = _the_only("mesh", file["ENS_MAA"])
+        meshes = file["ENS_MAA"]
+        if name is None and len(meshes) > 1:
+            raise InputError(
+                f'it has {len(meshes)} meshes: {", ".join(meshes)}. Choose one, as with name = "{next(iter(meshes))}", '
+                "or with --name for `mixedfem info`"
+            )
+        name = _the_only("mesh", meshes)[0] if name is None else known_name("mesh", name, meshes)
+        mesh = meshes[name]
         families = _families(mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {}))
         dimension = int(mesh.attrs["ESP"])
         if mesh.attrs.get("TYP", 0) or mesh.attrs.get("REP", 0):

@@ -17,7 +17,7 @@ from mixedfem.mesh.given import as_points
 from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
 from mixedfem.mesh.nodesets import NodeSet
 from mixedfem.mesh.sweep import Sweep
-from mixedfem.mesh.topology import Topology, distinct, face_codes
+from mixedfem.mesh.topology import Topology, distinct, face_codes, renumber_rows
 from mixedfem.mesh.validity import inspect, upright
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
 from mixedfem.tensors import Array
@@ -60,6 +60,19 @@ def edges_of(sheets: Array) -> Array:
     """(sheets, edges, 2) vertices. Edge i starts at vertex i."""
     vertices = sheets[:, : corners_of_sheets(sheets)]
     return np.stack([vertices, np.roll(vertices, -1, axis=1)], axis=2)
+
+
+def outer_edges(sheets: Array, among: Iterable[Array]) -> Array:
+    """Return those edges of some sheets that belong to a single sheet among some blocks."""
+    edges = edges_of(sheets).reshape(-1, 2)
+    return np.asarray(edges[is_outer(edges, among)])
+
+
+def is_outer(edges: Array, among: Iterable[Array]) -> Array:
+    """Return for each edge whether it belongs to a single sheet among some blocks."""
+    every = joined((edges_of(block).reshape(-1, 2) for block in among), 2)
+    numbers = renumber_rows(np.vstack([every, edges]))[0]
+    return np.asarray(np.bincount(numbers[: len(every)])[numbers[len(every) :]] == 1)
 
 
 def side_vertices(nodes: Array, sides: Mapping[str, str], side: int) -> Array | None:
@@ -139,6 +152,10 @@ class MeshData:
     """Every shell or plane element, whether it is in a group or not: blocks of their nodes, with their numbers."""
     edges: defaultdict[str, list[Array]] = field(default_factory=_lists)
     """Pairs of vertices. They count only in a plane section."""
+    sheet_faces: defaultdict[str, list[Array]] = field(default_factory=_lists)
+    """The outlines of shells whose upper or lower face is in a surface. They count only on the faces of solids."""
+    sheet_edges: set[str] = field(default_factory=set)
+    """The names of the surfaces that have edges of shells among `edges`."""
     idealisation: str = ""
     """What the file's plane elements are for, if it says: AXISYMMETRIC or PLANE_STRESS."""
     sweep: Sweep | None = None
@@ -206,7 +223,10 @@ class MeshData:
 
     def _boundaries(self, mesh: Mesh, same: Array, points: Array) -> dict[str, Array]:
         """The faces of each group. Sheets that are on no solid are told of: they would have conducted."""
-        rows = {name: same[joined(faces, 4)] for name, faces in _plainly_named(self.faces).items()}
+        for name in sorted(self.sheet_edges):
+            warn(f"the sides of {name!r} that are edges of shells are left out, because only solids have boundaries")
+        groups = {name: self.faces[name] + self.sheet_faces[name] for name in self.faces | self.sheet_faces}
+        rows = {name: same[joined(faces, 4)] for name, faces in _plainly_named(groups).items()}
         sheets = same[joined((outlines(nodes) for nodes, _ in self.sheets), 4)]
         every_sheet = "\0"
         found = mesh.faces_outlined(rows | {every_sheet: sheets})

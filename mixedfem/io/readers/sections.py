@@ -23,6 +23,10 @@ from mixedfem.tensors import Array
 
 _ROUNDING = 1e-6
 """Of a file's coordinates, as a fraction of the section's size."""
+_ON_THE_AXIS = 1e-3
+"""A node this near the axis, as a fraction of its cells' radial extent, is on it. Nodes are merged by the same rule."""
+_PINHOLE = 2e-2
+"""Cells cannot resolve a bore whose radius is a smaller fraction of their radial extent, so it is reported."""
 _THICKEST = 10
 """Of a layer, against the section's size. In a thicker one, tolerances would be too wide for the section."""
 
@@ -65,10 +69,20 @@ def solids(data: MeshData, asked: Sweeping, scale: float, beside: Sequence[MeshD
         sweep = Sweep(normal, level + thickness / 2, thickness, None, data.idealisation == PLANE_STRESS, layers)
     elif asked.revolve is not None:
         radial = _radial(points[used], normal, "xyz".index(asked.revolve), rounding)
-        points[np.abs(points[:, radial]) <= rounding, radial] = 0
+        if data.idealisation == AXISYMMETRIC and asked.revolve != _usual_axis(normal):
+            warn(
+                f"the deck's axisymmetric elements have their axis along {_usual_axis(normal)}, but the section is "
+                f'revolved about {asked.revolve}. Was revolve = "{_usual_axis(normal)}" meant?'
+            )
+        _snap_to_the_axis(points, data, radial, asked.revolve, rounding)
         sweep = Sweep(normal, radial=radial)
     else:
         raise InputError(_which_key(normal, data.idealisation))
+    for name in data.sheet_faces:
+        warn(
+            f"the sides of {name!r} that are faces of plane elements or shells are left out, because only the edges "
+            "of a section are boundaries. To load those faces, mesh the body as a solid"
+        )
     return _Layer(data, points, sweep).data
 
 
@@ -94,19 +108,39 @@ def _radial(points: Array, normal: int, axis: int, rounding: float) -> int:
     if np.abs(points[:, normal]).max() > 2 * rounding:
         name = "xyz"[normal]
         raise InputError(f"the section is at {name} = {points[0, normal]:g}, off its axis: put it at {name} = 0")
-    radial = 3 - normal - axis
-    low = points[:, radial].min()
-    high = points[:, radial].max()
-    if low < -rounding and high > rounding:
+    return 3 - normal - axis
+
+
+def _snap_to_the_axis(points: Array, data: MeshData, radial: int, axis: str, rounding: float) -> None:
+    """Move the nodes that miss the axis by the noise of a CAD model onto it, in place, and check the others."""
+    radii = points[:, radial]
+    extent = np.full(len(points), np.inf)
+    for nodes, _ in data.sheets:
+        cell, column = np.nonzero(nodes != LEFT_OUT)
+        np.minimum.at(extent, nodes[cell, column], np.ptp(radii[outlines(nodes)], axis=1)[cell])
+    used = np.isfinite(extent)
+    radii[used & (np.abs(radii) <= np.maximum(rounding, _ON_THE_AXIS * extent))] = 0
+    low, high = radii[used].min(), radii[used].max()
+    if low < 0 < high:
         raise InputError(
-            f"the section crosses the {'xyz'[axis]} axis: {'xyz'[radial]} runs from {low:g} to {high:g}. Mesh the "
-            "half on one side of it"
+            f"the section crosses the {axis} axis: {'xyz'[radial]} runs from {low:g} to {high:g}. Mesh the half on "
+            "one side of it"
         )
-    return radial
+    near = np.flatnonzero(used & (radii != 0) & (np.abs(radii) < _PINHOLE * extent))
+    if len(near):
+        warn(
+            f"the section misses the {axis} axis by {abs(radii[near[0]]):.3g} at {position(points[near[0]])}, in the "
+            "units of the file, which leaves a hole that its cells cannot resolve. If the body is solid, move its "
+            f"outline to {'xyz'[radial]} = 0; otherwise refine the mesh towards the hole"
+        )
+
+
+def _usual_axis(normal: int) -> str:
+    return "y" if normal == 2 else "z"
 
 
 def _which_key(normal: int, idealisation: str) -> str:
-    revolve = f'revolve = "{"y" if normal == 2 else "z"}"'
+    revolve = f'revolve = "{_usual_axis(normal)}"'
     if idealisation == AXISYMMETRIC:
         return f"there are no solid cells: this is a two-dimensional mesh of axisymmetric elements, so add {revolve}"
     return (

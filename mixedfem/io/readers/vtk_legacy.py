@@ -20,7 +20,7 @@ _LINE = re.compile(rb"\s*(\S[^\n]*)\n?")
 _END_OF_NUMBERS = re.compile(rb"^[ \t]*(?!(?:nan|inf)\b)[^-+.\d\s]", re.IGNORECASE | re.MULTILINE)
 _NOT_FINITE = re.compile(rb"-?(nan|inf)\S*", re.IGNORECASE)
 _SIZES = {"char": 1, "short": 2, "int": 4, "long": 8}
-_KINDS = {"float": "f4", "double": "f8", "vtktypefloat32": "f4", "vtktypefloat64": "f8", "vtkidtype": "i4"}
+_KINDS = {"float": "f4", "double": "f8", "vtktypefloat32": "f4", "vtktypefloat64": "f8", "vtkidtype": "i4", "bit": "u1"}
 _KINDS |= {
     f"{sign}{name}": f"{kind}{size}"
     for name, size in _SIZES.items()
@@ -62,6 +62,8 @@ class _File:
         self.arrays: dict[str, dict[str, Array]] = {"DATASET": {}, "POINT_DATA": {}, "CELL_DATA": {}}
         self._owner = "DATASET"
         self._count = 0
+        self._components = 0
+        self._is_in_a_field = False
 
     def fault(self, message: str) -> InputError:
         return InputError(f"{self._whole.path}, at {decoded(self._heading[:60]).strip()!r}: {message}")
@@ -74,6 +76,9 @@ class _File:
             return []
         self._position = line.end()
         if line[1].strip() == b"METADATA":
+            if names := re.compile(rb"COMPONENT_NAMES\s*?\n").match(text, self._position):
+                self._position = names.end()
+                self._skip_lines(self._components)  # a name may be blank
             blank = re.compile(rb"\n[ \t\r]*\n|\Z").search(text, self._position - 1)
             self._position = blank.end() if blank else len(text)
             return self.words()
@@ -81,11 +86,12 @@ class _File:
         return decoded(line[1]).split()
 
     def add(self, keyword: str, words: list[str]) -> None:
+        self._is_in_a_field = keyword == "FIELD"
         if keyword == "DATASET":
             if words[0].upper() != "UNSTRUCTURED_GRID":
                 raise self.fault("only an unstructured grid is read. In ParaView, Append Datasets makes one")
         elif keyword == "POINTS":
-            self._parts[keyword] = self._numbers(3 * int(words[0]), words[1]).reshape(-1, 3)
+            self._parts[keyword] = self._array(int(words[0]), 3, words[1]).reshape(-1, 3)
         elif keyword == "CELLS" and self._has_offsets:
             self._parts["ends"] = self._numbers(int(words[0]), self.words()[1])[1:]
             self._parts[keyword] = self._numbers(int(words[1]), self.words()[1])
@@ -103,19 +109,48 @@ class _File:
         arrays = self.arrays[self._owner]
         if keyword == "FIELD":
             for _ in range(int(words[1])):
-                name, components, tuples, kind = self.words()
-                arrays[unquote(name)] = self._numbers(int(components) * int(tuples), kind)
+                if (heading := self.words()) != ["NULL_ARRAY"]:
+                    name, components, tuples, kind = heading
+                    arrays[unquote(name)] = self._array(int(tuples), int(components), kind)
         elif keyword == "SCALARS":
             table = re.compile(rb"\s*LOOKUP_TABLE[^\n]*\n", re.IGNORECASE).match(self._whole.text, self._position)
             self._position = table.end() if table else self._position
-            arrays[unquote(words[0])] = self._numbers(self._count * int([*words, "1"][2]), words[1])
-        elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):
-            count = int(words[1]) * (4 if keyword == "LOOKUP_TABLE" else self._count)
-            self._numbers(count, "unsigned_char" if self._is_binary else "float")
+            arrays[unquote(words[0])] = self._array(self._count, int([*words, "1"][2]), words[1])
+        elif keyword == "COLOR_SCALARS":  # VTK writes every array of unsigned bytes so, and as text divides it by 255
+            values = self._array(self._count, int(words[1]), "unsigned_char" if self._is_binary else "float")
+            arrays[unquote(words[0])] = values if self._is_binary else np.rint(255 * values).astype(np.int64)
+        elif keyword == "LOOKUP_TABLE":
+            self._array(int(words[1]), 4, "unsigned_char" if self._is_binary else "float")
         elif keyword == "TEXTURE_COORDINATES":
-            self._numbers(self._count * int(words[1]), words[2])
+            self._array(self._count, int(words[1]), words[2])
         else:
-            self._numbers(self._count * _COMPONENTS[keyword], words[1])
+            self._array(self._count, _COMPONENTS[keyword], words[1])
+
+    def _array(self, tuples: int, components: int, kind: str) -> Array:
+        """Read the values of an array. Strings are passed over, and give an empty one."""
+        self._components = components
+        count = tuples * components
+        if kind.lower() == "bit" and self._is_binary:
+            return np.unpackbits(self._numbers((count + 7) // 8, "unsigned_char").astype(np.uint8))[:count]
+        if kind.lower() not in ("string", "utf8_string", "variant"):
+            return self._numbers(count, kind)
+        if self._is_binary and kind.lower() != "variant":
+            self._skip_binary_strings(count)
+        else:
+            self._skip_lines(count)
+        return np.empty(0)
+
+    def _skip_lines(self, count: int) -> None:
+        for _ in range(count):
+            self._position = self._whole.text.index(b"\n", self._position) + 1
+
+    def _skip_binary_strings(self, count: int) -> None:
+        """Each string follows its length, whose first two bits say how many bytes that length takes."""
+        text = self._whole.text
+        for _ in range(count):
+            size = 8 >> (text[self._position] >> 6)
+            length = int.from_bytes(text[self._position : self._position + size]) % (1 << (8 * size - 2))
+            self._position += size + length
 
     def _numbers(self, count: int, kind_name: str) -> Array:
         kind = _KINDS[kind_name.lower()]
@@ -127,6 +162,11 @@ class _File:
             return values
         following = _END_OF_NUMBERS.search(text, self._position)
         end = following.start() if following else len(text)
+        # The name of the next array may look like a number, so the count decides where this one ends.
+        is_blank = np.frombuffer(b" " + text[self._position : end], dtype=np.uint8) <= ord(" ")
+        starts = np.flatnonzero(is_blank[:-1] & ~is_blank[1:])
+        if 0 <= count < len(starts) and self._is_in_a_field:
+            end = self._position + int(starts[count])
         numbers = text[self._position : end]
         if self._owner != "DATASET":  # a field may have gaps, and is no part of the mesh
             numbers = _NOT_FINITE.sub(b"0.5", numbers)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from itertools import pairwise
 from xml.etree import ElementTree
 
-import lz4.block
 import numpy as np
 
 from mixedfem.errors import InputError
@@ -19,13 +18,25 @@ from mixedfem.tensors import Array
 NUMBER_TYPES = {f"{name}{8 * size}": f"{name[0].lower()}{size}" for name in ("Int", "UInt") for size in (1, 2, 4, 8)}
 NUMBER_TYPES |= {"Float32": "f4", "Float64": "f8"}
 
+
+def _decompress_lz4(packed: bytes, size: int) -> bytes:
+    try:
+        import lz4.block
+    except ImportError:
+        raise InputError("it is compressed by LZ4: pip install lz4, or save it with zlib's compression") from None
+    try:
+        return bytes(lz4.block.decompress(packed, size))
+    except lz4.block.LZ4BlockError as error:
+        raise corrupt(error) from None
+
+
 _DECOMPRESSORS: dict[str, Callable[[bytes, int], bytes]] = {
     "vtkZLibDataCompressor": lambda packed, size: zlib.decompressobj().decompress(packed, size + 1),
     "vtkLZMADataCompressor": lambda packed, size: lzma.LZMADecompressor().decompress(packed, size + 1),
-    "vtkLZ4DataCompressor": lambda packed, size: lz4.block.decompress(packed, size),
+    "vtkLZ4DataCompressor": _decompress_lz4,
 }
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
-_DAMAGE = (ValueError, OverflowError, zlib.error, lzma.LZMAError, lz4.block.LZ4BlockError)
+_DAMAGE = (ValueError, OverflowError, zlib.error, lzma.LZMAError)
 
 
 def corrupt(reason: object) -> InputError:
