@@ -41,6 +41,9 @@ class _Row(NamedTuple):
     def __call__(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
+    def joined(self, columns: Sequence[int]) -> str:
+        return " ".join(self(column) for column in columns)
+
 
 class Format(NamedTuple):
     """What the user says about a file that could be read in more than one way. See `Table.from_csv`."""
@@ -81,7 +84,7 @@ def two_columns(
     is_timed = of_time and _holds_timestamps(data, first, second, header, given)
     if is_timed:
         parts = _columns_of_the_timestamp(data, first, second, header)
-        texts = [(row.line, " ".join(map(row, parts))) for row in data]
+        texts = [(row.line, row.joined(parts)) for row in data]
         heading = " ".join(row(column) for row in above[-2:] for column in parts)
         arguments = timestamps.elapsed_seconds(texts, heading, given.date_order, given.clock)
     else:
@@ -284,7 +287,7 @@ def _date_beside(rows: Sequence[_Row], clock: int, value: int) -> list[int]:
     others = sorted(set(range(len(rows[-1].cells))) - {clock, value}, key=lambda column: abs(column - clock + 0.5))
     runs = [list(range(clock - n, clock)) for n in range(3, min(_CELLS_OF_A_DATE, clock) + 1)]
     for columns in [*([column] for column in others), *(run for run in runs if value not in run)]:
-        dates = (timestamps.parse(" ".join(map(row, columns))) for row in (rows[0], rows[-1]))
+        dates = (timestamps.parse(row.joined(columns)) for row in (rows[0], rows[-1]))
         if any(date and date.days and not date.clock for date in dates):
             return columns
     return []
@@ -304,7 +307,7 @@ def _columns_of_the_timestamp(rows: Sequence[_Row], column: int, value: int, hea
     parts += [other for other in others if timestamps.HALF_OF_DAY.fullmatch(example(other))][:1]
     if (after := parts[-1] + 1) in others and timestamps.ZONE.fullmatch(example(after)):
         parts += [] if _is_number(example(after)) and len(example(after)) < len("+0100") else [after]
-    stamp = timestamps.parse(" ".join(map(example, parts)))
+    stamp = timestamps.parse(example.joined(parts))
     for other in others if stamp and not stamp.days else ():
         cell = example(other)
         is_a_day = _DATE_HEADING.search(header(other)) or _HAS_A_YEAR.search(cell) or timestamps.WEEKDAY.fullmatch(cell)

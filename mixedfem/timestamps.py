@@ -124,7 +124,7 @@ def elapsed_seconds(
         return seconds
 
     date_order = date_order or _order_named_in(heading)
-    orders = DATE_ORDERS if date_order is None else (known_name("date_order", date_order, DATE_ORDERS),)
+    orders: Sequence[str] = DATE_ORDERS if date_order is None else (known_name("date_order", date_order, DATE_ORDERS),)
     readings = {}
     for (line, text), stamp in zip(cells, stamps, strict=True):
         if not (possible := tuple(order for order in orders if order in stamp.days)):

@@ -133,7 +133,7 @@ def test_one_of_several_med_meshes_is_chosen_by_name(tmp_path, capsys):
             file.copy(f"{group}/{first}", f"{group}/large")
         (step,) = file["ENS_MAA/large"].values()
         step["NOE/COO"][...] *= 2
-    with pytest.raises(mf.InputError, match="it has 2 meshes: .*Choose one, as with name ="):
+    with pytest.raises(mf.InputError, match=r"it has 2 meshes: .*Choose one, as with name ="):
         mf.read_mesh(path)
     assert [mf.read_mesh(path, name=name).volume("steel") for name in (first, "large")] == pytest.approx([1, 8])
     assert main(["info", path, "--name", "large"]) == 0
