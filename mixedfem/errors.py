@@ -4,7 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -45,6 +45,8 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 def known_name(what: str, name: object, known: Iterable[str]) -> str:
     """The known name that is meant: the very same, or else the only one that differs from it in letter case alone."""
+    if isinstance(known, Mapping) and isinstance(name, str) and name in known:
+        return name
     names = list(known)
     if not isinstance(name, str):
         raise unknown(what, name, names)

@@ -6,13 +6,14 @@ import numbers
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mixedfem import expressions, symbolic
 from mixedfem.errors import InputError, located, position
+from mixedfem.pickling import PickledByArguments
 from mixedfem.table import Table
 from mixedfem.tensors import Array, inexact
 
@@ -25,12 +26,18 @@ Limit: TypeAlias = tuple[Callable[[Array], Any], str]
 
 POSITION = frozenset("xyz")
 
-POSITIVE: Limit = (lambda v: v > 0, "positive")
-NOT_NEGATIVE: Limit = (lambda v: v >= 0, "zero or more")
-FRACTION: Limit = (lambda v: (v >= 0) & (v <= 1), "between 0 and 1")
+POSITIVE: Limit = (partial(np.less, 0), "positive")
+NOT_NEGATIVE: Limit = (partial(np.less_equal, 0), "zero or more")
 
 
-class Value:
+def _is_a_fraction(values: Array) -> Array:
+    return np.asarray((values >= 0) & (values <= 1))
+
+
+FRACTION: Limit = (_is_a_fraction, "between 0 and 1")
+
+
+class Value(PickledByArguments):
     """Any of those forms behind one call. Every result is checked to be finite and within `limit`."""
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:

@@ -2,35 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
-from typing import Self, cast
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self, cast
 
-from mixedfem import Term
 from mixedfem.errors import InputError
 from mixedfem.fem.forms import at_points
-from mixedfem.fem.operators import Jacobian, added
-from mixedfem.fem.space import Space
 from mixedfem.heat.balanced import balanced_flux, require_plain_balance
+from mixedfem.heat.flows import HeatFlows
+from mixedfem.heat.primal_system import TemperatureSystem
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.solution import FluxField, Solution
 from mixedfem.heat.state import HeatState
-from mixedfem.heat.system import System
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.validity import warn_if_curved_beyond
 from mixedfem.ranks import collective
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.elements import ElementChoice
 from mixedfem.reference.shapes import Shape
-from mixedfem.solvers.linear_system import SPDSystem
-from mixedfem.solvers.solver import TOLERANCE
-from mixedfem.tensors import Array
+from mixedfem.solvers.solver import TOLERANCE, Statistics
 from mixedfem.values import POSITION
 from primal import elements, recovery
 
 
 class PrimalSolution(Solution):
     """A Solution whose flux is raw, −k∇T in each cell, until it is `recovered`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.state, self.statistics, self._flows, self._recovery)
 
     @collective
     def recovered(self, flux: str) -> Self:
@@ -52,53 +51,21 @@ class PrimalSolution(Solution):
         return type(self)(self.state, self.statistics, self._flows, system.flux_field(self.state, flux))
 
 
-class PrimalSystem(System):
-    """Its one field is T. A prescribed flux enters through H only, even if it is marked as enforced."""
+def _restored(state: HeatState, statistics: Statistics, flows: HeatFlows, recovery: str) -> PrimalSolution:
+    return PrimalSolution(state, statistics, flows).recovered(recovery)
+
+
+class PrimalSystem(TemperatureSystem):
+    """The primal system, whose flux can be recovered in several ways."""
 
     solution_type = PrimalSolution
 
     def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Mapping[Shape, Basis]) -> None:
-        super().__init__(problem, mesh, element, bases.values())
-        self._bases = bases
+        super().__init__(problem, mesh, element, bases)
         self._may_smear_a_jump = bool(problem.conductivity_depends & POSITION)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
         return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
-
-    def on(self, mesh: Mesh, problem: Problem) -> Self:
-        return type(self)(problem, mesh, self.element, self._bases)
-
-    def _make_spaces(self) -> Mapping[str, Space]:
-        return {"T": Space.on(self.mesh, self._bases)}
-
-    @cached_property
-    def is_matrix_free(self) -> bool:
-        """A large quadratic element's multigrid needs no more than products, unless a term is out of the ordinary."""
-        problem = self.problem
-        is_plain = not (problem.terms or self.contacts or "T" in problem.conductivity_depends)
-        is_iterated_here = self.mesh.sweep is None and not self.mesh.communicator.uses_petsc
-        space = self.space
-        return is_plain and is_iterated_here and space.quadratic and not space.dofmap.signs and self.is_large
-
-    @property
-    def transport(self) -> Sequence[Term]:
-        return [self.conduction, *self.contacts]
-
-    def linearised(self, state: HeatState, supply: Jacobian) -> SPDSystem:
-        is_symmetric = not self.problem.terms and not any(
-            own.further_forms(state) for own in (self.conduction, *self.contacts)
-        )
-        if is_symmetric:
-            return self.as_primal(state, supply)
-        whole = added(self.jacobian(state, self.transport), supply)
-        return self.as_primal(state, supply, whole["T", "T"].formed)
-
-    def with_its_flux(self, state: HeatState) -> HeatState:
-        return state
-
-    @property
-    def flux_patches(self) -> Array:
-        return self.problem.mesh.cell_numbers
 
     def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
         how = recovery.checked(how, recovery.FLUXES)
@@ -111,11 +78,11 @@ class PrimalSystem(System):
             quantity = recovery.when_first_used(
                 partial(balanced_flux, state), self.mesh, at_once=bool(self.problem.terms)
             )
-            return FluxField(quantity, self.problem.patches[self.mesh.cell_numbers], self.space.quadratic)
+            return FluxField(quantity, self.problem.patches[self.mesh.cell_numbers], self.space.quadratic, how)
         quantity, patches = recovery.recovered(
             how, lambda sample: at_points(state.cell(sample).q), 3, self, self.space, lambda: self.problem.patches
         )
-        return FluxField(quantity, patches, self.space.quadratic)
+        return FluxField(quantity, patches, self.space.quadratic, how)
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:

@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import warnings
@@ -19,6 +20,7 @@ from mixedfem.parallel.partition import bisected
 from studies.app.command_line import main
 from tests import decks, on_ranks
 from tests.models import ROOT, cold_box
+from tests.test_long_runs import stopped_by
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 needs_petsc = pytest.mark.skipif(not (MPIEXEC and find_spec("petsc4py")), reason="PETSc is not installed")
@@ -293,3 +295,31 @@ def test_the_solver_says_how_to_install_it(monkeypatch):
 def test_shares_are_equal_and_compact(n):
     centres = mf.box((21, 2, 2), (21, 1, 1)).cell_centres()
     assert (bisected(centres, n) == centres[:, 0] // (21 // n)).all()
+
+
+@needs_petsc
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_the_launcher_keeps_the_steps(number, tmp_path):
+    _, times = stopped_by(number, tmp_path, [MPIEXEC, "-n", "2"], os.environ | LOOPBACK)
+    assert len(times) > 10 and (tmp_path / "long_stopped.pvtu").is_file()
+
+
+@needs_petsc
+def test_a_write_that_fails_on_one_rank_leaves_the_old_result_whole(tmp_path):
+    script = f"""
+import resource
+import mixedfem as mf, primal
+
+def solved(T):
+    problem = mf.Problem(mf.box((6, 6, 6)), {{"all": mf.Material(1, source=1)}}, {{"xmin": mf.Temperature(T)}})
+    return primal.solve(problem, solver="petsc")
+
+solved(1).write("{tmp_path}/a.vtu")
+newer = solved(50)
+if newer.mesh.communicator.rank:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+newer.write("{tmp_path}/a.vtu")
+"""
+    assert "cannot write" in launched(2, "-c", script).stderr
+    pieces = list((tmp_path / "a_pieces").iterdir())
+    assert len(pieces) == 2 and all(meshlane.read(own).point_data["temperature"].max() < 2 for own in pieces)

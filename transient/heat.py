@@ -9,9 +9,9 @@ from os import PathLike
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Solution, System
-from mixedfem.errors import count, located, positive
+from mixedfem.errors import located, positive
 from mixedfem.heat import checks
-from mixedfem.heat.flows import HeatFlows, Storing
+from mixedfem.heat.flows import HeatFlows, Storing, StoringNow
 from mixedfem.heat.state import Stage
 from mixedfem.machine import serial_blas
 from mixedfem.ranks import collective
@@ -21,6 +21,7 @@ from transient import schemes, stepping
 from transient.history import History
 from transient.initial import Given, Initial
 from transient.loads import loads_of
+from transient.record import checked_steps
 from transient.ringing import Ringing
 from transient.schemes import Instant, Step
 from transient.undershoot import Watch
@@ -98,8 +99,8 @@ def march(
         raise InputError(f"expected a system from mixedfem.assemble or primal.assemble, not {type(system).__name__}")
     beginning = initial if isinstance(initial, Initial) else Initial(initial)
     start, end = beginning.span(start, end)
-    steps = None if steps is None else count(steps, "steps")
-    rule = schemes.named(scheme or _default_scheme(steps, theta, tolerance), theta)
+    steps = None if steps is None else checked_steps(steps)
+    rule = schemes.named(scheme or default_scheme(steps, theta, tolerance), theta)
     if not isinstance(rule, schemes.Sdirk2) and (steps is None or tolerance is not None):
         raise InputError('give the number of steps, or choose the scheme "sdirk2", which alone takes a tolerance')
     if tolerance is not None and not 1e-10 <= positive(tolerance, "the tolerance") < 1:
@@ -111,15 +112,13 @@ def march(
     system, method = system.for_solver(solver)
     stepper = Solver(method, reused=True)
     history = History(system.mesh, probes, series, every)
-    if beginning.is_from_a_file:
-        history.go_on_from(start)
     first = _first_instant(system, beginning, start, end, steps, method)
     with serial_blas():
         history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
     chosen_steps = steps is None or tolerance is not None
     watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
     ringing = Ringing()
-    with history.recording():
+    with history.recording(continued_from=start if beginning.is_a_solution else None):
         for step in _steps(first, end, steps, rule, tolerance, stepper):
             with serial_blas():
                 _record(step, history, stepper, flux)
@@ -166,17 +165,18 @@ def _steps(
 
 
 def _record(step: Step, history: History, solver: Solver, flux: str | None) -> None:
+    """Joules come from the mean rate of storage over each step, and watts from that at its end."""
     system = step.end.state.system
-    stored = system.storage.stored(step.end.state)
-    storing = Storing(step.end.state, step.length, stored / step.length)
+    stored = 0.0
     parts = []
-    for weight, instant in step.instants:
-        statistics = solver.statistics(system, instant.newton_steps)
-        solution = system.solution_type(instant.state, statistics, HeatFlows(instant.state, storing))
-        if instant is step.end:
-            solution = _recovered(solution, flux)
-        parts.append((weight * step.length, solution))
-    history.add_step(solution, system.space.integral(stored), parts)
+    for piece in (*step.earlier, step):
+        storing = Storing(piece.end.state, piece.length)
+        stored += system.space.integral(storing.watts) * piece.length
+        parts += [(weight * piece.length, HeatFlows(instant.state, storing)) for weight, instant in piece.instants]
+    is_backward_euler = len(step.instants) == 1  # its mean rate is that at the end
+    flows = parts[-1][1] if is_backward_euler else HeatFlows(step.end.state, StoringNow(step.end.state, step.length))
+    solution = system.solution_type(step.end.state, solver.statistics(system, step.end.newton_steps), flows)
+    history.add_step(_recovered(solution, flux), stored, parts)
 
 
 def _recovered(solution: Solution, flux: str | None) -> Solution:
@@ -187,7 +187,7 @@ def _recovered(solution: Solution, flux: str | None) -> Solution:
     return solution.recovered(flux)
 
 
-def _default_scheme(steps: int | None, theta: float | None, tolerance: float | None) -> str:
+def default_scheme(steps: int | None = None, theta: float | None = None, tolerance: float | None = None) -> str:
     if theta is not None:
         return "theta"
     return "sdirk2" if steps is None or tolerance is not None else "backward-euler"

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem import Solution
 from mixedfem.errors import known_name
+from mixedfem.heat.flows import HeatFlows
 from mixedfem.heat.solution import TEMPERATURE_UNITS
 from mixedfem.tensors import Array
 from transient.record import Key, Record
@@ -158,19 +159,19 @@ class History(Record[Solution]):
         """The joules that the body holds above its initial state."""
         return self._column("stored_energy")
 
-    def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, Solution]]) -> None:
+    def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, HeatFlows]]) -> None:
         """`stored` joules were gained, while each of `parts` held for so many seconds."""
         degrees = TEMPERATURE_UNITS[solution.problem.temperature_unit]
         self._drawn = {"temperature": degrees, "heat_in": "W", "heat_between": "W"}
         names = [*solution.problem.mesh.boundaries, ""]
-        distinct = dict.fromkeys([solution, *(part for _, part in parts)])
-        heat = {each: [each.heat_in(name or None) for name in names] for each in distinct}
-        energy = sum((seconds * np.array(heat[part]) for seconds, part in parts), np.zeros(len(names)))
+        energy = np.zeros(len(names))
+        for seconds, part in parts:
+            energy += seconds * np.array([part.entering(name or None) for name in names])
         gains: dict[Key, float] = {("energy_in", name): joules for name, joules in zip(names, energy, strict=True)}
-        gains["energy_generated", ""] = sum(seconds * part.heat_generated() for seconds, part in parts)
+        gains["energy_generated", ""] = sum(seconds * part.generated for seconds, part in parts)
         gains["stored_energy", ""] = stored
         totals = {key: float(gain + self._values.get(key, [0.0])[-1]) for key, gain in gains.items()}
-        rates = {("heat_in", name): watts for name, watts in zip(names, heat[solution], strict=True)}
+        rates = {("heat_in", name): solution.heat_in(name or None) for name in names}
         self.add(solution.time, solution, rates | totals | _by_region(solution))
 
 

@@ -33,7 +33,7 @@ def is_a_file(given: object) -> bool:
 class Initial:
     def __init__(self, given: Given) -> None:
         self._given = given
-        self.is_from_a_file = is_a_file(given)
+        self.is_a_solution = is_a_file(given) or isinstance(given, Solution)
         self._fields: Fields | None = given.fields if isinstance(given, Solution) else None
         if isinstance(given, str | PathLike) and is_a_file(given):
             with located("initial"):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError
-from mixedfem.errors import count, positive
+from mixedfem.errors import positive
 from mixedfem.machine import serial_blas
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
@@ -21,7 +21,7 @@ from primal import elasticity, recovery
 from primal.elasticity.state import ElasticState
 from primal.elasticity.supports import Supports
 from transient.loads import loads_of
-from transient.record import Record, checked_span
+from transient.record import Record, checked_span, checked_steps
 from transient.stepping import equal_times
 
 
@@ -129,7 +129,7 @@ def vibrate(
     if not isinstance(system, elasticity.System):
         raise InputError(f"expected a system from primal.elasticity.assemble, not {type(system).__name__}")
     start, end = checked_span(start, end, displacement.time if isinstance(displacement, elasticity.Solution) else 0.0)
-    times = equal_times(start, end, count(steps, "steps"))
+    times = equal_times(start, end, checked_steps(steps))
     beta = (positive(gamma, "gamma") + 0.5) ** 2 / 4 if beta is None else positive(beta, "beta")
     if not isinstance(gamma, numbers.Real) or not 0.5 <= gamma <= 2 * beta:
         raise InputError(f"any step is stable only if 1/2 ≤ gamma ≤ 2 beta; they are {gamma} and {beta}")
@@ -141,7 +141,8 @@ def vibrate(
     u = _initial(system, displacement, "displacement", start, solver)
     v = _initial(system, velocity, "velocity", start, solver)
     M = system.mass
-    with motion.recording(), serial_blas():
+    continued_from = start if isinstance(displacement, elasticity.Solution) else None
+    with motion.recording(continued_from=continued_from), serial_blas():
         for now in _newmark(system, times, u, v, beta, gamma, method):
             state = ElasticState(system, now.u, now.time)
             unbalanced = M @ now.a + system.stiffness @ now.u - now.forces

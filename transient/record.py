@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem import InputError, Mesh, SolveError
+from mixedfem import InputError, Mesh, SolveError, interrupts
 from mixedfem.errors import count, known_name, located, positive, unknown, warn
 from mixedfem.io import tables
 from mixedfem.io.result import PICTURES, Result
-from mixedfem.io.vtu import Series
+from mixedfem.io.series import Series
+from mixedfem.machine import require_memory
 from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 State = TypeVar("State", bound=Result)
 Key = tuple[str, str]
 """A quantity, and the probe or boundary that it belongs to ("" for the whole body)."""
+_BYTES_PER_STEP = 200.0
 
 
 class Record(Generic[State]):
@@ -106,9 +108,8 @@ class Record(Generic[State]):
 
     # What follows serves the march.
 
-    def go_on_from(self, start: float) -> None:
-        if self._series:
-            self._series.go_on_from(start)
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_series": None}
 
     def add(self, time: float, state: State, values: Mapping[Key, float]) -> None:
         fields = state.fields
@@ -119,27 +120,41 @@ class Record(Generic[State]):
                 for probe, value in zip(self._probes, fields.probe(name, points), strict=True):
                     row[name, probe] = value
                 self._components[name] = field.components
-        for key, value in (row | dict(values)).items():
-            self._values.setdefault(key, []).append(value)
-        self._times.append(time)
-        if self._series and len(self._times) == 2:  # not before: a march that cannot start leaves older files whole
-            self._series.add(self._times[0], self.final.fields)
-        self.final = state
-        if self._series and len(self._times) > 1 and (len(self._times) - 1) % self._every == 0:
-            self._series.add(time, fields)
+        before = getattr(self, "final", None)
+        with interrupts.postponed():
+            for key, value in (row | dict(values)).items():
+                self._values.setdefault(key, []).append(value)
+            self._times.append(time)
+            self.final = state
+        if self._series and before is not None:
+            if len(self._times) == 2:  # not sooner: a run that cannot start leaves older files whole
+                self._series.add(self._times[0], before.fields)
+            if (len(self._times) - 1) % self._every == 0:
+                self._series.add(time, fields)
+        if signals := [number for own in self._communicator.allgather(interrupts.pending()) for number in own]:
+            raise KeyboardInterrupt(signals[0])
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
-        """Whatever stops the march carries the steps before it, as `history`."""
+    def recording(self, *, continued_from: float | None = None) -> Iterator[None]:
+        """Attach the steps so far, as `history`, to whatever stops the run. A series may be continued from a time.
+
+        Ranks stop for a signal only between two steps, because they cannot agree to stop in the middle of one.
+        """
+        communicator = self._communicator
         try:
-            with self._communicator.together("marching"):
+            with (
+                interrupts.postponed() if communicator.size > 1 else nullcontext(),
+                communicator.together("marching"),
+                self._series.reserved(communicator) if self._series else nullcontext(),
+            ):
+                if self._series and continued_from is not None:
+                    self._series.go_on_from(continued_from)
                 yield
-        except (InputError, SolveError, KeyboardInterrupt) as error:
+                if self._series:
+                    self._series.finish(self._times[-1], self.final.fields)
+        except (InputError, SolveError, KeyboardInterrupt, MemoryError) as error:
             vars(error)["history"] = self
             raise
-        if self._series:
-            with self._communicator.together("finishing a series"):
-                self._series.finish(self._times[-1], self.final.fields)
 
     def _column(self, quantity: str, owner: str = "", what: str = "probe") -> Array:
         if (quantity, owner) not in self._values:
@@ -165,6 +180,13 @@ def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Arr
         with located(f"probe {name!r}"):
             points[str(name)] = mesh.inside(mesh.in_space(np.array([point], dtype=object), "its position"))
     return {name: point[0] for name, point in points.items()}
+
+
+def checked_steps(steps: object) -> int:
+    """Refuse a number of steps whose history could not fit in memory."""
+    number = count(steps, "steps")
+    require_memory(_BYTES_PER_STEP * min(number, 10**100), f"the history of steps = {number}", InputError)
+    return number
 
 
 def checked_span(start: float | None, end: float, time_of_initial: float) -> tuple[float, float]:

@@ -5,7 +5,7 @@ same weights bᵢ.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,10 @@ class Instant:
     def extremes(self) -> tuple[float, float]:
         return self.state.system.space.extremes(self.T)
 
-    @cached_property
+    @property
     def rate(self) -> Array:
         """r."""
-        system = self.state.system
-        return -system.residual(replace(self.state, stage=None))[system.slices["T"]]
+        return self.state.gains
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,8 @@ class Step:
     instants: tuple[tuple[float, Instant], ...]
     """Each with its weight bᵢ. The last is the end of the step."""
     length: float
+    earlier: tuple["Step", ...] = ()
+    """The parts before this one, if a step had to be subdivided. Their heat counts, and their times are not kept."""
 
     @property
     def end(self) -> Instant:

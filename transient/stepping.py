@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedfem import SolveError
+from mixedfem.heat import solving
 from mixedfem.solvers.solver import Solver
 from mixedfem.tensors import Array
 from transient.loads import Load
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
 _SHORTEST = 1e-12
+_MOST_HALVINGS = 10
 _WORTH_A_NEW_MATRIX = 1.5
 
 
@@ -30,12 +32,32 @@ def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Lo
             now = Instant(replace(now.state, time=start), is_first=True)
             trend = 0.0
         try:
-            step = scheme.step(now, trend, time, length, solver)
+            step = _subdivided(scheme, now, trend, time, length, solver, _MOST_HALVINGS)
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
         trend = 0.0 if solver.last_kept.remembers_all else _trend(now, step)  # its own guess has the trend in it
         now = step.end
+
+
+def _subdivided(
+    scheme: Theta | Sdirk2,
+    now: Instant,
+    trend: Array | float,
+    time: float,
+    length: float,
+    solver: Solver,
+    halvings: int,
+) -> Step:
+    """Take one step, or two of half the length if Newton's method fails, and so on for so many `halvings`."""
+    try:
+        return scheme.step(now, trend, time, length, solver)
+    except SolveError:
+        if not halvings or not solving.is_nonlinear(now.state):
+            raise
+    first = _subdivided(scheme, now, 0.0, time - length / 2, length / 2, solver, halvings - 1)
+    second = _subdivided(scheme, first.end, 0.0, time, length / 2, solver, halvings - 1)
+    return replace(second, earlier=(*first.earlier, replace(first, earlier=()), *second.earlier))
 
 
 @dataclass

@@ -88,6 +88,31 @@ class EnforcedFlux:
         return np.reshape(np.stack(sums, axis=-1)[self._nodes], (-1, *components))
 
 
+def least_change(flux: Space, changes: Sequence[tuple[Sample, Array]]) -> Array:
+    """Return the (functions, 3) change of a nodal flux that comes nearest to given changes of q·n at nodes of faces.
+
+    Nodes on re-entrant edges are left as they are, because the flux is singular there.
+    """
+    columns = [np.empty((18, 0))]
+    for sample, change in changes:
+        weighted = _angles(flux, sample) * sample.normal
+        to_the_centre = sample.x.mean(axis=2, keepdims=True) - sample.x
+        inward = _angles(flux, sample) * to_the_centre.real / np.maximum(tensors.length(to_the_centre.real), 1e-300)
+        gram = (weighted[:, None] * sample.normal).reshape(9, *change.shape)
+        columns.append(np.concatenate([gram, weighted * change, weighted, inward]).reshape(18, -1))
+    nodes = flux.functions_at(sample for sample, _ in changes)
+    sums = np.array([flux.completed(tensors.scatter_add(nodes, row, flux.size)) for row in np.hstack(columns)])
+    on_faces = np.flatnonzero(sums[:9].any(axis=0))
+    gram, asked, outward, inward = np.split(sums[:, on_faces].T, [9, 12, 15], axis=1)
+    gram = gram.reshape(-1, 3, 3)
+    projector, n_directions = _strong_directions(gram)
+    is_re_entrant = (n_directions > 1) & (np.sum(outward * inward, axis=1).real > 0)
+    found = np.zeros((flux.size, 3), dtype=sums.dtype)
+    found[on_faces] = np.linalg.solve(gram + np.eye(3) - projector, projector @ asked[:, :, None])[:, :, 0]
+    found[on_faces[is_re_entrant]] = 0
+    return found
+
+
 def _node_numbers(flux: Space, sample: Sample) -> Array:
     """A number for each node of the face, on which the faces that share the node agree."""
     numbers = flux.local(sample)[0]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +52,9 @@ class Fields:
     shows_cells: bool = False
     """Whether a slice is drawn over the outlines of the cells."""
     time: float | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fields, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
         """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""

@@ -11,6 +11,7 @@ from mixedfem.errors import InputError, known_name, located, warn
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.nodesets import warn_if_no_surface
 from mixedfem.mesh.sweep import Sweep
+from mixedfem.pickling import PickledByArguments
 from mixedfem.tensors import Array
 from mixedfem.values import Value
 
@@ -38,7 +39,7 @@ class Acting(NamedTuple):
     adds_up: bool = False
 
 
-class Problem(ABC, Generic[Material, Condition]):
+class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
     """Its `parts` give for each cell the position of its entry in `materials`."""
 
     def __init__(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.errors import position, warn
+from mixedfem.fem.peaks import hidden_peaks
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference.quadrature import gauss_quadrature
@@ -24,6 +25,8 @@ _LOOK_IN_EVERY_STEP = 30_000
 _LOOK_IN_A_CELL = 8000
 _MOST_IN_ALL = 4_000_000
 _MOST_IN_A_CELL = 200_000
+_POINTS_ON_A_PEAK = 100
+"""With fewer, the next finer rule may miss the peak altogether, and would then seem to have converged."""
 
 Density = Callable[[Sample], Array]
 """One or more loads, (loads, cells, points)."""
@@ -33,6 +36,25 @@ class _Piece(NamedTuple):
     cells: Array
     """Counted through the samples of a Subdivision in order."""
     sample: Sample
+
+
+class _Largest:
+    """A density that remembers its largest values."""
+
+    def __init__(self, density: Density, mesh: Mesh) -> None:
+        self._density = density
+        self._mesh = mesh
+        self._values = np.zeros(_POINTS_ON_A_PEAK)
+
+    def __call__(self, sample: Sample) -> Array:
+        loads = self._density(sample)
+        sizes = np.abs(loads.real).max(axis=0)
+        self._values = np.sort(np.append(self._values, sizes[sizes > self._values[0]]))[-_POINTS_ON_A_PEAK:]
+        return loads
+
+    def at(self, points: int) -> float:
+        """Return the size that so many points have reached."""
+        return float(np.sort(self._mesh.collected(self._values))[-points])
 
 
 class Subdivision:
@@ -67,7 +89,22 @@ class Subdivision:
         divisions = self._divisions_within(min(budget / self._count, _LOOK_IN_A_CELL))
         as_given = map(_Piece, self._split(self._everything), self._samples)
         coarse, coarse_magnitudes = self._integrals(density, as_given)
-        fine, magnitudes = self._integrals(density, self._look(divisions))
+        largest = _Largest(density, mesh)
+        fine, magnitudes = self._integrals(largest, self._look(divisions))
+        used = np.zeros(len(fine), dtype=int)
+        hiding = self._hiding(values, largest.at(_POINTS_ON_A_PEAK))
+        if n_hiding := mesh.summed(len(hiding)):
+            used[hiding] = most = max(divisions, self._most_divisions(n_hiding))
+            largest = _Largest(density, mesh)
+            fine[hiding], magnitudes[hiding] = (
+                own[hiding] for own in self._integrals(largest, self._subdivided(hiding, most))
+            )
+            unseen = self._hiding([value for value in values if value.switches], largest.at(_POINTS_ON_A_PEAK // 10))
+            if mesh.anywhere(len(unseen)):
+                self._tell(
+                    f"{what} has a peak near {self._worst_place(np.ones(len(fine)), unseen)} that is too narrow for "
+                    "the cells, and its total may be wrong. Refine the mesh there, or end a region at its edge"
+                )
         if not mesh.anywhere(magnitudes.any() or coarse_magnitudes.any()):
             if all(value.switches and value.depends <= POSITION for value in values):
                 self._tell(f"{what} is zero at every point where it is integrated. If it acts on a spot, refine there")
@@ -80,14 +117,13 @@ class Subdivision:
 
         change = fine - coarse
         errors = relative(change)
-        if mesh.summed(errors.sum()) <= _NOTICED:
+        if self._effect(errors) <= _NOTICED:
             return self._samples
-        active = np.flatnonzero(errors > _AIMED_AT / self._count)
-        used = np.zeros(len(errors), dtype=int)
+        active = np.flatnonzero((errors > _AIMED_AT / self._count) & (used == 0))
         used[active] = divisions
-        while mesh.summed(errors[active].sum()) > _AIMED_AT:
+        while self._effect(errors[active]) > _AIMED_AT:
             divisions = max(divisions + 1, round(1.5 * divisions))
-            if divisions > self._divisions_within(min(_MOST_IN_ALL / mesh.summed(len(active)), _MOST_IN_A_CELL)):
+            if divisions > self._most_divisions(mesh.summed(len(active))):
                 if relative(mesh.summed(change[active].sum(axis=0))) > _TOLD:
                     self._tell(
                         f"{what} varies too sharply for the cells near {self._worst_place(errors, active)}, and its "
@@ -103,6 +139,20 @@ class Subdivision:
             active = active[errors[active] > _AIMED_AT / self._count]
         groups = (self._subdivided(np.flatnonzero(used == n), int(n)) for n in np.unique(used))
         return [piece.sample for group in groups for piece in group]
+
+    def _hiding(self, values: Sequence[Value], seen: float) -> Array:
+        return np.flatnonzero(np.any([hidden_peaks(value, self._samples, seen) for value in values], axis=0))
+
+    def _effect(self, errors: Array) -> float:
+        """Return about the fraction by which the errors of some cells can change the solution.
+
+        Watts in one cell raise its temperature by as many times more than spread ones as there are cells across.
+        """
+        in_one_cell = self._mesh.extremes(errors)[1] * self._count ** (1 / self._dimension)
+        return float(max(self._mesh.summed(errors.sum()), in_one_cell))
+
+    def _most_divisions(self, n_cells: int) -> int:
+        return self._divisions_within(min(_MOST_IN_ALL / n_cells, _MOST_IN_A_CELL))
 
     def _divisions_within(self, points: float) -> int:
         """The most divisions of an axis with which a cell has no more points than these; but at least one."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, Self
@@ -21,6 +21,7 @@ from mixedfem.machine import require_memory
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.validity import require_integrable
+from mixedfem.pickling import PickledByArguments
 from mixedfem.ranks import collective
 from mixedfem.reference.basis import Basis
 from mixedfem.tensors import Array
@@ -38,6 +39,9 @@ class State(ABC):
     system: System
     vector: Array
     time: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __getitem__(self, name: str) -> Array:
         """The unknowns of one field."""
@@ -62,7 +66,7 @@ class State(ABC):
         return (self.cell(sample, owner) for sample in samples)
 
 
-class System(ABC):
+class System(PickledByArguments, ABC):
     """A problem on one element. Its `mesh` has the cells that it works on, which may be a part of the problem's.
 
     Nothing large is made before it is used.

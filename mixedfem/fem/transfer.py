@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from mixedfem.errors import warn
 from mixedfem.fem.space import Quantity
 from mixedfem.mesh.facemaps import FaceMaps
 from mixedfem.mesh.geometry import Sample
@@ -12,6 +13,8 @@ from mixedfem.mesh.topology import grouped
 from mixedfem.tensors import Array
 
 _VOTERS = 200
+_OTHER_UNIT = 9
+"""Units of length differ by a factor of ten or more."""
 
 
 class Transfer:
@@ -27,6 +30,7 @@ class Transfer:
         self._source = source
         self._parts = parts
         whole = target.whole
+        _warn_if_scaled(source, whole)
         self._faceting = float(whole.clearances(whole.topology.outer_faces).max())
         self._pieces = None if sides is None else self._pieces_of(whole, sides)[target.cell_numbers]
         self._wall_of = cache(self._wall)
@@ -70,3 +74,15 @@ class Transfer:
         faces = faces[source.topology.pieces[faces[:, 0]] == piece]
         faceting = max(self._faceting, source.clearances(source.topology.outer_faces).max())
         return FaceMaps(source.points.real, source.blocks, faces), source.clearances(faces) + faceting
+
+
+def _warn_if_scaled(source: Mesh, target: Mesh) -> None:
+    """Report a source that is a much larger copy of the target. A small part of a large body is no fault."""
+    sweep = source.sweep or target.sweep
+    large, small = (np.ptp(mesh.corners, axis=0)[sweep.in_plane if sweep else slice(None)] for mesh in (source, target))
+    ratio = large.max() / small.max()
+    if ratio > _OTHER_UNIT and np.allclose(large, ratio * small, rtol=0.1, atol=0):
+        warn(
+            f"the temperature comes from a body of the same proportions that is {ratio:.4g} times as large, so only a "
+            "small part of it is used. Check the scale of both meshes"
+        )

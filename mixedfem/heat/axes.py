@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import tensors
-from mixedfem.errors import InputError
+from mixedfem.errors import InputError, position, warn
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.tensors import Array
 from mixedfem.values import POSITION
 
 _TYPED = 2e-3
 """The cosine between two axes that three typed digits may leave."""
+_FARTHEST = 50
+"""In widths of the body. From farther off, the body is a sector of about a degree, in which the axes hardly turn."""
 
 
 class Axes(Protocol):
@@ -54,6 +56,17 @@ class Cylindrical:
         any_way = np.cross(self.axis, np.eye(3)[np.abs(self.axis).argmin()])
         around = _unit(np.where(on_the_axis, any_way[:, None, None], around))
         return np.array([np.cross(around, along, axis=0), around, along])
+
+    def warn_if_far_from(self, points: Array, owner: str) -> None:
+        """Report an axis so far from the corners of a body's box that its origin is likely in the wrong unit."""
+        across = np.cross(self.axis.real, points.real - self.origin.real)
+        distance = np.linalg.norm(across.mean(axis=0))
+        width = np.linalg.norm(np.ptp(across, axis=0))
+        if distance > _FARTHEST * width:
+            warn(
+                f"{owner}: the cylindrical axis through {position(self.origin)} is {distance:.3g} m from a body that "
+                f"is {width:.3g} m wide. Give the origin in m, whatever the scale of the mesh"
+            )
 
     def in_a_section(self, sweep: Sweep, point: Array) -> Axes:
         """In a revolved one they are the same everywhere as at this point."""

@@ -28,13 +28,13 @@ class Balance:
     """For a system with the fields "q" and "T". Its flux is continuous within each of the `patches`, or everywhere."""
 
     def __init__(
-        self, system: System, delta: float, loads: Sequence[Term], storage: Storage, patches: Array | None
+        self, system: System, tau: Tau, loads: Sequence[Term], storage: Storage, patches: Array | None
     ) -> None:
         problem = system.problem
         assert isinstance(problem, Problem)
         depends = problem.conductivity_depends
         faces = system.faces(faces_not_fixed(problem, system.mesh, patches))
-        self.tau = Tau(system, delta)
+        self.tau = tau
         self.divergence = WeightedDivergence(self.tau, depends)
         self.storage = WeightedStorage(self.tau, storage, depends)
         self.on_faces = FaceBalance(self.tau, faces, [load for load in loads if load.boundary is not None], depends)

@@ -6,7 +6,7 @@ It is the flux of the stabilised method with α = 1, in which T does not feel it
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING, cast
@@ -21,11 +21,13 @@ from mixedfem.fem.space import Field, Space
 from mixedfem.fem.terms import Term
 from mixedfem.heat import fourier
 from mixedfem.heat.balance import Balance
+from mixedfem.heat.boundary_flux import with_prescribed_outflow
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.cell_balance import require_plain_loss
 from mixedfem.heat.flows import HeatFlows
 from mixedfem.heat.stabilisation import Stabilisation
 from mixedfem.heat.state import HeatState
+from mixedfem.heat.tau import Tau
 from mixedfem.machine import serial_blas
 from mixedfem.solvers.flux_block import FluxBlock
 from mixedfem.solvers.masses import with_complex_step
@@ -45,7 +47,7 @@ _ROUGH_ROUNDS = 6
 class FluxSystem(system.System):
     """The equations of that flux, for the temperatures of another system."""
 
-    def __init__(self, solved: System) -> None:
+    def __init__(self, solved: System, *, against_locking: bool) -> None:
         self._solved = solved
         self.space = solved.space
         self.fixed = solved.fixed
@@ -54,7 +56,8 @@ class FluxSystem(system.System):
         self.cells = solved.cells
         self.mass = fourier.FluxMass(solved.problem.conductivity_depends)
         self.gradient = fourier.TemperatureGradient()
-        self.balance = Balance(self, Stabilisation().divergence, solved.loads, solved.storage, solved.problem.patches)
+        tau = Tau(self, Stabilisation().divergence, against_locking=against_locking)
+        self.balance = Balance(self, tau, solved.loads, solved.storage, solved.problem.patches)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         patches = self._solved.problem.patches[self.mesh.cell_numbers]
@@ -72,7 +75,7 @@ class FluxSystem(system.System):
             state = _Given(cast("System", self), np.concatenate([guess, solved.T]), solved.time, solved=solved)
             residual = self.residual(state)[self.slices["q"]]
             if solved.stage is not None:
-                residual = residual + self._of_storage(state, _rate(solved))
+                residual = residual + self._of_storage(state, solved.rate_of_change)
             matrix = reduce(add, map(Operator.of, self.balance.matrices(self.mass, state)))
             block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state), residual.dtype)
             solve = Solver("iterative", _TOLERANCE).linear_solver(block)
@@ -125,7 +128,8 @@ class _Given(HeatState):
 
 
 def balanced_flux(state: HeatState) -> Field:
-    return FluxSystem(state.system).solve(state)
+    system = FluxSystem(state.system, against_locking=True)
+    return with_prescribed_outflow(system.solve(state), state, system.balance.tau)
 
 
 def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
@@ -136,10 +140,3 @@ def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
             raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
     for term in state.system.problem.terms:
         require_plain_loss(term, state)
-
-
-def _rate(state: HeatState) -> Field:
-    """∂T/∂t at this very instant of a march, whatever the scheme: S ∂T/∂t is the heat that each free node gains."""
-    system = state.system
-    gains = -system.residual(replace(state, stage=None))[system.slices["T"]]
-    return Field(system.space, system.storage.change_for(gains, system.fixed.rates(state), state))

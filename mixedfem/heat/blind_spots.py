@@ -21,23 +21,30 @@ _NOTICED_SHARE = 0.1
 _TOO_LOW = "the error estimate may be many times too low"
 
 
-def hidden_error(distance: Array, cell: HeatCell, tau: Tau) -> Array:
-    """From the error that is seen in quadratic cells, about that which is not, because their τ is too small."""
+def hidden_error(distance: Array, cell: HeatCell, tau: Tau, *, may_lock: bool) -> Array:
+    """From the error that is seen in some cells, about that which is not, because their τ is too small.
+
+    Linear elements `may_lock` in an anisotropic material: an error across a needle then causes a larger one along it.
+    """
     extents = tau.extents(cell)
     slenderness = np.sqrt(2 * extents.squared_diagonal.real / extents.squared_width.real)
     in_needles = np.where(slenderness > 1.6 * _SLENDER, slenderness / _SLENDER, 0)
     in_flat_cells = np.sqrt(_PER_SHORTFALL * np.maximum(extents.shortfall.real - 0.1, 0))
     if not (in_needles.any() or in_flat_cells.any()):
         return np.zeros(0)
-    return np.asarray(in_needles * tau.along_the_length(cell, distance) + in_flat_cells * distance)
+    along = distance if may_lock else tau.along_the_length(cell, distance)
+    return np.asarray(in_needles * along + in_flat_cells * distance)
 
 
-def warn_of_thin_cells(hidden_energy: float, seen_energy: float) -> None:
-    if hidden_energy > 2 * seen_energy:
-        warn(
-            f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sag or than "
-            "a thousandth of their width. Refine the mesh, and compare"
-        )
+def hides_most(hidden_energy: float, seen_energy: float) -> bool:
+    return hidden_energy > 2 * seen_energy
+
+
+def warn_of_thin_cells() -> None:
+    warn(
+        f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sag or than "
+        "a thousandth of their width. Refine the mesh, and compare"
+    )
 
 
 def warn_of_steps(state: HeatState) -> None:

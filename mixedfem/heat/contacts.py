@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from mixedfem.errors import InputError, located, position, warn
 from mixedfem.mesh import joints
 from mixedfem.mesh.joints import NO_FACES, Joint, Side
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.topology import components, face_codes, renumber
+from mixedfem.mesh.topology import components, distinct, face_codes, overlapping_sets, renumber
 from mixedfem.tensors import Array
 from mixedfem.values import NOT_NEGATIVE, Value, ValueLike
 
@@ -81,8 +80,9 @@ class Assembly:
         self.cut_mesh = mesh
         self.interfaces: list[Interface] = []
         sides = [side for names, contact in (contacts or {}).items() for side in self._add(names, contact)]
-        for one, other in combinations(self.joints, 2):
-            self._require_apart(one, other)
+        pairs = list(self.joints)
+        for one, other in overlapping_sets([_pair_keys(joint, mesh.n_cells) for joint in self.joints.values()]):
+            self._require_apart(pairs[one], pairs[other])
         if pinned := [own.joint for own in self.interfaces if _has_common_vertices(mesh, own.joint)]:
             self._cut(np.vstack([joint.faces for joint in pinned]), sides, parts)
 
@@ -133,7 +133,23 @@ class Assembly:
             rim = Joint(mesh, (first[to_close], second[to_close]))
             self.interfaces.append(Interface("the rim of a contact", None, rim))
 
-    @property
+    @cached_property
+    def pairs_of_faces(self) -> tuple[Array, Array, Array]:
+        """The first and the second face of every pair in the interfaces, and the number of its interface."""
+        first = np.vstack([NO_FACES, *(own.joint.first for own in self.interfaces)])
+        second = np.vstack([NO_FACES, *(own.joint.second for own in self.interfaces)])
+        return (
+            first,
+            second,
+            np.repeat(np.arange(len(self.interfaces)), [len(own.joint.first) for own in self.interfaces]),
+        )
+
+    @cached_property
+    def _joined(self) -> Array:
+        faces = np.vstack([self.faces, *(joint.faces for joint in self.joints.values())])
+        return distinct(self._mesh.face_numbers(faces))
+
+    @cached_property
     def faces(self) -> Array:
         """Those of all the interfaces. A face may come twice."""
         return np.vstack([NO_FACES, *(own.joint.faces for own in self.interfaces)])
@@ -153,6 +169,8 @@ class Assembly:
     def require_clear(self, boundary: str, what: str) -> None:
         """Refuses a boundary that has faces in a joint."""
         mesh = self._mesh
+        if not np.isin(mesh.face_numbers(mesh.boundary(boundary)), self._joined).any():
+            return
         named = [(owner_of(names), joint) for names, joint in self.joints.items()]
         for owner, joint in [*named, *((own.owner, own.joint) for own in self.interfaces)]:
             faces = joint.faces[joint.coverage > _GRAZED]

@@ -6,10 +6,13 @@ The balanced flux holds q·n only weakly, so what it misses at the points of out
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mixedfem.errors import InputError, SolveError
 from mixedfem.fem import assembly
 from mixedfem.fem.fields import Fields, Named
 from mixedfem.fem.forms import dot, grad, times
@@ -18,12 +21,14 @@ from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.state import HeatState
 from mixedfem.io.result import Result
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array
+from mixedfem.tensors import Array, is_tensor
 
 if TYPE_CHECKING:
     from mixedfem.heat.system import System
 
 _EXACT = 1e-8
+_MOST_FOR_A_QUADRATIC_SOLVE = 5000
+"""Unknowns of the linear element. The quadratic solve has eight times as many, and then takes seconds."""
 _POINTS_TO_SPARE = 500_000
 
 
@@ -43,11 +48,12 @@ class ErrorEstimate(Result):
     def __init__(self, state: HeatState, *, rough: bool = False) -> None:
         system = state.system
         mesh = system.mesh
-        of_flux = balanced.FluxSystem(system)
+        of_flux = balanced.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
         flux = of_flux.solve(state, rough=rough)
         tau = of_flux.balance.tau
         of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
         hidden = [np.empty(0)]
+        has_a_tensor = False
         for cell in state.cells(_samples(system)):
             here = cell.sample.cells
             q = cell.function(flux)
@@ -55,25 +61,44 @@ class ErrorEstimate(Result):
             of_gradient[here] = _squared_norm(distance, cell)
             of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
-            if system.space.quadratic:
-                hidden.append(_squared_norm(blind_spots.hidden_error(distance, cell, tau), cell))
+            has_a_tensor |= is_tensor(cell.k)
+            may_lock = is_tensor(cell.k) and not system.space.quadratic
+            hidden.append(_squared_norm(blind_spots.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
         errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
         errors += missed.at_outer_faces(state, flux, tau) + missed.at_interfaces(state, flux, tau)
         errors += missed.at_contacts(state, flux, tau)
         errors = np.maximum(errors, missed.at_fixed_faces(state, tau))
+        errors = np.maximum(errors, missed.of_unresolved_loads(state, tau))
+        is_in_doubt = blind_spots.hides_most(mesh.total(hidden), mesh.total([errors]))
+        if is_in_doubt and not system.space.quadratic and mesh.total([errors]) > _EXACT**2 * mesh.total([energies]):
+            is_in_doubt = mesh.anywhere(
+                has_a_tensor
+            )  # in an isotropic body, a fine mesh has several cells along each needle
+            if system.space.n_unknowns_in_all <= _MOST_FOR_A_QUADRATIC_SOLVE:
+                from mixedfem.heat import hierarchical  # it makes a system, whose solutions import this module
+
+                with suppress(InputError, SolveError, MemoryError):
+                    of_quadratic = hierarchical.squared_errors(state)
+                    errors, energies = max((errors, energies), of_quadratic, key=lambda own: mesh.total(own[:1]))
+                    is_in_doubt = False
 
         energy = max(mesh.total([energies]), mesh.total([errors]))
         has_a_flux = energy > _rounding(state)
         own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
         self.cells: Array = mesh.for_all_cells(own_cells)
         self.relative = min(1.0, mesh.total([own_cells**2]) ** 0.5)
-        named = {"error": Named(lambda sample: np.broadcast_to(own_cells[sample.cells, None], sample.x.shape[1:]))}
+        named = {"error": Named(partial(_constant_in_cells, own_cells))}
         super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
 
         if self.relative > _EXACT:
-            blind_spots.warn_of_thin_cells(mesh.total(hidden), mesh.total([errors]))
+            if is_in_doubt:
+                blind_spots.warn_of_thin_cells()
             blind_spots.warn_of_pinches(state, own_cells)
             blind_spots.warn_of_steps(state)
+
+
+def _constant_in_cells(values: Array, sample: Sample) -> Array:
+    return np.broadcast_to(values[sample.cells, None], sample.x.shape[1:])
 
 
 def _samples(system: System) -> Iterable[Sample]:

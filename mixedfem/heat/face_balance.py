@@ -51,8 +51,8 @@ def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) 
     whole = mesh.whole
     faces = np.vstack([whole.topology.outer_faces, *interfaces(whole, patches)])
     faces = faces[~np.isin(face_codes(faces), face_codes(problem.assembly.faces))]
-    for name, _ in problem.fixed:
-        faces = faces[~np.isin(whole.face_numbers(faces), whole.face_numbers(whole.boundary(name)))]
+    fixed = np.vstack([np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in problem.fixed)])
+    faces = faces[~np.isin(whole.face_numbers(faces), whole.face_numbers(fixed))]
     return mesh.local_faces(faces)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -42,22 +41,23 @@ class FixedTemperatures:
             on_faces += [Held(name, value, sample) for sample in space.nodes_on(mesh.boundary(name))]
             self._strays += [Held(name, value, sample) for sample in space.stray_nodes(name)]
         self.nodes = [*on_faces, *self._strays]
+        names = [name for name, _ in problem.fixed]
         self._overlaps = [
-            (Held(*one, sample), Held(*other, sample))
-            for one, other in combinations(problem.fixed, 2)
-            for sample in space.nodes_on(mesh.common_faces(one[0], other[0]))
+            (Held(*problem.fixed[one], sample), Held(*problem.fixed[other], sample))
+            for one, other in mesh.overlapping(names)
+            for sample in space.nodes_on(mesh.common_faces(names[one], names[other]))
         ]
 
     @cached_property
     def _each_face_once(self) -> list[Held]:
         """The same `nodes`. A face that two boundaries hold must not count twice in a mean."""
         mesh = self._space.mesh
-        taken = np.empty(0, dtype=int)
+        is_taken = np.zeros(mesh.topology.face_numbers.max() + 1, dtype=bool)
         nodes = []
         for name, value in self._problem.fixed:
             numbers = mesh.face_numbers(mesh.boundary(name))
-            faces = mesh.boundary(name)[~np.isin(numbers, taken)]
-            taken = np.concatenate([taken, numbers])
+            faces = mesh.boundary(name)[~is_taken[numbers]]
+            is_taken[numbers] = True
             nodes += [Held(name, value, sample) for sample in self._space.nodes_on(faces)]
         return [*nodes, *self._strays]
 

@@ -1,8 +1,9 @@
 """The heat that enters a body, face by face, and that which passes inside it."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mixedfem.fem.terms import Load
 from mixedfem.heat import weak_form
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.passages import Passage
-from mixedfem.heat.state import HeatState
+from mixedfem.heat.state import HeatState, Stage
 from mixedfem.mesh.geometry import Sample
 from mixedfem.tensors import Array, scatter_add
 
@@ -21,12 +22,34 @@ Shares = tuple[Sample, Array]
 """Watts, (cells or faces, functions). Those of a row add up to its whole."""
 
 
-class Storing(NamedTuple):
-    """The heat that is stored over a time step: its last state, its length, and the mean watts of each node."""
+class Storing:
+    """The rate at which heat is stored: the mean over the stage that ends in some state, and lasts so many seconds."""
 
-    end: HeatState
-    seconds: float
-    watts: Array
+    def __init__(self, end: HeatState, seconds: float) -> None:
+        self._end = end
+        self.seconds = seconds
+
+    @property
+    def end(self) -> HeatState:
+        return self._end
+
+    @cached_property
+    def watts(self) -> Array:
+        """The rate for each node."""
+        return self.end.system.storage.stored(self.end) / self.seconds
+
+
+class StoringNow(Storing):
+    """The rate at the instant of a state. It is the mean over a stage so short that the capacity does not change."""
+
+    def __init__(self, state: HeatState, step: float) -> None:
+        super().__init__(state, 1e-3 * step)
+
+    @cached_property
+    def end(self) -> HeatState:
+        state = self._end
+        before = state.T - self.seconds * state.rate_of_change.coefficients
+        return replace(state, stage=Stage(before, self.seconds, 0.0, state.time))
 
 
 class HeatFlows:
@@ -36,10 +59,13 @@ class HeatFlows:
         self._state = state
         self._system = state.system
         self.storing = storing
-        self._losses: tuple[Array, list[Shares]] | None = None
+        self._losses: tuple[Array | None, Array] | None = None
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
             _ = self.generated, self._loads_by_face
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HeatFlows, (self._state, self.storing)
 
     @cached_property
     def generated(self) -> float:
@@ -50,74 +76,87 @@ class HeatFlows:
     def entering(self, boundary: str | None) -> float:
         """Through one boundary, or all."""
         mesh = self._system.mesh
-        by_face = [(sample, shares.sum(axis=1)) for sample, shares in self._through_fixed_faces]
-        by_load = [watts for name, watts in self._by_load if boundary in (None, name)]
+        numbers, watts = self._by_fixed_face
         if boundary is None:
-            return mesh.total([*by_load, *(watts for _, watts in by_face)]) + sum(self._by_node_set.values())
+            return mesh.total([*self._by_load.values(), watts]) + sum(self._by_node_set.values())
+        own = mesh.face_numbers(mesh.boundary(boundary))
+        found = [self._by_load.get(boundary, np.empty(0)), watts[np.isin(numbers, own)]]
         if boundary in self._system.overlapping:
-            by_face += [(sample, watts) for name, sample, watts in self._loads_by_face if name != boundary]
-        return mesh.total([*by_load, self._within(boundary, by_face)]) + self._by_node_set.get(boundary, 0)
+            names, numbers, watts = self._loads_by_face
+            found.append(watts[np.isin(numbers, own) & (names != boundary)])
+        return mesh.total(found) + self._by_node_set.get(boundary, 0)
 
     def passing(self, passage: Passage) -> float:
         """Through the contacts and the inner faces of a passage."""
         state = self._state
         system = self._system
-        watts = [term.crossing(state, passage.signs) for term in system.contacts]
+        watts = [system.contacts[i].crossing(state, passage.signs) for i in passage.interfaces]
         if system.mesh.whole.anywhere(len(passage.shared)):
             tally = system.passages.tally(passage, state)
             watts += tally.moved(state)
             if self.storing is not None:
                 watts += [joules / self.storing.seconds for joules in tally.stored(self.storing.end)]
-            for sample, lost in self._lost_by_cells():
-                watts.append(lost * tally.of_cells(sample)[:, : lost.shape[1]])
+            watts.append(tally.weighted(self._lost_by_cells()))
             for sample, carried in self._shares(_carried_in, state.cells(tally.faces)):
                 watts.append(-carried * tally.of_faces[sample][:, : carried.shape[1]])
         return system.mesh.total(watts)
 
-    def _lost_by_cells(self) -> list[Shares]:
-        """By loads and contacts, and through fixed faces; at least in the cells round the passages."""
+    def _lost_by_cells(self) -> Array:
+        """Return the (cells, functions) watts that leave by loads, contacts and fixed faces.
+
+        At first they are found in the cells round the passages so far, and if one is added, in all cells.
+        """
         state = self._state
         system = self._system
-        is_near = system.passages.is_near
-        if self._losses is None or self._losses[0] is not is_near:
-            shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
-            for term in (*system.loads, *system.contacts):
-                cells = term.cells(state)
-                if isinstance(term, Load):
-                    cells = (cell for cell in cells if is_near[cell.sample.cells].any())
-                shares += self._shares(term.residual, cells)
-            self._losses = is_near, shares
-        return self._losses[1]
+        is_near = system.passages.is_near if self._losses is None else None
+        if self._losses is not None and (self._losses[0] is None or self._losses[0] is system.passages.is_near):
+            return self._losses[1]
+        shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
+        for term in (*system.loads, *system.contacts):
+            cells = term.cells(state)
+            if isinstance(term, Load) and is_near is not None:
+                cells = (cell for cell in cells if is_near[cell.sample.cells].any())
+            shares += self._shares(term.residual, cells)
+        dtype = complex if any(np.iscomplexobj(watts) for _, watts in shares) else float
+        table = np.zeros((system.mesh.n_cells, max(map(len, system.space.bases.values()))), dtype)
+        for sample, watts in shares:
+            np.add.at(table[:, : watts.shape[1]], sample.cells, watts)
+        self._losses = is_near, table
+        return table
 
     def _shares(self, form: Form, cells: Iterable[Any]) -> Iterator[Shares]:
         space = self._system.space
         for part, local in assembly.local_vectors(form, space, cells):
             yield part.sample, local * space.basis(part.sample.block).one
 
-    def _within(self, boundary: str, by_face: list[tuple[Sample, Array]]) -> Array:
-        """Of the watts through some faces, those through a boundary."""
-        if not by_face:
-            return np.empty(0)
-        mesh = self._system.mesh
-        numbers = np.concatenate([mesh.topology.face_numbers[own.cells, own.quadrature.side] for own, _ in by_face])
-        watts = np.concatenate([watts for _, watts in by_face])
-        return np.asarray(watts[np.isin(numbers, mesh.face_numbers(mesh.boundary(boundary)))])
+    def _by_face(self, pieces: list[Shares]) -> tuple[Array, Array]:
+        """Join pieces of watts through faces into the numbers of the faces and their watts."""
+        table = self._system.mesh.topology.face_numbers
+        numbers = [table[sample.cells, sample.quadrature.side] for sample, _ in pieces]
+        return np.concatenate([np.empty(0, dtype=int), *numbers]), np.concatenate([[], *(own for _, own in pieces)])
 
     @cached_property
-    def _by_load(self) -> list[tuple[str, Array]]:
-        """The boundary of each load that has one, and the watts that enter by it."""
-        one = self._system.space.one
-        loads = self._system.boundary_loads
-        return [(name, 0 - np.sum(one * term.assemble_residual(self._state)["T"])) for name, term in loads]
+    def _by_fixed_face(self) -> tuple[Array, Array]:
+        return self._by_face([(sample, shares.sum(axis=1)) for sample, shares in self._through_fixed_faces])
 
     @cached_property
-    def _loads_by_face(self) -> list[tuple[str, Sample, Array]]:
-        """The same for each of its faces."""
-        return [
-            (name, cell.sample, -assembly.integrals(term.residual(ONE, cell), cell))
-            for name, term in self._system.boundary_loads
-            for cell in term.cells(self._state)
-        ]
+    def _by_load(self) -> dict[str, Array]:
+        """The watts that enter by the loads of each boundary."""
+        found: dict[str, Array] = {}
+        for name, term in self._system.boundary_loads:
+            found[name] = found.get(name, 0) - np.sum(self._system.space.one * term.assemble_residual(self._state)["T"])
+        return found
+
+    @cached_property
+    def _loads_by_face(self) -> tuple[Array, Array, Array]:
+        """The same for each face of each load: its boundary, its number and its watts."""
+        names = []
+        pieces = []
+        for name, term in self._system.boundary_loads:
+            for cell in term.cells(self._state):
+                names += [name] * len(cell.sample.rows)
+                pieces.append((cell.sample, -assembly.integrals(term.residual(ONE, cell), cell)))
+        return np.array(names, dtype=object), *self._by_face(pieces)
 
     @cached_property
     def _by_node_set(self) -> dict[str, float]:

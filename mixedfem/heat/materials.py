@@ -65,7 +65,7 @@ class Material:
 
 class Conductivity:
     def __init__(self, given: ValueArray, axes: Axes | None, sweep: Sweep | None = None) -> None:
-        self._axes = axes
+        self.axes = axes
         self._given = given
         self._sweep = sweep
         if self._given.shape not in ((), (3,), (3, 3)):
@@ -80,7 +80,7 @@ class Conductivity:
 
     def in_a_section(self, sweep: Sweep, point: Array) -> Conductivity:
         """As it acts in the layer of a section, of which this is a point."""
-        axes = self._axes.in_a_section(sweep, point) if isinstance(self._axes, Cylindrical) else self._axes
+        axes = self.axes.in_a_section(sweep, point) if isinstance(self.axes, Cylindrical) else self.axes
         return Conductivity(self._given, axes, sweep)
 
     def _checked(self, x: Array, time: float, temperature: Array | None) -> Array:
@@ -94,8 +94,8 @@ class Conductivity:
             raise InputError(f"conductivity is not {lacking}{self._given.place(x, time, temperature, point)}: {value}")
         if not tensors.is_tensor(k):
             return k
-        if self._axes is not None:
-            axes = self._axes(x)
+        if self.axes is not None:
+            axes = self.axes(x)
             k = tensors.einsum("ai...,aj...->ij...", axes, tensors.einsum("ab...,bj...->aj...", k, axes))
         k = (k + k.swapaxes(0, 1)) / 2
         return k if self._sweep is None else _in_the_plane(k, self._sweep)

@@ -6,15 +6,16 @@ fraction of the cell, and through a flat one it must pass whole.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mixedfem import tensors
 from mixedfem.fem import assembly
-from mixedfem.fem.forms import ONE, dot
+from mixedfem.fem.forms import ONE, at_points, dot
 from mixedfem.fem.space import Field
+from mixedfem.fem.terms import Load, Term
 from mixedfem.heat.cell import HeatCell
 from mixedfem.heat.face_balance import faces_not_fixed, interfaces
 from mixedfem.heat.state import HeatState
@@ -22,34 +23,83 @@ from mixedfem.heat.tau import Tau
 from mixedfem.mesh.facepairs import paired
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import SIDES, face_codes, grouped
+from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.tensors import Array
 from mixedfem.values import POSITION
+
+if TYPE_CHECKING:
+    from mixedfem.heat.system import System
 
 
 def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
     """For each cell. A stiff film takes up most of what is missed itself, and that part is left out."""
     system = state.system
     mesh = system.mesh
-    faces = faces_not_fixed(system.problem, mesh)
-    terms = [term for _, term in system.boundary_loads]
-    acts = np.zeros((len(faces), len(terms)), dtype=bool)
-    for column, term in enumerate(terms):
-        acts[:, column] = np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(str(term.boundary))))
     missed = np.zeros(mesh.n_cells)
-    for acting in np.unique(acts, axis=0):
-        alike = faces[(acts == acting).all(axis=1)]
-        for face in state.cells(mesh.face_samples(system.gauss_points + 1, alike, system.parts)):
-            miss = dot(face.function(flux), face.normal)
-            film = np.zeros(1)
-            for term in compress(terms, acting):
-                face.condition = getattr(term, "condition", None)
-                miss = miss - term.residual(ONE, face)
-                if "T" in term.jacobian_forms(state):
-                    film = film + np.abs(term.jacobian(ONE, ONE, face))
-            resistance = _resistance(face, tau, system.space.quadratic)
-            into_the_cell = miss / (1 + film * resistance)
-            np.add.at(missed, face.sample.cells, assembly.integrals(resistance * into_the_cell**2, face).real)
+    for faces, terms in by_loads(system, faces_not_fixed(system.problem, mesh)):
+        for face in state.cells(mesh.face_samples(system.gauss_points + 1, faces, system.parts)):
+            excess, film = excess_outflow(face, flux, terms, state)
+            into_the_cell = resistance(face, tau, system.space.quadratic)
+            energy = into_the_cell * (excess / (1 + film * into_the_cell)) ** 2
+            np.add.at(missed, face.sample.cells, assembly.integrals(energy, face).real)
     return missed
+
+
+def by_loads(system: System, faces: Array) -> Iterator[tuple[Array, list[Term]]]:
+    """Group some outer faces by the loads that act on them."""
+    mesh = system.mesh
+    label = np.zeros(SIDES * mesh.n_cells, dtype=int)
+    loads: list[list[Term]] = [[]]
+    for name, term in system.boundary_loads:
+        codes = face_codes(mesh.boundary(name))
+        earlier, which = np.unique(label[codes], return_inverse=True)
+        label[codes] = len(loads) + which
+        loads += [[*loads[own], term] for own in earlier]
+    return ((faces[chosen], loads[own]) for own, chosen in grouped(label[face_codes(faces)]))
+
+
+def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:
+    """Return the W/m² by which q·n exceeds what the loads take out, and their film coefficient."""
+    excess = dot(face.function(flux), face.normal)
+    film = np.zeros(1)
+    for term in loads:
+        face.condition = getattr(term, "condition", None)
+        excess = excess - term.residual(ONE, face)
+        if "T" in term.jacobian_forms(state):
+            slope = term.jacobian(ONE, ONE, face)
+            film = film + slope * np.sign(np.real(slope))
+    return excess, film
+
+
+def of_unresolved_loads(state: HeatState, tau: Tau) -> Array:
+    """Return the data oscillation of each cell: the energy of the part of a load that varies between Gauss points."""
+    system = state.system
+    order = 2 if system.space.quadratic else 1
+    missed = np.zeros(system.mesh.n_cells)
+    for term in system.loads:
+        for cell in term.cells(state) if isinstance(term, Load) and term.depends & POSITION else ():
+            sample = cell.sample
+            usual = gauss_quadrature(sample.block.shape, system.gauss_points, sample.quadrature.side)
+            if len(sample.quadrature.points) == len(usual.points):
+                continue
+            loss = at_points(term.residual(ONE, cell)).real + np.zeros(sample.measure.shape)
+            if term.boundary is None:
+                weight = tau.extents(cell).squared_width.real / (np.pi * (order + 1)) ** 2
+            else:
+                weight = resistance(cell, tau, order == 2)
+                if "T" in term.jacobian_forms(state):
+                    weight = weight / (1 + np.abs(term.jacobian(ONE, ONE, cell)) * weight) ** 2
+            energy = weight * _beyond_the_basis(loss, system.space.values(sample), sample.measure.real) ** 2
+            np.add.at(missed, sample.cells, assembly.integrals(energy, cell).real)
+    return missed
+
+
+def _beyond_the_basis(values: Array, functions: Array, measure: Array) -> Array:
+    """Return what is left of (cells, points) values by their L2 projection on some (functions, points)."""
+    root = np.sqrt(measure.mean(axis=0))
+    basis = np.linalg.qr((functions[functions.any(axis=1)] * root).T)[0]
+    return np.asarray(values - (values * root) @ basis @ basis.T / root)
 
 
 def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
@@ -65,7 +115,7 @@ def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
                 miss = (face.evaluate(value) - face.T).real
                 squared_width = tau.extents(face).squared_width.real
                 conductance = (
-                    _resistance(face, tau, order == 2) * (3 * order**2) ** 2 * face.normal_k.real / squared_width
+                    resistance(face, tau, order == 2) * (3 * order**2) ** 2 * face.normal_k.real / squared_width
                 )
                 np.add.at(missed, face.sample.cells, assembly.integrals(conductance * miss**2, face).real / 3)
     return missed
@@ -111,7 +161,7 @@ def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
     for term in state.system.contacts:
         for joint in term.cells(state):
             sides = joint.sides
-            first, second = (_resistance(side, tau, state.system.space.quadratic) for side in sides)
+            first, second = (resistance(side, tau, state.system.space.quadratic) for side in sides)
             out_of_first, out_of_second = (tensors.dot(flux(side.sample), side.sample.normal).real for side in sides)
             in_series = first + second
             crossing = (first * out_of_first - second * out_of_second) / in_series
@@ -134,11 +184,11 @@ def _outflow_and_conductance(state: HeatState, flux: Field, tau: Tau, side: Samp
         if (here := block.holds(cells)).any():
             face = state.cell(Sample(mesh.points, block, cells[here] - block.start, side.quadrature, side.part))
             found[0, here] = tensors.dot(flux(face.sample), face.sample.normal).real
-            found[1, here] = 1 / _resistance(face, tau, state.system.space.quadratic)
+            found[1, here] = 1 / resistance(face, tau, state.system.space.quadratic)
     return found
 
 
-def _resistance(face: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
+def resistance(face: HeatCell, tau: Tau, is_quadratic: bool) -> Array:
     """In m² K/W."""
     sample = face.sample
     normal = sample.normal.real

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,6 +32,8 @@ class Passage:
     signs: Signs
     shared: Array
     """The inner faces that it has, each from the side that the heat leaves."""
+    interfaces: list[int]
+    """The places among the problem's interfaces of those that it has."""
     toward: Array | None = None
 
 
@@ -73,14 +74,17 @@ def _passage(problem: Problem, signs: Signs, if_empty: str, toward: Array | None
     first, second = mesh.topology.inner_faces()
     of_shared = signs(first, second)
     shared = np.vstack([first[of_shared > 0], second[of_shared < 0]])
-    in_contacts = any(signs(own.first, own.second).any() for _, _, own in problem.assembly.interfaces)
-    if not mesh.anywhere(len(shared) or in_contacts):
+    one, other, interface = problem.assembly.pairs_of_faces
+    interfaces = distinct(interface[signs(one, other) != 0]).tolist()
+    if not mesh.anywhere(len(shared) or interfaces):
         raise InputError(if_empty)
-    acting = problem.inner_conditions
-    for name in mesh.boundaries:
-        if mesh.anywhere(name in acting and np.isin(mesh.face_numbers(shared), mesh.face_numbers(acting[name])).any()):
-            raise InputError(f"boundary {name!r} has a condition there, so the heat differs on the two sides")
-    return Passage(signs, shared, toward)
+    numbers = mesh.face_numbers(shared)
+    acting = [
+        name for name, faces in problem.inner_conditions.items() if np.isin(numbers, mesh.face_numbers(faces)).any()
+    ]
+    if acting := [name for names in mesh.communicator.allgather(acting) for name in names]:
+        raise InputError(f"boundary {acting[0]!r} has a condition there, so the heat differs on the two sides")
+    return Passage(signs, shared, interfaces, toward)
 
 
 class Passages:
@@ -124,16 +128,16 @@ class Passages:
         """The same for pairs: those of the contacts, and the materials that touch."""
         problem = self._problem
         mesh = problem.mesh
-        pairs = list(problem.contacts)
+        pairs = dict.fromkeys(problem.contacts)
         names = list(problem.materials)
         if len(names) > 1:
             inner = [faces[:, 0] for faces in mesh.topology.inner_faces()]
             low, high = np.sort(problem.parts[np.hstack([inner, problem.assembly.cell_pairs()])], axis=0)
             touching = set(mesh.collected(distinct(low * len(names) + high)).tolist())
-            for i, j in combinations(range(len(names)), 2):
+            for i, j in (divmod(key, len(names)) for key in sorted(touching)):
                 pair = (names[j], "all") if names[i] == "all" else (names[i], names[j])
-                if i * len(names) + j in touching and pair not in pairs and pair[::-1] not in pairs:
-                    pairs.append(pair)
+                if i != j and pair[::-1] not in pairs:
+                    pairs[pair] = None
         return [pair for pair in pairs if _works(self.between, *pair)]
 
     def tally(self, passage: Passage, state: HeatState) -> Tally:

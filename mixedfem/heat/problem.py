@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
 from types import MappingProxyType
 from typing import Any
 
@@ -16,6 +15,7 @@ from mixedfem.fem import problem
 from mixedfem.fem.problem import Acting
 from mixedfem.fem.terms import Term
 from mixedfem.heat import jumps
+from mixedfem.heat.axes import Cylindrical
 from mixedfem.heat.conditions import ABSOLUTE_ZERO, Condition, Flux, Radiation, Temperature, require_physical
 from mixedfem.heat.contacts import Assembly, Contact
 from mixedfem.heat.materials import Material
@@ -79,8 +79,8 @@ class Problem(problem.Problem[Material, Condition]):
         for name, condition in self.conditions:
             with located(f"boundary {name!r}"):
                 self._check(name, condition)
-        for one, other in combinations(self.conditions, 2):
-            self._check_overlap(*one, *other)
+        for one, other in mesh.overlapping([name for name, _ in self.conditions]):
+            self._check_overlap(*self.conditions[one], *self.conditions[other])
         self.assembly = Assembly(mesh, contacts, self.parts)
         self.contacts: Mapping[tuple[str, str], Contact] = MappingProxyType(self.assembly.contacts)
         for name, condition in self.conditions:
@@ -91,6 +91,10 @@ class Problem(problem.Problem[Material, Condition]):
         for part, material in enumerate(self.materials.values()):
             if material.power is not None and not len(self.cells_of(part)):
                 raise InputError(f"{self.material_name(part)} has a power, but the other materials take all its cells")
+            if isinstance(axes := material.conductivity.axes, Cylindrical) and not (
+                mesh.sweep and mesh.sweep.axis is not None
+            ):
+                axes.warn_if_far_from(mesh.corners, self.material_name(part))
         if mesh.sweep is not None:
             self._keep_to_the_section(mesh.sweep)
         self._warn_of_node_sets()

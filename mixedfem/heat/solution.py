@@ -33,6 +33,8 @@ class FluxField:
     quantity: Quantity
     patches: Array | None
     quadratic: bool
+    recovery: str | None = None
+    """How the flux of a primal element was recovered."""
 
 
 class Solution(SystemSolution):
@@ -68,6 +70,10 @@ class Solution(SystemSolution):
         }
         super().__init__(state, statistics, named, flux.patches, flux.quadratic)
         self._flows = flows or HeatFlows(state)
+        self._recovery = flux.recovery
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.state, self.statistics, self._flows)
 
     @property
     def vector(self) -> Array:

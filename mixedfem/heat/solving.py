@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mixedfem.errors import InputError, warn
-from mixedfem.heat import checks, level
+from mixedfem.errors import InputError, SolveError, warn
+from mixedfem.heat import checks, level, runaway
 from mixedfem.heat.solution import Solution
 from mixedfem.heat.state import HeatState
 from mixedfem.machine import serial_blas
@@ -43,17 +43,25 @@ def steady_solution(system: System, solver: Solver) -> Solution:
 
 def steady_state(system: System, solver: Solver, time: float = 0.0) -> Solved:
     guess = level.first_guess(system, time)
-    anchored = level.anchored(guess) if "T" in _jacobian_depends(guess) else guess
+    anchored = level.anchored(guess) if is_nonlinear(guess) else guess
     if anchored is not guess:
         level.require_anchor(system, system.supply_jacobian(anchored))
         at_rest = system.fixed.imposed(guess)
         if not system.mesh.anywhere(system.residual(at_rest).any()):  # Newton's method would only creep back to it
             return Solved(at_rest)
-    if system.problem.guess is not None:
-        anchored = _from_an_earlier_solution(anchored, system.problem.guess(system), solver)
-    else:
-        anchored = system.nearer_to_steady(anchored, solver)
-    solved = solve(anchored, solver)
+    try:
+        if system.problem.guess is not None:
+            anchored = _from_an_earlier_solution(anchored, system.problem.guess(system), solver)
+        else:
+            anchored = system.nearer_to_steady(anchored, solver)
+        solved = solve(anchored, solver)
+    except SolveError as error:
+        if growing := runaway.growing_loads(anchored):
+            error.args = (
+                f"{error}. The heat from {growing} grows with T, so this may be thermal runaway, which has no steady "
+                f"state. {runaway.REMEDY}",
+            )
+        raise
     checks.check_own_terms(solved.state)
     return solved
 
@@ -61,7 +69,7 @@ def steady_state(system: System, solver: Solver, time: float = 0.0) -> Solved:
 def _from_an_earlier_solution(cold: HeatState, vector: Array, solver: Solver) -> HeatState:
     """The tolerance stays relative to the residual of the cold start, or a good guess would save nothing."""
     system = cold.system
-    if "T" not in _jacobian_depends(cold):
+    if not is_nonlinear(cold):
         imposed = system.fixed.imposed(cold)
         linear_solver(imposed, solver).expect(_free_rows(system, system.residual(imposed)))
     return system.fixed.imposed(cold.moved_to(vector))
@@ -76,10 +84,21 @@ def solve(guess: HeatState, solver: Solver) -> Solved:
     """At the time and in the stage of the guess."""
     system = guess.system
     with serial_blas():
-        solved = _newton(guess, solver) if "T" in _jacobian_depends(guess) else Solved(_linear(guess, solver))
+        solved = _newton(guess, solver) if is_nonlinear(guess) else Solved(_linear(guess, solver))
+        _check_stability(solved.state, solver)
     if system.problem.temperature_unit and system.space.extremes(solved.state.T)[0] < system.problem.absolute_zero:
         warn("the temperature falls below absolute zero: check the loads and the temperature unit")
     return solved
+
+
+def _check_stability(state: HeatState, solver: Solver) -> None:
+    """Report an unstable steady state. An unstable time step fails, so that a shorter one is tried."""
+    growing = runaway.growing_loads(state)
+    if growing and runaway.is_unstable(state, corrector(state.system, partial(solver.last_kept, tolerance=1e-4))):
+        cause = f"thermal runaway: the heat from {growing} grows with T faster than"
+        if state.stage is not None:
+            raise SolveError(f"{cause} a step of this length can follow")
+        warn(f"{cause} it is carried away. This steady state is unstable, and is never reached. {runaway.REMEDY}")
 
 
 def linear_solver(state: HeatState, solver: Solver) -> LinearSolver:
@@ -108,6 +127,10 @@ def corrector(system: System, solve: Callable[[Array], Array]) -> Callable[[Arra
         return change
 
     return correct
+
+
+def is_nonlinear(state: HeatState) -> bool:
+    return "T" in _jacobian_depends(state)
 
 
 def _jacobian_depends(state: HeatState) -> frozenset[str]:

@@ -22,6 +22,7 @@ from mixedfem.heat.mixed_system import MixedSystem
 from mixedfem.heat.problem import Problem
 from mixedfem.heat.stabilisation import Stabilisation
 from mixedfem.heat.state import HeatState
+from mixedfem.heat.tau import Tau
 from mixedfem.machine import serial_blas
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.ranks import collective
@@ -61,7 +62,7 @@ class StabilisedSystem(MixedSystem):
     @cached_property
     def _balance(self) -> Balance | None:
         delta = self.stabilisation.divergence
-        return Balance(self, delta, self.loads, self.storage, self.flux_patches) if delta else None
+        return Balance(self, Tau(self, delta), self.loads, self.storage, self.flux_patches) if delta else None
 
     @property
     def flux_law(self) -> Sequence[Term]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -62,6 +62,17 @@ class HeatState(State):
         """The residual of the heat balance. It is kept, for a solved state has it checked more than once."""
         system = self.system
         return system.residual(self, [term for term in system.terms if term.test == "T"])[system.slices["T"]].copy()
+
+    @cached_property
+    def gains(self) -> Array:
+        """The watts that each node gains by conduction and from the loads."""
+        return -self.system.residual(replace(self, stage=None))[self.system.slices["T"]]
+
+    @cached_property
+    def rate_of_change(self) -> Field:
+        """∂T/∂t at this instant of a transient run, whatever the scheme: S ∂T/∂t is what each free node gains."""
+        system = self.system
+        return Field(system.space, system.storage.change_for(self.gains, system.fixed.rates(self), self))
 
     @property
     def conductivity_follows_T(self) -> bool:

@@ -130,14 +130,11 @@ class System(system.System, Blocks, Algebra):
     def overlapping(self) -> set[str]:
         """The boundaries that have faces on which another boundary's load acts."""
         mesh = self.mesh
-        faces = {name: mesh.face_numbers(mesh.boundary(name)) for name in mesh.boundaries}
+        names = list(mesh.boundaries)
         loaded = {name for name, _ in self.boundary_loads}
-
-        def overlaps(name: str) -> bool:
-            others = [own for other, own in faces.items() if other in loaded and other != name]
-            return mesh.anywhere(others and np.isin(faces[name], np.concatenate(others)).any())
-
-        return set(filter(overlaps, faces))
+        pairs = [pair for i, j in mesh.overlapping(names) for pair in ((i, j), (j, i))]
+        found = {names[i] for i, j in pairs if names[j] in loaded}
+        return set().union(*mesh.communicator.allgather(found))
 
     @cached_property
     def fixed(self) -> FixedTemperatures:

@@ -37,6 +37,8 @@ class Tally:
         self._weights = weights
         self._numbers = system.mesh.cell_numbers
         self._cells = list(system.mesh.chunks(system.gauss_points, near, system.parts))
+        entries = weights.of_cells[self._numbers[near]].tocoo()
+        self._entries = near[entries.row], entries.col, entries.data
         self._of_cells: WeakKeyDictionary[Sample, Array] = WeakKeyDictionary()
         self._rows: dict[Form, Kept[tuple[Array, Array]]] = defaultdict(Kept)
         weighted = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
@@ -50,6 +52,11 @@ class Tally:
         if sample not in self._of_cells:
             self._of_cells[sample] = self._weights.of_cells[self._numbers[sample.cells]].toarray()
         return self._of_cells[sample]
+
+    def weighted(self, losses: Array) -> Array:
+        """Return the terms of the weighted sum of a (cells, functions) table of watts."""
+        cells, functions, weights = self._entries
+        return np.asarray(weights * losses[cells, functions])
 
     def moved(self, state: HeatState) -> list[Array]:
         """Watts that add up to what the `transport` takes from the cells."""

@@ -6,6 +6,9 @@ Let M be the cell's mean of k⁻¹ (x − x̄)(x − x̄)ᵀ, and I₁ and I₂ 
 
 On a cube of side h that is 3δh² / (8p²k). On other cells it follows the *middle* one of the three extents. A τ from
 the least would gain nothing on a plate, and one from the greatest would lock the cross-section of a needle.
+
+A material that conducts best along one direction makes a cube flat in this sense, although T varies across it as much
+as along it. The flux would then lock, so τ is divided by the part of the flatness that is due to the material.
 """
 
 from __future__ import annotations
@@ -35,6 +38,8 @@ _CLOSE = 0.3
 """Vertices of a flat cell that are nearer than this fraction of its width are on one line."""
 _MOST_BENT = 10
 """The same for a curved cell: about the square of its sag over its thickness."""
+_HARMLESS = 2
+"""The factor by which a material may raise the squared flatness of a cell with no locking: a ratio of 12 in k."""
 _TUNED = {HEXAHEDRON: 1.0, WEDGE: 1.8, PYRAMID: 2.5, TETRAHEDRON: 3.5}
 """A factor on τ, so that one δ is near the best for every shape."""
 _LONGEST_LINE = 2000
@@ -55,7 +60,8 @@ class Extents(NamedTuple):
 class Tau:
     """In m³ K/W, at the points of a cell or of one of its faces."""
 
-    def __init__(self, system: System, delta: float) -> None:
+    def __init__(self, system: System, delta: float, *, against_locking: bool = True) -> None:
+        self._against_locking = against_locking
         order = 2 if system.spaces["T"].quadratic else 1
         self._factor = 3 * delta / (8 * order**2)
         dtype = system.mesh.points.dtype
@@ -113,7 +119,10 @@ class Tau:
 
     def _of(self, resistivity: Array, sample: Sample) -> Array:
         extents = self._extents(resistivity, sample)
-        factor = self._factor * _TUNED[sample.block.shape]
+        factor: Array | float = self._factor * _TUNED[sample.block.shape]
+        if self._against_locking and tensors.is_tensor(resistivity):
+            of_the_material = extents.squared_flatness / self._extents(np.ones(1), sample).squared_flatness
+            factor = factor / np.where(of_the_material.real > _HARMLESS, of_the_material / _HARMLESS, 1)
         return np.asarray(factor * extents.squared_width / (1 + extents.shortfall))
 
     def _extents(self, resistivity: Array, sample: Sample) -> Extents:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,8 +22,30 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        _remove(temporary)
+
+
+@contextmanager
+def locked(lock: Path, refusal: str) -> Iterator[None]:
+    """Hold a lock file, which the operating system releases if the process is killed. Refuse if another has it."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        try:
+            held = FileLock(lock, timeout=0).acquire()
+        except Timeout:
+            raise InputError(refusal) from None
+        except (OSError, NotImplementedError):  # some network file systems have no locks
+            pass
+        else:
+            stack.callback(_remove, lock)
+            stack.enter_context(held)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

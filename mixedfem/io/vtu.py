@@ -2,19 +2,18 @@
 
 import base64
 import re
-import shutil
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from mixedfem.errors import unknown
 from mixedfem.fem.fields import Fields
-from mixedfem.io.atomic import replacing, require_writable, write_text
+from mixedfem.io.atomic import replacing
 from mixedfem.machine import in_parallel, split
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import distinct, face_codes, faces_coded
@@ -42,11 +41,11 @@ _TRIAL = 2**15
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
-def _attribute(text: str) -> str:
+def attribute(text: str) -> str:
     return quoteattr(re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", "?", text))
 
 
-def _opening(kind: str, more: str = "") -> str:
+def opening(kind: str, more: str = "") -> str:
     declaration = '<?xml version="1.0" encoding="UTF-8"?>'
     return f'{declaration}\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian"{more}>\n'
 
@@ -54,7 +53,7 @@ def _opening(kind: str, more: str = "") -> str:
 def _heading(name: str, kind: str, components: Sequence[str] = ()) -> str:
     count = f' NumberOfComponents="{len(components)}"' if components else ""
     names = "".join(f' ComponentName{i}="{component}"' for i, component in enumerate(components))
-    return f'DataArray type="{_TYPE_NAMES[kind]}" Name={_attribute(name)}{count}{names}'
+    return f'DataArray type="{_TYPE_NAMES[kind]}" Name={attribute(name)}{count}{names}'
 
 
 def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str] = (), more: str = "") -> bytes:
@@ -82,18 +81,26 @@ def write(path: Path, fields: Fields) -> None:
     communicator = fields.mesh.communicator
     path = actual(path, fields.mesh)
     if path.suffix.lower() == ".vtu":
-        _write_piece(path, fields)
+        with replacing(path) as file:
+            _write_piece(file, fields)
         return
     pieces = [f"{path.stem}_pieces/rank_{rank:05}.vtu" for rank in range(communicator.size)]
-    _write_piece(path.parent / pieces[communicator.rank], fields)
     arrays = "".join(f"<P{_heading(name, 'f8', field.components)}/>\n" for name, field in fields.named.items())
-    sources = "".join(f"<Piece Source={_attribute(piece)}/>\n" for piece in pieces)
+    sources = "".join(f"<Piece Source={attribute(piece)}/>\n" for piece in pieces)
     index = (
-        f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
+        f'{opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
         f"<PPoints>\n<P{_heading('points', 'f8', 'xyz')}/>\n</PPoints>\n<PPointData>\n{arrays}</PPointData>\n"
         f"<PCellData>\n<P{_heading('region', 'i4')}/>\n</PCellData>\n{sources}</PUnstructuredGrid>\n</VTKFile>\n"
     )
-    communicator.once(lambda: write_text(path, index))
+    with communicator.together("writing pieces"), ExitStack() as files:
+        if not communicator.rank:
+            file = files.enter_context(replacing(path))
+            file.write(index.encode(errors="replace"))
+            file.flush()
+        file = files.enter_context(replacing(path.parent / pieces[communicator.rank]))
+        _write_piece(file, fields)
+        file.flush()
+        communicator.allgather(None)  # no old file is replaced unless every rank has written its new one
 
 
 class Cells(NamedTuple):
@@ -114,18 +121,18 @@ class Cells(NamedTuple):
         return cls(np.concatenate(blocks, axis=None), widths, np.repeat(types, counts))
 
 
-def _write_piece(path: Path, fields: Fields) -> None:
+def _write_piece(file: BinaryIO, fields: Fields) -> None:
     """Each cell's `region` is the number of its material; the field data gives the number of each name."""
 
     def at_nodes() -> Iterator[bytes]:
         for name, field in fields.named.items():
-            unit = f" Unit={_attribute(field.unit)}" if field.unit else ""
+            unit = f" Unit={attribute(field.unit)}" if field.unit else ""
             yield _array(name, fields.at_nodes(field.quantity), components=field.components, more=unit)
 
     about = [] if fields.time is None else [_array("TimeValue", np.array([fields.time]), more=_ONE)]
     about += _about(fields.mesh, fields.part_names)
     cells = Cells.of(fields.nodes.dofmap.dofs.values())
-    _write_grid(path, fields.points, cells, about, at_nodes(), [_array("region", fields.parts, "i4")])
+    _write_grid(file, fields.points, cells, about, at_nodes(), [_array("region", fields.parts, "i4")])
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
@@ -143,7 +150,8 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
     of_cells = (_array(name, mask, "u1") for name, mask in masks.items())
     nodes = np.arange(len(mesh.points))
     of_points = (_array(NODES + name, np.isin(nodes, own), "u1") for name, own in mesh.node_sets.items())
-    _write_grid(path, mesh.points, cells, _about(mesh, ()), of_points, of_cells)
+    with replacing(path) as file:
+        _write_grid(file, mesh.points, cells, _about(mesh, ()), of_points, of_cells)
 
 
 def _about(mesh: Mesh, materials: Sequence[str]) -> list[bytes]:
@@ -154,66 +162,18 @@ def _about(mesh: Mesh, materials: Sequence[str]) -> list[bytes]:
 
 
 def _write_grid(
-    path: Path,
+    file: BinaryIO,
     points: Array,
     cells: Cells,
     about: Iterable[bytes],
     of_points: Iterable[bytes],
     of_cells: Iterable[bytes],
 ) -> None:
-    with replacing(path) as file:
-        file.write(_opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
-        file.writelines([b"<UnstructuredGrid>\n<FieldData>\n", *about, b"</FieldData>\n"])
-        file.write(f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells.types)}">\n'.encode())
-        file.write(b"<Points>\n" + _array("points", points, components="xyz") + b"</Points>\n<Cells>\n")
-        file.write(_array("connectivity", cells.connectivity, "i8"))
-        file.write(_array("offsets", np.cumsum(cells.widths), "i8") + _array("types", cells.types, "u1"))
-        file.writelines(chain([b"</Cells>\n<PointData>\n"], of_points, [b"</PointData>\n<CellData>\n"], of_cells))
-        file.write(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
-
-
-class Series:
-    """NAME.pvd, with its steps in the folder NAME_steps. The index is whole and true after every step."""
-
-    def __init__(self, path: Path) -> None:
-        if path.suffix.lower() != ".pvd":
-            raise unknown("time series format", path.suffix, [".pvd"])
-        require_writable(path.parent)
-        self._path = path
-        self._folder = path.with_name(f"{path.stem}_steps")
-        self._steps: dict[float, Path] = {}
-
-    def go_on_from(self, start: float) -> None:
-        """Keep the steps before this time, of a series that is there already."""
-        if self._path.is_file():
-            for time, name in re.findall(
-                r'timestep="([-+.e\d]+)" file=".*/(step_\d+\.p?vtu)"', self._path.read_text("utf-8")
-            ):
-                if float(time) < start and name.startswith(f"step_{len(self._steps):05}."):
-                    self._steps[float(time)] = self._folder / name
-
-    def add(self, time: float, fields: Fields) -> None:
-        step = actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh)
-        write(step, fields)
-        self._steps[time] = step
-        entries = "".join(
-            f'<DataSet timestep="{time!r}" file={_attribute(f"{self._folder.name}/{step.name}")}/>\n'
-            for time, step in self._steps.items()
-        )
-        index = f"{_opening('Collection')}<Collection>\n{entries}</Collection>\n</VTKFile>\n"
-        fields.mesh.communicator.once(lambda: write_text(self._path, index))
-
-    def finish(self, time: float, fields: Fields) -> None:
-        """The last state is always written, and the further steps of an earlier, longer run are removed."""
-        if time not in self._steps:
-            self.add(time, fields)
-        fields.mesh.communicator.once(self._tidy)
-
-    def _tidy(self) -> None:
-        for step in self._folder.iterdir():
-            number = re.fullmatch(r"step_(\d+)(\.p?vtu|_pieces)", step.name)
-            if number and int(number[1]) >= len(self._steps):
-                if step.is_dir():
-                    shutil.rmtree(step)
-                else:
-                    step.unlink()
+    file.write(opening("UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"').encode())
+    file.writelines([b"<UnstructuredGrid>\n<FieldData>\n", *about, b"</FieldData>\n"])
+    file.write(f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells.types)}">\n'.encode())
+    file.write(b"<Points>\n" + _array("points", points, components="xyz") + b"</Points>\n<Cells>\n")
+    file.write(_array("connectivity", cells.connectivity, "i8"))
+    file.write(_array("offsets", np.cumsum(cells.widths), "i8") + _array("types", cells.types, "u1"))
+    file.writelines(chain([b"</Cells>\n<PointData>\n"], of_points, [b"</PointData>\n<CellData>\n"], of_cells))
+    file.write(b"</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")

@@ -6,6 +6,8 @@ import copy
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
@@ -38,7 +40,7 @@ from mixedfem.mesh.seams import coincident
 from mixedfem.mesh.searching import Searching, span
 from mixedfem.mesh.surface import TOLERANCE
 from mixedfem.mesh.sweep import Sweep
-from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded
+from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded, overlapping_sets
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
 from mixedfem.tensors import Array
 from mixedfem.values import Value
@@ -319,6 +321,18 @@ class Mesh(Searching):
 
         return meshes.plot(self, path)
 
+    def __copy__(self) -> Self:
+        mesh = object.__new__(type(self))
+        vars(mesh).update(vars(self))
+        return mesh
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is found again on demand. The clearances of a refined mesh come from its parent."""
+        if self.communicator.uses_petsc:
+            raise InputError("a mesh that is shared between MPI ranks cannot be pickled: write its results instead")
+        is_cached = {name: isinstance(getattr(type(self), name, None), cached_property) for name in vars(self)}
+        return {name: value for name, value in vars(self).items() if not is_cached[name] or name == "_clearances"}
+
     def __repr__(self) -> str:
         cells = " + ".join(f"{len(block)} {block.shape.name}{block.nodes.shape[1]}" for block in self.blocks)
         cells += "" if self.sweep is None else f", {self.sweep}"
@@ -377,6 +391,11 @@ class Mesh(Searching):
         faces = self.boundary(one)
         return np.asarray(faces[np.isin(self.face_numbers(faces), self.face_numbers(self.boundary(other)))])
 
+    def overlapping(self, names: Sequence[str]) -> list[tuple[int, int]]:
+        """Return the pairs of places in a list of boundaries at which two of them have a face in common."""
+        numbers = [self.face_numbers(self.boundary(name)) for name in names]
+        return overlapping_sets(numbers)
+
     def face_numbers(self, faces: Array) -> Array:
         """For rows (cell, side), a number that is the same on the two sides of a face."""
         return np.asarray(self.topology.face_numbers[faces[:, 0], faces[:, 1]])
@@ -407,6 +426,11 @@ class Mesh(Searching):
         mesh.blocks = [replace(block, copies=sweep.copies) for block in self.blocks]
         mesh.topology = Topology(mesh.blocks)
         return mesh
+
+    @property
+    def corners(self) -> Array:
+        """The (8, 3) corners of the bounding box of the whole body, from the lowest to the highest."""
+        return np.array(list(product(*map(self.extremes, self.points.real.T))))
 
     @property
     def copies(self) -> float:

@@ -93,6 +93,12 @@ class Searching(Sampling, Reductions):
         """For outer faces: how far from each another may be, and still be a face of the same wall."""
         return np.asarray(self._clearances[:, self._places_of_outer(face_codes(faces))].sum(axis=0))
 
+    @property
+    def has_curved_walls(self) -> bool:
+        """Whether some outer faces meet at so slight an angle that they stand for a curved wall."""
+        rounding, faceting = self._clearances
+        return self.anywhere((faceting > rounding).any())
+
     def _places_of_outer(self, codes: Array) -> Array:
         return np.searchsorted(face_codes(self.topology.outer_faces), codes)
 

@@ -213,3 +213,13 @@ class Topology:
         other = np.concatenate(vertices, axis=None)
         labels = components(first, other, int(other.max()) + 1)
         return renumber(np.concatenate([labels[own[:, 0]] for own in vertices]))[0]
+
+
+def overlapping_sets(sets: Sequence[Array]) -> list[tuple[int, int]]:
+    """Return in order the pairs (i, j), with i < j, of those sets of whole numbers that have a member in common."""
+    owners = np.repeat(np.arange(len(sets)), [len(members) for members in sets])
+    if not len(owners):
+        return []
+    members = np.unique(np.concatenate(sets), return_inverse=True)[1]
+    incidence = coo_array((np.ones(len(owners)), (owners, members))).tocsr()
+    return sorted((int(i), int(j)) for i, j in zip(*(incidence @ incidence.T).nonzero(), strict=True) if i < j)

@@ -38,10 +38,12 @@ class MpiCommunicator(Communicator):
     uses_petsc = True
 
     def __init__(self, world: Any, petsc_error: type[Exception]) -> None:
+        from mpi4py.util import pkl5
+
         self.rank = world.rank
         self.size = world.size
         self._petsc_error = petsc_error
-        self._messages = world.Dup()
+        self._messages = pkl5.Intracomm(world.Dup())  # it sends messages of over 2 GiB in pieces
         self._alarms = world.Dup()
         self._guards = 0
         self._known_to_all: BaseException | None = None

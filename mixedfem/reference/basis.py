@@ -27,6 +27,9 @@ class Basis:
         self.shape = shape
         self.functions = tuple(_in_reference_coordinates(function, i) for i, function in enumerate(functions))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Basis, (self.shape, self.functions)
+
     def __len__(self) -> int:
         return len(self.functions)
 

@@ -21,6 +21,10 @@ class Shape:
     faces: tuple[Entity, ...]  # anticlockwise seen from outside; quadrilaterals first
     mirror: Entity  # a vertex order that turns the cell inside out
 
+    def __reduce__(self) -> str:
+        """Shapes are compared by identity, so each is pickled as the name of its constant."""
+        return self.name.upper()
+
     @cached_property
     def vertices(self) -> Array:
         return np.array(self.corners, dtype=float)

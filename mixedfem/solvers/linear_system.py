@@ -147,6 +147,10 @@ class SPDSystem(LinearSystem):
     def apply(self, vector: Array) -> Array:
         return self._whole.product(vector)
 
+    def energy(self, vector: Array) -> float:
+        """Return x·Kx."""
+        return self.mesh.total([vector * self.apply(vector)])
+
     @property
     def is_plane(self) -> bool:
         """The cells of a layer are needles or slivers, in which multigrid takes hundreds of iterations."""

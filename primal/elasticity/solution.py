@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +81,9 @@ class Solution(SystemSolution):
             shown_at=lambda sample: sample.x + factor * displacement(sample),
             caption=f"displacement shown × {factor:g}",
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.state, self.statistics, self._unbalanced, self._recovery, self._magnification)
 
     def _visible_magnification(self) -> float:
         size = np.ptp(self.state.system.supports.points, axis=0).max()

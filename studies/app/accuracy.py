@@ -78,7 +78,7 @@ class Accuracy:
             "relative": self._estimate.relative,
             "worst_at": place,
             "worst_in": list(problem.materials)[part],
-            "leaves_out": ["faceting", "time steps"] if self._in_time else ["faceting"],
+            "leaves_out": ["faceting"] * mesh.has_curved_walls + ["time steps"] * self._in_time,
         }
         if not self._goal:
             return {"error_estimate": estimate, "accuracy": None}
@@ -94,8 +94,9 @@ class Accuracy:
         size = f"{100 * estimate['relative']:.2g} % of the flux".replace("1e+02", "100")
         material = "" if estimate["worst_in"] == "all" else f" in {estimate['worst_in']}"
         worst = f", worst near {position(float(f'{x:.3g}') for x in estimate['worst_at'])}{material}"
-        found = size + worst if estimate["relative"] > 1e-8 else "none to speak of"
-        lines = [f"Estimated error: {found}. It leaves out {' and '.join(estimate['leaves_out'])}."]
+        found = size + worst if estimate["relative"] > 1e-8 else "below 1e-8 of the flux"
+        left_out = f" It leaves out {' and '.join(estimate['leaves_out'])}." if estimate["leaves_out"] else ""
+        lines = [f"Estimated error: {found}.{left_out}"]
         if accuracy := summary["accuracy"]:
             levels = accuracy["levels"]
             lines.append(

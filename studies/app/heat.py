@@ -20,6 +20,7 @@ from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.app.section import Section
 from studies.support.status import doing
+from transient.heat import default_scheme
 from transient.initial import Initial, is_a_file
 
 KEYS = ("solve", "materials", "boundaries", "contacts", "time", "output")
@@ -68,6 +69,8 @@ class Heat(Job):
                 self.solution = self._method.recovered(solution)
         else:
             options = self._time.options(steps=int, scheme=str, theta=float, tolerance=float)
+            choices = {key: value for key, value in options.items() if key != "scheme"}
+            self._scheme = options.get("scheme", default_scheme(**choices)).lower()
             options |= {"flux": self._method.flux, "solver": self._solver}
             start = self._time.get("start", float, None)
             end = self._time.get("end", float)

@@ -1,7 +1,8 @@
 """What the heat and the stress part of a case file have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from mixedfem.io.result import SystemSolution
 from mixedfem.solvers.solver import TOLERANCE
 from mixedfem.tensors import Array
 from mixedfem.texts import Row, format_table
-from studies.app.marching import watched
+from studies.app.marching import rescue, watched
 from studies.app.outputs import Output
 from studies.app.section import Section
 from transient.record import Record, checked_span
@@ -24,10 +25,12 @@ class Job(ABC):
     """
 
     outputs: list[Output]
+    history: Record[Any] | None
 
     def __init__(self, settings: Section, owner: Section, probes: Mapping[str, Array], stem: Path) -> None:
         self._probes = probes
         self._stem = stem
+        self._scheme: str | None = None
         self._time = owner.section("time") if "time" in owner else None
         self._solver_options = settings.options(solver=str, tolerance=float)
         self._solver = self._solver_options.get("solver", "auto").lower()
@@ -38,6 +41,15 @@ class Job(ABC):
 
     @abstractmethod
     def text(self, summary: Mapping[str, Any]) -> str: ...
+
+    @contextmanager
+    def keeping_its_steps(self) -> Iterator[None]:
+        """Write the steps of a transient run if anything stops it, or stops the writing of its results."""
+        try:
+            yield
+        except (mf.InputError, mf.SolveError, KeyboardInterrupt, MemoryError) as error:
+            rescue(getattr(error, "history", self.history), self._stem)
+            raise
 
     def _refuse_tolerance_in_time(self, message: str) -> None:
         if self._time is not None and "tolerance" in self._solver_options:
@@ -50,14 +62,15 @@ class Job(ABC):
                 span = checked_span(self._time.get("start", float, None), self._time.get("end", float), 0.0)
         return watched(march, self._time, span, self._probes, self.outputs, self._stem)
 
-    @staticmethod
-    def _how_it_was_reached(solution: SystemSolution, history: Record[Any] | None) -> dict[str, Any]:
+    def _how_it_was_reached(self, solution: SystemSolution, history: Record[Any] | None) -> dict[str, Any]:
         steps = 0 if history is None else len(history.times) - 1
-        return asdict(solution.statistics) | {"time": solution.time, "steps": steps}
+        return asdict(solution.statistics) | {"time": solution.time, "steps": steps, "scheme": self._scheme}
 
     @staticmethod
     def _when(summary: Mapping[str, Any], without_steps: str) -> str:
-        return f"At t = {summary['time']:g} s, after {summary['steps']} steps" if summary["steps"] else without_steps
+        if not summary["steps"]:
+            return without_steps
+        return f"At t = {summary['time']:g} s, after {summary['steps']} steps of the scheme {summary['scheme']}"
 
     @staticmethod
     def _report(title: str, summary: Mapping[str, Any], state: str, tables: Sequence[Sequence[Row]]) -> str:

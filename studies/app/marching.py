@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 import mixedfem as mf
+from mixedfem import interrupts
 from mixedfem.io import vtu
 from mixedfem.tensors import Array
 from studies.app.outputs import Output
 from studies.app.section import Section
+from transient.record import Record
 
 Marched = TypeVar("Marched")
 
@@ -32,15 +34,22 @@ def watched(
             series = {"series": stem.parent / output.name, "every": output.every}
     layout = "{n:.4g} of {total:.4g} s |{bar}| {elapsed}<{remaining}"
     calm = 0.2 if sys.stderr.isatty() else 5
-    try:
-        with tqdm(total=end - start, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
-            return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - start - bar.n), **series)
-    except (mf.InputError, mf.SolveError, KeyboardInterrupt) as error:
-        history = getattr(error, "history", None)
-        if history is not None and len(history.times) > 1:
-            kept = [stem.with_name(f"{stem.name}_stopped{suffix}") for suffix in (".csv", ".vtu")]
-            kept[1] = vtu.actual(kept[1], history.final.mesh)
-            history.write(kept[0])
-            history.final.write(kept[1])
-            print(f"The steps up to t = {history.times[-1]:.6g} are kept in {kept[0]} and {kept[1]}", file=sys.stderr)
-        raise
+    with tqdm(total=end - start, bar_format=layout, leave=False, delay=1, mininterval=calm) as bar, time.at():
+        return march(end=end, probes=probes, on_step=lambda now: bar.update(now.time - start - bar.n), **series)
+
+
+def rescue(history: Record[Any] | None, stem: Path) -> None:
+    """Write the steps of a run that has stopped early, as far as there is room for them."""
+    if history is None or len(history.times) < 2:
+        return
+    kept = []
+    with interrupts.postponed():
+        for suffix, content in (".csv", history), (".vtu", history.final):
+            path = vtu.actual(stem.with_name(f"{stem.name}_stopped{suffix}"), history.final.mesh)
+            try:
+                content.write(path)
+                kept.append(str(path))
+            except mf.InputError as error:
+                print(f"error: {error}", file=sys.stderr)
+        if kept:
+            print(f"The steps up to t = {history.times[-1]:.6g} are kept in {' and '.join(kept)}", file=sys.stderr)

@@ -1,18 +1,21 @@
 """The files that a case asks for: checked before the solve, and put in place together after it."""
 
 import shutil
-import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mixedfem as mf
+from mixedfem import interrupts
 from mixedfem.errors import known_name, unknown
 from mixedfem.io import tables, vtu
-from mixedfem.io.atomic import require_writable
+from mixedfem.io.atomic import locked, require_writable
 from mixedfem.io.result import FORMATS, PICTURES, Result
 from mixedfem.tensors import Array
 from studies.app.section import Section
@@ -201,30 +204,51 @@ class Outcome:
             result.write(path)
 
 
-def write_all(outcomes: Sequence[Outcome], out: Path) -> list[Path]:
-    """No earlier result is replaced until every new one is whole."""
+def write_all(outcomes: Sequence[Outcome], out: Path, failures: list[str]) -> list[Path]:
+    """Write every file that can be written and return their paths. Add a message to `failures` for each other one.
+
+    The files are put in place together, so a run that is killed leaves the earlier results whole.
+    """
     mesh = outcomes[0].result.mesh
     communicator = mesh.communicator
-    paths = [vtu.actual(out / output.name, mesh) for outcome in outcomes for output in outcome.outputs]
+    paths = {output.name: vtu.actual(out / output.name, mesh) for outcome in outcomes for output in outcome.outputs}
     wanted = [(outcome, output) for outcome in outcomes for output in outcome.outputs if output.content != "series"]
     if not wanted:
-        return paths
+        return list(paths.values())
+    try:
+        with communicator.together("writing the outputs"), ExitStack() as stack:
+            staging = communicator.once(lambda: stack.enter_context(_staging_folder(out)))
+            for outcome, output in wanted:
+                try:
+                    with doing(f"writing {output.name}"), communicator.together("writing an output"):
+                        outcome.write(output, staging / output.name)
+                except mf.InputError as error:
+                    is_stale = paths.pop(output.name).exists()
+                    stale = f". The {output.name} that is there is from an earlier run" if is_stale else ""
+                    failures.append(str(error).replace(str(staging), str(out)) + stale)
+            communicator.once(partial(_put_in_place, staging, out))
+    except OSError as error:
+        raise mf.InputError(f"cannot write in {out}: {error.strerror or error}") from error
+    return list(paths.values())
 
-    def put_in_place() -> None:
+
+@contextmanager
+def _staging_folder(out: Path) -> Iterator[Path]:
+    """Make a hidden folder, after removing those that killed runs have left. A live run holds the lock of its own."""
+    for old in filter(Path.is_dir, out.glob(".partial*")):
+        with suppress(mf.InputError), locked(old.with_name(f"{old.name}.lock"), "it is in use"):
+            shutil.rmtree(old, ignore_errors=True)
+    folder = out / f".partial{uuid.uuid4().hex[:12]}"
+    with locked(folder.with_name(f"{folder.name}.lock"), f"{folder} is in use"):
+        try:
+            folder.mkdir()
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _put_in_place(staging: Path, out: Path) -> None:
+    with interrupts.postponed():
         for path in sorted(filter(Path.is_file, staging.rglob("*"))):
             (out / path.relative_to(staging)).parent.mkdir(parents=True, exist_ok=True)
             path.replace(out / path.relative_to(staging))
-
-    try:
-        staging = Path(communicator.once(lambda: tempfile.mkdtemp(dir=out, prefix=".partial")))
-        try:
-            with communicator.together("writing the outputs"):
-                for outcome, output in wanted:
-                    with doing(f"writing {output.name}"):
-                        outcome.write(output, staging / output.name)
-                communicator.once(put_in_place)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
-    except OSError as error:
-        raise mf.InputError(f"cannot write in {out}: {error.strerror or error}") from error
-    return paths

@@ -27,7 +27,7 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
         case = Section.of_file(path)
         with located(str(path)), sharing.warnings_of_all(communicator):
             try:
-                summary, texts = _run(case, path, out or Path("results", path.stem), communicator, progress)
+                summary, texts, failures = _run(case, path, out or Path("results", path.stem), communicator, progress)
             except mf.SolveError as error:
                 error.args = (f"{path}: {error}",)
                 raise
@@ -37,12 +37,14 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
         ranks = f" on {communicator.size} ranks" if communicator.size > 1 else ""
         print(f"{path}: {summary['cells']} cells{ranks}", *texts, sep="\n\n")
         print("\nFiles:" if summary["files"] else "", *summary["files"], sep="\n  ")
+    if failures:
+        raise mf.InputError("; ".join(failures))
     return 0
 
 
 def _run(
     case: Section, path: Path, out: Path, communicator: Communicator, progress: Callable[[object], None]
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[str], list[str]]:
     with communicator.together("checking a case"):
         case.allow("mesh", "probes", *KEYS, "stress")
         heated = "stress" not in case or any(key in case for key in KEYS)
@@ -74,8 +76,10 @@ def _run(
     if mesh.sweep:
         texts.insert(0, f"The mesh is {mesh.sweep}. Volumes, areas, watts and joules are the whole body's.")
     files = []
+    failures: list[str] = []
     if heat:  # written at once, so that it is kept if the stress fails
-        files += outputs.write_all([heat.solve()], out)
+        with heat.keeping_its_steps():
+            files += outputs.write_all([heat.solve()], out, failures)
         with status.doing("summing up"):
             summary |= heat.summary()
         texts.append(heat.text(summary))
@@ -84,8 +88,10 @@ def _run(
     if stress:
         if communicator.size > 1:
             warn("elasticity is not shared between ranks: the first solves it alone")
-        files += outputs.write_all(stress.solve(heat.solution if heat else None), out)
+        with stress.keeping_its_steps():
+            outcomes = stress.solve(heat.solution if heat else None, is_last_instant="time" in case)
+            files += outputs.write_all(outcomes, out, failures)
         found = stress.summary()
         summary |= {"stress": found}
         texts.append(stress.text(found))
-    return summary | {"files": list(map(str, files))}, texts
+    return summary | {"files": list(map(str, files))}, texts, failures

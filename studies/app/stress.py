@@ -39,6 +39,7 @@ class Stress(Job):
         self.history: transient.Motion | None = None
         self.modes: list[el.Mode] = []
         self._section = section
+        self._temperature_time: float | None = None
         self._element = section.get("element", str, None)
         self._recovery = section.get("recovery", str, "averaged")
         self._n_modes = section.get("modes", int, 0)
@@ -70,7 +71,7 @@ class Stress(Job):
         offer = Offer(mesh, FIELDS, probes, self._time is not None, min(self._n_modes, 999), self._modes_only)
         self.outputs = outputs_of(section, self._stem.name, offer)
 
-    def solve(self, heat: mf.Solution | None) -> list[Outcome]:
+    def solve(self, heat: mf.Solution | None, *, is_last_instant: bool) -> list[Outcome]:
         with self._section.at(), doing("solving for the stress"):
             system = self._system if heat is None else el.assemble(self._problem(temperature=heat), self._element)
             if self._n_modes:
@@ -78,7 +79,10 @@ class Stress(Job):
                 self.modes = [mode.recovered(self._recovery) for mode in modes]
             if self._time is None and not self._modes_only:
                 self.solution = system.solve(solver=self._solver, tolerance=self._tolerance).recovered(self._recovery)
+        if heat is not None and is_last_instant:
+            self._temperature_time = heat.time
         if self._time is not None:
+            self._scheme = "newmark"
             march = partial(transient.vibrate, system, stress=self._recovery, solver=self._solver, **self._motion)
             history = self._marched(march)
             self.history = history
@@ -105,6 +109,7 @@ class Stress(Job):
             },
             "reactions": {name: solution.reaction(name).tolist() for name in supports},
             "strain_energy": solution.strain_energy(),
+            "temperature_time": self._temperature_time,
             **frequencies,
         }
 
@@ -115,6 +120,11 @@ class Stress(Job):
             when = self._when(summary, "At rest")
             moved, stressed = map(shown, summary["largest"].values())
             state = f"{when}: the largest displacement is {moved} m, and the largest von Mises stress {stressed} Pa"
+            if self._temperature_time is not None:
+                state += (
+                    f"\nThis is for the temperatures of the last instant, t = {self._temperature_time:g} s. The stress "
+                    "may have been higher earlier in the run"
+                )
         probes = [
             {"probe": name, "von Mises [Pa]": found["von_mises"]} | by_axis("u{} [m]", found["displacement"])
             for name, found in summary.get("probes", {}).items()

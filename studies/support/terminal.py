@@ -3,10 +3,12 @@
 import argparse
 import json
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +66,7 @@ def _reported(command: Callable[[], int]) -> int:
             print(f"warning: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _terminated_like_ctrl_c():
             warnings.showwarning = say_once
             code = command()
         sys.stdout.flush()
@@ -73,13 +75,30 @@ def _reported(command: Callable[[], int]) -> int:
         print(f"error: {error}", file=sys.stderr)
     except MemoryError:
         print("error: there is not enough memory for this job", file=sys.stderr)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("interrupted", file=sys.stderr)
-        return 130
+        return 128 + (signal.SIGTERM if signal.SIGTERM in interrupt.args else signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 2
+
+
+@contextmanager
+def _terminated_like_ctrl_c() -> Iterator[None]:
+    """Turn the SIGTERM with which a scheduler ends a job into a KeyboardInterrupt, so that the work so far is kept."""
+
+    def interrupt(number: int, _: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def print_json(content: Any) -> None:

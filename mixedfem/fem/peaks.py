@@ -1,0 +1,49 @@
+"""A search for narrow peaks of a load, at the coordinates that its expression or function is written with."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixedfem.errors import InputError
+from mixedfem.mesh.geometry import Sample
+from mixedfem.tensors import Array
+from mixedfem.values import POSITION, Value
+
+_MOST_POINTS = 200_000
+_STANDS_OUT = 2
+"""A peak is hidden if it is this many times the values that the quadrature has met."""
+
+
+def hidden_peaks(value: Value, samples: Sequence[Sample], seen: float) -> Array:
+    """Return a mask of the cells or faces of the samples that may hold a peak that stands out from the `seen` size."""
+    boxes = np.concatenate([np.empty((2, 3, 0)), *map(_bounding_boxes, samples)], axis=2)
+    found = np.zeros(boxes.shape[2], dtype=bool)
+    if not len(found) or not value.depends <= POSITION:
+        return found
+    axes = [axis for axis, name in enumerate("xyz") if name in value.depends]
+    lines = [
+        _candidates(value.landmarks if axis in axes else np.empty(0), boxes[0, axis].min(), boxes[1, axis].max())
+        for axis in range(3)
+    ]
+    if np.prod([float(len(line)) for line in lines]) > _MOST_POINTS:
+        return found
+    points = np.reshape(np.meshgrid(*lines), (3, -1))
+    try:
+        sizes = np.abs(value.components(points).real).reshape(-1, points.shape[1]).max(axis=0)
+    except InputError:  # the value need not be defined outside the body
+        return found
+    for point in points.T[sizes > _STANDS_OUT * seen][:100, axes, None]:
+        found |= ((boxes[0, axes] <= point) & (point <= boxes[1, axes])).all(axis=0)
+    return found
+
+
+def _candidates(landmarks: Array, low: float, high: float) -> Array:
+    """Return the landmarks in a range, and the points halfway between them: a spot has a centre or two edges."""
+    marks = np.unique([low, *landmarks[(low < landmarks) & (landmarks < high)], high])
+    return np.concatenate([marks[1:-1], (marks[:-1] + marks[1:]) / 2]) if low < high else marks
+
+
+def _bounding_boxes(sample: Sample) -> Array:
+    side = sample.quadrature.side
+    nodes = sample.nodes.real if side is None else sample.nodes.real[:, :, sample.block.basis.on_face(side)]
+    return np.array([nodes.min(axis=2), nodes.max(axis=2)])
