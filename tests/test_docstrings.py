@@ -11,8 +11,7 @@ import mixedfem as mf
 import primal
 import transient
 
-RELEASED = (Path(__file__).parent / "release/interface.txt").read_text("utf-8")
-SINCE_THEN = {"error_estimate", "refined", "constrained", "solution", "export", "problem", "convergence"}
+RELEASED = (Path(__file__).parent / "release/cbe8863/interface.txt").read_text("utf-8")
 MADE_BY_THE_CODE = {"Solution", "PrimalSolution", "System", "Mode", "History", "Motion"}
 
 
@@ -24,7 +23,7 @@ def public_callables():
                 yield f"{module.__name__}.{name}", found
             if inspect.isclass(found):
                 for method, function in inspect.getmembers(found, inspect.isfunction):
-                    if f"{name}.{method}(" in RELEASED or method in SINCE_THEN:
+                    if f"{name}.{method}(" in RELEASED:
                         yield f"{module.__name__}.{name}.{method}", function
 
 

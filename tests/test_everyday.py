@@ -129,7 +129,7 @@ def test_a_restart_on_finer_facets_of_a_curved_body(tmp_path):
 
 def test_a_restart_from_a_file_of_the_first_release(tmp_path):
     """It has no time of its own, but the index of its series has."""
-    old = ROOT / "tests" / "release" / "billet" / "step_00020.vtu"
+    old = ROOT / "tests" / "release" / "7402451" / "billet" / "step_00020.vtu"
     mesh = mf.read_mesh(old, merge=True)
     system = primal.assemble(mf.Problem(mesh, {"all": mf.Material(1, density=1e9, specific_heat=1e9)}))
     with pytest.warns(UserWarning, match="does not say what time it is from"):
