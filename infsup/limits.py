@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -30,7 +31,9 @@ class Limit:
     gamma : float
         From 0 to 1.
     stable : bool
-        Whether it is above 0.
+        Whether it is above 0. With stabilisation it is by construction, whatever the pair.
+    plain_gamma : float
+        The γ of the same pair without stabilisation.
     wave : tuple of three floats
         The worst θ: the radians by which it turns from one unit to the next along each edge. π is a change of sign. If
         the worst is approached by ever longer waves, this is one of them, of size 1e-6.
@@ -55,9 +58,18 @@ class Limit:
         self.stable = self.gamma > 0
         self.wave: tuple[float, ...] = tuple(wave.tolist())
 
+    @cached_property
+    def plain_gamma(self) -> float:
+        return Limit(self._element, self._edges, False).gamma if self._stabilised else self.gamma
+
+    @property
+    def _outcome(self) -> str:
+        if self._alpha:
+            return f"stable by construction (the plain pair has γ = {self.plain_gamma:.6f})"
+        return "stable" if self.stable else "unstable"
+
     def __repr__(self) -> str:
-        outcome = "stable" if self.stable else "unstable"
-        return f"<Limit of {self._element.name}: γ = {self.gamma:.6f}, {outcome}; worst θ {describe(self.wave)}>"
+        return f"<Limit of {self._element.name}: γ = {self.gamma:.6f}, {self._outcome}; worst θ {describe(self.wave)}>"
 
     def mode(self, cells: int = 6) -> Mode:
         """The worst wave, as a temperature on a box. One that is longer than the box is shortened to fit.
@@ -156,14 +168,14 @@ def limit(
     ----------
     element : str or Element
     stabilised : bool or Stabilisation
-        As in `mixedfem.assemble`.
+        As in `mixedfem.assemble`. Stabilisation makes every pair stable, so look at `plain_gamma` to judge the pair.
     lattice : array_like, (3,) or (3, 3), optional
         The sides of the unit, or its three edges as rows, in any unit of length.
 
     Returns
     -------
     Limit
-        With `gamma`, `stable`, `wave`, `mode` and `plot`.
+        With `gamma`, `stable`, `plain_gamma`, `wave`, `mode` and `plot`.
 
     Examples
     --------

@@ -4,6 +4,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import mixedfem as mf
 from mixedfem.mesh import generators
@@ -87,8 +88,21 @@ def measure(element: str, geometry: str, thickness: float, around: int) -> dict[
     }
 
 
+def draw_ratios(rows: list[dict[str, Any]], geometry: str) -> Figure:
+    """Draw the temperature and the flux against the thinness of the coating, beside the closed form."""
+    closed_form = [
+        {"element": "closed form", "log(r0/t)": np.log10(RADIUS / t), "T1/T0": 1 - exact(t)[0] / OUTSIDE, "q/exact": 1}
+        for t in CELLS
+    ]
+    shown = closed_form + [row for row in rows if row["geometry"] == geometry]
+    figure = chart(shown, "element", [("log(r0/t)", y, {}) for y in ("T1/T0", "q/exact")], log="")
+    for axes, title in zip(figure.axes, ("temperature under the ceramic", "flux at the surface"), strict=True):
+        axes.set_title(title)
+    return figure
+
+
 def main(report: Report) -> None:
-    """The coated shaft (§7.3) at all five thicknesses, against the closed form."""
+    """The coated shaft (§7.3, Fig. 14) at all five thicknesses, against the closed form."""
     report.erratum("The paper does not say how the coating is divided: we assume equal halves, inside r = 0.1.")
     geometries = report.choose(quick=("refined",), default=("straight", "curved", "refined"))
     around = report.choose(quick=4, default=8)
@@ -99,8 +113,9 @@ def main(report: Report) -> None:
         "the layers. T1/T0 tends to 1 whatever a solver does, so the drop T0 − T1 is the real test."
     )
     report.table("thicknesses", caption, rows, 8)
-    panels = [("log(r0/t)", y, {"geometry": geometries[-1]}) for y in ("T1/T0", "q/exact")]
-    report.figure("ratios", "The paper's two plots.", chart(rows, "element", panels, log=""))
+    report.figure(
+        "ratios", f"T1 and q on the {geometries[-1]} mesh.", draw_ratios(rows, geometries[-1]), paper="Fig. 14"
+    )
     panels = [("t", y, {"geometry": g}) for y, g in product(("drop error [%]", "q error [%]"), geometries)]
     report.figure("errors", "Errors against the thickness of the coating.", chart(rows, "element", panels))
     refined = [row for row in rows if row["geometry"] == "refined"]
@@ -119,6 +134,10 @@ def main(report: Report) -> None:
         worst < 1,
         f"From 10 mm to 1 µm the drop across the ceramic is within {worst:.2g} %, on twice the paper's layers.",
     )
+    if on_papers_cells := [row for row in rows if row["geometry"] == "curved"]:
+        largest = {e: max(row["q error [%]"] for row in on_papers_cells if row["element"] == e) for e in ELEMENTS}
+        errors = ", ".join(f"{error:.3g} % for {element}" for element, error in largest.items())
+        report.note(f"On the paper's numbers of cells, the largest error of the flux is {errors}.")
     for row in refined:
         name = f"{row['element']}, t = {row['t']:g}"
         drop, flux = exact(row["t"])

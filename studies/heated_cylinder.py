@@ -71,11 +71,16 @@ def flux_pictures(report: Report) -> None:
         if "enforced" in name:
             report.check(f"{name}: q_z there", leak, 0, within=1e-6 * INWARD)
     report.table("top", f"The top is insulated, so q_z should vanish there. {3 * n * n * layers} cells.", rows, 5)
-    report.figure("q_z", "The axial flux on the plane y = 0. It is singular at E, where the strip begins.", figure)
+    report.figure(
+        "q_z",
+        "The axial flux on the plane y = 0. It is singular at E, where the strip begins.",
+        figure,
+        paper="Fig. 13",
+    )
 
 
 def main(report: Report) -> None:
-    """The cylinder with a heated strip (§7.2), against its series solution."""
+    """The cylinder with a heated strip (§7.2, Figs. 12 and 13), against its series solution."""
     report.erratum(
         "The paper's drawing of the cylinder is lost: radius 0.1, height 0.05 and a strip from z = 0.03 to the top "
         "are those of NAFEMS benchmark 15(i), and give its target."
@@ -103,7 +108,7 @@ def main(report: Report) -> None:
         f"The worst error at E is {worst:.2g} % on the finest mesh.",
     )
     panels: list[tuple[str, str, Row]] = [("unknowns", f"error at {name} [%]", {}) for name in ("E", "top rim")]
-    report.figure("refinement", "Errors under refinement.", chart(rows, "element", panels))
+    report.figure("refinement", "Errors under refinement.", chart(rows, "element", panels), paper="Fig. 12")
     for row, name in product(rows[-len(elements) :], POINTS):
         value = row[f"T({name})"]
         tolerance = methods.tolerance(row["element"])

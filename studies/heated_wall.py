@@ -1,6 +1,7 @@
 """§7.5: a plane wall that generates heat, and is cooled differently on its two faces."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def march(element: str, cells: int, steps: int, scheme: str) -> transient.Histor
 
 
 def main(report: Report) -> None:
-    """The wall with heat generation (§7.5), against its series solution."""
+    """The wall with heat generation (§7.5, which has no figure), against its series solution."""
     report.erratum(
         "The paper prints f = 19 and gives neither the thickness nor the point E. With f = 5e7, a thickness of 0.005 "
         "and E at 0.002, a six-node difference scheme gives its target, which holds 0.225 K of that scheme's error."
@@ -63,7 +64,7 @@ def main(report: Report) -> None:
     converged = exact()
     elements = ("HC8/9", "HC8/15", "H8", "HC20/39")
     counts = report.choose(quick=(5, 20), default=(1, 2, 5, 10, 20, 50, 100))
-    rows = []
+    rows: list[dict[str, Any]] = []
     for scheme, element, steps in report.progress(product(("backward-euler", "sdirk2"), elements, counts), "steps"):
         history = march(element, 10, steps, scheme)
         found = float(history.temperature("E")[-1])
@@ -86,6 +87,8 @@ def main(report: Report) -> None:
         f"We find {found:.2f} °C and the series {converged:.2f} °C. "
         f"The paper's target, {TARGET:.2f} °C, is from a coarse difference scheme.",
     )
+    in_five = {row["scheme"]: row["error [K]"] for row in rows if row["steps"] == 5 and row["element"] == "HC8/9"}
+    methods.claim_few_steps(report, "7.5", in_five, converged - INITIAL)
     panels = [("steps", "error [K]", {"scheme": scheme}) for scheme in ("backward-euler", "sdirk2")]
     report.figure("steps", "The error against the number of steps.", chart(rows, "element", panels))
     supplied = history.energy_in()[-1] + history.energy_generated[-1]

@@ -100,7 +100,12 @@ def measure(element: str, geometry: str, grid: tuple[int, ...], patches: int = 3
 
 
 def refinement(
-    report: Report, name: str, grids: Sequence[tuple[int, int, int]], curved: Sequence[str], straight: Sequence[str]
+    report: Report,
+    name: str,
+    in_the_paper: str,
+    grids: Sequence[tuple[int, int, int]],
+    curved: Sequence[str],
+    straight: Sequence[str],
 ) -> list[dict[str, Any]]:
     cases = [*product(["curved"], grids, curved), *product(["straight"], grids, straight)]
     rows = [
@@ -111,7 +116,7 @@ def refinement(
     report.table(name, f"{caption} The nodal error is the largest on the three radii.", rows, digits=5)
     panels = product(("curved", "straight"), ("nodal T error [%]", "L2 q error [%]"))
     figure = chart(rows, "element", [("unknowns", error, {"geometry": kind}) for kind, error in panels])
-    report.figure(name, f"Errors under {name} refinement.", figure)
+    report.figure(name, f"Errors under {name} refinement.", figure, paper=in_the_paper)
     return rows
 
 
@@ -145,22 +150,48 @@ def solver_times(grid: tuple[int, ...]) -> list[dict[str, Any]]:
     return rows
 
 
+def compare_temperatures(report: Report, uniform: Sequence[dict[str, Any]]) -> None:
+    """Judge the claim that the mixed temperature is the more accurate, by several measures on the finest mesh."""
+    finest = {(row["geometry"], row["element"]): row for row in uniform}
+
+    def errors(row: dict[str, Any]) -> dict[str, float]:
+        means = {f"mean at r = {r}": 100 * abs(row[f"T({r})"] / SPHERE.temperature(r, 0, 0) - 1) for r in SPHERE.radii}
+        return {"largest at a node": row["nodal T error [%]"], "L2": row["L2 T error [%]"]} | means
+
+    rows: list[dict[str, Any]] = [
+        {"geometry": geometry, "measure": name, "H8": error, "HC8/27": errors(finest[geometry, "HC8/27"])[name]}
+        for geometry in ("curved", "straight")
+        for name, error in errors(finest[geometry, "H8"]).items()
+    ]
+    report.table("temperature_errors", "The error of T in %, by several measures, on the finest mesh.", rows, 2)
+    wins = sum(row["HC8/27"] < row["H8"] for row in rows)
+    nodal, l2 = rows[:2]
+    found = (
+        f"HC8/27 has a smaller error than H8 by {wins} of {len(rows)} measures. On curved cells its L2 error is "
+        f"{l2['HC8/27']:.2g} % against {l2['H8']:.2g} %, and its largest nodal error is {nodal['HC8/27']:.2g} % "
+        f"against {nodal['H8']:.2g} %."
+    )
+    text = "The mixed temperature is more accurate than that of the raw primal element."
+    report.claim("7.1", text, "partly" if 0 < wins < len(rows) else wins > 0, found)
+    report.erratum(f"Whether the mixed temperature is the more accurate depends on the measure. {found}")
+
+
 def main(report: Report) -> None:
-    """The paper's hollow sphere (§7.1) on every hexahedral element, against the closed form."""
+    """The paper's hollow sphere (§7.1, Figs. 9 to 11) on every hexahedral element, against the closed form."""
     report.erratum("The paper swaps the two film coefficients: its targets need h = 150 inside and h = 200 outside.")
     exact = [float(SPHERE.temperature(radius, 0, 0)) for radius in SPHERE.radii]
     grids = [(2, 2, 1), (4, 3, 2), (8, 6, 4), (12, 9, 6), (16, 12, 8)]
     some = report.choose(quick=SOME, default=SOME, full=ELEMENTS)
-    uniform = refinement(report, "uniform", grids[: report.choose(quick=2, default=3, full=5)], ELEMENTS, some)
-    layers = report.choose(quick=(), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
-    if layers:
-        refinement(report, "radial", [(4, inner, inner - 1) for inner in layers], some, some)
+    uniform = refinement(
+        report, "uniform", "Fig. 9", grids[: report.choose(quick=2, default=3, full=5)], ELEMENTS, some
+    )
+    layers = report.choose(quick=(3, 4), default=(3, 5, 7), full=(3, 4, 5, 6, 7))
+    refinement(report, "radial", "Fig. 10", [(4, inner, inner - 1) for inner in layers], some, some)
     finest = {row["element"]: row for row in uniform if row["geometry"] == "curved"}
     for element, row in finest.items():
         for radius, value, target in zip(SPHERE.radii, exact, TARGETS, strict=True):
             report.compare(f"{element}: T at r = {radius}", row[f"T({radius})"], value, paper=target, rel=1e-3)
         report.compare(f"{element}: heat flow", row["heat [W]"], SPHERE.heat, rel=1e-3)
-    nodal = {element: f"{row['nodal T error [%]']:.2g} %" for element, row in finest.items()}
     flux = {element: f"{row['L2 q error [%]']:.2g} %" for element, row in finest.items()}
     columns = [*(f"T({radius})" for radius in SPHERE.radii), "heat [W]", "nodal T error [%]", "L2 q error [%]"]
     closed_form = dict(zip(["element", *columns], ["closed form", *exact, SPHERE.heat], strict=False))
@@ -177,16 +208,12 @@ def main(report: Report) -> None:
         f"Every element is within {100 * worst:.2g} % at the three radii, "
         "once the two film coefficients are exchanged.",
     )
-    for what, errors, column in ("temperature", nodal, "nodal T error [%]"), ("flux", flux, "L2 q error [%]"):
-        report.claim(
-            "7.1" if what == "temperature" else "8",
-            f"The mixed {what} is more accurate than that of the raw primal element.",
-            finest["HC8/27"][column] < finest["H8"][column],
-            f"On the sphere its error is {errors['HC8/27']} for HC8/27, and {errors['H8']} for H8.",
-        )
-    report.erratum(
-        "The paper finds the mixed temperature more accurate than the primal one. "
-        f"Here the nodal error is {nodal['HC8/27']} for HC8/27 and {nodal['H8']} for H8."
+    compare_temperatures(report, uniform)
+    report.claim(
+        "8",
+        "The mixed flux is more accurate than that of the raw primal element.",
+        finest["HC8/27"]["L2 q error [%]"] < finest["H8"]["L2 q error [%]"],
+        f"On the sphere its error is {flux['HC8/27']} for HC8/27, and {flux['H8']} for H8.",
     )
     report.note(
         f"The gain is in the flux: its error is {flux['HC8/27']} for HC8/27 and {flux['H8']} for raw H8. With straight "
@@ -197,15 +224,17 @@ def main(report: Report) -> None:
     timed = [(2, 2, 1), (4, 3, 2), (6, 4, 3), (8, 6, 4)][: report.choose(quick=2, default=3, full=4)]
     times = [row for grid in report.progress(timed, "solver times") for row in solver_times(grid)]
     report.table("solvers", "HC8/9 by three direct solvers, assembly included.", times)
-    report.figure("solvers", "Time against unknowns.", chart(times, "solver", [("unknowns", "seconds", {})]))
+    report.figure(
+        "solvers", "Time against unknowns.", chart(times, "solver", [("unknowns", "seconds", {})]), paper="Fig. 11"
+    )
     seconds = {row["solver"]: row["seconds"] for row in times if row["unknowns"] == times[-1]["unknowns"]}
     gain = seconds["plain splu"] / seconds["scaled symmetric splu"]
     report.claim(
         "7.1",
         "Scaling makes a sparse direct solver far quicker: 25 times, for MA47.",
-        gain > 2,
-        f"MA47 was not tried. With scaling, ordering and symmetric pivots, SuperLU is {gain:.2g} times "
-        f"as quick on {times[-1]['unknowns']} unknowns.",
+        "not tested",
+        f"MA47 was not run. With scaling, ordering and symmetric pivots, SuperLU is {gain:.2g} times "
+        f"as quick on {times[-1]['unknowns']} unknowns, in a single timing.",
     )
     for unknowns in sorted({row["unknowns"] for row in times}):
         found = [row["highest T"] for row in times if row["unknowns"] == unknowns]

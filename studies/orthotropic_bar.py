@@ -53,7 +53,7 @@ def march(element: str, n: int, steps: int, scheme: str) -> transient.History:
 
 
 def main(report: Report) -> None:
-    """The orthotropic bar (§7.4) under refinement in time and in space, against its series solution."""
+    """The orthotropic bar (§7.4, Figs. 15 and 16) under refinement in time and in space, against its series."""
     report.erratum(
         "The paper prints no widths, and its k, h, c and T₀ are not those that give its targets (k is 12 times and h "
         "144 times too large): ours are those of its source, as in Code_Aster's TTLP300."
@@ -82,7 +82,10 @@ def main(report: Report) -> None:
             rows.append({"element": element, "cells across": n, "scheme": scheme, "steps": steps} | found | errors)
         report.table(name, f"Refinement in {name}: the temperatures at the corners of one quarter at t = 3 s.", rows, 5)
         label, x = ("scheme", "steps") if name == "time" else ("element", "cells across")
-        report.figure(name, f"Errors under refinement in {name}.", chart(rows, label, [(x, e, {}) for e in errors]))
+        figure = chart(rows, label, [(x, error, {}) for error in errors])
+        report.figure(name, f"Errors under refinement in {name}.", figure, paper="Fig. 15" if name == "time" else "")
+        if name == "time":
+            in_five = {row["scheme"]: max(row[error] for error in errors) for row in rows if row["steps"] == 5}
     for row in rows:
         element = row["element"]
         n = row["cells across"]
@@ -106,9 +109,10 @@ def main(report: Report) -> None:
         f"Every element is within {worst:.2g} K of the series, "
         "with the data of the paper's source in place of its own.",
     )
+    methods.claim_few_steps(report, "7.4", in_five, INITIAL - min(converged.values()))
     report.erratum("The published targets were read off charts, and are up to 3.4 K from the series solution.")
     report.note("The first steps of a quench overshoot on the coarser meshes; that has died away by t = 3 s.")
-    report.figure("history", "The corners in time, on the finest mesh.", history.plot())
+    report.figure("history", "The corners in time, on the finest mesh.", history.plot(), paper="Fig. 16")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,10 @@
 """§4: can one free element be solved? Counts of unknowns, and the eigenvalues of one unit cube."""
 
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+
 import infsup
 import mixedfem as mf
 from infsup.one_cell import inertia
@@ -41,8 +46,34 @@ def printed(element: str) -> dict[int, float]:
     return dict(enumerate([*negative, 0.0, smallest], start=1)) | {n_t + n_q: largest}
 
 
+def draw_nodes() -> Figure:
+    """Draw the 27 places on a cube that functions belong to, in an oblique projection."""
+    figure = figures.new_figure(7, 4.2)
+    axes = figure.add_subplot(aspect=1)
+    axes.set_axis_off()
+    projection = np.array([[1, 0], [0.42, 0.3], [0, 1]])
+    nodes = np.array(list(product((-1, 0, 1), repeat=3)))
+    dimensions = (nodes == 0).sum(axis=1)
+    for middle in nodes[dimensions == 1]:
+        along = (middle == 0).astype(int)
+        axes.plot(*(np.array([middle - along, middle + along]) @ projection).T, color="0.6", linewidth=1)
+    labels = (
+        "8 vertices: all elements",
+        "12 edges: HC20, and /20 and /27",
+        "6 faces: /15 and /27",
+        "centre: /9, /15, /21 and /27",
+    )
+    for dimension, label in enumerate(labels):
+        axes.plot(*(nodes[dimensions == dimension] @ projection).T, "os^D"[dimension], label=label)
+    figure.legend(loc="outside right center")
+    return figure
+
+
 def main(report: Report) -> None:
-    """Tables 1, 2 and 3 of the paper (§4), each value beside the printed one."""
+    """Fig. 1 and Tables 1, 2 and 3 of the paper (§4), with each value beside the printed one."""
+    report.figure(
+        "nodes", "The places that functions belong to, and the elements that use them.", draw_nodes(), paper="Fig. 1"
+    )
     spectra = {element: infsup.element_spectrum(element) for element in COUNTS}
     rows = []
     for element, (n_t, n_q) in COUNTS.items():
@@ -56,7 +87,7 @@ def main(report: Report) -> None:
         )
         report.check_word(f"{element}: unknowns", str(ours), str((n_t, n_q)))
         report.check_word(f"{element}: negative, zero and positive eigenvalues", str(signs), str((n_t - 1, 1, n_q)))
-    report.table("table_1", "Table 1: unknowns of one element, and the signs of its eigenvalues.", rows)
+    report.table("table_1", "Unknowns of one element, and the signs of its eigenvalues.", rows, paper="Table 1")
     report.headline(
         "One free cell: its unknowns, and the signs of its eigenvalues.",
         rows,
@@ -71,7 +102,8 @@ def main(report: Report) -> None:
             if COUNTS[element][0] == size
             for mode, value in printed(element).items()
         ]
-        report.table(f"table_{number}", f"Table {number}: eigenvalues of one HC{size} cube of side 1, k = 1.", rows, 8)
+        caption = f"Eigenvalues of one HC{size} cube of side 1, with k = 1."
+        report.table(f"table_{number}", caption, rows, 8, paper=f"Table {number}")
     for element, spectrum in spectra.items():
         for mode, value in printed(element).items():
             report.check(

@@ -1,9 +1,12 @@
 """§6: the numerical inf-sup test on blocks, thin plates and a thin shell."""
 
+import re
 from collections.abc import Sequence
 from functools import cache, partial
 from itertools import product
 from typing import Any
+
+import numpy as np
 
 import infsup
 from infsup.limits import Limit
@@ -32,6 +35,7 @@ KNOWN = {
     ("plate, plain", 10): {"HC8/9": 0.313205, "HC8/15": 0.841188, "HC8/27": 0.914001},
 }
 KNOWN_ENFORCED = {"HC8/9": 0.0045, "HC8/27": 0.9129, "HC20/21": 0.0020}
+KNOWN_SKEW = {"HC8/27": 0.245, "TC4/10": 0.210, "HC8/15B": 0.639, "TC4/5B": 0.768}
 """Recorded figures (see "References" in docs/studies.md)."""
 
 
@@ -56,7 +60,8 @@ def endless_meshes(report: Report) -> None:
         "6",
         "HC8/27 passes the inf-sup test.",
         gamma["HC8/27"] > 0.5,
-        f"γ = {gamma['HC8/27']:.4f} on an endless mesh. The largest γ of the paper's other four is {next_best:.2f}.",
+        f"γ = {gamma['HC8/27']:.4f} on an endless mesh with an isotropic conductivity. "
+        f"The largest γ of the paper's other four is {next_best:.2f}.",
     )
     for row in rows[: len(LIMITS)]:
         report.check(f"{row['element']}: the limit of γ", row["γ"], LIMITS[row["element"]], within=1e-5)
@@ -70,8 +75,13 @@ def papers_verdict(scenario: Scenario, element: str) -> str | None:
     return "stable" if element in passes else "unstable"
 
 
-def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]]) -> list[dict[str, Any]]:
-    """Tabulate and plot γ for each (scenario, sizes, element); return the verdicts."""
+def judge(
+    report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[int], str]], in_the_paper: Sequence[str] = ()
+) -> list[dict[str, Any]]:
+    """Tabulate and plot γ for each (scenario, sizes, element), and return the verdicts.
+
+    `in_the_paper` has the paper's figure for each scenario.
+    """
     points: list[dict[str, Any]] = []
     verdicts: list[dict[str, Any]] = []
     for scenario, sizes, element in report.progress(cases, name):
@@ -84,6 +94,9 @@ def judge(report: Report, name: str, cases: Sequence[tuple[Scenario, Sequence[in
     panels = [{"case": case} for case in dict.fromkeys(row["case"] for row in points)]
     limits = {row["element"]: row["limit"] for row in verdicts}
     report.figure(name, CAPTION, gamma_chart(points, "element", panels, limits))
+    for label, panel in zip(in_the_paper, panels, strict=False):
+        chart = gamma_chart(points, "element", [panel], limits)
+        report.figure(re.sub(r"\W+", "_", panel["case"]), f"γ against cell size: {panel['case']}.", chart, paper=label)
     for element in dict.fromkeys(row["element"] for row in verdicts if row["agree"] == "no"):
         where = "; ".join(row["case"] for row in verdicts if row["element"] == element and row["agree"] == "no")
         report.note(f"{element} has γ = {limits[element]:.3g} on an endless mesh, but the trend disagrees on: {where}.")
@@ -100,7 +113,7 @@ def papers_cases(report: Report) -> None:
     sequences.append((half_cylinder(), (2, 4, 6, 8)))
     elements = report.choose(quick=PAPERS[:4], default=(*PAPERS, *OTHERS))
     cases = [(scenario, sizes, element) for (scenario, sizes), element in product(sequences, elements)]
-    rows = judge(report, "hexahedra", cases)
+    rows = judge(report, "hexahedra", cases, ("Fig. 2", "Fig. 3", "Fig. 4", "Figs. 5 and 6", "Fig. 7", "Fig. 8"))
     for row, (scenario, _, element) in zip(rows, cases, strict=True):
         row["paper"] = papers_verdict(scenario, element)
         report.check_word(f"{element}, {scenario.name}", row["verdict"], row["paper"] or OTHERS[element])
@@ -138,6 +151,23 @@ def thin_plates(report: Report) -> None:
         report.check(f"{element}: γ with enforced flux", enforced[element], KNOWN_ENFORCED[element], within=5e-5)
 
 
+def skew_conductivity(report: Report) -> None:
+    """Tabulate the limit of γ where k is stronger along (1, 1, 0), which is the same as cells shorter along it."""
+    along = np.outer((1, 1, 0), (1, 1, 0)) / 2
+    ratios = report.choose(quick=(1, 1e4), default=(1, 1e2, 1e4, 1e6))
+    elements = report.choose(quick=("HC8/27",), default=("HC8/27", "TC4/10", "HC8/15B", "TC4/5B"))
+    rows: list[dict[str, Any]] = [
+        {"element": element}
+        | {f"ratio {r:g}": infsup.limit(element, lattice=np.eye(3) + (r**-0.5 - 1) * along).gamma for r in ratios}
+        for element in report.progress(elements, "skew conductivity")
+    ]
+    report.table("skew", "γ on an endless mesh, with k stronger along (1, 1, 0) by a ratio.", rows, 3)
+    for row in rows:
+        report.check(
+            f"{row['element']}: γ at a ratio of 1e4", row["ratio 10000"], KNOWN_SKEW[row["element"]], within=2e-3
+        )
+
+
 def beyond_the_paper(report: Report) -> None:
     if report.quick:
         sequences = [(block(), (2, 3, 4))]
@@ -168,7 +198,7 @@ def beyond_the_paper(report: Report) -> None:
 
 
 def main(report: Report) -> None:
-    """The inf-sup tests of the paper (§6), and the same for the elements and cell shapes that it does not have."""
+    """The inf-sup tests of the paper (§6, Figs. 2 to 8), and the same for elements and shapes that it does not have."""
     report.erratum(
         "The paper's distorted meshes are lost. In ours the inner vertices move back and forth like a chequerboard, "
         "by 15 % (moderate) or 35 % (high) of a cell along x, and by 0.4 of that along the other axes."
@@ -176,6 +206,7 @@ def main(report: Report) -> None:
     endless_meshes(report)
     papers_cases(report)
     thin_plates(report)
+    skew_conductivity(report)
     beyond_the_paper(report)
 
     figure = figures.new_figure(11, 4.2)

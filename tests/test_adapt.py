@@ -101,8 +101,8 @@ def run(tmp_path, capsys):
 def test_a_case_tells_its_error_unless_asked_not_to(run):
     """In steps of h, the gradient of a parabola is off by h/2 of its size."""
     assert run("", "--json")["error_estimate"]["relative"] == pytest.approx(0.25, rel=0.1)
-    assert "% of the flux, worst near (" in run("") and "It leaves out faceting." in run("")
-    assert "It leaves out faceting and time steps." in run("time = { initial = 0, end = 9, steps = 1 }")
+    assert "% of the flux, worst near (" in run("") and "It leaves out" not in run("")
+    assert "It leaves out time steps." in run("time = { initial = 0, end = 9, steps = 1 }")
     assert "Estimated" not in run("solve.estimate = false")
     assert run("solve.estimate = false", "--json")["error_estimate"] is None
 

@@ -130,3 +130,9 @@ def test_the_costs_of_a_pair():
 def test_a_search_that_is_too_large():
     with pytest.raises(mf.InputError, match=r"there are [\d,]+ sets of functions to try"):
         infsup.search("H8", degree=6, max_functions=100)
+
+
+def test_a_stabilised_limit_says_that_it_is_stable_by_construction():
+    unstable, stable = (infsup.limit(element, stabilised=True) for element in ("HC8/8", "HC8/27"))
+    assert (unstable.plain_gamma, stable.plain_gamma) == pytest.approx((0, (5 / 6) ** 0.5), abs=1e-5)
+    assert "stable by construction (the plain pair has γ = 0.000000)" in repr(unstable)

@@ -146,7 +146,7 @@ def test_a_moving_spot_a_jet_and_a_punch():
 @pytest.mark.parametrize(
     ("condition", "message"),
     [
-        (mf.Flux("where(hypot(x - 0.47, y - 0.5) < 1e-5, 1e9, 0)"), "zero at every point"),
+        (mf.Flux("where(hypot(x - 0.47, y - 0.5) < 1e-5, 1e9, 0)"), "too narrow for the cells"),
         (mf.Flux("1 / hypot(x - 0.47, y - 0.51)**1.9"), r"too sharply for the cells near \(0.5, 0.5, 1\)"),
         (mf.Temperature("100 * exp(-((x - 0.5)**2 + (y - 0.5)**2) / 0.05**2)"), "between the nodes"),
     ],
@@ -259,9 +259,9 @@ def test_a_latent_heat_with_sharp_edges_that_moves_with_position():
     assert history.final.mean_temperature() == pytest.approx(200 - 50)
 
 
-def test_a_spot_that_is_cut_off_by_max_is_told():
+def test_a_spot_that_is_cut_off_by_max_is_reported():
     material = mf.Material(1, source="1e9 * max(0, 1 - ((x - 0.4)**2 + (y - 0.41)**2 + (z - 0.33)**2) / 25e-6)")
-    with pytest.warns(UserWarning, match="zero at every point"):
+    with pytest.warns(UserWarning, match="has a peak near .* too narrow for the cells"):
         mf.solve(mf.Problem(mf.box((4, 4, 4)), {"all": material}, {"xmin": mf.Temperature(1)}))
 
 

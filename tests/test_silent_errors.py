@@ -197,3 +197,9 @@ def test_the_summary_of_a_quench_says_what_it_covers(tmp_path, capsys):
     text = capsys.readouterr().out
     assert "12 steps of the scheme backward-euler" in text and "the last instant, t = 120 s" in text
     assert "It leaves out time steps." in text
+
+
+def test_only_a_curved_wall_counts_as_faceted():
+    box = mf.box((2, 6, 1), shape="tetrahedron")
+    assert not box.has_curved_walls
+    assert box.mapped(lambda x, y, z: ((1 + x) * np.cos(y), (1 + x) * np.sin(y), z)).refined().has_curved_walls

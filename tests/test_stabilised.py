@@ -49,6 +49,12 @@ def test_a_linear_field_on_curved_cells_with_enforced_flux(solver):
 def test_with_alpha_1_it_is_the_primal_method_and_its_balanced_flux(element):
     problem = busy_problem(awkward_box(element))
     mixed = mf.solve(problem, element, stabilised=mf.Stabilisation(gradient=1))
+    plain = primal.solve(problem, mf.element(element))
+    assert mixed.temperature_error(plain, relative=True) < 1e-8
+
+    fixed = dict.fromkeys(("xmin", "xmax", "ymin", "ymax", "zmin", "zmax"), mf.Temperature("x * y + z"))
+    problem = mf.Problem(problem.mesh, problem.materials, fixed)  # elsewhere the balanced q·n is corrected at nodes
+    mixed = mf.solve(problem, element, stabilised=mf.Stabilisation(gradient=1))
     assert_same(mixed, primal.solve(problem, mf.element(element), flux="balanced"), 1e-8)
 
 

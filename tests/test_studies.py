@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -21,7 +22,17 @@ from studies import (
 )
 from studies.app import reproduce
 from studies.app.command_line import main
+from studies.support import page, paper
 from studies.support.report import Report, run
+
+REPRODUCED = {
+    "solvability": slice(4),
+    "stability": slice(4, 10),
+    "hollow_sphere": slice(10, 13),
+    "heated_cylinder": slice(13, 15),
+    "coated_shaft": slice(15, 16),
+    "orthotropic_bar": slice(16, None),
+}
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
@@ -34,6 +45,7 @@ def test_quick_form(name, tmp_path, capsys, monkeypatch):
     assert [check for check in report["checks"] if not check["passed"]] == []
     assert status.value.code == 0 and report["study"] == name and report["checks"]
     assert {path.stem for path in tmp_path.glob("*.csv")} == set(report["tables"])
+    assert set(report["reproduces"]) == set(list(paper.TABLES_AND_FIGURES)[REPRODUCED.get(name, slice(0))])
 
 
 def test_every_study_is_reproduced():
@@ -62,11 +74,11 @@ def test_the_report_stands_alone_and_a_failed_check_fails_it(tmp_path, monkeypat
     monkeypatch.setattr(heated_wall, "__doc__", "<script>")
     assert main(["reproduce", "--quick", "--json", "--out", str(tmp_path)]) == 1
     assert not all(check["passed"] for check in json.loads(capsys.readouterr().out)["checks"])
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.count("<img") == page.count('src="data:image/png') == 2
-    assert "190.7033" in page and "The paper prints f = 19" in page and 'class="failed"' in page
-    assert "<script>" not in page
-    assert page.index('converges to its target.</td><td class="failed">no<') < page.index("<h2>")
+    html = (tmp_path / "report.html").read_text("utf-8")
+    assert html.count("<img") == html.count('src="data:image/png') == 2
+    assert "190.7033" in html and "The paper prints f = 19" in html and 'class="failed"' in html
+    assert "<script>" not in html
+    assert html.index('converges to its target.</td><td class="failed">no<') < html.index("<h2>")
 
 
 def test_a_study_prints_one_screen_unless_it_is_verbose(tmp_path, capsys):
@@ -77,6 +89,24 @@ def test_a_study_prints_one_screen_unless_it_is_verbose(tmp_path, capsys):
     assert "closed form" in screen and "FOLDER" in screen and "--verbose" in screen
     assert run("solvability", solvability.main, arguments) == 0 and "Table 1" not in capsys.readouterr().out
     assert run("solvability", solvability.main, [*arguments, "--verbose"]) == 0 and "Table 1" in capsys.readouterr().out
+
+
+def test_the_report_has_the_papers_figures_in_order_and_does_not_overstate_a_claim(tmp_path):
+    reports = [Report(name, tmp_path, "quick", silent=True) for name in ("hollow_sphere", "heated_wall")]
+    reports[0].conduct(hollow_sphere.main)
+    reports[1].conduct(heated_wall.main)
+    assert [claim.finding for report in reports for claim in report.claims] == [
+        "yes",
+        "partly",
+        "yes",
+        "not tested",
+        "yes",
+        "no",
+    ]
+    html = page.render([("", report) for report in reports])
+    rows = re.findall(r"<tr><td><b>(.*?)</b>.*?<td>(<figure>|not run yet)", html)
+    assert [label for label, _ in rows] == list(paper.TABLES_AND_FIGURES)
+    assert [label for label, ours in rows if ours == "<figure>"] == ["Fig. 9", "Fig. 10", "Fig. 11"]
 
 
 def checks_of(study, tmp_path):

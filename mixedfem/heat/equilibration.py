@@ -1,4 +1,4 @@
-"""The heat through inner faces, such that every cell is in balance: Ladevèze and Leguillon's equilibration.
+"""The heat through inner faces, such that every cell is in balance: element residual equilibration.
 
 What a cell's own terms leave over at a node must leave it through its faces at that node. Each face takes what the
 flux field carries through it, and a correction in proportion to its area and conductivity. So the heat through a set

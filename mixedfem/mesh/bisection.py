@@ -1,6 +1,6 @@
 """Local refinement of tetrahedra: each is cut across its longest edge, and so are its neighbours until all fit.
 
-This is Rivara's method (Int. J. Numer. Meth. Engng 20, 1984). Every face is cut across its own longest edge from both
+This is the method of Rivara and Levin (1992). Every face is cut across its own longest edge from both
 sides, so the two sides agree. It needs no memory of earlier cuts, and so serves any mesh.
 """
 

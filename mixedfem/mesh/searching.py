@@ -96,8 +96,8 @@ class Searching(Sampling, Reductions):
     @property
     def has_curved_walls(self) -> bool:
         """Whether some outer faces meet at so slight an angle that they stand for a curved wall."""
-        rounding, faceting = self._clearances
-        return self.anywhere((faceting > rounding).any())
+        rounding, _ = self._clearances
+        return self.anywhere((self.leeways > rounding).any())
 
     def _places_of_outer(self, codes: Array) -> Array:
         return np.searchsorted(face_codes(self.topology.outer_faces), codes)

@@ -80,6 +80,8 @@ def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stab
         name: infsup.limit(element, stabilised=stabilised, lattice=own).gamma for name, own in LATTICES.items()
     }
     row = verdicts.limit_row(element.name, limit) | {f"γ, {name}": gamma for name, gamma in stretched.items()}
+    if stabilised:
+        row["γ, not stabilised"] = limit.plain_gamma
     report.table("limit", "γ on an endless mesh of cubes, and of other boxes.", [row])
     report.figure("waves", "γ over the wave numbers, and the worst wave.", limit.plot())
 
@@ -105,7 +107,8 @@ def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stab
     doubts += [
         f"γ is only {gamma:.2g} in {name} cells" for name, gamma in stretched.items() if gamma < 0.2 * limit.gamma
     ]
-    return verdicts.outcome(limit) + "." + (f" But {', and '.join(doubts)}." if doubts else "")
+    reason = f" by construction, as every stabilised pair is. Without stabilisation its γ is {limit.plain_gamma:.4g}"
+    return verdicts.outcome(limit) + reason * stabilised + "." + (f" But {', and '.join(doubts)}." if doubts else "")
 
 
 def _standard_meshes(report: Report) -> list[tuple[Scenario, Sequence[int]]]:

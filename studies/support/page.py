@@ -6,12 +6,9 @@ from dataclasses import asdict
 from html import escape
 
 from mixedfem.texts import columns_of, shown
+from studies.support import paper
 from studies.support.report import Picture, Report, Table
 
-PAPER = (
-    "D. Mijuca, A. Žiberna and B. Medjo, “A novel primal-mixed finite element approach for heat transfer in solids”, "
-    "Computational Mechanics, Springer, 2006."
-)
 _OPENING = ("hollow_sphere", "field.png")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 66rem; margin: 2rem auto; padding: 0 1rem; color: #222 }
@@ -21,7 +18,8 @@ table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabula
 th, td { padding: 2px 10px; text-align: right; white-space: nowrap } th { border-bottom: 1px solid #888 }
 .text { text-align: left } tbody tr:nth-child(even) { background: #f4f4f4 }
 .claims th, .claims td { text-align: left; white-space: normal; vertical-align: top; padding: 4px 10px }
-.holds { color: #060; font-weight: bold }
+.holds { color: #060; font-weight: bold } .open { color: #850; font-weight: bold }
+.claims figure { margin: 0 } .claims img { max-height: 22rem } .claims details td { white-space: nowrap }
 summary { cursor: pointer; margin: .6rem 0 } .failed { color: #b00; font-weight: bold }
 """
 
@@ -60,14 +58,30 @@ def _tally(report: Report) -> str:
 
 
 def _claims(reports: Sequence[Report]) -> str:
+    styles = {"yes": "holds", "no": "failed"}
     rows = [
         f"<tr><td>{escape(claim.section)}</td><td>{escape(claim.text)}</td>"
-        f'<td class="{"holds" if claim.holds else "failed"}">'
-        f'{"yes" if claim.holds else "no"}</td><td>{escape(claim.found)} <a href="#{report.name}">More</a></td></tr>'
+        f'<td class="{styles.get(claim.finding, "open")}">'
+        f'{claim.finding}</td><td>{escape(claim.found)} <a href="#{report.name}">More</a></td></tr>'
         for report in reports
         for claim in report.claims
     ]
     heading = "<tr><th>§</th><th>the paper says</th><th>found?</th><th>what we measured</th></tr>"
+    return f'<table class="claims"><thead>{heading}</thead><tbody>{"".join(rows)}</tbody></table>'
+
+
+def _tables_and_figures(reports: Sequence[Report]) -> str:
+    """List the paper's tables and figures in order, each beside ours."""
+    ours = {
+        label: f'{_item(item)}<a href="#{report.name}">{report.name}</a>'
+        for report in reports
+        for label, item in report.reproduced.items()
+    }
+    rows = (
+        f"<tr><td><b>{label}</b><br>{subject}</td><td>{ours.get(label, 'not run yet')}</td></tr>"
+        for label, subject in paper.TABLES_AND_FIGURES.items()
+    )
+    heading = "<tr><th>in the paper</th><th>ours</th></tr>"
     return f'<table class="claims"><thead>{heading}</thead><tbody>{"".join(rows)}</tbody></table>'
 
 
@@ -81,9 +95,12 @@ def render(studies: Sequence[tuple[str, Report]], missing: Sequence[str] = ()) -
     parts = [
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>mixedfem</title><style>{_STYLE}</style>',
         "</head><body><h1>The paper, reproduced by mixedfem</h1>",
-        f"<p>{escape(PAPER)} Section numbers are those of the paper.</p>",
+        f"<p>{escape(paper.CITATION)} Section numbers are those of the paper.</p>",
         _claims([report for _, report in studies]),
         _opening_picture([report for _, report in studies]),
+        "<h2>The paper's tables and figures</h2><p>The numbers are those of the captions. From §7.1 on, the paper's "
+        "text cites most figures by one less. The wall of §7.5 has no figure with a caption.</p>",
+        _tables_and_figures([report for _, report in studies]),
         "<h2>The studies</h2><p>A converged value comes from a closed form or a series. Click a table's caption to "
         "open or close it.</p><ul>",
         *(f'<li><a href="#{r.name}">{r.name}</a>: {_tally(r)}. {escape(about)}</li>' for about, r in studies),

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -21,6 +21,8 @@ from mixedfem.texts import Row
 from studies.support import terminal
 
 Item = TypeVar("Item")
+
+Finding = Literal["yes", "partly", "no", "not tested"]
 
 _WIDTH = 100
 
@@ -55,7 +57,7 @@ class Claim:
 
     section: str
     text: str
-    holds: bool
+    finding: Finding
     found: str
 
 
@@ -76,6 +78,7 @@ class Report:
     compared: list[Row] = field(default_factory=list)
     errata: list[str] = field(default_factory=list)
     contents: list[str | Table | Picture] = field(default_factory=list)
+    reproduced: dict[str, Table | Picture] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_writable(self.out)
@@ -103,9 +106,14 @@ class Report:
         self.contents.append(text)
         self._print(text)
 
-    def table(self, name: str, caption: str, rows: Sequence[Row], digits: int = 6, *, printed: bool = True) -> None:
-        """A table that is not `printed` goes to its CSV file and to the JSON only."""
+    def table(
+        self, name: str, caption: str, rows: Sequence[Row], digits: int = 6, *, printed: bool = True, paper: str = ""
+    ) -> None:
+        """Add a table, which may reproduce one of the `paper`. Unless it is `printed` it goes to CSV and JSON only."""
+        caption = _with_source(caption, paper)
         self.tables[name] = Table(caption, rows, digits)
+        if paper:
+            self.reproduced[paper] = self.tables[name]
         columns = texts.columns_of(rows)
         tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
         if printed:
@@ -120,12 +128,18 @@ class Report:
         chosen = [{column: row.get(column) for column in (*by, *(columns or row))} for row in last]
         self.main_table = Table(caption, chosen, digits)
 
-    def claim(self, section: str, text: str, holds: bool, found: str) -> None:
-        self.claims.append(Claim(section, text, bool(holds), found))
+    def claim(self, section: str, text: str, holds: bool | Finding, found: str) -> None:
+        """Record a claim of the paper, whether it holds, and what was measured."""
+        finding: Finding = holds if isinstance(holds, str) else "yes" if holds else "no"
+        self.claims.append(Claim(section, text, finding, found))
 
-    def figure(self, name: str, caption: str, figure: Figure) -> None:
-        figures.save(figure, self.out / f"{name}.png")
-        self.contents.append(Picture(caption, self.out / f"{name}.png"))
+    def figure(self, name: str, caption: str, figure: Figure, *, paper: str = "") -> None:
+        """Add a figure, which may reproduce one of the `paper`."""
+        picture = Picture(_with_source(caption, paper), self.out / f"{name}.png")
+        figures.save(figure, picture.path)
+        self.contents.append(picture)
+        if paper:
+            self.reproduced[paper] = picture
 
     def check(self, name: str, value: float, reference: float, *, rel: float = 0, within: float = 0) -> None:
         tolerance = float(within + rel * abs(reference))
@@ -176,6 +190,7 @@ class Report:
             "study": self.name,
             "checks": [asdict(check) for check in self.checks],
             "tables": {name: table.rows for name, table in self.tables.items()},
+            "reproduces": list(self.reproduced),
             "notes": [item for item in self.contents if isinstance(item, str)],
         }
 
@@ -203,6 +218,10 @@ class Report:
     def _print(self, text: str) -> None:
         if self.verbose and not self.silent:
             print(text, end="\n\n", flush=True)
+
+
+def _with_source(caption: str, paper: str) -> str:
+    return f"{paper} of the paper. {caption}" if paper else caption
 
 
 def size_of(options: argparse.Namespace) -> str:

@@ -22,7 +22,7 @@ def add_output_options(parser: argparse.ArgumentParser, default: str) -> None:
 
 def add_size_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_mutually_exclusive_group()
-    group.add_argument("--quick", action="store_true", help="coarse meshes only: a few seconds")
+    group.add_argument("--quick", action="store_true", help="coarse meshes only")
     group.add_argument("--full", action="store_true", help="add the finest meshes")
 
 
