@@ -29,9 +29,14 @@ _TOO_NARROW = re.compile("##+")
 _DATE_HEADING = re.compile(r"\b(date|day|doy|datum|tag|jour|fecha|d[ií]a|giorno|month|year)\b", re.IGNORECASE)
 _HAS_A_YEAR = re.compile(r"\d.*[-/. 年](19|20)\d\d\b|\b(19|20)\d\d[-/. 年].*\d.*\D\d|\d[-/.]\w+[-/.]\d")
 _ARGUMENT_HEADING = re.compile(r"(time|temp\w*|[txyz])(?![a-z])", re.IGNORECASE)
+_TIME_HEADING = re.compile(r"time\W*(s|sec|seconds)?\W*$", re.IGNORECASE)
+_SERIAL_DATE = re.compile(r"[3-6]\d{4}[.,]\d{5,}")
+"""A day and its fraction, as a spreadsheet numbers them from 1900. These are the years 1982 to 2091."""
 _CELLS_OF_A_DATE = 4
 """A weekday, a day, a month and a year, which blanks may split into cells of their own."""
-_OTHER_UNIT = re.compile(r"(?:[\[(/_]|\bin) ?(ms|[µμu]s|min|minutes|h|hrs?|hours|days|[kmM]W|mm|cm|°?F|degF)\b")
+_OTHER_UNIT = re.compile(
+    r"(?:[\[(/_]|\bin) ?(ms|[µμu]s|min|minutes|h|hrs?|hours|days|hhmm|hhmmss|[kmM]W|mm|cm|°?F|degF)\b"
+)
 
 
 class _Row(NamedTuple):
@@ -89,6 +94,12 @@ def two_columns(
         arguments = timestamps.elapsed_seconds(texts, heading, given.date_order, given.clock)
     else:
         arguments = [_number(row, first, mark) for row in data]
+        is_serial = any(_SERIAL_DATE.fullmatch(row(first)) for row in data) and min(arguments) > 30_000
+        if of_time and (is_serial or _DATE_HEADING.match(header(first))):
+            warn(
+                f"{path}: {data[0](first)!r} seems to be a date, but is taken as seconds. If it is a date, write it "
+                "like 2024-03-01 14:05:00"
+            )
     for heading in (row(column) for row in above[-2:] for column in ([second] if is_timed else [first, second])):
         if unit := _OTHER_UNIT.search(heading):
             warn(f"{path}: the column {heading!r} seems to be in {unit[1]}, but is taken as it is, in SI units")
@@ -191,7 +202,9 @@ def _chosen(
                 f"it has {len(filled)} columns of numbers{headings}: choose two with columns, by heading or by number. "
                 "If a comma is both the decimal mark and the delimiter, save it with semicolons"
             )
-        return filled[0], filled[1]
+        names_time = [bool(above and _TIME_HEADING.match(above[-1](column))) for column in filled]
+        is_reversed = of_time and not timed and names_time == [False, True]
+        return (filled[1], filled[0]) if is_reversed else (filled[0], filled[1])
     if not isinstance(columns, list | tuple) or len(columns) != 2:
         raise InputError(f"columns must be two headings, or two numbers that count from 1, not {columns!r}")
     places = {plain_name(heading): column for row in above for column, heading in enumerate(row.cells) if heading}
@@ -271,6 +284,7 @@ def _holds_timestamps(rows: Sequence[_Row], column: int, value: int, header: _Ro
     if not all(timestamps.parse(row(column)) for row in rows):
         return timestamps.parse(rows[0](column)) is not None and not _is_number(rows[0](column))
     has_a_clock = any(":" in cell and _is_datum(cell) for i, cell in enumerate(rows[0].cells) if i != value)
+    has_a_clock |= len(rows[0](column)) > len("20240301")
     if given.date_order or has_a_clock or _DATE_HEADING.search(header(column)):
         return True
     raise InputError(

@@ -27,6 +27,7 @@ _CLOCK = re.compile(
     rf"\s*(?P<half>(?i:{HALF_OF_DAY.pattern}))?\s*(?P<zone>{ZONE.pattern})?(?![^\s,])"
 )
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)")
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -55,6 +56,8 @@ class Timestamp(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Timestamp | None:
     """Return the timestamp that a text spells, or None if it spells none."""
+    if compact := _COMPACT.fullmatch(text):
+        text = f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}{compact[5]}"
     clock = _CLOCK.search(text) if ":" in text else None
     rest = text if clock is None else f"{text[: clock.start()]} {text[clock.end() :]}"
     rest = WEEKDAY.sub("", rest).strip(" ,")

@@ -76,6 +76,11 @@ def test_an_interrupt_after_the_last_step_keeps_the_run(tmp_path, monkeypatch):
     assert main(["run", str(tmp_path / "a.toml"), "--out", str(tmp_path)]) == 130
     assert len((tmp_path / "a_stopped.csv").read_text().splitlines()) == 5
 
+    (tmp_path / "a.toml").write_text(LONG.replace("end = 2000, steps = 20000", "start = 0.3, end = 0.4, steps = 1"))
+    assert main(["run", str(tmp_path / "a.toml"), "--out", str(tmp_path)]) == 130
+    rows = {path.name: len(path.read_text().splitlines()) for path in tmp_path.glob("a_stopped*.csv")}
+    assert rows == {"a_stopped_from_0.csv": 5, "a_stopped.csv": 3}
+
 
 @pytest.mark.parametrize("name", ["a.pvd", 'a "b" & c.pvd'] if os.name == "posix" else ["a.pvd"])
 def test_a_series_is_continued_from_a_solution(name, tmp_path):

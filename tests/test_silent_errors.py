@@ -203,3 +203,37 @@ def test_only_a_curved_wall_counts_as_faceted():
     box = mf.box((2, 6, 1), shape="tetrahedron")
     assert not box.has_curved_walls
     assert box.mapped(lambda x, y, z: ((1 + x) * np.cos(y), (1 + x) * np.sin(y), z)).refined().has_curved_walls
+
+
+@pytest.mark.parametrize("element", ["HC8/27", "HC8/8 stabilised"])
+def test_runaway_is_judged_by_the_mixed_equations_own_threshold(element):
+    """On four cells, the slope 10.3 is above the threshold of these elements and below that of H8."""
+    ends = dict.fromkeys(("xmin", "xmax"), mf.Temperature(0))
+    with pytest.warns(UserWarning, match="thermal runaway"):
+        solve(mf.Problem(mf.box((4, 1, 1)), {"all": mf.Material(1, source="1 + 10.3 * T")}, ends), element)
+
+
+def test_a_spot_that_is_written_in_millimetres_is_counted():
+    spot = "abs(1000 * x - 4.3) < 0.1 and abs(1000 * y - 6.1) < 0.1"
+    assert primal.solve(chip(inward=f"1e6 + where({spot}, 1.25e7, 0)")).heat_in("zmax") == pytest.approx(
+        100.5, abs=0.05
+    )
+
+
+def test_the_first_heat_flow_of_a_continued_run_is_the_last_of_the_run_before():
+    steel = mf.Material(50, density=7800, specific_heat=460)
+    system = primal.assemble(
+        mf.Problem(mf.box((5, 1, 1), (0.1, 1, 1)), {"all": steel}, {"xmin": mf.Temperature("0.1 * t")})
+    )
+    before = transient.march(system, 0, 1000, 10, scheme="sdirk2")
+    after = transient.march(system, before.final, 1100, 1, start=1000, scheme="sdirk2")
+    assert after.heat_in("xmin")[0] == pytest.approx(before.heat_in("xmin")[-1], rel=1e-5)
+
+
+def test_linear_tetrahedra_are_refined_locally():
+    mesh = mf.box((4, 4, 4), shape="tet").with_boundary("pad", "z == 1 and x < 0.25 and y < 0.25")
+    problem = mf.Problem(mesh, {"all": mf.Material(1)}, {"pad": mf.Flux(1), "zmin": mf.Temperature(0)})
+    levels = []
+    with pytest.warns(UserWarning, match="is not met"):
+        mf.adapt(problem, primal.solve, accuracy=0.02, max_unknowns=700, on_step=levels.append)
+    assert levels[1].solution.mesh.n_cells < 4 * mesh.n_cells

@@ -84,11 +84,22 @@ def test_a_heading_in_other_units_is_reported(tmp_path):
         ("2024-03-31T01:30:00+01:00,1\n2024-03-31T03:30:00+02:00,2\n", {}, 3600),
         ("05:30,1\n06:00,2\n", {"clock": "mm:ss"}, 30),
         ("time [mm:ss],P\n05:30,1\n06:00,2\n", {}, 30),
+        ("timestamp,P\n202401312300,1\n202402010000,2\n", {}, 3600),
+        ("20240131T235930,1\n20240201T000010,2\n", {}, 40),
+        ("power,time [s]\n1,0\n2,40\n", {}, 40),
         ("time,0,40\npower,1,2\n", {}, 40),
     ],
 )
 def test_dates_and_clock_times_count_seconds_from_the_first_row(text, options, seconds, tmp_path):
     assert table_from(tmp_path, text, **options) == [[0, 1], [seconds, 2]]
+
+
+@pytest.mark.parametrize(
+    "text", ["45364.993056,1\n45365.006944,2\n", "date,P\n45364,1\n45365,2\n", "time [hhmm],P\n0850,1\n0900,2\n"]
+)
+def test_numbers_that_seem_to_be_dates_or_clock_times_are_reported(text, tmp_path):
+    with pytest.warns(UserWarning, match="seems to be"):
+        table_from(tmp_path, text)
 
 
 def test_a_table_may_run_along_two_rows(tmp_path):

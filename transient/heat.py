@@ -114,7 +114,10 @@ def march(
     history = History(system.mesh, probes, series, every)
     first = _first_instant(system, beginning, start, end, steps, method)
     with serial_blas():
-        history.add_step(_recovered(system.solution_type(first.state, stepper.statistics(system)), flux), 0.0, [])
+        flows = HeatFlows(first.state, StoringNow(first.state, end - start) if beginning.is_a_solution else None)
+        history.add_step(
+            _recovered(system.solution_type(first.state, stepper.statistics(system), flows), flux), 0.0, []
+        )
     chosen_steps = steps is None or tolerance is not None
     watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
     ringing = Ringing()

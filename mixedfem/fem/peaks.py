@@ -21,8 +21,12 @@ def hidden_peaks(value: Value, samples: Sequence[Sample], seen: float) -> Array:
     if not len(found) or not value.depends <= POSITION:
         return found
     axes = [axis for axis, name in enumerate("xyz") if name in value.depends]
+    marks = value.landmarks
+    with np.errstate(all="ignore"):
+        units = marks[(marks > 0) & (np.log10(marks) % 1 == 0) & (np.abs(np.log10(marks)) % 3 == 0)]
+    marks = np.outer(marks, [1, *units, *1 / units]).ravel()  # the expression may convert to mm or µm
     lines = [
-        _candidates(value.landmarks if axis in axes else np.empty(0), boxes[0, axis].min(), boxes[1, axis].max())
+        _candidates(marks if axis in axes else np.empty(0), boxes[0, axis].min(), boxes[1, axis].max())
         for axis in range(3)
     ]
     if np.prod([float(len(line)) for line in lines]) > _MOST_POINTS:

@@ -177,7 +177,8 @@ def _refined(level: Level, accuracy: float, max_unknowns: float) -> Problem:
     if mesh.is_of_tetrahedra:
         order = 2 if level.solution.state.system.space.quadratic else 1
         now = level.estimate.relative
-        cuts = _cuts(level.estimate.cells, order, goal=np.clip(0.8 * accuracy, 0.5 * now, 0.8 * now))
+        lowest = 2 ** (-order / 2)  # halving every cell gains 2 ** order, so a lower goal would refine them all
+        cuts = _cuts(level.estimate.cells, order, goal=np.clip(0.8 * accuracy, lowest * now, 0.8 * now))
     finer, refinement = mesh.refined_once(cuts)
     refined = problem.on(finer)
     unknowns = level.solution.state.system.on(refined.assembly.cut_mesh, refined).n_unknowns

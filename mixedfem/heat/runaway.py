@@ -1,7 +1,7 @@
 """Thermal runaway: a load that grows with T can make a solution of the equations one that the body never reaches.
 
 A state is stable if its Jacobian J is positive definite. By the maximum principle, the response J⁻¹m to a positive load
-m is then positive. If J is not, that response has a negative part w, and w·Jw < 0 proves it.
+m is then positive. If J is not, then m·J⁻¹m < 0 proves it, or else w·Jw < 0 for the negative part w of that response.
 """
 
 from __future__ import annotations
@@ -45,8 +45,9 @@ def is_unstable(state: HeatState, correct: Callable[[Array], Array]) -> bool:
     if not system.mesh.anywhere(negative_part.any()):
         return False
     jacobian = system.as_primal(state, system.supply_jacobian(state))
-    trials = (trial[system.fixed.free] for trial in (response, negative_part))
-    return any(jacobian.energy(trial) < 0 for trial in trials)
+    return system.mesh.total([response * heating[system.slices["T"]]]) > 0 or (
+        jacobian.energy(negative_part[system.fixed.free]) < 0
+    )
 
 
 def _may_grow(term: Term) -> bool:

@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,9 +49,19 @@ def rescue(history: Record[Any] | None, stem: Path) -> None:
         for suffix, content in (".csv", history), (".vtu", history.final):
             path = vtu.actual(stem.with_name(f"{stem.name}_stopped{suffix}"), history.final.mesh)
             try:
+                if suffix == ".csv":
+                    history.final.mesh.communicator.once(partial(_set_aside, path, history.times[0]))
                 content.write(path)
                 kept.append(str(path))
             except mf.InputError as error:
                 print(f"error: {error}", file=sys.stderr)
         if kept:
             print(f"The steps up to t = {history.times[-1]:.6g} are kept in {' and '.join(kept)}", file=sys.stderr)
+
+
+def _set_aside(path: Path, start: float) -> None:
+    """Rename the history of an earlier stop if the present run continues it, because it holds the earlier times."""
+    with suppress(OSError, ValueError, IndexError):
+        first = float(path.read_text("utf-8").splitlines()[1].partition(",")[0])
+        if first < start:
+            path.replace(path.with_stem(f"{path.stem}_from_{first:.10g}"))
