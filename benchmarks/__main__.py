@@ -22,7 +22,7 @@ import mixedfem as mf
 from benchmarks.codes.ours import problem
 from benchmarks.parts import steady_case
 from benchmarks.yardstick import TOLERANCE, Run, measure, printed_by, quickest
-from mixedfem.texts import Row, format_table
+from mixedfem.runtime.formatting import Row, format_table
 from studies.support import methods
 
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}

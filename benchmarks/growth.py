@@ -13,7 +13,7 @@ import numpy as np
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.mesh.combining import side_by_side
+from mixedfem.mesh.generate.combining import side_by_side
 from studies.app import regions
 
 Job = Callable[[], object]

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 import mixedfem as mf
 import primal
 from benchmarks.codes import ours
-from mixedfem import parabolas
 from mixedfem.mesh.topology import distinct, renumber
+from mixedfem.numerics import adaptive_simpson
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.formatting import format_table
 from mixedfem.solvers import krylov
-from mixedfem.tensors import Array
-from mixedfem.texts import format_table
 
 Job = Callable[[], object]
 
@@ -72,7 +72,9 @@ def latent_heats() -> tuple[Job, Job]:
         return np.asarray(1 + 100 * np.exp(-((T - 50) ** 2)))
 
     return (
-        lambda: parabolas.Curve(capacity, parabolas.grid(0, 100, 2048, np.array([50.0])), 1e-12).integral(ends),
+        lambda: adaptive_simpson.Curve(capacity, adaptive_simpson.grid(0, 100, 2048, np.array([50.0])), 1e-12).integral(
+            ends
+        ),
         lambda: [quad(capacity, 0, end) for end in ends],
     )
 

@@ -10,7 +10,7 @@ import meshlane
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.texts import format_table
+from mixedfem.runtime.formatting import format_table
 
 FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
     "Gmsh 4.1 binary": (".msh", {"file_format": "gmsh", "binary": True}),

@@ -12,17 +12,17 @@ import numpy as np
 import mixedfem as mf
 from infsup import waves
 from infsup.lattice import Folding, Lattice, by_component
-from mixedfem.errors import count, known_name
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell, dot, grad
 from mixedfem.fem.space import Space
-from mixedfem.heat import weak_form
-from mixedfem.machine import serial_blas
+from mixedfem.heat.terms import weak_form
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference import orbits
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import HEXAHEDRON, TETRAHEDRON, Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import count, known_name
+from mixedfem.runtime.machine import serial_blas
 
 _BASES = {"H8": (HEXAHEDRON, 8), "H20": (HEXAHEDRON, 20), "H27": (HEXAHEDRON, 27)}
 _BASES |= {"T4": (TETRAHEDRON, 4), "T10": (TETRAHEDRON, 10)}

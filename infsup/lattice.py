@@ -14,7 +14,7 @@ import numpy as np
 
 from mixedfem import InputError
 from mixedfem.fem.space import Space
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 _FLATTEST = 1e-6
 _ENTRIES_AT_ONCE = 1e6

@@ -13,11 +13,11 @@ import mixedfem as mf
 from infsup import waves
 from infsup.lattice import Folding, Lattice, by_component, edges_of
 from infsup.modes import Mode
-from mixedfem.errors import count
-from mixedfem.heat.mixed_system import MixedSystem
-from mixedfem.machine import serial_blas
+from mixedfem.heat.systems.mixed import MixedSystem
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.elements import element_of
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import count
+from mixedfem.runtime.machine import serial_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,15 +8,16 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
-from mixedfem import InputError, SolveError, System, errors
-from mixedfem.fem.fields import Fields, Named
+from mixedfem import InputError, SolveError, System
+from mixedfem.fem.postprocessing.fields import Fields, Named
 from mixedfem.fem.space import Field
-from mixedfem.heat.mixed_system import MixedSystem
+from mixedfem.heat.systems.mixed import MixedSystem
 from mixedfem.io.result import Result
-from mixedfem.machine import require_memory, serial_blas
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime import errors
+from mixedfem.runtime.machine import require_memory, serial_blas
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
 
 METHODS = ("auto", "dense", "sparse")
 _DENSE_UP_TO = 400

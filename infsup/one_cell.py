@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import block_array
 
 import mixedfem as mf
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.elements import element_of
 from mixedfem.reference.shapes import shape_named
-from mixedfem.tensors import Array
 
 
 def element_spectrum(element: str | mf.Element) -> Array:

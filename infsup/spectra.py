@@ -10,8 +10,8 @@ import numpy as np
 
 from infsup import modes
 from mixedfem import InputError, System
-from mixedfem.machine import require_memory
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.machine import require_memory
 
 _ROUNDING = 1e-10
 

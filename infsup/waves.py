@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from infsup.lattice import Lattice
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 LONG = 1e-6
 """The size of a θ that stands for the limit θ → 0."""

@@ -4,25 +4,25 @@ The names in `__all__` are the public interface. The submodules serve the projec
 """
 
 from mixedfem import forms
-from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.terms import Term
-from mixedfem.heat.adapt import adapt
-from mixedfem.heat.axes import Cylindrical
-from mixedfem.heat.conditions import Convection, Flux, Power, Radiation, Temperature
-from mixedfem.heat.contacts import Contact
+from mixedfem.heat.adaptivity import adapt
 from mixedfem.heat.manufactured import Manufactured
-from mixedfem.heat.materials import Material
-from mixedfem.heat.mixed import assemble, solve
-from mixedfem.heat.problem import Problem
+from mixedfem.heat.mixed_method import assemble, solve
+from mixedfem.heat.model.axes import Cylindrical
+from mixedfem.heat.model.conditions import Convection, Flux, Power, Radiation, Temperature
+from mixedfem.heat.model.contacts import Contact
+from mixedfem.heat.model.materials import Material
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.results.solution import Solution
 from mixedfem.heat.sensitivity import sensitivities
-from mixedfem.heat.solution import Solution
-from mixedfem.heat.stabilisation import Stabilisation
-from mixedfem.heat.system import System
+from mixedfem.heat.stabilisation.weights import Stabilisation
+from mixedfem.heat.systems.system import System
 from mixedfem.io.readers.formats import read_mesh
-from mixedfem.mesh.box import box
+from mixedfem.mesh.generate.box import box
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference.elements import Element, element
-from mixedfem.table import Table
+from mixedfem.runtime.errors import InputError, SolveError
+from mixedfem.values.table import Table
 
 __all__ = [
     "Contact",

@@ -1,12 +1,12 @@
 """The primal elements: the nodal basis of each kind of VTK cell."""
 
-from mixedfem.errors import unknown
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference import elements
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.elements import Element, ElementChoice
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
+from mixedfem.runtime.errors import unknown
 
 ELEMENTS = {f"{shape.name[0].upper()}{n}": (shape, n) for shape, counts in NODE_COUNTS.items() for n in counts}
 """H8, H20, H27, W6, W15, W18, P5, P13, P14, T4 and T10: the shape's initial and the number of nodes."""

@@ -6,22 +6,22 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self, cast
 
-from mixedfem.errors import InputError
 from mixedfem.fem.forms import at_points
-from mixedfem.heat.balanced import balanced_flux, require_plain_balance
-from mixedfem.heat.flows import HeatFlows
-from mixedfem.heat.primal_system import TemperatureSystem
-from mixedfem.heat.problem import Problem
-from mixedfem.heat.solution import FluxField, Solution
-from mixedfem.heat.state import HeatState
+from mixedfem.heat.equations.primal_equations import TemperatureSystem
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.reconstruction.balanced_flux import balanced_flux, require_plain_balance
+from mixedfem.heat.results.heat_flows import HeatFlows
+from mixedfem.heat.results.solution import FluxField, Solution
+from mixedfem.heat.terms.state import HeatState
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.validity import warn_if_curved_beyond
-from mixedfem.ranks import collective
+from mixedfem.mesh.repair.validity import warn_if_curved_beyond
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.elements import ElementChoice
 from mixedfem.reference.shapes import Shape
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.errors import InputError
 from mixedfem.solvers.solver import TOLERANCE, Statistics
-from mixedfem.values import POSITION
+from mixedfem.values.value import POSITION
 from primal import elements, recovery
 
 

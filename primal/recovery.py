@@ -5,15 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from mixedfem.errors import known_name
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell, as_vector, dot
 from mixedfem.fem.space import Field, Quantity, Space
 from mixedfem.fem.system import System
-from mixedfem.machine import serial_blas
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.solvers.masses import MassSolver
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import known_name
+from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.mass_solver import MassSolver
 
 RECOVERIES = ("raw", "averaged", "projected")
 FLUXES = (*RECOVERIES, "balanced")

@@ -8,7 +8,7 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from mixedfem.heat.adapt import Level
+from mixedfem.heat.adaptivity import Level
 from studies.support.report import Report, chart, run
 from studies.support.singular import L_SHAPE, SingularEdge, chequerboard
 

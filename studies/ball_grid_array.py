@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from studies.support import methods
 from studies.support.report import Report, chart, run
 
@@ -49,7 +49,7 @@ def package(fineness: int) -> mf.Mesh:
     across, up = (
         np.append(np.array(ends)[:-1, None] + np.outer(np.diff(ends), cuts), ends[-1]) for ends in (ACROSS, HEIGHTS)
     )
-    block = generators.grid(across, across, up, order=1)
+    block = curved.grid(across, across, up, order=1)
     x, y, z = block.cell_centres().T
     out = np.maximum(x, y)
     layer = np.searchsorted(HEIGHTS, z) - 1

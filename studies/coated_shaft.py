@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mixedfem as mf
-from mixedfem.mesh import generators
-from mixedfem.tensors import Array
+from mixedfem.mesh.generate import curved
+from mixedfem.numerics.tensors import Array
 from studies.support import methods
 from studies.support.report import Report, chart, run
 
@@ -54,7 +54,7 @@ def allowed_error(thickness: float, around: int) -> float:
 def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.Problem:
     """The paper's cells, "curved" or "straight"; or "refined", which is curved with twice the layers."""
     levels = radii(thickness, CELLS[thickness] // (4 if geometry == "refined" else 8))
-    mesh = generators.serendipity(generators.ring_quarter(levels, around, [0, HEIGHT]))
+    mesh = curved.serendipity(curved.ring_quarter(levels, around, [0, HEIGHT]))
     # A cell's vertices lie on true circles, but its centre can be many thicknesses off.
     inner_radius = np.hypot(*mesh.points[mesh.blocks[0].vertices, :2].T).min(axis=0)
     ceramic = np.flatnonzero(inner_radius > RADIUS - 0.55 * thickness)

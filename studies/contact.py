@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.mesh import generators
-from mixedfem.mesh.combining import side_by_side
+from mixedfem.mesh.generate import curved
+from mixedfem.mesh.generate.combining import side_by_side
 from studies.support import methods
 from studies.support.report import Report, chart, run
 
@@ -24,7 +24,7 @@ def cubes(n: int, m: int, order: int = 1, shape: str = "tetrahedron") -> mf.Mesh
 def tubes(around: tuple[int, int], conductance: float | None, layers: int = 3) -> tuple[mf.Problem, float]:
     """Quarters, from radius 1 to 2 and from 2 to 3, with so many curved cells round; and their true watts."""
     parts = {
-        name: generators.ring_quarter(np.linspace(radius, radius + 1, layers + 1), n, [0, 0.5, 1])
+        name: curved.ring_quarter(np.linspace(radius, radius + 1, layers + 1), n, [0, 0.5, 1])
         for name, radius, n in zip("ab", (1, 2), around, strict=True)
     }
     ends = {"a_inner": mf.Temperature(100), "b_outer": mf.Temperature(0)}

@@ -6,8 +6,8 @@ import numpy as np
 
 import mixedfem as mf
 import transient
-from mixedfem.mesh import generators
-from mixedfem.tensors import Array
+from mixedfem.mesh.generate import curved
+from mixedfem.numerics.tensors import Array
 from primal import elasticity as el
 from studies.support.report import Report, run
 
@@ -31,7 +31,7 @@ def le10(n: int) -> el.Solution:
         return (2 + 1.25 * out) * np.cos(angle), (1 + 1.75 * out) * np.sin(angle), z
 
     levels = (np.linspace(0, 1, 2 * n + 1) ** 1.5, np.pi / 2 * np.linspace(0, 1, 3 * n + 1) ** 1.5)
-    mesh = generators.grid(*levels, np.linspace(-0.3, 0.3, 2 * n + 1)).mapped(to_plate)
+    mesh = curved.grid(*levels, np.linspace(-0.3, 0.3, 2 * n + 1)).mapped(to_plate)
     rim = [el.Displacement(x=0, y=0), el.Displacement(z=0, where="abs(z) < 1e-9")]
     boundaries: Any = {"ymin": el.Symmetry(), "ymax": el.Symmetry(), "xmax": rim, "zmax": el.Pressure(1e6)}
     return el.solve(el.Problem(mesh, STEEL, boundaries), "H20")
@@ -53,13 +53,13 @@ def le11(n: int) -> el.Solution:
 
     levels = (np.linspace(0, 1, n + 1) ** 1.5, np.linspace(0, np.pi / 2, 2 * n + 1), np.linspace(0, 3, 6 * n + 1))
     boundaries = dict.fromkeys(("ymin", "ymax", "zmin", "zmax"), el.Symmetry())
-    mesh = generators.grid(*levels).mapped(to_solid)
+    mesh = curved.grid(*levels).mapped(to_solid)
     return el.solve(el.Problem(mesh, STEEL, boundaries, temperature="hypot(x, y) + z", reference_temperature=0), "H20")
 
 
 def cylinder(n: int) -> el.Solution:
     """In plane strain, with its bore hotter than its rim. The temperature comes from the mixed element."""
-    mesh = generators.ring_quarter(np.geomspace(BORE, RIM, 4 * n + 1), 4 * n, [0, 0.01])
+    mesh = curved.ring_quarter(np.geomspace(BORE, RIM, 4 * n + 1), 4 * n, [0, 0.01])
     ends = {"inner": mf.Temperature(RISE), "outer": mf.Temperature(0)}
     heat = mf.solve(mf.Problem(mesh, {"all": mf.Material(50)}, ends), "HC8/27")
     planes = dict.fromkeys(("start", "end", "bottom", "top"), el.Symmetry())

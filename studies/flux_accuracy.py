@@ -10,7 +10,7 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 from primal.recovery import FLUXES
 from studies import coated_shaft, hollow_sphere
 from studies.support import manufactured, methods

@@ -9,8 +9,8 @@ from scipy.special import ive
 import mixedfem as mf
 import primal
 from mixedfem.io.plots import figures, views
-from mixedfem.mesh import generators
-from mixedfem.texts import Row
+from mixedfem.mesh.generate import curved
+from mixedfem.runtime.formatting import Row
 from studies.support import methods
 from studies.support.report import Report, chart, run
 
@@ -34,7 +34,7 @@ def exact(r: float, z: float) -> float:
 
 def problem(n: int, layers: int, enforce: bool = False) -> mf.Problem:
     """3n² cells in each layer; `layers` is a multiple of 5, so that the strip begins at a node."""
-    mesh = generators.cylinder_quarter(RADIUS, n, np.linspace(0, HEIGHT, layers + 1), grading=1.6)
+    mesh = curved.cylinder_quarter(RADIUS, n, np.linspace(0, HEIGHT, layers + 1), grading=1.6)
     mesh = mesh.with_boundary(
         "strip", lambda x, y, z: (np.hypot(x, y) > 0.9999 * RADIUS) & (z > STRIP_FROM) & (z < HEIGHT)
     )

@@ -13,8 +13,8 @@ from scipy.sparse import block_array
 from scipy.sparse.linalg import splu
 
 import mixedfem as mf
-from mixedfem.mesh import generators
-from mixedfem.tensors import Array
+from mixedfem.mesh.generate import curved
+from mixedfem.numerics.tensors import Array
 from studies.support import methods
 from studies.support.report import Report, chart, run
 
@@ -36,7 +36,7 @@ class Sphere:
 
     def mesh(self, n: int, layers: Sequence[int], patches: int = 3) -> mf.Mesh:
         """One octant, with n × n cells in each of its patches, and so many layers in each material."""
-        mesh = generators.sphere_octant(n, generators.divided(self.radii, layers), patches)
+        mesh = curved.sphere_octant(n, curved.divided(self.radii, layers), patches)
         return mesh.with_region("inner", lambda x, y, z: x * x + y * y + z * z < self.radii[1] ** 2)
 
     def problem(self, mesh: mf.Mesh) -> mf.Problem:
@@ -76,7 +76,7 @@ def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: 
     mesh = SPHERE.mesh(grid[0], grid[1:], patches)
     if geometry == "straight":
         return SPHERE.problem(mesh.linear())
-    return SPHERE.problem(generators.serendipity(mesh) if quadratic else mesh)
+    return SPHERE.problem(curved.serendipity(mesh) if quadratic else mesh)
 
 
 @cache

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 
 import mixedfem as mf
 import transient
-from mixedfem.heat.weak_form import STEFAN_BOLTZMANN
-from mixedfem.mesh import generators
+from mixedfem.heat.terms.weak_form import STEFAN_BOLTZMANN
+from mixedfem.mesh.generate import curved
 from studies.support import methods, slabs
 from studies.support.report import Report, run
 
@@ -58,7 +58,7 @@ def t4(element: str, n: int) -> Iterator[Finding]:
     y = np.append(0.2 * np.linspace(0, 1, 5 * n + 1) ** 2, np.linspace(0.2, 1, 5 * n + 1)[1:])
     boundaries = {"ymin": mf.Temperature(100), "xmax": mf.Convection(750, 0), "ymax": mf.Convection(750, 0)}
     solution = methods.solve(
-        mf.Problem(generators.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
+        mf.Problem(curved.grid(x, y, [0, 0.02], order=1), {"all": mf.Material(52)}, boundaries), element
     )
 
     yield Finding("T4", float(solution.temperature((0.6, 0.2, 0))), t4_series(), 18.3)

@@ -10,11 +10,11 @@ from scipy.spatial import ConvexHull
 
 import mixedfem as mf
 import primal
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io import tecplot
 from mixedfem.io.atomic import write_text
 from mixedfem.io.plots import figures, views
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 from studies.support.report import Report, run
 
 SPEED = 10.0

@@ -9,7 +9,7 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from mixedfem.mesh.generators import divided
+from mixedfem.mesh.generate.curved import divided
 from studies import heated_cylinder as cylinder
 from studies import nafems
 from studies.hollow_sphere import SPHERE, TARGETS

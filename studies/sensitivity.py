@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from studies.hollow_sphere import SPHERE, Sphere
 from studies.support import methods
 from studies.support.report import Report, chart, run
@@ -50,7 +50,7 @@ def central(function: Any, name: str, step: float) -> Any:
 
 def main(report: Report) -> None:
     """Derivatives of a heat flow, a probe and a mean temperature with respect to properties and a radius."""
-    mesh = generators.serendipity(SPHERE.mesh(report.choose(quick=4, default=6, full=10), (4, 4)))
+    mesh = curved.serendipity(SPHERE.mesh(report.choose(quick=4, default=6, full=10), (4, 4)))
     rows = []
     for element in report.progress(
         report.choose(quick=("H20", "HC8/27"), default=("H20", "HC8/27", "HC20/39")), "sphere"

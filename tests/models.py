@@ -7,8 +7,8 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem.mesh.combining import side_by_side
-from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.generate.combining import side_by_side
+from mixedfem.mesh.generate.distortion import distorted, scrambled
 from mixedfem.reference.elements import PAIRS
 from primal.elements import ELEMENTS
 

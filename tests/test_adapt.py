@@ -9,7 +9,7 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem import machine
+from mixedfem.runtime import machine
 from studies.app.command_line import main
 from tests.test_estimate import singular_edge, smooth, true_error
 

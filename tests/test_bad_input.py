@@ -5,7 +5,7 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem import machine
+from mixedfem.runtime import machine
 from tests.models import cold_box, solve
 
 BOX = mf.box((2, 2, 2))

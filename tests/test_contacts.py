@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.mesh import generators
-from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.generate import curved
+from mixedfem.mesh.generate.distortion import distorted, scrambled
 from primal import elasticity as el
 from studies.contact import cubes, smooth, tubes
 from tests.models import TENSOR, assemble, assert_same, inside, moved, solve, together
@@ -154,13 +154,13 @@ def test_facets_stay_joined_when_they_are_refined():
 
 
 def test_the_far_sides_of_thin_layers_are_not_joined():
-    parts = [generators.ring_quarter([r, r + 1e-4], 6, [0, 1]).linear() for r in (1, 1 + 1e-4)]
+    parts = [curved.ring_quarter([r, r + 1e-4], 6, [0, 1]).linear() for r in (1, 1 + 1e-4)]
     problem = mf.Problem(together(a=parts[0], b=parts[1]), METALS, contacts={("a", "b"): mf.Contact(1)})
     assert problem.assembly.joints["a", "b"].areas.sum() == pytest.approx(np.pi / 2, rel=0.01)
 
 
 def test_the_round_end_of_a_pin_on_a_plate():
-    pin = generators.cylinder_quarter(1, 2, [0, 1])
+    pin = curved.cylinder_quarter(1, 2, [0, 1])
     mesh = together(a=pin, b=moved(mf.box((3, 3, 1), (2, 2, 1), order=2), -0.3, -0.2, -1))
     joint = mf.Problem(mesh, METALS, contacts={("a", "b"): mf.Contact(1)}).assembly.joints["a", "b"]
     assert joint.areas.sum() == pytest.approx(np.pi / 4, rel=1e-3)

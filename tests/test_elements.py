@@ -11,7 +11,7 @@ import mixedfem as mf
 import primal
 from infsup.one_cell import inertia
 from mixedfem.fem.space import Field, Space
-from mixedfem.mesh.distortion import scrambled
+from mixedfem.mesh.generate.distortion import scrambled
 from mixedfem.mesh.geometry import Sample
 from mixedfem.reference import gauss
 from mixedfem.reference.elements import PAIRS

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedfem as mf
-from mixedfem.mesh.distortion import scrambled
+from mixedfem.mesh.generate.distortion import scrambled
 from tests.models import awkward_box, busy_problem, inside, shape_for
 
 

@@ -12,9 +12,9 @@ import transient
 from benchmarks.yardstick import warp
 from examples.perfusion import tissue
 from mixedfem.forms import dot, grad
-from mixedfem.mesh.distortion import distorted, scrambled
-from mixedfem.mesh.pinches import pinched_cells
-from mixedfem.values import Vector
+from mixedfem.mesh.generate.distortion import distorted, scrambled
+from mixedfem.mesh.repair.non_manifold import pinched_cells
+from mixedfem.values.value import Vector
 from studies.support.manufactured import GENERIC
 from studies.support.singular import L_SHAPE, chequerboard
 from tests.models import assemble, inside, shape_for, with_given_flux

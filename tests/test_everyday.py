@@ -11,14 +11,14 @@ from scipy.spatial.transform import Rotation
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from studies.contact import cubes, tubes
 from tests.models import ROOT, assemble, assert_same, awkward_box, busy_problem, solve
 
 
 @pytest.mark.parametrize("element", ["H8", "H20", "HC8/27", "HC20/20 stabilised"])
 def test_watts_are_exact_on_coarse_curved_cells(element):
-    mesh = generators.sphere_octant(1, [1, 1.5, 2]).with_region("shell", "x*x + y*y + z*z > 2.25")
+    mesh = curved.sphere_octant(1, [1, 1.5, 2]).with_region("shell", "x*x + y*y + z*z > 2.25")
     materials = {"all": mf.Material(1, power=3), "shell": mf.Material(2, power=4)}
     system = assemble(mf.Problem(mesh, materials, {"inner": mf.Power(25), "outer": mf.Temperature(0)}), element)
     solution = system.solve()
@@ -60,7 +60,7 @@ def test_turned_axes():
     ],
 )
 def test_a_tube_with_cylindrical_axes(hot, cold, watts, element):
-    mesh = generators.ring_quarter(np.linspace(1, 2, 5), 8, [0, 1]).mapped(lambda x, y, z: (z + 9, x + 1, y + 2))
+    mesh = curved.ring_quarter(np.linspace(1, 2, 5), 8, [0, 1]).mapped(lambda x, y, z: (z + 9, x + 1, y + 2))
     material = mf.Material((0.3, 40, 7), axes=mf.Cylindrical(origin=(0, 1, 2), axis=(3, 0, 0)))
     solution = solve(mf.Problem(mesh, {"all": material}, {hot: mf.Temperature(1), cold: mf.Temperature(0)}), element)
     assert solution.heat_in(hot) == pytest.approx(watts, rel=2e-4)
@@ -118,7 +118,7 @@ def test_a_restart_on_another_mesh_keeps_the_jump_of_a_joint(tmp_path):
 def test_a_restart_on_finer_facets_of_a_curved_body(tmp_path):
     def tube(n):
         material = mf.Material(1, density=1, specific_heat=1)
-        return primal.assemble(mf.Problem(generators.ring_quarter([1, 2], n, [0, 1]).linear(), {"all": material}))
+        return primal.assemble(mf.Problem(curved.ring_quarter([1, 2], n, [0, 1]).linear(), {"all": material}))
 
     transient.march(tube(4), "z", 1e-9, 1).final.write(tmp_path / "coarse.vtu")
     history = transient.march(tube(9), tmp_path / "coarse.vtu", 2e-9, 1)

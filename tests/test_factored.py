@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
-from mixedfem.fem import cell_loop, matrix_free
-from mixedfem.fem.factored import Collected, Factor, added_where_alike
-from mixedfem.fem.sum_factorisation import by_axes
+from mixedfem.fem import matrix_free
+from mixedfem.fem.kernels import cell_loop
+from mixedfem.fem.kernels.factored import Collected, Factor, added_where_alike
+from mixedfem.fem.kernels.sum_factorisation import by_axes
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.reference.shapes import HEXAHEDRON

@@ -8,13 +8,13 @@ import pytest
 
 import mixedfem as mf
 from examples.perfusion import Perfusion
-from mixedfem.fem import assembly, consistency, matrix_free
+from mixedfem.fem import assembly, matrix_free, term_checks
 from mixedfem.fem.forms import Cell, FacePair, average, div, dot, grad, jump
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import MatrixTerm, Term
-from mixedfem.heat import fourier
-from mixedfem.heat.state import Stage
-from mixedfem.mesh.facepairs import face_pairs
+from mixedfem.heat.terms import fourier_law
+from mixedfem.heat.terms.state import Stage
+from mixedfem.mesh.interfaces.face_pairs import face_pairs
 from primal import elasticity as el
 from primal import elements
 from studies.contact import cubes
@@ -203,7 +203,7 @@ def test_every_jacobian_is_the_derivative_of_its_residual(make, element, either_
 def test_kernels_and_kept_matrices_give_what_their_forms_do(make, element, either_way):
     state = make(element)
     terms = [term for term in terms_of(state) if isinstance(term, MatrixTerm)]
-    assert "/" not in element or any(isinstance(term, fourier.FluxMass) for term in terms)
+    assert "/" not in element or any(isinstance(term, fourier_law.FluxMass) for term in terms)
     for term in terms:
         expected = term.integrated(term.residual, state)
         found = term.assemble_residual(state)[term.test]
@@ -215,5 +215,5 @@ def test_a_wrong_jacobian_would_be_noticed():
         def jacobian(self, P, dT, cell):
             return super().jacobian(P, dT, cell) / 2
 
-    found, predicted = consistency.changes(Halved(2, 37), heat_state("H20"), "T")
+    found, predicted = term_checks.changes(Halved(2, 37), heat_state("H20"), "T")
     assert found.any() and predicted == pytest.approx(found / 2, abs=1e-6 * np.abs(found).max())

@@ -7,7 +7,7 @@ import scipy.linalg
 import infsup
 import mixedfem as mf
 import primal
-from mixedfem.mesh.distortion import scrambled
+from mixedfem.mesh.generate.distortion import scrambled
 from studies import stability
 from studies.support.scenarios import Scenario, block, plate
 from tests import kronecker

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 import mixedfem as mf
-from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.generate.distortion import distorted, scrambled
 from tests.models import EVERY_ELEMENT, TENSOR, assert_same, awkward_box, busy_problem, inside, solve
 
 CASES = [("HC8/9", False), ("HC8/27", True), ("HC20/21", False), ("HC20/39", True), ("H8", False), ("H20", False)]

@@ -9,12 +9,13 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem import tensors
-from mixedfem.fem import cell_loop, matrix_free, sparse
-from mixedfem.heat.cell import HeatCell
-from mixedfem.mesh import sampling
+from mixedfem.fem import matrix_free
+from mixedfem.fem.kernels import cell_loop, sparse
+from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.mesh.topology import renumber_rows, stable_order
-from mixedfem.solvers import krylov, linear_system, multigrid, recycling, two_level
+from mixedfem.numerics import tensors
+from mixedfem.solvers import krylov, linear_system, recycling
+from mixedfem.solvers.preconditioners import multigrid, two_level
 from primal import elasticity as el
 from studies.support import status
 from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
@@ -87,8 +88,8 @@ def test_a_scattered_mesh_is_numbered_by_place_and_gives_the_same_answer(element
         return system.solve(), next(iter(system.space.dofmap.dofs.values()))
 
     plain, as_given = solved()
-    monkeypatch.setattr(sampling, "POINTS_PER_CHUNK", 20)
-    monkeypatch.setattr(sampling, "_SCATTERED", 0)
+    monkeypatch.setattr(iteration, "POINTS_PER_CHUNK", 20)
+    monkeypatch.setattr(iteration, "_SCATTERED", 0)
     ordered, by_place = solved()
     assert_same(ordered, plain, 1e-9)
     n = cells.shape[1]

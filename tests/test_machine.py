@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from mixedfem import machine
+from mixedfem.runtime import machine
 
 
 def test_the_first_of_a_list_of_thread_counts_is_used(monkeypatch):

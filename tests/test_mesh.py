@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mixedfem as mf
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from mixedfem.reference.shapes import HEXAHEDRON, SHAPES
 from tests.models import NORMALS, cold_box, inside, linear, solve
 
@@ -20,7 +20,7 @@ def test_box(shape, order):
 
 
 def test_curved_cells_and_their_straightening():
-    ring = generators.ring_quarter([1, 2], 8, [0, 1])
+    ring = curved.ring_quarter([1, 2], 8, [0, 1])
     assert ring.volume() == pytest.approx(0.75 * np.pi, rel=1e-5)
     assert ring.linear().volume() == pytest.approx(8 * 1.5 * np.sin(np.pi / 16))
     assert ring.linear().area("start") == pytest.approx(1)
@@ -91,7 +91,7 @@ def test_probes_inside_and_at_every_node(shape):
 
 
 def test_probe_in_a_thin_curved_layer_and_on_the_true_surface():
-    mesh = generators.ring_quarter([0.5, 1 - 1e-6, 1], 4, [0, 1]).with_region("skin", "hypot(x, y) > 0.9")
+    mesh = curved.ring_quarter([0.5, 1 - 1e-6, 1], 4, [0, 1]).with_region("skin", "hypot(x, y) > 0.9")
     materials = {"all": mf.Material(1e9), "skin": mf.Material(1e-6)}
     solution = solve(mf.Problem(mesh, materials, {"inner": mf.Temperature(0), "outer": mf.Temperature(1)}), "H27")
     assert solution.temperature([1 - 0.25e-6, 0, 0.5]) == pytest.approx(0.75, abs=1e-6)

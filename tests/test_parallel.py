@@ -15,7 +15,7 @@ import pytest
 from matplotlib.image import imread
 
 import mixedfem as mf
-from mixedfem.parallel.dealing import parcels_of
+from mixedfem.parallel.distribute import parcels_of
 from mixedfem.parallel.partition import bisected
 from studies.app.command_line import main
 from tests import decks, on_ranks

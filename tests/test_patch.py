@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mixedfem as mf
 import primal
-from mixedfem.mesh.distortion import scrambled
+from mixedfem.mesh.generate.distortion import scrambled
 from tests.models import (
     EVERY_ELEMENT,
     GRADIENT,

@@ -7,9 +7,9 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem.mesh import generators
-from mixedfem.mesh.distortion import distorted, scrambled
-from mixedfem.mesh.validity import jacobian_range
+from mixedfem.mesh.generate import curved
+from mixedfem.mesh.generate.distortion import distorted, scrambled
+from mixedfem.mesh.repair.validity import jacobian_range
 from studies.app.command_line import main
 from tests.test_conditions import with_node_sets
 
@@ -32,7 +32,7 @@ def test_a_refined_box_has_the_nodes_of_a_finer_one(shape, order):
 @pytest.mark.parametrize(("shape", "where"), [*((shape, None) for shape in SHAPES), ("tetrahedron", "x + z < 0.8")])
 def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, where, nodes):
     box = mf.box((2, 2, 2), shape=shape, order=1 if nodes == "linear" else 2).with_region("left", "x < 0.5")
-    box = generators.serendipity(box) if nodes == "serendipity" else box
+    box = curved.serendipity(box) if nodes == "serendipity" else box
     mesh = scrambled(box.mapped(lambda x, y, z: (x + 0.2 * y * y, y, z + 0.1 * x * x)))
     refined = mesh.refined(where=where)
     assert refined.seams is None and refined.order == mesh.order

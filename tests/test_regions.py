@@ -6,7 +6,7 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from tests.models import TENSOR, assemble, awkward_box, shape_for, solve
 
 
@@ -111,7 +111,7 @@ def test_what_has_no_one_heat():
 
 
 def test_a_probe_just_off_a_faceted_wall():
-    mesh = generators.ring_quarter([1, 2], 6, [0, 1]).linear()
+    mesh = curved.ring_quarter([1, 2], 6, [0, 1]).linear()
     problem = mf.Problem(mesh, {"all": mf.Material(1)}, {"inner": mf.Temperature(0), "outer": mf.Temperature("7 + z")})
     solution = primal.solve(problem)
     on_the_true_wall = np.array([2 * np.cos(0.1), 2 * np.sin(0.1), 0.5])

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mixedfem as mf
-from mixedfem.mesh import generators
+from mixedfem.mesh.generate import curved
 from primal import elasticity as el
 from tests.models import moved, solve, together
 
@@ -48,7 +48,7 @@ def test_hanging_nodes_in_a_mesh_of_one_piece():
 @pytest.mark.parametrize("around", [(4, 8), (8, 4), (5, 7)])
 @pytest.mark.parametrize("straight", [True, False])
 def test_tubes_meshed_apart(around, straight):
-    tubes = [generators.ring_quarter(radii, n, [0, 1]) for radii, n in zip([(1, 2), (2, 3)], around, strict=True)]
+    tubes = [curved.ring_quarter(radii, n, [0, 1]) for radii, n in zip([(1, 2), (2, 3)], around, strict=True)]
     mesh = together(*(tube.linear() if straight else tube for tube in tubes)).merged()
     assert "parts of the mesh touch" in mesh.seams
 
@@ -79,8 +79,8 @@ def test_sound_meshes_draw_no_word(shape):
         plate.mapped(lambda *x: turn @ np.array(x)),
         together(mf.box((2, 2, 2), shape=shape), moved(mf.box((3, 3, 3), shape=shape), 1.01, 0, 0)),  # a narrow slot
         together(mf.box((2, 2, 2), shape=shape), moved(mf.box((3, 3, 3), shape=shape), 1, 1, 0)),  # edge to edge
-        generators.ring_quarter([1, 1 + 1e-6, 1 + 2e-6], 5, [0, 1]).linear(),
-        generators.sphere_octant(3, [1, 1.001, 1.002]),
+        curved.ring_quarter([1, 1 + 1e-6, 1 + 2e-6], 5, [0, 1]).linear(),
+        curved.sphere_octant(3, [1, 1.001, 1.002]),
     ]
     assert [mesh.seams for mesh in sound] == [None] * len(sound)
 

@@ -9,7 +9,7 @@ import mixedfem as mf
 import primal
 import primal.elasticity as el
 import transient
-from mixedfem.values import Vector
+from mixedfem.values.value import Vector
 from studies.app.command_line import main
 from tests.models import assemble, shape_for, solve
 

@@ -11,7 +11,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import mixedfem as mf
-from mixedfem import machine
+from mixedfem.runtime import machine
 from studies.app.command_line import main
 from tests.models import ROOT, assert_same, cold_box, solve, yardstick
 

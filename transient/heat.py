@@ -9,18 +9,18 @@ from os import PathLike
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Solution, System
-from mixedfem.errors import located, positive
-from mixedfem.heat import checks
-from mixedfem.heat.flows import HeatFlows, Storing, StoringNow
-from mixedfem.heat.state import Stage
-from mixedfem.machine import serial_blas
-from mixedfem.ranks import collective
+from mixedfem.heat.equations import checks
+from mixedfem.heat.results.heat_flows import HeatFlows, Storing, StoringNow
+from mixedfem.heat.terms.state import Stage
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.errors import located, positive
+from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.solver import Solver
 from primal import PrimalSolution
 from transient import schemes, stepping
 from transient.history import History
 from transient.initial import Given, Initial
-from transient.loads import loads_of
+from transient.load_histories import loads_of
 from transient.record import checked_steps
 from transient.ringing import Ringing
 from transient.schemes import Instant, Step

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import Solution
-from mixedfem.errors import known_name
-from mixedfem.heat.flows import HeatFlows
-from mixedfem.heat.solution import TEMPERATURE_UNITS
-from mixedfem.tensors import Array
+from mixedfem.heat.results.heat_flows import HeatFlows
+from mixedfem.heat.results.solution import TEMPERATURE_UNITS
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import known_name
 from transient.record import Key, Record
 
 

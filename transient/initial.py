@@ -9,16 +9,16 @@ from typing import TypeAlias
 import numpy as np
 
 from mixedfem import InputError, Solution, System
-from mixedfem.errors import located, warn
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.fem.space import Field
-from mixedfem.heat import checks, solving
-from mixedfem.heat.conditions import ABSOLUTE_ZERO, require_physical
-from mixedfem.heat.solution import TEMPERATURE_UNITS
-from mixedfem.io.readers import stored
+from mixedfem.heat.equations import checks, solving
+from mixedfem.heat.model.conditions import ABSOLUTE_ZERO, require_physical
+from mixedfem.heat.results.solution import TEMPERATURE_UNITS
+from mixedfem.io.readers.vtk import stored_temperature
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import located, warn
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from mixedfem.values import Value, ValueLike
+from mixedfem.values.value import Value, ValueLike
 from transient.record import checked_span
 
 Given: TypeAlias = ValueLike | Solution | PathLike[str]
@@ -26,7 +26,7 @@ Given: TypeAlias = ValueLike | Solution | PathLike[str]
 
 def is_a_file(given: object) -> bool:
     return isinstance(given, PathLike) or (
-        isinstance(given, str) and given.lower().endswith((*stored.SUFFIXES, ".pvd", ".csv"))
+        isinstance(given, str) and given.lower().endswith((*stored_temperature.SUFFIXES, ".pvd", ".csv"))
     )
 
 
@@ -37,11 +37,11 @@ class Initial:
         self._fields: Fields | None = given.fields if isinstance(given, Solution) else None
         if isinstance(given, str | PathLike) and is_a_file(given):
             with located("initial"):
-                if Path(given).suffix.lower() not in stored.SUFFIXES:
+                if Path(given).suffix.lower() not in stored_temperature.SUFFIXES:
                     raise InputError(
                         f"a march can start from a .vtu or a .pvtu, such as a step of a series, and not from {given}"
                     )
-                self._fields = stored.temperature(Path(given))
+                self._fields = stored_temperature.temperature(Path(given))
 
     def span(self, start: float | None, end: float) -> tuple[float, float]:
         """The first and the last time. A file sets the clock, unless a start is given."""

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem import InputError
-from mixedfem.errors import positive
-from mixedfem.machine import serial_blas
+from mixedfem.elasticity.state import ElasticState
+from mixedfem.elasticity.supports import Supports
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import positive
+from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from mixedfem.values import Vector
+from mixedfem.values.value import Vector
 from primal import elasticity, recovery
-from primal.elasticity.state import ElasticState
-from primal.elasticity.supports import Supports
-from transient.loads import loads_of
+from transient.load_histories import loads_of
 from transient.record import Record, checked_span, checked_steps
 from transient.stepping import equal_times
 

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem import InputError, Mesh, SolveError, interrupts
-from mixedfem.errors import count, known_name, located, positive, unknown, warn
+from mixedfem import InputError, Mesh, SolveError
 from mixedfem.io import tables
 from mixedfem.io.result import PICTURES, Result
 from mixedfem.io.series import Series
-from mixedfem.machine import require_memory
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime import interrupts
+from mixedfem.runtime.errors import count, known_name, located, positive, unknown, warn
+from mixedfem.runtime.machine import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

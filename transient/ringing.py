@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from mixedfem.errors import warn
-from mixedfem.heat.stabilised import StabilisedSystem
-from mixedfem.tensors import Array
+from mixedfem.heat.systems.stabilised import StabilisedSystem
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import warn
 from transient.schemes import Step
 
 _NOTICED = 0.03

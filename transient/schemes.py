@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from mixedfem import InputError
-from mixedfem.errors import known_name
-from mixedfem.heat import solving
-from mixedfem.heat.state import HeatState, Stage
+from mixedfem.heat.equations import solving
+from mixedfem.heat.terms.state import HeatState, Stage
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import known_name
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from transient.loads import TimeWeights
+from transient.load_histories import TimeWeights
 
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 1 / 2, "galerkin": 2 / 3}
 SCHEMES = (*THETAS, "theta", "sdirk2")

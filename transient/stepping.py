@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedfem import SolveError
-from mixedfem.heat import solving
+from mixedfem.heat.equations import solving
+from mixedfem.numerics.tensors import Array
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from transient.loads import Load
+from transient.load_histories import Load
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
 _SHORTEST = 1e-12

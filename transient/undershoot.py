@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedfem import tensors
-from mixedfem.errors import warn
-from mixedfem.heat import checks
+from mixedfem.heat.equations import checks
+from mixedfem.numerics import tensors
+from mixedfem.runtime.errors import warn
 from transient.schemes import Instant, Step
 
 _CELL_TIME = 1 / 4

@@ -8,7 +8,7 @@ import primal
 import transient
 from benchmarks import parts
 from benchmarks.yardstick import TOLERANCE, WARM_UP, Solve
-from mixedfem.fem import sparse
+from mixedfem.fem.kernels import sparse
 from primal import elasticity as el
 
 _LARGE = sparse.LARGE

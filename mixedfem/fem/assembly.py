@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array
 
-from mixedfem.errors import InputError
-from mixedfem.fem import sparse
 from mixedfem.fem.forms import Cell, FacePair, Function, Sides
+from mixedfem.fem.kernels import sparse
 from mixedfem.fem.space import Space
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array, einsum, scatter_add
+from mixedfem.numerics.tensors import Array, einsum, scatter_add
+from mixedfem.runtime.errors import InputError
 
 Form = Callable[..., Array]
 Domain = Iterable[Cell | FacePair]

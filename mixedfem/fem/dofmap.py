@@ -8,11 +8,11 @@ import numpy as np
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import renumber, shared, stable_order
-from mixedfem.ranks import IndexMap
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import agreed_order, join
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.communicator import IndexMap
 
 INTERIOR = -1
 """The dof entity of an unknown inside a cell."""

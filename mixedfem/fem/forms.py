@@ -17,12 +17,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mixedfem import tensors
-from mixedfem.errors import InputError, located
 from mixedfem.fem.space import Field
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array, einsum
-from mixedfem.values import Value
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array, einsum
+from mixedfem.runtime.errors import InputError, located
+from mixedfem.values.value import Value
 
 Integrand: TypeAlias = Any
 """What a form returns: an array, with a number for each point and each value of its arguments."""

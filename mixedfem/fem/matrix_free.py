@@ -12,14 +12,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from mixedfem.fem.cell_loop import CellLoop
-from mixedfem.fem.chunks import Chunk, Group, Side, grouped
-from mixedfem.fem.factored import Collected
+from mixedfem.fem.kernels.cell_loop import CellLoop
+from mixedfem.fem.kernels.chunk_matrices import Chunk, Group, Side, grouped
+from mixedfem.fem.kernels.factored import Collected
 from mixedfem.fem.space import Quantity, Space
 from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import Quadrature
-from mixedfem.tensors import Array
 
 FORMED_UP_TO = 30_000
 """Flux unknowns. A smaller matrix is formed in less time than the compiled kernel takes to load."""

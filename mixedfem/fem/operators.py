@@ -10,10 +10,10 @@ from typing import TypeAlias
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from mixedfem.fem import sparse
-from mixedfem.fem.cell_matrices import CellMatrices
+from mixedfem.fem.kernels import sparse
+from mixedfem.fem.kernels.cell_matrices import CellMatrices
 from mixedfem.fem.matrix_free import CellwiseMatrix
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 
 class WeightedProduct:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedfem.errors import InputError
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array
-from mixedfem.values import POSITION, Value
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
+from mixedfem.values.value import POSITION, Value
 
 _MOST_POINTS = 200_000
 _STANDS_OUT = 2

@@ -7,13 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from mixedfem.errors import InputError, known_name, located, warn
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.nodesets import warn_if_no_surface
+from mixedfem.mesh.node_sets import warn_if_no_surface
 from mixedfem.mesh.sweep import Sweep
-from mixedfem.pickling import PickledByArguments
-from mixedfem.tensors import Array
-from mixedfem.values import Value
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, known_name, located, warn
+from mixedfem.runtime.pickling import PickledByArguments
+from mixedfem.values.value import Value
 
 
 class BoundaryCondition:

@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedfem.errors import warn
 from mixedfem.fem.dofmap import DofMap
-from mixedfem.fem.means import Means
+from mixedfem.fem.nodal_average import Means
 from mixedfem.mesh.geometry import Block, Sample
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.nodesets import NodeSet
+from mixedfem.mesh.node_sets import NodeSet
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.quadrature import NodeQuadrature, at_nodes, at_nodes_of_face
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import warn
 
 Quantity = Callable[[Sample], Array]
 """Anything that has a value (components…, cells, points) in every sample."""

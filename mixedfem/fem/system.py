@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from mixedfem.errors import SolveError
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.problem import Problem
 from mixedfem.fem.space import Field, Space
-from mixedfem.machine import require_memory
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.mesh.validity import require_integrable
-from mixedfem.pickling import PickledByArguments
-from mixedfem.ranks import collective
+from mixedfem.mesh.repair.validity import require_integrable
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
-from mixedfem.tensors import Array
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.errors import SolveError
+from mixedfem.runtime.machine import require_memory
+from mixedfem.runtime.pickling import PickledByArguments
 
 if TYPE_CHECKING:
     from mixedfem.fem.terms import Term

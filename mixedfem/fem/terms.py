@@ -10,19 +10,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem.errors import InputError, is_ours, located
 from mixedfem.fem import assembly
+from mixedfem.fem.adaptive_quadrature import Subdivision
 from mixedfem.fem.assembly import Form
-from mixedfem.fem.cell_matrices import CellMatrices
-from mixedfem.fem.factored import Collected
 from mixedfem.fem.forms import FacePair
+from mixedfem.fem.kernels.cell_matrices import CellMatrices
+from mixedfem.fem.kernels.factored import Collected
 from mixedfem.fem.operators import Jacobian, Operator, added
-from mixedfem.fem.subdivision import Subdivision
 from mixedfem.fem.system import System
-from mixedfem.mesh.facepairs import face_pairs
 from mixedfem.mesh.geometry import Sample
-from mixedfem.tensors import Array
-from mixedfem.values import POSITION, Value
+from mixedfem.mesh.interfaces.face_pairs import face_pairs
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, is_ours, located
+from mixedfem.values.value import POSITION, Value
 
 TIME_AND_TEMPERATURE = frozenset("tT")
 Made = TypeVar("Made")

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import sympy
 
-from mixedfem import symbolic
-from mixedfem.errors import InputError, located, warn
-from mixedfem.heat.conditions import Temperature
-from mixedfem.heat.materials import Material
-from mixedfem.heat.problem import Problem
-from mixedfem.heat.solution import Solution
+from mixedfem.heat.model.conditions import Temperature
+from mixedfem.heat.model.materials import Material
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.results.solution import Solution
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.texts import format_table
+from mixedfem.runtime.errors import InputError, located, warn
+from mixedfem.runtime.formatting import format_table
+from mixedfem.values import symbolic
 
 
 class Rows(list[dict[str, Any]]):

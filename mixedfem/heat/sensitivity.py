@@ -17,14 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, located, positive, warn
-from mixedfem.heat import solving
-from mixedfem.heat.state import HeatState
-from mixedfem.heat.system import System
-from mixedfem.machine import serial_blas
+from mixedfem.heat.equations import solving
+from mixedfem.heat.systems.system import System
+from mixedfem.heat.terms.state import HeatState
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, located, positive, warn
+from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.solver import TOLERANCE, Solver
-from mixedfem.tensors import Array
-from mixedfem.values import POSITION
+from mixedfem.values.value import POSITION
 
 # Changes of a parameter, as fractions of its size, in the finite differences that check each derivative.
 _SHORT_CHANGE = 1e-6

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from mixedfem.errors import InputError
+from mixedfem.runtime.errors import InputError
 
 
 @contextmanager

@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mixedfem.errors import unknown
 from mixedfem.io import vtu
 from mixedfem.io.result import PICTURES
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.runtime.errors import unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import InputError, unknown
-from mixedfem.fem.fields import Fields, Named
+from mixedfem.fem.postprocessing.fields import Fields, Named
 from mixedfem.fem.system import State
 from mixedfem.io import tables, tecplot, vtu
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.ranks import collective
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
-from mixedfem.errors import InputError, unknown
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io import vtu
 from mixedfem.io.atomic import locked, require_writable, write_text
-from mixedfem.ranks import Communicator
+from mixedfem.runtime.communicator import Communicator
+from mixedfem.runtime.errors import InputError, unknown
 
 _CLOSING = "</Collection>\n</VTKFile>\n"
 

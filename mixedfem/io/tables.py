@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io.atomic import write_text
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 
 def write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io.atomic import replacing
 from mixedfem.io.tables import columns
-from mixedfem.mesh.halving import children
+from mixedfem.mesh.refine.uniform import children
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array
 
 _AS_BRICK = {8: range(8), 6: (0, 1, 2, 2, 3, 4, 5, 5), 5: (0, 1, 2, 3, 4, 4, 4, 4), 4: (0, 1, 2, 2, 3, 3, 3, 3)}
 

@@ -12,12 +12,12 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io.atomic import replacing
-from mixedfem.machine import in_parallel, split
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import distinct, face_codes, faces_coded
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.machine import in_parallel, split
 
 CELL_TYPES = {4: 10, 5: 14, 6: 73, 8: 12, 10: 24, 13: 27, 15: 26, 18: 73, 20: 25, 27: 29}
 """VTK's number for the solid cell with so many nodes. It has no pyramid with 14, so that one loses its last.

@@ -6,13 +6,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from mixedfem import tensors
-from mixedfem.machine import serial_blas
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.machine import serial_blas
 
 POINTS_PER_CHUNK = 12_000
 POINTS_PER_AFFINE_CHUNK = 60_000

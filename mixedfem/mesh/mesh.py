@@ -16,13 +16,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem import symbolic
-from mixedfem.errors import InputError, known_name, located
-from mixedfem.machine import require_memory
-from mixedfem.mesh import collapse, cutting, validity
-from mixedfem.mesh.bisection import bisections
 from mixedfem.mesh.geometry import Sample
-from mixedfem.mesh.given import (
+from mixedfem.mesh.input_arrays import (
     DROPPED,
     as_blocks,
     as_points,
@@ -33,17 +28,23 @@ from mixedfem.mesh.given import (
     is_a_mask,
     outlines_of,
 )
-from mixedfem.mesh.halving import halves
-from mixedfem.mesh.quartering import quarters
-from mixedfem.mesh.refinement import Refinement
-from mixedfem.mesh.seams import coincident
-from mixedfem.mesh.searching import Searching, span
+from mixedfem.mesh.interfaces import cutting
+from mixedfem.mesh.refine.bisection import bisections
+from mixedfem.mesh.refine.refinement import Refinement
+from mixedfem.mesh.refine.uniform import halves
+from mixedfem.mesh.refine.uniform_section import quarters
+from mixedfem.mesh.repair import degenerate_cells, validity
+from mixedfem.mesh.repair.unmerged_faces import coincident
+from mixedfem.mesh.search.queries import Searching, span
 from mixedfem.mesh.surface import TOLERANCE
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded, overlapping_sets
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, TETRAHEDRON, Shape
-from mixedfem.tensors import Array
-from mixedfem.values import Value
+from mixedfem.runtime.errors import InputError, known_name, located
+from mixedfem.runtime.machine import require_memory
+from mixedfem.values import symbolic
+from mixedfem.values.value import Value
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +98,7 @@ class Mesh(Searching):
             with located(f"boundary {name!r}"):
                 outlines[str(name)] = outlines_of(faces, topology, len(points))
 
-        sound = collapse.sound_cells(points, given)
+        sound = degenerate_cells.sound_cells(points, given)
         del given, topology  # on a large mesh each copy of the cells counts
         self._new_point = sound.new_point
         """The number that each given point has here."""
@@ -252,7 +253,7 @@ class Mesh(Searching):
         -------
         Mesh
         """
-        same = collapse.representatives(coincident(self.points, self.topology, tolerance), len(self.points))
+        same = degenerate_cells.representatives(coincident(self.points, self.topology, tolerance), len(self.points))
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
     def refined(self, times: int = 1, *, where: Selector | ArrayLike | None = None) -> Mesh:

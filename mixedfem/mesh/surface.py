@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedfem.mesh.boxtree import BoxTree
 from mixedfem.mesh.geometry import Block, face_centres
+from mixedfem.mesh.search.box_tree import BoxTree
 from mixedfem.mesh.topology import Topology, components
-from mixedfem.tensors import Array, einsum
+from mixedfem.numerics.tensors import Array, einsum
 
 CREASE = np.radians(50)
 """Faces whose normals differ by more than this meet at an edge; by less, they are one curved wall."""

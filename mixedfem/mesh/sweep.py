@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError
-from mixedfem.tensors import Array
-from mixedfem.values import Value
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
+from mixedfem.values.value import Value
 
 BACK, MIDDLE, FRONT = -1, 0, 1
 SLOPE = float(np.tan(np.radians(0.25)))

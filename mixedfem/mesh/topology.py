@@ -9,8 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mixedfem.mesh.geometry import Block
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import Entity, Shape
-from mixedfem.tensors import Array
 
 SIDES = 6
 

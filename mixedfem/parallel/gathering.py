@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.fem.space import Field
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mixedfem.fem.dofmap import DofMap
+from mixedfem.numerics.tensors import Array
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.parallel.local_mesh import LocalMesh
-from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
     from mixedfem.parallel.mpi import MpiCommunicator

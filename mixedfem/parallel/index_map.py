@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixedfem.ranks import IndexMap
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.communicator import IndexMap
 
 if TYPE_CHECKING:
     from mixedfem.parallel.mpi import MpiCommunicator

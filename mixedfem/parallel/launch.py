@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedfem import machine
-from mixedfem.errors import InputError, warn
 from mixedfem.parallel.mpi import MpiCommunicator
-from mixedfem.ranks import SERIAL, Communicator
+from mixedfem.runtime import machine
+from mixedfem.runtime.communicator import SERIAL, Communicator
+from mixedfem.runtime.errors import InputError, warn
 
 
 class Place(NamedTuple):

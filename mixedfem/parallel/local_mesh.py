@@ -10,8 +10,8 @@ import numpy as np
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import Topology, distinct
+from mixedfem.numerics.tensors import Array
 from mixedfem.parallel import partition
-from mixedfem.tensors import Array
 
 if TYPE_CHECKING:
     from mixedfem.parallel.mpi import MpiCommunicator

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.dofmap import DofMap
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.parallel import gathering, ghosts
 from mixedfem.parallel.index_map import DistributedIndexMap
-from mixedfem.ranks import Communicator, Item
+from mixedfem.runtime.communicator import Communicator, Item
+from mixedfem.runtime.errors import InputError, SolveError
 from mixedfem.solvers.linear_system import Iteration, LinearSystem
 
 _PATIENCE = 10

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse import coo_array
 
-from mixedfem.errors import InputError
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import components
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
 
 _FEWEST_FOR_A_GRAPH = 100
 """Cells to a rank. With fewer, METIS may leave a rank with none."""

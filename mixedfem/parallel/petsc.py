@@ -13,16 +13,17 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from mixedfem.errors import SolveError
 from mixedfem.fem.terms import Kept
-from mixedfem.machine import cleared
+from mixedfem.numerics.tensors import Array
 from mixedfem.parallel.index_map import DistributedIndexMap
-from mixedfem.ranks import IndexMap
-from mixedfem.solvers import krylov, two_level
-from mixedfem.solvers.flux_block import FluxBlock
+from mixedfem.runtime.communicator import IndexMap
+from mixedfem.runtime.errors import SolveError
+from mixedfem.runtime.machine import cleared
+from mixedfem.solvers import krylov
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
-from mixedfem.solvers.saddle import Saddle
-from mixedfem.tensors import Array
+from mixedfem.solvers.preconditioners import two_level
+from mixedfem.solvers.saddle_point import Saddle
+from mixedfem.solvers.vector_system import FluxBlock
 
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
 _GAMG: dict[str, object] = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 import sympy
 
-from mixedfem.errors import InputError
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
 from mixedfem.reference.shapes import PYRAMID, Entity, Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import InputError
 
 COORDINATES = sympy.symbols("xi eta zeta")
 ROUNDING = 1e-9

@@ -9,10 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from mixedfem.errors import InputError
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import ROUNDING, Basis
 from mixedfem.reference.shapes import Entity
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import InputError
 
 DofTransformations = dict[Entity, tuple[Array, Array]]
 """For each entity, (orders, functions) tables of the slot that each function takes there, and of its sign."""

@@ -5,12 +5,12 @@ from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
-from mixedfem.errors import InputError, known_name, located, unknown, warn
 from mixedfem.reference import orbits
 from mixedfem.reference.basis import Basis, Discontinuous
 from mixedfem.reference.continuity import join
 from mixedfem.reference.families import along, hierarchical, lagrange
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape, shape_named
+from mixedfem.runtime.errors import InputError, known_name, located, unknown, warn
 
 
 class Bases(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import sympy
 
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import COORDINATES, Basis
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape
-from mixedfem.tensors import Array
 
 xi, eta, zeta = COORDINATES
 

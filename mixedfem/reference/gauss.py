@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 from scipy.special import roots_jacobi
 
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, Entity, Shape
-from mixedfem.tensors import Array
 
 
 def _line(n: int, power: int, divisions: int) -> tuple[Array, Array]:

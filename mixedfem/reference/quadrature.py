@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.shapes import Shape
-from mixedfem.tensors import Array
 
 
 class Quadrature:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedfem.errors import unknown
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import unknown
 
 Entity = tuple[int, ...]
 """A vertex, an edge, a face or the interior of a cell, as the vertices that span it."""

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mixedfem.machine import in_pieces, in_place
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.machine import in_pieces, in_place
 
 
 class Arnoldi:

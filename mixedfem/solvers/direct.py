@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import spilu, splu
 
-from mixedfem.errors import SolveError, warn
 from mixedfem.mesh.topology import renumber
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import SolveError, warn
 
 _PIVOT_THRESHOLD = 1e-6
 _SINGULAR = (

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from mixedfem.errors import SolveError
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import SolveError
 from mixedfem.solvers.arnoldi import Arnoldi
-from mixedfem.tensors import Array
 
 Product = Callable[[Array], Array]
 ProductInto = Callable[[Array, Array], Array]

@@ -9,17 +9,17 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem import machine
-from mixedfem.fem.cell_matrices import CellMatrices
 from mixedfem.fem.dofmap import INTERIOR
+from mixedfem.fem.kernels.cell_matrices import CellMatrices
 from mixedfem.fem.space import Space
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.ranks import IndexMap
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime import machine
+from mixedfem.runtime.communicator import IndexMap
 from mixedfem.solvers import krylov
-from mixedfem.solvers.free_matrix import FreeMatrix
-from mixedfem.solvers.multigrid import multigrid_cycle
-from mixedfem.solvers.two_level import two_level_cycle
-from mixedfem.tensors import Array
+from mixedfem.solvers.preconditioners.multigrid import multigrid_cycle
+from mixedfem.solvers.preconditioners.two_level import two_level_cycle
+from mixedfem.solvers.restricted_matrix import FreeMatrix
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
 """(right-hand side, tolerance) → (solution, iterations)."""

@@ -12,9 +12,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mixedfem.errors import InputError, SolveError
 from mixedfem.fem.space import Space
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, SolveError
 
 MAX_ITERATIONS = 60
 _TOLERANCE = 1e-10

@@ -5,9 +5,9 @@ The corrections of a march soon lie in a space of a dozen dimensions, and then a
 
 import numpy as np
 
-from mixedfem.machine import in_parallel, split
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.machine import in_parallel, split
 from mixedfem.solvers.krylov import Product
-from mixedfem.tensors import Array
 
 _MOST_VECTORS = 40
 _MOST_BYTES = 400e6

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedfem import machine
-from mixedfem.errors import InputError, SolveError, known_name, positive, warn
 from mixedfem.fem.system import System
-from mixedfem.solvers.condensed import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime import machine
+from mixedfem.runtime.errors import InputError, SolveError, known_name, positive, warn
+from mixedfem.solvers.condensation import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.krylov import MAX_ITERATIONS
 from mixedfem.solvers.linear_system import BYTES_PER_ENTRY, Cycles, Iteration, LinearSystem
 from mixedfem.solvers.recycling import Recycled
-from mixedfem.solvers.saddle import Saddle
-from mixedfem.tensors import Array
+from mixedfem.solvers.saddle_point import Saddle
 
 METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10

@@ -3,9 +3,9 @@
 Stress and strain have their components in the order xx, yy, zz, xy, yz, xz, which is ParaView's.
 """
 
-from primal.elasticity.conditions import Displacement, Pressure, Symmetry, Traction
-from primal.elasticity.materials import Material
-from primal.elasticity.problem import Problem
+from mixedfem.elasticity.conditions import Displacement, Pressure, Symmetry, Traction
+from mixedfem.elasticity.materials import Material
+from mixedfem.elasticity.problem import Problem
 from primal.elasticity.solution import Mode, Solution
 from primal.elasticity.system import System, assemble, solve
 

@@ -8,20 +8,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import known_name, positive
+from mixedfem.elasticity import weak_form
+from mixedfem.elasticity.materials import COMPONENTS, von_mises
+from mixedfem.elasticity.problem import Problem
+from mixedfem.elasticity.state import ElasticState
 from mixedfem.fem import assembly
-from mixedfem.fem.fields import Named
 from mixedfem.fem.forms import at_points, dot
+from mixedfem.fem.postprocessing.fields import Named
 from mixedfem.fem.space import Field
 from mixedfem.io.result import SystemSolution
 from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import known_name, positive
 from mixedfem.solvers.solver import Statistics
-from mixedfem.tensors import Array
 from primal import recovery
-from primal.elasticity import weak_form
-from primal.elasticity.materials import COMPONENTS, von_mises
-from primal.elasticity.problem import Problem
-from primal.elasticity.state import ElasticState
 
 _SHOWN_AS = 0.08
 """A picture shows the largest displacement as about this fraction of the body's size."""

@@ -9,24 +9,25 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from mixedfem import InputError, Term, errors
+from mixedfem import InputError, Term
+from mixedfem.elasticity import weak_form
+from mixedfem.elasticity.conditions import Force
+from mixedfem.elasticity.problem import Problem
+from mixedfem.elasticity.state import ElasticState
+from mixedfem.elasticity.supports import Supports
+from mixedfem.elasticity.thermal_strain import Thermal
 from mixedfem.fem import system
+from mixedfem.fem.kernels.sparse import Matrix
 from mixedfem.fem.space import Space
-from mixedfem.fem.sparse import Matrix
-from mixedfem.machine import serial_blas
-from mixedfem.mesh.jumps import warn_of_jumps
+from mixedfem.mesh.search.property_jumps import warn_of_jumps
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.elements import ElementChoice
+from mixedfem.runtime import errors
+from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.solver import TOLERANCE, Solver
-from mixedfem.tensors import Array
-from mixedfem.values import POSITION
+from mixedfem.values.value import POSITION
 from primal import elements, recovery
-from primal.elasticity import weak_form
-from primal.elasticity.conditions import Force
-from primal.elasticity.problem import Problem
 from primal.elasticity.solution import Mode, Solution
-from primal.elasticity.state import ElasticState
-from primal.elasticity.supports import Supports
-from primal.elasticity.thermal import Thermal
 from primal.elasticity.vibration import lowest_modes
 
 

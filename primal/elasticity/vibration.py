@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
 from mixedfem import InputError, SolveError
+from mixedfem.elasticity.supports import Supports
 from mixedfem.mesh.sweep import Sweep
+from mixedfem.numerics.tensors import Array
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from primal.elasticity.supports import Supports
 
 _DENSE_UP_TO = 600
 _FACTORISED_UP_TO = 1.5e8

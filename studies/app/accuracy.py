@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import mixedfem as mf
-from mixedfem.errors import position, warn
-from mixedfem.heat import adapt
-from mixedfem.heat.estimate import ErrorEstimate
-from mixedfem.tensors import Array
-from studies.app.section import Section
+from mixedfem.heat import adaptivity
+from mixedfem.heat.error.estimate import ErrorEstimate
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import position, warn
+from studies.app.case_table import Section
 from studies.support.status import doing
 
 
@@ -33,7 +33,7 @@ class Accuracy:
             raise mf.InputError("accuracy is for steady problems, and this has [time]. Use refine, under [mesh]")
         if not self.is_estimated:
             raise mf.InputError("accuracy needs the estimate; leave out estimate = false")
-        adapt.check_goal(**self._goal)
+        adaptivity.check_goal(**self._goal)
 
     def reached(
         self, problem: mf.Problem, solve: Callable[[mf.Problem], mf.Solution], probes: Mapping[str, Array]
@@ -42,7 +42,7 @@ class Accuracy:
             mf.adapt(problem, solve, probes=probes, on_step=self._add, **self._goal) if self._goal else solve(problem)
         )
 
-    def _add(self, level: adapt.Level) -> None:
+    def _add(self, level: adaptivity.Level) -> None:
         self._progress(level)
         self._estimate = level.estimate
         self._levels.append(

@@ -16,10 +16,10 @@ import infsup
 import mixedfem as mf
 import primal
 from infsup.one_cell import inertia
-from mixedfem.errors import located, unknown
 from mixedfem.io.plots import figures
-from mixedfem.mesh.distortion import distorted, scrambled
+from mixedfem.mesh.generate.distortion import distorted, scrambled
 from mixedfem.reference.elements import pairs_for
+from mixedfem.runtime.errors import located, unknown
 from studies.support import manufactured, verdicts
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart

@@ -8,17 +8,17 @@ from typing import Any
 
 import mixedfem as mf
 import transient
-from mixedfem.heat.solution import TEMPERATURE_UNITS
-from mixedfem.ranks import Communicator
+from mixedfem.heat.results.solution import TEMPERATURE_UNITS
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.communicator import Communicator
+from mixedfem.runtime.formatting import shown
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from mixedfem.texts import shown
 from studies.app import model, regions
 from studies.app.accuracy import Accuracy
+from studies.app.case_table import Section
 from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
-from studies.app.section import Section
 from studies.support.status import doing
 from transient.heat import default_scheme
 from transient.initial import Initial, is_a_file

@@ -9,12 +9,12 @@ from typing import Any
 
 import mixedfem as mf
 from mixedfem.io.result import SystemSolution
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.formatting import Row, format_table
 from mixedfem.solvers.solver import TOLERANCE
-from mixedfem.tensors import Array
-from mixedfem.texts import Row, format_table
-from studies.app.marching import rescue, watched
+from studies.app.case_table import Section
 from studies.app.outputs import Output
-from studies.app.section import Section
+from studies.app.time_integration import rescue, watched
 from transient.record import Record, checked_span
 
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mixedfem as mf
-from mixedfem import texts
-from mixedfem.errors import located, position, positive, unknown
-from mixedfem.heat.contacts import Assembly
+from mixedfem.heat.model.contacts import Assembly
 from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
 from mixedfem.io.readers.sections import Sweeping, solids
 from mixedfem.io.result import PICTURES
-from mixedfem.mesh import joints
-from mixedfem.mesh.validity import jacobian_range
+from mixedfem.mesh.interfaces import joints
+from mixedfem.mesh.repair.validity import jacobian_range
+from mixedfem.runtime import formatting
+from mixedfem.runtime.errors import located, position, positive, unknown
 from studies.support import status, terminal
 
 
@@ -119,13 +119,16 @@ def _print(path: str, found: dict[str, Any], as_json: bool) -> None:
     print("It is in one piece" if found["pieces"] == 1 else f"It is in {found['pieces']} disconnected pieces")
     for kind, heading in (("regions", "region"), ("boundaries", "boundary")):
         rows = [{heading: name} | {k.replace("_", " "): v for k, v in row.items()} for name, row in found[kind].items()]
-        print("\n" + (texts.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"'))
+        print(
+            "\n"
+            + (formatting.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"')
+        )
     rows = [
         {"regions that touch": " and ".join(own["regions"])}
         | {"area with common nodes": own["joined_area"], "area not joined": own["unjoined_area"]}
         for own in found.get("touching", ())
     ]
     if rows:
-        print("\n" + texts.format_table(rows))
+        print("\n" + formatting.format_table(rows))
     if "picture" in found:
         print(f"\nThe picture is {found['picture']}")

@@ -3,7 +3,7 @@
 import mixedfem as mf
 import primal
 from primal import recovery
-from studies.app.section import Section
+from studies.app.case_table import Section
 from studies.support import methods
 
 

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, TypeVar
 
 import mixedfem as mf
-from mixedfem.errors import located, positive
-from mixedfem.files import plain_name
-from mixedfem.heat.conditions import Condition
-from mixedfem.heat.contacts import owner_of
-from mixedfem.texts import format_table
-from studies.app.section import Section
+from mixedfem.heat.model.conditions import Condition
+from mixedfem.heat.model.contacts import owner_of
+from mixedfem.runtime.errors import located, positive
+from mixedfem.runtime.files import plain_name
+from mixedfem.runtime.formatting import format_table
+from studies.app.case_table import Section
 
 Made = TypeVar("Made")
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
-from mixedfem import interrupts
-from mixedfem.errors import known_name, unknown
 from mixedfem.io import tables, vtu
 from mixedfem.io.atomic import locked, require_writable
 from mixedfem.io.result import FORMATS, PICTURES, Result
-from mixedfem.tensors import Array
-from studies.app.section import Section
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime import interrupts
+from mixedfem.runtime.errors import known_name, unknown
+from studies.app.case_table import Section
 from studies.support.status import doing
 from transient.record import Record
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import mixedfem as mf
-from mixedfem.errors import position
-from mixedfem.texts import Row
+from mixedfem.runtime.errors import position
+from mixedfem.runtime.formatting import Row
 
 
 def summary(solution: mf.Solution) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import mixedfem as mf
-from mixedfem.errors import located, warn
-from mixedfem.files import plain_name
+from mixedfem.elasticity.problem import require_joined
 from mixedfem.parallel.launch import as_launched
-from mixedfem.ranks import Communicator
-from primal.elasticity.problem import require_joined
-from studies.app import model, outputs, sharing
+from mixedfem.runtime.communicator import Communicator
+from mixedfem.runtime.errors import located, warn
+from mixedfem.runtime.files import plain_name
+from studies.app import distribution, model, outputs
+from studies.app.case_table import Section
 from studies.app.heat import KEYS, Heat
-from studies.app.section import Section
 from studies.app.stress import Stress
 from studies.support import status, terminal
 from transient.record import checked_probes
@@ -25,7 +25,7 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
     progress = partial(print, file=sys.stderr if as_json else sys.stdout, flush=True)
     with communicator.together("running a case"):
         case = Section.of_file(path)
-        with located(str(path)), sharing.warnings_of_all(communicator):
+        with located(str(path)), distribution.warnings_of_all(communicator):
             try:
                 summary, texts, failures = _run(case, path, out or Path("results", path.stem), communicator, progress)
             except mf.SolveError as error:
@@ -53,7 +53,7 @@ def _run(
             model.boundaries_of(case)
             model.contacts_of(case)
         with status.doing("reading the mesh"):
-            mesh = sharing.part_of(case, communicator) or model.mesh_of(case)
+            mesh = distribution.part_of(case, communicator) or model.mesh_of(case)
         status.expect(mesh.n_cells_in_all)
         points = case.section("probes", names=True)
         stem = out / path.stem

@@ -8,18 +8,18 @@ from typing import Any
 
 import mixedfem as mf
 import transient
-from mixedfem.errors import count
+from mixedfem.elasticity.conditions import Condition
+from mixedfem.elasticity.materials import COMPONENTS
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import count
+from mixedfem.runtime.formatting import shown
 from mixedfem.solvers.solver import Solver
-from mixedfem.tensors import Array
-from mixedfem.texts import shown
 from primal import elasticity as el
 from primal import recovery
-from primal.elasticity.conditions import Condition
-from primal.elasticity.materials import COMPONENTS
 from studies.app import model
+from studies.app.case_table import Section
 from studies.app.job import Job, by_axis
 from studies.app.outputs import Offer, Outcome, outputs_of
-from studies.app.section import Section
 from studies.support.status import doing
 
 _KEYS = "element temperature reference_temperature modes recovery solver tolerance materials boundaries time output"

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import mixedfem as mf
 import primal
-from mixedfem.errors import unknown
 from mixedfem.reference.elements import PAIRS
+from mixedfem.runtime.errors import unknown
 from primal.elements import ELEMENTS
 from studies.support.report import Report
 

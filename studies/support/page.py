@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from html import escape
 
-from mixedfem.texts import columns_of, shown
+from mixedfem.runtime.formatting import columns_of, shown
 from studies.support import paper
 from studies.support.report import Picture, Report, Table
 

@@ -13,11 +13,11 @@ from typing import Any, Literal, TypeVar
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from mixedfem import texts
 from mixedfem.io import tables
 from mixedfem.io.atomic import require_writable
 from mixedfem.io.plots import figures
-from mixedfem.texts import Row
+from mixedfem.runtime import formatting
+from mixedfem.runtime.formatting import Row
 from studies.support import terminal
 
 Item = TypeVar("Item")
@@ -114,11 +114,11 @@ class Report:
         self.tables[name] = Table(caption, rows, digits)
         if paper:
             self.reproduced[paper] = self.tables[name]
-        columns = texts.columns_of(rows)
+        columns = formatting.columns_of(rows)
         tables.write(self.out / f"{name}.csv", columns, ([row.get(column) for column in columns] for row in rows))
         if printed:
             self.contents.append(self.tables[name])
-            self._print(f"{textwrap.fill(caption, _WIDTH)}\n{texts.format_table(rows, digits)}")
+            self._print(f"{textwrap.fill(caption, _WIDTH)}\n{formatting.format_table(rows, digits)}")
 
     def headline(
         self, caption: str, rows: Iterable[Row], by: Sequence[str], columns: Sequence[str] = (), digits: int = 4
@@ -197,7 +197,7 @@ class Report:
     def summary(self) -> str:
         failed = [asdict(check) for check in self.checks if not check.passed]
         counts = f"{self.name}: {len(self.checks) - len(failed)} of {len(self.checks)} checks pass"
-        return f"{counts}; files are in {self.out}" + (f"\nFAILED\n{texts.format_table(failed)}" if failed else "")
+        return f"{counts}; files are in {self.out}" + (f"\nFAILED\n{formatting.format_table(failed)}" if failed else "")
 
     def finish(self) -> int:
         """Print the end of the report, and give the exit status."""
@@ -208,7 +208,7 @@ class Report:
         else:
             table = self.main_table
             print(textwrap.fill(self.about, _WIDTH), textwrap.fill(table.caption, _WIDTH), sep="\n\n")
-            print(texts.format_table(table.rows, table.digits), end="\n\n")
+            print(formatting.format_table(table.rows, table.digits), end="\n\n")
             print(self.summary())
             print(
                 "They have every table as CSV, and the pictures. With --verbose the tables and notes are printed too."

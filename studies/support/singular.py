@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import mixedfem as mf
-from mixedfem import tensors
-from mixedfem.tensors import Array
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
 
 
 @dataclass(frozen=True)

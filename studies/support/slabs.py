@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 
 def wave_numbers(left: float, right: float, count: int = 60) -> Array:

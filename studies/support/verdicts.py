@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 import infsup
 from infsup.limits import Limit, describe
-from mixedfem.texts import Row
+from mixedfem.runtime.formatting import Row
 from studies.support.report import chart
 
 CAPTION = (

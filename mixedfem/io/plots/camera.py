@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from mixedfem.io.plots.canvas import Canvas, add_lines
 from mixedfem.io.plots.facets import PLACE, creases, normals_of
 from mixedfem.io.plots.scales import Unit, texts_of
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 VIEWS = [(elevation, azimuth) for elevation in (28, -28) for azimuth in (-55, -125, 55, 125)]
 """In degrees, the usual one first."""

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from scipy.ndimage import minimum_filter
 
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 PIXELS = 1000
 """Along the longer side: about two to each of a saved figure's."""

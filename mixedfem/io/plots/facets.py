@@ -12,10 +12,10 @@ from operator import attrgetter
 import numpy as np
 
 from mixedfem.fem.space import Quantity
-from mixedfem.mesh import slicing
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.tensors import Array
+from mixedfem.mesh.search import slicing
+from mixedfem.numerics.tensors import Array
 
 PLACE = slice(0, 3)
 PART = 3

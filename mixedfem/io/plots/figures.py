@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import unknown
 from mixedfem.io.atomic import replacing
 from mixedfem.io.plots.scales import UNIFORM, make_logarithmic, make_plain
+from mixedfem.runtime.errors import unknown
 
 _DASHES = [(0, (5, 3)), (2, (3, 4)), (4, (6, 4, 1.5, 4)), (1, (2, 3.5)), (5, (4, 5))]
 """Every curve after the first has gaps, through which one that it coincides with still shows."""

@@ -9,7 +9,7 @@ from matplotlib.patheffects import withStroke
 from mixedfem.io.plots.canvas import Canvas
 from mixedfem.io.plots.facets import PLACE, VALUE
 from mixedfem.io.plots.scales import UNIFORM, Unit
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 _SPACING = 45
 """Of arrows, in pixels of a canvas."""

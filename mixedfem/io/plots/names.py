@@ -20,7 +20,7 @@ from mixedfem.io.plots.slices import Slice
 from mixedfem.mesh.geometry import Sample
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import SIDES, face_codes
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 _UNNAMED = (0.88, 0.88, 0.88, 1.0)
 _STRONG = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7]

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from scipy.ndimage import uniform_filter
 
-from mixedfem.errors import InputError
 from mixedfem.io.plots import scales
 from mixedfem.io.plots.canvas import Canvas, add_lines
 from mixedfem.io.plots.facets import PART, VALUE, Painter
-from mixedfem.mesh import slicing
+from mixedfem.mesh.search import slicing
 from mixedfem.mesh.topology import grouped
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
 
 _MOST_SLENDER = 10
 """A slice that is more slender than this is stretched, and says so."""

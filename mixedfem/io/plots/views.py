@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.errors import InputError, positive
-from mixedfem.fem.fields import Fields
+from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.io.plots import marks, scales
 from mixedfem.io.plots.camera import VIEWS, Camera, Scene, window_round
 from mixedfem.io.plots.canvas import Canvas
@@ -18,9 +17,10 @@ from mixedfem.io.plots.facets import PLACE, VALUE, VECTOR, Painter
 from mixedfem.io.plots.figures import curves
 from mixedfem.io.plots.marks import Peak
 from mixedfem.io.plots.slices import Slice, axis_and_level
-from mixedfem.mesh import slicing
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.tensors import Array
+from mixedfem.mesh.search import slicing
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, positive
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.io import netcdf_file
 
-from mixedfem.errors import InputError, located, warn
-from mixedfem.files import read_bytes
 from mixedfem.io.readers import hdf5
 from mixedfem.io.readers.mesh_data import (
     SHAPE_WITH,
@@ -23,8 +21,10 @@ from mixedfem.io.readers.mesh_data import (
     side_vertices,
 )
 from mixedfem.mesh.topology import grouped
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import WEDGE
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import InputError, located, warn
+from mixedfem.runtime.files import read_bytes
 
 _SOLIDS = {"HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid", "TET": "tetrahedron"}
 _DIMENSIONS = dict.fromkeys(_SOLIDS, 3) | dict.fromkeys(("QUA", "TRI", "SHE"), 2)

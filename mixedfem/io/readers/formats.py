@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, located, positive, unknown
-from mixedfem.files import plain_name
-from mixedfem.io.readers import abaqus, exodus, foreign, gmsh, med, medit, meshio_style, nastran, ugrid, vtk_legacy, vtu
+from mixedfem.io.readers import exodus, gmsh, med, medit, meshio_style, ugrid, unknown_formats
+from mixedfem.io.readers.abaqus import deck
 from mixedfem.io.readers.mesh_data import MeshData
+from mixedfem.io.readers.nastran import bulk_data
 from mixedfem.io.readers.sections import Sweeping, solids
-from mixedfem.mesh.combining import side_by_side
+from mixedfem.io.readers.vtk import legacy, vtu
+from mixedfem.mesh.generate.combining import side_by_side
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.runtime.errors import InputError, located, positive, unknown
+from mixedfem.runtime.files import plain_name
 
-READERS = {".msh": gmsh.read, ".inp": abaqus.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
-READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), nastran.read)
-READERS |= {".med": med.read, ".rmed": med.read, ".mesh": medit.read, ".vtk": vtk_legacy.read}
+READERS = {".msh": gmsh.read, ".inp": deck.read, ".ugrid": ugrid.read, ".vtu": vtu.read}
+READERS |= dict.fromkeys((".bdf", ".nas", ".fem", ".dat"), bulk_data.read)
+READERS |= {".med": med.read, ".rmed": med.read, ".mesh": medit.read, ".vtk": legacy.read}
 READERS |= dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read)
 
 
@@ -95,8 +98,8 @@ def read_data(path: Path, name: str | None = None) -> MeshData:
         with np.errstate(all="ignore"):  # coordinates that overflow are refused once they are all known
             data = reader(path) if name is None else med.read(path, name)
     except InputError:
-        foreign.refuse_if_recognised(path)
+        unknown_formats.refuse_if_recognised(path)
         raise
     if not data.blocks and not data.sheets:
-        foreign.refuse_if_recognised(path)
+        unknown_formats.refuse_if_recognised(path)
     return data

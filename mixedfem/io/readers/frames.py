@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from mixedfem.io.readers.source import Passage
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 
 def from_cylindrical(radius: Array, azimuth: Array, z: Array) -> Array:

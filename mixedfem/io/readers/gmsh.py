@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.errors import InputError, warn
-from mixedfem.files import as_text, decoded, read_bytes
 from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, in_vtk_order, joined
 from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
 from mixedfem.mesh.topology import grouped, renumber_rows
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, warn
+from mixedfem.runtime.files import as_text, decoded, read_bytes
 
 _NODES_BY_DIMENSION = (
     {15: 1},

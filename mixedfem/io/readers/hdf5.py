@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError
-from mixedfem.files import decoded
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
+from mixedfem.runtime.files import decoded
 
 SIGNATURE = b"\x89HDF"
 _MOST_COMPRESSION = 1032

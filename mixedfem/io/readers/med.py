@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import InputError, known_name, located
-from mixedfem.files import read_bytes
 from mixedfem.io.readers import hdf5
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, in_vtk_order
 from mixedfem.mesh.topology import grouped
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import SHAPES
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import InputError, known_name, located
+from mixedfem.runtime.files import read_bytes
 
 _BY_DIMENSION = (
     {"PO1": 1},

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.files import as_text, read_bytes
 from mixedfem.io.readers import gmsh
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, in_vtk_order
 from mixedfem.io.readers.source import Passage, TextStream
 from mixedfem.mesh.topology import grouped
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.files import as_text, read_bytes
 
 _KEYWORD = re.compile(rb"(?<!\S)[A-Z][A-Za-z]{2,}\w*(?!\S)")
 _COMMENT = re.compile(rb'#[^\n]*|"[^"\n]*"')

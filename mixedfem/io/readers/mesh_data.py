@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mixedfem.errors import InputError, position, warn
-from mixedfem.files import plain_name
 from mixedfem.io.readers import midside
 from mixedfem.io.readers.midside import LEFT_OUT
-from mixedfem.machine import require_memory
-from mixedfem.mesh import collapse, seams
 from mixedfem.mesh.geometry import Block
-from mixedfem.mesh.given import as_points
+from mixedfem.mesh.input_arrays import as_points
 from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
-from mixedfem.mesh.nodesets import NodeSet
+from mixedfem.mesh.node_sets import NodeSet
+from mixedfem.mesh.repair import degenerate_cells, unmerged_faces
+from mixedfem.mesh.repair.validity import inspect, upright
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes, renumber_rows
-from mixedfem.mesh.validity import inspect, upright
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import NODE_COUNTS, Shape
-from mixedfem.tensors import Array
+from mixedfem.runtime.errors import InputError, position, warn
+from mixedfem.runtime.files import plain_name
+from mixedfem.runtime.machine import require_memory
 
 SHAPE_WITH = {n: shape for shape, counts in NODE_COUNTS.items() for n in counts}
 """No two solid cells have the same number of nodes."""
@@ -203,7 +203,7 @@ class MeshData:
 
         same = np.arange(len(points))
         if merge:
-            same = collapse.representatives(seams.coincident(points, Topology(blocks)), len(points))
+            same = degenerate_cells.representatives(unmerged_faces.coincident(points, Topology(blocks)), len(points))
         cells = [(block.shape.name, same[block.nodes] if merge else block.nodes) for block in blocks]
         labels = joined(block.labels for block in blocks if block.labels is not None)
         mesh = kind(points, cells, regions=regions, labels=labels).swept(self.sweep and self.sweep.scaled(scale))

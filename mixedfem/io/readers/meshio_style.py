@@ -7,9 +7,9 @@ import numpy as np
 
 from mixedfem.io.readers import tags
 from mixedfem.io.readers.mesh_data import MeshData
-from mixedfem.mesh.given import as_points, checked_cells, indices
+from mixedfem.mesh.input_arrays import as_points, checked_cells, indices
 from mixedfem.mesh.topology import grouped
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
 
 
 def data_of(mesh: Any) -> MeshData:

@@ -7,9 +7,9 @@ import numpy as np
 
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.topology import Topology
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import NODE_COUNTS
-from mixedfem.tensors import Array
 
 LEFT_OUT = -1
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedfem.errors import InputError, known_name, position, positive, warn
 from mixedfem.io.readers.mesh_data import (
     AXISYMMETRIC,
     PLANE_STRESS,
@@ -16,10 +15,11 @@ from mixedfem.io.readers.mesh_data import (
     outlines,
 )
 from mixedfem.io.readers.midside import LEFT_OUT
-from mixedfem.mesh.given import as_points
+from mixedfem.mesh.input_arrays import as_points
 from mixedfem.mesh.sweep import BACK, FRONT, MIDDLE, Sweep
 from mixedfem.mesh.topology import distinct, renumber_rows
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, known_name, position, positive, warn
 
 _ROUNDING = 1e-6
 """Of a file's coordinates, as a fraction of the section's size."""

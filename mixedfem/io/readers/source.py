@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.errors import InputError, warn
-from mixedfem.files import as_text, beside, decoded, read_bytes
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, warn
+from mixedfem.runtime.files import as_text, beside, decoded, read_bytes
 
 MAX_INCLUDE_DEPTH = 16
 MAX_INCLUDES = 1000

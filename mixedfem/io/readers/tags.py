@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.errors import warn
-from mixedfem.tensors import Array
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import warn
 
 _USUAL = re.compile(r"region|gmsh:physical|.*:ref|cellentityids|(mat|material|block|part)_?(ids?)?", re.IGNORECASE)
 _BOOKKEEPING = re.compile(r"vtk.*|(global|pedigree)\w*ids?", re.IGNORECASE)

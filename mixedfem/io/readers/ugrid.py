@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.errors import InputError
-from mixedfem.files import as_text, read_bytes
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, joined, outlines
 from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
 from mixedfem.mesh.topology import grouped
+from mixedfem.runtime.errors import InputError
+from mixedfem.runtime.files import as_text, read_bytes
 
 _SOLIDS = ((0, 1, 2, 3), (1, 0, 3, 4, 2), (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5, 6, 7))
 """The columns that give VTK's order, for the tetrahedra, pyramids, prisms and hexahedra in turn."""

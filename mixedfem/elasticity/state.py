@@ -1,0 +1,75 @@
+"""A displacement at an instant, and what the forms of elasticity see of it in a cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedfem.fem.forms import Cell, as_vector
+from mixedfem.fem.space import Quantity
+from mixedfem.fem.system import State
+from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import located
+
+if TYPE_CHECKING:
+    from primal.elasticity.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticState(State):
+    """With a `frequency`, in Hz, it is a natural mode, on which no load acts."""
+
+    system: System
+    frequency: float | None = None
+
+    @cached_property
+    def thermal_strain(self) -> Quantity | None:
+        return None if self.frequency is not None else self.system.thermal.strain(self.time)
+
+    def cell(self, sample: Sample, owner: str = "") -> ElasticCell:
+        return ElasticCell(sample, self, owner)
+
+
+class ElasticCell(Cell):
+    def __init__(self, sample: Sample, state: ElasticState, owner: str = "") -> None:
+        problem = state.system.problem
+        super().__init__(sample, state.time, owner or problem.material_name(sample.part))
+        self.material = problem.material(sample.part)
+        self._state = state
+
+    @cached_property
+    def u(self) -> Array:
+        return self.function(self._state.field("u"))
+
+    def temperature(self) -> Array:
+        return self._state.system.thermal.temperature(self.time)(self.sample)
+
+    @cached_property
+    def C(self) -> Array:
+        """The 6 × 6 matrix of Hooke's law."""
+        hooke = self.material.hooke
+        x, _, T = self.arguments(hooke.depends)
+        with located(self.owner):
+            return hooke(x, T)
+
+    @property
+    def rho(self) -> Array:
+        assert self.material.density is not None
+        return self.evaluate(self.material.density)
+
+    @property
+    def body_force(self) -> Array:
+        force = self.material.body_force
+        with located(self.owner):
+            return as_vector(force(*self.arguments(force.depends)))
+
+    @property
+    def thermal_strain(self) -> Array:
+        """α ΔT, with its shear strains of zero."""
+        strain = self._state.thermal_strain
+        normal = np.zeros((3, 1, 1)) if strain is None else strain(self.sample)
+        return as_vector(np.concatenate([normal, np.zeros_like(normal)]))

@@ -1,0 +1,91 @@
+"""The equations of linear elasticity, term by term. For every displacement v that the supports allow,
+
+    ∫ ρ v·ü + ∫ ε(v) : C ε(u) − ∫ ε(v) : C α ΔT − ∫ v·b − ∮ v·t = 0
+
+or, in blocks, M ü + K u − F = 0. A strain has six components, with engineering shear strains.
+"""
+
+import numpy as np
+
+from mixedfem.elasticity.conditions import Force
+from mixedfem.elasticity.materials import PAIRS
+from mixedfem.elasticity.state import ElasticCell
+from mixedfem.fem.forms import Integrand, as_vector, dot, grad
+from mixedfem.fem.terms import BodyTerm, Load, MatrixTerm
+from mixedfem.numerics.tensors import Array, einsum
+from mixedfem.runtime.errors import located
+
+
+def strain(u: Array) -> Array:
+    """ε(u)."""
+    gradient = grad(u)
+    normal = [gradient[i, i] for i in range(3)]
+    shear = [gradient[i, j] + gradient[j, i] for i, j in PAIRS]
+    return np.array(normal + shear)
+
+
+def stress(strain: Array, cell: ElasticCell) -> Integrand:
+    """C ε."""
+    return einsum("ij...,j...->i...", cell.C, strain)
+
+
+def elastic_strain(cell: ElasticCell) -> Integrand:
+    return strain(cell.u) - cell.thermal_strain
+
+
+class Stiffness(BodyTerm):
+    """K u."""
+
+    test = "u"
+    trial = "u"
+
+    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Integrand:
+        return dot(strain(v), stress(strain(u), cell))
+
+
+class Mass(MatrixTerm):
+    """M u. It is not in the equations of a body at rest."""
+
+    test = "u"
+    trial = "u"
+
+    def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Integrand:
+        return cell.rho * dot(v, u)
+
+
+class ThermalLoad(Load):
+    """In one material."""
+
+    test = "u"
+
+    def __init__(self, part: int, varies: bool) -> None:
+        super().__init__((), part=part)
+        self._varies = varies
+
+    @property
+    def depends(self) -> frozenset[str]:
+        return frozenset("t" if self._varies else "")
+
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
+        return -dot(strain(v), stress(cell.thermal_strain, cell))
+
+
+class BodyForce(Load):
+    """In one material."""
+
+    test = "u"
+
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
+        return -dot(v, cell.body_force)
+
+
+class SurfaceForce(Load):
+    test = "u"
+
+    def __init__(self, boundary: str, force: Force) -> None:
+        super().__init__(force.values, boundary=boundary)
+        self._force = force
+
+    def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
+        with located(cell.owner):
+            return -dot(v, as_vector(self._force.traction(cell.sample, cell.time)))

@@ -1,0 +1,104 @@
+"""A product with the matrices of all cells, shared out between threads."""
+
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mixedfem.fem.dofmap import DofMap
+from mixedfem.fem.kernels.factored import Factored, Kernel, added_where_alike
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.machine import MOST_THREADS, in_parallel, split
+
+_WORTH_A_SHARE = 12
+"""Batches."""
+
+_Share = list[Array]
+"""For each of the matrices, some of its batches."""
+_Rounds = list[list[_Share]]
+
+_recent: WeakKeyDictionary[DofMap, deque[tuple[list[Array], _Rounds]]] = WeakKeyDictionary()
+"""The rounds for some test functions, which many matrices have in common."""
+
+
+class CellLoop:
+    """It goes in rounds, within which no two shares add to the same test function.
+
+    The shares follow the machine, and not the number of threads. So that number changes no bit of a product.
+    """
+
+    def __init__(self, matrices: Sequence[Factored], test: DofMap) -> None:
+        self._matrices = matrices
+        self._test = test
+        self._prepared: dict[np.dtype[Any], tuple[list[Kernel], _Rounds]] = {}
+
+    def add_product(self, x: Array, onto: Array) -> Array:
+        """In place, and in the precision of `onto`."""
+        if not (x[0] or x.any()):  # as at the start of a solve, or of a time step
+            return onto
+        if onto.dtype not in self._prepared:
+            self._prepared[onto.dtype] = self._prepare(onto.dtype)
+        kernels, rounds = self._prepared[onto.dtype]
+        x = np.ascontiguousarray(x, onto.dtype)
+
+        def run(share: _Share) -> None:
+            for kernel, batches in zip(kernels, share, strict=True):
+                if len(batches):
+                    kernel(x, onto, batches)
+
+        for shares in rounds:
+            in_parallel(run, shares)
+        return onto
+
+    def _prepare(self, dtype: np.dtype[Any]) -> tuple[list[Kernel], _Rounds]:
+        """A kernel for each kind of cell, and the rounds with a share for each thread."""
+        matrices = self._matrices = added_where_alike(self._matrices)
+        rounds = _known_rounds([cells.test for cells in matrices], self._test) if matrices else []
+        by_thread = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
+        return [cells.kernel(dtype) for cells in matrices], by_thread
+
+
+def _joined(shares: Sequence[_Share]) -> _Share:
+    return [np.concatenate(batches) for batches in zip(*shares, strict=True)]
+
+
+def _known_rounds(functions: list[Array], test: DofMap) -> _Rounds:
+    recent = _recent.setdefault(test, deque(maxlen=4))
+    for others, rounds in recent:
+        if len(others) == len(functions) and all(map(np.array_equal, others, functions)):
+            return rounds
+    recent.append((functions, list(_rounds(functions, test.places))))
+    return recent[-1][1]
+
+
+def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]:
+    """Each share is a stretch of the mesh. Batches that touch an earlier share wait for a later round.
+
+    Here the batches of all the matrices are numbered in one run.
+    """
+    n_shares = min(os.cpu_count() or 1, MOST_THREADS)
+    starts = np.cumsum([0, *map(len, functions)])
+
+    def by_matrix(batches: Array) -> _Share:
+        return [batches[(batches >= start) & (batches < end)] - start for start, end in pairwise(starts)]
+
+    waiting = np.argsort(np.concatenate([places[own[:, 0, 0]] for own in functions]), kind="stable")
+    while len(waiting):
+        first, *others = np.array_split(waiting, n_shares if len(waiting) > n_shares * _WORTH_A_SHARE else 1)
+        shares = [first]
+        is_taken = np.zeros(len(places), dtype=bool)
+        clashes = np.zeros(starts[-1], dtype=bool)
+        for offered in others:
+            for own, batches in zip(functions, by_matrix(shares[-1]), strict=True):
+                is_taken[own[batches].astype(np.intp)] = True
+            for own, start, batches in zip(functions, starts, by_matrix(offered), strict=False):
+                clashes[start + batches] = is_taken.take(own[batches]).any(axis=(1, 2))
+            shares.append(offered[~clashes[offered]])
+        even = max(1, len(first) // 2, min(map(len, shares)))  # so that no thread is left to work alone
+        shares = [share[-even:] for share in shares]
+        yield [by_matrix(np.sort(share)) for share in shares]
+        waiting = waiting[~np.isin(waiting, np.concatenate(shares))]

@@ -1,0 +1,212 @@
+"""The matrices of many like cells, as sums of products of small sparse factors.
+
+A factor is either the same in all cells, as a table of a basis is, or is made of each cell's own coefficients. So the
+conduction of an affine cell is (gradients)ᵀ (a 3 × 3 tensor at each point) (gradients). One kernel applies them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics.tensors import Array
+
+LANES = 32
+"""The cells that the kernel takes at once."""
+_ROUNDING = 1e-14
+
+_MOST_COPIED = 64
+"""Coefficients to a cell."""
+
+Kernel = Callable[[Array, Array, Array], None]
+"""(x, y, batches): adds those batches' part of the product with x to y."""
+
+
+class Factor(NamedTuple):
+    """If it `varies`, an entry n stands for the cell's nth coefficient, counting from 1. An entry 0 is always zero."""
+
+    entries: Array
+    varies: bool = False
+
+    @classmethod
+    def at_each(cls, count: int, places: Array) -> Factor:
+        """One small matrix of coefficients, for each of so many points or functions."""
+        return cls(np.kron(np.eye(count, dtype=int), places), varies=True)
+
+    @classmethod
+    def varying_by_point(cls, count: int, places: Array) -> Factor:
+        """The same, where each point has coefficients of its own, after those of the point before."""
+        earlier = np.kron(np.diag(np.arange(count)), places > 0) * places.max()
+        return cls(cls.at_each(count, places).entries + earlier, varies=True)
+
+    def transposed(self) -> Factor:
+        return self._replace(entries=self.entries.T)
+
+    def after(self, n_coefficients: int) -> Factor:
+        """For when so many others come before its own coefficients."""
+        return self._replace(entries=self.entries + n_coefficients * (self.entries > 0)) if self.varies else self
+
+
+Product = Sequence[Factor]
+"""In the order in which they are applied."""
+
+
+class Factored(NamedTuple):
+    """Its arrays are (batches, …, LANES). Cells whose coefficients are zero fill up a batch."""
+
+    test: Array
+    """The functions. Row n i + j of a cell's matrix is for component j of its function i."""
+    products: Sequence[Product]
+    coefficients: Array
+    trial: Array
+
+    def transposed(self) -> Factored:
+        products = [[factor.transposed() for factor in reversed(product)] for product in self.products]
+        return Factored(self.trial, products, self.coefficients, self.test)
+
+    def in_chunks(self, n_cells: int) -> Iterator[tuple[Array, Array]]:
+        """The test functions and the coefficients, with a row for each cell."""
+        step = 1 + n_cells // LANES
+        for first in range(0, len(self.test), step):
+            batches = slice(first, first + step)
+            yield _by_cell(self.test[batches].view(np.int32)), _by_cell(self.coefficients[batches])
+
+    def times(self, factor: float, dtype: type) -> Factored:
+        """Each of its products must have one factor that varies."""
+        return self._replace(
+            coefficients=np.multiply(self.coefficients, factor, out=np.empty_like(self.coefficients, dtype))
+        )
+
+    def kernel(self, dtype: np.dtype[Any]) -> Kernel:
+        """For vectors of this type."""
+        from mixedfem.fem.kernels.factored_kernel import apply_factors
+
+        if dtype.kind == "c":
+            apply = self._for_pairs_of_reals().kernel(np.dtype(float))
+            return lambda x, y, batches: apply(x.view(float), y.view(float), batches)
+        coefficients = self.coefficients.astype(dtype, copy=False)
+        starts, columns, entries, varies = _one_row_after_another(self.products)
+        steps = starts, columns, entries.astype(dtype), np.where(varies, entries - 1, -1).astype(np.int32)
+        n, m = self._components
+        return lambda x, y, batches: apply_factors(x, self.trial, m, *steps, coefficients, self.test, n, y, batches)
+
+    @property
+    def _components(self) -> tuple[int, int]:
+        """Of the test and of the trial functions."""
+        product = self.products[0]
+        return len(product[-1].entries) // self.test.shape[1], product[0].entries.shape[1] // self.trial.shape[1]
+
+    def _for_pairs_of_reals(self) -> Factored:
+        """a + ib acts on the pair (real part, imaginary part) as the matrix [[a, −b], [b, a]]."""
+        coefficients = self.coefficients
+        n = coefficients.shape[1]
+        is_complex = np.iscomplexobj(coefficients)
+
+        def doubled(factor: Factor) -> Factor:
+            entries: Array = np.kron(factor.entries, np.eye(2, dtype=int))
+            if factor.varies and is_complex:
+                entries += np.kron(factor.after(n).entries, [[0, 0], [1, 0]])
+                entries += np.kron(factor.after(2 * n).entries, [[0, 1], [0, 0]])
+            return factor._replace(entries=entries)
+
+        if is_complex:
+            coefficients = np.hstack([coefficients.real, coefficients.imag, -coefficients.imag])
+        return self._replace(products=[list(map(doubled, own)) for own in self.products], coefficients=coefficients)
+
+
+class Collected:
+    """A `Factored` that grows by a chunk of cells at a time. Of its `room`, only what is filled takes memory."""
+
+    def __init__(self, product: Product, room: int) -> None:
+        self._product = product
+        self._room = room
+        self._arrays: list[Array] = []
+        self._filled = 0
+
+    @staticmethod
+    def room_for(samples: Iterable[Sample]) -> int:
+        """In batches."""
+        return sum(_n_batches(len(sample.rows)) for sample in samples)
+
+    def add(self, test: Array, coefficients: Array, trial: Array | None = None) -> None:
+        """Functions are (cells, functions), and coefficients (coefficients, cells). `trial` may be `test` itself."""
+        n_batches = _n_batches(len(test))
+        cells = np.arange(n_batches * LANES)
+        padded = np.zeros((len(coefficients), len(cells)), coefficients.dtype)
+        padded[:, : len(test)] = coefficients
+        sides = [test] if trial is None or trial is test else [test, trial]
+        tables = [padded, *(own.take(cells, axis=0, mode="clip").T.astype(np.uint32) for own in sides)]
+        if not self._arrays:
+            self._arrays = [np.empty((self._room, len(own), LANES), own.dtype) for own in tables]
+        for array, own in zip(self._arrays, tables, strict=True):
+            array[self._filled : self._filled + n_batches] = own.reshape(-1, n_batches, LANES).swapaxes(0, 1)
+        self._filled += n_batches
+
+    def factored(self) -> Factored:
+        coefficients, *sides = (array[: self._filled] for array in self._arrays)
+        return Factored(sides[0], [self._product], coefficients, sides[-1])
+
+
+def _n_batches(n_cells: int) -> int:
+    return -(-n_cells // LANES)
+
+
+def added_where_alike(matrices: Iterable[Factored]) -> list[Factored]:
+    """Those of the same cells become one, which gathers and scatters once, if they have few coefficients to copy."""
+    sums: list[Factored] = []
+    for new in matrices:
+        for i, old in enumerate(sums):
+            n = old.coefficients.shape[1]
+            has_few = n + new.coefficients.shape[1] <= _MOST_COPIED
+            if has_few and np.array_equal(old.test, new.test) and np.array_equal(old.trial, new.trial):
+                products = [*old.products, *([factor.after(n) for factor in product] for product in new.products)]
+                sums[i] = old._replace(products=products, coefficients=np.hstack([old.coefficients, new.coefficients]))
+                break
+        else:
+            sums.append(new)
+    return sums
+
+
+def _by_cell(batches: Array) -> Array:
+    return batches.swapaxes(1, 2).reshape(-1, batches.shape[1])
+
+
+def _one_row_after_another(products: Sequence[Product]) -> tuple[Array, Array, Array, Array]:
+    """All the factors as one sparse matrix (starts, columns, entries), and which of its entries vary.
+
+    Its columns are the cell's unknowns, and then its own rows: each row takes from those before. The last are the sum.
+    """
+    n_unknowns = products[0][0].entries.shape[1]
+    # The last factors become one, which adds up the products, if a row of the kernel can hold them side by side.
+    if len({product[-1].varies for product in products}) > 1:
+        products = [[*product, Factor(np.eye(len(product[-1].entries)))] for product in products]
+    placed = []
+    outcomes = []
+    end = n_unknowns
+    for product in products:
+        sources = np.arange(n_unknowns)
+        for factor in product[:-1]:
+            placed.append((_without_rounding(factor), sources))
+            sources = end + np.arange(len(factor.entries))
+            end += len(sources)
+        outcomes.append(sources)
+    last = np.hstack([_without_rounding(product[-1]).entries for product in products])
+    placed.append((Factor(last, products[0][-1].varies), np.concatenate(outcomes)))
+
+    counts, columns, entries, varies = [np.zeros(1, dtype=int)], [], [], []
+    for factor, sources in placed:
+        is_kept = factor.entries != 0
+        counts.append(is_kept.sum(axis=1))
+        columns.append(sources[np.nonzero(is_kept)[1]])
+        entries.append(factor.entries[is_kept])
+        varies.append(np.full(is_kept.sum(), factor.varies))
+    starts = np.cumsum(np.concatenate(counts)).astype(np.uint32)
+    return starts, np.concatenate(columns).astype(np.uint32), np.concatenate(entries), np.concatenate(varies)
+
+
+def _without_rounding(factor: Factor) -> Factor:
+    sizes = np.abs(factor.entries)
+    return factor._replace(entries=factor.entries * (sizes > _ROUNDING * sizes.max()))

@@ -1,0 +1,180 @@
+"""Enforced flux: rows G q = g that fix the flux along a frame of normals at each flux node of a boundary.
+
+Every face at a node asks for n·q = −inward. Weighted by the angle that each face takes up there, these give
+the least-squares system N q = r, with N = Σ w n nᵀ. Its strong eigenvectors are the frame: one on a smooth or
+gently faceted wall, two on an edge, three at a corner. A uniform flux satisfies the rows exactly.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from mixedfem.fem.space import Space
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.surface import CREASE
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import located
+from mixedfem.values.value import Value
+
+_SEEDS = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 23, 19]]) % 1)[0].T
+
+
+class EnforcedFlux:
+    """`matrix` is G, with `size` rows. A node is listed here once for each face that it is on."""
+
+    def __init__(self, flux: Space, boundaries: Sequence[tuple[str, Value]]) -> None:
+        self._flux = flux
+        self._pieces = [
+            (name, value, sample) for name, value in boundaries for sample in flux.nodes_on(flux.mesh.boundary(name))
+        ]
+        self.matrix = csr_array((0, flux.n_unknowns))
+        self.functions = np.empty(0, dtype=int)
+        """For each row, the flux function at whose node it holds."""
+        if boundaries:
+            self._make_rows([sample for _, _, sample in self._pieces])
+        self.size: int = self.matrix.shape[0]
+
+    def _make_rows(self, samples: Sequence[Sample]) -> None:
+        flux = self._flux
+        self._listed = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, own) for own in samples)], None)
+        nodes, first_listed = np.unique(self._listed, return_index=True)
+        ours = flux.counted_once(np.bincount(nodes, minlength=flux.size) > 0)[nodes]
+        self._nodes = nodes[ours]
+
+        normals = np.hstack([np.empty((3, 0)), *(own.normal.reshape(3, -1) for own in samples)])
+        angles = np.concatenate([np.empty(0), *(_angles(flux, own) for own in samples)], axis=None)
+        self._weighted = angles * normals
+        gram = self._per_node(self._weighted[:, None] * normals)
+        projector, n_directions = _strong_directions(gram)
+        self._row_node, direction = np.nonzero(np.arange(3) < n_directions[:, None])
+        frames = _orthonormal(projector, n_directions)[self._row_node, direction]
+        regular = (gram + np.eye(3) - projector)[self._row_node]
+        self._solved = np.linalg.solve(regular, frames[:, :, None])[:, :, 0]
+        if not samples:
+            return
+
+        values = _values_at_nodes(flux, samples)[first_listed[ours][self._row_node]].tocoo()
+        entries = values.data[:, None] * frames[values.row]
+        rows, columns = np.broadcast_arrays(values.row[:, None], 3 * values.col[:, None] + np.arange(3))
+        shape = len(frames), flux.n_unknowns
+        self.matrix = coo_array((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape).tocsr()
+        self.functions = self._nodes[self._row_node]
+
+    @property
+    def entities(self) -> Array:
+        return np.asarray(self._flux.dofmap.entities[self.functions]) if self.size else self.functions
+
+    @property
+    def touched(self) -> Array:
+        """For each flux function, whether it is in a row."""
+        return np.bincount(self.matrix.indices // 3, minlength=self._flux.size) > 0
+
+    def values(self, time: float) -> Array:
+        """g."""
+        inward = [np.empty(0)]
+        for name, value, sample in self._pieces:
+            with located(f"boundary {name!r}"):
+                inward.append(value(sample.x, time).ravel())
+        asked = self._per_node(-np.concatenate(inward) * self._weighted)
+        return tensors.einsum("ri,ri->r", self._solved, asked[self._row_node])
+
+    def _per_node(self, listed: Array) -> Array:
+        """(nodes, components…): sums over the faces at each, from (components…, listed nodes)."""
+        flux = self._flux
+        components = listed.shape[:-1]
+        sums = [flux.completed(tensors.scatter_add(self._listed, listed[i], flux.size)) for i in np.ndindex(components)]
+        return np.reshape(np.stack(sums, axis=-1)[self._nodes], (-1, *components))
+
+
+def least_change(flux: Space, changes: Sequence[tuple[Sample, Array]]) -> Array:
+    """Return the (functions, 3) change of a nodal flux that comes nearest to given changes of q·n at nodes of faces.
+
+    Nodes on re-entrant edges are left as they are, because the flux is singular there.
+    """
+    columns = [np.empty((18, 0))]
+    for sample, change in changes:
+        weighted = _angles(flux, sample) * sample.normal
+        to_the_centre = sample.x.mean(axis=2, keepdims=True) - sample.x
+        inward = _angles(flux, sample) * to_the_centre.real / np.maximum(tensors.length(to_the_centre.real), 1e-300)
+        gram = (weighted[:, None] * sample.normal).reshape(9, *change.shape)
+        columns.append(np.concatenate([gram, weighted * change, weighted, inward]).reshape(18, -1))
+    nodes = flux.functions_at(sample for sample, _ in changes)
+    sums = np.array([flux.completed(tensors.scatter_add(nodes, row, flux.size)) for row in np.hstack(columns)])
+    on_faces = np.flatnonzero(sums[:9].any(axis=0))
+    gram, asked, outward, inward = np.split(sums[:, on_faces].T, [9, 12, 15], axis=1)
+    gram = gram.reshape(-1, 3, 3)
+    projector, n_directions = _strong_directions(gram)
+    is_re_entrant = (n_directions > 1) & (np.sum(outward * inward, axis=1).real > 0)
+    found = np.zeros((flux.size, 3), dtype=sums.dtype)
+    found[on_faces] = np.linalg.solve(gram + np.eye(3) - projector, projector @ asked[:, :, None])[:, :, 0]
+    found[on_faces[is_re_entrant]] = 0
+    return found
+
+
+def _node_numbers(flux: Space, sample: Sample) -> Array:
+    """A number for each node of the face, on which the faces that share the node agree."""
+    numbers = flux.local(sample)[0]
+    basis = flux.basis(sample.block)
+    for entity, own in basis.members.items():
+        if len(entity) == 2:
+            ends = sample.block.nodes[sample.rows][:, entity]
+            along = np.sort(numbers[:, own], axis=1)
+            numbers[:, own] = np.where(ends[:, :1] < ends[:, 1:], along, along[:, ::-1])
+    return np.asarray(numbers[:, flux.sampled(sample)])
+
+
+def _angles(flux: Space, sample: Sample) -> Array:
+    """The angle of the face at each of its vertices; π at its other nodes."""
+    assert sample.quadrature.side is not None
+    face = sample.block.shape.faces[sample.quadrature.side]
+    entities = flux.basis(sample.block).entities
+    own = [entity for entity, on in zip(entities, flux.sampled(sample), strict=True) if on]
+    angles = np.full((len(sample.rows), len(own)), np.pi, dtype=sample.nodes.dtype)
+    for column, entity in enumerate(own):
+        if len(entity) == 1:
+            i = face.index(entity[0])
+            a, b = (sample.nodes[:, :, face[j % len(face)]] - sample.nodes[:, :, face[i]] for j in (i - 1, i + 1))
+            angles[:, column] = np.arccos((1 - 1e-15) * tensors.dot(a, b) / (tensors.length(a) * tensors.length(b)))
+    return angles
+
+
+def _values_at_nodes(flux: Space, samples: Sequence[Sample]) -> csr_array:
+    """A row for each node of each face: the value of every flux function there."""
+    rows = []
+    columns = []
+    values = []
+    first = 0
+    for sample in samples:
+        numbers, signs = flux.local(sample)
+        table = flux.values(sample)
+        function, node = np.nonzero(np.abs(table) > 1e-12)
+        rows.append(first + table.shape[1] * np.arange(len(numbers))[:, None] + node)
+        columns.append(numbers[:, function])
+        values.append(table[function, node] * (np.ones_like(numbers) if signs is None else signs)[:, function])
+        first += table.shape[1] * len(numbers)
+    row, column, value = (np.concatenate([piece.ravel() for piece in part]) for part in (rows, columns, values))
+    return coo_array((value, (row, column)), shape=(first, flux.size)).tocsr()
+
+
+def _strong_directions(gram: Array) -> tuple[Array, Array]:
+    """The projector onto the eigenvectors that count, and how many they are."""
+    strengths, vectors = np.linalg.eigh(gram.real)
+    kept = strengths > np.tan(CREASE / 2) ** 2 * strengths[:, -1:]
+    inner = np.eye(3) * kept[:, None, :]
+    if np.iscomplexobj(gram):  # eigh is not analytic, so a complex step goes by first-order perturbation
+        across = kept[:, :, None] != kept[:, None, :]
+        gaps = np.where(across, np.abs(strengths[:, :, None] - strengths[:, None, :]), np.inf)
+        inner = inner + 1j * (vectors.swapaxes(1, 2) @ gram.imag @ vectors) / gaps
+    return vectors @ inner @ vectors.swapaxes(1, 2), kept.sum(axis=1)
+
+
+def _orthonormal(projector: Array, n_directions: Array) -> Array:
+    """(nodes, direction, 3). Unlike eigenvectors, projections of fixed directions vary smoothly with the mesh."""
+    frames = np.zeros_like(projector)
+    for k, seed in enumerate(_SEEDS):
+        nodes = n_directions > k
+        vector = projector[nodes] @ seed - tensors.einsum("nki,nk->ni", frames[nodes], frames[nodes] @ seed)
+        frames[nodes, k] = vector / tensors.length(vector.T)[:, None]
+    return frames

@@ -1,0 +1,1 @@
+"""Post-processing of fields: probes, means and extremes, error norms, and transfer between meshes."""

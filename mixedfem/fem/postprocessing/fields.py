@@ -1,0 +1,165 @@
+"""Named fields over a mesh, in the form that probes, files and pictures take them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.fem.postprocessing.transfer import Transfer
+from mixedfem.fem.space import Quantity, Space
+from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import grouped
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
+from mixedfem.reference.families import lagrange
+from mixedfem.reference.quadrature import Quadrature
+from mixedfem.reference.shapes import NODE_COUNTS
+from mixedfem.runtime.errors import InputError, known_name
+
+
+@dataclass(frozen=True)
+class Named:
+    """A field, with its unit and the names of its components (none for a scalar)."""
+
+    quantity: Quantity
+    unit: str = ""
+    components: tuple[str, ...] = ()
+    signed: bool = False
+    """Whether it is a pattern about zero, to be drawn in diverging colours."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    mesh: Mesh
+    named: Mapping[str, Named]
+    parts: Array
+    """For each cell, its material."""
+    part_names: tuple[str, ...]
+    patches: Array | None
+    """A label for each cell, such that every field is continuous within a label."""
+    quadratic: bool
+    shown_at: Quantity | None = None
+    """Where a picture of the surface puts each point."""
+    caption: str = ""
+    """What such a picture must say about that."""
+    shows_cells: bool = False
+    """Whether a slice is drawn over the outlines of the cells."""
+    time: float | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fields, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
+        """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""
+        try:
+            is_empty = not np.size(points)
+            is_single = np.ndim(points) == 1 and not is_empty
+        except ValueError:
+            raise InputError("points must have the shape (n, 3)") from None
+        if is_single or is_empty:
+            points = np.reshape(points, (1, -1) if is_single else (0, 3))
+        targets = self.mesh.in_space(points, "points")
+
+        found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
+        values = self.at_found(quantity, found, len(targets), components)
+        return np.asarray(values[0])[()] if is_single else values
+
+    def at_found(self, quantity: Quantity, found: Iterable[tuple[Array, Sample]], n: int, components: int = 0) -> Array:
+        """The same for so many points whose samples are known."""
+        shape = (components,) if components else ()
+        which = [np.empty(0, dtype=int)]
+        pieces = [np.empty((0, *shape))]
+        for chosen, sample in found:
+            which.append(chosen)
+            pieces.append(np.moveaxis(quantity(sample)[..., 0], -1, 0))
+        known = self.mesh.collected(np.concatenate(pieces))
+        values = np.full((n, *shape), np.nan, dtype=known.dtype)
+        values[self.mesh.collected(np.concatenate(which))] = known
+        return values
+
+    def probe(self, name: str, points: ArrayLike, *, skip_outside: bool = False) -> Array:
+        field = self.named[name]
+        return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
+
+    def on(self, mesh: Mesh, name: str, sides: Array | None = None) -> Quantity:
+        """A field, for the samples of a mesh, which may be another mesh of the same body. See `Transfer`."""
+        fields = self.whole
+        own = fields.mesh
+        quantity = fields.named[name].quantity
+        rounding = 1e-14 * np.abs(own.points).max()
+        has_the_same_cells = len(mesh.blocks) == len(own.blocks) and all(
+            theirs.vertices.shape == ours.vertices.shape
+            and np.allclose(mesh.points[theirs.vertices], own.points[ours.vertices], rtol=0, atol=rounding)
+            for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
+        )
+        if has_the_same_cells:
+            twin = dict(zip(mesh.blocks, own.blocks, strict=True))
+            return lambda sample: _by_material(fields, name, twin[sample.block], sample)
+        return Transfer(quantity, own, fields.parts, mesh, sides)
+
+    def scalar(self, name: str | None) -> tuple[Quantity, str]:
+        """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
+        choices: dict[str, tuple[Quantity, str]] = {}
+        for key, field in self.named.items():
+            unit = f" [{field.unit}]" if field.unit else ""
+            if not field.components:
+                choices[key] = field.quantity, key.replace("_", " ").replace("mises", "Mises") + unit
+            elif len(field.components) == 3:
+                choices[key] = _magnitude(field.quantity), f"|{key}|{unit}"
+            for i, component in enumerate(field.components):
+                choices[f"{key}_{component}"] = _component(field.quantity, i), f"{key} {component}{unit}"
+        return choices[next(iter(choices)) if name is None else known_name("field", name, choices)]
+
+    @cached_property
+    def nodes(self) -> Space:
+        """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
+        is_quadratic = self.quadratic or self.mesh.whole.order == 2
+        bases = {}
+        for shape in self.mesh.shapes:
+            counts = NODE_COUNTS[shape]
+            bases[shape] = lagrange(shape, counts.complete if is_quadratic else counts.linear)
+        return Space.on(self.mesh, bases, self.patches)
+
+    def at_nodes(self, quantity: Quantity) -> Array:
+        return self.nodes.field_of(quantity, self.parts).coefficients
+
+    @cached_property
+    def points(self) -> Array:
+        return self.at_nodes(lambda sample: sample.x)
+
+    @property
+    def whole(self) -> Fields:
+        """On the whole mesh."""
+        return self if self.mesh.whole is self.mesh else self._gathered
+
+    @cached_property
+    def _gathered(self) -> Fields:
+        return self.mesh.communicator.whole_fields(self)
+
+
+def _by_material(fields: Fields, name: str, block: Block, sample: Sample) -> Array:
+    """In the same rows of a block of the fields' own mesh, whose materials may lie otherwise."""
+    field = fields.named[name]
+    rows = []
+    pieces = []
+    for part, chosen in grouped(fields.parts[block.start + sample.rows]):
+        points = sample.quadrature.points
+        quadrature = sample.quadrature if points.ndim == 2 else Quadrature(points[chosen])
+        rows.append(chosen)
+        pieces.append(field.quantity(Sample(fields.mesh.points, block, sample.rows[chosen], quadrature, part)))
+    return np.asarray(np.concatenate(pieces, axis=-2)[..., np.argsort(np.concatenate(rows)), :])
+
+
+def _magnitude(vector: Quantity) -> Quantity:
+    return lambda sample: tensors.length(vector(sample))
+
+
+def _component(vector: Quantity, index: int) -> Quantity:
+    return lambda sample: vector(sample)[index]

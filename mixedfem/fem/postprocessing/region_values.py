@@ -1,0 +1,75 @@
+"""The mean and the extremes of a scalar field, over a region or a boundary."""
+
+import numpy as np
+
+from mixedfem.fem import assembly
+from mixedfem.fem.forms import Cell
+from mixedfem.fem.space import Field, Space
+from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.topology import distinct
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError, known_name
+
+
+class Regions:
+    """For the fields of one space. What does not depend on the field is kept, for a march asks at every step."""
+
+    def __init__(self, space: Space, gauss_points: int) -> None:
+        self._space = space
+        self._mesh = space.mesh
+        self._gauss_points = gauss_points
+        self._integrals: dict[str, Array] = {}
+        self._functions: dict[str, Array] = {}
+        self._is_nodal = space.is_nodal and not space.dofmap.signs
+
+    def mean(self, coefficients: Array, where: str) -> float:
+        mesh = self._mesh
+        where = self._known(where)
+        if where not in self._integrals:
+            if where in mesh.regions:
+                samples = mesh.chunks(self._gauss_points, mesh.region(where))
+            else:
+                samples = mesh.face_samples(self._gauss_points, mesh.boundary(where))
+            self._integrals[where] = assembly.vector(lambda P, cell: P, self._space, map(Cell, samples))
+        integrals = self._integrals[where]
+        return mesh.total([integrals * coefficients]) / self._space.integral(integrals)
+
+    def extremes(self, coefficients: Array, where: str) -> tuple[float, float]:
+        """At the nodes."""
+        if self._known(where) == "all":
+            return self._space.extremes(coefficients)
+        if self._is_nodal:
+            if where not in self._functions:
+                self._functions[where] = distinct(self._space.functions_at(self._nodes(where)))
+            return self._mesh.extremes(coefficients[self._functions[where]])
+        values = map(Field(self._space, coefficients), self._nodes(where))
+        return self._mesh.extremes(np.concatenate([[], *values], axis=None))
+
+    def places(self, coefficients: Array, where: str) -> Array:
+        """(2, 3): where those extremes are. Of nodes that tie, the last by x, y and z."""
+        field = Field(self._space, coefficients.real)
+        samples = self._nodes(where)
+        values = np.concatenate([[], *map(field, samples)], axis=None)
+        points = np.hstack([np.empty((3, 0)), *(sample.x.real.reshape(3, -1) for sample in samples)])
+        low, high = self._mesh.extremes(values)
+        found = []
+        for extreme in low, high:
+            ties = points[:, np.abs(values - extreme) <= 1e-9 * (high - low) + 1e-13 * abs(extreme)]
+            found.append(self._mesh.greatest(map(tuple, ties.T[np.lexsort(ties[::-1])[-1:]])))
+        return np.array(found)
+
+    def _nodes(self, where: str) -> list[Sample]:
+        mesh = self._mesh
+        where = self._known(where)
+        is_region = where in mesh.regions
+        return list(
+            self._space.nodes_in(mesh.region(where)) if is_region else self._space.nodes_on(mesh.boundary(where))
+        )
+
+    def _known(self, where: str) -> str:
+        whole = self._mesh.whole
+        named = {**whole.boundaries, **whole.regions}
+        where = known_name("region or boundary", where, named)
+        if not len(named[where]):
+            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature, and no range")
+        return where

@@ -1,0 +1,123 @@
+"""How wrong a solution is: the distance of −k∇T from the balanced flux, in the norm that k⁻¹ weights.
+
+The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedfem.fem import assembly
+from mixedfem.fem.forms import dot, grad, times
+from mixedfem.fem.postprocessing.fields import Fields, Named
+from mixedfem.heat.error import face_residuals, reliability
+from mixedfem.heat.reconstruction import balanced_flux
+from mixedfem.heat.terms.cell import HeatCell
+from mixedfem.heat.terms.state import HeatState
+from mixedfem.io.result import Result
+from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics.tensors import Array, is_tensor
+from mixedfem.runtime.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from mixedfem.heat.systems.system import System
+
+_EXACT = 1e-8
+_MOST_FOR_A_QUADRATIC_SOLVE = 5000
+"""Unknowns of the linear element. The quadratic solve has eight times as many, and then takes seconds."""
+_POINTS_TO_SPARE = 500_000
+
+
+class ErrorEstimate(Result):
+    """The error that comes from the size of the cells. It can be plotted and written, as the field "error".
+
+    It is that of −k∇T, or of a mixed element's own flux if that is larger.
+
+    Attributes
+    ----------
+    relative : float
+        As a fraction of the flux, both in the energy norm, which is the root of ∫ q·k⁻¹q.
+    cells : numpy.ndarray
+        Each cell's part of that. Their squares add up to its square.
+    """
+
+    def __init__(self, state: HeatState, *, rough: bool = False) -> None:
+        system = state.system
+        mesh = system.mesh
+        of_flux = balanced_flux.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
+        flux = of_flux.solve(state, rough=rough)
+        tau = of_flux.balance.tau
+        of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
+        hidden = [np.empty(0)]
+        has_a_tensor = False
+        for cell in state.cells(_samples(system)):
+            here = cell.sample.cells
+            q = cell.function(flux)
+            distance = q + times(cell.k, grad(cell.T))
+            of_gradient[here] = _squared_norm(distance, cell)
+            of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
+            energies[here] = _squared_norm(q, cell)
+            has_a_tensor |= is_tensor(cell.k)
+            may_lock = is_tensor(cell.k) and not system.space.quadratic
+            hidden.append(_squared_norm(reliability.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
+        errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
+        errors += face_residuals.at_outer_faces(state, flux, tau) + face_residuals.at_interfaces(state, flux, tau)
+        errors += face_residuals.at_contacts(state, flux, tau)
+        errors = np.maximum(errors, face_residuals.at_fixed_faces(state, tau))
+        errors = np.maximum(errors, face_residuals.of_unresolved_loads(state, tau))
+        is_in_doubt = reliability.hides_most(mesh.total(hidden), mesh.total([errors]))
+        if is_in_doubt and not system.space.quadratic and mesh.total([errors]) > _EXACT**2 * mesh.total([energies]):
+            is_in_doubt = mesh.anywhere(
+                has_a_tensor
+            )  # in an isotropic body, a fine mesh has several cells along each needle
+            if system.space.n_unknowns_in_all <= _MOST_FOR_A_QUADRATIC_SOLVE:
+                from mixedfem.heat.error import hierarchical  # it makes a system, whose solutions import this module
+
+                with suppress(InputError, SolveError, MemoryError):
+                    of_quadratic = hierarchical.squared_errors(state)
+                    errors, energies = max((errors, energies), of_quadratic, key=lambda own: mesh.total(own[:1]))
+                    is_in_doubt = False
+
+        energy = max(mesh.total([energies]), mesh.total([errors]))
+        has_a_flux = energy > _rounding(state)
+        own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
+        self.cells: Array = mesh.for_all_cells(own_cells)
+        self.relative = min(1.0, mesh.total([own_cells**2]) ** 0.5)
+        named = {"error": Named(partial(_constant_in_cells, own_cells))}
+        super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
+
+        if self.relative > _EXACT:
+            if is_in_doubt:
+                reliability.warn_of_thin_cells()
+            reliability.warn_of_pinches(state, own_cells)
+            reliability.warn_of_steps(state)
+
+
+def _constant_in_cells(values: Array, sample: Sample) -> Array:
+    return np.broadcast_to(values[sample.cells, None], sample.x.shape[1:])
+
+
+def _samples(system: System) -> Iterable[Sample]:
+    """A conductivity that varies is looked at between the solve's own points, where a layer or a peak may hide."""
+    if not system.problem.conductivity_depends - {"t"}:
+        return system.cells
+    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.mesh.n_cells_in_all), system.gauss_points + 1, 12)
+    return system.mesh.cell_samples(int(along_an_axis), system.mesh.region("all"), system.parts)
+
+
+def _squared_norm(q: Array, cell: HeatCell) -> Array:
+    if not q.any():
+        return np.zeros(len(cell.sample.rows))
+    return assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
+
+
+def _rounding(state: HeatState) -> float:
+    """The energy that rounding alone leaves in a body of one temperature."""
+    system = state.system
+    noise = 1e-12 * state.T.real
+    return system.mesh.total([system.conduction.matrix(state).diagonal().real * noise**2])

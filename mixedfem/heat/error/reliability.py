@@ -1,0 +1,84 @@
+"""Where the error estimate is known to be too low, and the warnings that say so."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mixedfem.heat.stabilisation.tau import Tau
+from mixedfem.heat.terms.cell import HeatCell
+from mixedfem.heat.terms.state import HeatState
+from mixedfem.mesh.repair.non_manifold import pinched_cells
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import position, warn
+
+_SLENDER = 2.5
+"""In a needle that is s times as long as it is wide, the estimate sees about this over s of the error along it."""
+_PER_SHORTFALL = 16
+_NOTICED_STEP = 0.05
+_PINCHING_CONTRAST = 15
+"""At a chequerboard's edge the estimate is half of the true error where k jumps by about 20."""
+_NOTICED_SHARE = 0.1
+_TOO_LOW = "the error estimate may be many times too low"
+
+
+def hidden_error(distance: Array, cell: HeatCell, tau: Tau, *, may_lock: bool) -> Array:
+    """From the error that is seen in some cells, about that which is not, because their τ is too small.
+
+    Linear elements `may_lock` in an anisotropic material: an error across a needle then causes a larger one along it.
+    """
+    extents = tau.extents(cell)
+    slenderness = np.sqrt(2 * extents.squared_diagonal.real / extents.squared_width.real)
+    in_needles = np.where(slenderness > 1.6 * _SLENDER, slenderness / _SLENDER, 0)
+    in_flat_cells = np.sqrt(_PER_SHORTFALL * np.maximum(extents.shortfall.real - 0.1, 0))
+    if not (in_needles.any() or in_flat_cells.any()):
+        return np.zeros(0)
+    along = distance if may_lock else tau.along_the_length(cell, distance)
+    return np.asarray(in_needles * along + in_flat_cells * distance)
+
+
+def hides_most(hidden_energy: float, seen_energy: float) -> bool:
+    return hidden_energy > 2 * seen_energy
+
+
+def warn_of_thin_cells() -> None:
+    warn(
+        f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sag or than "
+        "a thousandth of their width. Refine the mesh, and compare"
+    )
+
+
+def warn_of_steps(state: HeatState) -> None:
+    """Where two fixed temperatures meet with a step, the true flux has no finite energy."""
+    system = state.system
+    T = state.field("T")
+    steps = [(0.0, "")]
+    for held in system.fixed.nodes:
+        at_nodes = np.abs((held.at(state.time) - T(held.sample)).real)
+        steps.append((at_nodes.max(), position(held.sample.x.reshape(3, -1)[:, at_nodes.argmax()])))
+    step, place = system.mesh.greatest(steps)
+    low, high = system.space.extremes(state.T.real)
+    if step > _NOTICED_STEP * (high - low) and state.stage is None:
+        warn(
+            f"{_TOO_LOW}: two fixed temperatures meet with a step at {place}. The heat between them has no limit as "
+            "the mesh is refined. Leave a gap, or put a film on one of them"
+        )
+
+
+def warn_of_pinches(state: HeatState, errors: Array) -> None:
+    """If they have a fair share of the `errors` of the cells."""
+    system = state.system
+    mesh = system.mesh
+    whole = mesh.whole
+    conductivities = np.empty(mesh.n_cells)
+    for cell in state.cells(system.cells):
+        conductivities[cell.sample.cells] = cell.mean_k.real
+    held = np.vstack([np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in system.problem.fixed)])
+    cells = mesh.local_cells(pinched_cells(whole, mesh.for_all_cells(conductivities), held, _PINCHING_CONTRAST))
+    cells = cells[cells >= 0]
+    if mesh.total([errors[cells] ** 2]) > _NOTICED_SHARE * mesh.total([errors**2]) > 1e-18:
+        worst = cells[np.argsort(-errors[cells], kind="stable")[:1]]
+        _, place = mesh.greatest((errors[cell], position(mesh.cell_centres()[cell])) for cell in worst)
+        warn(
+            f"{_TOO_LOW}: near {place} a good conductor touches another, or a fixed temperature, only at an edge or "
+            "a point. The mesh lets far more heat through there than it should. Give the contact its real width"
+        )

@@ -1,0 +1,135 @@
+"""The doors to the mixed method: `assemble` and `solve`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.results.solution import Solution
+from mixedfem.heat.stabilisation.weights import Stabilisation, stabilisation_of
+from mixedfem.heat.systems.mixed import MixedSystem
+from mixedfem.heat.systems.stabilised import StabilisedSystem
+from mixedfem.mesh.repair.validity import warn_if_curved_beyond
+from mixedfem.numerics.tensors import Array
+from mixedfem.reference import elements
+from mixedfem.reference.elements import ElementChoice
+from mixedfem.runtime.errors import InputError, known_name, warn
+from mixedfem.solvers.solver import TOLERANCE
+
+INTERFACES = ("split", "continuous")
+
+
+def assemble(
+    problem: Problem,
+    element: ElementChoice = None,
+    *,
+    interfaces: str = "split",
+    stabilised: bool | Stabilisation = False,
+) -> MixedSystem:
+    """Put a problem on a mixed element.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, Element, or one of those for each shape, optional
+        Such as "HC8/27". By default, the stable pair that fits the mesh; or if it is stabilised, the pair that has
+        the mesh's own nodes for both T and q.
+    interfaces : {"split", "continuous"}
+        With "split" each material has a flux of its own, which can jump at an interface as the true one does. With
+        "continuous", the paper's choice, it cannot, and heat that runs along an interface comes out low.
+    stabilised : bool or Stabilisation
+        Whether the flux must obey the heat balance too. That makes any pair stable, and its flux far more accurate.
+
+    Returns
+    -------
+    System
+        To solve, to march, or to test for stability.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> system = mf.assemble(mf.Problem(mf.box((1, 1, 1)), {"all": mf.Material(1)}), "HC8/9")
+    >>> system.B.shape
+    (8, 27)
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, not {type(problem).__name__}")
+    is_split = known_name("interface mode", interfaces, INTERFACES) == "split"
+    mesh = problem.assembly.cut_mesh
+    stabilisation = stabilisation_of(stabilised)
+    if stabilisation is None:
+        default = elements.default_pairs(mesh.shapes, mesh.order, of_a_section=mesh.sweep is not None)
+    else:
+        default = [elements.equal_order_name(shape, n_nodes) for shape, n_nodes in mesh.node_counts.items()]
+    pairs = elements.pairs_for(default if element is None else element, mesh.shapes)
+    if stabilisation is None:
+        system = MixedSystem(problem, mesh, pairs, is_split)
+    else:
+        system = StabilisedSystem(problem, mesh, pairs, is_split, stabilisation)
+    if element is None:
+        bases = {shape: pair.bases.temperature for shape, pair in pairs.items()}
+        warn_if_curved_beyond(mesh.points, mesh.blocks, bases, system.element)
+    if problem.enforced and not all(pair.continuous_flux for pair in pairs.values()):
+        raise InputError(
+            f"flux is enforced at the nodes of faces, and the discontinuous flux of {system.element} has none"
+        )
+    if problem.enforced and not system.primal_share and not all(pair.stable for pair in pairs.values()):
+        warn(
+            f"flux is enforced with {system.element}, which is not known to be stable: T may oscillate. HC8/27 bears it"
+        )
+    _warn_of_inner_conditions(problem, system.flux_patches)
+    return system
+
+
+def _warn_of_inner_conditions(problem: Problem, patches: Array | None) -> None:
+    mesh = problem.mesh
+    for name, faces in problem.inner_conditions.items():
+        one, other = mesh.topology.inner_faces()
+        here = np.isin(mesh.face_numbers(one), mesh.face_numbers(faces))
+        if patches is None or (patches[one[here, 0]] == patches[other[here, 0]]).any():
+            warn(
+                f"boundary {name!r} has a condition inside the body, where the true flux jumps and this one "
+                "cannot. Give the two sides a material each, with split interfaces, or use a primal element"
+            )
+
+
+def solve(
+    problem: Problem,
+    element: ElementChoice = None,
+    *,
+    interfaces: str = "split",
+    stabilised: bool | Stabilisation = False,
+    solver: str = "auto",
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """Find the steady temperature and heat flux by the mixed method.
+
+    Parameters
+    ----------
+    problem : Problem
+    element : str, Element, or one of those for each shape, optional
+        Such as "HC8/27". By default, the stable pair that fits the mesh; or if it is stabilised, the pair that has
+        the mesh's own nodes for both T and q.
+    interfaces : {"split", "continuous"}
+        Whether the flux may jump between materials, as the true one does.
+    stabilised : bool or Stabilisation
+        Whether the flux must obey the heat balance too. That makes any pair stable, and its flux far more accurate.
+    solver : {"auto", "direct", "iterative", "petsc"}
+        "auto" chooses by size between the next two. "petsc" shares the work between MPI ranks.
+    tolerance : float
+        The relative true residual at which an iterative solve stops.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> faces = {"xmin": mf.Flux(inward=500), "xmax": mf.Temperature(20)}
+    >>> solution = mf.solve(mf.Problem(mf.box((4, 2, 2)), {"all": mf.Material(50)}, faces), "HC8/27")
+    >>> print(f"{solution.temperature((0, 0.5, 0.5)):.1f}")
+    30.0
+    """
+    system = assemble(problem, element, interfaces=interfaces, stabilised=stabilised)
+    return system.solve(solver=solver, tolerance=tolerance)

@@ -1,0 +1,46 @@
+"""Where the true flux jumps: between materials, and on the faces that divide one."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from mixedfem.heat.model.materials import Material
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.search import property_jumps
+from mixedfem.mesh.topology import components
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
+from mixedfem.values.value import POSITION
+
+
+def patches(mesh: Mesh, parts: Array, materials: Sequence[Material], with_conditions: Iterable[Array]) -> Array:
+    """A label for each cell, such that the true flux is continuous within a label.
+
+    Each material is one, unless it is divided by inner faces `with_conditions`, or by a jump of its conductivity.
+    """
+    acted_on = np.vstack([np.empty((0, 2), dtype=int), *with_conditions])
+    varying = [
+        (part, entry)
+        for part, material in enumerate(materials)
+        for entry in material.conductivity.entries
+        if entry.depends and entry.depends <= POSITION
+    ]
+    if not mesh.anywhere(len(acted_on)) and not varying:
+        return parts
+
+    first_sides, second_sides = mesh.topology.inner_faces()
+    one = first_sides[:, 0]
+    other = second_sides[:, 0]
+    within_a_part = parts[one] == parts[other]
+    cut = within_a_part & np.isin(mesh.face_numbers(first_sides), mesh.face_numbers(acted_on))
+    centres = mesh.cell_centres().T
+    for part, entry in varying:
+        here = np.flatnonzero(within_a_part & (parts[one] == part))
+        if len(here):
+            with suppress(InputError):  # which assembly will raise itself, if it is at a point that matters
+                cut[here] |= property_jumps.between(entry, centres[:, one[here]], centres[:, other[here]])
+    if not mesh.anywhere(cut.any()):
+        return parts
+    joined = within_a_part & ~cut
+    return mesh.unified(components(one[joined], other[joined], mesh.n_cells))

@@ -1,0 +1,1 @@
+"""Flux reconstruction: the balanced flux of a given temperature."""

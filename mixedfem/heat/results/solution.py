@@ -1,0 +1,315 @@
+"""The temperature and the flux of a solved problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from mixedfem.runtime.errors import known_name
+from mixedfem.fem.postprocessing import error_norms
+from mixedfem.fem.postprocessing.fields import Named
+from mixedfem.fem.space import Quantity
+from mixedfem.heat.reconstruction.balanced_flux import require_plain_balance
+from mixedfem.heat.error.estimate import ErrorEstimate
+from mixedfem.heat.results.heat_flows import HeatFlows
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.terms.state import HeatState
+from mixedfem.io.result import SystemSolution
+from mixedfem.runtime.communicator import collective
+from mixedfem.solvers.solver import Statistics
+from mixedfem.numerics.tensors import Array
+from mixedfem.values.value import Value, ValueLike, Vector
+
+TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
+
+
+@dataclass(frozen=True)
+class FluxField:
+    """It is continuous within each label of `patches`, or everywhere if that is None."""
+
+    quantity: Quantity
+    patches: Array | None
+    quadratic: bool
+    recovery: str | None = None
+    """How the flux of a primal element was recovered."""
+
+
+class Solution(SystemSolution):
+    """T and q everywhere, and the heat through every boundary; from a solve or a march.
+
+    Attributes
+    ----------
+    problem : Problem
+    time : float
+        In s; 0 for a steady state.
+    statistics : object
+        With `element`, `unknowns`, `solver`, `iterations`, `factorisations` and `newton_steps`.
+
+    Examples
+    --------
+    >>> import mixedfem as mf
+    >>> ends = {"xmin": mf.Temperature(100), "xmax": mf.Temperature(0)}
+    >>> solution = mf.solve(mf.Problem(mf.box((4, 1, 1)), {"all": mf.Material(2)}, ends))
+    >>> print(f"{solution.temperature((0.25, 0.5, 0.5)):.1f}, {solution.heat_in('xmin'):.1f} W")
+    75.0, 200.0 W
+    """
+
+    problem: Problem
+    state: HeatState
+
+    def __init__(
+        self, state: HeatState, statistics: Statistics, flows: HeatFlows | None = None, flux: FluxField | None = None
+    ) -> None:
+        flux = flux or state.system.flux_field(state)
+        named = {
+            "temperature": Named(state.field("T"), TEMPERATURE_UNITS[state.system.problem.temperature_unit]),
+            "flux": Named(flux.quantity, "W/m²", ("x", "y", "z")),
+        }
+        super().__init__(state, statistics, named, flux.patches, flux.quadratic)
+        self._flows = flows or HeatFlows(state)
+        self._recovery = flux.recovery
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.state, self.statistics, self._flows)
+
+    @property
+    def vector(self) -> Array:
+        """All the unknowns, in the order and the basis of the system's `unknowns`."""
+        return self.state.system.vector_of(self.state)
+
+    def temperature(self, points: ArrayLike) -> Array:
+        """The temperature at some points.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        float, or numpy.ndarray (n,)
+            In °C or K.
+        """
+        return self._probe("temperature", points)
+
+    def flux(self, points: ArrayLike) -> Array:
+        """The heat flux at some points. Where it jumps, its value on one of the sides.
+
+        Parameters
+        ----------
+        points : array_like, (3,) or (n, 3)
+            In m.
+
+        Returns
+        -------
+        numpy.ndarray, (3,) or (n, 3)
+            In W/m².
+        """
+        return self._probe("flux", points)
+
+    @collective
+    def heat_in(self, boundary: str | None = None) -> float:
+        """The heat that enters the body. In a steady state all of it balances `heat_generated`.
+
+        Where T is fixed it comes from the reactions, and elsewhere from the conditions. A group of faces inside the
+        body with no condition lets nothing in: for what crosses it, see `heat_through`.
+
+        Parameters
+        ----------
+        boundary : str, optional
+            Through this one; by default through all.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        if boundary is not None:
+            boundary = known_name("boundary", boundary, self.mesh.boundaries)
+        return self._flows.entering(boundary)
+
+    @collective
+    def heat_between(self, source: str, sink: str) -> float:
+        """The heat that goes straight from one part to another, through the faces that they share and their contacts.
+
+        It is conservative: with `heat_in` and the sources, it balances each region.
+
+        Parameters
+        ----------
+        source, sink : str
+            Two regions, or the two boundaries of a contact. A region that contains the other stands for the rest of
+            itself.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.passing(self.state.system.passages.between(source, sink))
+
+    @collective
+    def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> float:
+        """The heat that crosses a boundary inside the body, found as in `heat_between`.
+
+        Parameters
+        ----------
+        boundary : str
+        toward : three floats, optional
+            The direction in which it counts as positive, for the sheet of faces as a whole. By default +x, +y or +z,
+            whichever they look most along; or through a tube or a closed surface, outward.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.passing(self.state.system.passages.through(boundary, toward))
+
+    @collective
+    def heat_generated(self) -> float:
+        """The heat from the sources, and from the Problem's own terms over cells.
+
+        Returns
+        -------
+        float
+            In W.
+        """
+        return self._flows.generated
+
+    @collective
+    def mean_temperature(self, where: str = "all") -> float:
+        """The mean temperature over a volume or an area.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
+
+        Returns
+        -------
+        float
+            In °C or K.
+        """
+        return self.state.system.regions.mean(self.state.T, where)
+
+    @collective
+    def temperature_range(self, where: str = "all") -> tuple[float, float]:
+        """The lowest and the highest temperature at a node.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
+
+        Returns
+        -------
+        tuple of two floats
+            In °C or K.
+        """
+        return self.state.system.regions.extremes(self.state.T, where)
+
+    @collective
+    def extreme_points(self, where: str = "all") -> Array:
+        """Where the two temperatures of `temperature_range` are.
+
+        Parameters
+        ----------
+        where : str
+            A region, or else a boundary.
+
+        Returns
+        -------
+        numpy.ndarray, (2, 3)
+            The coldest node and the hottest, in m.
+        """
+        return self.state.system.regions.places(self.state.T, where)
+
+    @collective
+    def temperature_error(self, exact: ValueLike | Solution, *, relative: bool = False) -> float:
+        """The L2 distance of the temperature from a known field.
+
+        Parameters
+        ----------
+        exact : value or Solution
+            In °C or K. It may vary with x, y, z and t. A Solution may be on another mesh of the same body.
+        relative : bool
+            Whether to divide by the norm of that field.
+
+        Returns
+        -------
+        float
+            In K m^(3/2), or a fraction.
+        """
+        if isinstance(exact, Solution):
+            return self._distance("temperature", exact, relative)
+        known = Value(exact, "the exact temperature", variables="xyzt")
+        return self._error("temperature", lambda sample: known(sample.x, self.time), relative)
+
+    @collective
+    def flux_error(
+        self, exact: Callable[..., Any] | Sequence[ValueLike] | Solution, *, relative: bool = False
+    ) -> float:
+        """The L2 distance of the flux from a known field.
+
+        Parameters
+        ----------
+        exact : three values, a function that returns three, or a Solution
+            In W/m². They may vary with x, y, z and t.
+        relative : bool
+            Whether to divide by the norm of that field.
+
+        Returns
+        -------
+        float
+            In W/m^(1/2), or a fraction.
+        """
+        if isinstance(exact, Solution):
+            return self._distance("flux", exact, relative)
+        known = Vector(exact, "the exact flux")
+        return self._error("flux", lambda sample: known(sample.x, self.time), relative)
+
+    @collective
+    def error_estimate(self, *, rough: bool = False) -> ErrorEstimate:
+        """Estimate the error that comes from the size of the cells, with no need of a known field.
+
+        It leaves out the faceting of a curved body, and the error of time steps. It takes one more solve, for the
+        balanced flux, and warns if the cells are too thin for it.
+
+        Parameters
+        ----------
+        rough : bool
+            Whether to cut that solve short, which changes the estimate by a few per cent of itself.
+
+        Returns
+        -------
+        ErrorEstimate
+            With `relative`, a fraction of the flux, and `cells`; and with `plot` and `write`.
+
+        Examples
+        --------
+        >>> import mixedfem as mf
+        >>> heated = mf.Problem(mf.box((8, 8, 8)), {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)})
+        >>> print(f"{mf.solve(heated).error_estimate().relative:.2f}")
+        0.06
+        """
+        require_plain_balance(self.state, self._flows)
+        return ErrorEstimate(self.state, rough=rough)
+
+    def _highest(self, field: str | None) -> tuple[Array, float] | None:
+        if (field or "temperature").lower() != "temperature":
+            return None
+        return self.extreme_points()[1], self.temperature_range()[1]
+
+    def _error(self, name: str, known: Quantity, relative: bool) -> float:
+        return error_norms.from_a_field(self.fields, name, known, self._gauss_points + 1).norm(relative)
+
+    def _distance(self, name: str, other: Solution, relative: bool) -> float:
+        points = max(self._gauss_points, other.state.system.gauss_points)
+        return error_norms.between(self.fields, other.fields, name, points).norm(relative)
+
+    @property
+    def _gauss_points(self) -> int:
+        return max(3, self.state.system.gauss_points)

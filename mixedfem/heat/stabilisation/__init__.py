@@ -1,0 +1,1 @@
+"""Least-squares stabilisation, which adds the heat balance to Fourier's law."""

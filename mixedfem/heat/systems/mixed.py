@@ -1,0 +1,166 @@
+"""The system of the primal-mixed method: temperature and a continuous heat flux, solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.fem import assembly
+from mixedfem.fem.normal_constraints import EnforcedFlux
+from mixedfem.fem.operators import Jacobian, added
+from mixedfem.fem.space import Space
+from mixedfem.fem.terms import Term
+from mixedfem.heat.model.problem import Problem
+from mixedfem.heat.results.solution import FluxField
+from mixedfem.heat.systems.system import System
+from mixedfem.heat.terms import fourier_law, weak_form
+from mixedfem.heat.terms.heat_balance import Conduction
+from mixedfem.heat.terms.nitsche import SHARE
+from mixedfem.heat.terms.state import HeatState
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.numerics.tensors import Array
+from mixedfem.reference import elements
+from mixedfem.reference.elements import Element
+from mixedfem.reference.shapes import Shape
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.linear_system import SPDSystem
+from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
+from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
+from mixedfem.solvers.saddle_point import Saddle
+from mixedfem.solvers.solver import Solver
+from mixedfem.values.value import POSITION
+
+
+class MixedSystem(System):
+    """Its fields are the flux "q", a "multiplier" for each equation of enforced flux, and the temperature "T".
+
+    A state holds the flux in an orthogonalised basis, which solvers prefer; A and B are in the element's own.
+    """
+
+    primal_share = 0.0
+
+    def __init__(self, problem: Problem, mesh: Mesh, pairs: Mapping[Shape, Element], is_split: bool) -> None:
+        bases = [basis for pair in pairs.values() for basis in pair.bases]
+        super().__init__(problem, mesh, elements.name_of(pairs.values()), bases)
+        self.pairs = pairs
+        self._is_split = is_split
+        self.flux_mass = fourier_law.FluxMass(problem.conductivity_depends)
+        self.gradient = fourier_law.TemperatureGradient()
+        self.divergence = fourier_law.FluxDivergence(self.gradient)
+
+    @cached_property
+    def A(self) -> csr_array:
+        """∫ V·k⁻¹V, in m⁴ K/W. Unknown 3i + j is component j of function i."""
+        state = self._state_for("A", [self.flux_mass])
+        return assembly.matrix(weak_form.flux_mass, self._own_flux_space, self._own_flux_space, state.cells(self.cells))
+
+    @cached_property
+    def B(self) -> csr_array:
+        """∫ ∇P·V, in m²."""
+        state = self._state_for("B", [])
+        return assembly.matrix(weak_form.coupling, self.space, self._own_flux_space, state.cells(self.cells))
+
+    def on(self, mesh: Mesh, problem: Problem) -> Self:
+        return type(self)(problem, mesh, self.pairs, self._is_split)
+
+    def _make_spaces(self) -> Mapping[str, Space]:
+        temperature = Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})
+        return {"q": self._own_flux_space.orthogonalised(), "T": temperature}
+
+    def in_its_own_basis(self) -> Self:
+        twin = self.on(self.mesh, self.problem)
+        twin.spaces = {"q": self._own_flux_space, "T": self.space}
+        return twin
+
+    def functions(self) -> dict[str, tuple[Space, Array]]:
+        flux = self.spaces["q"]
+        of_the_law = {"q": (flux, np.arange(flux.size).repeat(3)), "multiplier": (flux, self.enforced.functions)}
+        return of_the_law | super().functions()
+
+    @cached_property
+    def _own_flux_space(self) -> Space:
+        patches = None if self.flux_patches is None else self.flux_patches[self.mesh.cell_numbers]
+        return Space.on(self.mesh, {shape: pair.bases.flux for shape, pair in self.pairs.items()}, patches, 3)
+
+    @property
+    def flux_patches(self) -> Array | None:
+        if not all(pair.continuous_flux for pair in self.pairs.values()):
+            return self.problem.mesh.cell_numbers
+        return self.problem.patches if self._is_split else None
+
+    @property
+    def is_stable(self) -> bool:
+        return self.primal_share > SHARE or all(pair.stable for pair in self.pairs.values())
+
+    @cached_property
+    def enforced(self) -> EnforcedFlux:
+        return EnforcedFlux(self.spaces["q"], self.problem.enforced)
+
+    @cached_property
+    def sizes(self) -> Mapping[str, int]:
+        return {"q": self.spaces["q"].n_unknowns, "multiplier": self.enforced.size, "T": self.space.n_unknowns}
+
+    @cached_property
+    def n_unknowns_in_all(self) -> int:
+        return super().n_unknowns_in_all + int(self.mesh.summed(self.enforced.size))
+
+    @property
+    def flux_law(self) -> Sequence[Term]:
+        """The terms of all the equations but the heat balance."""
+        enforcement = [fourier_law.Enforcement(self.enforced)] if self.problem.enforced else []
+        own = [term for term in self.problem.terms if term.test == "q"]
+        # B is made before A, so that the geometry of each chunk is used up as soon as it is found.
+        return [self.gradient, self.flux_mass, *enforcement, *own]
+
+    @property
+    def transport(self) -> Sequence[Term]:
+        return [*self.flux_law, self.divergence, *self.contacts]
+
+    @cached_property
+    def primal_conduction(self) -> Conduction:
+        """Where C only preconditions, the points that the primal element would have are enough."""
+        depends = self.problem.conductivity_depends
+        bases = [*self.space.bases.values(), *(block.basis for block in self.mesh.blocks)]
+        points = max(basis.gauss_points for basis in bases)
+        gains = points < self.gauss_points and not self.primal_share and not self.mesh.is_affine.all()
+        is_safe = not depends & POSITION and not len(self.mesh.whole.inspection.folded)
+        return Conduction(depends, points) if gains and is_safe else self.conduction
+
+    def linearised(self, state: HeatState, supply: Jacobian) -> Saddle:
+        jacobian = added(self.jacobian(state, self.transport), supply)
+        return self._saddle(state, jacobian, self.as_primal(state, supply))
+
+    def flux_equations(self, state: HeatState) -> Saddle:
+        """The linear system that is left when every temperature is held."""
+        nothing = SPDSystem(self.space, np.empty(0, dtype=int), csr_array((self.space.size, self.space.size)))
+        return self._saddle(state, self.jacobian(replace(state, about=state.T), self.flux_law), nothing)
+
+    def _saddle(self, state: HeatState, jacobian: Jacobian, primal: SPDSystem) -> Saddle:
+        unstable = [pair for pair in self.pairs.values() if not pair.stable]
+        may_be_singular = any(self.problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
+        inverse = self._flux_inverse(state)
+        return Saddle(jacobian, inverse, self.enforced, primal, may_be_singular and not self.primal_share)
+
+    def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
+        return self.flux_mass.approximate_inverse(state)
+
+    @collective
+    def with_its_flux(self, state: HeatState) -> HeatState:
+        others = slice(self.slices["T"].start)
+        vector = state.vector.copy()
+        vector[others] = 0
+        without_flux = state.moved_to(vector)
+        with serial_blas():
+            solve = Solver.for_masses().linear_solver(self.flux_equations(without_flux))
+            excess = solve(self.residual(without_flux, self.flux_law)[others])
+        return state.moved_to(np.concatenate([-excess, state.T]))
+
+    def flux_field(self, state: HeatState) -> FluxField:
+        flux = self.spaces["q"]
+        return FluxField(state.field("q"), flux.dofmap.patches, self.space.quadratic or flux.quadratic)

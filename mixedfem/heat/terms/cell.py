@@ -1,0 +1,142 @@
+"""What the forms of heat conduction see of a cell, or of a face: its fields, its material and its condition."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixedfem.fem.forms import Cell, grad
+from mixedfem.fem.space import Field
+from mixedfem.heat.model.conditions import require_physical
+from mixedfem.heat.model.problem import Problem
+from mixedfem.mesh.geometry import Sample
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import located
+from mixedfem.values.value import POSITION, derivative
+
+_JUMP = 1e-3
+
+
+class HeatCell(Cell):
+    """Of the `fields` it needs only those that are used: "T" and "q"; the temperature "before" a time step; and the
+    one "about" which the conductivity is frozen, if it is.
+    """
+
+    condition: Any = None
+    """On a face, the one whose term is being integrated."""
+    warmth: Array | float = 0.0
+
+    def __init__(
+        self, sample: Sample, problem: Problem, time: float, fields: Mapping[str, Field], owner: str = ""
+    ) -> None:
+        super().__init__(sample, time, owner or problem.material_name(sample.part))
+        self.problem = problem
+        self.material = problem.material(sample.part)
+        self._fields = fields
+
+    @cached_property
+    def T(self) -> Array:
+        return self.function(self._fields["T"])
+
+    @cached_property
+    def q(self) -> Array:
+        """In a primal system, −k∇T."""
+        if "q" in self._fields:
+            return self.function(self._fields["q"])
+        return -tensors.times(self.k, grad(self.T))
+
+    def temperature(self) -> Array:
+        return self.T
+
+    def temperature_of_properties(self) -> Array:
+        T = self._fields["about"](self.sample) if "about" in self._fields else np.asarray(self.T)
+        return np.asarray(T + self.warmth)
+
+    def warmer(self, by: Array) -> "HeatCell":
+        """With the same fields, and the conductivity of a higher temperature."""
+        cell = HeatCell(self.sample, self.problem, self.time, self._fields, self.owner)
+        cell.warmth = by
+        return cell
+
+    @cached_property
+    def k(self) -> Array:
+        """On a face where it jumps, it is that of the cell's own side."""
+        conductivity = self.material.conductivity
+        x, time, T = self.arguments(conductivity.depends)
+        if "T" in conductivity.depends:
+            T = self.temperature_of_properties()
+        with located(self.owner):
+            k = conductivity(x, time, T)
+            if not (conductivity.depends & POSITION and self.sample.quadrature.may_touch_faces):
+                return k
+            inside = conductivity(self.sample.just_inside, time, T)
+        return np.where(np.abs(k - inside) > _JUMP * np.abs(inside), inside, k)
+
+    @cached_property
+    def normal_k(self) -> Array:
+        """n·k n, on a face."""
+        normal = self.sample.normal
+        return tensors.dot(normal, tensors.times(self.k, normal))
+
+    @property
+    def mean_k(self) -> Array:
+        """One number for each cell."""
+        k = tensors.einsum("ii...->...", self.k) / 3 if tensors.is_tensor(self.k) else self.k
+        return np.broadcast_to(k.mean(axis=-1), self.sample.rows.shape)
+
+    @cached_property
+    def resistivity(self) -> Array:
+        """k⁻¹."""
+        return tensors.inverse(self.k)
+
+    @property
+    def dk_dT(self) -> Array:
+        with located(self.owner):
+            return derivative(lambda T: self.material.conductivity(self.sample.x, self.time, T), np.asarray(self.T))
+
+    @property
+    def rho_c(self) -> Array:
+        with located(self.owner):
+            return self.material.capacity(*self.arguments(self.material.capacity.depends))
+
+    @property
+    def heat_stored(self) -> Array:
+        """∫ ρc dT since the beginning of a time step, in J/m³."""
+        before = self._fields["before"](self.sample)
+        with located(self.owner):
+            return self.material.capacity.heat_to_warm(self.sample.x, self.time, before, np.asarray(self.T))
+
+    @property
+    def f(self) -> Array:
+        return self.evaluate(self.material.source)
+
+    @property
+    def inward(self) -> Array:
+        return self.evaluate(self.condition.inward)
+
+    @property
+    def h(self) -> Array:
+        return self.evaluate(self.condition.h)
+
+    @property
+    def ambient(self) -> Array:
+        return self.evaluate(self.condition.ambient)
+
+    @property
+    def emissivity(self) -> Array:
+        return self.evaluate(self.condition.emissivity)
+
+    @cached_property
+    def absolute_temperatures(self) -> tuple[Array, Array]:
+        """Of the surface and of its surroundings."""
+        zero = self.problem.absolute_zero
+        ambient = self.ambient
+        with located(self.owner):
+            if min(ambient.real.min(), np.asarray(self.T).real.min()) < zero:
+                where = self.sample.x if self.condition.ambient.depends else None
+                require_physical(ambient, zero, "the ambient temperature", where)
+                advice = ". If no load can make it so cold, the mesh is too coarse there"
+                require_physical(self.T, zero, "the radiating surface", self.sample.x, advice)
+        return self.T - zero, ambient - zero

@@ -1,0 +1,1 @@
+"""The readers of VTK's legacy and XML formats."""

@@ -1,0 +1,1 @@
+"""Mesh generators: boxes, spheres and cylinders, distorted meshes, and combinations of meshes."""

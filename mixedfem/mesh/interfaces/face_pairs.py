@@ -1,0 +1,53 @@
+"""The two sides of inner faces, sampled at the same points, for integrals of jumps and averages."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.topology import SIDES, face_codes
+from mixedfem.numerics.tensors import Array
+from mixedfem.reference import gauss
+from mixedfem.reference.continuity import orders
+from mixedfem.reference.quadrature import Quadrature
+from mixedfem.reference.shapes import Entity
+from mixedfem.runtime.errors import InputError
+
+
+def face_pairs(mesh: Mesh, gauss_points: int, region: str, parts: Array) -> Iterator[tuple[Sample, Sample]]:
+    """Each face between two cells of a region, once."""
+    if mesh.n_cells < mesh.whole.n_cells:
+        raise InputError("an integral between cells cannot be shared between ranks, for a face may have a side on each")
+    one, other = mesh.topology.inner_faces()
+    members = mesh.region(region)
+    inside = np.isin(one[:, 0], members) & np.isin(other[:, 0], members)
+    return paired(mesh, one[inside], other[inside], gauss_points, parts)
+
+
+def paired(mesh: Mesh, faces: Array, others: Array, gauss_points: int, parts: Array) -> Iterator[tuple[Sample, Sample]]:
+    """For rows (cell, side), and the other side of each."""
+    across = np.full(mesh.n_cells * SIDES, -1)
+    across[face_codes(faces)] = face_codes(others)
+    for first in mesh.face_samples(gauss_points, faces, parts):
+        assert first.quadrature.side is not None
+        cells, sides = np.divmod(across[SIDES * first.cells + first.quadrature.side], SIDES)
+        vertices = first.block.nodes[first.rows][:, first.block.shape.faces[first.quadrature.side]]
+        for block, part in product(mesh.blocks, np.unique(parts[cells])):
+            for side, order in _turns_of_faces(block, vertices.shape[1]):
+                chosen = np.flatnonzero(block.holds(cells) & (sides == side) & (parts[cells] == part))
+                chosen = chosen[(block.nodes[cells[chosen] - block.start][:, order] == vertices[chosen]).all(axis=1)]
+                if len(chosen):
+                    quadrature = Quadrature(*gauss.on_entity(block.shape, order, gauss_points), side)
+                    yield (
+                        Sample(mesh.points, first.block, first.rows[chosen], first.quadrature, first.part),
+                        Sample(mesh.points, block, cells[chosen] - block.start, quadrature, int(part)),
+                    )
+
+
+def _turns_of_faces(block: Block, n_vertices: int) -> Iterator[tuple[int, Entity]]:
+    """Each side with so many vertices, with each order that those can be taken in."""
+    for side, face in enumerate(block.shape.faces):
+        if len(face) == n_vertices:
+            yield from ((side, order) for order in orders(face))

@@ -1,0 +1,77 @@
+"""Which way is across a set of faces."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixedfem.mesh.input_arrays import as_points
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.mesh.surface import Surface
+from mixedfem.mesh.topology import SIDES, components, renumber
+from mixedfem.numerics.tensors import Array, einsum, scatter_add
+from mixedfem.runtime.errors import InputError, position
+
+_LEVEL = 1e-3
+"""A sheet whose mean normal is shorter than this along a direction does not face that way."""
+
+
+def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array, Array | None]:
+    """1 or −1 for each face, by which its normal points across the whole sheet that it is in; and the direction.
+
+    That is `toward`, on the whole. By default it is the axis that the faces look most along, or for a tube or a
+    closed surface outward, for which the direction is None.
+    """
+    own = faces[mesh.owned.local_cells(faces[:, 0]) >= 0]
+    surface = Surface(mesh.points, mesh.topology, own)
+    tables = mesh.vertex_identities(surface.vertices), surface.centres, surface.normals, mesh.face_areas(own).real
+    vertices, centres, normals, areas = map(mesh.collected, tables)
+    signs, direction = _across(renumber(vertices)[0], centres, normals, areas, toward)
+    known = mesh.collected(SIDES * mesh.cell_identities(own[:, 0]) + own[:, 1])
+    order = np.argsort(known)
+    wanted = SIDES * mesh.cell_identities(faces[:, 0]) + faces[:, 1]
+    return signs[order[np.searchsorted(known, wanted, sorter=order)]], direction
+
+
+def _across(
+    vertices: Array, places: Array, directions: Array, areas: Array, toward: ArrayLike | None
+) -> tuple[Array, Array | None]:
+    """The same, from the vertices, the centre, the normal and the area of every face."""
+    sheets, signs = _sheets(vertices)
+    vectors = (signs * areas)[:, None] * directions
+
+    def mean(values: Array) -> Array:
+        return np.asarray(scatter_add(sheets, values, sheets.max() + 1) / np.bincount(sheets, areas))
+
+    normals = np.column_stack([mean(component) for component in vectors.T])
+    if toward is None and np.abs(normals).max() < _LEVEL:
+        centres = np.column_stack([mean(areas * component) for component in places.T])
+        outward = mean(einsum("fi,fi->f", vectors, places - centres[sheets]))
+        return signs * np.sign(outward)[sheets], None
+
+    if toward is None:
+        toward = np.eye(3)[np.abs(normals).sum(axis=0).round(6).argmax()]
+    direction = as_points(np.array([toward], dtype=object), "toward")[0].real
+    facing = normals @ direction
+    if (np.abs(facing) <= _LEVEL * np.linalg.norm(direction)).any():
+        raise InputError(
+            f"its faces do not all look toward {position(direction)}, or away: give a direction across them"
+        )
+    return signs * np.sign(facing)[sheets], direction
+
+
+def _sheets(vertices: Array) -> tuple[Array, Array]:
+    """Faces that two at a time share an edge make a sheet. They agree if they run along that edge in opposite ways."""
+    n = len(vertices)
+    start = vertices.ravel()
+    end = np.roll(vertices, -1, axis=1).ravel()
+    edges = np.flatnonzero(start != end)
+    keys = renumber((np.minimum(start, end) * (start.max() + 1) + np.maximum(start, end))[edges])[0]
+    of_two = np.bincount(keys)[keys] == 2
+    one, other = edges[of_two][np.argsort(keys[of_two], kind="stable")].reshape(-1, 2).T
+    disagree = start[one] == start[other]
+    # Face i is item i as it is, and item n + i turned over.
+    first = np.concatenate([one // 4, one // 4 + n])
+    second = np.concatenate([other // 4 + n * disagree, other // 4 + n * ~disagree])
+    as_it_is, turned = components(first, second, 2 * n).reshape(2, n)
+    if (as_it_is == turned).any():
+        raise InputError("its faces make a band with one side only")
+    return renumber(np.minimum(as_it_is, turned))[0], np.where(as_it_is < turned, 1, -1)

@@ -1,0 +1,144 @@
+"""A mesh's cells and faces, handed out as samples: chunks of one block, one side and one material each."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mixedfem.mesh.geometry import (
+    POINTS_PER_AFFINE_CHUNK,
+    POINTS_PER_CHUNK,
+    POINTS_PER_FACE_CHUNK,
+    Block,
+    Sample,
+    face_centres,
+)
+from mixedfem.mesh.search.box_tree import space_filling_order
+from mixedfem.mesh.topology import grouped
+from mixedfem.numerics.tensors import Array
+from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
+
+_SCATTERED = 4
+"""The mean step from one cell to the next, in cells, beyond which they are sorted by place."""
+
+
+class Sampling:
+    points: Array
+    blocks: list[Block]
+
+    @property
+    def n_cells(self) -> int:
+        """How many cells there are."""
+        return self.blocks[-1].start + len(self.blocks[-1])
+
+    def cell_centres(self) -> Array:
+        return np.vstack([block.centres(self.points, slice(None), -1) for block in self.blocks])
+
+    def face_centres(self, faces: Array) -> Array:
+        return face_centres(self.points, self.blocks, faces)
+
+    def face_areas(self, faces: Array) -> Array:
+        areas = np.empty(len(faces), self.points.dtype)
+        for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
+            quadrature = gauss_quadrature(block.shape, self._exact, side)
+            samples = block.samples(self.points, quadrature, faces[chosen, 0] - block.start)
+            areas[chosen] = np.concatenate([sample.measure.sum(axis=1) for sample in samples])
+        return areas
+
+    def sample(self, cells: Array, quadrature: Quadrature, part: int) -> Sample:
+        """Of some cells that are all in one block."""
+        block = next(block for block in self.blocks if cells[0] < block.cells.stop)
+        return Sample(self.points, block, cells - block.start, quadrature, part)
+
+    def cell_samples(
+        self,
+        quadrature: int | Quadrature | Callable[[Block], Quadrature],
+        cells: Array,
+        parts: Array | None = None,
+        chunk: int = POINTS_PER_CHUNK,
+    ) -> Iterator[Sample]:
+        """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            if isinstance(quadrature, int):
+                own = gauss_quadrature(block.shape, quadrature)
+            else:
+                own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
+            yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
+
+    def chunks(
+        self, quadrature: int | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
+        cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
+        is_affine = self.is_affine[cells]
+        if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
+            yield from map(self._told, self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK))
+            cells = cells[~is_affine]
+        yield from map(self._told, self.cell_samples(quadrature, cells, parts))
+
+    def face_samples(
+        self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
+    ) -> Iterator[Sample]:
+        """The same for rows (cell, side)."""
+        for block, side, part, chosen in self._grouped(faces[:, 0], faces[:, 1], parts):
+            if isinstance(quadrature, int):
+                own = gauss_quadrature(block.shape, quadrature, side)
+            else:
+                own = quadrature(block, side)
+            rows = faces[chosen, 0] - block.start
+            yield from map(self._told, block.samples(self.points, own, rows, part, POINTS_PER_FACE_CHUNK))
+
+    def _told(self, sample: Sample) -> Sample:
+        """With what the mesh knows of its cells."""
+        sample.is_affine = bool(self.is_affine[sample.cells].all())
+        return sample
+
+    def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
+        """The same, from the cell and the reference coordinates of each point."""
+        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+            for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
+                quadrature = Quadrature(reference[some, None])
+                yield some, Sample(self.points, block, cells[some] - block.start, quadrature, part)
+
+    @cached_property
+    def is_affine(self) -> Array:
+        """For each cell."""
+        return np.concatenate([block.affine_cells(self.points) for block in self.blocks])
+
+    @cached_property
+    def _all_in_order(self) -> Array:
+        return self._in_order_of_place(np.arange(self.n_cells))
+
+    @cached_property
+    def places_of_cells(self) -> Array:
+        """Where each comes, in the order in which `chunks` takes them."""
+        places = np.empty(self.n_cells, dtype=np.int32)
+        places[self._all_in_order] = np.arange(self.n_cells)
+        return places
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether that order is not the mesh's own."""
+        return bool((np.diff(self._all_in_order) < 0).any())
+
+    def _in_order_of_place(self, cells: Array) -> Array:
+        """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
+        if len(cells) < POINTS_PER_CHUNK:
+            return cells
+        places = self.points.real.T.take(np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells], axis=1)
+        steps = np.abs(np.diff(places[:, :: 1 + len(cells) // 10**6])).max(axis=0)
+        is_scattered = steps.mean() > _SCATTERED * np.ptp(places, axis=1).max() / np.cbrt(len(cells))
+        return cells[space_filling_order(places.T)] if is_scattered else cells
+
+    @property
+    def _exact(self) -> int:
+        return max(block.basis.gauss_points for block in self.blocks)
+
+    def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
+        """(block, side, part, positions in `cells`) for each combination that occurs."""
+        for block in self.blocks:
+            here = np.flatnonzero(block.holds(cells))
+            keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
+            for key, group in grouped(keys):
+                part, side = divmod(key, 8)
+                yield block, side, part, here[group]

@@ -1,0 +1,1 @@
+"""Mesh refinement, uniform and local."""

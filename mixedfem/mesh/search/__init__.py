@@ -1,0 +1,1 @@
+"""Geometric searches: point location, nearest faces, slices, and jumps in a property."""

@@ -1,0 +1,100 @@
+"""A mesh that no rank holds whole: the first deals it out, and each refines its own part."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from mixedfem.mesh.mesh import BYTES_PER_NODE_OF_A_CELL, Mesh
+from mixedfem.mesh.topology import components
+from mixedfem.numerics.tensors import Array
+from mixedfem.parallel import partition
+from mixedfem.parallel.local_mesh import LocalMesh
+from mixedfem.parallel.mpi import MpiCommunicator
+from mixedfem.parallel.submesh import Parcel
+from mixedfem.runtime.errors import InputError
+from mixedfem.runtime.machine import require_memory
+
+_ENOUGH_TO_SHARE = 300
+"""Cells to a rank. A coarser mesh could not be cut evenly, so it is refined before it is dealt."""
+_MOST_CORNERS = 8
+
+
+class Part(Mesh):
+    """One rank's cells with their halo. A Problem is posed on it as on a whole mesh, and solved on the `owned` ones.
+
+    Everything round a vertex of an owned cell is here. The halo's own outside is not the body's.
+    """
+
+    is_part = True
+    communicator: MpiCommunicator
+
+    def __init__(self, parcel: Parcel, communicator: MpiCommunicator) -> None:
+        self._of_cells = parcel.of_cells
+        names = {"regions": parcel.regions, "boundaries": parcel.boundaries}
+        super().__init__(parcel.points, parcel.cells, labels=parcel.of_cells.labels, **names)
+        self.communicator = communicator
+        self._owned = LocalMesh(self, communicator, parcel.of_cells.owners)
+        self._n_cells_in_all = int(self._owned.summed(self._owned.n_cells))
+
+    @property
+    def owned(self) -> Mesh:
+        return self._owned
+
+    @property
+    def n_cells_in_all(self) -> int:
+        return self._n_cells_in_all
+
+    @property
+    def leeways(self) -> Array:
+        return np.asarray(self._of_cells.leeways[self.topology.outer_faces[:, 0]])
+
+    def cell_identities(self, cells: Array) -> Array:
+        return np.asarray(self._of_cells.identities[cells])
+
+    def vertex_identities(self, vertices: Array) -> Array:
+        return np.asarray(self._first_corners[vertices])
+
+    @cached_property
+    def _first_corners(self) -> Array:
+        """Of the cells round each vertex, the one with the lowest identity, and which of its corners that is."""
+        first = np.full(len(self.points), np.iinfo(np.int64).max)
+        for block in self.blocks:
+            corners = np.arange(block.vertices.shape[1])
+            np.minimum.at(first, block.vertices, _MOST_CORNERS * self._of_cells.identities[block.cells, None] + corners)
+        return first
+
+    def unified(self, labels: Array) -> Array:
+        ours = labels.astype(np.int64) * self.communicator.size + self.communicator.rank
+        owners = self._owned.for_all_cells(ours[self._owned.cell_numbers])
+        in_halo = ours != owners
+        alone = np.unique(ours).repeat(2).reshape(-1, 2)
+        links = self.collected(np.vstack([alone, np.unique(np.column_stack([ours, owners])[in_halo], axis=0)]))
+        known = np.unique(links)
+        one, other = np.searchsorted(known, links.T)
+        return np.asarray(components(one, other, len(known))[np.searchsorted(known, ours)])
+
+
+def parcels_of(mesh: Mesh, times: int, n_ranks: int) -> list[tuple[Parcel, int]]:
+    """For each rank its cells, and how many of so many refinements are left for it to make."""
+    while times and mesh.n_cells < _ENOUGH_TO_SHARE * n_ranks:
+        mesh = mesh.refined()
+        times -= 1
+    size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in mesh.blocks) * 8.0 ** min(times, 99) / n_ranks
+    require_memory(size, f"each rank's share of {mesh.n_cells} cells, refined {times} time(s),", InputError)
+    whole = Parcel.of(mesh, partition.owners(mesh, n_ranks, np.empty((2, 0), dtype=int)))
+    return [(whole.for_rank(rank), times) for rank in range(n_ranks)]
+
+
+def dealt(parcels: list[tuple[Parcel, int]] | None, communicator: MpiCommunicator) -> Part | None:
+    """The first rank's `parcels` are sent, and used up. If it has none to give, no rank gets a part."""
+    received = communicator.alltoall(parcels or [None] * communicator.size)[0]
+    if parcels:
+        parcels.clear()
+    if received is None:
+        return None
+    parcel, times = received
+    for _ in range(times):
+        parcel = parcel.refined().for_rank(communicator.rank)
+    return Part(parcel, communicator)

@@ -1,0 +1,1 @@
+"""Preconditioners: multigrid with its smoothers, and approximate inverses of vector mass matrices."""

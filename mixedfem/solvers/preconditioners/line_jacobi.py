@@ -1,0 +1,184 @@
+"""An approximate inverse of the flux block where that has the heat balance in it: block Jacobi, along lines.
+
+In a thin cell, div q ties the nodes across the thickness tightly together. Each such line of nodes is solved for at
+once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
+
+from mixedfem.fem.kernels import sparse
+from mixedfem.fem.kernels.chunk_matrices import Chunk
+from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.fem.operators import WeightedProduct
+from mixedfem.fem.space import Space
+from mixedfem.numerics.tensors import Array, einsum, inverses_of_definite
+from mixedfem.solvers.direct import definite_inverse
+
+_UPPER = [(i, j) for i in range(3) for j in range(i, 3)]
+_AT_ONCE = 10_000
+
+
+class _Entries(NamedTuple):
+    """The 3 × 3 blocks between some pairs of functions."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    """(3, 3, pairs)."""
+
+
+class LineJacobi:
+    """For the sum of some matrices. `lines` has a label for each function of the space.
+
+    A part of a mesh inverts what it has itself, and weights that by its share of each function.
+    """
+
+    is_close = False
+    smallest_eigenvalue = 0.1
+    """Roughly, of the sum once this has been applied to it."""
+
+    def __init__(self, space: Space, matrices: Sequence[CellwiseMatrix | WeightedProduct], lines: Array) -> None:
+        self.space = space
+        blocks = _diagonal_blocks(matrices, space.size)
+        own_diagonal = einsum("iin->ni", blocks)
+        diagonal = space.completed(own_diagonal.copy())
+        self.diagonal = diagonal.ravel()
+        shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
+        self._inverse = _block_diagonal(_inverses(blocks, shares**2))
+        self._by_node: dict[np.dtype[Any], Callable[[Array], Array]] = {}
+
+        is_tied = np.bincount(lines)[lines] > 1
+        self._tied = np.flatnonzero(np.repeat(is_tied, 3))
+        if len(self._tied):
+            couplings = [piece for matrix in matrices for piece in _couplings(matrix, lines, is_tied)]
+            along_lines = (_block_diagonal(blocks).tocsr() + _matrix(couplings, space))[self._tied][:, self._tied]
+            scale = along_lines.diagonal() ** -0.5
+            self._along_lines = definite_inverse(diags_array(scale) @ along_lines @ diags_array(scale))
+            self._weights = scale * np.repeat(shares[is_tied], 3)
+
+    def __call__(self, vector: Array) -> Array:
+        """In the precision of the vector."""
+        precision = vector.real.dtype
+        if precision not in self._by_node:
+            blocks = self._inverse.data.astype(precision, copy=False)
+            self._by_node[precision] = sparse.product_with(sparse.with_values(self._inverse, blocks))
+        found = self._by_node[precision](vector)
+        if len(self._tied):
+            found[self._tied] = self._weights * self._along_lines(self._weights * vector[self._tied])
+        return found
+
+    def apply(self, vector: Array, out: Array) -> Array:
+        """Into `out`, which may be the vector."""
+        out[:] = self(vector)
+        return out
+
+    def formed_on(self, wanted: Array) -> csr_array:
+        """The rows and columns of the wanted functions, none of which may be tied to another."""
+        chosen = diags_array(np.repeat(wanted, 3).astype(float))
+        return csr_array(chosen @ self._inverse.tocsr() @ chosen)
+
+
+def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size: int) -> Array:
+    """(3, 3, functions)."""
+    blocks = np.zeros((3, 3, size))
+    for matrix in matrices:
+        if isinstance(matrix, WeightedProduct):
+            _add_squares(matrix.left.formed, matrix.weights.real, blocks)
+        else:
+            for chunk in matrix.chunks():
+                _add_from_cells(chunk, blocks)
+    for i, j in _UPPER:
+        blocks[j, i] = blocks[i, j]
+    return blocks
+
+
+def _add_from_cells(chunk: Chunk, blocks: Array) -> None:
+    """To the upper halves of the diagonal blocks."""
+    every = np.arange(chunk.test.functions.shape[1])
+    values = _in_cells(chunk, slice(None), every, every)
+    functions = chunk.test.functions.astype(np.intp).ravel()
+    for i, j in _UPPER:
+        if i == j or len(chunk.coefficient) > 1:
+            np.add.at(blocks[i, j], functions, values[i, j].ravel())
+
+
+def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
+    """The same for rowsᵀ diag(weights) rows, where the rows have blocks of 1 × 3."""
+    of_entries = np.repeat(weights, np.diff(rows.indptr))
+    for start in range(0, len(of_entries), _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        vectors = rows.data[own, 0].T.real
+        weighted = vectors * of_entries[own]
+        functions = rows.indices[own].astype(np.intp)
+        for i, j in _UPPER:
+            np.add.at(blocks[i, j], functions, weighted[i] * vectors[j])
+
+
+def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
+    """Between different functions of one line."""
+    if isinstance(matrix, WeightedProduct):
+        tied = matrix.left.formed.tocsr().real @ diags_array(np.repeat(is_tied, 3).astype(float))
+        product = (tied.T @ diags_array(matrix.weights.real) @ tied).tobsr((3, 3))
+        rows = np.repeat(np.arange(len(lines)), np.diff(product.indptr))
+        wanted = (lines[rows] == lines[product.indices]) & (rows != product.indices)
+        yield _Entries(rows[wanted], product.indices[wanted], product.data[wanted].transpose(1, 2, 0))
+        return
+    for chunk in matrix.chunks():
+        cells = np.flatnonzero(is_tied[chunk.test.functions].any(axis=1))
+        functions = chunk.test.functions[cells]
+        labels = lines[functions]
+        on_one_line = (labels[:, :, None] == labels[:, None, :]) & ~np.eye(labels.shape[1], dtype=bool)
+        first, second = np.nonzero(on_one_line.any(axis=0))
+        if len(first):
+            values = _in_cells(chunk, cells, first, second)
+            if chunk.test.signs is not None:
+                signs = chunk.test.signs[cells]
+                values = values * signs[:, first] * signs[:, second]
+            wanted = on_one_line[:, first, second]
+            yield _Entries(functions[:, first][wanted], functions[:, second][wanted], values[:, :, wanted])
+
+
+def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -> Array:
+    """(3, 3, cells, pairs): some entries of the cells' own matrices."""
+    side = chunk.test
+    coefficient = chunk.coefficient.real[:, cells]
+    subscripts = "jfp,lpf->jlpf" if coefficient.shape[-1] > 1 else "jfp,lpf->jlf"
+    products = einsum(subscripts, side.tables[:, first], side.weighted[:, :, second]).reshape(-1, len(first))
+    if chunk.is_of_divergences:
+        n_cells = coefficient.shape[1]
+        factors = np.ascontiguousarray(coefficient.swapaxes(1, 2)).reshape(3, 3, coefficient.shape[2], n_cells)
+        entries = np.empty((3, 3, n_cells, len(first)))
+        for i, j in np.ndindex(3, 3):
+            squares = factors[i, :, None] * factors[j, None, :]
+            np.matmul(squares.reshape(len(products), n_cells).T, products, out=entries[i, j])
+        return entries
+    masses = coefficient @ products
+    if len(masses) == 1:
+        return np.asarray(np.eye(3)[:, :, None, None] * masses)
+    return np.asarray(masses.reshape(3, 3, -1, len(first)))
+
+
+def _inverses(blocks: Array, factors: Array) -> Array:
+    """Each times its factor. They are found a few at a time, and lie in memory as a sparse matrix wants them."""
+    inverses = np.empty((len(factors), 3, 3)).transpose(1, 2, 0)
+    for start in range(0, len(factors), _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        inverses[:, :, own] = inverses_of_definite(blocks[:, :, own]) * factors[own]
+    return inverses
+
+
+def _block_diagonal(blocks: Array) -> bsr_array:
+    """From (3, 3, functions)."""
+    starts = np.arange(blocks.shape[2] + 1, dtype=np.int32)
+    return bsr_array((np.ascontiguousarray(blocks.transpose(2, 0, 1)), starts[:-1], starts))
+
+
+def _matrix(pieces: Sequence[_Entries], space: Space) -> csr_array:
+    rows, columns, values = (np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True))
+    i, j = np.indices((3, 3, 1))[:2]
+    positions = (3 * rows + i).ravel(), (3 * columns + j).ravel()
+    return coo_array((values.ravel(), positions), shape=(space.n_unknowns, space.n_unknowns)).tocsr()

@@ -1,0 +1,177 @@
+"""One cycle of algebraic multigrid, from PyAMG's parts.
+
+PyAMG's own solver is slower on the primal yardstick (`benchmarks.libraries`).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from mixedfem.fem.kernels import sparse
+from mixedfem.fem.kernels.sparse import multiplied
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import warn
+from mixedfem.solvers.direct import definite_inverse
+from mixedfem.solvers.krylov import Product
+from mixedfem.solvers.preconditioners.chebyshev import Chebyshev
+
+_COARSEST = 300
+_COARSEST_FOR_VECTORS = 20_000
+"""Aggregates that span a slender part cannot bend as it does, so coarsening stops early, at a factorisation."""
+_LINE = 5
+"""Aggregates of fewer unknowns than this are lines, across thin cells."""
+_SLOW_WITHOUT = 50_000
+_SAMPLED_ROWS = 5000
+_LEAST_THRESHOLD = 0.02
+"""A coupling below this fraction of the diagonal is never strong."""
+_DAMPING = 1.8
+"""Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
+
+
+def multigrid_cycle(
+    matrix: csr_array, modes: Array, block: int = 1, above: int = 0, *, is_compiled: bool = False
+) -> Product:
+    """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions. If the
+    matrix is itself a coarse level, `above` is the number of entries in the finer one. A large matrix gets the
+    compiled loops, and so does any that is told `is_compiled`.
+
+    Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
+    anisotropy and quadratic elements mislead it, at up to twenty times the iterations; they show as large positive
+    couplings, and get classical coarsening.
+    """
+    if not matrix.shape[0]:
+        return np.copy
+    try:
+        import pyamg
+    except ImportError:
+        if matrix.shape[0] > _SLOW_WITHOUT:
+            warn("there is no multigrid, so a solve of this size is slow: pip install pyamg, which needs a compiler")
+        diagonal = matrix.diagonal()
+        return lambda rhs: rhs / diagonal
+    matrix.sort_indices()  # now, for a later sort would move the values that the caller shares, and not its indices
+    pattern = (own.astype(np.int32, copy=False) for own in (matrix.indices, matrix.indptr))
+    matrix = csr_array((matrix.data, *pattern), matrix.shape)
+    if modes.shape[1] == 1 and _has_positive_couplings(matrix):
+        strength = ("classical", {"theta": 0.6, "norm": "min"})
+        hierarchy = pyamg.ruge_stuben_solver(matrix, strength, ("RS", {"second_pass": True}), max_coarse=_COARSEST)
+        matrices = [level.A for level in hierarchy.levels]
+        transfers = [level.P for level in hierarchy.levels[:-1]]
+    else:
+        matrices, transfers = _aggregated(matrix, modes, block)
+    # For a large matrix with nothing to coarsen, as when storage dominates.
+    smoother = ("gauss_seidel", {"sweep": "symmetric", "iterations": 2})
+    size = matrices[-1].shape[0]
+    if transfers and block > 1 and 3 * _COARSEST < size <= _COARSEST_FOR_VECTORS:
+        coarsest = _factorised(matrices[-1])
+    else:
+        coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
+
+    is_compiled = is_compiled or max(above, matrix.nnz) > sparse.LARGE
+    entries_above = [above, *(own.nnz for own in matrices)]
+    # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
+    visits = [2 if 6 * own.nnz < entries else 1 for own, entries in zip(matrices, entries_above, strict=False)]
+    levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
+    cycles: list[Product] = [coarsest]
+    for depth in reversed(range(len(levels))):
+        cycles.insert(0, partial(levels[depth].cycle, cycles[0], visits[depth]))
+
+    # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
+    if block > 1 and levels and sparse.is_large(matrix):
+        finest = Chebyshev.pointwise(partial(sparse.in_single, matrix), matrix.diagonal() ** -0.5)
+        return partial(finest.around, partial(levels[0].corrected, cycles[1]))
+    return cycles[0]
+
+
+class _Level(NamedTuple):
+    apply: Product
+    relax: Callable[[Array, Array], None]
+    """(solution, right-hand side): a symmetric sweep of Gauss and Seidel, in place."""
+    restrict: Product
+    prolong: Product
+
+    @classmethod
+    def of(cls, matrix: csr_array, transfer: csr_array, is_compiled: bool) -> "_Level":
+        """Our own loops are the quicker, if they are worth loading."""
+        if not is_compiled:
+            from pyamg.relaxation.relaxation import gauss_seidel
+
+            sweep = partial(gauss_seidel, matrix, sweep="symmetric")
+            return cls(matrix.__matmul__, sweep, transfer.T.__matmul__, transfer.__matmul__)
+        from mixedfem.fem.kernels.sparse_kernel import relax
+
+        diagonal = matrix.diagonal()
+        inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+        sweep = partial(relax, matrix.indptr, matrix.indices, matrix.data, inverse)
+        return cls(sparse.threaded_product(matrix), sweep, transfer.T.__matmul__, sparse.threaded_product(transfer))
+
+    def cycle(self, coarser: Product, visits: int, rhs: Array) -> Array:
+        """PyAMG's own driver would also compute two residuals that nobody reads."""
+        solution = np.zeros_like(rhs)
+        self.relax(solution, rhs)
+        for _ in range(visits):
+            solution += self.prolong(coarser(self.restrict(rhs - self.apply(solution))))
+            self.relax(solution, rhs)
+        return solution
+
+    def corrected(self, coarser: Product, residual: Array) -> tuple[Array, Array]:
+        """The coarser level's correction, and the matrix times that."""
+        correction = self.prolong(coarser(self.restrict(residual)))
+        return correction, self.apply(correction)
+
+
+def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_array], list[csr_array]]:
+    """Smoothed aggregation from PyAMG's parts. Its own set-up keeps to SciPy's block format, at twice the time."""
+    from pyamg.aggregation import fit_candidates, standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    matrices = [matrix]
+    transfers = []
+    coarsest = _COARSEST if block == 1 else min(_COARSEST_FOR_VECTORS, max(_COARSEST, matrix.shape[0] // 5))
+    while matrix.shape[0] > coarsest:
+        nodal = matrix if block == 1 else matrix.tobsr((block, block))
+        strong = symmetric_strength_of_connection(nodal, theta=_threshold(nodal) if block == 1 else _LEAST_THRESHOLD)
+        aggregates = standard_aggregation(strong)[0]
+        if not aggregates.nnz or 2 * aggregates.shape[1] * modes.shape[1] > matrix.shape[0]:
+            break
+        is_along_lines = modes.shape[1] == 1 and _LINE * aggregates.shape[1] > matrix.shape[0]
+        spreading = _filtered(matrix, strong, modes[:, 0]) if is_along_lines else matrix
+        del strong
+        tentative, modes = fit_candidates(aggregates, modes)
+        tentative = csr_array(tentative)
+        weights = abs(spreading) @ np.ones(matrix.shape[0])
+        transfers.append(
+            tentative - diags_array(_DAMPING / np.where(weights, weights, 1)) @ multiplied(spreading, tentative)
+        )
+        matrix = multiplied(transfers[-1].T.tocsr(), multiplied(matrix, transfers[-1]))
+        block = modes.shape[1]
+        matrices.append(matrix)
+    return matrices, transfers
+
+
+def _threshold(matrix: csr_array) -> float:
+    """A coupling is strong from about half of the mean one, which is the greater the fewer neighbours there are."""
+    return float(np.clip(0.55 * matrix.shape[0] / matrix.nnz, _LEAST_THRESHOLD, 0.05))
+
+
+def _filtered(matrix: csr_array, strong: csr_array, mode: Array) -> csr_array:
+    """With weak couplings moved to the diagonal. Smoothing across them too would make the coarse matrices dense."""
+    kept = csr_array(matrix.multiply(strong != 0))
+    return csr_array(kept + diags_array((matrix @ mode - kept @ mode) / np.where(mode, mode, 1)))
+
+
+def _factorised(matrix: csr_array) -> Product:
+    """With a small shift, for an aggregate of one or two nodes has fewer than six motions."""
+    diagonal = matrix.diagonal()
+    shifted = matrix + diags_array(np.where(diagonal > 0, 1e-12 * diagonal, 1))
+    return definite_inverse(shifted)
+
+
+def _has_positive_couplings(matrix: csr_array) -> bool:
+    """In more than one row in ten, they add up to half the diagonal."""
+    chosen = np.random.default_rng(0).permutation(matrix.shape[0])[:_SAMPLED_ROWS]
+    rows = matrix[chosen]
+    positive = np.add.reduceat(np.maximum(rows.data, 0), rows.indptr[:-1])
+    return bool(np.mean(positive > 1.5 * matrix.diagonal()[chosen]) > 0.1)
