@@ -119,7 +119,7 @@ def direct(n: int) -> Iterator[Row]:
     posed = problem(n * 12 // 32)
     found = []
     system = mf.assemble(posed, "HC8/27")
-    free = np.flatnonzero(~system.fixed.is_fixed)
+    free = np.flatnonzero(~system.constraints.is_fixed)
     matrix = block_array([[system.A, system.B[free].T], [system.B[free], None]], format="csc")
     rhs = np.concatenate([np.zeros(system.A.shape[0]), -system.F[free]])
     ours = _timed(lambda: found.append(mf.solve(posed, "HC8/27", solver="direct").temperature_range()[1]))

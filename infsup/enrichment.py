@@ -28,8 +28,8 @@ _BASES = {"H8": (HEXAHEDRON, 8), "H20": (HEXAHEDRON, 20), "H27": (HEXAHEDRON, 27
 _BASES |= {"T4": (TETRAHEDRON, 4), "T10": (TETRAHEDRON, 10)}
 _DEGREES = {HEXAHEDRON: 4, TETRAHEDRON: 5}
 _HIGHEST_DEGREE = 7
-_MOST_ADDED = 19
-_MOST_SETS = 20_000
+_MAX_ADDED = 19
+_MAX_SETS = 20_000
 _BETTER = 1e-3
 
 
@@ -102,15 +102,15 @@ def search(element: str, *, degree: int | None = None, max_functions: int | None
     """
     shape, n_nodes = _BASES[known_name("element to search from", element, _BASES)]
     degree = _DEGREES[shape] if degree is None else count(degree, "the degree")
-    room = _MOST_ADDED if max_functions is None else count(max_functions, "max_functions") - n_nodes
+    room = _MAX_ADDED if max_functions is None else count(max_functions, "max_functions") - n_nodes
     if degree > _HIGHEST_DEGREE:
         raise mf.InputError(f"the degree may be {_HIGHEST_DEGREE} at most: no quadrature here goes beyond that")
     if room < 0:
         raise mf.InputError(f"max_functions must be at least the {n_nodes} that T has")
     sizes = orbits.sizes(shape, degree)
-    if (n_sets := _count(list(sizes.values()), room)) > _MOST_SETS:
+    if (n_sets := _count(list(sizes.values()), room)) > _MAX_SETS:
         raise mf.InputError(
-            f"there are {n_sets:,} sets of functions to try, and {_MOST_SETS:,} take a few minutes: lower the degree "
+            f"there are {n_sets:,} sets of functions to try, and {_MAX_SETS:,} take a few minutes: lower the degree "
             "or max_functions"
         )
     with serial_blas():
@@ -146,7 +146,7 @@ class _Pool:
         self._gram = everything.gram(everything.gauss_points)
 
         self._mesh = mf.box((1, 1, 1), shape=shape.name)
-        cells = list(map(Cell, self._mesh.cell_samples(everything.gauss_points, self._mesh.region("all"))))
+        cells = list(map(Cell, self._mesh.cell_values(everything.gauss_points, self._mesh.region("all"))))
         temperature = Space.on(self._mesh, {shape: self.nodal})
         flux = Space.on(self._mesh, {shape: everything})
         self._A = assembly.matrix(lambda V, q, cell: V * q, flux, flux, cells).toarray()

@@ -46,7 +46,7 @@ class Limit:
         edges = given / extents[0] / np.cbrt(np.prod(extents / extents[0]))
         self._stabilised = stabilised
         system = self._system(1, edges)
-        self._alpha = system.primal_share
+        self._alpha = system.primal_weight
         self._lattice = _lattice_of(system, edges)
         with serial_blas():
             seeds = waves.PLAIN
@@ -146,7 +146,7 @@ def describe(wave: tuple[float, ...]) -> str:
 
 
 def _lattice_of(system: MixedSystem, edges: Array) -> Lattice:
-    blocks = system.jacobian(system.uniform(0.0, 0.0), system.flux_law)
+    blocks = system.jacobian(system.uniform(0.0, 0.0), system.constitutive_terms)
     A = blocks["q", "q"].formed.toarray()
     B = blocks["q", "T"].formed.toarray().T
     temperature = Folding.of(system.space, edges)

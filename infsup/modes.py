@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.linalg
-from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import eye_array
+from scipy.sparse.linalg import LinearOperator
+
+from infsup.eigenproblem import BYTES_PER_DENSE_ENTRY, Eigenproblem
 from mixedfem import InputError, SolveError, System
-from mixedfem.fem.postprocessing.fields import Fields, Named
+from mixedfem.fem.postprocessing.fields import Fields, NamedField
 from mixedfem.fem.space import Field
 from mixedfem.heat.systems.mixed import MixedSystem
 from mixedfem.io.result import Result
@@ -21,8 +23,11 @@ from mixedfem.solvers.solver import Solver
 
 METHODS = ("auto", "dense", "sparse")
 _DENSE_UP_TO = 400
-_SHIFT = 0.01
-"""ARPACK's tolerance is relative, and could never be met by an eigenvalue of zero."""
+"""Temperatures. With more, Lanczos's method is quicker."""
+_INNER_TOLERANCE = 1e-9
+"""The tolerance of the solves with A inside Lanczos's method, far below that of its eigenvalues."""
+_ROUNDING = 1e-12
+"""An eigenvalue below this is zero."""
 
 
 class Mode(Result):
@@ -36,16 +41,18 @@ class Mode(Result):
         problem = system.problem
         space = system.space
         self._pattern = Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))])
-        named = {"temperature": Named(self._pattern, signed=True)}
+        named = {"temperature": NamedField(self._pattern, signed=True)}
         names = tuple(problem.materials)
-        super().__init__(Fields(space.mesh, named, problem.parts, names, None, space.quadratic, shows_cells=True))
+        super().__init__(
+            Fields(space.mesh, named, problem.material_ids, names, None, space.display_degree, shows_cells=True)
+        )
 
     def cut(self) -> tuple[str, float]:
         """The plane through its peak on which it varies most."""
         space = self._pattern.space
-        samples = list(space.nodes_in(self.mesh.region("all")))
-        x = np.hstack([sample.x.reshape(3, -1) for sample in samples])
-        values = np.concatenate([self._pattern(sample).ravel() for sample in samples])
+        chunks = list(space.nodes_in(self.mesh.region("all")))
+        x = np.hstack([chunk.x.reshape(3, -1) for chunk in chunks])
+        values = np.concatenate([self._pattern(chunk).ravel() for chunk in chunks])
         peak = x[:, np.argmax(np.abs(values).round(6))]
         nearness = np.abs(x - peak[:, None]) <= 1e-6 * np.ptp(x, axis=1, keepdims=True)
         spreads = [np.ptp(values[near]).round(3) for near in nearness]
@@ -116,17 +123,19 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
     """
     system = mixed(system)
     method = errors.known_name("method", method, METHODS)
-    free = free_temperatures(system)
-    if errors.count(count, "count") > len(free):
-        raise InputError(f"{count} mode(s) were asked for, and the system has {len(free)} free temperatures")
-    dense = method == "dense" or (method == "auto" and len(free) <= _DENSE_UP_TO) or len(free) <= 2 * count + 1
-    conductance = system.C[free][:, free]
+    size = n_modes(system)
+    if errors.count(count, "count") > size:
+        raise InputError(f"{count} mode(s) were asked for, and the system has {size} free temperatures")
+    dense = method == "dense" or (method == "auto" and size <= _DENSE_UP_TO) or size <= 2 * count + 1
+    if dense:
+        require_memory(BYTES_PER_DENSE_ENTRY * size**2, f"the dense method, on {size} temperatures,", SolveError)
+    problem = eigenproblem_of(system, dense=dense)
     with serial_blas():
-        values, vectors = (dense_eigenpairs if dense else _sparse)(system, free, conductance, count)
+        values, vectors = problem.dense(count) if dense else problem.lanczos(count)
     coefficients = np.zeros((count, system.space.size))
-    coefficients[:, free] = vectors.T
-    values = system.primal_share + (1 - system.primal_share) * values
-    gammas = np.sqrt(np.where(values < 1e-12, 0, np.minimum(values, 1)))
+    coefficients[:, system.constraints.free] = vectors.T
+    values = system.primal_weight + (1 - system.primal_weight) * values
+    gammas = np.sqrt(np.where(values < _ROUNDING, 0, np.minimum(values, 1)))
     return [Mode(system, float(gammas[i]), coefficients[i]) for i in np.argsort(values)]
 
 
@@ -136,57 +145,38 @@ def mixed(system: System) -> MixedSystem:
     return system
 
 
-def free_temperatures(system: MixedSystem) -> Array:
-    """Both sides vanish on a constant; holding one vertex of each piece with no fixed temperature leaves it out."""
+def eigenproblem_of(system: MixedSystem, *, dense: bool) -> Eigenproblem:
+    """Return the eigenproblem of a heat system, over its free temperatures and with any enforced flux."""
     space = system.space
-    held = system.fixed.is_fixed.copy()
+    free = system.constraints.free
+    state = system.uniform(0.0, 0.0)
+    n_flux = system.layout.sizes["q"]
+    solver = Solver("direct") if dense else Solver(tolerance=_INNER_TOLERANCE, reused=True)
+    solve = solver.linear_solver(system.flux_equations(state))
+
+    def flux_mass_inverse(rhs: Array) -> Array:
+        with_multipliers = np.zeros((system.layout["T"].start, *rhs.shape[1:]))
+        with_multipliers[:n_flux] = rhs
+        return solve(with_multipliers)[:n_flux]
+
+    def norm_inverse(kept: Array) -> Callable[[Array], Array]:
+        return Solver(reused=True).linear_solver(SPDSystem(space, free[kept], system.C))
+
+    gradient = system.gradient.matrix(state)
+    selection = eye_array(space.size, format="csr")[free]
+    if dense:
+        B = selection @ gradient.formed.T
+    else:
+        transposed = gradient.transposed()
+        shape = len(free), n_flux
+        B = LinearOperator(shape, lambda q: (transposed @ q)[free], lambda T: gradient @ (selection.T @ T), dtype=float)
     piece = space.dofmap.for_each_dof(system.mesh.topology.pieces)
-    loose = np.flatnonzero(~np.isin(piece, piece[held]) & (space.one != 0))
-    held[loose[np.unique(piece[loose], return_index=True)[1]]] = True
-    return np.flatnonzero(~held)
+    floating = np.setdiff1d(piece, piece[system.constraints.is_fixed])
+    constants = (piece[free, None] == floating) * space.one[free, None]
+    return Eigenproblem(flux_mass_inverse, B, system.C[free][:, free], constants, norm_inverse)
 
 
-def dense_eigenpairs(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
-    require_memory(40.0 * len(free) ** 2, f"the dense method, on {len(free)} temperatures,", SolveError)
-    state = system.uniform(0.0, 0.0)
-    solve_for_flux = Solver("direct").linear_solver(system.flux_equations(state))
-    B = csr_array(system.gradient.matrix(state).formed.T)[free]
-    B.resize(len(free), system.slices["T"].start)  # the multipliers carry no heat
-    batches = (B[first : first + 64].T.toarray() for first in range(0, len(free), 64))
-    schur = np.hstack([B @ solve_for_flux(batch) for batch in batches])
-    try:
-        values, vectors = scipy.linalg.eigh(schur, conductance.toarray(), subset_by_index=(0, count - 1))
-    except scipy.linalg.LinAlgError:
-        raise SolveError("C is singular to rounding: the cells are too thin, or the contrast too large") from None
-    return values, vectors
-
-
-def _sparse(system: MixedSystem, free: Array, conductance: csr_array, count: int) -> tuple[Array, Array]:
-    state = system.uniform(0.0, 0.0)
-    solve_for_flux = Solver(tolerance=1e-9, reused=True).linear_solver(system.flux_equations(state))
-    primal_inverse = Solver(reused=True).linear_solver(SPDSystem(system.space, free, system.C))
-    fluxes = system.slices["q"]
-
-    def shifted_schur(vector: Array) -> Array:
-        T = np.zeros(system.space.size)
-        T[free] = vector
-        gradient = np.zeros(system.slices["T"].start)
-        gradient[fluxes] = system.gradient.matrix(state) @ T
-        q = -solve_for_flux(gradient)[fluxes]
-        return np.asarray(_SHIFT * (conductance @ vector) + (system.divergence.matrix(state) @ q)[free])
-
-    try:
-        values, vectors = eigsh(
-            LinearOperator(conductance.shape, shifted_schur, dtype=float),
-            count,
-            M=conductance,
-            Minv=LinearOperator(conductance.shape, primal_inverse, dtype=float),
-            which="SA",
-            v0=np.random.default_rng(0).standard_normal(len(free)),
-            ncv=min(len(free), 2 * count + 40),
-            maxiter=300,
-            tol=1e-5,
-        )
-    except ArpackNoConvergence:
-        raise SolveError('the Lanczos iteration for γ did not converge; try method="dense"') from None
-    return values - _SHIFT, vectors
+def n_modes(system: MixedSystem) -> int:
+    """Return the number of eigenvalues: the free temperatures, less a constant for each piece that has none fixed."""
+    piece = system.space.dofmap.for_each_dof(system.mesh.topology.pieces)
+    return len(system.constraints.free) - len(np.setdiff1d(piece, piece[system.constraints.is_fixed]))

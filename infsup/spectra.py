@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from infsup import modes
+from infsup.eigenproblem import BYTES_PER_DENSE_ENTRY
 from mixedfem import InputError, System
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.machine import require_memory
@@ -64,11 +65,11 @@ def spectrum(system: System) -> Spectrum:
     (26, 0)
     """
     system = modes.mixed(system)
-    free = modes.free_temperatures(system)
-    if not len(free):
+    size = modes.n_modes(system)
+    if not size:
         return Spectrum(np.empty(0), 0)
     advice = "; `worst_modes` finds the least few"
-    require_memory(48.0 * len(free) ** 2, f"the whole spectrum of {len(free)} temperatures", InputError, advice)
-    values, _ = modes.dense_eigenpairs(system, free, system.C[free][:, free], len(free))
-    values = system.primal_share + (1 - system.primal_share) * np.where(values < _ROUNDING, 0, np.minimum(values, 1))
+    require_memory(BYTES_PER_DENSE_ENTRY * size**2, f"the whole spectrum of {size} temperatures", InputError, advice)
+    values, _ = modes.eigenproblem_of(system, dense=True).dense(size)
+    values = system.primal_weight + (1 - system.primal_weight) * np.where(values < _ROUNDING, 0, np.minimum(values, 1))
     return Spectrum(values, int(np.sum(values == 0)))

@@ -17,7 +17,7 @@ ZERO = 2e-5
 _STARTS = 3
 _SMALL = 30
 """With so few flux unknowns to a unit, the narrow valleys of a sheared lattice are worth a finer search."""
-_MOST_ROUNDS = 80
+_MAX_ROUNDS = 80
 _POLISH = {"xatol": 1e-5, "fatol": 1e-7, "maxfev": 400}
 
 
@@ -76,7 +76,7 @@ def _descended(lattice: Lattice, waves: Array, gammas: Array, metrics: list[Arra
     """Steps are in proportion to θ, so that they turn a long wave as far as a short one."""
     random = np.random.default_rng(0)
     steps = np.full(len(waves), 0.2)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         active = np.flatnonzero(steps > np.minimum(1e-3, gammas * 1e-2))
         if not len(active) or gammas.min() < ZERO:
             break

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from mixedfem.fem.forms import at_points
-from mixedfem.heat.equations.primal_equations import TemperatureSystem
+from mixedfem.heat.equations.heat_equations import FluxField, HeatState
+from mixedfem.heat.equations.primal_equations import PrimalEquations
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.reconstruction.balanced_flux import balanced_flux, require_plain_balance
-from mixedfem.heat.results.heat_flows import HeatFlows
-from mixedfem.heat.results.solution import FluxField, Solution
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.reconstruction.balanced_flux import balanced_flux
+from mixedfem.heat.results.heat_flows import HeatFlows, require_plain_balance
+from mixedfem.heat.results.solution import Solution
+from mixedfem.heat.systems.system import Guess, System
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.repair.validity import warn_if_curved_beyond
 from mixedfem.reference.basis import Basis
@@ -47,7 +48,8 @@ class PrimalSolution(Solution):
         """
         if recovery.checked(flux, recovery.FLUXES) == "balanced":
             require_plain_balance(self.state, self._flows)
-        system = cast(PrimalSystem, self.state.system)
+        system = self.state.system
+        assert isinstance(system, PrimalSystem)
         return type(self)(self.state, self.statistics, self._flows, system.flux_field(self.state, flux))
 
 
@@ -55,7 +57,7 @@ def _restored(state: HeatState, statistics: Statistics, flows: HeatFlows, recove
     return PrimalSolution(state, statistics, flows).recovered(recovery)
 
 
-class PrimalSystem(TemperatureSystem):
+class PrimalSystem(PrimalEquations, System):
     """The primal system, whose flux can be recovered in several ways."""
 
     solution_type = PrimalSolution
@@ -64,8 +66,10 @@ class PrimalSystem(TemperatureSystem):
         super().__init__(problem, mesh, element, bases)
         self._may_smear_a_jump = bool(problem.conductivity_depends & POSITION)
 
-    def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> PrimalSolution:
-        return cast(PrimalSolution, super().solve(solver=solver, tolerance=tolerance))
+    def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE, guess: Guess = None) -> PrimalSolution:
+        solution = super().solve(solver=solver, tolerance=tolerance, guess=guess)
+        assert isinstance(solution, PrimalSolution)
+        return solution
 
     def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
         how = recovery.checked(how, recovery.FLUXES)
@@ -78,11 +82,11 @@ class PrimalSystem(TemperatureSystem):
             quantity = recovery.when_first_used(
                 partial(balanced_flux, state), self.mesh, at_once=bool(self.problem.terms)
             )
-            return FluxField(quantity, self.problem.patches[self.mesh.cell_numbers], self.space.quadratic, how)
+            return FluxField(quantity, self.problem.patches[self.mesh.cell_numbers], self.space.display_degree, how)
         quantity, patches = recovery.recovered(
-            how, lambda sample: at_points(state.cell(sample).q), 3, self, self.space, lambda: self.problem.patches
+            how, lambda chunk: at_points(state.cell(chunk).q), 3, self, self.space, lambda: self.problem.patches
         )
-        return FluxField(quantity, patches, self.space.quadratic, how)
+        return FluxField(quantity, patches, self.space.display_degree, how)
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
@@ -104,7 +108,7 @@ def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
     for term in problem.terms:
         if "q" in (term.test, term.trial):
             raise InputError(f"the term {type(term).__name__} is for the field q, which only a mixed element has")
-    mesh = problem.assembly.cut_mesh
+    mesh = problem.contact_set.cut_mesh
     name, bases = elements.choose(mesh, element)
     system = PrimalSystem(problem, mesh, name, bases)
     if element is None:
@@ -119,6 +123,7 @@ def solve(
     flux: str = "raw",
     solver: str = "auto",
     tolerance: float = TOLERANCE,
+    guess: Guess = None,
 ) -> PrimalSolution:
     """Find the steady temperature by the primal method, and the flux from its gradient.
 
@@ -133,6 +138,8 @@ def solve(
         As in `mixedfem.solve`.
     tolerance : float
         The relative true residual at which an iterative solve stops.
+    guess : Solution, optional
+        A solution on any mesh of the same body, from which an iterative solve or Newton's method starts.
 
     Returns
     -------
@@ -147,4 +154,4 @@ def solve(
     30.0
     """
     recovery.checked(flux, recovery.FLUXES)
-    return assemble(problem, element).solve(solver=solver, tolerance=tolerance).recovered(flux)
+    return assemble(problem, element).solve(solver=solver, tolerance=tolerance, guess=guess).recovered(flux)

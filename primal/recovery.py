@@ -39,7 +39,7 @@ def recovered(
     def field() -> Field:
         target = Space.on(mesh, space.bases, labels)
         if recovery == "averaged":  # at each node, the mean of the values in the cells around it
-            return target.field_of(raw, system.parts)
+            return target.field_of(raw, system.material_ids)
         with serial_blas():
             return _projected(raw, components, target.orthogonalised(), list(map(Cell, system.cells)))
 
@@ -51,13 +51,13 @@ def when_first_used(make: Callable[[], Field], mesh: Mesh, *, at_once: bool = Fa
     field = cache(make)
     if at_once or mesh is not mesh.whole:
         field()
-    return lambda sample: field()(sample)
+    return lambda chunk: field()(chunk)
 
 
 def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Cell]) -> Field:
     """The continuous field u that is nearest in L2: ∫ V·u = ∫ V·raw for every V."""
     mass = assembly.matrix(lambda P, u, cell: P * u, target, target, cells)
     vectors = Space(target.dofmap, components, target.bases)
-    loads = assembly.vector(lambda V, cell: dot(V, as_vector(raw(cell.sample))), vectors, cells)
+    loads = assembly.vector(lambda V, cell: dot(V, as_vector(raw(cell.chunk))), vectors, cells)
     solve = MassSolver(target, mass)
     return Field(target, np.column_stack([solve(load) for load in loads.reshape(-1, components).T]))

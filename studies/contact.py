@@ -69,7 +69,7 @@ def concentric(report: Report) -> None:
         problem = problem if is_curved else problem.on(problem.mesh.linear())
         watts = methods.solve(problem, element).heat_between("a", "b")
         row = {"conductance": _named(conductance), "element": element, "cells round": "4, 7" if is_curved else "16, 23"}
-        gap = problem.assembly.joints["a", "b"].widest_gap
+        gap = problem.contact_set.joints["a", "b"].widest_gap
         rows.append(row | {"widest gap": gap, "watts": watts, "error [%]": 100 * (watts / exact - 1)})
         report.check(f"tubes, {element}, {_named(conductance)}", watts, exact, rel=2e-3)
     report.table("tubes", "Concentric tubes, in flat facets or in curved cells, against their closed form.", rows, 4)

@@ -148,7 +148,7 @@ def test_concentric_tubes(conductance):
 
 def test_facets_stay_joined_when_they_are_refined():
     problem, _ = tubes((3, 5), None, 1)
-    coarse, fine = (problem.on(problem.mesh.linear().refined(times)).assembly.joints["a", "b"] for times in (0, 3))
+    coarse, fine = (problem.on(problem.mesh.linear().refined(times)).contact_set.joints["a", "b"] for times in (0, 3))
     assert fine.areas.sum() == pytest.approx(coarse.areas.sum(), rel=5e-3)
     assert fine.areas.sum() == pytest.approx(np.pi, rel=0.02)
 
@@ -156,13 +156,13 @@ def test_facets_stay_joined_when_they_are_refined():
 def test_the_far_sides_of_thin_layers_are_not_joined():
     parts = [curved.ring_quarter([r, r + 1e-4], 6, [0, 1]).linear() for r in (1, 1 + 1e-4)]
     problem = mf.Problem(together(a=parts[0], b=parts[1]), METALS, contacts={("a", "b"): mf.Contact(1)})
-    assert problem.assembly.joints["a", "b"].areas.sum() == pytest.approx(np.pi / 2, rel=0.01)
+    assert problem.contact_set.joints["a", "b"].areas.sum() == pytest.approx(np.pi / 2, rel=0.01)
 
 
 def test_the_round_end_of_a_pin_on_a_plate():
     pin = curved.cylinder_quarter(1, 2, [0, 1])
     mesh = together(a=pin, b=moved(mf.box((3, 3, 1), (2, 2, 1), order=2), -0.3, -0.2, -1))
-    joint = mf.Problem(mesh, METALS, contacts={("a", "b"): mf.Contact(1)}).assembly.joints["a", "b"]
+    joint = mf.Problem(mesh, METALS, contacts={("a", "b"): mf.Contact(1)}).contact_set.joints["a", "b"]
     assert joint.areas.sum() == pytest.approx(np.pi / 4, rel=1e-3)
 
 

@@ -12,7 +12,7 @@ import primal
 from infsup.one_cell import inertia
 from mixedfem.fem.space import Field, Space
 from mixedfem.mesh.generate.distortion import scrambled
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.reference import gauss
 from mixedfem.reference.elements import PAIRS
 from mixedfem.reference.families import lagrange
@@ -66,7 +66,7 @@ def assert_continuous(space):
     for target, cell, reference, _ in mesh.locator.hits(points):
         (home,) = {b for b in mesh.blocks for c in cell if b.start <= c < b.cells.stop} or {mesh.blocks[0]}
         for i, value in zip(
-            target, field(Sample(mesh.points, home, cell - home.start, Quadrature(reference[:, None]))), strict=True
+            target, field(CellValues(mesh.points, home, cell - home.start, Quadrature(reference[:, None]))), strict=True
         ):
             seen[i].append(value[0])
     assert_allclose(*np.array(seen).T, atol=1e-9)

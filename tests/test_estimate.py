@@ -13,7 +13,7 @@ from benchmarks.yardstick import warp
 from examples.perfusion import tissue
 from mixedfem.forms import dot, grad
 from mixedfem.mesh.generate.distortion import distorted, scrambled
-from mixedfem.mesh.repair.non_manifold import pinched_cells
+from mixedfem.mesh.repair.non_manifold import non_manifold_cells
 from mixedfem.values.value import Vector
 from studies.support.manufactured import GENERIC
 from studies.support.singular import L_SHAPE, chequerboard
@@ -164,11 +164,11 @@ def true_error(solution, flux):
     exact = Vector(flux, "the flux")
     squares = np.zeros(2)
     for cell in solution.state.cells(
-        solution.mesh.cell_samples(5, solution.mesh.region("all"), solution.problem.parts)
+        solution.mesh.cell_values(5, solution.mesh.region("all"), solution.problem.material_ids)
     ):
-        q = exact(cell.sample.x)
-        raw = -cell.k * solution.state.field("T").gradient(cell.sample)
-        squares += [np.sum(field**2 / cell.k * cell.sample.measure) for field in (raw - q, q)]
+        q = exact(cell.chunk.x)
+        raw = -cell.k * solution.state.field("T").gradient(cell.chunk)
+        squares += [np.sum(field**2 / cell.k * cell.chunk.measure) for field in (raw - q, q)]
     return np.sqrt(squares[0] / squares[1])
 
 
@@ -347,4 +347,4 @@ def test_a_conductor_that_is_held_all_round_is_no_pinch():
     one, other = box.topology.inner_faces()
     in_core = np.isin(box.cell_numbers, box.region("core"))
     skin = one[in_core[one[:, 0]] != in_core[other[:, 0]]]
-    assert not len(pinched_cells(box, np.where(in_core, 100.0, 1.0), skin, 15))
+    assert not len(non_manifold_cells(box, np.where(in_core, 100.0, 1.0), skin, 15))

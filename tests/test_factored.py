@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import mixedfem as mf
-from mixedfem.fem import matrix_free
 from mixedfem.fem.kernels import cell_loop
-from mixedfem.fem.kernels.factored import Collected, Factor, added_where_alike
+from mixedfem.fem.kernels.factored import Factor, FactoredBuilder, added_where_alike
 from mixedfem.fem.kernels.sum_factorisation import by_axes
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.reference.shapes import HEXAHEDRON
+from mixedfem.runtime.policy import POLICY
 
 SIZE = 50
 
@@ -22,7 +22,7 @@ def random_cells(random, test, trial, components, dtype, last_varies):
     if not last_varies:
         product.append(Factor(random.standard_normal((rows, rows))))
     coefficients = random.standard_normal((3, len(test))) * (1 + 2j if dtype is complex else 1)
-    collected = Collected(product, room=9)
+    collected = FactoredBuilder(product, room=9)
     for cells in slice(41), slice(41, None):
         collected.add(test[cells], coefficients[:, cells], trial[cells])
 
@@ -62,10 +62,10 @@ def test_a_table_is_the_product_of_its_factors(nodes, points, n_factors):
 @pytest.mark.parametrize("cores", [1, 2, 3, 4])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_threads_share_every_batch_once_and_never_meet(cores, shuffled, monkeypatch):
-    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(POLICY, "large_from", 0)
     monkeypatch.setattr(cell_loop, "_WORTH_A_SHARE", 1)
     monkeypatch.setattr("os.cpu_count", lambda: cores)
-    monkeypatch.setattr("mixedfem.machine.threads", lambda: cores)
+    monkeypatch.setattr("mixedfem.runtime.machine.threads", lambda: cores)
     random, box = np.random.default_rng(0), mf.box((150, 2, 2))
     cells = random.permutation(box.cells[0][1]) if shuffled else box.cells[0][1]
     mesh = mf.Mesh(box.points, {"hex": cells}).mapped(lambda x, y, z: (x, y + z * y * np.maximum(x - 0.7, 0), z))
@@ -75,7 +75,7 @@ def test_threads_share_every_batch_once_and_never_meet(cores, shuffled, monkeypa
         x = random.standard_normal(matrix.shape[1])
         assert matrix @ x == pytest.approx(matrix.formed @ x, abs=1e-13)
 
-        functions = [group.cells.test for group in matrix.groups]
+        functions = [group.cells.test for group in matrix.kernels.groups]
         rounds = list(cell_loop._rounds(functions, matrix.test.dofmap.places))
         assert len(functions) == 2 and len(rounds[0]) == cores
         for i, own in enumerate(functions):

@@ -8,13 +8,14 @@ import pytest
 
 import mixedfem as mf
 from examples.perfusion import Perfusion
-from mixedfem.fem import assembly, matrix_free, term_checks
+from mixedfem.fem import assembly, term_checks
 from mixedfem.fem.forms import Cell, FacePair, average, div, dot, grad, jump
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import MatrixTerm, Term
 from mixedfem.heat.terms import fourier_law
 from mixedfem.heat.terms.state import Stage
 from mixedfem.mesh.interfaces.face_pairs import face_pairs
+from mixedfem.runtime.policy import POLICY
 from primal import elasticity as el
 from primal import elements
 from studies.contact import cubes
@@ -29,11 +30,11 @@ def space_on(element, patches=False, components=1):
 
 
 def cells_of(space):
-    return [Cell(sample) for sample in space.mesh.cell_samples(4, space.mesh.region("all"))]
+    return [Cell(chunk) for chunk in space.mesh.cell_values(4, space.mesh.region("all"))]
 
 
 def coefficients(space, function):
-    return space.field_of(lambda sample: np.array(function(*sample.x))).coefficients.ravel()
+    return space.field_of(lambda chunk: np.array(function(*chunk.x))).coefficients.ravel()
 
 
 @pytest.mark.parametrize("element", QUADRATIC)
@@ -63,7 +64,7 @@ def test_greens_formula_over_cells_faces_and_pairs_of_faces(element):
     scalars = space_on(element, patches=True)
     vectors = Space(scalars.dofmap, 3)
     mesh = scalars.mesh
-    outer = map(Cell, mesh.face_samples(4, mesh.topology.outer_faces))
+    outer = map(Cell, mesh.face_values(4, mesh.topology.outer_faces))
     inner = [FacePair(*map(Cell, pair)) for pair in face_pairs(mesh, 4, "all", np.arange(mesh.n_cells) % 2)]
 
     def across(P, V, face):
@@ -157,7 +158,7 @@ def residuals(state):
 @pytest.fixture(params=["assembled", "kernel"])
 def either_way(request, monkeypatch):
     if request.param == "kernel":
-        monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+        monkeypatch.setattr(POLICY, "large_from", 0)
 
 
 def test_those_systems_have_every_term():
@@ -195,7 +196,7 @@ def test_every_jacobian_is_the_derivative_of_its_residual(make, element, either_
         expected = (ahead - behind) / 2e-4
         found = np.zeros(len(direction))
         for (rows, columns), block in system.jacobian(state, [term]).items():
-            found[system.slices[rows]] += block @ direction[system.slices[columns]]
+            found[system.layout[rows]] += block @ direction[system.layout[columns]]
         assert found == pytest.approx(expected, abs=1e-6 * np.abs(expected).max()), term
 
 

@@ -134,7 +134,7 @@ def test_spurious_modes_are_counted():
 
 def test_a_spectrum_that_would_not_fit(monkeypatch):
     system = mf.assemble(cold_box(mf.box((12, 12, 12))), "HC8/8")
-    monkeypatch.setattr("mixedfem.machine.memory", lambda: 1e7)
+    monkeypatch.setattr("mixedfem.runtime.machine.memory", lambda: 1e7)
     with pytest.raises(mf.InputError, match="whole spectrum of 1331 temperatures"):
         infsup.spectrum(system)
 

@@ -9,12 +9,13 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.fem import matrix_free
-from mixedfem.fem.kernels import cell_loop, sparse
+from mixedfem.fem.kernels import cell_loop
 from mixedfem.heat.terms.cell import HeatCell
+from mixedfem.mesh import iteration
 from mixedfem.mesh.topology import renumber_rows, stable_order
 from mixedfem.numerics import tensors
-from mixedfem.solvers import krylov, linear_system, recycling
+from mixedfem.runtime.policy import POLICY
+from mixedfem.solvers import krylov, recycling
 from mixedfem.solvers.preconditioners import multigrid, two_level
 from primal import elasticity as el
 from studies.support import status
@@ -24,9 +25,8 @@ from tests.models import assemble, assert_same, awkward_box, busy_problem, insid
 @pytest.fixture
 def as_if_large(monkeypatch):
     def switch_on():
-        monkeypatch.setattr(sparse, "LARGE", 0)
-        monkeypatch.setattr(linear_system, "_WORTH_TUNING", 0)
-        monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+        monkeypatch.setattr(POLICY, "large_from", 0)
+        monkeypatch.setattr(POLICY, "tuned_multigrid_from", 0)
         monkeypatch.setattr(cell_loop, "_WORTH_A_SHARE", 1)
 
     return switch_on
@@ -69,7 +69,7 @@ def test_the_stiffness_in_blocks_is_left_as_it_was(as_if_large):
 def test_the_linear_level_holds_linear_functions(basis):
     shape = {"H": "hexahedron", "T": "tetrahedron", "W": "wedge", "P": "pyramid"}[basis[0]]
     space = primal.assemble(cooled(mf.box((2, 2, 2), shape=shape)), basis).space
-    x = space.field_of(lambda sample: sample.x).coefficients
+    x = space.field_of(lambda chunk: chunk.x).coefficients
     transfer = two_level.from_linear(space)
     assert transfer @ x[: transfer.shape[1]] == pytest.approx(x, abs=1e-12)
 
@@ -111,7 +111,7 @@ def test_a_matrix_that_is_kept_cell_by_cell_is_the_assembled_one(as_if_large, sh
     as_if_large()
     system = primal.assemble(problem)
     state = system.uniform(0, 0)
-    film = system.supply_jacobian(state)["T", "T"].summed
+    film = system.load_jacobian(state)["T", "T"].cell_matrices
     matrix = system.conduction.matrix(state) + film + system.storage.capacity.matrix(state).times(1 / 7)
     x = np.random.default_rng(0).standard_normal(expected.shape[0])
     rounding = 1e-13 * expected.max()
@@ -211,7 +211,7 @@ def test_sensitivities_are_those_of_a_small_problem(as_if_large):
 @pytest.mark.parametrize(("element", "shape"), [("H20", "hexahedron"), ("T10", "tetrahedron"), ("T4", "tetrahedron")])
 @pytest.mark.parametrize("thickness", [1, 0.01])
 def test_iterations_stay_level(element, shape, thickness, monkeypatch):
-    monkeypatch.setattr(linear_system, "_WORTH_TUNING", 0)
+    monkeypatch.setattr(POLICY, "tuned_multigrid_from", 0)
     for n in 6, 12:
         mesh = mf.box((n, n, n), (1, 1, thickness), shape=shape)
         problem = mf.Problem(mesh, {"all": mf.Material(1, source="y")}, {"xmin": mf.Temperature(0)})
@@ -242,7 +242,7 @@ def test_a_march_with_room_for_few_earlier_steps_is_as_exact(as_if_large, monkey
     problem = cooled(mf.box((4, 4, 4), shape="tetrahedron"), density=2, specific_heat=9)
     direct = transient.march(primal.assemble(problem, "T10"), 20, 3, 12, scheme=scheme, solver="direct")
     as_if_large()
-    monkeypatch.setattr(recycling, "_MOST_BYTES", 0)
+    monkeypatch.setattr(recycling, "_MAX_BYTES", 0)
     iterative = transient.march(primal.assemble(problem, "T10"), 20, 3, 12, scheme=scheme, solver="iterative")
     assert iterative.final.vector == pytest.approx(direct.final.vector, rel=1e-8)
     assert iterative.heat_in("zmax") == pytest.approx(direct.heat_in("zmax"), rel=1e-8)

@@ -15,7 +15,7 @@ def test_a_thread_that_outlives_the_main_one_can_solve():
     script = """
 import threading
 import mixedfem as mf, primal
-from mixedfem import machine
+from mixedfem.runtime import machine
 
 def solve():
     threading.main_thread().join()

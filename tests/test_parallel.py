@@ -15,7 +15,7 @@ import pytest
 from matplotlib.image import imread
 
 import mixedfem as mf
-from mixedfem.parallel.distribute import parcels_of
+from mixedfem.parallel.distribute import submeshes_of
 from mixedfem.parallel.partition import bisected
 from studies.app.command_line import main
 from tests import decks, on_ranks
@@ -208,7 +208,7 @@ def test_a_warning_of_any_rank_is_given(tmp_path):
 
 def test_a_part_has_the_cells_round_its_vertices_and_little_else():
     mesh = mf.box((12, 12, 12)).with_region("corner", "x + y + z < 0.2")
-    parts = [parcel.refined().for_rank(rank) for rank, (parcel, _) in enumerate(parcels_of(mesh, 1, 4))]
+    parts = [submesh.refined().for_rank(rank) for rank, (submesh, _) in enumerate(submeshes_of(mesh, 1, 4))]
     owned = [part.of_cells.identities[part.of_cells.owners == rank] for rank, part in enumerate(parts)]
     assert len(np.unique(np.concatenate(owned))) == sum(map(len, owned)) == 24**3
     for rank, part in enumerate(parts):
@@ -266,12 +266,12 @@ def test_an_error_ends_all_ranks_with_one_message(text, options, message, tmp_pa
         ("rank and 1 / 0; solve()", "rank 1 has ended"),
         ("solve().temperature((0, 0, rank))", "the ranks differ"),
         ("s = solve(); s.heat_in() if rank else s.temperature_range()", "the ranks differ"),
-        ("rank and setattr(Saddle, 'divergence', None); solve()", "rank 1 failed: TypeError"),
+        ("rank and setattr(SaddlePointSystem, 'divergence', None); solve()", "rank 1 failed: TypeError"),
     ],
 )
 def test_a_slip_in_a_script_never_hangs(slip, message):
     start = """from tests.on_ranks import *
-from mixedfem.solvers.saddle import Saddle
+from mixedfem.solvers.saddle_point import SaddlePointSystem
 rank, solve = world().rank, lambda: mf.solve(yardstick(3), solver="petsc")
 """
     done = launched(2, "-c", start + slip)
@@ -316,7 +316,7 @@ def solved(T):
 
 solved(1).write("{tmp_path}/a.vtu")
 newer = solved(50)
-if newer.mesh.communicator.rank:
+if newer.mesh.comm.rank:
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 newer.write("{tmp_path}/a.vtu")
 """

@@ -212,7 +212,7 @@ def test_parts_instances_includes_and_merging(read, tmp_path):
     with pytest.warns(UserWarning) as said:
         apart = read("a.inp", ASSEMBLY)
     assert apart.topology.pieces.tolist() == [0, 1]
-    assert ["only the mesh" in str(said[0].message), "merge = true" in apart.seams, len(said)] == [1, 1, 1]
+    assert ["only the mesh" in str(said[0].message), "merge = true" in apart.unmerged_warning, len(said)] == [1, 1, 1]
     with pytest.warns(UserWarning, match="only the mesh"):
         mesh = read("a.inp", ASSEMBLY, merge=True)
     n, volume, regions, boundaries = contents(mesh)

@@ -35,7 +35,7 @@ def test_names_and_curved_shapes_are_kept_and_the_cells_fit(shape, where, nodes)
     box = curved.serendipity(box) if nodes == "serendipity" else box
     mesh = scrambled(box.mapped(lambda x, y, z: (x + 0.2 * y * y, y, z + 0.1 * x * x)))
     refined = mesh.refined(where=where)
-    assert refined.seams is None and refined.order == mesh.order
+    assert refined.unmerged_warning is None and refined.order == mesh.order
     assert len(refined.topology.outer_faces) == sum(map(len, refined.boundaries.values()))
     assert where or len(refined.topology.outer_faces) == 4 * len(mesh.topology.outer_faces)
     assert [refined.volume(name) for name in mesh.regions] == pytest.approx(

@@ -182,6 +182,6 @@ def test_each_side_of_a_jump_in_k_has_its_own_at_the_nodes(element, flux, k):
     solution = primal.solve(problem, element, flux=flux)
     assert solution.flux([(0.3, 0.49, 0.2), (0.3, 0.51, 0.2)])[:, 0] == pytest.approx([1, 100], rel=1e-8)
     field = solution.fields.named["flux"].quantity
-    for sample in solution.state.system.space.nodes_in(mesh.region("all")):
-        expected = np.where(sample.x[1].mean(axis=1, keepdims=True) < 0.5, 1, 100)
-        assert field(sample)[0] / expected == pytest.approx(1, rel=1e-8)
+    for chunk in solution.state.system.space.nodes_in(mesh.region("all")):
+        expected = np.where(chunk.x[1].mean(axis=1, keepdims=True) < 0.5, 1, 100)
+        assert field(chunk)[0] / expected == pytest.approx(1, rel=1e-8)

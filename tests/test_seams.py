@@ -50,25 +50,28 @@ def test_hanging_nodes_in_a_mesh_of_one_piece():
 def test_tubes_meshed_apart(around, straight):
     tubes = [curved.ring_quarter(radii, n, [0, 1]) for radii, n in zip([(1, 2), (2, 3)], around, strict=True)]
     mesh = together(*(tube.linear() if straight else tube for tube in tubes)).merged()
-    assert "parts of the mesh touch" in mesh.seams
+    assert "parts of the mesh touch" in mesh.unmerged_warning
 
 
 def test_parts_that_meet_only_at_a_corner_of_their_faces_or_cross():
-    assert "not joined" in together(mf.box((1, 1, 1)), moved(mf.box((1, 1, 1)), 1, 0.9, 0.9)).seams
-    assert "not joined" in together(mf.box((1, 1, 1), (9, 1, 1)), moved(mf.box((1, 1, 1), (1, 9, 1)), 1, -1, 1)).seams
+    assert "not joined" in together(mf.box((1, 1, 1)), moved(mf.box((1, 1, 1)), 1, 0.9, 0.9)).unmerged_warning
+    assert (
+        "not joined"
+        in together(mf.box((1, 1, 1), (9, 1, 1)), moved(mf.box((1, 1, 1), (1, 9, 1)), 1, -1, 1)).unmerged_warning
+    )
 
 
 def test_a_ring_that_is_closed_on_itself():
     ring = mf.box((1, 12, 1)).mapped(
         lambda r, a, z: ((1 + r) * np.cos(2 * np.pi * a), (1 + r) * np.sin(2 * np.pi * a), z)
     )
-    assert "merge = true" in ring.seams and ring.merged().seams is None
+    assert "merge = true" in ring.unmerged_warning and ring.merged().unmerged_warning is None
 
 
 def test_parts_inside_each_other():
     big = mf.box((5, 5, 5), (5, 5, 5))
     for other in big, moved(mf.box((1, 1, 1), (0.5, 0.5, 0.5)), 2.2, 2.2, 2.2):
-        assert "counts twice" in together(big, other).seams
+        assert "counts twice" in together(big, other).unmerged_warning
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -82,7 +85,7 @@ def test_sound_meshes_draw_no_word(shape):
         curved.ring_quarter([1, 1 + 1e-6, 1 + 2e-6], 5, [0, 1]).linear(),
         curved.sphere_octant(3, [1, 1.001, 1.002]),
     ]
-    assert [mesh.seams for mesh in sound] == [None] * len(sound)
+    assert [mesh.unmerged_warning for mesh in sound] == [None] * len(sound)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -6,7 +6,7 @@ import pytest
 
 import mixedfem as mf
 import primal
-from mixedfem.fem import matrix_free
+from mixedfem.runtime.policy import POLICY
 from mixedfem.solvers import solver
 from primal.recovery import FLUXES
 from tests.models import assemble, shape_for
@@ -52,7 +52,7 @@ def test_against_central_differences(element, nonlinear):
 def test_neither_the_step_nor_the_solver_matters(options, monkeypatch):
     build = partial(system, "HC8/27", False)
     usual = mf.sensitivities(build, PARAMETERS, results)
-    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0 if "solver" in options else 1e9)
+    monkeypatch.setattr(POLICY, "large_from", 0 if "solver" in options else 1e9)
     for name, found in mf.sensitivities(build, PARAMETERS, results, **options).items():
         assert found == pytest.approx(usual[name], rel=1e-9)
 

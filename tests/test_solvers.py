@@ -6,8 +6,8 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.fem import matrix_free
 from mixedfem.mesh import geometry
+from mixedfem.runtime.policy import POLICY
 from mixedfem.solvers import krylov
 from studies import coated_shaft
 from tests.models import ROOT, assemble, assert_same, awkward_box, busy_problem, cold_box, shape_for, solve, yardstick
@@ -16,15 +16,17 @@ HYBRID = "HC8/27+WC6/18+PC5/14+TC4/10"
 
 
 def limit_chunks(monkeypatch, points):
-    samples = geometry.Block.samples
-    monkeypatch.setattr(geometry.Block, "samples", lambda *given, **named: samples(*given[:5], chunk=points, **named))
+    chunks = geometry.Block.chunks
+    monkeypatch.setattr(
+        geometry.Block, "chunks", lambda *given, **named: chunks(*given[:5], size_in_points=points, **named)
+    )
 
 
 @pytest.fixture(params=["formed", "compiled"])
 def kernel(request, monkeypatch):
     """Small meshes are sent through the compiled kernel too, in chunks of a few cells."""
     if request.param == "compiled":
-        monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+        monkeypatch.setattr(POLICY, "large_from", 0)
         limit_chunks(monkeypatch, 140)
 
 
@@ -50,7 +52,7 @@ def test_a_chunk_of_one_cell(conductivity, monkeypatch):
         awkward_box("HC8/27"), {"all": mf.Material(conductivity, source=1)}, {"xmin": mf.Temperature(0)}
     )
     formed = mf.solve(problem, solver="iterative")
-    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(POLICY, "large_from", 0)
     compiled = mf.solve(problem, solver="iterative")
     assert compiled.statistics == formed.statistics
     assert_same(compiled, formed, 1e-9)
@@ -119,8 +121,8 @@ def test_an_unconverged_field_is_never_returned(monkeypatch):
 def test_auto_gives_up_a_slow_iteration_for_the_direct_solver(monkeypatch):
     mesh = mf.box((6, 6, 6), (1, 1, 0.01), shape="pyramid", order=2)
     problem = mf.Problem(mesh, {"all": mf.Material(1, source=2)}, {"xmin": mf.Temperature(0)})
-    monkeypatch.setattr("mixedfem.solvers.solver._DIRECT_UP_TO", 0)
-    monkeypatch.setattr("mixedfem.solvers.linear_system._WORTH_TUNING", 0)
+    monkeypatch.setattr(POLICY, "direct_up_to", 0)
+    monkeypatch.setattr(POLICY, "tuned_multigrid_from", 0)
     assert primal.solve(problem, solver="iterative").statistics.iterations > 300
     solution = primal.solve(problem)
     assert solution.statistics.solver == "direct"

@@ -10,8 +10,8 @@ import primal
 import transient
 from benchmarks.yardstick import warp
 from examples.perfusion import tissue
-from mixedfem.fem import matrix_free
 from mixedfem.forms import dot, grad
+from mixedfem.runtime.policy import POLICY
 from studies.support.manufactured import GENERIC
 from tests.models import (
     TENSOR,
@@ -81,7 +81,7 @@ def test_rates_and_level_iterations(element, sizes, rate):
 def test_the_kernels_and_the_iteration_give_the_direct_answer(element, monkeypatch):
     problem = busy_problem(awkward_box(element).mapped(lambda x, y, z: (x, y, z / 20)))
     direct = mf.solve(problem, element, stabilised=True, solver="direct")
-    monkeypatch.setattr(matrix_free, "FORMED_UP_TO", 0)
+    monkeypatch.setattr(POLICY, "large_from", 0)
     iterated = mf.solve(problem, element, stabilised=True, solver="iterative", tolerance=1e-12)
     assert_same(iterated, direct, 1e-7, inside() / [1, 1, 20])
 

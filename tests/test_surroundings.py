@@ -65,9 +65,9 @@ def test_the_kernel_runs_with_nowhere_to_cache_it():
         from numba.core import caching
         caching.CacheImpl._locator_classes = []
         import mixedfem as mf
-        from mixedfem.fem import matrix_free
+        from mixedfem.runtime.policy import POLICY
         from tests.models import yardstick
-        matrix_free.FORMED_UP_TO = 0
+        POLICY.large_from = 0
         print(mf.solve(yardstick(8), solver="iterative").temperature_range()[1])
     """
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True)

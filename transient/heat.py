@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem import InputError, Solution, System
 from mixedfem.heat.equations import checks
-from mixedfem.heat.results.heat_flows import HeatFlows, Storing, StoringNow
+from mixedfem.heat.results.heat_flows import HeatFlows, InstantStorageRate, StorageRate
 from mixedfem.heat.terms.state import Stage
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import located, positive
@@ -22,9 +22,9 @@ from transient.history import History
 from transient.initial import Given, Initial
 from transient.load_histories import loads_of
 from transient.record import checked_steps
-from transient.ringing import Ringing
+from transient.ringing import RingingCheck
 from transient.schemes import Instant, Step
-from transient.undershoot import Watch
+from transient.undershoot import UndershootCheck
 
 _TOLERANCE = 1e-3
 _LEAST_STEPS = 20
@@ -114,23 +114,25 @@ def march(
     history = History(system.mesh, probes, series, every)
     first = _first_instant(system, beginning, start, end, steps, method)
     with serial_blas():
-        flows = HeatFlows(first.state, StoringNow(first.state, end - start) if beginning.is_a_solution else None)
+        flows = HeatFlows(
+            first.state, InstantStorageRate(first.state, end - start) if beginning.is_a_solution else None
+        )
         history.add_step(
             _recovered(system.solution_type(first.state, stepper.statistics(system), flows), flux), 0.0, []
         )
     chosen_steps = steps is None or tolerance is not None
-    watch = Watch(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
-    ringing = Ringing()
+    watch = UndershootCheck(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
+    ringing = RingingCheck()
     with history.recording(continued_from=start if beginning.is_a_solution else None):
         for step in _steps(first, end, steps, rule, tolerance, stepper):
             with serial_blas():
-                _record(step, history, stepper, flux)
+                _record(system, step, history, stepper, flux)
             watch.check(step, history.latest("temperature"), is_last=step.end.time == end)
             if isinstance(rule, schemes.Theta) and rule.theta < 1:
                 ringing.check(step, is_last=step.end.time == end)
             if on_step is not None:
                 on_step(history.final)
-        if any("t" in acting.value.depends for acting in system.problem.values()):
+        if any("t" in applied.value.depends for applied in system.problem.values()):
             checks.warn_of_what_the_mesh_misses(step.end.state)
         checks.check_own_terms(step.end.state)
     return history
@@ -167,17 +169,20 @@ def _steps(
     return stepping.equal(scheme, first, times, loads, solver)
 
 
-def _record(step: Step, history: History, solver: Solver, flux: str | None) -> None:
+def _record(system: System, step: Step, history: History, solver: Solver, flux: str | None) -> None:
     """Joules come from the mean rate of storage over each step, and watts from that at its end."""
-    system = step.end.state.system
     stored = 0.0
     parts = []
     for piece in (*step.earlier, step):
-        storing = Storing(piece.end.state, piece.length)
+        storing = StorageRate(piece.end.state, piece.length)
         stored += system.space.integral(storing.watts) * piece.length
         parts += [(weight * piece.length, HeatFlows(instant.state, storing)) for weight, instant in piece.instants]
     is_backward_euler = len(step.instants) == 1  # its mean rate is that at the end
-    flows = parts[-1][1] if is_backward_euler else HeatFlows(step.end.state, StoringNow(step.end.state, step.length))
+    flows = (
+        parts[-1][1]
+        if is_backward_euler
+        else HeatFlows(step.end.state, InstantStorageRate(step.end.state, step.length))
+    )
     solution = system.solution_type(step.end.state, solver.statistics(system, step.end.newton_steps), flows)
     history.add_step(_recovered(solution, flux), stored, parts)
 

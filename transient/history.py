@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem import Solution
 from mixedfem.heat.results.heat_flows import HeatFlows
+from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.heat.results.solution import TEMPERATURE_UNITS
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import known_name
@@ -115,8 +116,10 @@ class History(Record[Solution]):
             In W.
         """
         watts = self._column("heat_through", boundary, "boundary inside the body")
-        passages = self.final.state.system.passages
-        return watts * passages.sense(passages.through(boundary, toward), passages.through(boundary))
+        internal_surfaces = InternalSurfaces.of(self.final.state.system)
+        return watts * internal_surfaces.sense(
+            internal_surfaces.through(boundary, toward), internal_surfaces.through(boundary)
+        )
 
     def mean_temperature(self, where: str = "all") -> Array:
         """The mean temperature of a region.
@@ -181,9 +184,11 @@ def _by_region(solution: Solution) -> dict[Key, float]:
         low, high = solution.temperature_range(name)
         mean = solution.mean_temperature(name)
         values |= {("min_temperature", name): low, ("mean_temperature", name): mean, ("max_temperature", name): high}
-    passages = solution.state.system.passages
-    values |= {("heat_between", _from_to(*pair)): solution.heat_between(*pair) for pair in passages.usual_pairs}
-    return values | {("heat_through", name): solution.heat_through(name) for name in passages.inner_boundaries}
+    internal_surfaces = InternalSurfaces.of(solution.state.system)
+    values |= {
+        ("heat_between", _from_to(*pair)): solution.heat_between(*pair) for pair in internal_surfaces.usual_pairs
+    }
+    return values | {("heat_through", name): solution.heat_through(name) for name in internal_surfaces.inner_boundaries}
 
 
 def _from_to(source: str, sink: str) -> str:

@@ -69,12 +69,12 @@ class Initial:
 
 def _carried_over(fields: Fields, system: System) -> Field:
     whole = system.mesh.whole
-    sides = whole.topology.pieces * len(system.problem.materials) + system.problem.parts
+    sides = whole.topology.pieces * len(system.problem.materials) + system.problem.material_ids
     temperature = fields.on(system.mesh, "temperature", sides if system.problem.contacts else None)
     zeros = {TEMPERATURE_UNITS[unit]: zero for unit, zero in ABSOLUTE_ZERO.items()}
     given, wanted = fields.named["temperature"].unit, TEMPERATURE_UNITS[system.problem.temperature_unit]
     shift = zeros[wanted] - zeros[given] if given in zeros and wanted in zeros else 0.0
-    return system.space.field_of(lambda sample: temperature(sample) + shift)
+    return system.space.field_of(lambda chunk: temperature(chunk) + shift)
 
 
 def _interpolated(value: Value, system: System) -> Field:
@@ -85,10 +85,10 @@ def _interpolated(value: Value, system: System) -> Field:
         return Field(system.space, value.constant.item() * system.space.one)
     inward = 1e-9 if system.problem.contacts else 0.0  # so that a node on a joint takes the value of its own side
     T = system.space.field_of(
-        lambda sample: value(sample.x + inward * (sample.nodes.mean(axis=2, keepdims=True) - sample.x))
+        lambda chunk: value(chunk.x + inward * (chunk.nodes.mean(axis=2, keepdims=True) - chunk.x))
     )
-    points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.n_cells_in_all), 2, 12))
-    between = [value(sample.x) for sample in mesh.cell_samples(points_along_an_axis, mesh.region("all"))]
+    points_along_an_axis = int(np.clip(np.cbrt(300_000 / mesh.n_global_cells), 2, 12))
+    between = [value(chunk.x) for chunk in mesh.cell_values(points_along_an_axis, mesh.region("all"))]
     at_nodes = [np.array(system.space.extremes(T.coefficients))]
     checks.warn_if_between_nodes(T, at_nodes, between, "the initial temperature")
     return T

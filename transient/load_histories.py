@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 
 from mixedfem import InputError, Mesh
-from mixedfem.fem.problem import Acting, Problem
+from mixedfem.fem.problem import AppliedValue, Problem
 from mixedfem.numerics import adaptive_simpson
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import warn
 from mixedfem.values.value import POSITION
 
-TimeWeights = Sequence[tuple[float, float]]
+TimeQuadrature = Sequence[tuple[float, float]]
 """How a scheme weighs a load within a step: pairs (fraction of the step, weight)."""
 
-_MOST_POINTS = 400
+_MAX_POINTS = 400
 
 
-class Load:
+class LoadHistory:
     """One value from `start` to `end`. If it varies in space too, the mean of its size over some points."""
 
-    def __init__(self, mesh: Mesh, acting: Acting, start: float, end: float, temperature: float) -> None:
-        value = acting.value
-        self.name = f"{acting.owner}: the {value.name}"
-        self.adds_up = acting.adds_up
+    def __init__(self, mesh: Mesh, applied: AppliedValue, start: float, end: float, temperature: float) -> None:
+        value = applied.value
+        self.name = f"{applied.owner}: the {value.name}"
+        self.adds_up = applied.adds_up
         self._rows = value.rows("t")
         self._table = value.table
         self._in_space = bool(value.depends & POSITION)
-        points = _points(mesh, acting.where) if self._in_space else np.zeros((3, 1))
+        points = _points(mesh, applied.where) if self._in_space else np.zeros((3, 1))
 
         def course(times: Array) -> Array:
             batches = np.array_split(times, 1 + times.size * points.size // 1_000_000)
@@ -71,7 +71,7 @@ class Load:
         median = means[order[np.searchsorted(np.cumsum(panels.widths[order]), panels.widths.sum() / 2)]]
         return float(np.abs(means - median) @ panels.widths) + 1e-9 * self.size
 
-    def errors(self, times: Array, quadrature: TimeWeights) -> Array:
+    def errors(self, times: Array, quadrature: TimeQuadrature) -> Array:
         """For each step between these times, what the scheme makes of the load's integral, less the true one."""
         starts = times[:-1]
         lengths = np.diff(times)
@@ -82,7 +82,7 @@ class Load:
         )
         return np.asarray(taken - np.diff(self.curve.integral(times)))
 
-    def warn_if_missed(self, times: Array, quadrature: TimeWeights, remedy: str) -> None:
+    def warn_if_missed(self, times: Array, quadrature: TimeQuadrature, remedy: str) -> None:
         """A load that is straight within each step is allowed the lag of a first-order scheme, unless that is gross."""
         errors = self.errors(times, quadrature)
         signs = np.sign(np.diff(self.curve.integral(times)))
@@ -109,22 +109,22 @@ class Load:
 def _points(mesh: Mesh, where: Array) -> Array:
     """(3, n): Gauss points of the cells or faces, or a choice of them if they are many."""
     random = np.random.default_rng(0)
-    some = where[np.sort(random.permutation(len(where))[:_MOST_POINTS])]
-    each = _MOST_POINTS / max(1, len(some))
+    some = where[np.sort(random.permutation(len(where))[:_MAX_POINTS])]
+    each = _MAX_POINTS / max(1, len(some))
     if where.ndim == 1:
-        samples = mesh.cell_samples(max(2, int(np.cbrt(each))), some)
+        chunks = mesh.cell_values(max(2, int(np.cbrt(each))), some)
     else:
-        samples = mesh.face_samples(max(2, int(np.sqrt(each))), some)
-    points = np.hstack([np.empty((3, 0)), *(sample.x.reshape(3, -1) for sample in samples)])
-    points = mesh.collected(points.T)  # so that all ranks choose the same steps
-    return np.asarray(random.permutation(points)[:_MOST_POINTS].T) if points.size else mesh.bounds[:1].T
+        chunks = mesh.face_values(max(2, int(np.sqrt(each))), some)
+    points = np.hstack([np.empty((3, 0)), *(chunk.x.reshape(3, -1) for chunk in chunks)])
+    points = mesh.comm.concatenate(points.T)  # so that all ranks choose the same steps
+    return np.asarray(random.permutation(points)[:_MAX_POINTS].T) if points.size else mesh.bounds[:1].T
 
 
-def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[Load]:
+def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[LoadHistory]:
     """Those that vary in time. One that also varies with T is taken at this temperature."""
     loads = []
-    for acting in problem.values():
-        if "t" in acting.value.depends:
+    for applied in problem.values():
+        if "t" in applied.value.depends:
             with suppress(InputError):  # the march will say so itself if it gets there, and keep the steps before
-                loads.append(Load(problem.mesh, acting, start, end, temperature))
+                loads.append(LoadHistory(problem.mesh, applied, start, end, temperature))
     return loads

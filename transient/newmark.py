@@ -169,7 +169,7 @@ def _newmark(
     K = system.stiffness
     M = system.mass
     supports = system.supports
-    free = supports.free
+    free = supports.projector
     dt = (times[-1] - times[0]) / (len(times) - 1)
     for_first = Solver.for_masses().linear_solver(supports.linear_system(M))
     for_the_rest = solver.linear_solver(supports.linear_system(M + beta * dt**2 * K))
@@ -194,7 +194,7 @@ def _newmark(
 def _held(supports: Supports, time: float, dt: float) -> Array:
     """The supports' own displacement, velocity and acceleration, by differences that look only ahead."""
     h = dt / 100
-    g = np.array([supports.displacement(time + i * h) for i in range(4)])
+    g = np.array([supports.values(time + i * h) for i in range(4)])
     return np.array([g[0], [-1.5, 2, -0.5, 0] @ (g - g[0]) / h, [2, -5, 4, -1] @ (g - g[0]) / h**2])
 
 

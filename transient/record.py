@@ -41,7 +41,7 @@ class Record(Generic[State]):
     ) -> None:
         if not isinstance(probes, Mapping | None):
             raise InputError('probes must map names to points, as in {"tip": (0.1, 0, 0)}')
-        self._communicator = mesh.communicator
+        self._comm = mesh.comm
         self._probes = checked_probes(mesh.whole, probes or {})
         self._series = None if series is None else Series(Path(series))
         self._every = count(every, "every")
@@ -71,9 +71,7 @@ class Record(Generic[State]):
         columns = {"time": self.times}
         for quantity in dict.fromkeys(quantity for quantity, _ in self._values):
             columns |= {f"{name} {owner}".strip(): column for name, owner, column in self._columns(quantity)}
-        self._communicator.once(
-            partial(tables.write, path, list(columns), np.column_stack(list(columns.values())).tolist())
-        )
+        self._comm.on_root(partial(tables.write, path, list(columns), np.column_stack(list(columns.values())).tolist()))
 
     def plot(self, *, title: str = "", path: str | PathLike[str] | None = None) -> Figure:
         """Draw the history against time.
@@ -104,7 +102,7 @@ class Record(Generic[State]):
             axes = figure.add_subplot(len(panels), 1, i + 1)
             figures.curves(axes, lines, "time [s]", label, title="" if i else title, markers=False)
         if path is not None:
-            self._communicator.once(partial(figures.save, figure, path))
+            self._comm.on_root(partial(figures.save, figure, path))
         return figure
 
     # What follows serves the march.
@@ -132,7 +130,7 @@ class Record(Generic[State]):
                 self._series.add(self._times[0], before.fields)
             if (len(self._times) - 1) % self._every == 0:
                 self._series.add(time, fields)
-        if signals := [number for own in self._communicator.allgather(interrupts.pending()) for number in own]:
+        if signals := [number for own in self._comm.allgather(interrupts.pending()) for number in own]:
             raise KeyboardInterrupt(signals[0])
 
     @contextmanager
@@ -141,12 +139,12 @@ class Record(Generic[State]):
 
         Ranks stop for a signal only between two steps, because they cannot agree to stop in the middle of one.
         """
-        communicator = self._communicator
+        comm = self._comm
         try:
             with (
-                interrupts.postponed() if communicator.size > 1 else nullcontext(),
-                communicator.together("marching"),
-                self._series.reserved(communicator) if self._series else nullcontext(),
+                interrupts.postponed() if comm.size > 1 else nullcontext(),
+                comm.synchronised("marching"),
+                self._series.reserved(comm) if self._series else nullcontext(),
             ):
                 if self._series and continued_from is not None:
                     self._series.go_on_from(continued_from)

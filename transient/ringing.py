@@ -12,7 +12,7 @@ from transient.schemes import Step
 _NOTICED = 0.03
 
 
-class Ringing:
+class RingingCheck:
     def __init__(self) -> None:
         self._fluxes: deque[Array] = deque(maxlen=4)
 
@@ -24,8 +24,8 @@ class Ringing:
         if is_last and len(self._fluxes) == self._fluxes.maxlen:
             changes = np.diff(self._fluxes, axis=0)
             swings = (changes[1:] * changes[:-1] < 0).all(axis=0) * np.abs(changes).min(axis=0) / 2
-            swing = state.system.mesh.extremes(swings)[1]
-            size = state.system.mesh.extremes(np.abs(state["q"]))[1]
+            swing = state.system.mesh.comm.min_max(swings)[1]
+            size = state.system.mesh.comm.min_max(np.abs(state["q"]))[1]
             if swing > _NOTICED * size:
                 warn(
                     f"at t = {state.time:.4g} the flux still swings from step to step, by {100 * swing / size:.0f} % "

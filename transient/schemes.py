@@ -12,11 +12,13 @@ import numpy as np
 
 from mixedfem import InputError
 from mixedfem.heat.equations import solving
-from mixedfem.heat.terms.state import HeatState, Stage
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.terms.state import Stage
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import known_name
+from mixedfem.solvers.equations import corrector
 from mixedfem.solvers.solver import Solver
-from transient.load_histories import TimeWeights
+from transient.load_histories import TimeQuadrature
 
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 1 / 2, "galerkin": 2 / 3}
 SCHEMES = (*THETAS, "theta", "sdirk2")
@@ -72,7 +74,7 @@ class Theta:
     theta: float
 
     @property
-    def quadrature(self) -> TimeWeights:
+    def quadrature(self) -> TimeQuadrature:
         return (0, 1 - self.theta), (1, self.theta)
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
@@ -90,7 +92,7 @@ class Theta:
 class Sdirk2:
     """Alexander's two-stage scheme: second order and L-stable, and both stages have the same matrix."""
 
-    quadrature: TimeWeights = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
+    quadrature: TimeQuadrature = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
         span = _GAMMA * length
@@ -108,10 +110,10 @@ class Sdirk2:
         """
         (_, first), (_, end) = step.instants
         system = end.state.system
-        temperatures = system.slices["T"]
+        temperatures = system.layout["T"]
         difference = np.zeros(system.n_unknowns)
         difference[temperatures] = first.rate - end.rate
-        return solving.corrector(system, partial(solver.last_kept, tolerance=1e-4))(difference)[temperatures]
+        return corrector(system, partial(solver.latest_solver, tolerance=1e-4))(difference)[temperatures]
 
 
 def _after_shock(start: Instant) -> Instant:
@@ -120,8 +122,8 @@ def _after_shock(start: Instant) -> Instant:
     Without it the first rate would not feel the boundary, and the θ-method would lose its order.
     """
     system = start.state.system
-    jump = system.fixed.imposed(start.state).T - start.T
-    if not system.mesh.anywhere(jump.any()):
+    jump = system.constraints.imposed(start.state).T - start.T
+    if not system.mesh.comm.any(jump.any()):
         return start
     change = system.storage.change_for(0.0, jump, start.state)
     return Instant(system.starting_from(start.state.with_temperatures(start.T + change)))

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedfem import SolveError
-from mixedfem.heat.equations import solving
 from mixedfem.numerics.tensors import Array
+from mixedfem.solvers.equations import is_nonlinear
 from mixedfem.solvers.solver import Solver
-from transient.load_histories import Load
+from transient.load_histories import LoadHistory
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
 _SHORTEST = 1e-12
-_MOST_HALVINGS = 10
+_MAX_HALVINGS = 10
 _WORTH_A_NEW_MATRIX = 1.5
 
 
@@ -23,7 +23,9 @@ def equal_times(start: float, end: float, steps: int) -> Array:
     return times
 
 
-def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Load], solver: Solver) -> Iterator[Step]:
+def equal(
+    scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[LoadHistory], solver: Solver
+) -> Iterator[Step]:
     trend: Array | float = 0.0
     length = float(times[-1] - times[0]) / (len(times) - 1)
     starts = np.max([times, *(load.just_after(times) for load in loads)], axis=0)
@@ -32,11 +34,11 @@ def equal(scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[Lo
             now = Instant(replace(now.state, time=start), is_first=True)
             trend = 0.0
         try:
-            step = _subdivided(scheme, now, trend, time, length, solver, _MOST_HALVINGS)
+            step = _subdivided(scheme, now, trend, time, length, solver, _MAX_HALVINGS)
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
         yield step
-        trend = 0.0 if solver.last_kept.remembers_all else _trend(now, step)  # its own guess has the trend in it
+        trend = 0.0 if solver.latest_solver.recycles_all else _trend(now, step)  # its own guess has the trend in it
         now = step.end
 
 
@@ -53,7 +55,7 @@ def _subdivided(
     try:
         return scheme.step(now, trend, time, length, solver)
     except SolveError:
-        if not halvings or not solving.is_nonlinear(now.state):
+        if not halvings or not is_nonlinear(now.state):
             raise
     first = _subdivided(scheme, now, 0.0, time - length / 2, length / 2, solver, halvings - 1)
     second = _subdivided(scheme, first.end, 0.0, time, length / 2, solver, halvings - 1)
@@ -74,7 +76,9 @@ class Adaptive:
     No step passes over a row of a load's table or a jump in a load, and none is so long that it would miss a pulse.
     """
 
-    def __init__(self, now: Instant, end: float, tolerance: float, loads: Sequence[Load], solver: Solver) -> None:
+    def __init__(
+        self, now: Instant, end: float, tolerance: float, loads: Sequence[LoadHistory], solver: Solver
+    ) -> None:
         self._now = now
         self._span = end - now.time
         self._tolerance = tolerance

@@ -14,7 +14,7 @@ _CELL_TIME = 1 / 4
 For H8 in one dimension the exact limit is 1/6; mixed elements need a little more."""
 
 
-class Watch:
+class UndershootCheck:
     """Chosen steps are short after a shock, and show a dip that longer ones would pass over. It dies away, and so is
     told of only if it is in what the march keeps: at a probe, in a series of fields, or at the end.
     """
@@ -27,7 +27,7 @@ class Watch:
         self._met = self._initial
         self._worst: tuple[float, Step, tuple[float, float]] | None = None
         self._warned = False
-        self._loads_vary = any(acting.value.depends & {"t", "T"} for acting in start.state.system.problem.values())
+        self._loads_vary = any(applied.value.depends & {"t", "T"} for applied in start.state.system.problem.values())
         self._has_bounds = False
 
     def check(self, step: Step, at_probes: Sequence[float], *, is_last: bool) -> None:
@@ -60,7 +60,7 @@ class Watch:
             self._warned = True
             state = step.end.state
             cells = checks.steepest_cells(state.field("T"), found)
-            _, place, advice = state.system.mesh.greatest(
+            _, place, advice = state.system.mesh.comm.max(
                 (change, place, _advice(step, cell, self._chosen_steps)) for change, place, cell in cells
             )
             warn(f"at t = {step.end.time:.4g} {found.describe(place)}. {advice}")
@@ -68,12 +68,12 @@ class Watch:
 
 def _advice(step: Step, number: int, chosen_steps: bool) -> str:
     state = step.end.state
-    (sample,) = state.system.mesh.cell_samples(2, np.array([number]), state.system.parts)
-    cell = state.cell(sample)
-    direction = state.field("T").gradient(sample).mean(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.25
+    (chunk,) = state.system.mesh.cell_values(2, np.array([number]), state.system.material_ids)
+    cell = state.cell(chunk)
+    direction = state.field("T").gradient(chunk).mean(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.25
     direction /= tensors.length(direction)
     diffusivity = tensors.dot(direction, tensors.times(cell.k, direction)).mean() / cell.rho_c.mean()
-    size = np.ptp(tensors.dot(direction, sample.nodes))
+    size = np.ptp(tensors.dot(direction, chunk.nodes))
     shortest = _CELL_TIME * size**2 / diffusivity
     other_scheme = len(step.instants) > 1
     if chosen_steps:

@@ -8,10 +8,10 @@ import primal
 import transient
 from benchmarks import parts
 from benchmarks.yardstick import TOLERANCE, WARM_UP, Solve
-from mixedfem.fem.kernels import sparse
+from mixedfem.runtime.policy import POLICY
 from primal import elasticity as el
 
-_LARGE = sparse.LARGE
+_LARGE = POLICY.large_from
 
 
 def _heat(problem: mf.Problem, job: str) -> mf.Solution:
@@ -42,7 +42,7 @@ def _prepare(part: str, job: str, n: int) -> Solve:
 
     def solve() -> dict[str, float]:
         solution: Any
-        sparse.LARGE = 0 if n == WARM_UP else _LARGE  # so that the small part loads the kernels
+        POLICY.large_from = 0 if n == WARM_UP else _LARGE  # so that the small part loads the kernels
         if job == "elastic":
             solution = el.solve(problem, "T10", stress="raw", tolerance=TOLERANCE)
             answer = solution.strain_energy()

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem import InputError
 from mixedfem.fem.problem import BoundaryCondition
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Selector
 from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
 from mixedfem.values.value import Value, ValueLike, Vector
 
 
@@ -65,7 +65,7 @@ class Force(Condition, ABC):
     adds_up = True
 
     @abstractmethod
-    def traction(self, sample: Sample, time: float) -> Array: ...
+    def traction(self, chunk: CellValues, time: float) -> Array: ...
 
 
 class Traction(Force):
@@ -81,8 +81,8 @@ class Traction(Force):
         self.vector = Vector(vector, "traction")
         self.values = tuple(self.vector.entries)
 
-    def traction(self, sample: Sample, time: float) -> Array:
-        return self.vector(sample.x, time)
+    def traction(self, chunk: CellValues, time: float) -> Array:
+        return self.vector(chunk.x, time)
 
 
 class Pressure(Force):
@@ -98,5 +98,5 @@ class Pressure(Force):
         self._value = Value(value, "pressure", variables="xyzt")
         self.values = (self._value,)
 
-    def traction(self, sample: Sample, time: float) -> Array:
-        return np.asarray(-self._value(sample.x, time) * sample.normal)
+    def traction(self, chunk: CellValues, time: float) -> Array:
+        return np.asarray(-self._value(chunk.x, time) * chunk.normal)

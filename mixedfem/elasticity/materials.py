@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem import InputError
 from mixedfem.numerics.tensors import Array, first_not_symmetric_positive_definite
+from mixedfem.runtime.errors import InputError
 from mixedfem.values import symbolic
 from mixedfem.values.value import POSITIVE, Limit, Value, ValueArray, ValueLike, Vector
 

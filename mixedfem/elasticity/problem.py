@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import mixedfem
-from mixedfem import InputError, Mesh, Solution
 from mixedfem.elasticity.conditions import Condition, Displacement, Pressure, Traction
 from mixedfem.elasticity.materials import Material
 from mixedfem.fem import problem
-from mixedfem.fem.problem import Acting
+from mixedfem.fem.problem import AppliedValue
+from mixedfem.heat.model.problem import Problem as HeatProblem
+from mixedfem.heat.results.solution import Solution
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.sweep import Sweep
-from mixedfem.runtime.errors import warn
+from mixedfem.runtime.errors import InputError, warn
 from mixedfem.values.value import Value, ValueLike
 
 
@@ -69,18 +70,20 @@ class Problem(problem.Problem[Material, Condition]):
             self._check_section(mesh.sweep)
         if isinstance(temperature, Solution):
             require_joined(mesh, temperature.problem)
-        if mesh.seams:
-            warn(mesh.seams)
+        if mesh.unmerged_warning:
+            warn(mesh.unmerged_warning)
 
     def _check_section(self, sweep: Sweep) -> None:
         """Its cut faces would silently take up whatever acts across them."""
         mesh = self.mesh
-        self._require_even(sweep, [*self.values(), Acting("the body", self.reference_temperature, mesh.region("all"))])
+        self._require_even(
+            sweep, [*self.values(), AppliedValue("the body", self.reference_temperature, mesh.region("all"))]
+        )
         across = {}
-        for part, material in enumerate(self.materials.values()):
-            owner = self.material_name(part)
-            cells = self.cells_of(part)
-            self._require_even(sweep, (Acting(owner, value, cells) for value in material.properties))
+        for material_id, material in enumerate(self.materials.values()):
+            owner = self.material_name(material_id)
+            cells = self.cells_of(material_id)
+            self._require_even(sweep, (AppliedValue(owner, value, cells) for value in material.properties))
             if material.hooke.shears_across(sweep.normal):
                 raise InputError(f"the stiffness of {owner} would shear it out of the plane of {sweep}. Mesh the solid")
             across[owner] = material.body_force(mesh.cell_centres()[cells].T, 1.0)[sweep.normal]
@@ -99,12 +102,12 @@ class Problem(problem.Problem[Material, Condition]):
         if sweep.meant_as_plane_stress:
             warn("the deck's elements are for plane stress, but an extruded section is solved in plane strain")
 
-    def _values_in_the_body(self) -> Iterator[Acting]:
-        for part, material in enumerate(self.materials.values()):
+    def _values_in_the_body(self) -> Iterator[AppliedValue]:
+        for material_id, material in enumerate(self.materials.values()):
             for value in material.body_force.entries:
-                yield Acting(self.material_name(part), value, self.cells_of(part), adds_up=True)
+                yield AppliedValue(self.material_name(material_id), value, self.cells_of(material_id), adds_up=True)
         if isinstance(self.temperature, Value):
-            yield Acting("the body", self.temperature, self.mesh.region("all"))
+            yield AppliedValue("the body", self.temperature, self.mesh.region("all"))
 
     def require_densities(self) -> None:
         for name, material in self.materials.items():
@@ -112,10 +115,10 @@ class Problem(problem.Problem[Material, Condition]):
                 raise InputError(f"material {name!r}: density must be given for vibration")
 
 
-def require_joined(mesh: Mesh, heat: mixedfem.Problem) -> None:
+def require_joined(mesh: Mesh, heat: HeatProblem) -> None:
     """A contact carries heat, and no force."""
-    for (one, other), joint in heat.assembly.joints.items():
-        if joint.is_near(mesh.face_centres(mesh.unjoined.faces)).any():
+    for (one, other), joint in heat.contact_set.joints.items():
+        if joint.is_near(mesh.face_centres(mesh.unmerged.faces)).any():
             raise InputError(
                 f"{one!r} and {other!r} share no nodes, and their contact carries heat but no force. For stress, mesh "
                 "them together, or if their nodes match, merge them"

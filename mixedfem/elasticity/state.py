@@ -4,41 +4,49 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mixedfem.elasticity.problem import Problem
+from mixedfem.elasticity.supports import Supports
+from mixedfem.elasticity.thermal_strain import ThermalStrain
 from mixedfem.fem.forms import Cell, as_vector
-from mixedfem.fem.space import Quantity
-from mixedfem.fem.system import State
-from mixedfem.mesh.geometry import Sample
+from mixedfem.fem.space import Quantity, Space
+from mixedfem.fem.system import State, System
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import located
 
-if TYPE_CHECKING:
-    from primal.elasticity.system import System
+
+class Discretisation(System):
+    """An elastic problem with a space for its displacement "u", its supports and its thermal strain."""
+
+    problem: Problem
+    space: Space
+    supports: Supports
+    thermal: ThermalStrain
 
 
 @dataclass(frozen=True, eq=False)
 class ElasticState(State):
     """With a `frequency`, in Hz, it is a natural mode, on which no load acts."""
 
-    system: System
+    system: Discretisation
     frequency: float | None = None
 
     @cached_property
     def thermal_strain(self) -> Quantity | None:
         return None if self.frequency is not None else self.system.thermal.strain(self.time)
 
-    def cell(self, sample: Sample, owner: str = "") -> ElasticCell:
-        return ElasticCell(sample, self, owner)
+    def cell(self, chunk: CellValues, owner: str = "") -> ElasticCell:
+        return ElasticCell(chunk, self, owner)
 
 
 class ElasticCell(Cell):
-    def __init__(self, sample: Sample, state: ElasticState, owner: str = "") -> None:
+    def __init__(self, chunk: CellValues, state: ElasticState, owner: str = "") -> None:
         problem = state.system.problem
-        super().__init__(sample, state.time, owner or problem.material_name(sample.part))
-        self.material = problem.material(sample.part)
+        super().__init__(chunk, state.time, owner or problem.material_name(chunk.material_id))
+        self.material = problem.material(chunk.material_id)
         self._state = state
 
     @cached_property
@@ -46,7 +54,7 @@ class ElasticCell(Cell):
         return self.function(self._state.field("u"))
 
     def temperature(self) -> Array:
-        return self._state.system.thermal.temperature(self.time)(self.sample)
+        return self._state.system.thermal.temperature(self.time)(self.chunk)
 
     @cached_property
     def C(self) -> Array:
@@ -71,5 +79,5 @@ class ElasticCell(Cell):
     def thermal_strain(self) -> Array:
         """α ΔT, with its shear strains of zero."""
         strain = self._state.thermal_strain
-        normal = np.zeros((3, 1, 1)) if strain is None else strain(self.sample)
+        normal = np.zeros((3, 1, 1)) if strain is None else strain(self.chunk)
         return as_vector(np.concatenate([normal, np.zeros_like(normal)]))

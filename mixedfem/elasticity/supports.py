@@ -1,66 +1,79 @@
 """Supports: conditions n·u = g at nodes, for directions n that need not be the axes."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse import bsr_array, csr_array
 
-from mixedfem import InputError
 from mixedfem.elasticity.conditions import Condition, Displacement, Symmetry
+from mixedfem.fem.dirichlet import Dirichlet
 from mixedfem.fem.kernels.sparse import Matrix
 from mixedfem.fem.space import Space
 from mixedfem.mesh.sweep import BACK, FRONT, MIDDLE, SLOPE, Sweep
 from mixedfem.mesh.topology import distinct, grouped
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
-from mixedfem.runtime.errors import located, position
+from mixedfem.runtime.errors import InputError, located, position
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.values.value import Value
 
 _PARALLEL = 1e-3
 """Radians. Directions that are closer than this differ only by the rounding of a mesh file."""
-_MOST_PLANES = 4
+_MAX_PLANES = 4
 _CUT_FACES = "the section's own symmetry"
 
 
 @dataclass(frozen=True)
-class _Hold:
+class _Constraint:
     boundary: str
     nodes: Array
     direction: Array
     value: Value
 
 
-class Supports:
+class _ConstrainedSystem(SPDSystem):
+    """A system whose matrix has its constraints only inside a `context`."""
+
+    def __init__(self, context: Callable[[], AbstractContextManager[None]], *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._context = context
+        with context():
+            _ = self.scale
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return self._context()
+
+
+class Supports(Dirichlet):
     """At a node, the holds make the matrix N = Σ n nᵀ. Its null space is where the node may still move."""
 
     def __init__(self, space: Space, conditions: Sequence[tuple[str, Condition]]) -> None:
-        self.space = space
-        self.points = space.field_of(lambda sample: sample.x).coefficients
+        super().__init__("u", space)
+        self.points = space.field_of(lambda chunk: chunk.x).coefficients
         self._sweep = space.mesh.sweep
         if self._sweep is not None and self._sweep.radial is not None:
             radii = self.points[:, self._sweep.radial]
             radii[np.abs(radii) < 1e-13 * np.abs(radii).max()] = 0  # a pyramid's apex comes with rounding
-        self._holds = [] if self._sweep is None else list(self._of_a_section(self._sweep))
+        self._constraints = [] if self._sweep is None else list(self._of_a_section(self._sweep))
         for name, condition in conditions:
             with located(f"boundary {name!r}"):
-                self._holds += self._holds_of(name, condition)
-        self.moves = any("t" in hold.value.depends for hold in self._holds)
+                self._constraints += self._constraints_of(name, condition)
+        self.moves = any("t" in constraint.value.depends for constraint in self._constraints)
         gram = np.zeros((space.size, 3, 3))
-        for hold in self._holds:
-            gram[hold.nodes] += np.outer(hold.direction, hold.direction)
+        for constraint in self._constraints:
+            gram[constraint.nodes] += np.outer(constraint.direction, constraint.direction)
         held = gram.any(axis=(1, 2))
         self._spread = np.zeros_like(gram)
         self._spread[held] = np.linalg.pinv(gram[held], _PARALLEL**2, hermitian=True)
         self._held = (self._spread @ gram).round(15)
-        self.free = _by_node(np.eye(3) - self._held)
-        """Projects a displacement onto the directions that are not held."""
+        self.projector: csr_array = _by_node(np.eye(3) - self._held)
 
-    def _of_a_section(self, sweep: Sweep) -> Iterator[_Hold]:
+    def _of_a_section(self, sweep: Sweep) -> Iterator[_Constraint]:
         """Every node stays in its own plane of the layer. One on the axis is in all of them."""
         sides = sweep.sides(self.points)
         is_on_the_axis = sweep.half_thickness(self.points) == 0
@@ -69,53 +82,52 @@ class Supports:
             if sweep.radial is not None:
                 direction[sweep.radial] = -side * SLOPE * np.sign(self.points[:, sweep.radial].sum())
             nodes = np.flatnonzero((sides == side) | is_on_the_axis)
-            yield _Hold(_CUT_FACES, nodes, direction / np.linalg.norm(direction), Value(0, "symmetry"))
+            yield _Constraint(_CUT_FACES, nodes, direction / np.linalg.norm(direction), Value(0, "symmetry"))
 
-    def _holds_of(self, name: str, condition: Condition) -> Iterator[_Hold]:
+    def _constraints_of(self, name: str, condition: Condition) -> Iterator[_Constraint]:
         if isinstance(condition, Displacement):
             yield from self._along_axes(name, condition)
         elif isinstance(condition, Symmetry):
             yield from self._across_planes(name)
 
-    def _along_axes(self, name: str, displacement: Displacement) -> Iterator[_Hold]:
+    def _along_axes(self, name: str, displacement: Displacement) -> Iterator[_Constraint]:
         space = self.space
-        nodes = distinct(space.functions_at([*space.nodes_on(space.mesh.boundary(name)), *space.stray_nodes(name)]))
+        nodes = distinct(space.functions_at([*space.nodes_on(space.mesh.boundary(name)), *space.isolated_nodes(name)]))
         chosen = nodes[displacement.where(self.points[nodes].T) != 0]
         if not len(chosen):
             raise InputError("where picks none of its nodes")
         for axis, value in displacement.by_axis.items():
             if self._sweep is None or axis != self._sweep.normal:
-                yield _Hold(name, chosen, np.eye(3)[axis], value)
+                yield _Constraint(name, chosen, np.eye(3)[axis], value)
 
-    def _across_planes(self, name: str) -> Iterator[_Hold]:
-        samples = list(self.space.nodes_on(self.space.mesh.boundary(name)))
-        nodes = self.space.functions_at(samples)
-        normals = np.hstack([sample.normal.reshape(3, -1) for sample in samples]).T
-        for _ in range(_MOST_PLANES):
+    def _across_planes(self, name: str) -> Iterator[_Constraint]:
+        chunks = list(self.space.nodes_on(self.space.mesh.boundary(name)))
+        nodes = self.space.functions_at(chunks)
+        normals = np.hstack([chunk.normal.reshape(3, -1) for chunk in chunks]).T
+        for _ in range(_MAX_PLANES):
             on_it = np.linalg.norm(np.cross(normals, normals[0]), axis=1) < _PARALLEL
             normal = np.sign(normals[on_it] @ normals[0]) @ normals[on_it]
             normal = (normal / np.linalg.norm(normal)).round(14)
-            yield _Hold(name, distinct(nodes[on_it]), normal, Value(0, "symmetry"))
+            yield _Constraint(name, distinct(nodes[on_it]), normal, Value(0, "symmetry"))
             nodes = nodes[~on_it]
             normals = normals[~on_it]
             if not len(nodes):
                 return
-        raise InputError(f"a symmetry needs flat faces, in planes of at most {_MOST_PLANES} directions")
+        raise InputError(f"a symmetry needs flat faces, in planes of at most {_MAX_PLANES} directions")
 
-    def displacement(self, time: float) -> Array:
-        """Zero, except where the supports prescribe it."""
+    def values(self, time: float) -> Array:
         asked = np.zeros((self.space.size, 3))
         values = []
-        for hold in self._holds:
-            with located(f"boundary {hold.boundary!r}"):
-                values.append(hold.value(self.points[hold.nodes].T, time))
-            asked[hold.nodes] += np.outer(values[-1], hold.direction)
+        for constraint in self._constraints:
+            with located(f"boundary {constraint.boundary!r}"):
+                values.append(constraint.value(self.points[constraint.nodes].T, time))
+            asked[constraint.nodes] += np.outer(values[-1], constraint.direction)
         found = tensors.einsum("nij,nj->ni", self._spread, asked)
-        for hold, value in zip(self._holds, values, strict=True):
-            is_unmet = np.abs(found[hold.nodes] @ hold.direction - value) > 1e-6 * np.abs(asked).max()
+        for constraint, value in zip(self._constraints, values, strict=True):
+            is_unmet = np.abs(found[constraint.nodes] @ constraint.direction - value) > 1e-6 * np.abs(asked).max()
             if is_unmet.any():
-                node = hold.nodes[is_unmet.argmax()]
-                names = " and ".join(dict.fromkeys(repr(h.boundary) for h in self._holds if node in h.nodes))
+                node = constraint.nodes[is_unmet.argmax()]
+                names = " and ".join(dict.fromkeys(repr(h.boundary) for h in self._constraints if node in h.nodes))
                 raise InputError(
                     f"the supports of {names} ask for different displacements at {position(self.points[node])}"
                 )
@@ -124,7 +136,7 @@ class Supports:
     def force(self, boundary: str, reactions: Array) -> Array:
         """One boundary's part of the nodal reactions. Two that hold a node in the same direction share equally."""
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
-        own = (h for h in self._holds if h.boundary == boundary)
+        own = (h for h in self._constraints if h.boundary == boundary)
         force = sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
         if self._sweep is not None and self._sweep.axis is not None:  # radial forces cancel round the body
             return np.where(np.arange(3) == self._sweep.axis, force, 0.0)
@@ -134,21 +146,21 @@ class Supports:
         """The nodal reactions without those of a section's cut faces, which are the body's own stress."""
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
         left = reactions.copy()
-        for hold in self._holds:
-            if hold.boundary == _CUT_FACES:
-                left[hold.nodes] -= np.outer(shares[hold.nodes] @ hold.direction, hold.direction)
+        for constraint in self._constraints:
+            if constraint.boundary == _CUT_FACES:
+                left[constraint.nodes] -= np.outer(
+                    shares[constraint.nodes] @ constraint.direction, constraint.direction
+                )
         return left
 
     def linear_system(self, matrix: Matrix) -> SPDSystem:
         """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
-        return self._system(csr_array(self.free @ matrix @ self.free + _by_node(self._springs(matrix))))
+        return self._system(csr_array(self.projector @ matrix @ self.projector + _by_node(self._springs(matrix))))
 
-    @contextmanager
-    def in_place(self, matrix: Matrix) -> Iterator[SPDSystem]:
-        """The same for a while. A large matrix, of blocks, is not copied: it is changed, and changed back."""
+    def borrowing(self, matrix: Matrix) -> SPDSystem:
+        """Return the same system as `linear_system`. A large matrix of blocks is changed during each solve, not copied."""
         if matrix.format != "bsr":
-            yield self.linear_system(matrix)
-            return
+            return self.linear_system(matrix)
         rows = np.repeat(np.arange(self.space.size, dtype=np.int32), np.diff(matrix.indptr))
         is_held = np.asarray(self._held.any(axis=(1, 2)))
         touched = np.flatnonzero(is_held[rows] | is_held[matrix.indices])
@@ -156,19 +168,25 @@ class Supports:
         columns = matrix.indices[touched]
         before = matrix.data[touched]
         springs = (rows == columns)[:, None, None] * self._springs(matrix)[rows]
-        try:
-            matrix.data[touched] = (np.eye(3) - self._held[rows]) @ before @ (np.eye(3) - self._held[columns]) + springs
-            yield self._system(matrix)
-        finally:
-            matrix.data[touched] = before
+        after = (np.eye(3) - self._held[rows]) @ before @ (np.eye(3) - self._held[columns]) + springs
+
+        @contextmanager
+        def constrained() -> Iterator[None]:
+            try:
+                matrix.data[touched] = after
+                yield
+            finally:
+                matrix.data[touched] = before
+
+        return self._system(matrix, constrained)
 
     def _springs(self, matrix: Matrix) -> Array:
         return np.asarray(matrix.diagonal().reshape(-1, 3).mean(axis=1)[:, None, None] * self._held)
 
-    def _system(self, matrix: Matrix) -> SPDSystem:
-        modes = self.free @ self.rigid_motions().reshape(-1, 6)
+    def _system(self, matrix: Matrix, context: Callable[[], AbstractContextManager[None]] = nullcontext) -> SPDSystem:
+        modes = self.projector @ self.rigid_motions().reshape(-1, 6)
         hinged = self.space.mesh.topology.has_hinges
-        return SPDSystem(self.space, np.arange(self.space.size), matrix, modes=modes, may_be_singular=hinged)
+        return _ConstrainedSystem(context, self.space, self.free, matrix, modes=modes, may_be_singular=hinged)
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
         """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""

@@ -9,30 +9,30 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mixedfem import Solution
 from mixedfem.elasticity.problem import Problem
-from mixedfem.fem.adaptive_quadrature import Subdivision
+from mixedfem.fem.adaptive_quadrature import AdaptiveQuadrature
 from mixedfem.fem.space import Quantity, Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.results.solution import Solution
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.runtime.errors import located
 from mixedfem.values.value import POSITION, Value
 
 
-class Thermal:
+class ThermalStrain:
     """A problem's temperature, and the strain that it causes, on the `cells` of a space."""
 
-    def __init__(self, problem: Problem, space: Space, cells: Sequence[Sample], gauss_points: int) -> None:
+    def __init__(self, problem: Problem, space: Space, cells: Sequence[CellValues], gauss_points: int) -> None:
         self._problem = problem
         self._space = space
-        self._subdivision = Subdivision(space.mesh, cells, gauss_points, on_faces=False)
+        self._quadrature = AdaptiveQuadrature(space.mesh, cells, gauss_points, on_faces=False)
         self._kept: tuple[float, Quantity] | None = None
 
     def temperature(self, time: float) -> Quantity:
         given = self._problem.temperature
         if isinstance(given, Solution):
             return self._solved_temperature
-        return lambda sample: np.zeros(sample.x.shape[1:]) if given is None else given(sample.x, time)
+        return lambda chunk: np.zeros(chunk.x.shape[1:]) if given is None else given(chunk.x, time)
 
     @cached_property
     def _solved_temperature(self) -> Quantity:
@@ -49,44 +49,44 @@ class Thermal:
             given = [problem.temperature, problem.reference_temperature]
             varying = [value for value in given if isinstance(value, Value) and value.depends & POSITION]
 
-            def rise(sample: Sample) -> Array:
-                return np.asarray(temperature(sample) - problem.reference_temperature(sample.x))[None]
+            def rise(chunk: CellValues) -> Array:
+                return np.asarray(temperature(chunk) - problem.reference_temperature(chunk.x))[None]
 
-            cells = self._subdivision.following(rise, varying, "the rise of the temperature")
+            cells = self._quadrature.resolving(rise, varying, "the rise of the temperature")
             self._kept = time, _fitted(partial(self._unfitted, temperature), self._space, cells)
         return self._kept[1]
 
-    def _unfitted(self, temperature: Quantity, sample: Sample) -> Array:
+    def _unfitted(self, temperature: Quantity, chunk: CellValues) -> Array:
         problem = self._problem
-        expansion = problem.material(sample.part).expansion
+        expansion = problem.material(chunk.material_id).expansion
         assert expansion is not None
-        T = temperature(sample)
-        with located(problem.material_name(sample.part)):
-            rise = T - problem.reference_temperature(sample.x)
-            return np.array([alpha(sample.x, 0.0, T) * rise for alpha in expansion.entries])
+        T = temperature(chunk)
+        with located(problem.material_name(chunk.material_id)):
+            rise = T - problem.reference_temperature(chunk.x)
+            return np.array([alpha(chunk.x, 0.0, T) * rise for alpha in expansion.entries])
 
 
-def _fitted(strain: Quantity, space: Space, cells: Sequence[Sample]) -> Quantity:
+def _fitted(strain: Quantity, space: Space, cells: Sequence[CellValues]) -> Quantity:
     """In each cell, the constant or linear function of x, y and z that is nearest to three normal strains in L2."""
     n = space.mesh.n_cells
     dtype = np.result_type(cells[0].x, strain(cells[0]))
     centres = np.zeros((3, n, 1), dtype)
     means = np.zeros((3, n, 1), dtype)
     slopes = np.zeros((3, 3, n), dtype)
-    for sample in cells:
-        here = sample.cells
-        weights = sample.measure / sample.measure.sum(axis=1, keepdims=True)
-        values = np.broadcast_to(strain(sample), sample.x.shape)
-        centres[:, here] = np.sum(sample.x * weights, axis=-1, keepdims=True)
+    for chunk in cells:
+        here = chunk.cells
+        weights = chunk.measure / chunk.measure.sum(axis=1, keepdims=True)
+        values = np.broadcast_to(strain(chunk), chunk.x.shape)
+        centres[:, here] = np.sum(chunk.x * weights, axis=-1, keepdims=True)
         means[:, here] = np.sum(values * weights, axis=-1, keepdims=True)
-        if space.quadratic:
-            offsets = sample.x - centres[:, here]
+        if space.degree > 1:
+            offsets = chunk.x - centres[:, here]
             spread = einsum("icq,jcq->cij", offsets * weights, offsets)
             trend = einsum("icq,jcq->cij", offsets * weights, values - means[:, here])
             slopes[:, :, here] = np.linalg.solve(spread, trend).T
 
-    def fitted(sample: Sample) -> Array:
-        here = sample.cells
-        return np.asarray(means[:, here] + einsum("ijc,jcq->icq", slopes[:, :, here], sample.x - centres[:, here]))
+    def fitted(chunk: CellValues) -> Array:
+        here = chunk.cells
+        return np.asarray(means[:, here] + einsum("ijc,jcq->icq", slopes[:, :, here], chunk.x - centres[:, here]))
 
     return fitted

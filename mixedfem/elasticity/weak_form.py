@@ -5,13 +5,16 @@
 or, in blocks, M ü + K u − F = 0. A strain has six components, with engineering shear strains.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mixedfem.elasticity.conditions import Force
 from mixedfem.elasticity.materials import PAIRS
 from mixedfem.elasticity.state import ElasticCell
 from mixedfem.fem.forms import Integrand, as_vector, dot, grad
-from mixedfem.fem.terms import BodyTerm, Load, MatrixTerm
+from mixedfem.fem.load_term import LoadTerm
+from mixedfem.fem.terms import MatrixTerm
 from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.runtime.errors import located
 
@@ -33,7 +36,7 @@ def elastic_strain(cell: ElasticCell) -> Integrand:
     return strain(cell.u) - cell.thermal_strain
 
 
-class Stiffness(BodyTerm):
+class Stiffness(MatrixTerm):
     """K u."""
 
     test = "u"
@@ -52,14 +55,18 @@ class Mass(MatrixTerm):
     def jacobian(self, v: Array, u: Array, cell: ElasticCell, /) -> Integrand:
         return cell.rho * dot(v, u)
 
+    def make_matrix(self, state: Any) -> Any:
+        """Assemble it without blocks, of which two thirds would be zero."""
+        return self.assembled(self.jacobian, self.trial, state)
 
-class ThermalLoad(Load):
+
+class ThermalLoad(LoadTerm):
     """In one material."""
 
     test = "u"
 
-    def __init__(self, part: int, varies: bool) -> None:
-        super().__init__((), part=part)
+    def __init__(self, material_id: int, varies: bool) -> None:
+        super().__init__((), material_id=material_id)
         self._varies = varies
 
     @property
@@ -70,7 +77,7 @@ class ThermalLoad(Load):
         return -dot(strain(v), stress(cell.thermal_strain, cell))
 
 
-class BodyForce(Load):
+class BodyForce(LoadTerm):
     """In one material."""
 
     test = "u"
@@ -79,7 +86,7 @@ class BodyForce(Load):
         return -dot(v, cell.body_force)
 
 
-class SurfaceForce(Load):
+class SurfaceForce(LoadTerm):
     test = "u"
 
     def __init__(self, boundary: str, force: Force) -> None:
@@ -88,4 +95,4 @@ class SurfaceForce(Load):
 
     def residual(self, v: Array, cell: ElasticCell, /) -> Integrand:
         with located(cell.owner):
-            return -dot(v, as_vector(self._force.traction(cell.sample, cell.time)))
+            return -dot(v, as_vector(self._force.traction(cell.chunk, cell.time)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.fem.peaks import hidden_peaks
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import gauss_quadrature
@@ -15,27 +15,27 @@ from mixedfem.runtime.errors import position, warn
 from mixedfem.values.value import POSITION, Value
 
 # Errors, as fractions of a load: at which cells are subdivided, which that aims at, and of which the user is told.
-_NOTICED = 5e-3
-_AIMED_AT = 1e-3
-_TOLD = 1e-2
+_TRIGGER_ERROR = 5e-3
+_TARGET_ERROR = 1e-3
+_WARNING_ERROR = 1e-2
 
 # Points: of the first look, for a load that stays and for one that is looked at in every step; and of any later one.
-_LOOK_IN_ALL = 300_000
-_LOOK_IN_EVERY_STEP = 30_000
-_LOOK_IN_A_CELL = 8000
-_MOST_IN_ALL = 4_000_000
-_MOST_IN_A_CELL = 200_000
+_PROBE_POINTS = 300_000
+_PROBE_POINTS_PER_STEP = 30_000
+_PROBE_POINTS_PER_CELL = 8000
+_MAX_POINTS = 4_000_000
+_MAX_POINTS_PER_CELL = 200_000
 _POINTS_ON_A_PEAK = 100
 """With fewer, the next finer rule may miss the peak altogether, and would then seem to have converged."""
 
-Density = Callable[[Sample], Array]
+Density = Callable[[CellValues], Array]
 """One or more loads, (loads, cells, points)."""
 
 
 class _Piece(NamedTuple):
     cells: Array
     """Counted through the samples of a Subdivision in order."""
-    sample: Sample
+    chunk: CellValues
 
 
 class _Largest:
@@ -46,28 +46,28 @@ class _Largest:
         self._mesh = mesh
         self._values = np.zeros(_POINTS_ON_A_PEAK)
 
-    def __call__(self, sample: Sample) -> Array:
-        loads = self._density(sample)
+    def __call__(self, chunk: CellValues) -> Array:
+        loads = self._density(chunk)
         sizes = np.abs(loads.real).max(axis=0)
         self._values = np.sort(np.append(self._values, sizes[sizes > self._values[0]]))[-_POINTS_ON_A_PEAK:]
         return loads
 
     def at(self, points: int) -> float:
         """Return the size that so many points have reached."""
-        return float(np.sort(self._mesh.collected(self._values))[-points])
+        return float(np.sort(self._mesh.comm.concatenate(self._values))[-points])
 
 
-class Subdivision:
+class AdaptiveQuadrature:
     """Of the cells or faces that a load acts on, which are given as samples with `gauss_points` along each axis."""
 
-    def __init__(self, mesh: Mesh, samples: Sequence[Sample], gauss_points: int, on_faces: bool) -> None:
+    def __init__(self, mesh: Mesh, chunks: Sequence[CellValues], gauss_points: int, on_faces: bool) -> None:
         self._mesh = mesh
-        self._samples = samples
+        self._chunks = chunks
         self._gauss_points = gauss_points
         self._dimension = 2 if on_faces else 3
-        self._starts = np.cumsum([0, *(len(sample.rows) for sample in samples)])
-        self._looks: dict[int, list[_Piece]] = {}
-        self._told = False
+        self._starts = np.cumsum([0, *(len(chunk.rows) for chunk in chunks)])
+        self._probes: dict[int, list[_Piece]] = {}
+        self._has_warned = False
 
     @cached_property
     def _everything(self) -> Array:
@@ -75,57 +75,59 @@ class Subdivision:
 
     @cached_property
     def _count(self) -> int:
-        return int(self._mesh.summed(self._starts[-1]))
+        return int(self._mesh.comm.sum(self._starts[-1]))
 
-    def following(self, density: Density, values: Sequence[Value], what: str) -> Sequence[Sample]:
+    def resolving(self, density: Density, values: Sequence[Value], what: str) -> Sequence[CellValues]:
         """Samples that integrate a load to a fraction of a percent; or else the user is told of `what`.
 
         `values` are those of the load that vary with position.
         """
         if not values or not self._count:
-            return self._samples
+            return self._chunks
         mesh = self._mesh
-        budget = _LOOK_IN_EVERY_STEP if any("t" in value.depends for value in values) else _LOOK_IN_ALL
-        divisions = self._divisions_within(min(budget / self._count, _LOOK_IN_A_CELL))
-        as_given = map(_Piece, self._split(self._everything), self._samples)
+        budget = _PROBE_POINTS_PER_STEP if any("t" in value.depends for value in values) else _PROBE_POINTS
+        divisions = self._divisions_within(min(budget / self._count, _PROBE_POINTS_PER_CELL))
+        as_given = map(_Piece, self._split(self._everything), self._chunks)
         coarse, coarse_magnitudes = self._integrals(density, as_given)
         largest = _Largest(density, mesh)
-        fine, magnitudes = self._integrals(largest, self._look(divisions))
+        fine, magnitudes = self._integrals(largest, self._probe(divisions))
         used = np.zeros(len(fine), dtype=int)
         hiding = self._hiding(values, largest.at(_POINTS_ON_A_PEAK))
-        if n_hiding := mesh.summed(len(hiding)):
+        if n_hiding := mesh.comm.sum(len(hiding)):
             used[hiding] = most = max(divisions, self._most_divisions(n_hiding))
             largest = _Largest(density, mesh)
             fine[hiding], magnitudes[hiding] = (
                 own[hiding] for own in self._integrals(largest, self._subdivided(hiding, most))
             )
             unseen = self._hiding([value for value in values if value.switches], largest.at(_POINTS_ON_A_PEAK // 10))
-            if mesh.anywhere(len(unseen)):
-                self._tell(
+            if mesh.comm.any(len(unseen)):
+                self._warn_once(
                     f"{what} has a peak near {self._worst_place(np.ones(len(fine)), unseen)} that is too narrow for "
                     "the cells, and its total may be wrong. Refine the mesh there, or end a region at its edge"
                 )
-        if not mesh.anywhere(magnitudes.any() or coarse_magnitudes.any()):
+        if not mesh.comm.any(magnitudes.any() or coarse_magnitudes.any()):
             if all(value.switches and value.depends <= POSITION for value in values):
-                self._tell(f"{what} is zero at every point where it is integrated. If it acts on a spot, refine there")
-            return self._samples
+                self._warn_once(
+                    f"{what} is zero at every point where it is integrated. If it acts on a spot, refine there"
+                )
+            return self._chunks
 
         def relative(change: Array) -> Array:
             """For each cell, the worst over the loads."""
-            size = mesh.summed(magnitudes.sum(axis=0))
+            size = mesh.comm.sum(magnitudes.sum(axis=0))
             return np.asarray((np.abs(change) / np.where(size, size, np.finfo(float).tiny ** 0.5)).max(axis=-1))
 
         change = fine - coarse
         errors = relative(change)
-        if self._effect(errors) <= _NOTICED:
-            return self._samples
-        active = np.flatnonzero((errors > _AIMED_AT / self._count) & (used == 0))
+        if self._effect(errors) <= _TRIGGER_ERROR:
+            return self._chunks
+        active = np.flatnonzero((errors > _TARGET_ERROR / self._count) & (used == 0))
         used[active] = divisions
-        while self._effect(errors[active]) > _AIMED_AT:
+        while self._effect(errors[active]) > _TARGET_ERROR:
             divisions = max(divisions + 1, round(1.5 * divisions))
-            if divisions > self._most_divisions(mesh.summed(len(active))):
-                if relative(mesh.summed(change[active].sum(axis=0))) > _TOLD:
-                    self._tell(
+            if divisions > self._most_divisions(mesh.comm.sum(len(active))):
+                if relative(mesh.comm.sum(change[active].sum(axis=0))) > _WARNING_ERROR:
+                    self._warn_once(
                         f"{what} varies too sharply for the cells near {self._worst_place(errors, active)}, and its "
                         "total may be more than 1 % off. Refine the mesh there, or end a region at its edge"
                     )
@@ -136,23 +138,23 @@ class Subdivision:
             magnitudes[active] = finer_magnitudes[active]
             used[active] = divisions
             errors = relative(change)
-            active = active[errors[active] > _AIMED_AT / self._count]
+            active = active[errors[active] > _TARGET_ERROR / self._count]
         groups = (self._subdivided(np.flatnonzero(used == n), int(n)) for n in np.unique(used))
-        return [piece.sample for group in groups for piece in group]
+        return [piece.chunk for group in groups for piece in group]
 
     def _hiding(self, values: Sequence[Value], seen: float) -> Array:
-        return np.flatnonzero(np.any([hidden_peaks(value, self._samples, seen) for value in values], axis=0))
+        return np.flatnonzero(np.any([hidden_peaks(value, self._chunks, seen) for value in values], axis=0))
 
     def _effect(self, errors: Array) -> float:
         """Return about the fraction by which the errors of some cells can change the solution.
 
         Watts in one cell raise its temperature by as many times more than spread ones as there are cells across.
         """
-        in_one_cell = self._mesh.extremes(errors)[1] * self._count ** (1 / self._dimension)
-        return float(max(self._mesh.summed(errors.sum()), in_one_cell))
+        in_one_cell = self._mesh.comm.min_max(errors)[1] * self._count ** (1 / self._dimension)
+        return float(max(self._mesh.comm.sum(errors.sum()), in_one_cell))
 
     def _most_divisions(self, n_cells: int) -> int:
-        return self._divisions_within(min(_MOST_IN_ALL / n_cells, _MOST_IN_A_CELL))
+        return self._divisions_within(min(_MAX_POINTS / n_cells, _MAX_POINTS_PER_CELL))
 
     def _divisions_within(self, points: float) -> int:
         """The most divisions of an axis with which a cell has no more points than these; but at least one."""
@@ -162,31 +164,33 @@ class Subdivision:
         """By sample."""
         return np.split(chosen, np.searchsorted(chosen, self._starts[1:-1]))
 
-    def _look(self, divisions: int) -> Iterable[_Piece]:
+    def _probe(self, divisions: int) -> Iterable[_Piece]:
         """Everything, subdivided. Its geometry is kept if it is small."""
-        if self._count * (self._gauss_points + 1) ** self._dimension > _LOOK_IN_ALL:
+        if self._count * (self._gauss_points + 1) ** self._dimension > _PROBE_POINTS:
             return self._subdivided(self._everything, divisions)
-        if divisions not in self._looks:
-            self._looks[divisions] = list(self._subdivided(self._everything, divisions))
-        return self._looks[divisions]
+        if divisions not in self._probes:
+            self._probes[divisions] = list(self._subdivided(self._everything, divisions))
+        return self._probes[divisions]
 
     def _subdivided(self, chosen: Array, divisions: int) -> Iterator[_Piece]:
         """The chosen cells, with one more point in each division than they had. With no divisions, as they were."""
-        for start, sample, cells in zip(self._starts, self._samples, self._split(chosen), strict=False):
-            quadrature = sample.quadrature
+        for start, chunk, cells in zip(self._starts, self._chunks, self._split(chosen), strict=False):
+            quadrature = chunk.quadrature
             if divisions:
-                quadrature = gauss_quadrature(sample.block.shape, self._gauss_points + 1, quadrature.side, divisions)
-            for finer in sample.block.samples(self._mesh.points, quadrature, sample.rows[cells - start], sample.part):
+                quadrature = gauss_quadrature(chunk.block.shape, self._gauss_points + 1, quadrature.side, divisions)
+            for finer in chunk.block.chunks(
+                self._mesh.points, quadrature, chunk.rows[cells - start], chunk.material_id
+            ):
                 yield _Piece(cells[: len(finer.rows)], finer)
                 cells = cells[len(finer.rows) :]
 
     def _integrals(self, density: Density, pieces: Iterable[_Piece]) -> tuple[Array, Array]:
         """(cells, loads): the integral of each load over each cell, and that of its magnitude."""
         found = []
-        for cells, sample in pieces:
-            weighted = (density(sample) * sample.measure).real
+        for cells, chunk in pieces:
+            weighted = (density(chunk) * chunk.measure).real
             found.append((cells, weighted.sum(axis=-1).T, np.abs(weighted).sum(axis=-1).T))
-        n_loads = self._mesh.collected(np.array([found[0][1].shape[1] if found else 1])).max()
+        n_loads = self._mesh.comm.concatenate(np.array([found[0][1].shape[1] if found else 1])).max()
         integrals, magnitudes = np.zeros((2, len(self._everything), n_loads))
         for cells, own_integrals, own_magnitudes in found:
             integrals[cells] = own_integrals
@@ -196,10 +200,10 @@ class Subdivision:
     def _worst_place(self, errors: Array, active: Array) -> str:
         worst = active[np.argsort(errors[active])[-1:]]
         pieces = self._subdivided(worst, 0)
-        candidates = ((errors[worst[0]], position(own.sample.x.mean(axis=(1, 2)))) for own in pieces)
-        return str(self._mesh.greatest(candidates)[1])
+        candidates = ((errors[worst[0]], position(own.chunk.x.mean(axis=(1, 2)))) for own in pieces)
+        return str(self._mesh.comm.max(candidates)[1])
 
-    def _tell(self, message: str) -> None:
-        if not self._told:
-            self._told = True
+    def _warn_once(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
             warn(message)

@@ -6,18 +6,19 @@ the coefficient of each at every point, and one matrix product with the tables o
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
-from itertools import product
-from typing import Any, NamedTuple
+from functools import cache, partial
+from itertools import chain, product
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
-from scipy.sparse import bsr_array, coo_array, csr_array
+from scipy.sparse import coo_array, csr_array
 
 from mixedfem.fem.forms import Cell, FacePair, Function, Sides
 from mixedfem.fem.kernels import sparse
 from mixedfem.fem.space import Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, einsum, scatter_add
+from mixedfem.reference.mappings import Mapping
 from mixedfem.runtime.errors import InputError
 
 Form = Callable[..., Array]
@@ -33,27 +34,27 @@ def vector(form: Form, space: Space, domain: Domain) -> Array:
     """∫ form(test function, cell), for each unknown of the space."""
     unknowns = [np.empty(0, dtype=np.int32)]
     values = [np.empty(0)]
-    for part, local in local_vectors(form, space, domain):
-        unknowns.append(part.unknowns.ravel())
-        values.append((local if part.signs is None else local * part.signs).ravel())
+    for component, local in local_vectors(form, space, domain):
+        unknowns.append(component.unknowns.ravel())
+        values.append((local if component.signs is None else local * component.signs).ravel())
     return scatter_add(np.concatenate(unknowns), np.concatenate(values), space.n_unknowns)
 
 
-def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_Part", Array]]:
+def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_Component", Array]]:
     """The same before it is added up: (cells, functions) for each chunk, side and component."""
     for cell in domain:
-        samples = _samples(cell)
-        test = _unit_function(space.components, len(samples), is_trial=False)
-        coefficients = _checked(form(test, cell), space.components * len(samples), 0)[:, :, 0, 0]
-        for part, coefficient in zip(_parts(space, samples), coefficients, strict=True):
+        chunks = _chunks(cell)
+        test = _unit_function(space.components, space.mapping, len(chunks), is_trial=False)
+        coefficients = _checked(form(test, cell), space.components * len(chunks), 0)[:, :, 0, 0]
+        for component, coefficient in zip(_components(space, chunks), coefficients, strict=True):
             used = coefficient.any(axis=(1, 2))
             if used.any():
-                weights = part.pulled_back(coefficient, used) * samples[0].measure
-                tables = part.tables(used)
+                weights = component.pulled_back(coefficient, used) * chunks[0].measure
+                tables = component.tables(used)
                 if tables.ndim == 3:
-                    yield part, np.sum(weights @ tables.swapaxes(1, 2), axis=0)
+                    yield component, np.sum(weights @ tables.swapaxes(1, 2), axis=0)
                 else:
-                    yield part, einsum("acq,aicq->ci", weights, tables)
+                    yield component, einsum("acq,aicq->ci", weights, tables)
 
 
 def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
@@ -61,22 +62,29 @@ def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
     return _summed(_local_matrices(form, test, trial, domain), (test.n_unknowns, trial.n_unknowns))
 
 
-def over_all_cells(form: Form, space: Space, cells: Iterable[Cell]) -> sparse.Matrix:
-    """`matrix` in blocks, by the compiled loops, for a form on one space that couples all of each cell's functions."""
-    imaginary: list[Cell] = []
-    pieces = _real_pieces(form, space, space, cells, imaginary)
-    real = sparse.assembled(sparse.pattern(space.dofmap), (space.components,) * 2, pieces)
-    return real + 1j * matrix(form, space, space, imaginary).imag if imaginary else real
+def block_matrix(form: Form, test: Space, trial: Space, cells: Iterable[Cell]) -> sparse.Matrix:
+    """Assemble the same matrix as `matrix`, with a block for each pair of functions, by the compiled loops if large.
 
-
-def on_faces_in_blocks(form: Form, test: Space, trial: Space, faces: Sequence[Sample]) -> bsr_array:
-    """`matrix` in blocks, for a form that has neither gradients nor complex values."""
+    The domain is some faces, or else all cells with one space for both arguments.
+    """
     block = test.components, trial.components
-    if not (faces and is_large(trial)):
-        return matrix(form, test, trial, map(Cell, faces)).tobsr(block)
-    rows, columns = ([space.on_face(face)[0] for face in faces] for space in (test, trial))
-    pattern = sparse.Pattern.of(rows, columns, (test.size, trial.size))
-    return sparse.assembled(pattern, block, _real_pieces(form, test, trial, map(Cell, faces), []))
+    remaining = iter(cells)
+    first = next(remaining, None)
+    cells = chain([] if first is None else [first], remaining)
+    if first is None or not (trial.is_large and np.isrealobj(trial.mesh.points)):
+        assembled = matrix(form, test, trial, cells)
+        return assembled if block == (1, 1) else assembled.tobsr(block)
+    imaginary: list[Cell] = []
+    pieces: Iterable[sparse.Piece] = _real_pieces(form, test, trial, cells, imaginary)
+    if first.chunk.quadrature.side is None:
+        pattern = sparse.pattern(test.dofmap)
+    elif pieces := list(pieces):
+        _, rows, columns = zip(*pieces, strict=True)
+        pattern = sparse.Pattern.of(rows, columns, (test.size, trial.size))
+    else:
+        return matrix(form, test, trial, []).tobsr(block)
+    real = sparse.assembled(pattern, block, pieces)
+    return real + 1j * matrix(form, test, trial, imaginary).imag if imaginary else real
 
 
 def _real_pieces(
@@ -97,30 +105,31 @@ def _real_pieces(
         yield local, rows, columns
 
 
-def is_large(space: Space) -> bool:
-    """Whether its matrices are worth the compiled loops, which serve real meshes alone."""
-    entries = sum(dofs.size * dofs.shape[1] for dofs in space.dofmap.dofs.values())
-    return bool(space.components**2 * entries >= 2 * sparse.LARGE and np.isrealobj(space.mesh.points))
-
-
 def integrals(integrand: Array, cell: Cell) -> Array:
     """Over each of some cells or faces."""
-    measure = cell.sample.measure
+    measure = cell.chunk.measure
     return einsum("cq->c", np.reshape(integrand * measure, measure.shape))
 
 
-def _samples(cell: Cell | FacePair) -> list[Sample]:
-    return [cell.first.sample, cell.second.sample] if isinstance(cell, FacePair) else [cell.sample]
+def _chunks(cell: Cell | FacePair) -> list[CellValues]:
+    return [cell.first.chunk, cell.second.chunk] if isinstance(cell, FacePair) else [cell.chunk]
 
 
 @cache
-def _unit_function(components: int, sides: int, is_trial: bool) -> Function | Sides:
-    """Along its axis, one slot after another is 1 and the rest are 0."""
+def _unit_function(components: int, mapping: Mapping, sides: int, is_trial: bool) -> Function | Sides:
+    """Return an argument for a form. Along its own axis, one slot after another is 1 and the rest are 0."""
     n = sides * components * _SLOTS
     units = np.eye(n).reshape(sides, components, _SLOTS, *((1, n) if is_trial else (n, 1)), 1, 1)
     units.flags.writeable = False
 
+    def refuse() -> NoReturn:
+        raise InputError(f"a function with the {mapping.value} mapping has no gradient")
+
     def on_a_side(slots: Array) -> Function:
+        if mapping is not Mapping.IDENTITY:
+            return Function.of(
+                slots[0, 1:], refuse, (lambda: slots[0, 0]) if mapping is Mapping.CONTRAVARIANT else None
+            )
         if components == 1:
             return Function.of(slots[0, 0], lambda: slots[0, 1:])
         return Function.of(slots[:, 0], lambda: slots[:, 1:])
@@ -128,28 +137,28 @@ def _unit_function(components: int, sides: int, is_trial: bool) -> Function | Si
     return on_a_side(units[0]) if sides == 1 else Sides(*map(on_a_side, units))
 
 
-def _checked(integrand: Any, test_parts: int, trial_parts: int) -> Array:
+def _checked(integrand: Any, test_components: int, trial_components: int) -> Array:
     """As (test parts, slots, trial parts, slots, cells, points). A linear form has one of each trial axis."""
     if isinstance(integrand, Sides):
         raise InputError("a form between cells must make one value of the two sides, by jump or average")
     integrand = np.asarray(integrand)
-    if integrand.shape[:-2] != (_SLOTS * test_parts, _SLOTS * trial_parts or 1):
-        arguments = "its test function and to its trial function" if trial_parts else "its test function"
+    if integrand.shape[:-2] != (_SLOTS * test_components, _SLOTS * trial_components or 1):
+        arguments = "its test function and to its trial function" if trial_components else "its test function"
         raise InputError(f"a form must return one number at each point, in proportion to {arguments}")
-    trial_axes = (trial_parts, _SLOTS) if trial_parts else (1, 1)
-    return np.reshape(integrand, (test_parts, _SLOTS, *trial_axes, *integrand.shape[-2:]))
+    trial_axes = (trial_components, _SLOTS) if trial_components else (1, 1)
+    return np.reshape(integrand, (test_components, _SLOTS, *trial_axes, *integrand.shape[-2:]))
 
 
-class _Part(NamedTuple):
+class _Component(NamedTuple):
     """One component of a space's functions, on one side. `used` says which of its slots a form has any of."""
 
     space: Space
-    sample: Sample
+    chunk: CellValues
     component: int
     unknowns: Array
     signs: Array | None
-    inverse_jacobian: Callable[[], Array]
-    """∂ξⱼ/∂xᵢ, which all the parts of a side share."""
+    vector_matrix: Callable[[], Array]
+    """Gives the matrix that maps the vector part of a function, which all the components of a side share."""
     functions: Array | slice = slice(None)
     """Those of the basis that it has."""
 
@@ -158,44 +167,47 @@ class _Part(NamedTuple):
 
         If each cell has points of its own, an axis for the cells comes before the last.
         """
-        values = [self.space.values(self.sample)] if used[0] else []
-        gradients = list(self.space.gradients(self.sample)) if used[1:].any() else []
+        values = [self.space.values(self.chunk)] if used[0] else []
+        gradients = list(self.space.gradients(self.chunk)) if used[1:].any() else []
         return np.array([*values, *gradients])[:, self.functions]
 
-    def reached(self, used: Array) -> "_Part":
+    def reached(self, used: Array) -> "_Component":
         """With the functions that may count: on a face, a form of values alone sees only those that are not zero."""
-        side = self.sample.quadrature.side
+        side = self.chunk.quadrature.side
         if side is None or used[1:].any():
             return self
-        functions = self.space.basis(self.sample.block).on_face(side)
+        functions = self.space.basis(self.chunk.block).on_face(side)
         signs = None if self.signs is None else self.signs[:, functions]
         return self._replace(unknowns=self.unknowns[:, functions], signs=signs, functions=functions)
 
     def pulled_back(self, coefficient: Array, used: Array) -> Array:
-        """From a coefficient of each slot, along the first axis, to one of each of the `tables`."""
+        """Turn the coefficient of each slot, along the first axis, into that of each of the `tables`."""
+        factor = self.space.mapping.scalar_factor(self.chunk)
+        of_scalar = coefficient[:1] if factor is None else coefficient[:1] * factor
         if not used[1:].any():
-            return coefficient[:1]
-        derivatives = self.along_reference_axes(coefficient[1:])
+            return of_scalar
+        of_vector = self.along_reference_axes(coefficient[1:])
         if not used[0]:
-            return derivatives
-        return np.concatenate([np.broadcast_to(coefficient[:1], (1, *derivatives.shape[1:])), derivatives])
+            return of_vector
+        shape = np.broadcast_shapes(of_scalar.shape[1:], of_vector.shape[1:])
+        return np.concatenate([np.broadcast_to(of_scalar, (1, *shape)), np.broadcast_to(of_vector, (3, *shape))])
 
     def along_reference_axes(self, coefficient: Array) -> Array:
         """Σᵢ coefficientᵢ ∂ξⱼ/∂xᵢ. For a constant coefficient, that is one matrix product."""
         if coefficient.shape[-2:] != (1, 1):
-            return einsum("ijcq,i...cq->j...cq", self.inverse_jacobian(), coefficient)
-        return np.moveaxis(np.tensordot(coefficient[..., 0, 0], self.inverse_jacobian(), (0, 0)), -3, 0)
+            return einsum("ijcq,i...cq->j...cq", self.vector_matrix(), coefficient)
+        return np.moveaxis(np.tensordot(coefficient[..., 0, 0], self.vector_matrix(), (0, 0)), -3, 0)
 
 
-def _parts(space: Space, samples: Sequence[Sample]) -> list[_Part]:
-    parts = []
-    for sample in samples:
-        functions, signs = space.local(sample)
-        inverse_jacobian = cache(sample.inverse_jacobian)
+def _components(space: Space, chunks: Sequence[CellValues]) -> list[_Component]:
+    components = []
+    for chunk in chunks:
+        functions, signs = space.local(chunk)
+        vector_matrix = cache(partial(space.mapping.vector_matrix, chunk))
         for component in range(space.components):
             unknowns = space.components * functions + component
-            parts.append(_Part(space, sample, component, unknowns, signs, inverse_jacobian))
-    return parts
+            components.append(_Component(space, chunk, component, unknowns, signs, vector_matrix))
+    return components
 
 
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
@@ -211,23 +223,23 @@ def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> It
 class Coupling(NamedTuple):
     """What a form makes of two parts, in a chunk of cells: ∫ Σ test tables · weights · trial tables."""
 
-    row: _Part
-    column: _Part
+    row: _Component
+    column: _Component
     test: Array
     weights: Array
     """(test tables, trial tables, cells, points)."""
     trial: Array
-    sample: Sample
+    chunk: CellValues
 
     @property
     def is_uniform(self) -> bool:
         """Whether each cell has a multiple of the same integrals, for each weight."""
-        return bool(self.test.ndim == 3 and self.weights.shape[-1] == self.sample.determinant.shape[-1] == 1)
+        return bool(self.test.ndim == 3 and self.weights.shape[-1] == self.chunk.determinant.shape[-1] == 1)
 
     def local_matrices(self) -> Array:
         """(cells, test functions, trial functions)."""
         integrate = _on_common_points if self.test.ndim == 3 else _on_own_points
-        local = integrate(self.weights, self.test, self.trial, self.sample)
+        local = integrate(self.weights, self.test, self.trial, self.chunk)
         if self.row.signs is not None:
             local *= self.row.signs[:, :, None]
         if self.column.signs is not None:
@@ -237,36 +249,36 @@ class Coupling(NamedTuple):
 
 def couplings(form: Form, test: Space, trial: Space, cell: Cell | FacePair) -> Iterator[Coupling]:
     """One for each pair of parts that the form couples."""
-    samples = _samples(cell)
-    rows = _parts(test, samples)
-    columns = rows if trial is test else _parts(trial, samples)
-    test_function = _unit_function(test.components, len(samples), is_trial=False)
-    trial_function = _unit_function(trial.components, len(samples), is_trial=True)
+    chunks = _chunks(cell)
+    rows = _components(test, chunks)
+    columns = rows if trial is test else _components(trial, chunks)
+    test_function = _unit_function(test.components, test.mapping, len(chunks), is_trial=False)
+    trial_function = _unit_function(trial.components, trial.mapping, len(chunks), is_trial=True)
     coefficients = _checked(form(test_function, trial_function, cell), len(rows), len(columns))
     used = np.asarray(coefficients.any(axis=(-2, -1)))
     for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
         slots = used[i, :, j]
         if slots.any():
-            yield _coupling(coefficients[i, :, j], slots, row.reached(slots), column.reached(slots.T), samples[0])
+            yield _coupling(coefficients[i, :, j], slots, row.reached(slots), column.reached(slots.T), chunks[0])
 
 
-def _coupling(coefficient: Array, used: Array, row: _Part, column: _Part, sample: Sample) -> Coupling:
+def _coupling(coefficient: Array, used: Array, row: _Component, column: _Component, chunk: CellValues) -> Coupling:
     """From a coefficient (test slots, trial slots, cells, points)."""
     used_by_test = np.asarray(used.any(axis=1))
     used_by_trial = np.asarray(used.any(axis=0))
     first_slot = 0 if used_by_test[0] else 1
     weights = column.pulled_back(coefficient[first_slot:].swapaxes(0, 1), used_by_trial).swapaxes(0, 1)
     weights = row.along_reference_axes(weights) if first_slot else row.pulled_back(weights, used_by_test)
-    return Coupling(row, column, row.tables(used_by_test), weights, column.tables(used_by_trial), sample)
+    return Coupling(row, column, row.tables(used_by_test), weights, column.tables(used_by_trial), chunk)
 
 
-def _on_common_points(weights: Array, test: Array, trial: Array, sample: Sample) -> Array:
+def _on_common_points(weights: Array, test: Array, trial: Array, chunk: CellValues) -> Array:
     products = einsum("aiq,bjq->abqij", test, trial)
-    measure = sample.measure
-    if weights.shape[-1] == sample.determinant.shape[-1] == 1 and sample.quadrature.side is None:
+    measure = chunk.measure
+    if weights.shape[-1] == chunk.determinant.shape[-1] == 1 and chunk.quadrature.side is None:
         # Every cell gets the same rounding, which would add up along a slender beam.
-        products = einsum("abqij,q->abij", products, sample.quadrature.weights.astype(np.longdouble)).astype(float)
-        measure = sample.determinant
+        products = einsum("abqij,q->abij", products, chunk.quadrature.weights.astype(np.longdouble)).astype(float)
+        measure = chunk.determinant
 
     by_cell = np.empty((len(measure), len(test), len(trial), measure.shape[1]), np.result_type(weights, measure))
     np.multiply(weights, measure, out=np.moveaxis(by_cell, 0, 2))
@@ -274,8 +286,8 @@ def _on_common_points(weights: Array, test: Array, trial: Array, sample: Sample)
     return np.asarray((by_cell.reshape(len(measure), -1) @ products).reshape(-1, test.shape[1], trial.shape[1]))
 
 
-def _on_own_points(weights: Array, test: Array, trial: Array, sample: Sample) -> Array:
-    weighted = einsum("abcq,bjcq->ajcq", weights * sample.measure, trial)
+def _on_own_points(weights: Array, test: Array, trial: Array, chunk: CellValues) -> Array:
+    weighted = einsum("abcq,bjcq->ajcq", weights * chunk.measure, trial)
     n_cells = test.shape[2]
     left = test.transpose(2, 1, 0, 3).reshape(n_cells, test.shape[1], -1)
     return np.asarray(left @ weighted.transpose(2, 0, 3, 1).reshape(n_cells, -1, trial.shape[1]))
@@ -305,6 +317,6 @@ def _batches(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int
 
 
 def _emptied(batch: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
-    values, rows, columns = (np.concatenate(part) for part in zip(*batch, strict=True))
+    values, rows, columns = (np.concatenate(component) for component in zip(*batch, strict=True))
     batch.clear()
     return coo_array((values, (rows, columns)), shape=shape).tocsr().copy()  # the copy lets go of the duplicates

@@ -63,7 +63,7 @@ class DofMap:
 
     @cached_property
     def index_map(self) -> IndexMap:
-        return self.mesh.communicator.index_map(self)
+        return self.mesh.comm.index_map(self)
 
     @cached_property
     def places(self) -> Array:

@@ -12,15 +12,16 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mixedfem.fem.space import Field
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array, einsum
+from mixedfem.reference.mappings import Mapping
 from mixedfem.runtime.errors import InputError, located
 from mixedfem.values.value import Value
 
@@ -29,14 +30,19 @@ Integrand: TypeAlias = Any
 
 
 class Function(np.ndarray[Any, Any]):
-    """Values that know their gradient. Whatever is computed from them is a plain array."""
+    """The values of a function, with the means to find its derivatives. Arithmetic on it gives a plain array."""
 
     gradient: Callable[[], Array]
+    divergence: Callable[[], Array] | None = None
+    """Gives the divergence, if that is not to be taken from the gradient."""
 
     @classmethod
-    def of(cls, values: Array, gradient: Callable[[], Array]) -> Function:
+    def of(
+        cls, values: Array, gradient: Callable[[], Array], divergence: Callable[[], Array] | None = None
+    ) -> Function:
         function = values.view(cls)
         function.gradient = gradient
+        function.divergence = divergence
         return function
 
     def __array_wrap__(self, result: Any, *_: Any, **__: Any) -> Any:
@@ -141,6 +147,8 @@ def div(u: Any) -> Any:
     """
     if isinstance(u, Sides):
         return side_by_side(div, u)
+    if getattr(u, "divergence", None):
+        return u.divergence()
     gradient = grad(u)
     if gradient.ndim != 6:
         raise InputError("div takes a vector, such as the flux, and not a scalar")
@@ -251,32 +259,37 @@ def at_points(values: Array) -> Array:
 class Cell:
     """What a form sees of some cells, or of some faces, all of one material. `owner` is named in any refusal."""
 
-    def __init__(self, sample: Sample, time: float = 0.0, owner: str = "") -> None:
-        self.sample = sample
+    def __init__(self, chunk: CellValues, time: float = 0.0, owner: str = "") -> None:
+        self.chunk = chunk
         self.time = time
         self.owner = owner
 
     @cached_property
     def x(self) -> Array:
         """The position."""
-        return as_vector(self.sample.x)
+        return as_vector(self.chunk.x)
 
     @cached_property
     def normal(self) -> Array:
         """On a face, the outward one."""
-        if self.sample.quadrature.side is None:
+        if self.chunk.quadrature.side is None:
             raise InputError("only a term on a boundary or between cells has a normal")
-        return as_vector(self.sample.normal)
+        return as_vector(self.chunk.normal)
 
     def function(self, field: Field) -> Function:
-        sample = self.sample  # a function that held the cell itself would keep it from being freed
-        values = field(sample)
-        is_scalar = field.coefficients.ndim == 1
-        return Function.of(values if is_scalar else as_vector(values), lambda: as_vector(field.gradient(sample)))
+        """Return a field at the points, in the form that `grad` and `div` take."""
+        chunk = self.chunk  # a function that held the cell itself would keep it from being freed
+        values = field(chunk)
+        is_mapped = field.space.mapping is not Mapping.IDENTITY
+        return Function.of(
+            as_vector(values) if is_mapped or field.coefficients.ndim > 1 else values,
+            lambda: as_vector(field.gradient(chunk)),
+            partial(field.divergence, chunk) if is_mapped else None,
+        )
 
     def arguments(self, depends: frozenset[str]) -> tuple[Array, float, Array]:
         """(x, t, T) for a value, sparing the work of those that it does not depend on."""
-        x = self.sample.x if depends else np.zeros((3, 1, 1))
+        x = self.chunk.x if depends else np.zeros((3, 1, 1))
         return x, self.time, np.asarray(self.temperature()) if "T" in depends else x[0]
 
     def temperature(self) -> Array:

@@ -9,7 +9,7 @@ from mixedfem.fem.dofmap import DofMap
 from mixedfem.numerics.tensors import Array
 
 
-class Means:
+class NodalAverage:
     """It takes the values a chunk at a time, and keeps none of them."""
 
     def __init__(self, dofmap: DofMap) -> None:
@@ -42,7 +42,7 @@ class Means:
         """Over all ranks: which functions have a value, and the means, (functions, components…)."""
         index_map = self._dofmap.index_map
         counts = index_map.scatter_reverse(self._counts.copy())
-        is_shared = self._dofmap.mesh.anywhere((counts != self._counts).any())
+        is_shared = self._dofmap.mesh.comm.any((counts != self._counts).any())
         is_claimed = index_map.claimed(self._counts > 0)
         means = np.empty((len(counts), *self._first.shape[:-1]), self._first.dtype)
         for component in np.ndindex(means.shape[1:]):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from mixedfem.fem.space import Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.surface import CREASE
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
@@ -21,30 +21,30 @@ from mixedfem.values.value import Value
 _SEEDS = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 23, 19]]) % 1)[0].T
 
 
-class EnforcedFlux:
+class NormalConstraints:
     """`matrix` is G, with `size` rows. A node is listed here once for each face that it is on."""
 
     def __init__(self, flux: Space, boundaries: Sequence[tuple[str, Value]]) -> None:
         self._flux = flux
         self._pieces = [
-            (name, value, sample) for name, value in boundaries for sample in flux.nodes_on(flux.mesh.boundary(name))
+            (name, value, chunk) for name, value in boundaries for chunk in flux.nodes_on(flux.mesh.boundary(name))
         ]
         self.matrix = csr_array((0, flux.n_unknowns))
         self.functions = np.empty(0, dtype=int)
         """For each row, the flux function at whose node it holds."""
         if boundaries:
-            self._make_rows([sample for _, _, sample in self._pieces])
+            self._make_rows([chunk for _, _, chunk in self._pieces])
         self.size: int = self.matrix.shape[0]
 
-    def _make_rows(self, samples: Sequence[Sample]) -> None:
+    def _make_rows(self, chunks: Sequence[CellValues]) -> None:
         flux = self._flux
-        self._listed = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, own) for own in samples)], None)
+        self._listed = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, own) for own in chunks)], None)
         nodes, first_listed = np.unique(self._listed, return_index=True)
         ours = flux.counted_once(np.bincount(nodes, minlength=flux.size) > 0)[nodes]
         self._nodes = nodes[ours]
 
-        normals = np.hstack([np.empty((3, 0)), *(own.normal.reshape(3, -1) for own in samples)])
-        angles = np.concatenate([np.empty(0), *(_angles(flux, own) for own in samples)], axis=None)
+        normals = np.hstack([np.empty((3, 0)), *(own.normal.reshape(3, -1) for own in chunks)])
+        angles = np.concatenate([np.empty(0), *(_angles(flux, own) for own in chunks)], axis=None)
         self._weighted = angles * normals
         gram = self._per_node(self._weighted[:, None] * normals)
         projector, n_directions = _strong_directions(gram)
@@ -52,10 +52,10 @@ class EnforcedFlux:
         frames = _orthonormal(projector, n_directions)[self._row_node, direction]
         regular = (gram + np.eye(3) - projector)[self._row_node]
         self._solved = np.linalg.solve(regular, frames[:, :, None])[:, :, 0]
-        if not samples:
+        if not chunks:
             return
 
-        values = _values_at_nodes(flux, samples)[first_listed[ours][self._row_node]].tocoo()
+        values = _values_at_nodes(flux, chunks)[first_listed[ours][self._row_node]].tocoo()
         entries = values.data[:, None] * frames[values.row]
         rows, columns = np.broadcast_arrays(values.row[:, None], 3 * values.col[:, None] + np.arange(3))
         shape = len(frames), flux.n_unknowns
@@ -74,9 +74,9 @@ class EnforcedFlux:
     def values(self, time: float) -> Array:
         """g."""
         inward = [np.empty(0)]
-        for name, value, sample in self._pieces:
+        for name, value, chunk in self._pieces:
             with located(f"boundary {name!r}"):
-                inward.append(value(sample.x, time).ravel())
+                inward.append(value(chunk.x, time).ravel())
         asked = self._per_node(-np.concatenate(inward) * self._weighted)
         return tensors.einsum("ri,ri->r", self._solved, asked[self._row_node])
 
@@ -84,24 +84,27 @@ class EnforcedFlux:
         """(nodes, components…): sums over the faces at each, from (components…, listed nodes)."""
         flux = self._flux
         components = listed.shape[:-1]
-        sums = [flux.completed(tensors.scatter_add(self._listed, listed[i], flux.size)) for i in np.ndindex(components)]
+        sums = [
+            flux.scatter_reverse(tensors.scatter_add(self._listed, listed[i], flux.size))
+            for i in np.ndindex(components)
+        ]
         return np.reshape(np.stack(sums, axis=-1)[self._nodes], (-1, *components))
 
 
-def least_change(flux: Space, changes: Sequence[tuple[Sample, Array]]) -> Array:
+def least_change(flux: Space, changes: Sequence[tuple[CellValues, Array]]) -> Array:
     """Return the (functions, 3) change of a nodal flux that comes nearest to given changes of q·n at nodes of faces.
 
     Nodes on re-entrant edges are left as they are, because the flux is singular there.
     """
     columns = [np.empty((18, 0))]
-    for sample, change in changes:
-        weighted = _angles(flux, sample) * sample.normal
-        to_the_centre = sample.x.mean(axis=2, keepdims=True) - sample.x
-        inward = _angles(flux, sample) * to_the_centre.real / np.maximum(tensors.length(to_the_centre.real), 1e-300)
-        gram = (weighted[:, None] * sample.normal).reshape(9, *change.shape)
+    for chunk, change in changes:
+        weighted = _angles(flux, chunk) * chunk.normal
+        to_the_centre = chunk.x.mean(axis=2, keepdims=True) - chunk.x
+        inward = _angles(flux, chunk) * to_the_centre.real / np.maximum(tensors.length(to_the_centre.real), 1e-300)
+        gram = (weighted[:, None] * chunk.normal).reshape(9, *change.shape)
         columns.append(np.concatenate([gram, weighted * change, weighted, inward]).reshape(18, -1))
-    nodes = flux.functions_at(sample for sample, _ in changes)
-    sums = np.array([flux.completed(tensors.scatter_add(nodes, row, flux.size)) for row in np.hstack(columns)])
+    nodes = flux.functions_at(chunk for chunk, _ in changes)
+    sums = np.array([flux.scatter_reverse(tensors.scatter_add(nodes, row, flux.size)) for row in np.hstack(columns)])
     on_faces = np.flatnonzero(sums[:9].any(axis=0))
     gram, asked, outward, inward = np.split(sums[:, on_faces].T, [9, 12, 15], axis=1)
     gram = gram.reshape(-1, 3, 3)
@@ -113,42 +116,42 @@ def least_change(flux: Space, changes: Sequence[tuple[Sample, Array]]) -> Array:
     return found
 
 
-def _node_numbers(flux: Space, sample: Sample) -> Array:
+def _node_numbers(flux: Space, chunk: CellValues) -> Array:
     """A number for each node of the face, on which the faces that share the node agree."""
-    numbers = flux.local(sample)[0]
-    basis = flux.basis(sample.block)
+    numbers = flux.local(chunk)[0]
+    basis = flux.basis(chunk.block)
     for entity, own in basis.members.items():
         if len(entity) == 2:
-            ends = sample.block.nodes[sample.rows][:, entity]
+            ends = chunk.block.nodes[chunk.rows][:, entity]
             along = np.sort(numbers[:, own], axis=1)
             numbers[:, own] = np.where(ends[:, :1] < ends[:, 1:], along, along[:, ::-1])
-    return np.asarray(numbers[:, flux.sampled(sample)])
+    return np.asarray(numbers[:, flux.functions_with_nodes_in(chunk)])
 
 
-def _angles(flux: Space, sample: Sample) -> Array:
+def _angles(flux: Space, chunk: CellValues) -> Array:
     """The angle of the face at each of its vertices; π at its other nodes."""
-    assert sample.quadrature.side is not None
-    face = sample.block.shape.faces[sample.quadrature.side]
-    entities = flux.basis(sample.block).entities
-    own = [entity for entity, on in zip(entities, flux.sampled(sample), strict=True) if on]
-    angles = np.full((len(sample.rows), len(own)), np.pi, dtype=sample.nodes.dtype)
+    assert chunk.quadrature.side is not None
+    face = chunk.block.shape.faces[chunk.quadrature.side]
+    entities = flux.basis(chunk.block).entities
+    own = [entity for entity, on in zip(entities, flux.functions_with_nodes_in(chunk), strict=True) if on]
+    angles = np.full((len(chunk.rows), len(own)), np.pi, dtype=chunk.nodes.dtype)
     for column, entity in enumerate(own):
         if len(entity) == 1:
             i = face.index(entity[0])
-            a, b = (sample.nodes[:, :, face[j % len(face)]] - sample.nodes[:, :, face[i]] for j in (i - 1, i + 1))
+            a, b = (chunk.nodes[:, :, face[j % len(face)]] - chunk.nodes[:, :, face[i]] for j in (i - 1, i + 1))
             angles[:, column] = np.arccos((1 - 1e-15) * tensors.dot(a, b) / (tensors.length(a) * tensors.length(b)))
     return angles
 
 
-def _values_at_nodes(flux: Space, samples: Sequence[Sample]) -> csr_array:
+def _values_at_nodes(flux: Space, chunks: Sequence[CellValues]) -> csr_array:
     """A row for each node of each face: the value of every flux function there."""
     rows = []
     columns = []
     values = []
     first = 0
-    for sample in samples:
-        numbers, signs = flux.local(sample)
-        table = flux.values(sample)
+    for chunk in chunks:
+        numbers, signs = flux.local(chunk)
+        table = flux.values(chunk)
         function, node = np.nonzero(np.abs(table) > 1e-12)
         rows.append(first + table.shape[1] * np.arange(len(numbers))[:, None] + node)
         columns.append(numbers[:, function])

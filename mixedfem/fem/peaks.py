@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 from mixedfem.values.value import POSITION, Value
 
-_MOST_POINTS = 200_000
+_MAX_POINTS = 200_000
 _STANDS_OUT = 2
 """A peak is hidden if it is this many times the values that the quadrature has met."""
 
 
-def hidden_peaks(value: Value, samples: Sequence[Sample], seen: float) -> Array:
+def hidden_peaks(value: Value, chunks: Sequence[CellValues], seen: float) -> Array:
     """Return a mask of the cells or faces of the samples that may hold a peak that stands out from the `seen` size."""
-    boxes = np.concatenate([np.empty((2, 3, 0)), *map(_bounding_boxes, samples)], axis=2)
+    boxes = np.concatenate([np.empty((2, 3, 0)), *map(_bounding_boxes, chunks)], axis=2)
     found = np.zeros(boxes.shape[2], dtype=bool)
     if not len(found) or not value.depends <= POSITION:
         return found
@@ -29,7 +29,7 @@ def hidden_peaks(value: Value, samples: Sequence[Sample], seen: float) -> Array:
         _candidates(marks if axis in axes else np.empty(0), boxes[0, axis].min(), boxes[1, axis].max())
         for axis in range(3)
     ]
-    if np.prod([float(len(line)) for line in lines]) > _MOST_POINTS:
+    if np.prod([float(len(line)) for line in lines]) > _MAX_POINTS:
         return found
     points = np.reshape(np.meshgrid(*lines), (3, -1))
     try:
@@ -47,7 +47,7 @@ def _candidates(landmarks: Array, low: float, high: float) -> Array:
     return np.concatenate([marks[1:-1], (marks[:-1] + marks[1:]) / 2]) if low < high else marks
 
 
-def _bounding_boxes(sample: Sample) -> Array:
-    side = sample.quadrature.side
-    nodes = sample.nodes.real if side is None else sample.nodes.real[:, :, sample.block.basis.on_face(side)]
+def _bounding_boxes(chunk: CellValues) -> Array:
+    side = chunk.quadrature.side
+    nodes = chunk.nodes.real if side is None else chunk.nodes.real[:, :, chunk.block.basis.on_face(side)]
     return np.array([nodes.min(axis=2), nodes.max(axis=2)])

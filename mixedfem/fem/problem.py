@@ -30,7 +30,7 @@ Material = TypeVar("Material")
 Condition = TypeVar("Condition", bound=BoundaryCondition)
 
 
-class Acting(NamedTuple):
+class AppliedValue(NamedTuple):
     """A value, and the cells (n,) or faces (n, 2) that it acts on."""
 
     owner: str
@@ -40,7 +40,7 @@ class Acting(NamedTuple):
 
 
 class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
-    """Its `parts` give for each cell the position of its entry in `materials`."""
+    """Its `material_ids` give for each cell the position of its entry in `materials`."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
             raise InputError("boundaries must map boundary names to conditions")
         self.mesh = mesh
         self.materials: Mapping[str, Material] = MappingProxyType(_respelled(materials, "region", mesh.regions))
-        self.parts = self._assigned(material_type)
+        self.material_ids = self._assigned(material_type)
         given = _respelled(boundaries or {}, "boundary", mesh.boundaries)
         self.boundaries: Mapping[str, tuple[Condition, ...]] = MappingProxyType(
             {name: self._listed(name, conditions, condition_type) for name, conditions in given.items()}
@@ -66,27 +66,27 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
         self.conditions = [(name, condition) for name, several in self.boundaries.items() for condition in several]
         self._materials = list(self.materials.items())
 
-    def material(self, part: int) -> Material:
-        return self._materials[part][1]
+    def material(self, material_id: int) -> Material:
+        return self._materials[material_id][1]
 
-    def material_name(self, part: int) -> str:
+    def material_name(self, material_id: int) -> str:
         """As a message gives it."""
-        return f"material {self._materials[part][0]!r}"
+        return f"material {self._materials[material_id][0]!r}"
 
-    def cells_of(self, part: int) -> Array:
-        return np.flatnonzero(self.parts == part)
+    def cells_of(self, material_id: int) -> Array:
+        return np.flatnonzero(self.material_ids == material_id)
 
-    def values(self) -> Iterator[Acting]:
+    def values(self) -> Iterator[AppliedValue]:
         """Every value that may vary."""
         yield from self._values_in_the_body()
         for name, condition in self.conditions:
             for value in condition.values:
-                yield Acting(f"boundary {name!r}", value, self.mesh.boundary(name), condition.adds_up)
+                yield AppliedValue(f"boundary {name!r}", value, self.mesh.boundary(name), condition.adds_up)
 
     @abstractmethod
-    def _values_in_the_body(self) -> Iterator[Acting]: ...
+    def _values_in_the_body(self) -> Iterator[AppliedValue]: ...
 
-    def _require_even(self, sweep: Sweep, values: Iterable[Acting]) -> None:
+    def _require_even(self, sweep: Sweep, values: Iterable[AppliedValue]) -> None:
         mesh = self.mesh
         for owner, value, where, _ in values:
             if sweep.plane[0] in value.depends:
@@ -102,27 +102,27 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
     def _assigned(self, material_type: type[Material]) -> Array:
         mesh = self.mesh
         names = list(self.materials)
-        parts = np.full(mesh.n_cells, -1)
-        for part, (name, material) in enumerate(self.materials.items()):
+        material_ids = np.full(mesh.n_cells, -1)
+        for material_id, (name, material) in enumerate(self.materials.items()):
             cells = mesh.region(name)
             if not isinstance(material, material_type):
                 raise InputError(f"material {name!r} must be a {material_type.__name__}, not {material!r}")
             if not len(cells):
                 raise InputError(f"region {name!r} has no cells")
             if name != "all":
-                taken = cells[parts[cells] >= 0]
+                taken = cells[material_ids[cells] >= 0]
                 if len(taken):
-                    other = names[parts[taken[0]]]
+                    other = names[material_ids[taken[0]]]
                     raise InputError(f"{mesh.describe(taken[0])} has two materials, {other!r} and {name!r}")
-                parts[cells] = part
+                material_ids[cells] = material_id
         if "all" in names:
-            parts[parts < 0] = names.index("all")
-        bare = np.flatnonzero(parts < 0)
+            material_ids[material_ids < 0] = names.index("all")
+        bare = np.flatnonzero(material_ids < 0)
         if len(bare):
             homes = ", ".join(repr(name) for name, cells in mesh.regions.items() if bare[0] in cells)
             first = mesh.describe(bare[0])
             raise InputError(f"{len(bare)} cell(s) have no material; the first is {first}, which is in {homes}")
-        return parts
+        return material_ids
 
     def _listed(self, name: str, given: Any, condition_type: type[Condition]) -> tuple[Condition, ...]:
         conditions = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -8,17 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from mixedfem.fem.dofmap import DofMap
-from mixedfem.fem.nodal_average import Means
-from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.fem.nodal_average import NodalAverage
+from mixedfem.mesh.geometry import Block, CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.node_sets import NodeSet
-from mixedfem.numerics.tensors import Array
+from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.reference.basis import Basis
+from mixedfem.reference.mappings import Mapping as BasisMapping
 from mixedfem.reference.quadrature import NodeQuadrature, at_nodes, at_nodes_of_face
 from mixedfem.reference.shapes import Shape
-from mixedfem.runtime.errors import warn
+from mixedfem.runtime.errors import InputError, warn
+from mixedfem.runtime.policy import POLICY
 
-Quantity = Callable[[Sample], Array]
+Quantity = Callable[[CellValues], Array]
 """Anything that has a value (components…, cells, points) in every sample."""
 
 
@@ -56,40 +58,63 @@ class Space:
         return self.components * self.size
 
     @property
-    def n_unknowns_in_all(self) -> int:
+    def n_global_unknowns(self) -> int:
         """On the whole mesh."""
         return self.components * self.dofmap.index_map.total
 
     @property
-    def quadratic(self) -> bool:
-        """Or higher: whether there is more to show than the values at vertices."""
-        return any(len(basis) > len(shape.corners) for shape, basis in self.bases.items())
+    def degree(self) -> int:
+        """The degree up to which every cell has all polynomials."""
+        return min(basis.degree for basis in self.bases.values())
+
+    @property
+    def display_degree(self) -> int:
+        """The degree that a file or a picture needs. It is at least 2 if any function is not at a vertex."""
+        is_enriched = any(len(basis) > len(shape.corners) for shape, basis in self.bases.items())
+        return max(self.degree, 2 if is_enriched else 1)
+
+    @property
+    def mapping(self) -> BasisMapping:
+        """The mapping of the functions from the reference cells."""
+        return next(iter(self.bases.values())).mapping
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its matrices go to the compiled kernels. Such a matrix has about half the entries of its cells'."""
+        entries = sum(dofs.size * dofs.shape[1] for dofs in self.dofmap.dofs.values())
+        return POLICY.is_large(self.components**2 * entries / 2)
+
+    def unknowns_of(self, functions: Array) -> Array:
+        """Return the numbers of the unknowns of some functions, with the components of each together."""
+        if self.components == 1:
+            return functions
+        return np.ravel(self.components * functions[:, None] + np.arange(self.components))
 
     def basis(self, block: Block) -> Basis:
         return self.bases[block.shape]
 
-    def local(self, sample: Sample) -> tuple[Array, Array | None]:
+    def local(self, chunk: CellValues) -> tuple[Array, Array | None]:
         """The (cells, functions) numbers of a sample's functions, and their signs if any is negative."""
-        functions = self.dofmap.dofs[sample.block].take(sample.rows, axis=0)
-        signs = self.dofmap.signs.get(sample.block)
-        return functions, None if signs is None else signs.take(sample.rows, axis=0)
+        functions = self.dofmap.dofs[chunk.block].take(chunk.rows, axis=0)
+        signs = self.dofmap.signs.get(chunk.block)
+        return functions, None if signs is None else signs.take(chunk.rows, axis=0)
 
-    def on_face(self, sample: Sample) -> tuple[Array, Array | None]:
+    def on_face(self, chunk: CellValues) -> tuple[Array, Array | None]:
         """The same for those that are not zero on the sample's face."""
-        assert sample.quadrature.side is not None
-        own = self.basis(sample.block).on_face(sample.quadrature.side)
-        functions, signs = self.local(sample)
+        assert chunk.quadrature.side is not None
+        own = self.basis(chunk.block).on_face(chunk.quadrature.side)
+        functions, signs = self.local(chunk)
         return functions.compress(own, axis=1), None if signs is None else signs[:, own]
 
-    def values(self, sample: Sample) -> Array:
+    def values(self, chunk: CellValues) -> Array:
         """(functions, points)."""
-        return sample.quadrature.values(self.basis(sample.block))
+        return chunk.quadrature.values(self.basis(chunk.block))
 
-    def gradients(self, sample: Sample) -> Array:
+    def gradients(self, chunk: CellValues) -> Array:
         """(3, functions, points), along the reference axes."""
-        return sample.quadrature.gradients(self.basis(sample.block))
+        return chunk.quadrature.gradients(self.basis(chunk.block))
 
-    def completed(self, sums_over_cells: Array) -> Array:
+    def scatter_reverse(self, sums_over_cells: Array) -> Array:
         """Sums for each function over the cells that are here, made into sums over all its cells; in place."""
         return self.dofmap.index_map.scatter_reverse(sums_over_cells)
 
@@ -97,29 +122,30 @@ class Space:
         """A mask of functions, without those that another part of the mesh answers for."""
         return self.dofmap.index_map.claimed(mask)
 
-    def norm(self, coefficients: Array) -> float:
-        return self.dofmap.index_map.norm(coefficients)
+    def norm(self, unknowns: Array) -> float:
+        """Return the Euclidean norm of the unknowns of a field, over all ranks."""
+        return self.dofmap.index_map.norm(unknowns if self.components == 1 else unknowns.reshape(self.size, -1))
 
-    def nodes_in(self, cells: Array, parts: Array | None = None) -> Iterable[Sample]:
+    def nodes_in(self, cells: Array, material_ids: Array | None = None) -> Iterable[CellValues]:
         """Samples whose point i is the node of function i."""
-        return self.mesh.chunks(lambda block: at_nodes(self.basis(block)), cells, parts)
+        return self.mesh.chunks(lambda block: at_nodes(self.basis(block)), cells, material_ids)
 
-    def nodes_on(self, faces: Array) -> Iterable[Sample]:
+    def nodes_on(self, faces: Array) -> Iterable[CellValues]:
         """The same for faces, and for the functions that are not zero there."""
-        return self.mesh.face_samples(lambda block, side: at_nodes_of_face(self.basis(block), side), faces)
+        return self.mesh.face_values(lambda block, side: at_nodes_of_face(self.basis(block), side), faces)
 
-    def stray_nodes(self, boundary: str) -> Iterator[Sample]:
+    def isolated_nodes(self, boundary: str) -> Iterator[CellValues]:
         """The same for those nodes of a set that are on none of its faces, and for the edges and faces among them."""
         whole = self.mesh.whole
         if boundary not in whole.node_sets:
             return
         unreachable = False
-        for block, entity, cells in NodeSet(whole, whole.node_sets[boundary]).stray_entities():
+        for block, entity, cells in NodeSet(whole, whole.node_sets[boundary]).isolated_entities():
             basis = self.basis(block)
             functions = np.array([own == entity for own in basis.entities])
             if functions.any():
                 here = self.mesh.local_cells(cells)
-                yield from self.mesh.cell_samples(NodeQuadrature(basis, functions), here[here >= 0])
+                yield from self.mesh.cell_values(NodeQuadrature(basis, functions), here[here >= 0])
             elif block.shape.entities.index(entity) < block.nodes.shape[1]:
                 ends = block.nodes[cells - block.start][:, entity]
                 unreachable |= not np.isin(ends, whole.node_sets[boundary]).all()
@@ -127,32 +153,32 @@ class Space:
             warn(f"boundary {boundary!r} has mid-side nodes on their own, which only a quadratic element can hold")
 
     @staticmethod
-    def sampled(sample: Sample) -> Array:
+    def functions_with_nodes_in(chunk: CellValues) -> Array:
         """A mask of the functions whose nodes a sample has."""
-        assert isinstance(sample.quadrature, NodeQuadrature)
-        return sample.quadrature.functions
+        assert isinstance(chunk.quadrature, NodeQuadrature)
+        return chunk.quadrature.functions
 
-    def functions_at(self, samples: Iterable[Sample]) -> Array:
+    def functions_at(self, chunks: Iterable[CellValues]) -> Array:
         """The function of each point of some samples of nodes. One that several cells share comes once for each."""
-        functions = [self.local(sample)[0][:, self.sampled(sample)] for sample in samples]
+        functions = [self.local(chunk)[0][:, self.functions_with_nodes_in(chunk)] for chunk in chunks]
         return np.concatenate([np.empty(0, dtype=int), *functions], axis=None)
 
-    def interpolate(self, pieces: Iterable[tuple[Sample, Array]]) -> tuple[Array, Array]:
+    def interpolate(self, pieces: Iterable[tuple[CellValues, Array]]) -> tuple[Array, Array]:
         """From values at the nodes: which functions those fix, and their coefficients. Disagreements are averaged."""
-        means = Means(self.dofmap)
-        for sample, values in pieces:
-            own = self.sampled(sample)
-            numbers, signs = self.local(sample)
-            local = values @ self.basis(sample.block).interpolation[own][:, own]
+        means = NodalAverage(self.dofmap)
+        for chunk, values in pieces:
+            own = self.functions_with_nodes_in(chunk)
+            numbers, signs = self.local(chunk)
+            local = values @ self.basis(chunk.block).interpolation[own][:, own]
             if signs is not None:
                 local = local * signs[:, own]
             means.add(numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1))
         return means.found()
 
-    def field_of(self, quantity: Quantity, parts: Array | None = None) -> Field:
+    def field_of(self, quantity: Quantity, material_ids: Array | None = None) -> Field:
         """The interpolant. Where cells disagree at a node, their mean."""
-        samples = self.nodes_in(self.mesh.region("all"), parts)
-        return Field(self, self.interpolate((sample, quantity(sample)) for sample in samples)[1])
+        chunks = self.nodes_in(self.mesh.region("all"), material_ids)
+        return Field(self, self.interpolate((chunk, quantity(chunk)) for chunk in chunks)[1])
 
     @cached_property
     def one(self) -> Array:
@@ -164,14 +190,14 @@ class Space:
 
     def integral(self, loads: Array) -> float:
         """∫ f, from the vector ∫ P f."""
-        return self.mesh.total([self.one * loads])
+        return self.mesh.comm.total([self.one * loads])
 
     def extremes(self, coefficients: Array) -> tuple[float, float]:
         """The lowest and the highest value at a node."""
         if (self.one == 1).all():
-            return self.mesh.extremes(coefficients)
-        samples = self.nodes_in(self.mesh.region("all"))
-        return self.mesh.extremes(np.concatenate(list(map(Field(self, coefficients), samples)), axis=None))
+            return self.mesh.comm.min_max(coefficients)
+        chunks = self.nodes_in(self.mesh.region("all"))
+        return self.mesh.comm.min_max(np.concatenate(list(map(Field(self, coefficients), chunks)), axis=None))
 
 
 class Field:
@@ -181,14 +207,40 @@ class Field:
         self.space = space
         self.coefficients = coefficients
 
-    def __call__(self, sample: Sample) -> Array:
-        return sample.quadrature.value_of(self.space.basis(sample.block), self._local(sample))
+    def __call__(self, chunk: CellValues) -> Array:
+        if self.space.mapping is BasisMapping.IDENTITY:
+            return self._scalar_part(chunk)
+        return einsum("ijcq,jcq->icq", self.space.mapping.vector_matrix(chunk), self._vector_part(chunk))
 
-    def gradient(self, sample: Sample) -> Array:
-        """(components…, 3, cells, points)."""
-        return sample.physical(sample.quadrature.gradient_of(self.space.basis(sample.block), self._local(sample)))
+    def gradient(self, chunk: CellValues) -> Array:
+        """Return the (components…, 3, cells, points) gradient of a field that has the identity mapping."""
+        if self.space.mapping is not BasisMapping.IDENTITY:
+            raise InputError(f"a field with the {self.space.mapping.value} mapping has no gradient")
+        return chunk.physical(self._vector_part(chunk))
 
-    def _local(self, sample: Sample) -> Array:
-        numbers, signs = self.space.local(sample)
+    def divergence(self, chunk: CellValues) -> Array:
+        """Return the (cells, points) divergence of a vector field."""
+        factor = self.space.mapping.scalar_factor(chunk)
+        return einsum("ii...->...", self.gradient(chunk)) if factor is None else factor * self._scalar_part(chunk)
+
+    def _scalar_part(self, chunk: CellValues) -> Array:
+        return chunk.quadrature.value_of(self.space.basis(chunk.block), self._local(chunk))
+
+    def _vector_part(self, chunk: CellValues) -> Array:
+        return chunk.quadrature.gradient_of(self.space.basis(chunk.block), self._local(chunk))
+
+    def _local(self, chunk: CellValues) -> Array:
+        numbers, signs = self.space.local(chunk)
         local = np.moveaxis(self.coefficients.take(numbers, axis=0), (0, 1), (-2, -1))
         return np.ascontiguousarray(local if signs is None else local * signs)
+
+
+class CellwiseField(Field):
+    """A scalar field that may jump between cells. `coefficients_in` gives its (cells, functions) coefficients."""
+
+    def __init__(self, space: Space, coefficients_in: Callable[[CellValues], Array]) -> None:
+        super().__init__(space, np.empty(0))
+        self._coefficients_in = coefficients_in
+
+    def _local(self, chunk: CellValues) -> Array:
+        return self._coefficients_in(chunk)

@@ -6,17 +6,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell
+from mixedfem.fem.layout import Layout
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.problem import Problem
 from mixedfem.fem.space import Field, Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.repair.validity import require_integrable
 from mixedfem.numerics.tensors import Array
@@ -26,10 +25,18 @@ from mixedfem.runtime.errors import SolveError
 from mixedfem.runtime.machine import require_memory
 from mixedfem.runtime.pickling import PickledByArguments
 
-if TYPE_CHECKING:
-    from mixedfem.fem.terms import Term
-
 _BYTES_PER_GAUSS_POINT = 300
+
+
+class Contribution(Protocol):
+    """What a system needs of each of its terms."""
+
+    @property
+    def jacobian_depends(self) -> frozenset[str]: ...
+
+    def assemble_residual(self, state: Any) -> Mapping[str, Array]: ...
+
+    def assemble_jacobian(self, state: Any) -> Jacobian: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class State(ABC):
 
     def __getitem__(self, name: str) -> Array:
         """The unknowns of one field."""
-        return self.vector[self.system.slices[name]]
+        return self.vector[self.system.layout[name]]
 
     def field(self, name: str) -> Field:
         space = self.system.spaces[name]
@@ -54,16 +61,21 @@ class State(ABC):
     def moved_to(self, vector: Array) -> Self:
         return replace(self, vector=vector)
 
+    def with_field(self, name: str, unknowns: Array) -> Self:
+        """Return the state with other unknowns for one field."""
+        rows = self.system.layout[name]
+        return self.moved_to(np.concatenate([self.vector[: rows.start], unknowns, self.vector[rows.stop :]]))
+
     def key(self, depends: frozenset[str]) -> tuple[object, ...]:
         """Equal in two states if a matrix that `depends` on these variables is."""
         return (self.time if "t" in depends else None,)
 
     @abstractmethod
-    def cell(self, sample: Sample, owner: str = "") -> Cell:
+    def cell(self, chunk: CellValues, owner: str = "") -> Cell:
         """What a form sees of a sample. Refusals name the `owner`, or else the material."""
 
-    def cells(self, samples: Iterable[Sample], owner: str = "") -> Iterator[Any]:
-        return (self.cell(sample, owner) for sample in samples)
+    def cells(self, chunks: Iterable[CellValues], owner: str = "") -> Iterator[Any]:
+        return (self.cell(chunk, owner) for chunk in chunks)
 
 
 class System(PickledByArguments, ABC):
@@ -77,7 +89,7 @@ class System(PickledByArguments, ABC):
         self.problem = problem
         self.mesh = mesh
         self.element = element
-        self.parts = problem.parts if mesh is mesh.whole else problem.parts[mesh.cell_numbers]
+        self.material_ids = problem.material_ids if mesh is mesh.whole else problem.material_ids[mesh.cell_numbers]
         whole = mesh.whole
         self.gauss_points = max(basis.gauss_points for basis in (*bases, *(block.basis for block in whole.blocks)))
         """Along each axis. One quadrature serves every term."""
@@ -95,62 +107,57 @@ class System(PickledByArguments, ABC):
 
     @property
     def is_large(self) -> bool:
-        """Whether it is worth the loading of the compiled loops."""
-        return any(map(assembly.is_large, self.spaces.values()))
+        """Whether its matrices are assembled by the compiled loops, which serve real meshes alone."""
+        return any(space.is_large for space in self.spaces.values()) and np.isrealobj(self.mesh.points)
 
     @property
     def is_matrix_free(self) -> bool:
-        """Whether the terms keep their matrices cell by cell. Then all must be symmetric, on one scalar space."""
+        """Whether symmetric matrices on its scalar space are kept as cell matrices, and are not assembled."""
         return False
 
     @property
     @abstractmethod
-    def terms(self) -> Sequence[Term]: ...
-
-    @property
-    def sizes(self) -> Mapping[str, int]:
-        """The unknowns of each field, in the order in which a state has them."""
-        return {name: space.n_unknowns for name, space in self.spaces.items()}
+    def terms(self) -> Sequence[Contribution]: ...
 
     @cached_property
-    def slices(self) -> Mapping[str, slice]:
-        bounds = pairwise(accumulate(self.sizes.values(), initial=0))
-        return {name: slice(*ends) for name, ends in zip(self.sizes, bounds, strict=True)}
+    def layout(self) -> Layout:
+        """The order of the fields in a state. A system with extra unknowns overrides it."""
+        return Layout(self.spaces)
 
     @property
     def n_unknowns(self) -> int:
         """How many unknowns there are, the fixed ones among them."""
-        return sum(self.sizes.values())
+        return self.layout.size
 
     @property
-    def n_unknowns_in_all(self) -> int:
+    def n_global_unknowns(self) -> int:
         """On the whole mesh."""
-        return sum(space.n_unknowns_in_all for space in self.spaces.values())
+        return sum(space.n_global_unknowns for space in self.spaces.values())
 
     @cached_property
-    def cells(self) -> list[Sample]:
+    def cells(self) -> list[CellValues]:
         """All of them, in chunks of one material each."""
         return self.cells_in("all")
 
-    def cells_in(self, region: str) -> list[Sample]:
-        return list(self.mesh.chunks(self.gauss_points, self.mesh.region(region), self.parts))
+    def cells_in(self, region: str) -> list[CellValues]:
+        return list(self.mesh.chunks(self.gauss_points, self.mesh.region(region), self.material_ids))
 
-    def faces(self, faces: Array) -> list[Sample]:
+    def faces(self, faces: Array) -> list[CellValues]:
         """In chunks of neighbours."""
         in_order = faces[np.argsort(self.mesh.places_of_cells[faces[:, 0]], kind="stable")]
-        return list(self.mesh.face_samples(self.gauss_points, in_order, self.parts))
+        return list(self.mesh.face_values(self.gauss_points, in_order, self.material_ids))
 
     @collective
-    def residual(self, state: State, terms: Iterable[Term] | None = None) -> Array:
+    def residual(self, state: State, terms: Iterable[Contribution] | None = None) -> Array:
         """Of all the terms, or of these. It has the layout of a state."""
         residual = np.zeros(self.n_unknowns)
         for term in self.terms if terms is None else terms:
             for name, rows in term.assemble_residual(state).items():
                 residual = residual.astype(np.result_type(residual, rows), copy=False)
-                residual[self.slices[name]] += rows
+                residual[self.layout[name]] += rows
         return residual
 
-    def jacobian(self, state: State, terms: Iterable[Term] | None = None) -> Jacobian:
+    def jacobian(self, state: State, terms: Iterable[Contribution] | None = None) -> Jacobian:
         """The derivative of that residual with respect to the state, block by block."""
         jacobian: Jacobian = {}
         for term in self.terms if terms is None else terms:

@@ -8,7 +8,7 @@ from mixedfem.fem import assembly
 from mixedfem.fem.forms import Function, Sides, grad, side_by_side
 from mixedfem.fem.system import State
 from mixedfem.fem.terms import Term
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, warn
 
@@ -24,9 +24,9 @@ def check(term: Term, state: State) -> None:
     mesh = state.system.mesh
     residual = term.integrated(term.residual, state)
     doubled = term.integrated(lambda test, cell: term.residual(_doubled(test), cell), state)
-    if mesh.anywhere(_size(doubled - 2 * residual) > 1e-9 * _size(doubled)):
+    if mesh.comm.any(_size(doubled - 2 * residual) > 1e-9 * _size(doubled)):
         raise InputError(f"{name}: every part of its residual must be in proportion to the test function")
-    if mesh.anywhere(_depends_on_the_chunk(term, state)):
+    if mesh.comm.any(_depends_on_the_chunk(term, state)):
         raise InputError(
             f"{name}: its value at a point depends on the other cells that come with it. Does a norm, a sum or a mean "
             "run over all the points, for want of axis=0?"
@@ -34,18 +34,21 @@ def check(term: Term, state: State) -> None:
     for field in state.system.spaces:
         found, predicted = changes(term, state, field)
         fault = f"{name}: its jacobian is not the derivative of its residual with respect to {field}"
-        if mesh.anywhere(_size(predicted) > _MISLEADING * _size(found)):
+        if mesh.comm.any(_size(predicted) > _MISLEADING * _size(found)):
             raise InputError(f"{fault}, but so much larger that a solve stops short of the answer. Is its trial right?")
-        if mesh.anywhere(_size(found - predicted) > _NOTICED * _size(found)):
+        if mesh.comm.any(_size(found - predicted) > _NOTICED * _size(found)):
             warn(f"{fault}. Newton's method is slowed by that, and sensitivities come out wrong")
 
 
 def _depends_on_the_chunk(term: Term, state: State) -> bool:
-    if term.between_cells or not term.samples(state):
+    if term.between_cells or not term.chunks(state):
         return False
-    whole = term.samples(state)[0]
+    whole = term.chunks(state)[0]
     points = state.system.mesh.points
-    halves = [Sample(points, whole.block, rows, whole.quadrature, whole.part) for rows in np.array_split(whole.rows, 2)]
+    halves = [
+        CellValues(points, whole.block, rows, whole.quadrature, whole.material_id)
+        for rows in np.array_split(whole.rows, 2)
+    ]
     space = state.system.spaces[term.test]
     # A residual may be nothing but rounding at the solution, and is not at a state near it.
     nearby = state.moved_to(state.vector * np.random.default_rng(0).uniform(1, 1.001, len(state.vector)))
@@ -60,7 +63,7 @@ def changes(term: Term, state: State, field: str) -> tuple[Array, Array]:
     Both are zero if they agree as well as the differences can tell.
     """
     change = np.zeros(len(state.vector))
-    columns = state.system.slices[field]
+    columns = state.system.layout[field]
     change[columns] = _NUDGE * (_size(state[field]) or 1) * np.random.default_rng(0).uniform(-1, 1, len(state[field]))
 
     def difference(length: float) -> Array:

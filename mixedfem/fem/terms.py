@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly
-from mixedfem.fem.adaptive_quadrature import Subdivision
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import FacePair
 from mixedfem.fem.kernels.cell_matrices import CellMatrices
-from mixedfem.fem.kernels.factored import Collected
+from mixedfem.fem.kernels.factored import FactoredBuilder
+from mixedfem.fem.kernels.sparse import Matrix
 from mixedfem.fem.operators import Jacobian, Operator, added
 from mixedfem.fem.system import System
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.interfaces.face_pairs import face_pairs
 from mixedfem.numerics.tensors import Array
-from mixedfem.runtime.errors import InputError, is_ours, located
-from mixedfem.values.value import POSITION, Value
+from mixedfem.runtime.cache import Cache
+from mixedfem.runtime.errors import InputError, is_library_module, located
 
 TIME_AND_TEMPERATURE = frozenset("tT")
-Made = TypeVar("Made")
 AnyState: TypeAlias = Any
 """The kind of `State` that a term's own system has."""
 
@@ -133,17 +132,17 @@ class Term:
         """By the field that changes."""
         return {} if type(self).jacobian is Term.jacobian else {self.trial: self.jacobian}
 
-    def samples(self, state: AnyState) -> Sequence[Sample]:
-        return _samples(state.system, self.region, self.boundary)
+    def chunks(self, state: AnyState) -> Sequence[CellValues]:
+        return _chunks(state.system, self.region, self.boundary)
 
     def cells(self, state: AnyState) -> Iterator[Any]:
         if self.between_cells:
             for first, second in face_pairs(
-                state.system.mesh, state.system.gauss_points, self.region, state.system.parts
+                state.system.mesh, state.system.gauss_points, self.region, state.system.material_ids
             ):
                 yield FacePair(state.cell(first), state.cell(second))
         else:
-            yield from state.cells(self.samples(state), self.owner)
+            yield from state.cells(self.chunks(state), self.owner)
 
     def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
         return {self.test: self.integrated(self.residual, state)}
@@ -159,66 +158,61 @@ class Term:
         return vector
 
     def assembled(self, form: Form, trial: str, state: AnyState) -> csr_array:
-        """The matrix of a form, over this term's cells."""
+        """Assemble the sparse matrix of a bilinear form over this term's cells."""
         spaces = state.system.spaces
         with self._named():
             matrix = assembly.matrix(form, spaces[self.test], spaces[trial], self.cells(state))
             self._require_finite(matrix.data, "jacobian")
         return matrix
 
-    def _jacobian_of(self, forms: Mapping[str, Form], state: AnyState) -> Jacobian:
-        return {
-            (self.test, name): Operator.of(self._in_cells(form, state) or self.assembled(form, name, state))
-            for name, form in forms.items()
-        }
+    def matrix_of(self, form: Form, trial: str, state: AnyState) -> Matrix | CellMatrices:
+        """Return the matrix of a bilinear form over this term's cells, by the quickest route that serves it."""
+        system = state.system
+        space = system.spaces[self.test]
+        if trial != self.test or self.between_cells or not system.is_large:
+            return self.assembled(form, trial, state)
+        chunks = self.chunks(state)
+        with self._named():
+            if system.is_matrix_free:
+                in_cells = CellMatrices.of(form, space, self.cells(state), FactoredBuilder.room_for(chunks))
+                if in_cells is not None:
+                    return in_cells
+            if self.boundary is None and sum(len(chunk.rows) for chunk in chunks) == system.mesh.n_cells:
+                matrix = assembly.block_matrix(form, space, space, self.cells(state))
+                self._require_finite(matrix.data, "jacobian")
+                return matrix
+        return self.assembled(form, trial, state)
 
-    def _in_cells(self, form: Form, state: AnyState) -> CellMatrices | None:
-        """The matrix of a form, if the system would rather not have it assembled."""
-        if not state.system.is_matrix_free:
-            return None
-        room = Collected.room_for(self.samples(state))
-        return CellMatrices.of(form, state.system.spaces[self.test], self.cells(state), room)
+    def _jacobian_of(self, forms: Mapping[str, Form], state: AnyState) -> Jacobian:
+        return {(self.test, name): Operator.of(self.matrix_of(form, name, state)) for name, form in forms.items()}
 
     @property
-    def _is_a_users(self) -> bool:
-        return not is_ours(type(self).__module__)
+    def _is_user_defined(self) -> bool:
+        return not is_library_module(type(self).__module__)
 
     def _named(self) -> AbstractContextManager[None]:
         """A refusal names a user's own term. The project's terms name a material or a boundary instead."""
-        return located(f"the term {type(self).__name__}") if self._is_a_users else nullcontext()
+        return located(f"the term {type(self).__name__}") if self._is_user_defined else nullcontext()
 
     def _require_finite(self, values: Array, what: str) -> None:
-        if self._is_a_users and not np.isfinite(values).all():
+        if self._is_user_defined and not np.isfinite(values).all():
             raise InputError(f"its {what} is not finite")
 
 
-_known_samples: WeakKeyDictionary[System, dict[tuple[str, str | None], list[Sample]]] = WeakKeyDictionary()
+_known_chunks: WeakKeyDictionary[System, dict[tuple[str, str | None], list[CellValues]]] = WeakKeyDictionary()
 """A term may serve several systems, so it cannot keep these itself."""
 
 
-def _samples(system: System, region: str, boundary: str | None) -> list[Sample]:
+def _chunks(system: System, region: str, boundary: str | None) -> list[CellValues]:
     if (region, boundary) == ("all", None):
         return system.cells
-    known = _known_samples.setdefault(system, {})
+    known = _known_chunks.setdefault(system, {})
     if (region, boundary) not in known:
         if boundary is None:
             known[region, boundary] = system.cells_in(region)
         else:
             known[region, boundary] = system.faces(system.mesh.boundary(boundary))
     return known[region, boundary]
-
-
-class Kept(Generic[Made]):
-    """The last thing that was made, for as long as its key stays the same."""
-
-    def __init__(self) -> None:
-        self._last: tuple[object, Made] | None = None
-
-    def __call__(self, key: object, make: Callable[[], Made]) -> Made:
-        if self._last is None or self._last[0] != key:
-            self._last = None  # so that two are never in memory at once
-            self._last = key, make()
-        return self._last[1]
 
 
 class Scaled(Term):
@@ -245,7 +239,7 @@ class MatrixTerm(Term):
 
     def __init__(self, depends: frozenset[str] = frozenset()) -> None:
         self._depends = depends
-        self._matrix: Kept[Any] = Kept()
+        self._matrix: Cache[Any] = Cache()
 
     @property
     def depends(self) -> frozenset[str]:
@@ -263,91 +257,19 @@ class MatrixTerm(Term):
         return self._matrix(state.key(self.jacobian_depends), lambda: self.make_matrix(state))
 
     def make_matrix(self, state: AnyState) -> Any:
-        return self.assembled(self.jacobian, self.trial, state)
-
-    def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
-        return {self.test: self.matrix(state) @ state[self.trial]}
-
-    def assemble_jacobian(self, state: AnyState) -> Jacobian:
-        matrix = {(self.test, self.trial): Operator.of(self.matrix(state))}
-        return added(matrix, self._jacobian_of(self.further_forms(state), state))
-
-    def further_forms(self, state: AnyState) -> Mapping[str, Form]:
-        """What the Jacobian has besides the matrix, because that varies with a field."""
-        return {}
-
-
-class BodyTerm(MatrixTerm):
-    """One over all cells, that couples every pair of functions in each."""
-
-    def make_matrix(self, state: AnyState) -> Any:
-        space = state.system.spaces[self.test]
-        if not state.system.is_large:
-            return assembly.matrix(self.jacobian, space, space, self.cells(state))
-        return self._in_cells(self.jacobian, state) or assembly.over_all_cells(self.jacobian, space, self.cells(state))
+        return self.matrix_of(self.jacobian, self.trial, state)
 
     def times(self, vector: Array, state: AnyState) -> Array:
+        """Return the product of the matrix with a vector."""
         return Operator.of(self.matrix(state)) @ vector
 
     def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
         return {self.test: self.times(state[self.trial], state)}
 
+    def assemble_jacobian(self, state: AnyState) -> Jacobian:
+        matrix = {(self.test, self.trial): Operator.of(self.matrix(state))}
+        return added(matrix, self._jacobian_of(self.derivative_forms(state), state))
 
-class Load(Term):
-    """A term of one system that has given `values`, on a boundary or in one material. Its quadrature follows them."""
-
-    def __init__(self, values: Sequence[Value], *, boundary: str | None = None, part: int = 0) -> None:
-        self.values = values
-        self.boundary = boundary
-        self.part = part
-        self._subdivision: Subdivision | None = None
-        self._followed: tuple[float, Sequence[Sample]] | None = None
-        self._kept: Mapping[str, Array] | None = None
-
-    @property
-    def depends(self) -> frozenset[str]:
-        return frozenset().union(*(value.depends for value in self.values))
-
-    @property
-    def jacobian_depends(self) -> frozenset[str]:
-        return self.depends & TIME_AND_TEMPERATURE if "T" in self.depends else frozenset()
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether its residual is the same in every state."""
-        return not self.depends & TIME_AND_TEMPERATURE
-
-    def jacobian_forms(self, state: AnyState) -> Mapping[str, Form]:
-        return {self.trial: self.jacobian} if "T" in self.depends else {}
-
-    def assemble_residual(self, state: AnyState) -> Mapping[str, Array]:
-        if not self.is_constant:
-            return super().assemble_residual(state)
-        if self._kept is None:
-            self._kept = super().assemble_residual(state)
-        return self._kept
-
-    def samples(self, state: AnyState) -> Sequence[Sample]:
-        """They are chosen once for each time, so that Newton's method sees one and the same quadrature."""
-        varying = [value for value in self.values if value.depends & POSITION]
-        in_time = any("t" in value.depends for value in varying)
-
-        def density(sample: Sample) -> Array:
-            cell = state.cell(sample, self.owner)
-            with located(cell.owner):
-                found = [value.components(*cell.arguments(value.depends)) for value in varying]
-            return np.concatenate([values.reshape(-1, *sample.x.shape[1:]) for values in found])
-
-        if self._followed is None or (in_time and self._followed[0] != state.time):
-            self._subdivision = self._subdivision or self._subdivision_in(state.system)
-            names = " or the ".join(dict.fromkeys(value.name for value in varying))
-            what = f"{self.owner or state.system.problem.material_name(self.part)}: the {names}"
-            self._followed = state.time, self._subdivision.following(density, varying, what)
-        return self._followed[1]
-
-    def _subdivision_in(self, system: System) -> Subdivision:
-        if self.boundary is None:
-            samples = [sample for sample in system.cells if sample.part == self.part]
-        else:
-            samples = system.faces(system.mesh.boundary(self.boundary))
-        return Subdivision(system.mesh, samples, system.gauss_points, on_faces=self.boundary is not None)
+    def derivative_forms(self, state: AnyState) -> Mapping[str, Form]:
+        """What the Jacobian has besides the matrix, because that varies with a field."""
+        return {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,20 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem.fem.postprocessing.fields import Fields
+from mixedfem.fem.space import Quantity
+from mixedfem.heat.equations.heat_equations import HeatEquations
 from mixedfem.heat.error.estimate import ErrorEstimate
 from mixedfem.heat.model.problem import Problem
 from mixedfem.heat.results.solution import TEMPERATURE_UNITS, Solution
-from mixedfem.heat.systems.system import System
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.systems.system import Guess
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.refine.refinement import Refinement
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, SolveError, located, positive, warn
 
 MAX_UNKNOWNS = 2e6
-_MOST_LEVELS = 30
+_MAX_LEVELS = 30
 """At a point that holds a temperature, each level adds a few cells and the error never falls."""
-_MOST_CUTS = 3
-_FIELD_NAMES = {"T": "temperature", "q": "flux"}
+_MAX_CUTS = 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Level:
 
 def adapt(
     problem: Problem,
-    solve: Callable[[Problem], Solution],
+    solve: Callable[..., Solution],
     *,
     accuracy: float = 0.01,
     max_unknowns: float = MAX_UNKNOWNS,
@@ -77,14 +79,15 @@ def adapt(
 ) -> Solution:
     """Refine the mesh until the estimated error of the steady flux is small enough.
 
-    Tetrahedra are refined where the error is, and any other mesh everywhere. Each solve starts from the last. If the
-    budget or the memory ends first, a warning says so.
+    Tetrahedra are refined where the error is, and any other mesh everywhere. If the budget or the memory ends first,
+    a warning says so.
 
     Parameters
     ----------
     problem : Problem
     solve : callable
         From a Problem to its Solution: `primal.solve`, `mixedfem.solve`, or one of those with options.
+        If it has a parameter `guess`, as those have, each solve starts from the last solution.
     accuracy : float
         For `error_estimate().relative`, a fraction: 0.01 is 1 %.
     max_unknowns : float
@@ -118,7 +121,7 @@ def adapt(
             points[name] = problem.mesh.inside(problem.mesh.in_space(np.reshape(point, (1, -1)), "its point"))
     for level in _levels(problem, solve, accuracy, max_unknowns, points):
         if on_step is print:
-            level.solution.mesh.communicator.once(partial(print, level, flush=True))
+            level.solution.mesh.comm.on_root(partial(print, level, flush=True))
         elif on_step is not None:
             on_step(level)
     return level.solution
@@ -133,7 +136,7 @@ def check_goal(accuracy: float, max_unknowns: float = MAX_UNKNOWNS) -> None:
 
 def _levels(
     problem: Problem,
-    solve: Callable[[Problem], Solution],
+    solve: Callable[..., Solution],
     accuracy: float,
     max_unknowns: float,
     probes: Mapping[str, Array],
@@ -142,9 +145,8 @@ def _levels(
     yield level
     while level.estimate.relative > accuracy:
         try:
-            finer = _refined(level, accuracy, max_unknowns)
-            solution = solve(finer)
-            finer.guess = None  # it would keep every earlier level in memory
+            finer, guess = _refined(level, accuracy, max_unknowns)
+            solution = solve(finer, guess=guess) if _takes_a_guess(solve) else solve(finer)
             level = _level(level.number + 1, solution, accuracy, probes)
         except (InputError, SolveError, MemoryError) as obstacle:
             reached = f"{100 * level.estimate.relative:.3g} % with {level.unknowns} unknowns"
@@ -168,24 +170,24 @@ def _level(number: int, solution: Solution, accuracy: float, probes: Mapping[str
     return Level(number, solution, estimate, unknowns, solution.temperature_range()[1], at_probes, heat_in)
 
 
-def _refined(level: Level, accuracy: float, max_unknowns: float) -> Problem:
+def _refined(level: Level, accuracy: float, max_unknowns: float) -> tuple[Problem, Guess]:
+    """Return the problem on the next mesh, and the present solution as the initial guess for it."""
     problem = level.solution.problem
     mesh = problem.mesh
-    if level.number == _MOST_LEVELS:
-        raise SolveError(f"there have been {_MOST_LEVELS} levels; look for a load or a fixed temperature at a point")
+    if level.number == _MAX_LEVELS:
+        raise SolveError(f"there have been {_MAX_LEVELS} levels; look for a load or a fixed temperature at a point")
     cuts = None
     if mesh.is_of_tetrahedra:
-        order = 2 if level.solution.state.system.space.quadratic else 1
+        order = level.solution.state.system.space.degree
         now = level.estimate.relative
         lowest = 2 ** (-order / 2)  # halving every cell gains 2 ** order, so a lower goal would refine them all
         cuts = _cuts(level.estimate.cells, order, goal=np.clip(0.8 * accuracy, lowest * now, 0.8 * now))
     finer, refinement = mesh.refined_once(cuts)
     refined = problem.on(finer)
-    unknowns = level.solution.state.system.on(refined.assembly.cut_mesh, refined).n_unknowns
+    unknowns = level.solution.state.system.on(refined.contact_set.cut_mesh, refined).n_unknowns
     if unknowns > max_unknowns:
         raise SolveError(f"the next mesh would have {unknowns} unknowns, and max_unknowns is {max_unknowns:.7g}")
-    refined.guess = partial(_carried_over, level.solution.fields.whole, refinement)
-    return refined
+    return refined, partial(_prolonged, level.solution.fields.whole, refinement)
 
 
 def _cuts(errors: Array, order: int, goal: float) -> Array:
@@ -195,27 +197,27 @@ def _cuts(errors: Array, order: int, goal: float) -> Array:
     with np.errstate(divide="ignore"):
         excess = np.log(errors / errors.max()) / -np.log(of_a_piece)
     for limit in np.arange(0.1, 50, 0.1):
-        cuts = np.clip(np.ceil(excess + limit), 0, _MOST_CUTS).astype(int)
-        if np.linalg.norm(errors * of_the_whole**cuts) <= goal or cuts.min() == _MOST_CUTS:
+        cuts = np.clip(np.ceil(excess + limit), 0, _MAX_CUTS).astype(int)
+        if np.linalg.norm(errors * of_the_whole**cuts) <= goal or cuts.min() == _MAX_CUTS:
             break
     return np.asarray(cuts)
 
 
-def _carried_over(fields: Fields, refinement: Refinement, system: System) -> Array:
-    """The fields of the coarser mesh, as the unknowns of a system on the finer."""
+def _prolonged(fields: Fields, refinement: Refinement, system: HeatEquations, name: str) -> Quantity:
+    """Return a field of the coarser mesh on the cells of a system on the finer one."""
+    field = fields.named[name]
 
-    def at(name: str, sample: Sample) -> Array:
-        field = fields.named[name]
-        cells = system.mesh.cell_numbers[sample.cells]
-        points = sample.quadrature.points
+    def prolonged(chunk: CellValues) -> Array:
+        cells = system.mesh.cell_numbers[chunk.cells]
+        points = chunk.quadrature.points
         values = np.empty((len(field.components) or 1, len(cells), len(points)))
         for chosen, parents, quadrature in refinement.in_parents(cells, points):
-            in_parents = fields.mesh.sample(parents, quadrature, sample.part)
+            in_parents = fields.mesh.values_in(parents, quadrature, chunk.material_id)
             values[:, chosen] = field.quantity(in_parents).reshape(-1, len(chosen), len(points))
         return values
 
-    vector = np.zeros(system.n_unknowns)
-    for name, space in system.spaces.items():
-        field = space.field_of(partial(at, _FIELD_NAMES[name]), system.parts)
-        vector[system.slices[name]] = field.coefficients.ravel()
-    return vector
+    return prolonged
+
+
+def _takes_a_guess(solve: Callable[..., Solution]) -> bool:
+    return "guess" in inspect.signature(solve).parameters

@@ -9,6 +9,7 @@ from mixedfem.heat.results.solution import Solution
 from mixedfem.heat.stabilisation.weights import Stabilisation, stabilisation_of
 from mixedfem.heat.systems.mixed import MixedSystem
 from mixedfem.heat.systems.stabilised import StabilisedSystem
+from mixedfem.heat.systems.system import Guess
 from mixedfem.mesh.repair.validity import warn_if_curved_beyond
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import elements
@@ -55,7 +56,7 @@ def assemble(
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")
     is_split = known_name("interface mode", interfaces, INTERFACES) == "split"
-    mesh = problem.assembly.cut_mesh
+    mesh = problem.contact_set.cut_mesh
     stabilisation = stabilisation_of(stabilised)
     if stabilisation is None:
         default = elements.default_pairs(mesh.shapes, mesh.order, of_a_section=mesh.sweep is not None)
@@ -73,7 +74,7 @@ def assemble(
         raise InputError(
             f"flux is enforced at the nodes of faces, and the discontinuous flux of {system.element} has none"
         )
-    if problem.enforced and not system.primal_share and not all(pair.stable for pair in pairs.values()):
+    if problem.enforced and not system.primal_weight and not all(pair.stable for pair in pairs.values()):
         warn(
             f"flux is enforced with {system.element}, which is not known to be stable: T may oscillate. HC8/27 bears it"
         )
@@ -101,6 +102,7 @@ def solve(
     stabilised: bool | Stabilisation = False,
     solver: str = "auto",
     tolerance: float = TOLERANCE,
+    guess: Guess = None,
 ) -> Solution:
     """Find the steady temperature and heat flux by the mixed method.
 
@@ -118,6 +120,8 @@ def solve(
         "auto" chooses by size between the next two. "petsc" shares the work between MPI ranks.
     tolerance : float
         The relative true residual at which an iterative solve stops.
+    guess : Solution, optional
+        A solution on any mesh of the same body, from which an iterative solve or Newton's method starts.
 
     Returns
     -------
@@ -132,4 +136,4 @@ def solve(
     30.0
     """
     system = assemble(problem, element, interfaces=interfaces, stabilised=stabilised)
-    return system.solve(solver=solver, tolerance=tolerance)
+    return system.solve(solver=solver, tolerance=tolerance, guess=guess)

@@ -18,11 +18,12 @@ from typing import Any
 import numpy as np
 
 from mixedfem.heat.equations import solving
+from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.systems.system import System
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, located, positive, warn
 from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.equations import corrector, linear_solver
 from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.values.value import POSITION
 
@@ -108,10 +109,11 @@ class _Linearisation:
         if not isinstance(real, System):
             raise InputError(f"expected the function to return a system from `assemble`, not {type(real).__name__}")
         self._state = solving.steady_state(real, solver).state
+        self._solution_type = real.solution_type
         self._residual = real.residual(self._state)
-        self._correct = solving.corrector(real, solving.linear_solver(self._state, solver))
+        self._correct = corrector(real, linear_solver(self._state, solver))
         self.value = np.asarray(self._result_of(self._state, parameters))
-        values = [acting.value for acting in real.problem.values()]
+        values = [applied.value for applied in real.problem.values()]
         in_a_value = any(value.switches and value.depends & POSITION for value in values)
         self.may_have_sharp_edges = in_a_value or bool(real.problem.terms)
 
@@ -139,12 +141,12 @@ class _Linearisation:
         """The solved state, as one of the system with these parameters."""
         real = self._state.system
         other = self._make_system(**parameters)
-        if other.n_unknowns != real.n_unknowns or (other.fixed.is_fixed != real.fixed.is_fixed).any():
+        if other.n_unknowns != real.n_unknowns or (other.constraints.is_fixed != real.constraints.is_fixed).any():
             raise InputError("it may move the nodes, but may not change the cells or what is fixed")
-        return other.fixed.imposed(replace(self._state, system=other))
+        return other.constraints.imposed(replace(self._state, system=other))
 
     def _result_of(self, state: HeatState, parameters: Mapping[str, complex]) -> Any:
-        solution = state.system.solution_type(state, self._solver.statistics(state.system))
+        solution = self._solution_type(state, self._solver.statistics(state.system))
         return self._result(solution, **{name: parameters[name] for name in self._asked})
 
 

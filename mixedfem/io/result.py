@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.fem.postprocessing.fields import Fields, Named
+from mixedfem.fem.postprocessing.fields import Fields, NamedField
 from mixedfem.fem.system import State
 from mixedfem.io import tables, tecplot, vtu
 from mixedfem.mesh.mesh import Mesh
@@ -55,7 +55,7 @@ class Result:
         suffix = path.suffix.lower()
         if suffix not in (FORMATS if points is None else [".csv"]):
             raise unknown("output format", suffix, FORMATS if points is None else [".csv"])
-        once = self.mesh.communicator.once
+        once = self.mesh.comm.on_root
         if suffix in (".vtu", ".pvtu"):
             vtu.write(path, self.fields)
         elif suffix == ".csv":
@@ -148,7 +148,7 @@ class Result:
             views.surface(axes, fields, field, angles, style, highest and Peak(*highest))
         figures.trim(figure)
         if path is not None:
-            self.mesh.communicator.once(partial(figures.save, figure, path))
+            self.mesh.comm.on_root(partial(figures.save, figure, path))
         return figure
 
     @collective
@@ -170,7 +170,7 @@ class Result:
         grid = pyvista.UnstructuredGrid(cells, types.astype(np.uint8), fields.points.copy())
         for name, field in fields.named.items():
             grid.point_data[name] = fields.at_nodes(field.quantity)
-        grid.cell_data["region"] = fields.parts.copy()
+        grid.cell_data["region"] = fields.material_ids.copy()
         return grid
 
     def _usual_plane(self) -> tuple[str, float] | None:
@@ -186,11 +186,16 @@ class SystemSolution(Result):
     """The state that solves a system, of heat or of stress. Its fields are continuous within each of the `patches`."""
 
     def __init__(
-        self, state: State, statistics: Statistics, named: Mapping[str, Named], patches: Array | None, quadratic: bool
+        self,
+        state: State,
+        statistics: Statistics,
+        named: Mapping[str, NamedField],
+        patches: Array | None,
+        degree: int,
     ) -> None:
         system = state.system
         materials = tuple(system.problem.materials)
-        super().__init__(Fields(system.mesh, named, system.parts, materials, patches, quadratic, time=state.time))
+        super().__init__(Fields(system.mesh, named, system.material_ids, materials, patches, degree, time=state.time))
         self.state = state
         self.problem = system.problem
         self.time = state.time

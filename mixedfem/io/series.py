@@ -31,13 +31,11 @@ class Series:
         self._has_its_index = False
 
     @contextmanager
-    def reserved(self, communicator: Communicator) -> Iterator[None]:
+    def reserved(self, comm: Communicator) -> Iterator[None]:
         """Keep other runs from writing to the series."""
         refusal = f"another run is writing the series {self._path}: wait for it to end, or choose another name"
         with ExitStack() as stack:
-            communicator.once(
-                lambda: stack.enter_context(locked(self._path.with_name(f".{self._path.name}.lock"), refusal))
-            )
+            comm.on_root(lambda: stack.enter_context(locked(self._path.with_name(f".{self._path.name}.lock"), refusal)))
             yield
 
     def go_on_from(self, start: float) -> None:
@@ -62,14 +60,14 @@ class Series:
         step = vtu.actual(self._folder / f"step_{len(self._steps):05}.vtu", fields.mesh)
         vtu.write(step, fields)
         self._steps[time] = step.name
-        fields.mesh.communicator.once(partial(self._append, time) if self._has_its_index else self._write_index)
+        fields.mesh.comm.on_root(partial(self._append, time) if self._has_its_index else self._write_index)
         self._has_its_index = True
 
     def finish(self, time: float, fields: Fields) -> None:
         """Write the last state, and remove the further steps and unfinished files of earlier runs."""
         if time not in self._steps:
             self.add(time, fields)
-        fields.mesh.communicator.once(self._tidy)
+        fields.mesh.comm.on_root(self._tidy)
 
     def _entry(self, time: float) -> str:
         file = vtu.attribute(f"{self._folder.name}/{self._steps[time]}")

@@ -30,13 +30,15 @@ def write(path: Path, fields: Fields) -> None:
     names, values = columns(fields)
     with replacing(path) as file:
         file.write(('TITLE = "mixedfem"\nVARIABLES = ' + ", ".join(f'"{name}"' for name in names) + "\n").encode())
-        for part in np.unique(fields.parts):
+        for material_id in np.unique(fields.material_ids):
             pieces = (
-                nodes[fields.parts[block.cells] == part][:, _bricks(block.shape, nodes.shape[1])].reshape(-1, 8)
+                nodes[fields.material_ids[block.cells] == material_id][:, _bricks(block.shape, nodes.shape[1])].reshape(
+                    -1, 8
+                )
                 for block, nodes in fields.nodes.dofmap.dofs.items()
             )
             used, bricks = np.unique(np.vstack(list(pieces)), return_inverse=True)
-            title = re.sub(r'["\\\x00-\x1f]', "_", fields.part_names[part])[:120]
+            title = re.sub(r'["\\\x00-\x1f]', "_", fields.material_names[material_id])[:120]
             sizes = f"NODES={len(used)}, ELEMENTS={bricks.size // 8}"
             precision = " ".join(["DOUBLE"] * len(names))
             heading = f'ZONE T="{title}", {sizes}, DATAPACKING=POINT, ZONETYPE=FEBRICK, DT=({precision})\n'

@@ -74,17 +74,17 @@ def _compressed(block: memoryview) -> bytes:
 
 def actual(path: Path, mesh: Mesh) -> Path:
     """What is written when a file is asked for."""
-    return path.with_suffix(".pvtu") if mesh.communicator.size > 1 and path.suffix.lower() == ".vtu" else path
+    return path.with_suffix(".pvtu") if mesh.comm.size > 1 and path.suffix.lower() == ".vtu" else path
 
 
 def write(path: Path, fields: Fields) -> None:
-    communicator = fields.mesh.communicator
+    comm = fields.mesh.comm
     path = actual(path, fields.mesh)
     if path.suffix.lower() == ".vtu":
         with replacing(path) as file:
             _write_piece(file, fields)
         return
-    pieces = [f"{path.stem}_pieces/rank_{rank:05}.vtu" for rank in range(communicator.size)]
+    pieces = [f"{path.stem}_pieces/rank_{rank:05}.vtu" for rank in range(comm.size)]
     arrays = "".join(f"<P{_heading(name, 'f8', field.components)}/>\n" for name, field in fields.named.items())
     sources = "".join(f"<Piece Source={attribute(piece)}/>\n" for piece in pieces)
     index = (
@@ -92,15 +92,15 @@ def write(path: Path, fields: Fields) -> None:
         f"<PPoints>\n<P{_heading('points', 'f8', 'xyz')}/>\n</PPoints>\n<PPointData>\n{arrays}</PPointData>\n"
         f"<PCellData>\n<P{_heading('region', 'i4')}/>\n</PCellData>\n{sources}</PUnstructuredGrid>\n</VTKFile>\n"
     )
-    with communicator.together("writing pieces"), ExitStack() as files:
-        if not communicator.rank:
+    with comm.synchronised("writing pieces"), ExitStack() as files:
+        if not comm.rank:
             file = files.enter_context(replacing(path))
             file.write(index.encode(errors="replace"))
             file.flush()
-        file = files.enter_context(replacing(path.parent / pieces[communicator.rank]))
+        file = files.enter_context(replacing(path.parent / pieces[comm.rank]))
         _write_piece(file, fields)
         file.flush()
-        communicator.allgather(None)  # no old file is replaced unless every rank has written its new one
+        comm.allgather(None)  # no old file is replaced unless every rank has written its new one
 
 
 class Cells(NamedTuple):
@@ -130,9 +130,9 @@ def _write_piece(file: BinaryIO, fields: Fields) -> None:
             yield _array(name, fields.at_nodes(field.quantity), components=field.components, more=unit)
 
     about = [] if fields.time is None else [_array("TimeValue", np.array([fields.time]), more=_ONE)]
-    about += _about(fields.mesh, fields.part_names)
+    about += _about(fields.mesh, fields.material_names)
     cells = Cells.of(fields.nodes.dofmap.dofs.values())
-    _write_grid(file, fields.points, cells, about, at_nodes(), [_array("region", fields.parts, "i4")])
+    _write_grid(file, fields.points, cells, about, at_nodes(), [_array("region", fields.material_ids, "i4")])
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:

@@ -72,18 +72,18 @@ class Block:
         sizes = np.abs(offsets[: len(self.shape.corners)]).max(axis=0).reshape(-1, 3).sum(axis=1)
         return np.asarray((bends <= _STRAIGHT * sizes) & np.isrealobj(points))
 
-    def samples(
+    def chunks(
         self,
         points: Array,
         quadrature: Quadrature,
         rows: Array | None = None,
-        part: int = 0,
-        chunk: int = POINTS_PER_CHUNK,
-    ) -> Iterator["Sample"]:
+        material_id: int = 0,
+        size_in_points: int = POINTS_PER_CHUNK,
+    ) -> Iterator["CellValues"]:
         rows = np.arange(len(self)) if rows is None else rows
-        size = max(1, chunk // len(quadrature.weights))
+        size = max(1, size_in_points // len(quadrature.weights))
         for first in range(0, len(rows), size):
-            yield Sample(points, self, rows[first : first + size], quadrature, part)
+            yield CellValues(points, self, rows[first : first + size], quadrature, material_id)
 
 
 @cache
@@ -104,18 +104,18 @@ def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
     return centres
 
 
-class Sample:
+class CellValues:
     """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points).
 
     In affine cells, the cofactor and the determinant have one point, which stands for all. Both are multiplied by
     the block's `copies`, which so enters every integral and no gradient.
     """
 
-    def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, part: int = 0) -> None:
+    def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, material_id: int = 0) -> None:
         self.block = block
         self.rows = rows
         self.quadrature = quadrature
-        self.part = part
+        self.material_id = material_id
         self._points = points
         self._cofactor: Array | None = None
         self._determinant: Array | None = None
@@ -135,7 +135,7 @@ class Sample:
         return self.quadrature.value_of(self.block.basis, self.nodes)
 
     @property
-    def just_inside(self) -> Array:
+    def x_just_inside(self) -> Array:
         """The points, each moved a millionth of the way to the middle of its cell."""
         points = self.quadrature.points
         moved = points + _INWARD * (self.block.shape.vertices.mean(axis=0) - points)
@@ -170,6 +170,11 @@ class Sample:
             self._cofactor, self._determinant = self._metric()
         return self._determinant
 
+    @property
+    def jacobian_determinant(self) -> Array:
+        """det J of one cell, without the block's `copies`."""
+        return self.determinant / self.block.copies
+
     def forget_cofactor(self) -> None:
         """To save memory. It is found again if it is needed."""
         self._cofactor = None
@@ -203,10 +208,10 @@ class Sample:
     @property
     def normal(self) -> Array:
         """At every point, in affine cells too."""
-        return np.asarray(self.facing * np.ones(self.quadrature.points.shape[-2]))
+        return np.asarray(self.affine_normal * np.ones(self.quadrature.points.shape[-2]))
 
     @property
-    def facing(self) -> Array:
+    def affine_normal(self) -> Array:
         """The normal, which in affine cells has one point."""
         return np.asarray(self._area / self._area_stretch)
 

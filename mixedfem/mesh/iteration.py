@@ -10,7 +10,7 @@ from mixedfem.mesh.geometry import (
     POINTS_PER_CHUNK,
     POINTS_PER_FACE_CHUNK,
     Block,
-    Sample,
+    CellValues,
     face_centres,
 )
 from mixedfem.mesh.search.box_tree import space_filling_order
@@ -22,7 +22,7 @@ _SCATTERED = 4
 """The mean step from one cell to the next, in cells, beyond which they are sorted by place."""
 
 
-class Sampling:
+class CellIteration:
     points: Array
     blocks: list[Block]
 
@@ -41,64 +41,71 @@ class Sampling:
         areas = np.empty(len(faces), self.points.dtype)
         for block, side, _, chosen in self._grouped(faces[:, 0], faces[:, 1], None):
             quadrature = gauss_quadrature(block.shape, self._exact, side)
-            samples = block.samples(self.points, quadrature, faces[chosen, 0] - block.start)
-            areas[chosen] = np.concatenate([sample.measure.sum(axis=1) for sample in samples])
+            chunks = block.chunks(self.points, quadrature, faces[chosen, 0] - block.start)
+            areas[chosen] = np.concatenate([chunk.measure.sum(axis=1) for chunk in chunks])
         return areas
 
-    def sample(self, cells: Array, quadrature: Quadrature, part: int) -> Sample:
+    def values_in(self, cells: Array, quadrature: Quadrature, material_id: int) -> CellValues:
         """Of some cells that are all in one block."""
         block = next(block for block in self.blocks if cells[0] < block.cells.stop)
-        return Sample(self.points, block, cells - block.start, quadrature, part)
+        return CellValues(self.points, block, cells - block.start, quadrature, material_id)
 
-    def cell_samples(
+    def cell_values(
         self,
         quadrature: int | Quadrature | Callable[[Block], Quadrature],
         cells: Array,
-        parts: Array | None = None,
-        chunk: int = POINTS_PER_CHUNK,
-    ) -> Iterator[Sample]:
+        material_ids: Array | None = None,
+        size_in_points: int = POINTS_PER_CHUNK,
+    ) -> Iterator[CellValues]:
         """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
-        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+        for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             if isinstance(quadrature, int):
                 own = gauss_quadrature(block.shape, quadrature)
             else:
                 own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
-            yield from block.samples(self.points, own, cells[chosen] - block.start, part, chunk)
+            yield from block.chunks(self.points, own, cells[chosen] - block.start, material_id, size_in_points)
 
     def chunks(
-        self, quadrature: int | Callable[[Block], Quadrature], cells: Array, parts: Array | None = None
-    ) -> Iterator[Sample]:
+        self, quadrature: int | Callable[[Block], Quadrature], cells: Array, material_ids: Array | None = None
+    ) -> Iterator[CellValues]:
         """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
         cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
         is_affine = self.is_affine[cells]
         if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
-            yield from map(self._told, self.cell_samples(quadrature, cells[is_affine], parts, POINTS_PER_AFFINE_CHUNK))
+            yield from map(
+                self._with_affinity,
+                self.cell_values(quadrature, cells[is_affine], material_ids, POINTS_PER_AFFINE_CHUNK),
+            )
             cells = cells[~is_affine]
-        yield from map(self._told, self.cell_samples(quadrature, cells, parts))
+        yield from map(self._with_affinity, self.cell_values(quadrature, cells, material_ids))
 
-    def face_samples(
-        self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, parts: Array | None = None
-    ) -> Iterator[Sample]:
+    def face_values(
+        self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, material_ids: Array | None = None
+    ) -> Iterator[CellValues]:
         """The same for rows (cell, side)."""
-        for block, side, part, chosen in self._grouped(faces[:, 0], faces[:, 1], parts):
+        for block, side, material_id, chosen in self._grouped(faces[:, 0], faces[:, 1], material_ids):
             if isinstance(quadrature, int):
                 own = gauss_quadrature(block.shape, quadrature, side)
             else:
                 own = quadrature(block, side)
             rows = faces[chosen, 0] - block.start
-            yield from map(self._told, block.samples(self.points, own, rows, part, POINTS_PER_FACE_CHUNK))
+            yield from map(
+                self._with_affinity, block.chunks(self.points, own, rows, material_id, POINTS_PER_FACE_CHUNK)
+            )
 
-    def _told(self, sample: Sample) -> Sample:
+    def _with_affinity(self, chunk: CellValues) -> CellValues:
         """With what the mesh knows of its cells."""
-        sample.is_affine = bool(self.is_affine[sample.cells].all())
-        return sample
+        chunk.is_affine = bool(self.is_affine[chunk.cells].all())
+        return chunk
 
-    def samples_at(self, cells: Array, reference: Array, parts: Array | None) -> Iterator[tuple[Array, Sample]]:
+    def values_at(
+        self, cells: Array, reference: Array, material_ids: Array | None
+    ) -> Iterator[tuple[Array, CellValues]]:
         """The same, from the cell and the reference coordinates of each point."""
-        for block, _, part, chosen in self._grouped(cells, np.zeros_like(cells), parts):
+        for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
                 quadrature = Quadrature(reference[some, None])
-                yield some, Sample(self.points, block, cells[some] - block.start, quadrature, part)
+                yield some, CellValues(self.points, block, cells[some] - block.start, quadrature, material_id)
 
     @cached_property
     def is_affine(self) -> Array:
@@ -134,11 +141,13 @@ class Sampling:
     def _exact(self) -> int:
         return max(block.basis.gauss_points for block in self.blocks)
 
-    def _grouped(self, cells: Array, sides: Array, parts: Array | None) -> Iterator[tuple[Block, int, int, Array]]:
+    def _grouped(
+        self, cells: Array, sides: Array, material_ids: Array | None
+    ) -> Iterator[tuple[Block, int, int, Array]]:
         """(block, side, part, positions in `cells`) for each combination that occurs."""
         for block in self.blocks:
             here = np.flatnonzero(block.holds(cells))
-            keys = sides[here] + (0 if parts is None else 8 * parts[cells[here]])
+            keys = sides[here] + (0 if material_ids is None else 8 * material_ids[cells[here]])
             for key, group in grouped(keys):
-                part, side = divmod(key, 8)
-                yield block, side, part, here[group]
+                material_id, side = divmod(key, 8)
+                yield block, side, material_id, here[group]

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.input_arrays import (
     DROPPED,
     as_blocks,
@@ -31,11 +31,11 @@ from mixedfem.mesh.input_arrays import (
 from mixedfem.mesh.interfaces import cutting
 from mixedfem.mesh.refine.bisection import bisections
 from mixedfem.mesh.refine.refinement import Refinement
-from mixedfem.mesh.refine.uniform import halves
-from mixedfem.mesh.refine.uniform_section import quarters
+from mixedfem.mesh.refine.uniform import uniform_children
+from mixedfem.mesh.refine.uniform_section import section_children
 from mixedfem.mesh.repair import degenerate_cells, validity
 from mixedfem.mesh.repair.unmerged_faces import coincident
-from mixedfem.mesh.search.queries import Searching, span
+from mixedfem.mesh.search.queries import GeometricQueries, span
 from mixedfem.mesh.surface import TOLERANCE
 from mixedfem.mesh.sweep import Sweep
 from mixedfem.mesh.topology import Topology, distinct, face_codes, faces_coded, overlapping_sets
@@ -54,7 +54,7 @@ Selector = Callable[..., Any] | str
 BYTES_PER_NODE_OF_A_CELL = 120
 
 
-class Mesh(Searching):
+class Mesh(GeometricQueries):
     """Cells of any of the four shapes, linear or quadratic, in VTK node order. A mesh never changes.
 
     Unused points are dropped, collapsed cells become the shape that they are, and mirrored cells are mended.
@@ -150,7 +150,7 @@ class Mesh(Searching):
         float
             In m³.
         """
-        return self.total(sample.measure for sample in self.chunks(self._exact, self.region(region)))
+        return self.comm.total(chunk.measure for chunk in self.chunks(self._exact, self.region(region)))
 
     def area(self, boundary: str) -> float:
         """The area of a boundary.
@@ -164,7 +164,7 @@ class Mesh(Searching):
         float
             In m².
         """
-        return self.total(sample.measure for sample in self.face_samples(self._exact + 1, self.boundary(boundary)))
+        return self.comm.total(chunk.measure for chunk in self.face_values(self._exact + 1, self.boundary(boundary)))
 
     def with_region(self, name: str, where: Selector) -> Self:
         """A mesh with one more region.
@@ -329,7 +329,7 @@ class Mesh(Searching):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is found again on demand. The clearances of a refined mesh come from its parent."""
-        if self.communicator.uses_petsc:
+        if self.comm.uses_petsc:
             raise InputError("a mesh that is shared between MPI ranks cannot be pickled: write its results instead")
         is_cached = {name: isinstance(getattr(type(self), name, None), cached_property) for name in vars(self)}
         return {name: value for name, value in vars(self).items() if not is_cached[name] or name == "_clearances"}
@@ -348,7 +348,7 @@ class Mesh(Searching):
 
     @property
     def owned(self) -> Mesh:
-        """Without the halo, if it `is_part`."""
+        """Without the halo, if it `is_distributed`."""
         return self
 
     @property
@@ -357,7 +357,7 @@ class Mesh(Searching):
         return self._regions["all"]
 
     @property
-    def n_cells_in_all(self) -> int:
+    def n_global_cells(self) -> int:
         return self.n_cells
 
     @property
@@ -408,15 +408,15 @@ class Mesh(Searching):
     def describe(self, cell: int) -> str:
         return validity.describe_cell(self.points, self.blocks, cell)
 
-    def point_samples(
-        self, points: Array, parts: Array | None = None, *, skip_outside: bool = False
-    ) -> Iterator[tuple[Array, Sample]]:
+    def point_values(
+        self, points: Array, material_ids: Array | None = None, *, skip_outside: bool = False
+    ) -> Iterator[tuple[Array, CellValues]]:
         """Chunks of (which of the points, the sample that holds them)."""
         points = self.in_the_layer(points)
         cells, reference = self.whole.locator.find(points)
-        if not skip_outside and self.whole.anywhere((cells < 0).any()):
+        if not skip_outside and self.whole.comm.any((cells < 0).any()):
             cells, reference = self.whole.locator.find(self.whole.inside(points))
-        return self.samples_at(self.local_cells(cells), reference, parts)
+        return self.values_at(self.local_cells(cells), reference, material_ids)
 
     def swept(self, sweep: Sweep | None) -> Self:
         """A new mesh, as the layer that this sweep has made."""
@@ -431,7 +431,7 @@ class Mesh(Searching):
     @property
     def corners(self) -> Array:
         """The (8, 3) corners of the bounding box of the whole body, from the lowest to the highest."""
-        return np.array(list(product(*map(self.extremes, self.points.real.T))))
+        return np.array(list(product(*map(self.comm.min_max, self.points.real.T))))
 
     @property
     def copies(self) -> float:
@@ -479,12 +479,12 @@ class Mesh(Searching):
         """Uniformly, or with each tetrahedron bisected at least so many times."""
         self._require_room(cuts, 1)
         if cuts is not None:
-            broods = bisections(self.points, self.blocks, cuts)
+            children_by_shape = bisections(self.points, self.blocks, cuts)
         elif self.sweep is not None:
-            broods = quarters(self.points, self.topology, self.sweep)
+            children_by_shape = section_children(self.points, self.topology, self.sweep)
         else:
-            broods = halves(self.points, self.topology)
-        finer = Refinement(self.points, broods)
+            children_by_shape = uniform_children(self.points, self.topology)
+        finer = Refinement(self.points, children_by_shape)
         labels = None if self._labels is None else self._labels[finer.parents]
         names = {"regions": finer.regions(self._regions), "boundaries": finer.boundaries(self._boundaries)}
         mesh = Mesh(finer.points, finer.cells, labels=labels, **names).swept(self.sweep)

@@ -69,7 +69,7 @@ class NodeSet:
         """Its nodes that are on none of its faces: along an edge, on a plane inside the body, or alone."""
         return np.setdiff1d(self._nodes, self._incidence[1])
 
-    def stray_entities(self) -> Iterator[tuple[Block, Entity, Array]]:
+    def isolated_entities(self) -> Iterator[tuple[Block, Entity, Array]]:
         """If it has strays, (block, entity, cells) for each; and for whatever it covers that has no node of its own."""
         if not len(self.strays):
             return

@@ -1,46 +1,18 @@
 """How a mesh meets the other ranks: results over the whole body, from what a caller has found on its own cells."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import SERIAL
 
 
-class Reductions:
-    communicator = SERIAL
+class Ownership:
+    comm = SERIAL
     """The ranks that each have a part of the whole mesh, if this is such a part."""
-    is_part = False
+    is_distributed = False
     """Whether it has one rank's cells and a halo, and no rank has the whole. Sums over it count the halo twice."""
 
-    def summed(self, own: Any) -> Any:
-        """A number or an array."""
-        first, *others = self.communicator.allgather(own)
-        return sum(others, first)
-
-    def total(self, pieces: Iterable[Array]) -> float:
-        """The sum of all their entries: a float, unless a complex step is passing through."""
-        result: float = self.summed(np.sum([piece.sum() for piece in pieces]).item())
-        return result
-
-    def anywhere(self, is_true: Any) -> bool:
-        return any(self.communicator.allgather(bool(is_true)))
-
-    def extremes(self, values: Array) -> tuple[float, float]:
-        """The least and the greatest; (inf, −inf) if there are none."""
-        own = (values.min(initial=np.inf), values.max(initial=-np.inf))
-        least, greatest = np.transpose(self.communicator.allgather(own))
-        return least.min().item(), greatest.max().item()
-
-    def collected(self, rows: Array) -> Array:
-        return np.concatenate(self.communicator.allgather(rows))
-
-    def greatest(self, candidates: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
-        return max(candidate for own in self.communicator.allgather(list(candidates)) for candidate in own)
-
-    def for_all_cells(self, own: Array) -> Array:
+    def gather_cell_data(self, own: Array) -> Array:
         """From a row for each of these cells, one for each cell of the whole mesh, in its order."""
         return own
 

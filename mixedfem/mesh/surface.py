@@ -132,16 +132,16 @@ def opposed_pairs(
     directions = np.hstack([normals, -normals])
     nearest = directions.argmax(axis=1)
     for direction in range(6):
-        facing = np.flatnonzero((nearest == direction) & is_first)
+        affine_normal = np.flatnonzero((nearest == direction) & is_first)
         opposing = np.flatnonzero((directions[:, direction] < -1e-3) & is_second)
-        if not len(facing) or not len(opposing):
+        if not len(affine_normal) or not len(opposing):
             continue
-        if (low[facing].min(axis=0) > high[opposing].max(axis=0)).any():
+        if (low[affine_normal].min(axis=0) > high[opposing].max(axis=0)).any():
             continue
-        if (high[facing].max(axis=0) < low[opposing].min(axis=0)).any():
+        if (high[affine_normal].max(axis=0) < low[opposing].min(axis=0)).any():
             continue
         tree = BoxTree(low[opposing], high[opposing])
-        for batch in np.array_split(facing, 1 + len(facing) // _FACES_AT_ONCE):
+        for batch in np.array_split(affine_normal, 1 + len(affine_normal) // _FACES_AT_ONCE):
             first, second = tree.overlapping(low[batch], high[batch])
             one = batch[first]
             other = opposing[second]

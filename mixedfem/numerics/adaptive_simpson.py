@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedfem.numerics.tensors import Array
 
-_MOST_HALVINGS = 40
+_MAX_HALVINGS = 40
 _MANY = 60
 """So many landmarks are the rows of a table, and need no more than an edge each."""
 
@@ -67,7 +67,7 @@ def following(
     active = Panels(owners, starts, widths, values)
     sizes = np.zeros(owners.max(initial=0) + 1)
     finished: list[Panels] = []
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         n = len(active.owners)
         halves = _halves(function, active)
         sizes = np.maximum(sizes, np.bincount(halves.owners, np.abs(halves.integrals), len(sizes)))

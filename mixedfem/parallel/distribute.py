@@ -12,38 +12,38 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.parallel import partition
 from mixedfem.parallel.local_mesh import LocalMesh
 from mixedfem.parallel.mpi import MpiCommunicator
-from mixedfem.parallel.submesh import Parcel
+from mixedfem.parallel.submesh import Submesh
 from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.machine import require_memory
 
 _ENOUGH_TO_SHARE = 300
 """Cells to a rank. A coarser mesh could not be cut evenly, so it is refined before it is dealt."""
-_MOST_CORNERS = 8
+_MAX_CORNERS = 8
 
 
-class Part(Mesh):
+class DistributedMesh(Mesh):
     """One rank's cells with their halo. A Problem is posed on it as on a whole mesh, and solved on the `owned` ones.
 
     Everything round a vertex of an owned cell is here. The halo's own outside is not the body's.
     """
 
-    is_part = True
-    communicator: MpiCommunicator
+    is_distributed = True
+    comm: MpiCommunicator
 
-    def __init__(self, parcel: Parcel, communicator: MpiCommunicator) -> None:
-        self._of_cells = parcel.of_cells
-        names = {"regions": parcel.regions, "boundaries": parcel.boundaries}
-        super().__init__(parcel.points, parcel.cells, labels=parcel.of_cells.labels, **names)
-        self.communicator = communicator
-        self._owned = LocalMesh(self, communicator, parcel.of_cells.owners)
-        self._n_cells_in_all = int(self._owned.summed(self._owned.n_cells))
+    def __init__(self, submesh: Submesh, comm: MpiCommunicator) -> None:
+        self._of_cells = submesh.of_cells
+        names = {"regions": submesh.regions, "boundaries": submesh.boundaries}
+        super().__init__(submesh.points, submesh.cells, labels=submesh.of_cells.labels, **names)
+        self.comm = comm
+        self._owned = LocalMesh(self, comm, submesh.of_cells.owners)
+        self._n_cells_in_all = int(self._owned.comm.sum(self._owned.n_cells))
 
     @property
     def owned(self) -> Mesh:
         return self._owned
 
     @property
-    def n_cells_in_all(self) -> int:
+    def n_global_cells(self) -> int:
         return self._n_cells_in_all
 
     @property
@@ -62,39 +62,39 @@ class Part(Mesh):
         first = np.full(len(self.points), np.iinfo(np.int64).max)
         for block in self.blocks:
             corners = np.arange(block.vertices.shape[1])
-            np.minimum.at(first, block.vertices, _MOST_CORNERS * self._of_cells.identities[block.cells, None] + corners)
+            np.minimum.at(first, block.vertices, _MAX_CORNERS * self._of_cells.identities[block.cells, None] + corners)
         return first
 
     def unified(self, labels: Array) -> Array:
-        ours = labels.astype(np.int64) * self.communicator.size + self.communicator.rank
-        owners = self._owned.for_all_cells(ours[self._owned.cell_numbers])
+        ours = labels.astype(np.int64) * self.comm.size + self.comm.rank
+        owners = self._owned.gather_cell_data(ours[self._owned.cell_numbers])
         in_halo = ours != owners
         alone = np.unique(ours).repeat(2).reshape(-1, 2)
-        links = self.collected(np.vstack([alone, np.unique(np.column_stack([ours, owners])[in_halo], axis=0)]))
+        links = self.comm.concatenate(np.vstack([alone, np.unique(np.column_stack([ours, owners])[in_halo], axis=0)]))
         known = np.unique(links)
         one, other = np.searchsorted(known, links.T)
         return np.asarray(components(one, other, len(known))[np.searchsorted(known, ours)])
 
 
-def parcels_of(mesh: Mesh, times: int, n_ranks: int) -> list[tuple[Parcel, int]]:
+def submeshes_of(mesh: Mesh, times: int, n_ranks: int) -> list[tuple[Submesh, int]]:
     """For each rank its cells, and how many of so many refinements are left for it to make."""
     while times and mesh.n_cells < _ENOUGH_TO_SHARE * n_ranks:
         mesh = mesh.refined()
         times -= 1
     size = BYTES_PER_NODE_OF_A_CELL * sum(block.nodes.size for block in mesh.blocks) * 8.0 ** min(times, 99) / n_ranks
     require_memory(size, f"each rank's share of {mesh.n_cells} cells, refined {times} time(s),", InputError)
-    whole = Parcel.of(mesh, partition.owners(mesh, n_ranks, np.empty((2, 0), dtype=int)))
+    whole = Submesh.of(mesh, partition.owners(mesh, n_ranks, np.empty((2, 0), dtype=int)))
     return [(whole.for_rank(rank), times) for rank in range(n_ranks)]
 
 
-def dealt(parcels: list[tuple[Parcel, int]] | None, communicator: MpiCommunicator) -> Part | None:
-    """The first rank's `parcels` are sent, and used up. If it has none to give, no rank gets a part."""
-    received = communicator.alltoall(parcels or [None] * communicator.size)[0]
-    if parcels:
-        parcels.clear()
+def distributed(submeshes: list[tuple[Submesh, int]] | None, comm: MpiCommunicator) -> DistributedMesh | None:
+    """The first rank's `submeshes` are sent, and used up. If it has none to give, no rank gets a part."""
+    received = comm.alltoall(submeshes or [None] * comm.size)[0]
+    if submeshes:
+        submeshes.clear()
     if received is None:
         return None
-    parcel, times = received
+    submesh, times = received
     for _ in range(times):
-        parcel = parcel.refined().for_rank(communicator.rank)
-    return Part(parcel, communicator)
+        submesh = submesh.refined().for_rank(comm.rank)
+    return DistributedMesh(submesh, comm)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,7 @@ from mixedfem.fem.dofmap import DofMap
 from mixedfem.numerics.tensors import Array
 from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.parallel.local_mesh import LocalMesh
-
-if TYPE_CHECKING:
-    from mixedfem.parallel.mpi import MpiCommunicator
+from mixedfem.parallel.mpi import MpiCommunicator
 
 
 class _OnTheCut(NamedTuple):
@@ -23,30 +21,30 @@ class _OnTheCut(NamedTuple):
     """A row for each that is alike on all ranks."""
 
 
-def index_map_of(dofmap: DofMap, communicator: MpiCommunicator) -> DistributedIndexMap:
+def index_map_of(dofmap: DofMap, comm: MpiCommunicator) -> DistributedIndexMap:
     """Each rank tells the higher ones what it has on their common vertices, and they look for the same."""
     mesh = dofmap.mesh
     assert isinstance(mesh, LocalMesh)
     neighbours, vertices = mesh.common_vertices
     ours = _on_vertices(dofmap, mesh, vertices)
-    parcels: list[tuple[Array, Array] | None] = [None] * communicator.size
-    for rank in np.unique(neighbours[neighbours > communicator.rank]):
+    messages: list[tuple[Array, Array] | None] = [None] * comm.size
+    for rank in np.unique(neighbours[neighbours > comm.rank]):
         common = np.isin(ours.corners, vertices[neighbours == rank]).all(axis=1)
-        parcels[rank] = ours.dofs[common], ours.keys[common]
+        messages[rank] = ours.dofs[common], ours.keys[common]
 
     n = len(ours.dofs)
     owners = np.full(n, -1)
     places = np.full(n, -1)
-    received = list(enumerate(communicator.alltoall(parcels)))
-    for rank, parcel in reversed(received):  # so that the lowest rank has the last word
-        if parcel is not None:
-            their_dofs, their_keys = parcel
+    received = list(enumerate(comm.alltoall(messages)))
+    for rank, message in reversed(received):  # so that the lowest rank has the last word
+        if message is not None:
+            their_dofs, their_keys = message
             labels = np.unique(np.vstack([ours.keys, their_keys]), axis=0, return_inverse=True)[1].ravel()
             _, here, there = np.intersect1d(labels[:n], labels[n:], return_indices=True)
             owners[here] = rank
             places[here] = their_dofs[there]
     ghosts = owners >= 0
-    return DistributedIndexMap(communicator, dofmap.size, ours.dofs[ghosts], owners[ghosts], places[ghosts])
+    return DistributedIndexMap(comm, dofmap.size, ours.dofs[ghosts], owners[ghosts], places[ghosts])
 
 
 def _on_vertices(dofmap: DofMap, mesh: LocalMesh, vertices: Array) -> _OnTheCut:

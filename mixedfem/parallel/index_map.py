@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mixedfem.numerics.tensors import Array
+from mixedfem.parallel.mpi import MpiCommunicator
 from mixedfem.runtime.communicator import IndexMap
-
-if TYPE_CHECKING:
-    from mixedfem.parallel.mpi import MpiCommunicator
 
 _NONE = np.empty(0, dtype=int)
 
@@ -22,20 +20,20 @@ class DistributedIndexMap(IndexMap):
 
     def __init__(
         self,
-        communicator: MpiCommunicator,
+        comm: MpiCommunicator,
         size: int,
         ghosts: Array = _NONE,
         owners: Array = _NONE,
         places: Array = _NONE,
     ) -> None:
         super().__init__(size)
-        self.communicator = communicator
+        self.comm = comm
         self.ghosts = ghosts
         self.owners = owners
         self.places = places
         self.n_owned = size - len(ghosts)
-        counts = communicator.allgather(self.n_owned)
-        self.first = sum(counts[: communicator.rank])
+        counts = comm.allgather(self.n_owned)
+        self.first = sum(counts[: comm.rank])
         self.total = sum(counts)
 
     @cached_property
@@ -58,14 +56,14 @@ class DistributedIndexMap(IndexMap):
         return self._from_owners(whole)
 
     def claimed(self, mask: Array) -> Array:
-        rank = self.communicator.rank
+        rank = self.comm.rank
         return np.asarray(self._from_owners(np.where(mask, rank, -1), "MAX") == rank)
 
     def norm(self, whole: Array) -> float:
-        return math.hypot(*self.communicator.allgather(super().norm(whole[self.owned])))
+        return math.hypot(*self.comm.allgather(super().norm(whole[self.owned])))
 
     def largest(self, whole: Array) -> float:
-        return float(np.max(self.communicator.allgather(super().largest(whole))))
+        return float(np.max(self.comm.allgather(super().largest(whole))))
 
     def only(self, kept: Array) -> DistributedIndexMap:
         place = np.full(self.size, -1)
@@ -73,30 +71,30 @@ class DistributedIndexMap(IndexMap):
         here = place[self.ghosts]
         there = self._from_owners(place)[self.ghosts]
         stays = here >= 0
-        return DistributedIndexMap(self.communicator, len(kept), here[stays], self.owners[stays], there[stays])
+        return DistributedIndexMap(self.comm, len(kept), here[stays], self.owners[stays], there[stays])
 
     def repeated(self, n: int) -> DistributedIndexMap:
         ghosts = (n * self.ghosts[:, None] + np.arange(n)).ravel()
         places = (n * self.places[:, None] + np.arange(n)).ravel()
-        return DistributedIndexMap(self.communicator, n * self.size, ghosts, np.repeat(self.owners, n), places)
+        return DistributedIndexMap(self.comm, n * self.size, ghosts, np.repeat(self.owners, n), places)
 
     def followed_by(self, other: IndexMap) -> DistributedIndexMap:
         assert isinstance(other, DistributedIndexMap)
-        sizes = np.array(self.communicator.allgather(self.size))
+        sizes = np.array(self.comm.allgather(self.size))
         ghosts = np.concatenate([self.ghosts, self.size + other.ghosts])
         owners = np.concatenate([self.owners, other.owners])
         places = np.concatenate([self.places, sizes[other.owners] + other.places])
-        return DistributedIndexMap(self.communicator, self.size + other.size, ghosts, owners, places)
+        return DistributedIndexMap(self.comm, self.size + other.size, ghosts, owners, places)
 
     def unshared(self, size: int) -> DistributedIndexMap:
-        return DistributedIndexMap(self.communicator, size)
+        return DistributedIndexMap(self.comm, size)
 
     def _from_owners(self, values: Array, combined_by: str | None = None) -> Array:
-        if self.communicator.size == 1:
+        if self.comm.size == 1:
             return values
         from mpi4py import MPI
 
-        with self.communicator.in_petsc():
+        with self.comm.in_petsc():
             unit = MPI.Datatype.fromcode(values.dtype.char)
             for column in np.ndindex(values.shape[1:]):
                 roots = np.ascontiguousarray(values[:, *column])

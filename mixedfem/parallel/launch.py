@@ -6,10 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixedfem.fem.dofmap import DofMap
+from mixedfem.fem.postprocessing.fields import Fields
+from mixedfem.parallel import gathering, ghosts
+from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.parallel.mpi import MpiCommunicator
 from mixedfem.runtime import machine
 from mixedfem.runtime.communicator import SERIAL, Communicator
 from mixedfem.runtime.errors import InputError, warn
+from mixedfem.solvers.linear_system import Iteration, LinearSystem
+
+
+class _World(MpiCommunicator):
+    """The communicator of all ranks, with the distributed forms of index maps, solvers and fields."""
+
+    def index_map(self, dofmap: DofMap) -> DistributedIndexMap:
+        return ghosts.index_map_of(dofmap, self)
+
+    def iteration(self, system: LinearSystem) -> Iteration:
+        from mixedfem.parallel import petsc
+
+        return petsc.Iteration(system)
+
+    def whole_fields(self, fields: Fields) -> Fields:
+        with self.synchronised("gathering fields"):
+            return gathering.whole_fields(fields)
 
 
 class Place(NamedTuple):
@@ -48,7 +69,7 @@ def world() -> MpiCommunicator:
     if PETSc.ScalarType is not np.float64:
         raise InputError("PETSc must be built for real numbers in double precision")
     place()  # for its warning
-    return MpiCommunicator(MPI.COMM_WORLD, PETSc.Error)
+    return _World(MPI.COMM_WORLD, PETSc.Error)
 
 
 def as_launched() -> Communicator:

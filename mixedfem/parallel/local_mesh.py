@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import Topology, distinct
 from mixedfem.numerics.tensors import Array
 from mixedfem.parallel import partition
-
-if TYPE_CHECKING:
-    from mixedfem.parallel.mpi import MpiCommunicator
+from mixedfem.parallel.mpi import MpiCommunicator
 
 
 class LocalMesh(Mesh):
@@ -24,14 +21,14 @@ class LocalMesh(Mesh):
     name of the whole mesh, even if none of the cells or faces is here.
     """
 
-    communicator: MpiCommunicator
+    comm: MpiCommunicator
 
-    def __init__(self, whole: Mesh, communicator: MpiCommunicator, owners: Array) -> None:
-        self.communicator = communicator
+    def __init__(self, whole: Mesh, comm: MpiCommunicator, owners: Array) -> None:
+        self.comm = comm
         self._whole = whole
         self.sweep = whole.sweep
         self._owners = owners
-        is_here = owners == communicator.rank
+        is_here = owners == comm.rank
         self._cells = np.flatnonzero(is_here)
 
         own_nodes = [block.nodes[is_here[block.cells]] for block in whole.blocks]
@@ -64,12 +61,12 @@ class LocalMesh(Mesh):
         """Pairs (another rank, a vertex here that it has too)."""
 
     @classmethod
-    def share_of(cls, whole: Mesh, communicator: MpiCommunicator, tied: Array) -> LocalMesh:
+    def share_of(cls, whole: Mesh, comm: MpiCommunicator, tied: Array) -> LocalMesh:
         """Of a mesh that every rank holds. The pairs of cells that are `tied`, (2, n), stay on one rank."""
         checksum = zlib.crc32(np.ascontiguousarray(whole.points).data)
-        with communicator.together("sharing a mesh", whole.n_cells, checksum):
-            owners = communicator.once(lambda: partition.owners(whole, communicator.size, tied))
-        return cls(whole, communicator, owners)
+        with comm.synchronised("sharing a mesh", whole.n_cells, checksum):
+            owners = comm.on_root(lambda: partition.owners(whole, comm.size, tied))
+        return cls(whole, comm, owners)
 
     @property
     def whole(self) -> Mesh:
@@ -80,8 +77,8 @@ class LocalMesh(Mesh):
         return self._cells
 
     @property
-    def n_cells_in_all(self) -> int:
-        return self._whole.n_cells_in_all
+    def n_global_cells(self) -> int:
+        return self._whole.n_global_cells
 
     def cell_identities(self, cells: Array) -> Array:
         return self._whole.cell_identities(self._cells[cells])
@@ -96,13 +93,13 @@ class LocalMesh(Mesh):
         places = np.minimum(np.searchsorted(self._cells, cells), len(self._cells) - 1)
         return np.where(self._cells[places] == cells, places, -1)
 
-    def for_all_cells(self, own: Array) -> Array:
+    def gather_cell_data(self, own: Array) -> Array:
         """Each rank asks the owners of the other cells that it holds."""
-        wanted = [np.flatnonzero(self._owners == rank) for rank in range(self.communicator.size)]
-        asked = self.communicator.alltoall([self._whole.cell_identities(cells) for cells in wanted])
+        wanted = [np.flatnonzero(self._owners == rank) for rank in range(self.comm.size)]
+        asked = self.comm.alltoall([self._whole.cell_identities(cells) for cells in wanted])
         identities = self.cell_identities(np.arange(self.n_cells))
         order = np.argsort(identities)
         answers = [own[order[np.searchsorted(identities, theirs, sorter=order)]] for theirs in asked]
         values = np.empty((self._whole.n_cells, *own.shape[1:]), own.dtype)
-        values[np.concatenate(wanted)] = np.concatenate(self.communicator.alltoall(answers))
+        values[np.concatenate(wanted)] = np.concatenate(self.comm.alltoall(answers))
         return values

@@ -15,13 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from mixedfem.fem.dofmap import DofMap
-from mixedfem.fem.postprocessing.fields import Fields
-from mixedfem.parallel import gathering, ghosts
-from mixedfem.parallel.index_map import DistributedIndexMap
 from mixedfem.runtime.communicator import Communicator, Item
 from mixedfem.runtime.errors import InputError, SolveError
-from mixedfem.solvers.linear_system import Iteration, LinearSystem
 
 _PATIENCE = 10
 """Seconds that a rank which failed inside PETSc waits to see whether all did."""
@@ -57,13 +52,13 @@ class MpiCommunicator(Communicator):
                 raise _FailedElsewhere(failure) if self._guards else failure
         return [item for _, item in news]
 
-    def alltoall(self, parcels: Sequence[Item]) -> list[Item]:
+    def alltoall(self, messages: Sequence[Item]) -> list[Item]:
         """From one parcel for each rank, to one from each."""
         with self.in_petsc():
-            return list(self._messages.alltoall(parcels))
+            return list(self._messages.alltoall(messages))
 
     @contextmanager
-    def together(self, *task: object) -> Iterator[None]:
+    def synchronised(self, *task: object) -> Iterator[None]:
         self._guards += 1
         try:
             fingerprint = list(map(_fingerprint, task))
@@ -96,23 +91,11 @@ class MpiCommunicator(Communicator):
         rank, first = next((rank, failure) for rank, (failure, _) in enumerate(news) if failure is not None)
         return error if rank == self.rank else first
 
-    def once(self, work: Callable[[], Item]) -> Item:
-        with self.together("the first rank's work"):
+    def on_root(self, work: Callable[[], Item]) -> Item:
+        with self.synchronised("the first rank's work"):
             result: Any = None if self.rank else work()
             first: Item = self.allgather(result)[0]
             return first
-
-    def index_map(self, dofmap: DofMap) -> DistributedIndexMap:
-        return ghosts.index_map_of(dofmap, self)
-
-    def iteration(self, system: LinearSystem) -> Iteration:
-        from mixedfem.parallel import petsc
-
-        return petsc.Iteration(system)
-
-    def whole_fields(self, fields: Fields) -> Fields:
-        with self.together("gathering fields"):
-            return gathering.whole_fields(fields)
 
     @contextmanager
     def in_petsc(self) -> Iterator[None]:

@@ -11,19 +11,20 @@ from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, kron
 
-from mixedfem.fem.terms import Kept
 from mixedfem.numerics.tensors import Array
 from mixedfem.parallel.index_map import DistributedIndexMap
+from mixedfem.runtime.cache import Cache
 from mixedfem.runtime.communicator import IndexMap
 from mixedfem.runtime.errors import SolveError
 from mixedfem.runtime.machine import cleared
 from mixedfem.solvers import krylov
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.preconditioners import two_level
-from mixedfem.solvers.saddle_point import Saddle
-from mixedfem.solvers.vector_system import FluxBlock
+from mixedfem.solvers.restricted_matrix import RestrictedMatrix
+from mixedfem.solvers.saddle_point import SaddlePointSystem
+from mixedfem.solvers.vector_system import VectorSystem
 
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
 _GAMG: dict[str, object] = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
@@ -42,21 +43,21 @@ class Iteration:
     """Does what `LinearSystem.iterate` does. Its vectors are whole."""
 
     def __init__(self, system: LinearSystem) -> None:
-        self._side = _Side.of(system.index_map, system.scale)
+        self._side = _VectorLayout.of(system.index_map, system.scale)
         index_map = self._side.index_map
         if index_map.total > np.iinfo(PETSc.IntType).max:
             raise SolveError(f"{index_map.total} unknowns need a PETSc that was built --with-64-bit-indices")
         self._mesh = system.mesh
-        self._restarts_early = isinstance(system, Saddle) and _restarts_early(system)
-        with index_map.communicator.in_petsc():
+        self._restarts_early = isinstance(system, SaddlePointSystem) and _restarts_early(system)
+        with index_map.comm.in_petsc():
             PETSc.garbage_cleanup()
-            if isinstance(system, Saddle):
-                self._solver = _mixed(system)
-            elif isinstance(system, FluxBlock):
-                self._solver = _flux_alone(system)
+            if isinstance(system, SaddlePointSystem):
+                self._solver = _saddle_point_solver(system)
+            elif isinstance(system, VectorSystem):
+                self._solver = _vector_solver(system)
             else:
                 assert isinstance(system, SPDSystem)
-                self._solver = _primal(system)
+                self._solver = _definite_solver(system)
 
     def __call__(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         index_map = self._side.index_map
@@ -74,7 +75,7 @@ class Iteration:
             return result
 
         def norm(owned: Array) -> float:
-            return float(np.sqrt(self._mesh.summed(owned @ owned)))
+            return float(np.sqrt(self._mesh.comm.sum(owned @ owned)))
 
         def attempt(residual: Array, target: float) -> tuple[Array, int]:
             solver.setTolerances(rtol=max(target / norm(residual), 1e-11))
@@ -91,7 +92,7 @@ class Iteration:
                 raise SolveError(f"PETSc's solver did not converge: {_REASONS[reason]} after {solver.its} iterations")
             return correction, solver.its
 
-        with index_map.communicator.in_petsc():
+        with index_map.comm.in_petsc():
             product = partial(through, solver.getOperators()[0].mult)
             quicker = attempt if self._restarts_early else None
             solution, iterations = krylov.restarted(cycle, product, scaled, 1, tolerance, norm, quicker=quicker)
@@ -99,7 +100,7 @@ class Iteration:
 
 
 @dataclass(frozen=True)
-class _Side:
+class _VectorLayout:
     """The rows or the columns of a matrix."""
 
     index_map: DistributedIndexMap
@@ -134,8 +135,8 @@ class _Side:
 class _Shell:
     """A matrix or a preconditioner, from this rank's part of its product."""
 
-    rows: _Side
-    columns: _Side
+    rows: _VectorLayout
+    columns: _VectorLayout
     partial: Callable[[Array], Array]
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -153,26 +154,32 @@ class _Shell:
         return PETSc.Mat().createPython((self.rows.sizes, self.columns.sizes), self).setUp()
 
 
-def _assembled(partial: csr_array, rows: _Side, columns: _Side) -> Any:
+def _assembled(partial: csr_array, rows: _VectorLayout, columns: _VectorLayout, block: int = 1) -> Any:
     entries = partial.tocoo()
     matrix = PETSc.Mat().create()
-    matrix.setSizes((rows.sizes, columns.sizes))
+    matrix.setSizes((rows.sizes, columns.sizes), bsize=block)
     matrix.setType("aij")
     matrix.setPreallocationCOO(rows.numbers[entries.row], columns.numbers[entries.col])
     matrix.setValuesCOO(entries.data * rows.scale[entries.row] * columns.scale[entries.col])
     return matrix
 
 
+def _matrix_of(matrix: RestrictedMatrix, side: _VectorLayout) -> Any:
+    """Return a square matrix in assembled form, or as a shell if it has a matrix-free part."""
+    is_matrix_free = side.index_map.comm.any(matrix.operator is not None)
+    return _Shell(side, side, matrix.product).matrix() if is_matrix_free else _assembled(matrix.entries, side, side)
+
+
 class _Multigrid:
     """GAMG on a primal matrix. A quadratic element has the linear one as its first coarse level, and GAMG on that."""
 
-    def __init__(self, system: SPDSystem, side: _Side, prefix: str = "") -> None:
+    def __init__(self, system: SPDSystem, side: _VectorLayout, prefix: str = "") -> None:
         self._system = system
         self._side = side
         is_the_users = any(name.startswith(("pc_type", "pc_gamg")) for name in PETSc.Options(prefix).getAll())
         self._has_two_levels = not is_the_users and two_level.has_a_linear_level(system.space, system.free)
-        self.matrix = _assembled(system.matrix, side, side)
-        _mark_for_gamg(self.matrix, (system.modes[:, 0] / side.scale)[side.index_map.owned])
+        self.matrix = _assembled(csr_array(system.matrix), side, side, system.space.components)
+        _mark_for_gamg(self.matrix, (system.modes / side.scale[:, None])[side.index_map.owned])
 
     @cached_property
     def options(self) -> dict[str, object]:
@@ -181,9 +188,9 @@ class _Multigrid:
         Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
         """
         system = self._system
-        matrix = system.matrix
+        matrix = csr_array(system.matrix)
         couplings = matrix.data * system.scale[matrix.indices] * np.repeat(system.scale, np.diff(matrix.indptr))
-        is_tied = system.mesh.summed(np.count_nonzero(couplings < -0.4)) > 0.05 * system.index_map.total
+        is_tied = system.mesh.comm.sum(np.count_nonzero(couplings < -0.4)) > 0.05 * system.index_map.total
         gamg = _GAMG | _prefixed("mg_levels_", _INCOMPLETE if is_tied else {})
         if not self._has_two_levels:
             return gamg
@@ -194,23 +201,32 @@ class _Multigrid:
         if not self._has_two_levels:
             return
         system = self._system
-        transfer, at_vertices = two_level.linear_level(system.space, system.free)
+        transfer, vertices = two_level.linear_level(system.space, system.free)
+        n = system.space.components
+        transfer = csr_array(kron(transfer, eye_array(n)))
+        at_vertices = system.space.unknowns_of(vertices)
         is_owned = np.zeros(transfer.shape[0])
         is_owned[self._side.index_map.owned] = 1
-        fine = _Side(self._side.index_map, is_owned / self._side.scale)
-        coarse = _Side.of(self._side.index_map.only(at_vertices), self._side.scale[at_vertices])
-        interpolation = _assembled(transfer, fine, coarse)
+        fine = _VectorLayout(self._side.index_map, is_owned / self._side.scale)
+        coarse = _VectorLayout.of(self._side.index_map.only(at_vertices), self._side.scale[at_vertices])
+        interpolation = _assembled(transfer, fine, coarse, n)
         matrix = self.matrix.ptap(interpolation)
-        _mark_for_gamg(matrix, 1 / coarse.owned_scale)
+        _mark_for_gamg(matrix, (system.modes[at_vertices] / coarse.scale[:, None])[coarse.index_map.owned])
         preconditioner.setMGInterpolation(1, interpolation)
         preconditioner.getMGCoarseSolve().setOperators(matrix)
 
 
-def _mark_for_gamg(matrix: Any, constant: Array) -> None:
-    vector = matrix.createVecRight()
-    vector.array_w[:] = constant
-    vector.normalize()
-    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[vector]))
+def _mark_for_gamg(matrix: Any, modes: Array) -> None:
+    """Mark a matrix as positive definite, and give it the (owned unknowns, modes) near null space, orthonormalised."""
+    vectors: list[Any] = []
+    for mode in modes.T:
+        vector = matrix.createVecRight()
+        vector.array_w[:] = mode
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
 
 
@@ -238,46 +254,47 @@ def _configured(operator: Any, defaults: Mapping[str, object], near: Any = None,
             del options[name]
 
 
-def _primal(system: SPDSystem) -> Any:
-    side = _Side.of(system.index_map, system.scale)
+def _definite_solver(system: SPDSystem) -> Any:
+    side = _VectorLayout.of(system.index_map, system.scale)
     multigrid = _Multigrid(system, side)
-    operator = multigrid.matrix if system.is_exact else _assembled(system.formed(), side, side)
+    operator = multigrid.matrix if system.is_exact else _Shell(side, side, system.apply).matrix()
     method = {"ksp_type": "cg"} if system.is_exact else _GMRES
     with _configured(operator, {**_OUTER, **method, **_LEAN, **multigrid.options}, multigrid.matrix) as solver:
         multigrid.complete(solver.pc)
         return solver
 
 
-def _flux_alone(block: FluxBlock) -> Any:
-    side = _Side.of(block.index_map, block.scale)
-    inverse_side = _Side.of(block.index_map, 1 / block.scale)
+def _vector_solver(block: VectorSystem) -> Any:
+    side = _VectorLayout.of(block.index_map, block.scale)
+    inverse_side = _VectorLayout.of(block.index_map, 1 / block.scale)
     options = {**_OUTER, "ksp_type": "cg", "pc_type": "python"}
-    with _configured(_Shell(side, side, block.apply).matrix(), options, prefix="flux_") as solver:
+    with _configured(_Shell(side, side, block.apply).matrix(), options, prefix=f"{block.name}_") as solver:
         solver.pc.setPythonContext(_Shell(inverse_side, inverse_side, block.precondition))
         return solver
 
 
-def _mixed(saddle: Saddle) -> Any:
-    n = saddle.n_law
-    flux = _Side.of(saddle.law_index_map, saddle.scale[:n])
-    heat = _Side.of(saddle.primal.index_map, saddle.scale[n:])
-    law = _Shell(flux, flux, lambda q: saddle.add_law(q, cleared(flux.room[1]))).matrix()
-    law_inverse = _law_inverse(saddle)
-    if not heat.index_map.total:
-        with _configured(law, {**_GMRES, "ksp_atol": 0, "pc_type": "python"}, prefix="flux_") as solver:
-            solver.pc.setPythonContext(law_inverse)
+def _saddle_point_solver(saddle: SaddlePointSystem) -> Any:
+    dual_name, primal_name = saddle.names
+    n = saddle.n_upper
+    dual = _VectorLayout.of(saddle.upper_index_map, saddle.scale[:n])
+    primal = _VectorLayout.of(saddle.primal.index_map, saddle.scale[n:])
+    upper_left = _Shell(dual, dual, lambda q: saddle.add_upper_left(q, cleared(dual.room[1]))).matrix()
+    upper_inverse = _upper_inverse(saddle)
+    if not primal.index_map.total:
+        with _configured(upper_left, {**_GMRES, "ksp_atol": 0, "pc_type": "python"}, prefix=f"{dual_name}_") as solver:
+            solver.pc.setPythonContext(upper_inverse)
             return solver
-    gradient = _Shell(flux, heat, _gradient(saddle, flux.room[1])).matrix()
-    divergence = _Shell(heat, flux, saddle.divergence).matrix()
-    operator = PETSc.Mat().createNest([[law, gradient], [divergence, _assembled(saddle.exchange, heat, heat)]])
-    multigrid = _Multigrid(saddle.primal, heat, "fieldsplit_temperature_")
+    upper_right = _Shell(dual, primal, _upper_right(saddle, dual.room[1])).matrix()
+    lower_left = _Shell(primal, dual, saddle.apply_lower_left).matrix()
+    operator = PETSc.Mat().createNest([[upper_left, upper_right], [lower_left, _matrix_of(saddle.lower_right, primal)]])
+    multigrid = _Multigrid(saddle.primal, primal, f"fieldsplit_{primal_name}_")
     close = saddle.has_close_inverse
     inner = {"ksp_type": "preonly"} if close else {"ksp_type": "fgmres", "ksp_rtol": 0.05, "ksp_max_it": 30}
     blocks = {
-        "flux": {**inner, "pc_type": "python"},
+        dual_name: {**inner, "pc_type": "python"},
         # Multigrid would otherwise smooth with the Schur complement itself, at three kernels to a product.
         # Its sweeps are cheap beside those kernels, so it takes twice the usual number.
-        "temperature": {"ksp_type": "preonly", "pc_use_amat": False, "mg_levels_ksp_max_it": 4, **multigrid.options},
+        primal_name: {"ksp_type": "preonly", "pc_use_amat": False, "mg_levels_ksp_max_it": 4, **multigrid.options},
     }
     defaults = {f"fieldsplit_{block}_{name}": value for block in blocks for name, value in blocks[block].items()}
     if _restarts_early(saddle):
@@ -289,53 +306,53 @@ def _mixed(saddle: Saddle) -> Any:
             solver.setUp()
             first, second = solver.pc.getFieldSplitSubKSP()
             if first.pc.getType() == "python":
-                first.pc.setPythonContext(law_inverse)
+                first.pc.setPythonContext(upper_inverse)
             multigrid.complete(second.pc)
             second.setUp()
         return solver
 
 
-def _restarts_early(saddle: Saddle) -> bool:
+def _restarts_early(saddle: SaddlePointSystem) -> bool:
     """A quick iteration needs no long basis, which would be the largest thing in memory."""
     is_the_users = any(map(PETSc.Options().hasName, ("ksp_type", "ksp_gmres_restart", "ksp_max_it", "pc_type")))
     return bool(saddle.has_close_inverse and saddle.primal.index_map.total and not is_the_users)
 
 
-def _gradient(saddle: Saddle, out: Array) -> Callable[[Array], Array]:
+def _upper_right(saddle: SaddlePointSystem, out: Array) -> Callable[[Array], Array]:
     """Bᵀ T. The preconditioner and then the operator ask for it with the same T."""
-    last: Kept[Array] = Kept()
-    kept = np.empty(saddle.n_law)
+    last: Cache[Array] = Cache()
+    kept = np.empty(saddle.n_upper)
 
-    def gradient(T: Array) -> Array:
-        out[:] = last(T.tobytes(), lambda: saddle.add_gradient(T, cleared(kept)))
+    def upper_right(T: Array) -> Array:
+        out[:] = last(T.tobytes(), lambda: saddle.add_upper_right(T, cleared(kept)))
         return out
 
-    return gradient
+    return upper_right
 
 
-def _law_inverse(saddle: Saddle) -> _Shell:
+def _upper_inverse(saddle: SaddlePointSystem) -> _Shell:
     """The serial preconditioner of the flux, with PETSc to solve for the multipliers."""
     inverse = saddle.mass_inverse
-    G = saddle.enforced.matrix
+    G = saddle.constraints.matrix
     functions = inverse.space.dofmap.index_map
-    n = saddle.n_flux
-    side = _Side.of(saddle.law_index_map, 1 / saddle.scale[: saddle.n_law])
-    multipliers = _Side.of(functions.unshared(G.shape[0]), np.ones(G.shape[0]))
+    n = saddle.n_dual
+    side = _VectorLayout.of(saddle.upper_index_map, 1 / saddle.scale[: saddle.n_upper])
+    multipliers = _VectorLayout.of(functions.unshared(G.shape[0]), np.ones(G.shape[0]))
     if not multipliers.index_map.total:
         return _Shell(side, side, lambda rhs: inverse.apply(rhs, side.room[1]))
-    flux = _Side.of(functions.repeated(3), np.ones(n))
-    rows = _assembled(G, multipliers, flux)
-    touched = functions.scatter_reverse(saddle.enforced.touched.astype(float)) > 0
-    near = _assembled(inverse.formed_on(touched), flux, flux)
+    dual = _VectorLayout.of(functions.repeated(inverse.space.components), np.ones(n))
+    rows = _assembled(G, multipliers, dual)
+    touched = functions.scatter_reverse(saddle.constraints.touched.astype(float)) > 0
+    near = _assembled(inverse.formed_on(touched), dual, dual)
     with _configured(rows.matMult(near).matMult(rows.transpose(PETSc.Mat())), _SURFACE, prefix="enforced_") as surface:
         excess, found = surface.getOperators()[0].createVecs()
 
     def partial(rhs: Array) -> Array:
         first = inverse.apply(rhs[:n], np.empty(n))
-        excess.array_w[:] = G @ flux.index_map.scatter_reverse(first.copy()) - rhs[n:]
+        excess.array_w[:] = G @ dual.index_map.scatter_reverse(first.copy()) - rhs[n:]
         surface.solve(excess, found)
         return np.append(
-            first - inverse.apply(flux.index_map.scatter_reverse(G.T @ found.array_r), rhs[:n]), found.array_r
+            first - inverse.apply(dual.index_map.scatter_reverse(G.T @ found.array_r), rhs[:n]), found.array_r
         )
 
     return _Shell(side, side, partial)

@@ -13,15 +13,15 @@ from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.input_arrays import as_blocks
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.refine.refinement import Refinement
-from mixedfem.mesh.refine.uniform import halves
+from mixedfem.mesh.refine.uniform import uniform_children
 from mixedfem.mesh.topology import Topology, distinct, renumber
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import SHAPES
 
-_MOST_CHILDREN = 10
+_MAX_CHILDREN = 10
 
 
-class OfCells(NamedTuple):
+class CellData(NamedTuple):
     """Arrays with an entry for each cell, which its children inherit."""
 
     identities: Array
@@ -32,28 +32,28 @@ class OfCells(NamedTuple):
     leeways: Array
     """How far outside its facets the wall that they stand for may be, in m."""
 
-    def of(self, cells: Array) -> OfCells:
-        return OfCells(*(values[cells] for values in self))
+    def of(self, cells: Array) -> CellData:
+        return CellData(*(values[cells] for values in self))
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Submesh:
     points: Array
     cells: list[tuple[str, Array]]
     regions: Mapping[str, Array]
     boundaries: Mapping[str, Array]
-    of_cells: OfCells
+    of_cells: CellData
 
     @classmethod
-    def of(cls, mesh: Mesh, owners: Array) -> Parcel:
+    def of(cls, mesh: Mesh, owners: Array) -> Submesh:
         numbers = mesh.cell_numbers
         labels = np.concatenate([numbers[own.cells] if own.labels is None else own.labels for own in mesh.blocks])
         leeways = np.zeros(mesh.n_cells, dtype=np.float32)
         np.maximum.at(leeways, mesh.topology.outer_faces[:, 0], mesh.leeways)
-        of_cells = OfCells(numbers.astype(np.int64), owners, labels, leeways)
+        of_cells = CellData(numbers.astype(np.int64), owners, labels, leeways)
         return cls(mesh.points, mesh.cells, dict(mesh.regions), dict(mesh.boundaries), of_cells)
 
-    def for_rank(self, rank: int) -> Parcel:
+    def for_rank(self, rank: int) -> Submesh:
         """Its own cells, the halo of those that share a vertex with one of them, and the specimens."""
         is_own = self.of_cells.owners == rank
         is_touched = np.zeros(len(self.points), dtype=bool)
@@ -63,18 +63,18 @@ class Parcel:
         is_kept[self._specimens] = True
         return self._only(is_kept)
 
-    def refined(self) -> Parcel:
+    def refined(self) -> Submesh:
         """Every rank that holds a cell cuts it alike, and puts the children in the same order."""
-        finer = Refinement(self.points, halves(self.points, Topology(self._blocks)))
+        finer = Refinement(self.points, uniform_children(self.points, Topology(self._blocks)))
         by_parent = np.argsort(finer.parents, kind="stable")
         parents = finer.parents[by_parent]
         inherited = self.of_cells.of(finer.parents)
-        identities = _MOST_CHILDREN * inherited.identities
+        identities = _MAX_CHILDREN * inherited.identities
         identities[by_parent] += np.arange(len(parents)) - np.searchsorted(parents, parents)
         names = finer.regions(self.regions), finer.boundaries(self.boundaries)
         blocks = as_blocks([(SHAPES[name], nodes) for name, nodes in finer.cells], None)
         cells = [(block.shape.name, block.nodes) for block in blocks]
-        return Parcel(finer.points, cells, *names, inherited._replace(identities=identities))
+        return Submesh(finer.points, cells, *names, inherited._replace(identities=identities))
 
     @property
     def _blocks(self) -> list[Block]:
@@ -96,7 +96,7 @@ class Parcel:
         of_blocks = [block.start for block in self._blocks]
         return np.concatenate([of_blocks, np.unique(overlaps, return_index=True)[1], *of_boundaries])
 
-    def _only(self, is_kept: Array) -> Parcel:
+    def _only(self, is_kept: Array) -> Submesh:
         kept = [block.nodes[is_kept[block.cells]] for block in self._blocks]
         used = distinct(np.concatenate(kept, axis=None))
         new_point = np.empty(len(self.points), dtype=np.int32)
@@ -108,4 +108,4 @@ class Parcel:
         for name, faces in self.boundaries.items():
             here = faces[is_kept[faces[:, 0]]]
             boundaries[name] = np.column_stack([new_cell[here[:, 0]], here[:, 1]])
-        return Parcel(self.points[used], cells, regions, boundaries, self.of_cells.of(is_kept))
+        return Submesh(self.points[used], cells, regions, boundaries, self.of_cells.of(is_kept))

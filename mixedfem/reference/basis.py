@@ -11,6 +11,7 @@ import sympy
 
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
+from mixedfem.reference.mappings import Mapping
 from mixedfem.reference.shapes import PYRAMID, Entity, Shape
 from mixedfem.runtime.errors import InputError
 
@@ -19,10 +20,14 @@ ROUNDING = 1e-9
 """What counts as zero on a reference cell, relative to the size of a function."""
 
 _SPELLINGS = dict(zip(("xi", "eta", "zeta", "x", "y", "z", "ξ", "η", "ζ"), COORDINATES * 3, strict=True))
-_MOST_POINTS = 8
+_MAX_POINTS = 8
 
 
 class Basis:
+    """Scalar functions on a reference cell. They are tabulated with NumPy, from their SymPy expressions."""
+
+    mapping = Mapping.IDENTITY
+
     def __init__(self, shape: Shape, functions: Iterable[Any]) -> None:
         self.shape = shape
         self.functions = tuple(_in_reference_coordinates(function, i) for i, function in enumerate(functions))
@@ -45,6 +50,28 @@ class Basis:
         return f"function {index}, {self.functions[index]},"
 
     @cached_property
+    def degree(self) -> int:
+        """The highest degree up to which the functions span all polynomials. It sets the order of convergence."""
+        return sum(self._first_missing_monomial(_MAX_POINTS)) - 1
+
+    def contains(self, polynomial: Array, points: Array) -> bool:
+        """Return whether the functions span a polynomial, which is given by its values at some points."""
+        return self._spans(self.values(points).T, polynomial)
+
+    @staticmethod
+    def _spans(columns: Array, targets: Array) -> bool:
+        span = np.linalg.qr(columns)[0]
+        return bool(np.abs(targets - span @ (span.T @ targets)).max() <= ROUNDING)
+
+    def _first_missing_monomial(self, degree: int) -> tuple[int, ...]:
+        """Return the powers of the lowest monomial that the functions do not span, or (degree + 1, 0, 0)."""
+        points = gauss.in_cell(self.shape, _MAX_POINTS)[0]
+        for powers in sorted(product(range(degree + 1), repeat=3), key=sum):
+            if sum(powers) <= degree and not self.contains(np.prod(points**powers, axis=1), points):
+                return powers
+        return degree + 1, 0, 0
+
+    @cached_property
     def entities(self) -> tuple[Entity, ...]:
         """For each function, the lowest entity on which it is not zero."""
         lowest = np.argmax(self.support, axis=0)
@@ -53,7 +80,7 @@ class Basis:
     @cached_property
     def support(self) -> Array:
         """(entities, functions): whether the function is anywhere non-zero on the entity."""
-        points = (gauss.on_entity(self.shape, entity, _MOST_POINTS)[0] for entity in self.shape.entities)
+        points = (gauss.on_entity(self.shape, entity, _MAX_POINTS)[0] for entity in self.shape.entities)
         sizes = np.array([np.abs(self.values(p)).max(axis=1) for p in points])
         return np.asarray(sizes > ROUNDING * sizes[-1])
 
@@ -75,12 +102,12 @@ class Basis:
     @cached_property
     def gauss_points(self) -> int:
         """The fewest Gauss points along an axis that integrate every product of two functions."""
-        for n in range(2, _MOST_POINTS):
+        for n in range(2, _MAX_POINTS):
             coarse = self.gram(n)
             fine = self.gram(n + 1)
             if np.all(np.abs(coarse - fine) <= ROUNDING * np.sqrt(np.outer(fine.diagonal(), fine.diagonal()))):
                 return n
-        return _MOST_POINTS
+        return _MAX_POINTS
 
     def gram(self, n: int) -> Array:
         points, weights = gauss.in_cell(self.shape, n)
@@ -89,10 +116,10 @@ class Basis:
 
     def inexactly_integrated(self) -> str | None:
         """The worst function, if the Gauss points do not integrate its square and that of its gradient."""
-        if self.gauss_points < _MOST_POINTS and all(f.is_polynomial(*COORDINATES) for f in self.functions):
+        if self.gauss_points < _MAX_POINTS and all(f.is_polynomial(*COORDINATES) for f in self.functions):
             return None
         squares = []
-        for n in self.gauss_points, _MOST_POINTS + 5:
+        for n in self.gauss_points, _MAX_POINTS + 5:
             points, weights = gauss.in_cell(self.shape, n)
             squares.append([self.values(points) ** 2 @ weights, np.sum(self.gradients(points) ** 2, axis=0) @ weights])
         used, finer = np.array(squares)
@@ -141,23 +168,22 @@ class Basis:
 
     def check(self, degree: int) -> None:
         """Refuse functions that are not independent, or that miss a polynomial of the given degree."""
-        points = gauss.in_cell(self.shape, _MOST_POINTS)[0]
+        points = gauss.in_cell(self.shape, _MAX_POINTS)[0]
         with np.errstate(all="ignore"):
             values = self.values(np.vstack([points, self.shape.centres]))
         unfit = ~np.isfinite(values).all(axis=1) | values.imag.any(axis=1)
         if unfit.any():
             raise InputError(f"{self.describe(unfit.argmax())} is not finite and real all over the cell")
         values = values[:, : len(points)].T
-        span, triangle = np.linalg.qr(values)
+        triangle = np.linalg.qr(values)[1]
         dependent = np.abs(triangle.diagonal()) <= ROUNDING * np.linalg.norm(values, axis=0)
         if dependent.any():
             culprit = self.describe(dependent.argmax())
             raise InputError(f"{culprit} is not independent: it is a combination of those before it")
-        for powers in sorted(product(range(degree + 1), repeat=3), key=sum):
-            monomial = np.prod(points**powers, axis=1)
-            if sum(powers) <= degree and np.abs(monomial - span @ (span.T @ monomial)).max() > ROUNDING:
-                missing = sympy.prod(c**p for c, p in zip(COORDINATES, powers, strict=True))
-                raise InputError(f"the functions are not complete: no combination of them equals {missing}")
+        powers = self._first_missing_monomial(degree)
+        if sum(powers) <= degree:
+            missing = sympy.prod(c**p for c, p in zip(COORDINATES, powers, strict=True))
+            raise InputError(f"the functions are not complete: no combination of them equals {missing}")
 
     @cached_property
     def _values(self) -> Callable[..., Any]:

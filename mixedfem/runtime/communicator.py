@@ -5,23 +5,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.linalg
 
 from mixedfem.numerics.tensors import Array
 
-if TYPE_CHECKING:
-    from mixedfem.fem.dofmap import DofMap
-    from mixedfem.fem.postprocessing.fields import Fields
-    from mixedfem.solvers.linear_system import Iteration, LinearSystem
-
 Item = TypeVar("Item")
-Door = TypeVar("Door", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class IndexMap:
@@ -85,23 +80,51 @@ class Communicator:
         """What every rank has, for every rank."""
         return [own]
 
+    def sum(self, value: Any) -> Any:
+        """Sum a number or an array over the ranks."""
+        first, *others = self.allgather(value)
+        return sum(others, first)
+
+    def total(self, arrays: Iterable[Array]) -> float:
+        """Sum all entries of some arrays over the ranks. The result is complex during a complex step."""
+        result: float = self.sum(np.sum([array.sum() for array in arrays]).item())
+        return result
+
+    def any(self, is_true: Any) -> bool:
+        """Return whether a condition holds on any rank."""
+        return any(self.allgather(bool(is_true)))
+
+    def min_max(self, values: Array) -> tuple[float, float]:
+        """Return the least and the greatest value on all ranks, or (inf, −inf) if there are no values."""
+        local = (values.min(initial=np.inf), values.max(initial=-np.inf))
+        least, greatest = np.transpose(self.allgather(local))
+        return least.min().item(), greatest.max().item()
+
+    def max(self, candidates: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Return the greatest of the tuples that all ranks offer."""
+        return max(candidate for offered in self.allgather(list(candidates)) for candidate in offered)
+
+    def concatenate(self, rows: Array) -> Array:
+        """Concatenate the arrays of all ranks, in the order of the ranks."""
+        return np.concatenate(self.allgather(rows))
+
     @contextmanager
-    def together(self, *task: object) -> Iterator[None]:
+    def synchronised(self, *task: object) -> Iterator[None]:
         """An error on any rank is raised on all. Ranks that come with different tasks are refused."""
         yield
 
-    def once(self, work: Callable[[], Item]) -> Item:
+    def on_root(self, work: Callable[[], Item]) -> Item:
         """The first rank does the work, such as writing a file, and all get its result."""
         return work()
 
-    def index_map(self, dofmap: DofMap) -> IndexMap:
+    def index_map(self, dofmap: Any) -> IndexMap:
         return IndexMap(dofmap.size)
 
-    def iteration(self, system: LinearSystem) -> Iteration:
-        """The iterative solver of a linear system."""
-        return system.iterate
+    def iteration(self, system: Any) -> Callable[[Array, float], tuple[Array, int]]:
+        """Return the iterative solver of a linear system."""
+        return cast(Callable[[Array, float], tuple[Array, int]], system.iterate)
 
-    def whole_fields(self, fields: Fields) -> Fields:
+    def whole_fields(self, fields: Any) -> Any:
         """The fields on the whole mesh, for every rank."""
         return fields
 
@@ -109,12 +132,12 @@ class Communicator:
 SERIAL = Communicator()
 
 
-def collective(door: Door) -> Door:
+def collective(method: Method) -> Method:
     """Guard a call that all ranks make together. Its first argument, or its `self`, must have a `mesh`."""
 
-    @wraps(door)
+    @wraps(method)
     def guarded(owner: Any, *arguments: Any, **options: Any) -> Any:
-        with owner.mesh.communicator.together(door.__qualname__, *arguments, *options.values()):
-            return door(owner, *arguments, **options)
+        with owner.mesh.comm.synchronised(method.__qualname__, *arguments, *options.values()):
+            return method(owner, *arguments, **options)
 
-    return cast(Door, guarded)
+    return cast(Method, guarded)

@@ -19,7 +19,7 @@ class SolveError(RuntimeError):
     """The equations could not be solved to a trustworthy answer."""
 
 
-def is_ours(module: str) -> bool:
+def is_library_module(module: str) -> bool:
     return module.partition(".")[0] in _PACKAGES
 
 
@@ -27,7 +27,7 @@ def warn(message: str) -> None:
     """At the line of the user's program that led here."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_back and is_ours(frame.f_globals.get("__name__", "")):
+    while frame and frame.f_back and is_library_module(frame.f_globals.get("__name__", "")):
         frame = frame.f_back
         level += 1
     warnings.warn(message, UserWarning, stacklevel=level)

@@ -14,7 +14,7 @@ import psutil
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-MOST_THREADS = 4
+MAX_THREADS = 4
 """The threaded loops are bound by memory traffic."""
 _CACHED = 65_536
 """The length of a piece of a vector that stays in the cache."""
@@ -69,7 +69,7 @@ def threads() -> int:
     asked = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ("1" if launched() else "")
     asked = asked.partition(",")[0].strip()  # OpenMP allows a list, with one count for each level of nesting
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(cores, MOST_THREADS, int(asked) if asked.isdecimal() else cores))
+    return max(1, min(cores, MAX_THREADS, int(asked) if asked.isdecimal() else cores))
 
 
 def split(size: int, least: int = 1) -> list[slice]:
@@ -96,11 +96,11 @@ def in_pieces(work: Callable[[slice], Outcome], length: int) -> list[Outcome]:
 
 
 @contextmanager
-def beside_the_caller() -> Iterator[Callable[..., None]]:
+def background_worker() -> Iterator[Callable[..., None]]:
     """Gives a function that takes some work and its arguments. One piece at a time is done, by another thread."""
     pending: list[Future[Any]] = []
 
-    def hand_over(work: Callable[..., Any], *arguments: Any) -> None:
+    def submit(work: Callable[..., Any], *arguments: Any) -> None:
         if pending:
             pending.pop().result()
         if threads() > 1:
@@ -109,7 +109,7 @@ def beside_the_caller() -> Iterator[Callable[..., None]]:
             work(*arguments)
 
     try:
-        yield hand_over
+        yield submit
     finally:
         if pending:
             pending.pop().result()
@@ -143,7 +143,7 @@ def _submit(work: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process: a forked child inherits none of its parent's threads."""
-    return ThreadPoolExecutor(MOST_THREADS - 1)
+    return ThreadPoolExecutor(MAX_THREADS - 1)
 
 
 @contextmanager

@@ -98,7 +98,7 @@ class Factorisation:
         result[self._order] = self._scale * solution
         return result.reshape(rhs.shape)
 
-    def roughly(self, rhs: Array) -> Array:
+    def without_refinement(self, rhs: Array) -> Array:
         """Without refinement, and so the same linear map each time, as a preconditioner must be."""
         result = np.empty_like(rhs)
         result[self._order] = self._scale[:, 0] * self._factors.solve(self._scale[:, 0] * rhs[self._order])

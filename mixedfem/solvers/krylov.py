@@ -23,7 +23,7 @@ _QUICK = 4e-3
 """What so few steps must leave of the residual."""
 _ROUNDING = 1e-14
 _GAIN_IN_SINGLE = 1e-5
-_PATIENCE_IN_SINGLE = 150
+_MAX_SINGLE_PRECISION_ITERATIONS = 150
 
 
 def restarted(
@@ -33,12 +33,12 @@ def restarted(
     scale: Array | float,
     tolerance: float,
     length: Callable[[Array], Any] = np.linalg.norm,
-    patience: int | None = None,
+    max_iterations: int | None = None,
     quicker: Cycle | None = None,
 ) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms.
 
-    `patience` is the number of iterations after which it gives up, if that is not the usual one. A `quicker` cycle
+    `max_iterations` is the number of iterations after which it gives up, if that is not the usual one. A `quicker` cycle
     is used in place of the other for as long as it gains two digits each time.
     """
     solution = np.zeros(len(rhs))
@@ -63,7 +63,7 @@ def restarted(
             continue
         if norm < 1e-6 * first and norm <= _ROUNDING * length(solution / scale):
             break
-        if not norm < 0.9 * before or iterations >= (patience or MAX_ITERATIONS):
+        if not norm < 0.9 * before or iterations >= (max_iterations or MAX_ITERATIONS):
             raise SolveError(
                 f"the iterative solver did not converge: after {iterations} iterations the relative residual is "
                 f"{norm / first:.1e}, and {tolerance:.1e} is needed"
@@ -71,7 +71,9 @@ def restarted(
     return solution, iterations
 
 
-def conjugate_gradients(apply: Product, precondition: Product, scale: Array, patience: int | None = None) -> Cycle:
+def conjugate_gradients(
+    apply: Product, precondition: Product, scale: Array, max_iterations: int | None = None
+) -> Cycle:
     """In place, and in the precision of the right-hand side. SciPy's is no quicker (`benchmarks.libraries`)."""
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
@@ -88,7 +90,7 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
             axpy(product, residual, a=-length)
             iterations += 1
             norm = np.linalg.norm(np.multiply(scale, residual, out=product))
-            if not norm > target or iterations >= (patience or MAX_ITERATIONS):
+            if not norm > target or iterations >= (max_iterations or MAX_ITERATIONS):
                 return solution, iterations
             del product
             preconditioned = precondition(residual)
@@ -101,7 +103,7 @@ def conjugate_gradients(apply: Product, precondition: Product, scale: Array, pat
 
 def in_single_precision(apply: Product, precondition: Product, scale: Array) -> Cycle:
     """Conjugate gradients for a well-conditioned matrix. A cycle gains about five digits, or fails."""
-    inner = conjugate_gradients(apply, precondition, scale.astype(np.float32), _PATIENCE_IN_SINGLE)
+    inner = conjugate_gradients(apply, precondition, scale.astype(np.float32), _MAX_SINGLE_PRECISION_ITERATIONS)
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
         size = np.linalg.norm(scale * rhs)
@@ -134,6 +136,16 @@ def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: A
                 arnoldi.restart()
 
     return cycle
+
+
+def plain_gmres(apply: Product, precondition: Product, scale: Array) -> Cycle:
+    """Return a cycle of GMRES for an operator and a preconditioner that share no work."""
+
+    def apply_preconditioned(vector: Array, out: Array) -> Array:
+        out[:] = apply(precondition(vector))
+        return out
+
+    return gmres(apply_preconditioned, lambda vector, _: precondition(vector), scale)
 
 
 def largest_eigenvalue(apply: Product, size: int) -> float:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -11,22 +13,23 @@ from scipy.sparse import csr_array
 
 from mixedfem.fem.dofmap import INTERIOR
 from mixedfem.fem.kernels.cell_matrices import CellMatrices
+from mixedfem.fem.kernels.sparse import Matrix
+from mixedfem.fem.operators import Operator
 from mixedfem.fem.space import Space
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime import machine
 from mixedfem.runtime.communicator import IndexMap
+from mixedfem.runtime.policy import POLICY
 from mixedfem.solvers import krylov
 from mixedfem.solvers.preconditioners.multigrid import multigrid_cycle
 from mixedfem.solvers.preconditioners.two_level import two_level_cycle
-from mixedfem.solvers.restricted_matrix import FreeMatrix
+from mixedfem.solvers.restricted_matrix import RestrictedMatrix
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
 """(right-hand side, tolerance) → (solution, iterations)."""
 BYTES_PER_ENTRY = 20
 """Of the factors."""
-_WORTH_TUNING = 300_000
-"""Entries. A smaller matrix gets plain algebraic multigrid, made afresh."""
 
 
 class LinearSystem(ABC):
@@ -34,7 +37,7 @@ class LinearSystem(ABC):
 
     mesh: Mesh
     may_be_singular = False
-    patience: int | None = None
+    max_iterations: int | None = None
     """The iterations to try, if they are fewer than usual because the direct solver stands by."""
 
     @property
@@ -58,8 +61,16 @@ class LinearSystem(ABC):
     def apply(self, vector: Array) -> Array:
         """K x, over the cells that are here."""
 
-    def borrow(self, cycles: Cycles) -> None:  # noqa: B027
-        """Take the multigrid of an earlier system, if there is one and it will do."""
+    @abstractmethod
+    def transposed(self) -> LinearSystem:
+        """Return the system of Kᵀ, which shares this one's preconditioner. A symmetric system returns itself."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Return the context in which the system is solved, for one that borrows its matrix and must give it back."""
+        return nullcontext()
+
+    def reuse_multigrid(self, cycles: MultigridCache) -> None:  # noqa: B027
+        """Offer the multigrid cycle of an earlier system, which this one takes if its matrix is close enough."""
 
     @abstractmethod
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]: ...
@@ -96,14 +107,14 @@ class SPDSystem(LinearSystem):
     `is_compiled` says that the compiled loops are in use anyway.
     """
 
-    _cycles: Cycles | None = None
+    _cycles: MultigridCache | None = None
 
     def __init__(
         self,
         space: Space,
         free: Array,
-        matrix: csr_array | CellMatrices,
-        whole: csr_array | None = None,
+        matrix: Matrix | CellMatrices | Operator,
+        whole: Operator | None = None,
         *,
         modes: Array | None = None,
         may_be_singular: bool = False,
@@ -113,17 +124,27 @@ class SPDSystem(LinearSystem):
         self.mesh = space.mesh
         self.space = space
         self.free = free
-        self._symmetric = FreeMatrix(space, free, matrix)
+        self._symmetric = RestrictedMatrix(space, free, Operator.of(matrix))
         self.is_exact = whole is None
-        self._whole = self._symmetric if whole is None else FreeMatrix(space, free, whole)
+        self._whole = self._symmetric if whole is None else RestrictedMatrix(space, free, whole)
         self._modes = modes
         self.may_be_singular = may_be_singular
         self._lines = lines
         self._is_compiled = is_compiled
 
+    def transposed(self) -> SPDSystem:
+        if self.is_exact:
+            return self
+        transposed = copy.copy(self)
+        transposed._whole = self._whole.transposed()  # noqa: SLF001
+        return transposed
+
     @property
     def modes(self) -> Array:
-        return self.space.one[self.free, None] if self._modes is None else self._modes
+        """The (unknowns, modes) near null space. By default it is the constant of each component."""
+        if self._modes is not None:
+            return self._modes
+        return np.kron(self.space.one[self.free, None], np.eye(self.space.components))
 
     @property
     def matrix(self) -> csr_array:
@@ -149,19 +170,19 @@ class SPDSystem(LinearSystem):
 
     def energy(self, vector: Array) -> float:
         """Return x·Kx."""
-        return self.mesh.total([vector * self.apply(vector)])
+        return self.mesh.comm.total([vector * self.apply(vector)])
 
     @property
     def is_plane(self) -> bool:
         """The cells of a layer are needles or slivers, in which multigrid takes hundreds of iterations."""
         return self.mesh.sweep is not None and 2 * BYTES_PER_ENTRY * self.fill < machine.memory()
 
-    def borrow(self, cycles: Cycles) -> None:
+    def reuse_multigrid(self, cycles: MultigridCache) -> None:
         self._cycles = cycles
 
     @cached_property
     def precondition(self) -> krylov.Product:
-        if self._cycles is None or self._symmetric.has_fewer_entries(_WORTH_TUNING):
+        if self._cycles is None or self._symmetric.has_fewer_entries(POLICY.tuned_multigrid_from):
             return self._new_cycle()
         return self._cycles.for_matrix(self._stiffness(), self._new_cycle)
 
@@ -171,28 +192,21 @@ class SPDSystem(LinearSystem):
 
     def _new_cycle(self) -> krylov.Product:
         cycle = None
-        if self.space.quadratic and not self._symmetric.has_fewer_entries(_WORTH_TUNING):
+        if self.space.degree > 1 and not self._symmetric.has_fewer_entries(POLICY.tuned_multigrid_from):
             cycle = two_level_cycle(self._symmetric, self.scale, self.modes, self._lines)
         return cycle or multigrid_cycle(
             csr_array(self.matrix), self.modes, self.space.components, is_compiled=self._is_compiled
         )
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
-        apply = self.apply
-        precondition = self.precondition
-
-        def apply_preconditioned(vector: Array, out: Array) -> Array:
-            out[:] = apply(precondition(vector))
-            return out
-
         if self.is_exact:
-            cycle = krylov.conjugate_gradients(apply, precondition, self.scale, self.patience)
+            cycle = krylov.conjugate_gradients(self.apply, self.precondition, self.scale, self.max_iterations)
         else:
-            cycle = krylov.gmres(apply_preconditioned, lambda vector, _: precondition(vector), self.scale)
-        return krylov.restarted(cycle, apply, rhs, self.scale, tolerance, patience=self.patience)
+            cycle = krylov.plain_gmres(self.apply, self.precondition, self.scale)
+        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, max_iterations=self.max_iterations)
 
 
-class Cycles:
+class MultigridCache:
     """The last multigrid cycle of a run of systems, such as Newton's. It serves while the matrix stays near its own."""
 
     def __init__(self) -> None:

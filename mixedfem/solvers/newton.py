@@ -52,11 +52,12 @@ class Newton:
     residual: Map
     linearise: Callable[[Array], Linearisation]
     space: Space
-    temperatures: slice
+    rows: slice
+    name: str
 
-    def damped(self, state: Array, completed: Map = lambda trial: trial) -> Converged:
-        """Every trial state passes through `completed`."""
-        found = self._iterate(state, completed, may_damp=True)
+    def damped(self, state: Array, projection: Map = lambda trial: trial) -> Converged:
+        """Every trial state passes through `projection`."""
+        found = self._iterate(state, projection, may_damp=True)
         assert found is not None
         return found
 
@@ -64,17 +65,17 @@ class Newton:
         """None if a whole step fails the test."""
         return self._iterate(state, lambda trial: trial, may_damp=False)
 
-    def _iterate(self, state: Array, completed: Map, *, may_damp: bool) -> Converged | None:
+    def _iterate(self, state: Array, projection: Map, *, may_damp: bool) -> Converged | None:
         residual = self.residual(state)
         steps: list[float] = []
         damping = 1.0
         while len(steps) < MAX_ITERATIONS:
             exactly, roughly = self.linearise(state)
-            trial = self._rough_steps(state, residual, completed, roughly, steps) if roughly and damping == 1 else None
+            trial = self._rough_steps(state, residual, projection, roughly, steps) if roughly and damping == 1 else None
             if trial is None:
                 step = exactly(residual)
                 steps.append(self._largest(step))
-                found = self._damped_step(state, step, min(1.0, 4 * damping), completed, exactly, may_damp, len(steps))
+                found = self._damped_step(state, step, min(1.0, 4 * damping), projection, exactly, may_damp, len(steps))
                 if found is None:
                     return None
                 trial, damping = found
@@ -84,18 +85,18 @@ class Newton:
             state = trial.state
             residual = trial.residual
         raise SolveError(
-            f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed T by {steps[-1]:.3g}"
+            f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed {self.name} by {steps[-1]:.3g}"
         )
 
     def _rough_steps(
-        self, state: Array, residual: Array, completed: Map, correct: Map, steps: list[float]
+        self, state: Array, residual: Array, projection: Map, correct: Map, steps: list[float]
     ) -> _Trial | None:
         """The last of the whole steps that one Jacobian is good for; None if not even the first passes."""
         passed = None
         step = correct(residual)
         while True:
             try:
-                trial = self._try(completed(state + step), step, 1.0, correct)
+                trial = self._try(projection(state + step), step, 1.0, correct)
             except InputError:
                 return passed
             if not (trial.shrinks or trial.has_converged):
@@ -108,12 +109,12 @@ class Newton:
             step = trial.correction
 
     def _damped_step(
-        self, state: Array, step: Array, damping: float, completed: Map, correct: Map, may_damp: bool, iteration: int
+        self, state: Array, step: Array, damping: float, projection: Map, correct: Map, may_damp: bool, iteration: int
     ) -> tuple[_Trial, float] | None:
         obstacle = "no step along its direction brings the solution nearer"
         while damping >= _SHORTEST:
             try:
-                trial = self._try(completed(state + damping * step), step, damping, correct)
+                trial = self._try(projection(state + damping * step), step, damping, correct)
             except InputError as error:  # the trial left the range in which a property is valid
                 obstacle = str(error)
             else:
@@ -127,13 +128,13 @@ class Newton:
     def _try(self, state: Array, step: Array, damping: float, correct: Map) -> _Trial:
         residual = self.residual(state)
         correction = correct(residual)
-        before = self.space.norm(step[self.temperatures])
-        shrinks = self.space.norm(correction[self.temperatures]) <= (1 - damping / 4) * before
-        low, high = self.space.mesh.extremes(state[self.temperatures])
+        before = self.space.norm(step[self.rows])
+        shrinks = self.space.norm(correction[self.rows]) <= (1 - damping / 4) * before
+        low, high = self.space.mesh.comm.min_max(state[self.rows])
         scale = max(high - low, -1e-3 * low, 1e-3 * high)
         is_small = self._largest(correction) <= (_TOLERANCE if shrinks else _ROUNDING) * scale
         return _Trial(state, residual, correction, shrinks, has_converged=damping == 1 and is_small)
 
     def _largest(self, change: Array) -> float:
-        low, high = self.space.mesh.extremes(change[self.temperatures])
+        low, high = self.space.mesh.comm.min_max(change[self.rows])
         return max(abs(low), abs(high))

@@ -9,12 +9,12 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.machine import in_parallel, split
 from mixedfem.solvers.krylov import Product
 
-_MOST_VECTORS = 40
-_MOST_BYTES = 400e6
+_MAX_VECTORS = 40
+_MAX_BYTES = 400e6
 _INDEPENDENT = 1e-7
 
 
-class Recycled:
+class RecycledSubspace:
     """Keeps vectors x whose products scale · K x are orthonormal, so that the best guess is a projection."""
 
     def __init__(self, apply: Product, scale: Array) -> None:
@@ -44,7 +44,7 @@ class Recycled:
     def _take_in(self, correction: Array, solution: Array) -> None:
         """When there is no more room, the last whole solution alone is kept."""
         if not len(self._solutions):
-            room = int(np.clip(_MOST_BYTES / 16 / len(solution), 2, _MOST_VECTORS))
+            room = int(np.clip(_MAX_BYTES / 16 / len(solution), 2, _MAX_VECTORS))
             self._solutions, self._products = np.empty((2, room, len(solution)))  # unreached rows take no memory
         if self._count == len(self._solutions):
             self._count = 0

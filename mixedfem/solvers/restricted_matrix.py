@@ -1,71 +1,93 @@
-"""A matrix over the free functions of a space, as its solvers need it."""
+"""A matrix that is restricted to the free degrees of freedom of a space."""
 
-from __future__ import annotations
-
+import copy
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.fem.kernels import sparse
-from mixedfem.fem.kernels.cell_matrices import CellMatrices
 from mixedfem.fem.kernels.sparse import Matrix
+from mixedfem.fem.operators import Operator
 from mixedfem.fem.space import Space
 from mixedfem.numerics.tensors import Array
 from mixedfem.solvers.krylov import Product, ProductInto
 
 
-class FreeMatrix:
-    """If it is given as the matrices of cells, it is assembled only for one who asks for its `entries`."""
+class RestrictedMatrix:
+    """The rows and columns of the `free` functions. A matrix-free operator is assembled only if `entries` is used."""
 
-    def __init__(self, space: Space, free: Array, matrix: Matrix | CellMatrices) -> None:
+    def __init__(self, space: Space, free: Array, operator: Operator) -> None:
         self.space = space
         self.free = free
-        self.in_cells = matrix if isinstance(matrix, CellMatrices) else None
-        if self.in_cells is None:
-            self.entries = self._restricted(matrix)
+        self.cell_matrices = operator.cell_matrices
+        is_matrix_free = self.cell_matrices is not None or operator.local_part is not operator
+        self.operator = operator if is_matrix_free else None
+        """The operator over all functions, unless it has been assembled."""
+        if not is_matrix_free:
+            self.entries = self.restricted(operator.formed)
 
     @cached_property
     def entries(self) -> csr_array:
-        assert self.in_cells is not None
-        return self._restricted(self.in_cells.formed)
+        """The assembled matrix."""
+        assert self.operator is not None
+        return self.restricted(self.operator.formed)
 
-    def has_fewer_entries(self, count: int) -> bool:
-        return self.in_cells is None and self.entries.nnz < count
+    def transposed(self) -> "RestrictedMatrix":
+        if self.operator is not None:
+            return RestrictedMatrix(self.space, self.free, self.operator.transposed())
+        transposed = copy.copy(self)
+        vars(transposed).pop("product", None)
+        transposed.entries = csr_array(self.entries.T)
+        return transposed
+
+    def has_fewer_entries(self, count: float) -> bool:
+        return self.operator is None and self.entries.nnz < count
 
     def diagonal(self) -> Array:
-        return np.asarray(self.entries.diagonal() if self.in_cells is None else self.in_cells.diagonal()[self.free])
+        return np.asarray(
+            self.entries.diagonal() if self.operator is None else self.operator.diagonal()[self._unknowns]
+        )
 
     @cached_property
     def product(self) -> Product:
-        if self.in_cells is None:
+        """The map from x to A x."""
+        if self.operator is None:
             return sparse.product_with(self.entries)
-        add_product = self._on_free(self.in_cells)
+        operator = self.operator
+        if self.cell_matrices is not None:
+            operator = Operator(operator.shape, operator.assembled, [(1, self.cell_matrices)])
+        add_product = self._on_free(operator.add_product)
         return lambda x: add_product(x, np.zeros_like(x))
 
-    def in_single(self, factor: float) -> ProductInto:
-        """(x, y) → y + factor · A x, in place and in single precision."""
-        if self.in_cells is None:
-            return sparse.in_single(self.entries, factor)
-        return self._on_free(self.in_cells.times(factor, np.float32))
+    def in_single_precision(self, factor: float) -> ProductInto:
+        """Return the map from (x, y) to y + factor · A x, in place and in single precision."""
+        if self.operator is None or self.cell_matrices is None:
+            return sparse.in_single_precision(self.entries, factor)
+        of_cells = self.cell_matrices.times(factor, np.float32).add_product
+        if self.operator.assembled is None:
+            return self._on_free(of_cells)
+        of_the_rest = sparse.in_single_precision(self.operator.assembled, factor)
+        return self._on_free(lambda x, onto: of_the_rest(x, of_cells(x, onto)))
 
-    def _restricted(self, matrix: Matrix) -> Matrix:
+    def restricted(self, matrix: Matrix) -> Matrix:
+        """Return the free rows and columns of a matrix over all functions."""
+        return matrix if len(self.free) == self.space.size else matrix[self._unknowns][:, self._unknowns]
+
+    @property
+    def _unknowns(self) -> Array:
+        return self.space.unknowns_of(self.free)
+
+    def _on_free(self, add_product: ProductInto) -> ProductInto:
         if len(self.free) == self.space.size:
-            return matrix
-        n = self.space.components
-        unknowns = (n * self.free[:, None] + np.arange(n)).ravel()
-        return matrix[unknowns][:, unknowns]
+            return add_product
+        is_free = np.zeros(self.space.n_unknowns, dtype=bool)
+        is_free[self._unknowns] = True
 
-    def _on_free(self, matrix: CellMatrices) -> ProductInto:
-        if len(self.free) == self.space.size:
-            return matrix.add_product
-        is_free = np.zeros(self.space.size, dtype=bool)
-        is_free[self.free] = True
-
-        def add_product(x: Array, onto: Array) -> Array:
+        def on_free(x: Array, onto: Array) -> Array:
             everywhere = np.zeros(len(is_free), x.dtype)
             everywhere[is_free] = x
-            onto += (matrix @ everywhere)[is_free]
+            onto += add_product(everywhere, np.zeros_like(everywhere))[is_free]
             return onto
 
-        return add_product
+        return on_free

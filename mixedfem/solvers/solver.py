@@ -12,20 +12,17 @@ from mixedfem.fem.system import System
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime import machine
 from mixedfem.runtime.errors import InputError, SolveError, known_name, positive, warn
-from mixedfem.solvers.condensation import CondensedFactorisation, EliminatedFlux, differ_in_exchange_alone
+from mixedfem.runtime.policy import POLICY
+from mixedfem.solvers.condensation import Condensation, CondensedFactorisation, can_share_condensation
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.krylov import MAX_ITERATIONS
-from mixedfem.solvers.linear_system import BYTES_PER_ENTRY, Cycles, Iteration, LinearSystem
-from mixedfem.solvers.recycling import Recycled
-from mixedfem.solvers.saddle_point import Saddle
+from mixedfem.solvers.linear_system import BYTES_PER_ENTRY, Iteration, LinearSystem, MultigridCache
+from mixedfem.solvers.recycling import RecycledSubspace
+from mixedfem.solvers.saddle_point import SaddlePointSystem
 
 METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10
 
-_DIRECT_UP_TO = 2e6
-"""Entries of the factors. Above this, an iterative solve is quicker, even with its library to load."""
-_DIRECT_IF_REUSED_UP_TO = 1.5e7
-"""The same for a factorisation that serves some tens of time steps."""
 _ALWAYS_TRIED = 300
 """Iterations."""
 
@@ -63,9 +60,9 @@ class Solver:
         self.reused = reused
         self.work = Work()
         self._key: Hashable = None
-        self._kept: LinearSolver | None = None
+        self._latest: LinearSolver | None = None
         self._factoriser = _Factoriser(self.work, condenses=reused)
-        self._cycles = Cycles()
+        self._cycles = MultigridCache()
 
     @staticmethod
     def for_masses() -> Solver:
@@ -74,32 +71,32 @@ class Solver:
 
     def statistics(self, system: System, newton_steps: tuple[float, ...] = ()) -> Statistics:
         work = self.work
-        method = "petsc" if system.mesh.communicator.uses_petsc else work.method
+        method = "petsc" if system.mesh.comm.uses_petsc else work.method
         return Statistics(
-            system.element, system.n_unknowns_in_all, method, work.iterations, work.factorisations, newton_steps
+            system.element, system.n_global_unknowns, method, work.iterations, work.factorisations, newton_steps
         )
 
     def linear_solver(self, system: LinearSystem, *, once: bool = False) -> LinearSolver:
         method = "direct" if self._factoriser.has_taken_over else self.method
-        limit = _DIRECT_IF_REUSED_UP_TO * system.effort if self.reused and not once else _DIRECT_UP_TO
+        limit = POLICY.reused_direct_up_to * system.effort if self.reused and not once else POLICY.direct_up_to
         is_direct = system.fill <= limit or system.is_plane if method == "auto" else method == "direct"
-        system.borrow(self._cycles)
+        system.reuse_multigrid(self._cycles)
         if method == "auto" and not is_direct:
-            system.patience = _iterations_worth_trying(system)
+            system.max_iterations = _iterations_worth_trying(system)
         return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
-    def kept(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
+    def cached_solver(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
         """The linear solver of the last call, if the key is the same. A key of None is never the same."""
-        if self._kept is None or key is None or key != self._key:
-            self._kept = None  # so that two are never in memory at once
-            self._kept = self.linear_solver(make_system(), once=key is None)
+        if self._latest is None or key is None or key != self._key:
+            self._latest = None  # so that two are never in memory at once
+            self._latest = self.linear_solver(make_system(), once=key is None)
             self._key = key
-        return self._kept
+        return self._latest
 
     @property
-    def last_kept(self) -> LinearSolver:
-        assert self._kept is not None
-        return self._kept
+    def latest_solver(self) -> LinearSolver:
+        assert self._latest is not None
+        return self._latest
 
 
 def _iterations_worth_trying(system: LinearSystem) -> int | None:
@@ -119,18 +116,18 @@ class _Factoriser:
         """From an iteration that failed."""
         self._condenses = condenses
         self._last: LinearSystem | None = None
-        self._eliminated: EliminatedFlux | None = None
+        self._condensation: Condensation | None = None
 
     def __call__(self, system: LinearSystem) -> Factorisation | CondensedFactorisation:
         what = f"the direct solver, on {len(system.scale)} unknowns,"
         machine.require_memory(BYTES_PER_ENTRY * system.fill, what, SolveError, '; use solver="iterative"')
         self.work.factorisations += 1
-        again = differ_in_exchange_alone(system, self._last)
+        again = can_share_condensation(system, self._last)
         self._last = system if self._condenses else None
-        if again and isinstance(system, Saddle):
-            self._eliminated = self._eliminated or EliminatedFlux(system)
-            return CondensedFactorisation(self._eliminated, system)
-        self._eliminated = None
+        if again and isinstance(system, SaddlePointSystem):
+            self._condensation = self._condensation or Condensation(system)
+            return CondensedFactorisation(self._condensation, system)
+        self._condensation = None
         return Factorisation(system.formed(), system.scale, system.entities)
 
 
@@ -145,7 +142,7 @@ class LinearSolver:
     ) -> None:
         self.system = system
         self.is_direct = is_direct
-        self.remembers_all = False
+        self.recycles_all = False
         """Whether `warm` has begun to guess from its earlier solutions, and has room for them all."""
         self._tolerance = tolerance
         self._factoriser = factoriser
@@ -155,8 +152,22 @@ class LinearSolver:
         self._is_proven = not system.may_be_singular
 
     def __call__(self, rhs: Array, tolerance: float | None = None) -> Array:
-        """The right-hand side holds sums over the cells that are here, and is used up."""
-        return self._solved(self.system.index_map.scatter_reverse(rhs), tolerance or self._tolerance)
+        """Solve for a right-hand side that sums over this rank's cells. The right-hand side is overwritten."""
+        with self.system.in_use():
+            return self._solved(self.system.index_map.scatter_reverse(rhs), tolerance or self._tolerance)
+
+    @property
+    def transposed(self) -> LinearSolver:
+        """The solver of the transposed system, for adjoint problems. That of a symmetric system is this one."""
+        return self._transposed or self
+
+    @cached_property
+    def _transposed(self) -> LinearSolver | None:
+        system = self.system.transposed()
+        if system is self.system:
+            return None
+        factoriser = _Factoriser(self._work, condenses=False)
+        return LinearSolver(system, self._tolerance, factoriser, self.is_direct, insists=self._insists)
 
     def expect(self, rhs: Array) -> None:
         """`warm` is to count this right-hand side among those so far."""
@@ -164,7 +175,11 @@ class LinearSolver:
         self._largest_rhs = max(self._largest_rhs, index_map.norm(self.system.scale * index_map.scatter_reverse(rhs)))
 
     def warm(self, rhs: Array) -> Array:
-        """For a run of corrections, as in time stepping: the tolerance is relative to the largest so far."""
+        """Solve for one of a run of corrections, to a tolerance that is relative to the largest right-hand side."""
+        with self.system.in_use():
+            return self._warm(rhs)
+
+    def _warm(self, rhs: Array) -> Array:
         index_map = self.system.index_map
         rhs = index_map.scatter_reverse(rhs)
         norm = 0.0 if self.is_direct else index_map.norm(self.system.scale * rhs)
@@ -172,14 +187,14 @@ class LinearSolver:
             return self._solved(rhs, self._tolerance)
         self._largest_rhs = max(self._largest_rhs, norm)
         goal = min(1e-3 * norm, self._tolerance * self._largest_rhs)
-        if self.system.mesh.communicator.uses_petsc or not 1e-50 < norm < 1e50:
+        if self.system.mesh.comm.uses_petsc or not 1e-50 < norm < 1e50:
             return self._solved(rhs, goal / norm)
         if self._recycled.is_empty:
             solution = self._solved(rhs, goal / norm)
             self._recycled.add(solution, solution)
             return solution
         guess = self._recycled.guess(rhs)
-        self.remembers_all = not self._recycled.is_full
+        self.recycles_all = not self._recycled.is_full
         residual = rhs - self.system.apply(guess)
         left = index_map.norm(self.system.scale * residual)
         if left <= goal:
@@ -190,8 +205,8 @@ class LinearSolver:
         return guess
 
     @cached_property
-    def _recycled(self) -> Recycled:
-        return Recycled(self.system.apply, self.system.scale)
+    def _recycled(self) -> RecycledSubspace:
+        return RecycledSubspace(self.system.apply, self.system.scale)
 
     def _solved(self, rhs: Array, tolerance: float) -> Array:
         size = self.system.index_map.largest(rhs)
@@ -222,7 +237,7 @@ class LinearSolver:
         return solution
 
     def _fall_back(self, error: SolveError) -> None:
-        if self.system.mesh.communicator.uses_petsc:
+        if self.system.mesh.comm.uses_petsc:
             raise error
         if BYTES_PER_ENTRY * self.system.fill > machine.memory():
             raise SolveError(f"{error}; the direct solver would not fit in memory") from None
@@ -233,7 +248,7 @@ class LinearSolver:
 
     @cached_property
     def _iterate(self) -> Iteration:
-        return self.system.mesh.communicator.iteration(self.system)
+        return self.system.mesh.comm.iteration(self.system)
 
     @cached_property
     def _factorisation(self) -> Factorisation | CondensedFactorisation:

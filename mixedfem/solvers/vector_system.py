@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem.fem import assembly
 from mixedfem.fem.operators import Operator
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import IndexMap
@@ -15,10 +14,11 @@ from mixedfem.solvers.linear_system import LinearSystem
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 
 
-class FluxBlock(LinearSystem):
+class VectorSystem(LinearSystem):
     """If the matrix carries a complex step, this is its real part. `dtype` is that of its products."""
 
-    def __init__(self, matrix: Operator, inverse: LineJacobi, dtype: np.dtype[Any]) -> None:
+    def __init__(self, matrix: Operator, inverse: LineJacobi, dtype: np.dtype[Any], name: str) -> None:
+        self.name = name
         self._dtype = dtype
         self.mesh = inverse.space.mesh
         self._matrix = matrix
@@ -26,11 +26,11 @@ class FluxBlock(LinearSystem):
 
     @property
     def entities(self) -> Array:
-        return np.repeat(self._inverse.space.dofmap.entities, 3)
+        return np.repeat(self._inverse.space.dofmap.entities, self._inverse.space.components)
 
     @cached_property
     def index_map(self) -> IndexMap:
-        return self._inverse.space.dofmap.index_map.repeated(3)
+        return self._inverse.space.dofmap.index_map.repeated(self._inverse.space.components)
 
     @cached_property
     def scale(self) -> Array:
@@ -38,6 +38,9 @@ class FluxBlock(LinearSystem):
 
     def formed(self) -> csr_array:
         return self._matrix.formed.real
+
+    def transposed(self) -> "VectorSystem":
+        return self
 
     def apply(self, flux: Array) -> Array:
         return self._matrix.add_product(flux, np.zeros(len(flux), self._dtype)).real
@@ -48,7 +51,7 @@ class FluxBlock(LinearSystem):
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         cycle = krylov.conjugate_gradients(self.apply, self.precondition, self.scale)
         quicker = None
-        if self._dtype.kind == "f" and assembly.is_large(self._inverse.space):
+        if self._dtype.kind == "f" and self._inverse.space.is_large:
             quicker = krylov.in_single_precision(self._apply_roughly, self.precondition, self.scale)
         return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, quicker=quicker)
 

@@ -17,7 +17,7 @@ from mixedfem.runtime.pickling import PickledByArguments
 from mixedfem.values import expressions, symbolic
 from mixedfem.values.table import Table
 
-_MOST_LANDMARKS = 2000
+_MAX_LANDMARKS = 2000
 _SWITCHES = re.compile(r"[<>]|\b(min|max|minimum|maximum|clip|floor|heaviside|sign)\b")
 
 
@@ -83,7 +83,7 @@ class Value(PickledByArguments):
         else:
             found = expressions.numbers_in(given) if isinstance(given, str) else _numbers_in(given)
         sizes = np.unique(np.abs(np.array(found, dtype=float)))
-        sizes = sizes[np.isfinite(sizes)][:_MOST_LANDMARKS]
+        sizes = sizes[np.isfinite(sizes)][:_MAX_LANDMARKS]
         return np.concatenate([-sizes[::-1], sizes])
 
     def over_time(self, x: Array, times: Array, temperature: float) -> Array:
@@ -210,7 +210,7 @@ def _numbers_in(given: Any, depth: int = 4) -> list[float]:
     if isinstance(given, int | float):
         return [float(given)] if abs(given) < 1e300 else []
     if isinstance(given, np.ndarray):
-        return given.ravel()[:_MOST_LANDMARKS].tolist() if given.dtype.kind in "iuf" else []
+        return given.ravel()[:_MAX_LANDMARKS].tolist() if given.dtype.kind in "iuf" else []
     if not depth or inspect.ismodule(given):
         return []
     if inspect.isfunction(given):
@@ -221,7 +221,7 @@ def _numbers_in(given: Any, depth: int = 4) -> list[float]:
     elif isinstance(given, dict):
         parts = [list(given), list(given.values())]
     elif isinstance(given, list | tuple):
-        parts = list(given[:_MOST_LANDMARKS])
+        parts = list(given[:_MAX_LANDMARKS])
     elif callable(given):  # such as SciPy's interpolators
         parts = [array for array in getattr(given, "__dict__", {}).values() if isinstance(array, np.ndarray)]
     else:

@@ -14,10 +14,10 @@ from mixedfem.elasticity.problem import Problem
 from mixedfem.elasticity.state import ElasticState
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import at_points, dot
-from mixedfem.fem.postprocessing.fields import Named
+from mixedfem.fem.postprocessing.fields import NamedField
 from mixedfem.fem.space import Field
 from mixedfem.io.result import SystemSolution
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import known_name, positive
 from mixedfem.solvers.solver import Statistics
@@ -53,24 +53,24 @@ class Solution(SystemSolution):
         system = state.system
         space = system.space
         displacement = state.field("u")
-        reactions = (unbalanced - system.supports.free @ unbalanced).reshape(-1, 3)
+        reactions = (unbalanced - system.supports.projector @ unbalanced).reshape(-1, 3)
         shown_reactions = Field(space, system.supports.of_boundaries(reactions))
 
-        def raw_stress(sample: Sample) -> Array:
-            cell = state.cell(sample)
+        def raw_stress(chunk: CellValues) -> Array:
+            cell = state.cell(chunk)
             return at_points(weak_form.stress(weak_form.elastic_strain(cell), cell))
 
-        def at_nodes_only(sample: Sample) -> Array:
-            return np.asarray(shown_reactions(sample) * (np.abs(space.values(sample) - 1).min(axis=0) < 1e-6))
+        def at_nodes_only(chunk: CellValues) -> Array:
+            return np.asarray(shown_reactions(chunk) * (np.abs(space.values(chunk) - 1).min(axis=0) < 1e-6))
 
-        shown_stress, patches = recovery.recovered(stress, raw_stress, 6, system, space, lambda: system.parts)
+        shown_stress, patches = recovery.recovered(stress, raw_stress, 6, system, space, lambda: system.material_ids)
         named = {
-            "von_mises": Named(lambda sample: von_mises(shown_stress(sample)), "Pa"),
-            "displacement": Named(displacement, "m", tuple("xyz")),
-            "stress": Named(shown_stress, "Pa", COMPONENTS),
-            "reaction": Named(at_nodes_only, "N", tuple("xyz")),
+            "von_mises": NamedField(lambda chunk: von_mises(shown_stress(chunk)), "Pa"),
+            "displacement": NamedField(displacement, "m", tuple("xyz")),
+            "stress": NamedField(shown_stress, "Pa", COMPONENTS),
+            "reaction": NamedField(at_nodes_only, "N", tuple("xyz")),
         }
-        super().__init__(state, statistics, named, patches, space.quadratic)
+        super().__init__(state, statistics, named, patches, space.display_degree)
         self._unbalanced = unbalanced
         self._reactions = reactions
         self._recovery = stress
@@ -78,7 +78,7 @@ class Solution(SystemSolution):
         self._magnification = factor
         self.fields = replace(
             self.fields,
-            shown_at=lambda sample: sample.x + factor * displacement(sample),
+            shown_at=lambda chunk: chunk.x + factor * displacement(chunk),
             caption=f"displacement shown × {factor:g}",
         )
 
@@ -199,8 +199,8 @@ class Solution(SystemSolution):
         float
             In Pa.
         """
-        nodes = self.state.system.space.nodes_in(self.mesh.region("all"), self.problem.parts)
-        return max(float(self.fields.named["von_mises"].quantity(sample).max()) for sample in nodes)
+        nodes = self.state.system.space.nodes_in(self.mesh.region("all"), self.problem.material_ids)
+        return max(float(self.fields.named["von_mises"].quantity(chunk).max()) for chunk in nodes)
 
     def strain_energy(self) -> float:
         """The energy of the elastic part of the strain.
@@ -214,7 +214,7 @@ class Solution(SystemSolution):
         for cell in self.state.cells(self.state.system.cells):
             strain = weak_form.elastic_strain(cell)
             energies.append(assembly.integrals(dot(strain, weak_form.stress(strain, cell)) / 2, cell))
-        return self.mesh.total(energies)
+        return self.mesh.comm.total(energies)
 
 
 class Mode(Solution):

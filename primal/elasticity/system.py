@@ -13,25 +13,29 @@ from mixedfem import InputError, Term
 from mixedfem.elasticity import weak_form
 from mixedfem.elasticity.conditions import Force
 from mixedfem.elasticity.problem import Problem
-from mixedfem.elasticity.state import ElasticState
+from mixedfem.elasticity.state import Discretisation, ElasticState
 from mixedfem.elasticity.supports import Supports
-from mixedfem.elasticity.thermal_strain import Thermal
-from mixedfem.fem import system
+from mixedfem.elasticity.thermal_strain import ThermalStrain
 from mixedfem.fem.kernels.sparse import Matrix
 from mixedfem.fem.space import Space
 from mixedfem.mesh.search.property_jumps import warn_of_jumps
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.elements import ElementChoice
 from mixedfem.runtime import errors
-from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers import equations
+from mixedfem.solvers.equations import Equations
+from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.values.value import POSITION
 from primal import elements, recovery
 from primal.elasticity.solution import Mode, Solution
 from primal.elasticity.vibration import lowest_modes
 
+_BALANCE = 1e-6
+"""The fraction of the internal forces that may be out of balance, unless the solver's tolerance is loose."""
 
-class System(system.System):
+
+class System(Discretisation, Equations):
     """An elastic problem on one element. Unknown 3i + j is component j of the displacement at node i.
 
     Cells are shaped by no more nodes than the element has, for otherwise a rigid rotation would strain them.
@@ -51,19 +55,17 @@ class System(system.System):
         The loads at t = 0, the thermal one among them, in N.
     """
 
-    problem: Problem
-
     def __init__(self, problem: Problem, element: ElementChoice = None) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"expected an elasticity.Problem, not {type(problem).__name__}")
         name, self._bases = elements.choose(problem.mesh, element)
-        if any(part not in elements.ELEMENTS for part in name.split("+")):
+        if any(material_id not in elements.ELEMENTS for material_id in name.split("+")):
             raise errors.unknown("primal element", name, elements.ELEMENTS)
         mesh = problem.mesh.with_nodes({shape: len(basis) for shape, basis in self._bases.items()})
         super().__init__(problem, mesh, name, self._bases.values())
         self.space = self.spaces["u"]
         self.supports = Supports(self.space, problem.conditions)
-        self.thermal = Thermal(problem, self.space, self.cells, self.gauss_points)
+        self.thermal = ThermalStrain(problem, self.space, self.cells, self.gauss_points)
         self._stiffness = weak_form.Stiffness()
         self._mass = weak_form.Mass()
         self._loads = _loads_of(problem)
@@ -96,7 +98,7 @@ class System(system.System):
         Solution
         """
         method = Solver(solver, tolerance)
-        if any("t" in acting.value.depends for acting in self.problem.values()):
+        if any("t" in applied.value.depends for applied in self.problem.values()):
             errors.warn("some values depend on t, but the problem is solved as a static one, at t = 0")
         state = self.at_rest(method)
         return Solution(state, method.statistics(self), self.residual(state))
@@ -154,44 +156,47 @@ class System(system.System):
         return 0 - self.residual(self.undeformed(time), self._loads)
 
     def at_rest(self, solver: Solver, time: float = 0.0) -> ElasticState:
-        """A stiff part that is moved by its support starts far out of balance, so an iteration may have to go on."""
+        """Return the state of static equilibrium under the loads of one time."""
         self.supports.require_held()
-        free = self.supports.free
-        state = ElasticState(self, self.supports.displacement(time), time)
-        tolerance = solver.tolerance
-        with serial_blas():
-            residual = self.residual(state)
-            for _ in range(3):
-                with self.supports.in_place(self.stiffness) as equations:
-                    linear = solver.linear_solver(equations)
-                    state = state.moved_to(state.vector - free @ linear(free @ residual, tolerance))
-                if linear.is_direct:
-                    break
-                del linear
-                residual = self.residual(state)
-                left = scipy.linalg.norm(free @ residual)
-                allowed = max(1e-6, 100 * solver.tolerance) * scipy.linalg.norm(residual + self.forces(time))
-                if left <= allowed:
-                    break
-                tolerance = max(solver.tolerance, 0.1 * allowed / left)
-        return state
+        return equations.solve(self.undeformed(time), solver).state
+
+    @property
+    def constraints(self) -> Supports:
+        return self.supports
+
+    def linearised(self, state: ElasticState) -> SPDSystem:
+        return self.supports.borrowing(self.stiffness)
+
+    def imbalance(self, state: ElasticState, tolerance: float) -> tuple[float, float]:
+        """Return the force that is out of balance. A stiff part that its support moves starts far from equilibrium."""
+        residual = self.residual(state)
+        internal_forces = scipy.linalg.norm(residual + self.forces(state.time))
+        return scipy.linalg.norm(self.supports.projector @ residual), max(_BALANCE, 100 * tolerance) * internal_forces
 
     def _warn_of_jumps(self) -> None:
         """Stress is recovered as if it were smooth within each material."""
         problem = self.problem
-        for part, material in enumerate(problem.materials.values()):
+        for material_id, material in enumerate(problem.materials.values()):
             values = [*material.hooke.constants, *(material.expansion.entries if material.expansion else ())]
             if any(value.depends & POSITION for value in values):
                 level = float(np.mean(self.thermal.temperature(0.0)(self.cells[0]).real))
-                warn_of_jumps(problem.material_name(part), values, self.mesh, problem.cells_of(part), None, level, 0.0)
+                warn_of_jumps(
+                    problem.material_name(material_id),
+                    values,
+                    self.mesh,
+                    problem.cells_of(material_id),
+                    None,
+                    level,
+                    0.0,
+                )
 
 
 def _loads_of(problem: Problem) -> list[Term]:
     loads: list[Term] = []
-    for part, material in enumerate(problem.materials.values()):
-        loads.append(weak_form.BodyForce(material.body_force.entries, part=part))
+    for material_id, material in enumerate(problem.materials.values()):
+        loads.append(weak_form.BodyForce(material.body_force.entries, material_id=material_id))
         if problem.temperature is not None:
-            loads.append(weak_form.ThermalLoad(part, problem.heats_in_time))
+            loads.append(weak_form.ThermalLoad(material_id, problem.heats_in_time))
     return loads + [weak_form.SurfaceForce(name, own) for name, own in problem.conditions if isinstance(own, Force)]
 
 

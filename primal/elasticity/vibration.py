@@ -29,7 +29,7 @@ def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, sol
     sweep = supports.space.mesh.sweep
     if sweep is None or sweep.radial is not None:
         return squares, shapes
-    n_free = round(supports.free.trace())
+    n_free = round(supports.projector.trace())
     while len(plane := np.flatnonzero(_is_plane(shapes, supports.points, sweep))) < count:
         if len(squares) == n_free:
             raise InputError(f"{count} modes were asked for, and the section has {len(plane)}")
@@ -45,7 +45,7 @@ def _is_plane(shapes: Array, points: Array, sweep: Sweep) -> Array:
 
 
 def _lowest(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
-    free = supports.free
+    free = supports.projector
     rigid = _rigid_modes(M, supports)
     n_free = round(free.trace())
     wanted = count - rigid.shape[1]
@@ -81,7 +81,7 @@ def _sparse(K: csr_array, M: csr_array, supports: Supports, rigid: Array, count:
     momenta = M @ rigid
 
     def elastic(vectors: Array) -> Array:
-        return np.asarray(supports.free @ vectors - rigid @ (momenta.T @ vectors))
+        return np.asarray(supports.projector @ vectors - rigid @ (momenta.T @ vectors))
 
     start = elastic(np.random.default_rng(0).standard_normal((M.shape[0], count)))
     if solver.method == "direct" or (solver.method == "auto" and equations.fill <= _FACTORISED_UP_TO):

@@ -8,14 +8,14 @@ from mixedfem.heat import adaptivity
 from mixedfem.heat.error.estimate import ErrorEstimate
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import position, warn
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.support.status import doing
 
 
 class Accuracy:
     KEYS = ("estimate", "accuracy", "max_unknowns")
 
-    def __init__(self, section: Section, progress: Callable[[object], None], *, in_time: bool) -> None:
+    def __init__(self, section: CaseTable, progress: Callable[[object], None], *, in_time: bool) -> None:
         self.is_estimated = section.get("estimate", bool, True)
         self._goal = section.options(accuracy=float, max_unknowns=float)
         self._progress = progress
@@ -72,12 +72,12 @@ class Accuracy:
         problem = solution.problem
         mesh = problem.mesh
         cell = self._estimate.cells.argmax()
-        own = self._estimate.cells[cell], mesh.cell_centres()[cell].tolist(), problem.parts[cell]
-        _, place, part = mesh.greatest([own])
+        own = self._estimate.cells[cell], mesh.cell_centres()[cell].tolist(), problem.material_ids[cell]
+        _, place, material_id = mesh.comm.max([own])
         estimate = {
             "relative": self._estimate.relative,
             "worst_at": place,
-            "worst_in": list(problem.materials)[part],
+            "worst_in": list(problem.materials)[material_id],
             "leaves_out": ["faceting"] * mesh.has_curved_walls + ["time steps"] * self._in_time,
         }
         if not self._goal:

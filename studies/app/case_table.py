@@ -19,7 +19,7 @@ _ODD_BLANK = re.compile(r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|(?P<blank>[\xa0\u200
 _REQUIRED: Any = object()
 
 
-class Section:
+class CaseTable:
     """Its keys may be in any letter case, unless they are the user's own `names`.
 
     `files` are the case file and those that have been looked for beside it. All its tables share that list.
@@ -36,7 +36,7 @@ class Section:
             raise mf.InputError(f"{self._name(twice)} is given twice, in different letter cases")
 
     @classmethod
-    def of_file(cls, path: Path) -> "Section":
+    def of_file(cls, path: Path) -> "CaseTable":
         raw = read_bytes(path)
         if len(raw) > MAX_BYTES:
             raise mf.InputError(f"{path}: a case file may have at most {MAX_BYTES} bytes")
@@ -63,7 +63,7 @@ class Section:
         """Refusals from inside the block are about this table, or one of its keys."""
         return located(self.place if key is None else self._name(key))
 
-    def allow(self, *keys: str) -> "Section":
+    def allow(self, *keys: str) -> "CaseTable":
         for key in self._content:
             if key not in keys:
                 error = unknown("key", key, keys)
@@ -86,26 +86,28 @@ class Section:
         """Those of the keys that are given."""
         return {key: self.get(key, kind) for key, kind in kinds.items() if key in self}
 
-    def section(self, key: str, *, names: bool = False) -> "Section":
+    def section(self, key: str, *, names: bool = False) -> "CaseTable":
         """Empty if it is left out."""
-        return Section(self._content.get(key, {}), self._name(key), self.files, names=names)
+        return CaseTable(self._content.get(key, {}), self._name(key), self.files, names=names)
 
-    def named(self, key: str) -> dict[str, "Section"]:
+    def named(self, key: str) -> dict[str, "CaseTable"]:
         """Tables such as [materials.steel], by the user's names."""
         outer = self.section(key, names=True)
         return {plain_name(name): outer.section(name) for name in outer}
 
-    def several(self, key: str) -> list["Section"]:
+    def several(self, key: str) -> list["CaseTable"]:
         """One table, a list of them, or none."""
         given = self._content.get(key, [])
-        return [Section(item, self._name(key), self.files) for item in (given if isinstance(given, list) else [given])]
+        return [
+            CaseTable(item, self._name(key), self.files) for item in (given if isinstance(given, list) else [given])
+        ]
 
     def file(self, key: str) -> Path:
         self.files.append(beside(self.files[0], self.get(key, str)))
         return self.files[-1]
 
     def several_files(self, key: str) -> list[Path]:
-        return [Section({key: name}, self.place, self.files).file(key) for name in self.get(key, list)]
+        return [CaseTable({key: name}, self.place, self.files).file(key) for name in self.get(key, list)]
 
     def value(self, key: str) -> Any:
         """A number, an expression, { table = [[…], …], of = "T" } or { file = "….csv", of = "t" }; or lists of them."""
@@ -113,7 +115,7 @@ class Section:
         def converted(given: Any) -> Any:
             if isinstance(given, list):
                 return [converted(item) for item in given]
-            return Section(given, self._name(key), self.files).table() if isinstance(given, dict) else given
+            return CaseTable(given, self._name(key), self.files).table() if isinstance(given, dict) else given
 
         return converted(self.get(key))
 

@@ -10,26 +10,26 @@ import mixedfem as mf
 from mixedfem.mesh.node_sets import NodeSet
 from mixedfem.parallel import distribute
 from mixedfem.parallel.launch import world
-from mixedfem.parallel.submesh import Parcel
+from mixedfem.parallel.submesh import Submesh
 from mixedfem.runtime.communicator import Communicator
 from mixedfem.runtime.errors import warn
 from studies.app import model
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.heat import FIELDS
 from studies.app.outputs import Offer, outputs_of
 from transient.initial import is_a_file
 
 
-def part_of(case: Section, communicator: Communicator) -> mf.Mesh | None:
+def part_of(case: CaseTable, comm: Communicator) -> mf.Mesh | None:
     """This rank's part of the refined mesh; or None, if the case needs all of the mesh on every rank."""
-    if communicator.size == 1 or "stress" in case or case.several("contacts") or "accuracy" in case.section("solve"):
+    if comm.size == 1 or "stress" in case or case.several("contacts") or "accuracy" in case.section("solve"):
         return None
     if "initial" in case.section("time") and is_a_file(case.section("time").value("initial")):
         return None
-    return distribute.dealt(None if communicator.rank else _parcels(case, communicator.size), world())
+    return distribute.distributed(None if comm.rank else _parcels(case, comm.size), world())
 
 
-def _parcels(case: Section, n_ranks: int) -> list[tuple[Parcel, int]] | None:
+def _parcels(case: CaseTable, n_ranks: int) -> list[tuple[Submesh, int]] | None:
     mesh, times = model.before_refinement(case)
     problem = model.problem_of(case, mesh)  # for what only the whole can show, such as seams
     node_sets = [NodeSet(mesh, nodes) for name, nodes in mesh.node_sets.items() if name in problem.boundaries]
@@ -40,13 +40,13 @@ def _parcels(case: Section, n_ranks: int) -> list[tuple[Parcel, int]] | None:
     if any(len(nodes.strays) for nodes in node_sets) or any(own.has_every_node for own in outputs):
         return None
     with case.section("mesh").at("refine"):
-        return distribute.parcels_of(mesh, times, n_ranks)
+        return distribute.submeshes_of(mesh, times, n_ranks)
 
 
 @contextmanager
-def warnings_of_all(communicator: Communicator) -> Iterator[None]:
+def warnings_of_all(comm: Communicator) -> Iterator[None]:
     """At the end the first rank gives those that only others met. Two that differ in their figures alone are one."""
-    if communicator.size == 1:
+    if comm.size == 1:
         yield
         return
     met: dict[str, str] = {}
@@ -59,7 +59,7 @@ def warnings_of_all(communicator: Communicator) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = note  # type: ignore[assignment]
         yield
-        for theirs in communicator.allgather(met):
+        for theirs in comm.allgather(met):
             for kind, message in list(theirs.items()):
                 if kind not in met:
                     warn(message)

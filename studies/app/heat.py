@@ -15,7 +15,7 @@ from mixedfem.runtime.formatting import shown
 from mixedfem.solvers.solver import Solver
 from studies.app import model, regions
 from studies.app.accuracy import Accuracy
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
@@ -32,11 +32,11 @@ class Heat(Job):
 
     def __init__(
         self,
-        case: Section,
+        case: CaseTable,
         mesh: mf.Mesh,
         probes: Mapping[str, Array],
         stem: Path,
-        communicator: Communicator,
+        comm: Communicator,
         progress: Callable[[object], None],
     ) -> None:
         section = case.section("solve").allow(*Method.KEYS, *Accuracy.KEYS, "temperature_unit", "solver", "tolerance")
@@ -49,9 +49,9 @@ class Heat(Job):
         self._method = Method(section)
         with section.at():
             Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
-            if self._solver == "direct" and communicator.size > 1:
+            if self._solver == "direct" and comm.size > 1:
                 raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
-            if communicator.uses_petsc and self._solver != "direct":
+            if comm.uses_petsc and self._solver != "direct":
                 self._solver = "petsc"
             self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")
         self._system = self._method.assemble(self.problem)
@@ -87,7 +87,7 @@ class Heat(Job):
 
     def _steady(self, problem: mf.Problem) -> mf.Solution:
         system = self._system if problem is self._system.problem else self._method.assemble(problem)
-        with doing(f"solving {system.element} on {problem.mesh.n_cells_in_all} cells"):
+        with doing(f"solving {system.element} on {problem.mesh.n_global_cells} cells"):
             return system.solve(solver=self._solver, tolerance=self._tolerance)
 
     def summary(self) -> dict[str, Any]:

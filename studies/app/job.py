@@ -12,7 +12,7 @@ from mixedfem.io.result import SystemSolution
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.formatting import Row, format_table
 from mixedfem.solvers.solver import TOLERANCE
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.outputs import Output
 from studies.app.time_integration import rescue, watched
 from transient.record import Record, checked_span
@@ -27,7 +27,7 @@ class Job(ABC):
     outputs: list[Output]
     history: Record[Any] | None
 
-    def __init__(self, settings: Section, owner: Section, probes: Mapping[str, Array], stem: Path) -> None:
+    def __init__(self, settings: CaseTable, owner: CaseTable, probes: Mapping[str, Array], stem: Path) -> None:
         self._probes = probes
         self._stem = stem
         self._scheme: str | None = None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mixedfem as mf
-from mixedfem.heat.model.contacts import Assembly
+from mixedfem.heat.model.contacts import ContactSet
 from mixedfem.io.readers.formats import read_data
 from mixedfem.io.readers.mesh_data import UncheckedMesh
 from mixedfem.io.readers.sections import Sweeping, solids
@@ -55,7 +55,7 @@ def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
     homes = joints.homes(mesh)
     differ = homes[first[:, 0]] != homes[second[:, 0]]
     joined = joints.areas_between(mesh, joints.Joint(mesh, (first[differ], second[differ])))
-    apart = joints.areas_between(mesh, joints.among(mesh, mesh.topology.outer_faces)) if mesh.seams else {}
+    apart = joints.areas_between(mesh, joints.among(mesh, mesh.topology.outer_faces)) if mesh.unmerged_warning else {}
     return [
         {"regions": list(pair), "joined_area": joined.get(pair, 0.0), "unjoined_area": apart.get(pair, 0.0)}
         for pair in joined | apart
@@ -80,8 +80,8 @@ def command(paths: Sequence[Path], reading: Reading, picture: Path | None, *, as
         mesh = mf.read_mesh(paths, **reading._asdict()) if paths[1:] else _read(paths[0], reading, as_json)
     status.expect(mesh.n_cells)
     with status.doing("measuring it"):
-        if mesh.seams:
-            Assembly(mesh, None, mesh.cell_numbers).warn_of_seams()
+        if mesh.unmerged_warning:
+            ContactSet(mesh, None, mesh.cell_numbers).warn_of_unmerged_faces()
         found = describe(mesh) | {"touching": touching(mesh)}
     if picture is not None:
         with status.doing("drawing it"):

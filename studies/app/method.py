@@ -3,14 +3,14 @@
 import mixedfem as mf
 import primal
 from primal import recovery
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.support import methods
 
 
 class Method:
     KEYS = ("element", "interfaces", "stabilised", "flux")
 
-    def __init__(self, section: Section) -> None:
+    def __init__(self, section: CaseTable) -> None:
         element = section.get("element", str, None)
         is_the_meshs_own = element is not None and element.lower() == "primal"
         self._is_primal = is_the_meshs_own or methods.is_primal(element)
@@ -34,7 +34,7 @@ class Method:
         return solution.recovered(self.flux) if self.flux and isinstance(solution, primal.PrimalSolution) else solution
 
 
-def _stabilisation(section: Section) -> mf.Stabilisation | None:
+def _stabilisation(section: CaseTable) -> mf.Stabilisation | None:
     given = section.get("stabilised", object, False)
     if isinstance(given, bool):
         return mf.Stabilisation() if given else None

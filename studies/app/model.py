@@ -10,31 +10,31 @@ from mixedfem.heat.model.contacts import owner_of
 from mixedfem.runtime.errors import located, positive
 from mixedfem.runtime.files import plain_name
 from mixedfem.runtime.formatting import format_table
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 
 Made = TypeVar("Made")
 
 
-def mesh_of(case: Section) -> mf.Mesh:
+def mesh_of(case: CaseTable) -> mf.Mesh:
     mesh, times = before_refinement(case)
     with case.section("mesh").at("refine"):
         return mesh.refined(times)
 
 
-def before_refinement(case: Section) -> tuple[mf.Mesh, int]:
+def before_refinement(case: CaseTable) -> tuple[mf.Mesh, int]:
     """The mesh with its selections, and how often it is to be refined."""
     section = case.section("mesh").allow("file", "box", "scale", "merge", "refine", "extrude", "revolve", "name")
     mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
     return mesh, section.get("refine", int, 0)
 
 
-def problem_of(case: Section, mesh: mf.Mesh) -> mf.Problem:
+def problem_of(case: CaseTable, mesh: mf.Mesh) -> mf.Problem:
     unit = case.section("solve").options(temperature_unit=str)
     contacts = contacts_of(case)
     return mf.Problem(mesh, materials_of(case), boundaries_of(case), contacts=contacts, **unit)
 
 
-def _as_given(section: Section) -> mf.Mesh:
+def _as_given(section: CaseTable) -> mf.Mesh:
     if ("file" in section) == ("box" in section):
         raise mf.InputError('[mesh] needs either file = "part.msh" or box = { cells = [8, 8, 8], size = [1, 1, 1] }')
     scale = positive(section.get("scale", float, 1), "mesh.scale")
@@ -56,7 +56,7 @@ def _as_given(section: Section) -> mf.Mesh:
         return mf.box(cells, [scale * side for side in size], **options)
 
 
-def with_selections(mesh: mf.Mesh, owner: Section) -> mf.Mesh:
+def with_selections(mesh: mf.Mesh, owner: CaseTable) -> mf.Mesh:
     """A material or a boundary with `where` picks its own cells or faces."""
     for kind, select in (("materials", mf.Mesh.with_region), ("boundaries", mf.Mesh.with_boundary)):
         for name, section in owner.named(kind).items():
@@ -68,7 +68,7 @@ def with_selections(mesh: mf.Mesh, owner: Section) -> mf.Mesh:
     return mesh
 
 
-def selections(mesh: mf.Mesh, case: Section) -> dict[str, dict[str, Any]]:
+def selections(mesh: mf.Mesh, case: CaseTable) -> dict[str, dict[str, Any]]:
     """What each `where` picked. It takes whole cells and faces, which may be more or less than was meant."""
 
     def picked(kind: str) -> list[str]:
@@ -77,11 +77,11 @@ def selections(mesh: mf.Mesh, case: Section) -> dict[str, dict[str, Any]]:
 
     return {
         "regions": {
-            name: {"cells": mesh.summed(len(mesh.region(name))), "volume": mesh.volume(name)}
+            name: {"cells": mesh.comm.sum(len(mesh.region(name))), "volume": mesh.volume(name)}
             for name in picked("materials")
         },
         "boundaries": {
-            name: {"faces": mesh.summed(len(mesh.boundary(name))), "area": mesh.area(name)}
+            name: {"faces": mesh.comm.sum(len(mesh.boundary(name))), "area": mesh.area(name)}
             for name in picked("boundaries")
         },
     }
@@ -99,7 +99,7 @@ def text_of_selections(found: Mapping[str, Mapping[str, Any]]) -> str:
     return format_table(rows)
 
 
-def made(kind: Callable[..., Made], section: Section, required: str, optional: str = "", other: str = "") -> Made:
+def made(kind: Callable[..., Made], section: CaseTable, required: str, optional: str = "", other: str = "") -> Made:
     """An object whose arguments are keys of the section. The names are separated by blanks."""
     section.allow(*f"{required} {optional} {other}".split())
     arguments = {key: section.value(key) for key in required.split()} | section.values(*optional.split())
@@ -107,13 +107,13 @@ def made(kind: Callable[..., Made], section: Section, required: str, optional: s
         return kind(**arguments)
 
 
-def materials_of(case: Section) -> dict[str, mf.Material]:
+def materials_of(case: CaseTable) -> dict[str, mf.Material]:
     if not case.named("materials"):
         raise mf.InputError("there is no material: add [materials.all], with a conductivity")
     return {name: _material(section) for name, section in case.named("materials").items()}
 
 
-def _material(section: Section) -> mf.Material:
+def _material(section: CaseTable) -> mf.Material:
     axes = section.get("axes", object, None)
     if isinstance(axes, dict):
         axes = made(mf.Cylindrical, section.section("axes"), "axis", "origin")
@@ -121,7 +121,7 @@ def _material(section: Section) -> mf.Material:
     return made(material, section, "conductivity", "density specific_heat source power", "axes where")
 
 
-def contacts_of(case: Section) -> dict[tuple[str, str], mf.Contact]:
+def contacts_of(case: CaseTable) -> dict[tuple[str, str], mf.Contact]:
     contacts = {}
     for section in case.several("contacts"):
         names = section.get("between", list)
@@ -135,14 +135,14 @@ def contacts_of(case: Section) -> dict[tuple[str, str], mf.Contact]:
     return contacts
 
 
-def boundaries_of(case: Section) -> dict[str, list[Condition]]:
+def boundaries_of(case: CaseTable) -> dict[str, list[Condition]]:
     """A table may do no more than pick faces for the stress to use."""
     for_stress = case.section("stress").named("boundaries")
     found = {name: _conditions(section) for name, section in case.named("boundaries").items()}
     return {name: conditions for name, conditions in found.items() if conditions or name not in for_stress}
 
 
-def _conditions(section: Section) -> list[Condition]:
+def _conditions(section: CaseTable) -> list[Condition]:
     section.allow("temperature", "inward_flux", "power", "enforce", "convection", "radiation", "where")
     conditions: list[Condition] = [made(mf.Convection, table, "h ambient") for table in section.several("convection")]
     conditions += [made(mf.Radiation, table, "emissivity ambient") for table in section.several("radiation")]

@@ -18,7 +18,7 @@ from mixedfem.io.result import FORMATS, PICTURES, Result
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime import interrupts
 from mixedfem.runtime.errors import known_name, unknown
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.support.status import doing
 from transient.record import Record
 
@@ -55,11 +55,11 @@ class Offer:
     estimate: bool = False
 
 
-def outputs_of(owner: Section, stem: str, offer: Offer) -> list[Output]:
+def outputs_of(owner: CaseTable, stem: str, offer: Offer) -> list[Output]:
     section = owner.section("output").allow("files")
     given = section.get("files", list, _default_files(stem, offer))
     entries = [{"file": entry} if isinstance(entry, str) else entry for entry in given]
-    outputs = [_output(Section(entry, f"{section.place}.files[{i}]"), offer) for i, entry in enumerate(entries, 1)]
+    outputs = [_output(CaseTable(entry, f"{section.place}.files[{i}]"), offer) for i, entry in enumerate(entries, 1)]
     if sum(output.content == "series" for output in outputs) > 1:
         raise mf.InputError(f"{section.place}.files: one time series (.pvd) is enough")
     return outputs
@@ -77,7 +77,7 @@ def _default_files(stem: str, offer: Offer) -> list[Any]:
     return files + modes
 
 
-def _contents(entry: Section, suffix: str, offer: Offer, mode: int) -> list[str]:
+def _contents(entry: CaseTable, suffix: str, offer: Offer, mode: int) -> list[str]:
     """What a file may hold, the default first. Keys that are not for its kind are refused."""
     history = ["history"] if offer.transient and not mode else []
     probes = ["probes"] if offer.probes else []
@@ -99,7 +99,7 @@ def _contents(entry: Section, suffix: str, offer: Offer, mode: int) -> list[str]
     return fields
 
 
-def _output(entry: Section, offer: Offer) -> Output:
+def _output(entry: CaseTable, offer: Offer) -> Output:
     name = entry.get("file", str).replace("\\", "/")
     suffix = Path(name).suffix.lower()
     mode = entry.get("mode", int, 0)
@@ -151,7 +151,7 @@ def _check_view(options: Mapping[str, Any], offer: Offer, *, sampled: bool) -> N
         plane = offer.mesh.sweep.plane
     views.check(offer.mesh, plane, options.get("line"), style)
     if sampled:
-        list(offer.mesh.point_samples(offer.mesh.in_space(options["line"], "line")))
+        list(offer.mesh.point_values(offer.mesh.in_space(options["line"], "line")))
 
 
 def check_places(outputs: Sequence[Output], out: Path, inputs: Iterable[Path]) -> None:
@@ -191,13 +191,13 @@ class Outcome:
         elif output.content == "probes":
             names, values = tables.columns(fields, np.array(list(self.probes.values())))
             rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]
-            fields.mesh.communicator.once(lambda: tables.write(path, ["probe", *names], rows))
+            fields.mesh.comm.on_root(lambda: tables.write(path, ["probe", *names], rows))
         elif output.content == "line":
             start, end = fields.mesh.in_space(options["line"], "line")
             points = np.linspace(start, end, options.get("samples", 101))
             names, values = tables.columns(fields, points, skip_outside=True)
             rows = np.column_stack([np.linalg.norm(points - points[0], axis=1), values]).tolist()
-            fields.mesh.communicator.once(lambda: tables.write(path, ["distance", *names], rows))
+            fields.mesh.comm.on_root(lambda: tables.write(path, ["distance", *names], rows))
         elif options:
             result.plot(path=path, **{"view": "highest", **options})
         else:
@@ -210,23 +210,23 @@ def write_all(outcomes: Sequence[Outcome], out: Path, failures: list[str]) -> li
     The files are put in place together, so a run that is killed leaves the earlier results whole.
     """
     mesh = outcomes[0].result.mesh
-    communicator = mesh.communicator
+    comm = mesh.comm
     paths = {output.name: vtu.actual(out / output.name, mesh) for outcome in outcomes for output in outcome.outputs}
     wanted = [(outcome, output) for outcome in outcomes for output in outcome.outputs if output.content != "series"]
     if not wanted:
         return list(paths.values())
     try:
-        with communicator.together("writing the outputs"), ExitStack() as stack:
-            staging = communicator.once(lambda: stack.enter_context(_staging_folder(out)))
+        with comm.synchronised("writing the outputs"), ExitStack() as stack:
+            staging = comm.on_root(lambda: stack.enter_context(_staging_folder(out)))
             for outcome, output in wanted:
                 try:
-                    with doing(f"writing {output.name}"), communicator.together("writing an output"):
+                    with doing(f"writing {output.name}"), comm.synchronised("writing an output"):
                         outcome.write(output, staging / output.name)
                 except mf.InputError as error:
                     is_stale = paths.pop(output.name).exists()
                     stale = f". The {output.name} that is there is from an earlier run" if is_stale else ""
                     failures.append(str(error).replace(str(staging), str(out)) + stale)
-            communicator.once(partial(_put_in_place, staging, out))
+            comm.on_root(partial(_put_in_place, staging, out))
     except OSError as error:
         raise mf.InputError(f"cannot write in {out}: {error.strerror or error}") from error
     return list(paths.values())

@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import mixedfem as mf
+from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.runtime.errors import position
 from mixedfem.runtime.formatting import Row
 
 
 def summary(solution: mf.Solution) -> dict[str, Any]:
     problem = solution.problem
-    passages = solution.state.system.passages
-    between = {pair: solution.heat_between(*pair) for pair in passages.usual_pairs}
+    internal_surfaces = InternalSurfaces.of(solution.state.system)
+    between = {pair: solution.heat_between(*pair) for pair in internal_surfaces.usual_pairs}
     contacts = [
         {
             "between": list(pair),
@@ -19,11 +20,11 @@ def summary(solution: mf.Solution) -> dict[str, Any]:
             "widest_gap": joint.widest_gap,
             "heat": between.get(pair),
         }
-        for pair, joint in problem.assembly.joints.items()
+        for pair, joint in problem.contact_set.joints.items()
     ]
     through = {}
-    for name in passages.inner_boundaries:
-        toward = passages.through(name).toward
+    for name in internal_surfaces.inner_boundaries:
+        toward = internal_surfaces.through(name).toward
         through[name] = {
             "heat": solution.heat_through(name),
             "toward": "outward" if toward is None else toward.tolist(),

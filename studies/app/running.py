@@ -13,7 +13,7 @@ from mixedfem.runtime.communicator import Communicator
 from mixedfem.runtime.errors import located, warn
 from mixedfem.runtime.files import plain_name
 from studies.app import distribution, model, outputs
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.heat import KEYS, Heat
 from studies.app.stress import Stress
 from studies.support import status, terminal
@@ -21,20 +21,20 @@ from transient.record import checked_probes
 
 
 def command(path: Path, out: Path | None, *, as_json: bool) -> int:
-    communicator = as_launched()
+    comm = as_launched()
     progress = partial(print, file=sys.stderr if as_json else sys.stdout, flush=True)
-    with communicator.together("running a case"):
-        case = Section.of_file(path)
-        with located(str(path)), distribution.warnings_of_all(communicator):
+    with comm.synchronised("running a case"):
+        case = CaseTable.of_file(path)
+        with located(str(path)), distribution.warnings_of_all(comm):
             try:
-                summary, texts, failures = _run(case, path, out or Path("results", path.stem), communicator, progress)
+                summary, texts, failures = _run(case, path, out or Path("results", path.stem), comm, progress)
             except mf.SolveError as error:
                 error.args = (f"{path}: {error}",)
                 raise
     if as_json:
         terminal.print_json(summary)
     else:
-        ranks = f" on {communicator.size} ranks" if communicator.size > 1 else ""
+        ranks = f" on {comm.size} ranks" if comm.size > 1 else ""
         print(f"{path}: {summary['cells']} cells{ranks}", *texts, sep="\n\n")
         print("\nFiles:" if summary["files"] else "", *summary["files"], sep="\n  ")
     if failures:
@@ -43,9 +43,9 @@ def command(path: Path, out: Path | None, *, as_json: bool) -> int:
 
 
 def _run(
-    case: Section, path: Path, out: Path, communicator: Communicator, progress: Callable[[object], None]
+    case: CaseTable, path: Path, out: Path, comm: Communicator, progress: Callable[[object], None]
 ) -> tuple[dict[str, Any], list[str], list[str]]:
-    with communicator.together("checking a case"):
+    with comm.synchronised("checking a case"):
         case.allow("mesh", "probes", *KEYS, "stress")
         heated = "stress" not in case or any(key in case for key in KEYS)
         if heated:  # a slip there is found before a large mesh is read
@@ -53,23 +53,23 @@ def _run(
             model.boundaries_of(case)
             model.contacts_of(case)
         with status.doing("reading the mesh"):
-            mesh = distribution.part_of(case, communicator) or model.mesh_of(case)
-        status.expect(mesh.n_cells_in_all)
+            mesh = distribution.part_of(case, comm) or model.mesh_of(case)
+        status.expect(mesh.n_global_cells)
         points = case.section("probes", names=True)
         stem = out / path.stem
         with status.doing("checking the model"):
             sizes = {name: 2 if mesh.sweep and len(points.get(name, list)) < 3 else 3 for name in points}
             probes = checked_probes(mesh, {plain_name(name): points.point(name, sizes[name]) for name in points})
-            heat = Heat(case, mesh, probes, stem, communicator, progress) if heated else None
+            heat = Heat(case, mesh, probes, stem, comm, progress) if heated else None
         if heat and "stress" in case:
             with located("stress"):
                 require_joined(mesh, heat.problem)
-        stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not communicator.rank else None
+        stress = Stress(case, mesh, probes, stem, heated=heated) if "stress" in case and not comm.rank else None
         wanted = [output for job in (heat, stress) if job for output in job.outputs]
         outputs.check_places(wanted, out, case.files)
     summary: dict[str, Any] = {
-        "cells": mesh.n_cells_in_all,
-        "ranks": communicator.size,
+        "cells": mesh.n_global_cells,
+        "ranks": comm.size,
         "selections": model.selections(mesh.owned, case),
     }
     texts = [model.text_of_selections(summary["selections"])] if any(summary["selections"].values()) else []
@@ -86,7 +86,7 @@ def _run(
         if "stress" in case:
             _ = heat.solution.fields.whole  # gathered by all ranks, for the first
     if stress:
-        if communicator.size > 1:
+        if comm.size > 1:
             warn("elasticity is not shared between ranks: the first solves it alone")
         with stress.keeping_its_steps():
             outcomes = stress.solve(heat.solution if heat else None, is_last_instant="time" in case)

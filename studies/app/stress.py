@@ -17,7 +17,7 @@ from mixedfem.solvers.solver import Solver
 from primal import elasticity as el
 from primal import recovery
 from studies.app import model
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.job import Job, by_axis
 from studies.app.outputs import Offer, Outcome, outputs_of
 from studies.support.status import doing
@@ -32,7 +32,9 @@ FIELDS = [
 
 
 class Stress(Job):
-    def __init__(self, case: Section, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path, *, heated: bool) -> None:
+    def __init__(
+        self, case: CaseTable, mesh: mf.Mesh, probes: Mapping[str, Array], stem: Path, *, heated: bool
+    ) -> None:
         section = case.section("stress").allow(*_KEYS.split())
         super().__init__(section, section, probes, stem.with_name(f"{stem.name}_stress"))
         self.solution: el.Solution | None = None
@@ -64,7 +66,7 @@ class Stress(Job):
             self._system = el.assemble(self._problem(temperature=0) if heated else self._problem(), self._element)
             if self._n_modes or self._time is not None:
                 self._system.problem.require_densities()
-            self._system.supports.displacement(0.0)
+            self._system.supports.values(0.0)
             self._modes_only = bool(self._n_modes and self._time is None and self._system.supports.loose)
             if self._time is None and not self._modes_only:
                 self._system.supports.require_held()
@@ -136,13 +138,13 @@ class Stress(Job):
         return self._report("Stress", summary, state, [probes, reactions, modes])
 
 
-def _motion(time: Section) -> dict[str, Any]:
+def _motion(time: CaseTable) -> dict[str, Any]:
     time.allow("start", "end", "steps", "displacement", "velocity", "beta", "gamma").get("end", float)
     options = time.options(start=float, beta=float, gamma=float) | time.values("displacement", "velocity")
     return options | {"steps": time.get("steps", int)}
 
 
-def _conditions(section: Section) -> list[Condition]:
+def _conditions(section: CaseTable) -> list[Condition]:
     section.allow("displacement", "symmetry", "pressure", "traction", "where")
     conditions: list[Condition] = [
         model.made(el.Displacement, table, "", "x y z where") for table in section.several("displacement")

@@ -13,7 +13,7 @@ import mixedfem as mf
 from mixedfem.io import vtu
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime import interrupts
-from studies.app.case_table import Section
+from studies.app.case_table import CaseTable
 from studies.app.outputs import Output
 from transient.record import Record
 
@@ -22,7 +22,7 @@ Marched = TypeVar("Marched")
 
 def watched(
     march: Callable[..., Marched],
-    time: Section,
+    time: CaseTable,
     span: tuple[float, float],
     probes: Mapping[str, Array],
     outputs: Sequence[Output],
@@ -50,7 +50,7 @@ def rescue(history: Record[Any] | None, stem: Path) -> None:
             path = vtu.actual(stem.with_name(f"{stem.name}_stopped{suffix}"), history.final.mesh)
             try:
                 if suffix == ".csv":
-                    history.final.mesh.communicator.once(partial(_set_aside, path, history.times[0]))
+                    history.final.mesh.comm.on_root(partial(_set_aside, path, history.times[0]))
                 content.write(path)
                 kept.append(str(path))
             except mf.InputError as error:

@@ -52,7 +52,7 @@ def _item(item: str | Table | Picture) -> str:
     return f"<p>{escape(item)}</p>"
 
 
-def _tally(report: Report) -> str:
+def _flow_functional(report: Report) -> str:
     text = f"{sum(check.passed for check in report.checks)} of {len(report.checks)} checks pass"
     return text if report.passed else f'<span class="failed">{text}</span>'
 
@@ -103,7 +103,7 @@ def render(studies: Sequence[tuple[str, Report]], missing: Sequence[str] = ()) -
         _tables_and_figures([report for _, report in studies]),
         "<h2>The studies</h2><p>A converged value comes from a closed form or a series. Click a table's caption to "
         "open or close it.</p><ul>",
-        *(f'<li><a href="#{r.name}">{r.name}</a>: {_tally(r)}. {escape(about)}</li>' for about, r in studies),
+        *(f'<li><a href="#{r.name}">{r.name}</a>: {_flow_functional(r)}. {escape(about)}</li>' for about, r in studies),
         *(f'<li class="failed">{name}: not run yet</li>' for name in missing),
         "</ul><h2>Errata</h2><ul>",
         *(f"<li><b>{report.name}.</b> {escape(text)}</li>" for _, report in studies for text in report.errata),

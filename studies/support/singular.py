@@ -47,7 +47,7 @@ class SingularEdge:
         T = solution.state.field("T")
         exact = 0.0
         shared = 0.0
-        for face in mesh.face_samples(6, mesh.boundary("walls")):
+        for face in mesh.face_values(6, mesh.boundary("walls")):
             inflow = -tensors.dot(self.flux(*face.x), face.normal) * face.measure
             exact += np.sum(inflow * self.temperature(*face.x[:2]))
             shared += np.sum(inflow * T(face))

@@ -12,7 +12,7 @@ import numpy as np
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.fem.kernels.factored import Factored, Kernel, added_where_alike
 from mixedfem.numerics.tensors import Array
-from mixedfem.runtime.machine import MOST_THREADS, in_parallel, split
+from mixedfem.runtime.machine import MAX_THREADS, in_parallel, split
 
 _WORTH_A_SHARE = 12
 """Batches."""
@@ -80,7 +80,7 @@ def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]
 
     Here the batches of all the matrices are numbered in one run.
     """
-    n_shares = min(os.cpu_count() or 1, MOST_THREADS)
+    n_shares = min(os.cpu_count() or 1, MAX_THREADS)
     starts = np.cumsum([0, *map(len, functions)])
 
     def by_matrix(batches: Array) -> _Share:

@@ -18,13 +18,16 @@ from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell
 from mixedfem.fem.kernels import sparse
 from mixedfem.fem.kernels.cell_loop import CellLoop
-from mixedfem.fem.kernels.factored import Collected, Factor, Factored
+from mixedfem.fem.kernels.factored import Factor, Factored, FactoredBuilder
 from mixedfem.fem.space import Space
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.families import linear_in
 
 _ENTRIES_AT_ONCE = 100_000
+"""Entries of cell matrices that are expanded at once, so that they stay in the cache."""
+_ROUNDING = 1e-12
+"""The relative size below which a singular value, or a difference between symmetric entries, is rounding."""
 
 
 class _Kind(NamedTuple):
@@ -38,12 +41,12 @@ class _Kind(NamedTuple):
 
     @classmethod
     def of(cls, coupling: assembly.Coupling) -> _Kind:
-        basis = coupling.row.space.basis(coupling.sample.block)
+        basis = coupling.row.space.basis(coupling.chunk.block)
         functions = np.arange(len(basis))[coupling.row.functions]
         if not coupling.is_uniform:
             return cls(basis, functions, None, _symmetric_places(len(functions)))
-        weighted = coupling.test * np.sqrt(coupling.sample.quadrature.weights)
-        at_fewest_points = weighted @ scipy.linalg.orth(weighted.reshape(-1, weighted.shape[2]).T, rcond=1e-12)
+        weighted = coupling.test * np.sqrt(coupling.chunk.quadrature.weights)
+        at_fewest_points = weighted @ scipy.linalg.orth(weighted.reshape(-1, weighted.shape[2]).T, rcond=_ROUNDING)
         slots, _, points = at_fewest_points.shape
         tables = at_fewest_points.transpose(2, 0, 1).reshape(-1, len(functions))
         return cls(basis, functions, tables, Factor.at_each(points, _symmetric_places(slots)).entries)
@@ -72,10 +75,18 @@ def _symmetric_places(n: int) -> Array:
     return places
 
 
+def _is_real_and_symmetric(coupling: assembly.Coupling) -> bool:
+    weights = coupling.weights
+    if np.iscomplexobj(weights) or not np.array_equal(coupling.test, coupling.trial):
+        return False
+    upper = np.triu_indices(len(weights), 1)
+    return bool(np.abs(weights[upper] - weights[upper[::-1]]).sum() <= _ROUNDING * np.abs(np.trace(weights)).sum())
+
+
 def _coefficients(coupling: assembly.Coupling) -> Array:
     """(coefficients, cells)."""
     if coupling.is_uniform:
-        matrices = (coupling.weights * coupling.sample.stretch)[..., 0]
+        matrices = (coupling.weights * coupling.chunk.stretch)[..., 0]
     else:
         matrices = coupling.local_matrices().transpose(1, 2, 0)
     return np.asarray(matrices[np.tri(len(matrices), dtype=bool).T])
@@ -91,23 +102,26 @@ class CellMatrices:
     @classmethod
     def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
         """Of a symmetric form, on a space without signs. It is None if the form has complex values."""
-        alike: dict[tuple[object, ...], tuple[_Kind, Collected]] = {}
+        alike: dict[tuple[object, ...], tuple[_Kind, FactoredBuilder]] = {}
         for cell in cells:
             for coupling in assembly.couplings(form, space, space, cell):
-                if np.iscomplexobj(coupling.weights):
+                if not _is_real_and_symmetric(coupling):
                     return None
-                sample = coupling.sample
-                tables = (sample.quadrature,) if coupling.is_uniform else (sample.block.shape, sample.quadrature.side)
+                chunk = coupling.chunk
+                tables = (chunk.quadrature,) if coupling.is_uniform else (chunk.block.shape, chunk.quadrature.side)
                 key = *tables, coupling.test.shape[:2]
                 if key not in alike:
                     kind = _Kind.of(coupling)
-                    alike[key] = kind, Collected(kind.product(), room)
+                    alike[key] = kind, FactoredBuilder(kind.product(), room)
                 alike[key][1].add(coupling.row.unknowns, _coefficients(coupling))
-            cell.sample.forget_cofactor()
-        return cls(space, [(kind, collected.factored()) for kind, collected in alike.values()])
+            cell.chunk.forget_cofactor()
+        return cls(space, [(kind, builder.factored()) for kind, builder in alike.values()]) if alike else None
 
     def __add__(self, other: CellMatrices) -> CellMatrices:
         return CellMatrices(self.space, [*self._groups, *other._groups])
+
+    def transposed(self) -> CellMatrices:
+        return self
 
     def times(self, factor: float, dtype: type = float) -> CellMatrices:
         return CellMatrices(self.space, [(kind, cells.times(factor, dtype)) for kind, cells in self._groups])

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedfem.fem.kernels.factored import Collected, Factor, Factored, Product
+from mixedfem.fem.kernels.factored import Factor, Factored, FactoredBuilder, Product
 from mixedfem.fem.kernels.sum_factorisation import by_axes
 from mixedfem.fem.space import Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import Quadrature
 
@@ -18,7 +18,7 @@ _COEFFICIENTS_AT_ONCE = 50_000
 _CELLS_AT_ONCE = 2000
 
 
-class Side(NamedTuple):
+class FunctionTables(NamedTuple):
     """The test or the trial functions of a chunk of cells."""
 
     functions: Array
@@ -28,38 +28,43 @@ class Side(NamedTuple):
     weighted: Array
     """Their transposes, times the weights of the points."""
     quadrature: Quadrature
+    components: int
 
     @classmethod
-    def of(cls, space: Space, sample: Sample, tables: Array, mixing: Array | None = None) -> Side:
+    def of(cls, space: Space, chunk: CellValues, tables: Array, mixing: Array | None = None) -> FunctionTables:
         """`mixing` turns the quadrature's points into fewer, each of weight 1. A face has its own functions only."""
-        if sample.quadrature.side is None:
-            functions, signs = space.local(sample)
+        if chunk.quadrature.side is None:
+            functions, signs = space.local(chunk)
         else:
-            functions, signs = space.on_face(sample)
-            tables = tables[:, space.basis(sample.block).on_face(sample.quadrature.side)]
+            functions, signs = space.on_face(chunk)
+            tables = tables[:, space.basis(chunk.block).on_face(chunk.quadrature.side)]
         if mixing is None:
-            weighted = tables * sample.quadrature.weights
+            weighted = tables * chunk.quadrature.weights
         else:
             tables = weighted = tables @ mixing
-        return cls(functions, signs, tables, weighted.swapaxes(1, 2), sample.quadrature)
+        return cls(functions, signs, tables, weighted.swapaxes(1, 2), chunk.quadrature, space.components)
 
 
-class Chunk(NamedTuple):
-    test: Side
+class ChunkMatrices(NamedTuple):
+    test: FunctionTables
     coefficient: Array
     """(entries, cells, points or 1): a number, a vector that takes a flux to a number, or a tensor."""
-    trial: Side
+    trial: FunctionTables
 
-    @property
-    def is_of_divergences(self) -> bool:
-        """With gradients on both sides, the coefficient is the root of the weight, times ∂ξⱼ/∂xᵢ."""
-        return len(self.test.tables) == len(self.trial.tables) == 3
+    is_of_divergences: bool = False
+    """Whether the form is ∫ c div u div v. The coefficient is then the root of its weight, times ∂ξⱼ/∂xᵢ."""
 
     @property
     def kind(self) -> Hashable:
         """The same for chunks that differ in their cells alone."""
         sides = [(side.tables.shape, side.tables.tobytes(), side.signs is None) for side in (self.test, self.trial)]
-        return *sides, self.test.weighted.tobytes(), self.coefficient.shape[::2], self.coefficient.dtype
+        return (
+            *sides,
+            self.test.weighted.tobytes(),
+            self.coefficient.shape[::2],
+            self.coefficient.dtype,
+            self.is_of_divergences,
+        )
 
     def coefficients(self) -> Array:
         """(coefficients, cells): those of one point after another, and then the signs."""
@@ -71,7 +76,8 @@ class Chunk(NamedTuple):
     def product(self) -> Product:
         """The factors of a cell's matrix."""
         entries = len(self.coefficient)
-        tensor = np.eye(3, dtype=int) if entries == 1 else 1 + np.arange(entries).reshape(-1, 3)
+        n_rows = self.test.components
+        tensor = np.eye(n_rows, dtype=int) if entries == 1 else 1 + np.arange(entries).reshape(n_rows, -1)
         factors = self._if_uniform(tensor) if self.coefficient.shape[2] == 1 else self._by_point(tensor)
         n = self.coefficient[:, 0].size
         if self.trial.signs is not None:
@@ -109,16 +115,16 @@ class Chunk(NamedTuple):
         return [gradients, divergence, divergence.transposed(), weighted.transposed()]
 
     def _through_points(self, at_points: Factor) -> list[Factor]:
-        components = len(at_points.entries) // self.trial.tables.shape[2]
-        test = _to_points(self.test.weighted.swapaxes(1, 2), components)
-        return [*_to_points(self.trial.tables, 3), at_points, *(factor.transposed() for factor in reversed(test))]
+        test = _to_points(self.test.weighted.swapaxes(1, 2), self.test.components)
+        trial = _to_points(self.trial.tables, self.trial.components)
+        return [*trial, at_points, *(factor.transposed() for factor in reversed(test))]
 
 
 def _to_points(tables: Array, components: int) -> list[Factor]:
     """From the unknowns of a cell to so many numbers at each point."""
     if len(tables) == 1:
         return [Factor(np.kron(table, np.eye(components))) for table in by_axes(tables[0].T)]
-    return [Factor(_to_gradients(tables))]
+    return [Factor(np.kron(_to_gradients(tables), np.eye(components)))]
 
 
 def _to_gradients(tables: Array) -> Array:
@@ -128,31 +134,33 @@ def _to_gradients(tables: Array) -> Array:
 class Group(NamedTuple):
     """Chunks of one kind."""
 
-    first: Chunk
+    first: ChunkMatrices
     cells: Factored
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Of a symmetric matrix. Among their cells are those that fill up the batches, whose coefficients are zero."""
+    def chunks(self) -> Iterator[ChunkMatrices]:
+        """Yield the chunks of a symmetric matrix. Among their cells are those that fill up the batches, whose coefficients are zero."""
         n, _, n_points = self.first.coefficient.shape
         n_cells = min(_CELLS_AT_ONCE, _COEFFICIENTS_AT_ONCE // (n * n_points))
         for functions, coefficients in self.cells.in_chunks(n_cells):
             by_point, signs = np.hsplit(coefficients, [n * n_points])
             side = self.first.test._replace(functions=functions, signs=signs.real if signs.size else None)
-            yield Chunk(side, by_point.reshape(-1, n_points, n).transpose(2, 0, 1), side)
+            yield ChunkMatrices(
+                side, by_point.reshape(-1, n_points, n).transpose(2, 0, 1), side, self.first.is_of_divergences
+            )
 
 
-def grouped(chunks: Iterable[Chunk], room: int) -> list[Group]:
+def grouped(chunks: Iterable[ChunkMatrices], room: int) -> list[Group]:
     """`room` is a number of batches that will hold them all."""
-    alike: dict[Hashable, tuple[Chunk, Collected]] = {}
-    for chunk in chunks:
-        kind = chunk.kind
+    alike: dict[Hashable, tuple[ChunkMatrices, FactoredBuilder]] = {}
+    for matrices in chunks:
+        kind = matrices.kind
         if kind not in alike:
-            alike[kind] = chunk, Collected(chunk.product(), room)
-        alike[kind][1].add(chunk.test.functions, chunk.coefficients(), chunk.trial.functions)
+            alike[kind] = matrices, FactoredBuilder(matrices.product(), room)
+        alike[kind][1].add(matrices.test.functions, matrices.coefficients(), matrices.trial.functions)
     return [Group(first, collected.factored()) for first, collected in alike.values()]
 
 
-def _signs(side: Side, n_unknowns: int) -> Factor:
+def _signs(side: FunctionTables, n_unknowns: int) -> Factor:
     """With a coefficient for each function."""
     n_functions = side.functions.shape[1]
     return Factor(np.diag(1 + np.arange(n_unknowns) // (n_unknowns // n_functions)), varies=True)

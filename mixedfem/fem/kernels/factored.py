@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 
-LANES = 32
+SIMD_WIDTH = 32
 """The cells that the kernel takes at once."""
 _ROUNDING = 1e-14
 
-_MOST_COPIED = 64
+_MAX_COPIED = 64
 """Coefficients to a cell."""
 
 Kernel = Callable[[Array, Array, Array], None]
@@ -69,7 +69,7 @@ class Factored(NamedTuple):
 
     def in_chunks(self, n_cells: int) -> Iterator[tuple[Array, Array]]:
         """The test functions and the coefficients, with a row for each cell."""
-        step = 1 + n_cells // LANES
+        step = 1 + n_cells // SIMD_WIDTH
         for first in range(0, len(self.test), step):
             batches = slice(first, first + step)
             yield _by_cell(self.test[batches].view(np.int32)), _by_cell(self.coefficients[batches])
@@ -117,7 +117,7 @@ class Factored(NamedTuple):
         return self._replace(products=[list(map(doubled, own)) for own in self.products], coefficients=coefficients)
 
 
-class Collected:
+class FactoredBuilder:
     """A `Factored` that grows by a chunk of cells at a time. Of its `room`, only what is filled takes memory."""
 
     def __init__(self, product: Product, room: int) -> None:
@@ -127,22 +127,22 @@ class Collected:
         self._filled = 0
 
     @staticmethod
-    def room_for(samples: Iterable[Sample]) -> int:
+    def room_for(chunks: Iterable[CellValues]) -> int:
         """In batches."""
-        return sum(_n_batches(len(sample.rows)) for sample in samples)
+        return sum(_n_batches(len(chunk.rows)) for chunk in chunks)
 
     def add(self, test: Array, coefficients: Array, trial: Array | None = None) -> None:
         """Functions are (cells, functions), and coefficients (coefficients, cells). `trial` may be `test` itself."""
         n_batches = _n_batches(len(test))
-        cells = np.arange(n_batches * LANES)
+        cells = np.arange(n_batches * SIMD_WIDTH)
         padded = np.zeros((len(coefficients), len(cells)), coefficients.dtype)
         padded[:, : len(test)] = coefficients
         sides = [test] if trial is None or trial is test else [test, trial]
         tables = [padded, *(own.take(cells, axis=0, mode="clip").T.astype(np.uint32) for own in sides)]
         if not self._arrays:
-            self._arrays = [np.empty((self._room, len(own), LANES), own.dtype) for own in tables]
+            self._arrays = [np.empty((self._room, len(own), SIMD_WIDTH), own.dtype) for own in tables]
         for array, own in zip(self._arrays, tables, strict=True):
-            array[self._filled : self._filled + n_batches] = own.reshape(-1, n_batches, LANES).swapaxes(0, 1)
+            array[self._filled : self._filled + n_batches] = own.reshape(-1, n_batches, SIMD_WIDTH).swapaxes(0, 1)
         self._filled += n_batches
 
     def factored(self) -> Factored:
@@ -151,7 +151,7 @@ class Collected:
 
 
 def _n_batches(n_cells: int) -> int:
-    return -(-n_cells // LANES)
+    return -(-n_cells // SIMD_WIDTH)
 
 
 def added_where_alike(matrices: Iterable[Factored]) -> list[Factored]:
@@ -160,7 +160,7 @@ def added_where_alike(matrices: Iterable[Factored]) -> list[Factored]:
     for new in matrices:
         for i, old in enumerate(sums):
             n = old.coefficients.shape[1]
-            has_few = n + new.coefficients.shape[1] <= _MOST_COPIED
+            has_few = n + new.coefficients.shape[1] <= _MAX_COPIED
             if has_few and np.array_equal(old.test, new.test) and np.array_equal(old.trial, new.trial):
                 products = [*old.products, *([factor.after(n) for factor in product] for product in new.products)]
                 sums[i] = old._replace(products=products, coefficients=np.hstack([old.coefficients, new.coefficients]))

@@ -1,9 +1,9 @@
-"""The compiled loop that applies factored matrices, to `LANES` cells at once."""
+"""The compiled loop that applies factored matrices, to `SIMD_WIDTH` cells at once."""
 
 import numpy as np
 
 from mixedfem.fem.kernels.compiling import compiled, inlined
-from mixedfem.fem.kernels.factored import LANES
+from mixedfem.fem.kernels.factored import SIMD_WIDTH
 from mixedfem.fem.kernels.simd import CACHE_LINE, load, multiply_add, prefetch, spread, store
 from mixedfem.numerics.tensors import Array
 
@@ -11,7 +11,7 @@ from mixedfem.numerics.tensors import Array
 @inlined
 def _gather(x: Array, functions: Array, batch: int, components: int, rows: Array) -> None:
     for i in range(functions.shape[1]):
-        for lane in range(LANES):
+        for lane in range(SIMD_WIDTH):
             first = np.uint64(components) * functions[batch, i, lane]
             for a in range(components):
                 rows[components * i + a, lane] = x[first + np.uint64(a)]
@@ -20,7 +20,7 @@ def _gather(x: Array, functions: Array, batch: int, components: int, rows: Array
 @inlined
 def _scatter(rows: Array, first_row: int, functions: Array, batch: int, components: int, y: Array) -> None:
     for i in range(functions.shape[1]):
-        for lane in range(LANES):
+        for lane in range(SIMD_WIDTH):
             first = np.uint64(components) * functions[batch, i, lane]
             for a in range(components):
                 y[first + np.uint64(a)] += rows[np.uint64(first_row + components * i + a), lane]
@@ -45,12 +45,12 @@ def apply_factors(
 
     An entry of the factors is the coefficient at its place, or if that is negative, its number in `entries`.
     """
-    assert trial.shape[2] == LANES, "this kernel was compiled for other LANES: delete __pycache__"
+    assert trial.shape[2] == SIMD_WIDTH, "this kernel was compiled for other LANES: delete __pycache__"
     n_unknowns = trial_components * trial.shape[1]
     n_rows = n_unknowns + len(starts) - 1
-    room = np.empty(n_rows * LANES + CACHE_LINE, x.dtype)
+    room = np.empty(n_rows * SIMD_WIDTH + CACHE_LINE, x.dtype)
     unaligned = int(CACHE_LINE - room.ctypes.data % CACHE_LINE) // x.itemsize
-    rows = room[unaligned : unaligned + n_rows * LANES].reshape(n_rows, LANES)
+    rows = room[unaligned : unaligned + n_rows * SIMD_WIDTH].reshape(n_rows, SIMD_WIDTH)
     outcome = n_rows - test_components * test.shape[1]
     n_coefficients = coefficients.shape[1]
 

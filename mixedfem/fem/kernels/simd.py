@@ -1,4 +1,4 @@
-"""For compiled code: a type that holds one number for each of `LANES` cells, in the processor's vector registers.
+"""For compiled code: a type that holds one number for each of `SIMD_WIDTH` cells, in the processor's vector registers.
 
 A loop over the cells would write every partial sum back to memory.
 """
@@ -9,15 +9,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from mixedfem.fem.kernels.factored import LANES
+from mixedfem.fem.kernels.factored import SIMD_WIDTH
 
 CACHE_LINE = 64
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
     def __init__(self, number: Any) -> None:
-        super().__init__(f"{LANES} × {number}")
-        self.vector = ir.VectorType(ir.FloatType() if number == types.float32 else ir.DoubleType(), LANES)
+        super().__init__(f"{SIMD_WIDTH} × {number}")
+        self.vector = ir.VectorType(ir.FloatType() if number == types.float32 else ir.DoubleType(), SIMD_WIDTH)
 
     @property
     def key(self) -> str:
@@ -60,7 +60,7 @@ def spread(_: Any, number: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         index = ir.IntType(32)
         in_first_lane = builder.insert_element(ir.Constant(lanes.vector, None), arguments[0], index(0))
-        return builder.shuffle_vector(in_first_lane, in_first_lane, ir.Constant(ir.VectorType(index, LANES), None))
+        return builder.shuffle_vector(in_first_lane, in_first_lane, ir.Constant(ir.VectorType(index, SIMD_WIDTH), None))
 
     return lanes(number), emit
 
@@ -85,7 +85,7 @@ def prefetch(_: Any, rows: Any, row: Any) -> Any:
         start = builder.bitcast(_address(context, builder, rows, *arguments), ir.IntType(8).as_pointer())
         signature = ir.FunctionType(ir.VoidType(), [start.type, index, index, index])
         function = builder.module.declare_intrinsic("llvm.prefetch", [start.type], signature)
-        for byte in range(0, LANES * rows.dtype.bitwidth // 8, CACHE_LINE):
+        for byte in range(0, SIMD_WIDTH * rows.dtype.bitwidth // 8, CACHE_LINE):
             builder.call(function, [builder.gep(start, [index(byte)]), index(0), index(2), index(1)])
 
     return types.none(rows, types.intp), emit

@@ -15,10 +15,13 @@ from scipy.sparse import bsr_array, csr_array, vstack
 
 from mixedfem.fem.dofmap import DofMap
 from mixedfem.numerics.tensors import Array
-from mixedfem.runtime.machine import beside_the_caller, in_parallel, threads
+from mixedfem.runtime.machine import background_worker, in_parallel, threads
+from mixedfem.runtime.policy import POLICY
 
-LARGE = 2_000_000
-"""Entries. From here on the compiled loops gain more than they take to load."""
+_THREADED_FROM = 0.1
+"""Threads pay from this fraction of the size at which the compiled loops do."""
+_SYMMETRIC = 1e-12
+"""The relative difference from its transpose that rounding leaves in a symmetric matrix."""
 
 Matrix: TypeAlias = csr_array | bsr_array
 
@@ -83,9 +86,9 @@ def assembled(pattern: Pattern, block: tuple[int, int], pieces: Iterable[Piece])
     indptr, indices, n_columns = pattern
     data = np.zeros((len(indices), *block))
     places = np.empty(n_columns, indptr.dtype)
-    with beside_the_caller() as hand_over:
+    with background_worker() as submit:
         for piece in pieces:
-            hand_over(add_local, indptr, indices, data, *piece, places)
+            submit(add_local, indptr, indices, data, *piece, places)
     shape = block[0] * (len(indptr) - 1), block[1] * n_columns
     if block == (1, 1):
         matrix = csr_array((data.ravel(), indices, indptr), shape=shape)
@@ -96,7 +99,16 @@ def assembled(pattern: Pattern, block: tuple[int, int], pieces: Iterable[Piece])
 
 
 def is_large(matrix: Matrix) -> bool:
-    return matrix.format in ("csr", "bsr") and matrix.nnz > LARGE and matrix.dtype.kind == "f"
+    """Return whether a matrix is large, and has a format that the compiled loops can multiply."""
+    has_kernel = matrix.format == "csr" or (matrix.format == "bsr" and matrix.blocksize in ((1, 1), (3, 3)))
+    return has_kernel and matrix.dtype.kind == "f" and matrix.nnz > 0 and POLICY.is_large(matrix.nnz)
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    """Return whether a square matrix is symmetric to rounding, by its products with two random vectors."""
+    x, y = np.random.default_rng(0).standard_normal((2, matrix.shape[0]))
+    forward, backward = x * (matrix @ y), y * (matrix @ x)
+    return bool(abs(forward.sum() - backward.sum()) <= _SYMMETRIC * np.linalg.norm(forward))
 
 
 def added(one: Matrix, other: Matrix) -> Matrix:
@@ -130,7 +142,7 @@ def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
     """The same by the compiled loop, whatever the size."""
     from mixedfem.fem.kernels.sparse_kernel import multiply
 
-    shares = _shares(matrix.indptr) if matrix.nnz > LARGE // 10 else [(0, len(matrix.indptr) - 1)]
+    shares = _shares(matrix.indptr) if POLICY.is_large(matrix.nnz / _THREADED_FROM) else [(0, len(matrix.indptr) - 1)]
     arrays = matrix.indptr, matrix.indices, _blocks(matrix)
 
     def product(x: Array) -> Array:
@@ -148,7 +160,7 @@ def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
 
 def multiplied(left: Matrix, right: Matrix) -> Matrix:
     """left @ right, with some of the rows to each thread."""
-    if left.format != "csr" or left.nnz < LARGE // 10:
+    if left.format != "csr" or not POLICY.is_large(left.nnz / _THREADED_FROM):
         return left @ right
 
     def of_rows(rows: tuple[int, int]) -> csr_array:
@@ -161,7 +173,7 @@ def multiplied(left: Matrix, right: Matrix) -> Matrix:
     return vstack(in_parallel(of_rows, _shares(left.indptr)), format="csr")
 
 
-def in_single(matrix: Matrix, factor: float) -> Callable[[Array, Array], Array]:
+def in_single_precision(matrix: Matrix, factor: float) -> Callable[[Array, Array], Array]:
     """(x, y) → y + factor · A x, in place and in single precision."""
     values = np.multiply(matrix.data, factor, out=np.empty_like(matrix.data, np.float32))
     product = product_with(with_values(matrix, values))

@@ -46,11 +46,15 @@ def add_local(
                 places[np.uint32(indices[entry])] = entry
             for j in range(columns.shape[1]):
                 place = np.uint64(places[np.uint32(columns[cell, j])])
-                if data.shape[2] == 1:
+                if data.shape[1] == data.shape[2] == 1:
                     values[place] += local[0, 0, cell, i, j]
-                else:
+                elif data.shape[2] == 3:  # the usual width gets a loop of its own, which is unrolled
                     for a in range(data.shape[1]):
                         for b in range(3):
+                            data[place, a, b] += local[a, b, cell, i, j]
+                else:
+                    for a in range(data.shape[1]):
+                        for b in range(data.shape[2]):
                             data[place, a, b] += local[a, b, cell, i, j]
 
 

@@ -13,7 +13,7 @@ from mixedfem.runtime.errors import InputError, located, warn
 _SAME_VOLUME = 0.9
 """Faceting may leave a coarse mesh of a curved body this much of the volume of a fine one."""
 _SETTLED = 5e-3
-_MOST_POINTS = 500_000
+_MAX_POINTS = 500_000
 
 
 class Squares(NamedTuple):
@@ -39,7 +39,7 @@ def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squa
         if smaller < _SAME_VOLUME * larger:
             raise InputError(f"their volumes are {smaller:.4g} and {larger:.4g} m³")
         for divisions, over in product((1, 2, 4, 8), sorted((fields, known), key=lambda own: -own.mesh.whole.n_cells)):
-            if divisions > 1 and over.mesh.whole.n_cells * (divisions * gauss_points) ** 3 > _MOST_POINTS:
+            if divisions > 1 and over.mesh.whole.n_cells * (divisions * gauss_points) ** 3 > _MAX_POINTS:
                 continue
             both = fields.on(over.mesh, name), known.on(over.mesh, name)
             rough, fine = (_squares(over, *both, n, divisions) for n in (gauss_points, gauss_points + 1))
@@ -57,9 +57,11 @@ def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squa
 def _squares(over: Fields, found: Quantity, known: Quantity, gauss_points: int, divisions: int = 1) -> Squares:
     mesh = over.mesh
     squares = np.zeros(2)
-    for sample in mesh.cell_samples(
-        lambda block: gauss_quadrature(block.shape, gauss_points, None, divisions), mesh.region("all"), over.parts
+    for chunk in mesh.cell_values(
+        lambda block: gauss_quadrature(block.shape, gauss_points, None, divisions),
+        mesh.region("all"),
+        over.material_ids,
     ):
-        exact = known(sample)
-        squares = squares + [np.sum(field**2 * sample.measure) for field in (found(sample) - exact, exact)]
-    return Squares(*mesh.summed(squares))
+        exact = known(chunk)
+        squares = squares + [np.sum(field**2 * chunk.measure) for field in (found(chunk) - exact, exact)]
+    return Squares(*mesh.comm.sum(squares))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mixedfem.fem.postprocessing.transfer import Transfer
 from mixedfem.fem.space import Quantity, Space
-from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.mesh.geometry import Block, CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import grouped
 from mixedfem.numerics import tensors
@@ -25,7 +25,7 @@ from mixedfem.runtime.errors import InputError, known_name
 
 
 @dataclass(frozen=True)
-class Named:
+class NamedField:
     """A field, with its unit and the names of its components (none for a scalar)."""
 
     quantity: Quantity
@@ -38,13 +38,14 @@ class Named:
 @dataclass(frozen=True, eq=False)
 class Fields:
     mesh: Mesh
-    named: Mapping[str, Named]
-    parts: Array
+    named: Mapping[str, NamedField]
+    material_ids: Array
     """For each cell, its material."""
-    part_names: tuple[str, ...]
+    material_names: tuple[str, ...]
     patches: Array | None
     """A label for each cell, such that every field is continuous within a label."""
-    quadratic: bool
+    degree: int
+    """The polynomial degree that a file or a picture needs to show the fields."""
     shown_at: Quantity | None = None
     """Where a picture of the surface puts each point."""
     caption: str = ""
@@ -67,21 +68,23 @@ class Fields:
             points = np.reshape(points, (1, -1) if is_single else (0, 3))
         targets = self.mesh.in_space(points, "points")
 
-        found = self.mesh.point_samples(targets, self.parts, skip_outside=skip_outside)
+        found = self.mesh.point_values(targets, self.material_ids, skip_outside=skip_outside)
         values = self.at_found(quantity, found, len(targets), components)
         return np.asarray(values[0])[()] if is_single else values
 
-    def at_found(self, quantity: Quantity, found: Iterable[tuple[Array, Sample]], n: int, components: int = 0) -> Array:
+    def at_found(
+        self, quantity: Quantity, found: Iterable[tuple[Array, CellValues]], n: int, components: int = 0
+    ) -> Array:
         """The same for so many points whose samples are known."""
         shape = (components,) if components else ()
         which = [np.empty(0, dtype=int)]
         pieces = [np.empty((0, *shape))]
-        for chosen, sample in found:
+        for chosen, chunk in found:
             which.append(chosen)
-            pieces.append(np.moveaxis(quantity(sample)[..., 0], -1, 0))
-        known = self.mesh.collected(np.concatenate(pieces))
+            pieces.append(np.moveaxis(quantity(chunk)[..., 0], -1, 0))
+        known = self.mesh.comm.concatenate(np.concatenate(pieces))
         values = np.full((n, *shape), np.nan, dtype=known.dtype)
-        values[self.mesh.collected(np.concatenate(which))] = known
+        values[self.mesh.comm.concatenate(np.concatenate(which))] = known
         return values
 
     def probe(self, name: str, points: ArrayLike, *, skip_outside: bool = False) -> Array:
@@ -101,8 +104,8 @@ class Fields:
         )
         if has_the_same_cells:
             twin = dict(zip(mesh.blocks, own.blocks, strict=True))
-            return lambda sample: _by_material(fields, name, twin[sample.block], sample)
-        return Transfer(quantity, own, fields.parts, mesh, sides)
+            return lambda chunk: _by_material(fields, name, twin[chunk.block], chunk)
+        return Transfer(quantity, own, fields.material_ids, mesh, sides)
 
     def scalar(self, name: str | None) -> tuple[Quantity, str]:
         """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
@@ -120,19 +123,19 @@ class Fields:
     @cached_property
     def nodes(self) -> Space:
         """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
-        is_quadratic = self.quadratic or self.mesh.whole.order == 2
+        degree = max(self.degree, self.mesh.whole.order)
         bases = {}
         for shape in self.mesh.shapes:
             counts = NODE_COUNTS[shape]
-            bases[shape] = lagrange(shape, counts.complete if is_quadratic else counts.linear)
+            bases[shape] = lagrange(shape, counts.complete if degree > 1 else counts.linear)
         return Space.on(self.mesh, bases, self.patches)
 
     def at_nodes(self, quantity: Quantity) -> Array:
-        return self.nodes.field_of(quantity, self.parts).coefficients
+        return self.nodes.field_of(quantity, self.material_ids).coefficients
 
     @cached_property
     def points(self) -> Array:
-        return self.at_nodes(lambda sample: sample.x)
+        return self.at_nodes(lambda chunk: chunk.x)
 
     @property
     def whole(self) -> Fields:
@@ -141,25 +144,28 @@ class Fields:
 
     @cached_property
     def _gathered(self) -> Fields:
-        return self.mesh.communicator.whole_fields(self)
+        gathered: Fields = self.mesh.comm.whole_fields(self)
+        return gathered
 
 
-def _by_material(fields: Fields, name: str, block: Block, sample: Sample) -> Array:
+def _by_material(fields: Fields, name: str, block: Block, chunk: CellValues) -> Array:
     """In the same rows of a block of the fields' own mesh, whose materials may lie otherwise."""
     field = fields.named[name]
     rows = []
     pieces = []
-    for part, chosen in grouped(fields.parts[block.start + sample.rows]):
-        points = sample.quadrature.points
-        quadrature = sample.quadrature if points.ndim == 2 else Quadrature(points[chosen])
+    for material_id, chosen in grouped(fields.material_ids[block.start + chunk.rows]):
+        points = chunk.quadrature.points
+        quadrature = chunk.quadrature if points.ndim == 2 else Quadrature(points[chosen])
         rows.append(chosen)
-        pieces.append(field.quantity(Sample(fields.mesh.points, block, sample.rows[chosen], quadrature, part)))
+        pieces.append(
+            field.quantity(CellValues(fields.mesh.points, block, chunk.rows[chosen], quadrature, material_id))
+        )
     return np.asarray(np.concatenate(pieces, axis=-2)[..., np.argsort(np.concatenate(rows)), :])
 
 
 def _magnitude(vector: Quantity) -> Quantity:
-    return lambda sample: tensors.length(vector(sample))
+    return lambda chunk: tensors.length(vector(chunk))
 
 
 def _component(vector: Quantity, index: int) -> Quantity:
-    return lambda sample: vector(sample)[index]
+    return lambda chunk: vector(chunk)[index]

@@ -2,37 +2,37 @@
 
 import numpy as np
 
-from mixedfem.fem import assembly
-from mixedfem.fem.forms import Cell
+from mixedfem.fem.functionals import LinearFunctional
 from mixedfem.fem.space import Field, Space
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.topology import distinct
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, known_name
 
 
-class Regions:
+class RegionValues:
     """For the fields of one space. What does not depend on the field is kept, for a march asks at every step."""
 
-    def __init__(self, space: Space, gauss_points: int) -> None:
+    def __init__(self, field: str, space: Space, gauss_points: int) -> None:
+        self._field = field
         self._space = space
         self._mesh = space.mesh
         self._gauss_points = gauss_points
-        self._integrals: dict[str, Array] = {}
+        self._means: dict[str, LinearFunctional] = {}
         self._functions: dict[str, Array] = {}
         self._is_nodal = space.is_nodal and not space.dofmap.signs
 
-    def mean(self, coefficients: Array, where: str) -> float:
+    def mean(self, where: str) -> LinearFunctional:
+        """Return the functional that gives the mean over a region or a boundary."""
         mesh = self._mesh
         where = self._known(where)
-        if where not in self._integrals:
+        if where not in self._means:
             if where in mesh.regions:
-                samples = mesh.chunks(self._gauss_points, mesh.region(where))
+                chunks = mesh.chunks(self._gauss_points, mesh.region(where))
             else:
-                samples = mesh.face_samples(self._gauss_points, mesh.boundary(where))
-            self._integrals[where] = assembly.vector(lambda P, cell: P, self._space, map(Cell, samples))
-        integrals = self._integrals[where]
-        return mesh.total([integrals * coefficients]) / self._space.integral(integrals)
+                chunks = mesh.face_values(self._gauss_points, mesh.boundary(where))
+            self._means[where] = LinearFunctional.mean(self._field, self._space, chunks)
+        return self._means[where]
 
     def extremes(self, coefficients: Array, where: str) -> tuple[float, float]:
         """At the nodes."""
@@ -41,24 +41,24 @@ class Regions:
         if self._is_nodal:
             if where not in self._functions:
                 self._functions[where] = distinct(self._space.functions_at(self._nodes(where)))
-            return self._mesh.extremes(coefficients[self._functions[where]])
+            return self._mesh.comm.min_max(coefficients[self._functions[where]])
         values = map(Field(self._space, coefficients), self._nodes(where))
-        return self._mesh.extremes(np.concatenate([[], *values], axis=None))
+        return self._mesh.comm.min_max(np.concatenate([[], *values], axis=None))
 
     def places(self, coefficients: Array, where: str) -> Array:
         """(2, 3): where those extremes are. Of nodes that tie, the last by x, y and z."""
         field = Field(self._space, coefficients.real)
-        samples = self._nodes(where)
-        values = np.concatenate([[], *map(field, samples)], axis=None)
-        points = np.hstack([np.empty((3, 0)), *(sample.x.real.reshape(3, -1) for sample in samples)])
-        low, high = self._mesh.extremes(values)
+        chunks = self._nodes(where)
+        values = np.concatenate([[], *map(field, chunks)], axis=None)
+        points = np.hstack([np.empty((3, 0)), *(chunk.x.real.reshape(3, -1) for chunk in chunks)])
+        low, high = self._mesh.comm.min_max(values)
         found = []
         for extreme in low, high:
             ties = points[:, np.abs(values - extreme) <= 1e-9 * (high - low) + 1e-13 * abs(extreme)]
-            found.append(self._mesh.greatest(map(tuple, ties.T[np.lexsort(ties[::-1])[-1:]])))
+            found.append(self._mesh.comm.max(map(tuple, ties.T[np.lexsort(ties[::-1])[-1:]])))
         return np.array(found)
 
-    def _nodes(self, where: str) -> list[Sample]:
+    def _nodes(self, where: str) -> list[CellValues]:
         mesh = self._mesh
         where = self._known(where)
         is_region = where in mesh.regions

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from mixedfem.fem.space import Quantity
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.search.face_maps import FaceMaps
 from mixedfem.mesh.topology import grouped
@@ -18,32 +18,34 @@ _OTHER_UNIT = 9
 
 
 class Transfer:
-    """A quantity of the whole mesh `source`, whose cells have these `parts`, for the samples of `target`.
+    """A quantity of the whole mesh `source`, whose cells have these `material_ids`, for the samples of `target`.
 
     A point that faceting leaves outside takes the nearest value. The field may jump between pieces of the source, and
     the two meshes will not agree on just where. So the cells that have one of the labels `sides`, which are given for
     the whole target, keep to the piece that most of them are in.
     """
 
-    def __init__(self, quantity: Quantity, source: Mesh, parts: Array, target: Mesh, sides: Array | None) -> None:
+    def __init__(
+        self, quantity: Quantity, source: Mesh, material_ids: Array, target: Mesh, sides: Array | None
+    ) -> None:
         self._quantity = quantity
         self._source = source
-        self._parts = parts
+        self._material_ids = material_ids
         whole = target.whole
         _warn_if_scaled(source, whole)
         self._faceting = float(whole.clearances(whole.topology.outer_faces).max())
         self._pieces = None if sides is None else self._pieces_of(whole, sides)[target.cell_numbers]
         self._wall_of = cache(self._wall)
 
-    def __call__(self, sample: Sample) -> Array:
+    def __call__(self, chunk: CellValues) -> Array:
         source = self._source
-        points = source.in_the_layer(sample.x.reshape(3, -1).T.copy())
+        points = source.in_the_layer(chunk.x.reshape(3, -1).T.copy())
         cells, reference = source.locator.find(points)
         if (outside := cells < 0).any():
             points[outside] = source.inside(points[outside], self._faceting)
             cells[outside], reference[outside] = source.locator.find(points[outside])
         if self._pieces is not None:
-            wanted = np.repeat(self._pieces[sample.cells], sample.x.shape[2])
+            wanted = np.repeat(self._pieces[chunk.cells], chunk.x.shape[2])
             astray = np.flatnonzero((source.topology.pieces[cells] != wanted) & (wanted >= 0))
             for piece, chosen in grouped(wanted[astray]):
                 wall, allowances = self._wall_of(piece)
@@ -52,10 +54,10 @@ class Transfer:
                 cells[moved] = wall.faces[nearest.faces[nearest.is_allowed], 0]
                 reference[moved] = source.locator.within(cells[moved], nearest.points[nearest.is_allowed])
 
-        order, pieces = zip(*source.samples_at(cells, reference, self._parts), strict=True)
+        order, pieces = zip(*source.values_at(cells, reference, self._material_ids), strict=True)
         values = np.concatenate([self._quantity(own)[..., 0] for own in pieces], axis=-1)
         return np.asarray(
-            values[..., np.argsort(np.concatenate(order))].reshape(*values.shape[:-1], *sample.x.shape[1:])
+            values[..., np.argsort(np.concatenate(order))].reshape(*values.shape[:-1], *chunk.x.shape[1:])
         )
 
     def _pieces_of(self, target: Mesh, sides: Array) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 
 from mixedfem.fem import term_checks
 from mixedfem.fem.forms import ONE
+from mixedfem.fem.load_term import LoadTerm
 from mixedfem.fem.space import Field
-from mixedfem.fem.terms import Load
-from mixedfem.heat.equations import initial_guess
-from mixedfem.heat.terms.heat_balance import Convecting, Radiating
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.equations import null_space
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.terms.loads import ConvectionTerm, RadiationTerm
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import located, position, warn
 from mixedfem.values.value import POSITION
@@ -31,15 +31,15 @@ def bounds(state: HeatState) -> tuple[float, float]:
     system = state.system
     if system.problem.terms:
         return -np.inf, np.inf
-    levels = [np.empty(0), *(held.at(state.time) for held in system.fixed.nodes)]
+    levels = [np.empty(0), *(dirichlet.at(state.time) for dirichlet in system.constraints.nodes)]
     for term in system.loads:
         for cell in term.cells(state):
-            if isinstance(term, Convecting | Radiating):
+            if isinstance(term, ConvectionTerm | RadiationTerm):
                 levels.append(cell.ambient)
             else:
                 losses = term.residual(ONE, cell)
                 levels.append(np.copysign(np.inf, -losses[losses != 0]))
-    return system.mesh.extremes(np.concatenate(levels, axis=None))
+    return system.mesh.comm.min_max(np.concatenate(levels, axis=None))
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,12 @@ def excursion(found: tuple[float, float], allowed: tuple[float, float], met: Ite
 def steepest_cells(T: Field, found: Excursion) -> list[tuple[float, str, int]]:
     """Of the cells at the worst node, that with most change of T, if any is here: (the change, the node, the cell)."""
     candidates = []
-    for sample in T.space.nodes_in(T.space.mesh.region("all")):
-        values = found.sign * T(sample)
+    for chunk in T.space.nodes_in(T.space.mesh.region("all")):
+        values = found.sign * T(chunk)
         at_worst = values.max(axis=1) >= found.sign * found.temperature - 1e-9 * np.ptp(values)
         for cell in np.flatnonzero(at_worst):
-            place = position(sample.x[:, cell, values[cell].argmax()])
-            candidates.append((float(np.ptp(values[cell])), place, int(sample.cells[cell])))
+            place = position(chunk.x[:, cell, values[cell].argmax()])
+            candidates.append((float(np.ptp(values[cell])), place, int(chunk.cells[cell])))
     return sorted(candidates)[-1:]
 
 
@@ -89,7 +89,7 @@ def check_own_terms(state: HeatState) -> None:
 def warn_if_out_of_bounds(steady: HeatState) -> None:
     found = excursion(steady.system.space.extremes(steady.T), bounds(steady))
     if found:
-        _, place, _ = steady.system.mesh.greatest(steepest_cells(steady.field("T"), found))
+        _, place, _ = steady.system.mesh.comm.max(steepest_cells(steady.field("T"), found))
         warn(
             f"{found.describe(place)}. The cells there are too coarse for the change of temperature across them: "
             "refine the mesh towards that point"
@@ -100,13 +100,15 @@ def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> 
     """Jumps within a material, and peaks of a fixed temperature between the nodes."""
     system = state.system
     mesh = system.mesh
-    for name, value in system.problem.fixed:
+    for name, value in system.problem.dirichlet:
         if value.depends & POSITION:
-            at_nodes = [held.at(state.time) for held in system.fixed.nodes if held.boundary == name]
+            at_nodes = [
+                dirichlet.at(state.time) for dirichlet in system.constraints.nodes if dirichlet.boundary == name
+            ]
             n_faces = max(1, len(system.problem.mesh.boundary(name)))
-            samples = mesh.face_samples(int(np.clip(np.sqrt(100_000 / n_faces), 3, 30)), mesh.boundary(name))
+            chunks = mesh.face_values(int(np.clip(np.sqrt(100_000 / n_faces), 3, 30)), mesh.boundary(name))
             with located(f"boundary {name!r}"):
-                between = [value(sample.x, state.time) for sample in samples]
+                between = [value(chunk.x, state.time) for chunk in chunks]
             warn_if_between_nodes(state.field("T"), at_nodes, between, f"boundary {name!r}: the temperature")
     middle = sum(system.space.extremes(state.T)) / 2
     system.problem.warn_of_jumps(system.flux_patches, middle, state.time, storing=storing)
@@ -115,8 +117,8 @@ def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> 
 def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array], what: str) -> None:
     """Tell of a peak or a dip in a value that is known to the solver at the nodes alone."""
     mesh = T.space.mesh
-    low, high = mesh.extremes(np.concatenate([[], *at_nodes], axis=None).real)
-    least, most = mesh.extremes(np.concatenate([[], *between], axis=None).real)
+    low, high = mesh.comm.min_max(np.concatenate([[], *at_nodes], axis=None).real)
+    least, most = mesh.comm.min_max(np.concatenate([[], *between], axis=None).real)
     coldest, hottest = T.space.extremes(T.coefficients.real)
     missed, reached = max((low - least, least), (most - high, most))
     span = max(high, most) - min(low, least)
@@ -128,29 +130,19 @@ def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array],
         )
 
 
-def imbalance_of(state: HeatState, tolerance: float) -> tuple[float, float]:
-    """The watts by which the whole body is out of balance, and those that are allowed."""
-    system = state.system
-    is_fixed = system.fixed.is_fixed
-    losses = system.space.one * state.losses
-    flows = [losses[is_fixed], *(term.assemble_residual(state)["T"] for term in system.loads)]
-    allowed = tolerance * system.mesh.total(map(np.abs, flows))
-    if state.stage is not None:
-        allowed *= 0.03  # over many steps the imbalances add up
-    return abs(system.mesh.total([losses[~is_fixed]])), allowed
-
-
 def warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
     """Rounding does that where a film or a conductor is so extreme that the digits of T cannot show what drives it."""
     system = state.system
-    given = [term for term in system.loads if isinstance(term, Load) and term.is_constant]
+    given = [term for term in system.loads if isinstance(term, LoadTerm) and term.is_constant]
     low, high = system.space.extremes(state.T.real)
-    has_a_gradient = high - low > 1e-6 * max(-low, high) and initial_guess.n_pieces(system) == 1
-    if not (has_a_gradient or system.mesh.anywhere(system.residual(state, given).any())):
+    has_a_gradient = high - low > 1e-6 * max(-low, high) and null_space.n_pieces(system) == 1
+    if not (has_a_gradient or system.mesh.comm.any(system.residual(state, given).any())):
         return  # there may be no flow but rounding's own
-    imbalance, flows = imbalance_of(state, 1.0)
+    imbalance, flows = system.imbalance(state, 1.0)
     # What single nodes are out by may cancel in the sum. An iteration leaves far more of it than of the sum.
-    at_nodes = system.space.norm(system.space.completed(system.space.one * state.losses) * ~system.fixed.is_fixed)
+    at_nodes = system.space.norm(
+        system.space.scatter_reverse(system.space.one * state.losses) * ~system.constraints.is_fixed
+    )
     if imbalance > max(2e-5, 100 * tolerance) * flows or at_nodes > max(2e-3, 1e7 * tolerance) * flows:
         warn(
             f"rounding leaves the body out of balance by {max(imbalance, at_nodes):.2g} W, and its results are no "

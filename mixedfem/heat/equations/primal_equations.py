@@ -9,11 +9,9 @@ from typing import Self
 from mixedfem.fem.forms import at_points
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
-from mixedfem.fem.terms import Term
+from mixedfem.fem.terms import MatrixTerm
+from mixedfem.heat.equations.heat_equations import FluxField, HeatEquations, HeatState
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.results.solution import FluxField
-from mixedfem.heat.systems.system import System
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
@@ -21,7 +19,7 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.solvers.linear_system import SPDSystem
 
 
-class TemperatureSystem(System):
+class PrimalEquations(HeatEquations):
     """The primal equations with the raw flux. A prescribed flux enters through H only, even if it is enforced."""
 
     def __init__(self, problem: Problem, mesh: Mesh, element: str, bases: Mapping[Shape, Basis]) -> None:
@@ -36,27 +34,22 @@ class TemperatureSystem(System):
 
     @cached_property
     def is_matrix_free(self) -> bool:
-        """A large quadratic element's multigrid needs no more than products, unless a term is out of the ordinary."""
-        problem = self.problem
-        is_plain = not (problem.terms or self.contacts or "T" in problem.conductivity_depends)
-        is_iterated_here = self.mesh.sweep is None and not self.mesh.communicator.uses_petsc
+        """The multigrid of a large element of higher degree needs only products with the matrix."""
+        is_iterated_here = self.mesh.sweep is None and not self.mesh.comm.uses_petsc
         space = self.space
-        return is_plain and is_iterated_here and space.quadratic and not space.dofmap.signs and self.is_large
+        return is_iterated_here and space.degree > 1 and not space.dofmap.signs and self.is_large
 
     @property
-    def transport(self) -> Sequence[Term]:
+    def transport(self) -> Sequence[MatrixTerm]:
         return [self.conduction, *self.contacts]
 
-    def linearised(self, state: HeatState, supply: Jacobian) -> SPDSystem:
-        is_symmetric = not self.problem.terms and not any(
-            own.further_forms(state) for own in (self.conduction, *self.contacts)
-        )
-        if is_symmetric:
-            return self.as_primal(state, supply)
-        whole = added(self.jacobian(state, self.transport), supply)
-        return self.as_primal(state, supply, whole["T", "T"].formed)
+    def linearised_with(self, state: HeatState, loads: Jacobian) -> SPDSystem:
+        is_symmetric = all(block.symmetric_part is block for block in loads.values())
+        if not self.mesh.comm.any(not is_symmetric or any(term.derivative_forms(state) for term in self.transport)):
+            return self.as_primal(state, loads)
+        return self.as_primal(state, loads, added(self.jacobian(state, self.transport), loads)["T", "T"])
 
-    def with_its_flux(self, state: HeatState) -> HeatState:
+    def with_consistent_flux(self, state: HeatState) -> HeatState:
         return state
 
     @property
@@ -64,4 +57,6 @@ class TemperatureSystem(System):
         return self.problem.mesh.cell_numbers
 
     def flux_field(self, state: HeatState) -> FluxField:
-        return FluxField(lambda sample: at_points(state.cell(sample).q), self.mesh.cell_numbers, self.space.quadratic)
+        return FluxField(
+            lambda chunk: at_points(state.cell(chunk).q), self.mesh.cell_numbers, self.space.display_degree
+        )

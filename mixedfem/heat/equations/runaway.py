@@ -12,8 +12,8 @@ import numpy as np
 
 from mixedfem.fem import assembly
 from mixedfem.fem.terms import Term
-from mixedfem.heat.terms.heat_balance import Convecting, Radiating
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.terms.loads import ConvectionTerm, RadiationTerm
 from mixedfem.numerics.tensors import Array
 
 REMEDY = "Cool the body more, or follow its temperature with a transient run"
@@ -26,11 +26,11 @@ def growing_loads(state: HeatState) -> str:
 
     def diagonal(term: Term) -> Array:
         blocks = term.assemble_jacobian(state)
-        return np.array(blocks["T", "T"].summed.diagonal().real) if ("T", "T") in blocks else np.zeros(size)
+        return np.array(blocks["T", "T"].diagonal().real) if ("T", "T") in blocks else np.zeros(size)
 
     candidates = list(filter(_may_grow, system.loads))
     stored = diagonal(system.storage) if candidates else 0.0
-    growing = [term for term in candidates if system.mesh.anywhere((2 * diagonal(term) + stored < 0).any())]
+    growing = [term for term in candidates if system.mesh.comm.any((2 * diagonal(term) + stored < 0).any())]
     return " and ".join(dict.fromkeys(_name(term, state) for term in growing))
 
 
@@ -39,19 +39,19 @@ def is_unstable(state: HeatState, correct: Callable[[Array], Array]) -> bool:
     system = state.system
     space = system.space
     heating = np.zeros(system.n_unknowns)
-    heating[system.slices["T"]] = assembly.vector(lambda P, cell: -P, space, state.cells(system.cells))
-    response = correct(heating)[system.slices["T"]]
+    heating[system.layout["T"]] = assembly.vector(lambda P, cell: -P, space, state.cells(system.cells))
+    response = correct(heating)[system.layout["T"]]
     negative_part = np.where(response * space.one < 0, response, 0)
-    if not system.mesh.anywhere(negative_part.any()):
+    if not system.mesh.comm.any(negative_part.any()):
         return False
-    jacobian = system.as_primal(state, system.supply_jacobian(state))
-    return system.mesh.total([response * heating[system.slices["T"]]]) > 0 or (
-        jacobian.energy(negative_part[system.fixed.free]) < 0
+    jacobian = system.as_primal(state, system.load_jacobian(state))
+    return system.mesh.comm.total([response * heating[system.layout["T"]]]) > 0 or (
+        jacobian.energy(negative_part[system.constraints.free]) < 0
     )
 
 
 def _may_grow(term: Term) -> bool:
-    if isinstance(term, Convecting | Radiating):
+    if isinstance(term, ConvectionTerm | RadiationTerm):
         return any("T" in value.depends for value in term.values)
     return "T" in term.jacobian_depends or term.linear
 
@@ -59,4 +59,4 @@ def _may_grow(term: Term) -> bool:
 def _name(term: Term, state: HeatState) -> str:
     if term in state.system.problem.terms:
         return f"the term {type(term).__name__}"
-    return term.owner or state.system.problem.material_name(getattr(term, "part", 0))
+    return term.owner or state.system.problem.material_name(getattr(term, "material_id", 0))

@@ -8,27 +8,23 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import dot, grad, times
-from mixedfem.fem.postprocessing.fields import Fields, Named
-from mixedfem.heat.error import face_residuals, reliability
+from mixedfem.fem.postprocessing.fields import Fields, NamedField
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
+from mixedfem.heat.error import face_residuals, hierarchical, reliability
 from mixedfem.heat.reconstruction import balanced_flux
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.io.result import Result
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, is_tensor
 from mixedfem.runtime.errors import InputError, SolveError
 
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
-
 _EXACT = 1e-8
-_MOST_FOR_A_QUADRATIC_SOLVE = 5000
+_MAX_FOR_A_QUADRATIC_SOLVE = 5000
 """Unknowns of the linear element. The quadratic solve has eight times as many, and then takes seconds."""
 _POINTS_TO_SPARE = 500_000
 
@@ -51,68 +47,72 @@ class ErrorEstimate(Result):
         mesh = system.mesh
         of_flux = balanced_flux.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
         flux = of_flux.solve(state, rough=rough)
-        tau = of_flux.balance.tau
+        tau = of_flux.least_squares.tau
         of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
         hidden = [np.empty(0)]
         has_a_tensor = False
-        for cell in state.cells(_samples(system)):
-            here = cell.sample.cells
+        for cell in state.cells(_chunks(system)):
+            here = cell.chunk.cells
             q = cell.function(flux)
             distance = q + times(cell.k, grad(cell.T))
             of_gradient[here] = _squared_norm(distance, cell)
             of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
             has_a_tensor |= is_tensor(cell.k)
-            may_lock = is_tensor(cell.k) and not system.space.quadratic
+            may_lock = is_tensor(cell.k) and system.space.degree == 1
             hidden.append(_squared_norm(reliability.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
-        errors = max(of_gradient, of_own_flux, key=lambda own: mesh.total([own]))
+        errors = max(of_gradient, of_own_flux, key=lambda own: mesh.comm.total([own]))
         errors += face_residuals.at_outer_faces(state, flux, tau) + face_residuals.at_interfaces(state, flux, tau)
         errors += face_residuals.at_contacts(state, flux, tau)
         errors = np.maximum(errors, face_residuals.at_fixed_faces(state, tau))
         errors = np.maximum(errors, face_residuals.of_unresolved_loads(state, tau))
-        is_in_doubt = reliability.hides_most(mesh.total(hidden), mesh.total([errors]))
-        if is_in_doubt and not system.space.quadratic and mesh.total([errors]) > _EXACT**2 * mesh.total([energies]):
-            is_in_doubt = mesh.anywhere(
+        is_unreliable = reliability.hides_most(mesh.comm.total(hidden), mesh.comm.total([errors]))
+        if (
+            is_unreliable
+            and system.space.degree == 1
+            and mesh.comm.total([errors]) > _EXACT**2 * mesh.comm.total([energies])
+        ):
+            is_unreliable = mesh.comm.any(
                 has_a_tensor
             )  # in an isotropic body, a fine mesh has several cells along each needle
-            if system.space.n_unknowns_in_all <= _MOST_FOR_A_QUADRATIC_SOLVE:
-                from mixedfem.heat.error import hierarchical  # it makes a system, whose solutions import this module
-
+            if system.space.n_global_unknowns <= _MAX_FOR_A_QUADRATIC_SOLVE:
                 with suppress(InputError, SolveError, MemoryError):
                     of_quadratic = hierarchical.squared_errors(state)
-                    errors, energies = max((errors, energies), of_quadratic, key=lambda own: mesh.total(own[:1]))
-                    is_in_doubt = False
+                    errors, energies = max((errors, energies), of_quadratic, key=lambda own: mesh.comm.total(own[:1]))
+                    is_unreliable = False
 
-        energy = max(mesh.total([energies]), mesh.total([errors]))
+        energy = max(mesh.comm.total([energies]), mesh.comm.total([errors]))
         has_a_flux = energy > _rounding(state)
         own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
-        self.cells: Array = mesh.for_all_cells(own_cells)
-        self.relative = min(1.0, mesh.total([own_cells**2]) ** 0.5)
-        named = {"error": Named(partial(_constant_in_cells, own_cells))}
-        super().__init__(Fields(mesh, named, system.parts, tuple(system.problem.materials), mesh.cell_numbers, False))
+        self.cells: Array = mesh.gather_cell_data(own_cells)
+        self.relative = min(1.0, mesh.comm.total([own_cells**2]) ** 0.5)
+        named = {"error": NamedField(partial(_constant_in_cells, own_cells))}
+        super().__init__(
+            Fields(mesh, named, system.material_ids, tuple(system.problem.materials), mesh.cell_numbers, 1)
+        )
 
         if self.relative > _EXACT:
-            if is_in_doubt:
+            if is_unreliable:
                 reliability.warn_of_thin_cells()
-            reliability.warn_of_pinches(state, own_cells)
+            reliability.warn_of_non_manifold_vertices(state, own_cells)
             reliability.warn_of_steps(state)
 
 
-def _constant_in_cells(values: Array, sample: Sample) -> Array:
-    return np.broadcast_to(values[sample.cells, None], sample.x.shape[1:])
+def _constant_in_cells(values: Array, chunk: CellValues) -> Array:
+    return np.broadcast_to(values[chunk.cells, None], chunk.x.shape[1:])
 
 
-def _samples(system: System) -> Iterable[Sample]:
+def _chunks(system: HeatEquations) -> Iterable[CellValues]:
     """A conductivity that varies is looked at between the solve's own points, where a layer or a peak may hide."""
     if not system.problem.conductivity_depends - {"t"}:
         return system.cells
-    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.mesh.n_cells_in_all), system.gauss_points + 1, 12)
-    return system.mesh.cell_samples(int(along_an_axis), system.mesh.region("all"), system.parts)
+    along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.mesh.n_global_cells), system.gauss_points + 1, 12)
+    return system.mesh.cell_values(int(along_an_axis), system.mesh.region("all"), system.material_ids)
 
 
 def _squared_norm(q: Array, cell: HeatCell) -> Array:
     if not q.any():
-        return np.zeros(len(cell.sample.rows))
+        return np.zeros(len(cell.chunk.rows))
     return assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
 
 
@@ -120,4 +120,4 @@ def _rounding(state: HeatState) -> float:
     """The energy that rounding alone leaves in a body of one temperature."""
     system = state.system
     noise = 1e-12 * state.T.real
-    return system.mesh.total([system.conduction.matrix(state).diagonal().real * noise**2])
+    return system.mesh.comm.total([system.conduction.matrix(state).diagonal().real * noise**2])

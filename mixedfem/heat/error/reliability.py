@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.stabilisation.tau import Tau
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.terms.state import HeatState
-from mixedfem.mesh.repair.non_manifold import pinched_cells
+from mixedfem.mesh.repair.non_manifold import non_manifold_cells
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import position, warn
 
@@ -15,7 +15,7 @@ _SLENDER = 2.5
 """In a needle that is s times as long as it is wide, the estimate sees about this over s of the error along it."""
 _PER_SHORTFALL = 16
 _NOTICED_STEP = 0.05
-_PINCHING_CONTRAST = 15
+_NON_MANIFOLD_CONTRAST = 15
 """At a chequerboard's edge the estimate is half of the true error where k jumps by about 20."""
 _NOTICED_SHARE = 0.1
 _TOO_LOW = "the error estimate may be many times too low"
@@ -52,10 +52,10 @@ def warn_of_steps(state: HeatState) -> None:
     system = state.system
     T = state.field("T")
     steps = [(0.0, "")]
-    for held in system.fixed.nodes:
-        at_nodes = np.abs((held.at(state.time) - T(held.sample)).real)
-        steps.append((at_nodes.max(), position(held.sample.x.reshape(3, -1)[:, at_nodes.argmax()])))
-    step, place = system.mesh.greatest(steps)
+    for dirichlet in system.constraints.nodes:
+        at_nodes = np.abs((dirichlet.at(state.time) - T(dirichlet.chunk)).real)
+        steps.append((at_nodes.max(), position(dirichlet.chunk.x.reshape(3, -1)[:, at_nodes.argmax()])))
+    step, place = system.mesh.comm.max(steps)
     low, high = system.space.extremes(state.T.real)
     if step > _NOTICED_STEP * (high - low) and state.stage is None:
         warn(
@@ -64,20 +64,24 @@ def warn_of_steps(state: HeatState) -> None:
         )
 
 
-def warn_of_pinches(state: HeatState, errors: Array) -> None:
+def warn_of_non_manifold_vertices(state: HeatState, errors: Array) -> None:
     """If they have a fair share of the `errors` of the cells."""
     system = state.system
     mesh = system.mesh
     whole = mesh.whole
     conductivities = np.empty(mesh.n_cells)
     for cell in state.cells(system.cells):
-        conductivities[cell.sample.cells] = cell.mean_k.real
-    held = np.vstack([np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in system.problem.fixed)])
-    cells = mesh.local_cells(pinched_cells(whole, mesh.for_all_cells(conductivities), held, _PINCHING_CONTRAST))
+        conductivities[cell.chunk.cells] = cell.mean_k.real
+    dirichlet = np.vstack(
+        [np.empty((0, 2), dtype=int), *(whole.boundary(name) for name, _ in system.problem.dirichlet)]
+    )
+    cells = mesh.local_cells(
+        non_manifold_cells(whole, mesh.gather_cell_data(conductivities), dirichlet, _NON_MANIFOLD_CONTRAST)
+    )
     cells = cells[cells >= 0]
-    if mesh.total([errors[cells] ** 2]) > _NOTICED_SHARE * mesh.total([errors**2]) > 1e-18:
+    if mesh.comm.total([errors[cells] ** 2]) > _NOTICED_SHARE * mesh.comm.total([errors**2]) > 1e-18:
         worst = cells[np.argsort(-errors[cells], kind="stable")[:1]]
-        _, place = mesh.greatest((errors[cell], position(mesh.cell_centres()[cell])) for cell in worst)
+        _, place = mesh.comm.max((errors[cell], position(mesh.cell_centres()[cell])) for cell in worst)
         warn(
             f"{_TOO_LOW}: near {place} a good conductor touches another, or a fixed temperature, only at an edge or "
             "a point. The mesh lets far more heat through there than it should. Give the contact its real width"

@@ -12,7 +12,7 @@ from mixedfem.values.value import POSITION, Value
 _TOLERANCE = 1e-12
 _PANELS_OF_A_TABLE = 2048
 _PANELS_AT_A_POINT = 128
-_MOST_PANELS_AT_A_POINT = 16_384
+_MAX_PANELS_AT_A_POINT = 16_384
 _PANELS_AT_ONCE = 200_000
 
 
@@ -59,7 +59,7 @@ class Capacity:
         """A peak with sharp edges has no tails to be found by, but its width is likely to be one of its numbers."""
         widths = [np.abs(factor.landmarks) for factor in self._in_temperature if factor.switches]
         narrowest = min((own[own > 0].min(initial=span) for own in widths), default=span)
-        return int(np.clip(span / narrowest / 3, _PANELS_AT_A_POINT, _MOST_PANELS_AT_A_POINT))
+        return int(np.clip(span / narrowest / 3, _PANELS_AT_A_POINT, _MAX_PANELS_AT_A_POINT))
 
     def _grid(self, low: float, high: float, n: int) -> Array:
         rows = np.concatenate([factor.rows("T") for factor in self._in_temperature])

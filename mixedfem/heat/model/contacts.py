@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.mesh.interfaces import joints
-from mixedfem.mesh.interfaces.joints import NO_FACES, Joint, Side
+from mixedfem.mesh.interfaces.joints import NO_FACES, Joint, NamedPart
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import components, distinct, face_codes, overlapping_sets, renumber
 from mixedfem.numerics.tensors import Array
@@ -56,8 +56,8 @@ class Interface(NamedTuple):
         return h is None or bool(h.depends or h.is_function or h(np.zeros((3, 1))).real.any())
 
 
-class Assembly:
-    """The contacts of a problem, found on its mesh. `parts` gives the material of each cell.
+class ContactSet:
+    """The contacts of a problem, found on its mesh. `material_ids` gives the material of each cell.
 
     Attributes
     ----------
@@ -71,7 +71,7 @@ class Assembly:
         Every joint that the nodes of the cut mesh do not make.
     """
 
-    def __init__(self, mesh: Mesh, contacts: Mapping[tuple[str, str], Contact] | None, parts: Array) -> None:
+    def __init__(self, mesh: Mesh, contacts: Mapping[tuple[str, str], Contact] | None, material_ids: Array) -> None:
         if not isinstance(contacts, Mapping | None):
             raise InputError('contacts must map pairs of names to contacts, as in {("chip", "sink"): Contact(2e4)}')
         self._mesh = mesh
@@ -84,9 +84,9 @@ class Assembly:
         for one, other in overlapping_sets([_pair_keys(joint, mesh.n_cells) for joint in self.joints.values()]):
             self._require_apart(pairs[one], pairs[other])
         if pinned := [own.joint for own in self.interfaces if _has_common_vertices(mesh, own.joint)]:
-            self._cut(np.vstack([joint.faces for joint in pinned]), sides, parts)
+            self._cut(np.vstack([joint.faces for joint in pinned]), sides, material_ids)
 
-    def _add(self, names: tuple[str, str], contact: Contact) -> list[Side]:
+    def _add(self, names: tuple[str, str], contact: Contact) -> list[NamedPart]:
         if not isinstance(names, tuple) or len(names) != 2:
             raise InputError(f'a contact is between two names, such as ("chip", "sink"), and not {names!r}')
         with located(owner_of(names)):
@@ -116,10 +116,10 @@ class Assembly:
             place = position(self._mesh.face_centres(self.joints[one].first[twice])[0])
             raise InputError(f"{owner_of(one)} and {owner_of(other)} join the same faces, at {place}")
 
-    def _cut(self, faces: Array, sides: Sequence[Side], parts: Array) -> None:
+    def _cut(self, faces: Array, sides: Sequence[NamedPart], material_ids: Array) -> None:
         """Where the cut also opens faces that have no conductance, a perfect joint closes them again."""
         mesh = self._mesh
-        labels = np.zeros_like(parts) if all(side.is_region for side in sides) else parts
+        labels = np.zeros_like(material_ids) if all(side.is_region for side in sides) else material_ids
         for side in sides:
             labels = renumber(2 * labels + side.cells)[0]
         self.cut_mesh = mesh.cut(faces, labels)
@@ -181,16 +181,16 @@ class Assembly:
                     f"{position(mesh.face_centres(common)[0])}. A face cannot have both: pick those clear of the joint"
                 )
 
-    def warn_of_seams(self) -> None:
+    def warn_of_unmerged_faces(self) -> None:
         """Of those that no contact joins, with the lines that would."""
         mesh = self._mesh
-        faces = mesh.unjoined.faces
-        sunk = mesh.unjoined.sunk
+        faces = mesh.unmerged.faces
+        sunk = mesh.unmerged.sunk
         for joint in self.joints.values():
             faces = faces[~np.isin(face_codes(faces), face_codes(joint.faces))]
             faces = faces[~joint.is_near(mesh.face_centres(faces))]
             sunk = sunk[~joint.is_near(sunk)]
-        if message := mesh.unjoined.describe(faces, sunk):
+        if message := mesh.unmerged.describe(faces, sunk):
             outer = mesh.topology.outer_faces
             free = outer[~np.isin(face_codes(outer), face_codes(self.faces))]
             warn(message if len(sunk) else message + _lines_to_paste(mesh, free))

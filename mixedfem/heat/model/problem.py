@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 
 from mixedfem.fem import problem
-from mixedfem.fem.problem import Acting
+from mixedfem.fem.problem import AppliedValue
 from mixedfem.fem.terms import Term
 from mixedfem.heat.model import flux_patches
 from mixedfem.heat.model.axes import Cylindrical
 from mixedfem.heat.model.conditions import ABSOLUTE_ZERO, Condition, Flux, Radiation, Temperature, require_physical
-from mixedfem.heat.model.contacts import Assembly, Contact
+from mixedfem.heat.model.contacts import Contact, ContactSet
 from mixedfem.heat.model.materials import Material
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.node_sets import inner_faces_of
@@ -53,9 +52,6 @@ class Problem(problem.Problem[Material, Condition]):
     400 W
     """
 
-    guess: Callable[[Any], Array] | None = None
-    """From a system of this problem to the unknowns that its steady solve should start from."""
-
     def __init__(
         self,
         mesh: Mesh,
@@ -72,7 +68,7 @@ class Problem(problem.Problem[Material, Condition]):
         self.temperature_unit = temperature_unit
         self.absolute_zero = ABSOLUTE_ZERO[temperature_unit] if temperature_unit else -np.inf
         self.terms = self._checked_terms(terms)
-        self.fixed = [(name, own.value) for name, own in self.conditions if isinstance(own, Temperature)]
+        self.dirichlet = [(name, own.value) for name, own in self.conditions if isinstance(own, Temperature)]
         self.enforced = [(name, own.inward) for name, own in self.conditions if isinstance(own, Flux) and own.enforce]
         self.conductivity_depends = frozenset().union(*(own.conductivity.depends for own in self.materials.values()))
         self.capacity_depends = frozenset().union(*(own.capacity.depends for own in self.materials.values()))
@@ -81,27 +77,29 @@ class Problem(problem.Problem[Material, Condition]):
                 self._check(name, condition)
         for one, other in mesh.overlapping([name for name, _ in self.conditions]):
             self._check_overlap(*self.conditions[one], *self.conditions[other])
-        self.assembly = Assembly(mesh, contacts, self.parts)
-        self.contacts: Mapping[tuple[str, str], Contact] = MappingProxyType(self.assembly.contacts)
+        self.contact_set = ContactSet(mesh, contacts, self.material_ids)
+        self.contacts: Mapping[tuple[str, str], Contact] = MappingProxyType(self.contact_set.contacts)
         for name, condition in self.conditions:
-            self.assembly.require_clear(name, type(condition).__name__)
+            self.contact_set.require_clear(name, type(condition).__name__)
         for term in self.terms:
             if term.boundary is not None:
-                self.assembly.require_clear(term.boundary, f"the term {type(term).__name__}")
-        for part, material in enumerate(self.materials.values()):
-            if material.power is not None and not len(self.cells_of(part)):
-                raise InputError(f"{self.material_name(part)} has a power, but the other materials take all its cells")
+                self.contact_set.require_clear(term.boundary, f"the term {type(term).__name__}")
+        for material_id, material in enumerate(self.materials.values()):
+            if material.power is not None and not len(self.cells_of(material_id)):
+                raise InputError(
+                    f"{self.material_name(material_id)} has a power, but the other materials take all its cells"
+                )
             if isinstance(axes := material.conductivity.axes, Cylindrical) and not (
                 mesh.sweep and mesh.sweep.axis is not None
             ):
-                axes.warn_if_far_from(mesh.corners, self.material_name(part))
+                axes.warn_if_far_from(mesh.corners, self.material_name(material_id))
         if mesh.sweep is not None:
             self._keep_to_the_section(mesh.sweep)
         self._warn_of_node_sets()
-        if mesh.is_part:
-            _ = self.patches, self.assembly.bodies  # the ranks must find these together
+        if mesh.is_distributed:
+            _ = self.patches, self.contact_set.bodies  # the ranks must find these together
         else:
-            self.assembly.warn_of_seams()
+            self.contact_set.warn_of_unmerged_faces()
 
     def on(self, mesh: Mesh) -> Problem:
         """The same problem on another mesh that has its names."""
@@ -114,18 +112,18 @@ class Problem(problem.Problem[Material, Condition]):
             terms=self.terms,
         )
 
-    def _values_in_the_body(self) -> Iterator[Acting]:
-        for part, material in enumerate(self.materials.values()):
-            owner = self.material_name(part)
-            cells = self.cells_of(part)
-            yield Acting(owner, material.source, cells, adds_up=True)
+    def _values_in_the_body(self) -> Iterator[AppliedValue]:
+        for material_id, material in enumerate(self.materials.values()):
+            owner = self.material_name(material_id)
+            cells = self.cells_of(material_id)
+            yield AppliedValue(owner, material.source, cells, adds_up=True)
             for value in (*material.conductivity.entries, *material.capacity.factors.values()):
-                yield Acting(owner, value, cells)
+                yield AppliedValue(owner, value, cells)
             if material.power is not None:
-                yield Acting(owner, material.power, cells, adds_up=True)
-        for owner, conductance, joint in self.assembly.interfaces:
+                yield AppliedValue(owner, material.power, cells, adds_up=True)
+        for owner, conductance, joint in self.contact_set.interfaces:
             if conductance is not None:
-                yield Acting(owner, conductance, joint.faces)
+                yield AppliedValue(owner, conductance, joint.faces)
 
     @property
     def named_regions(self) -> list[str]:
@@ -139,24 +137,24 @@ class Problem(problem.Problem[Material, Condition]):
 
         A set of nodes acts only if it is held.
         """
-        held = [name for name, _ in self.fixed]
+        held = [name for name, _ in self.dirichlet]
         of_terms = [known_name("boundary", own.boundary, self.mesh.boundaries) for own in self.terms if own.boundary]
-        acting = [name for name in (*self.boundaries, *of_terms) if name in held or name not in self.mesh.node_sets]
-        found = {name: inner_faces_of(self.mesh, name) for name in acting}
+        applied = [name for name in (*self.boundaries, *of_terms) if name in held or name not in self.mesh.node_sets]
+        found = {name: inner_faces_of(self.mesh, name) for name in applied}
         return {name: faces for name, faces in found.items() if len(faces)}
 
     @cached_property
     def patches(self) -> Array:
         """A label for each cell, such that the true flux is continuous within a label."""
         return flux_patches.patches(
-            self.mesh, self.parts, list(self.materials.values()), self.inner_conditions.values()
+            self.mesh, self.material_ids, list(self.materials.values()), self.inner_conditions.values()
         )
 
     def warn_of_jumps(self, patches: Array | None, temperature: float, time: float, *, storing: bool = False) -> None:
         """Of properties that jump inside a cell, and of conductivities that jump inside one of the flux's `patches`."""
-        for part, material in enumerate(self.materials.values()):
-            name = self.material_name(part)
-            cells = self.cells_of(part)
+        for material_id, material in enumerate(self.materials.values()):
+            name = self.material_name(material_id)
+            cells = self.cells_of(material_id)
             warn_of_jumps(name, material.conductivity.entries, self.mesh, cells, patches, temperature, time)
             if storing:
                 each_alone = self.mesh.cell_numbers
@@ -165,11 +163,11 @@ class Problem(problem.Problem[Material, Condition]):
     def _keep_to_the_section(self, sweep: Sweep) -> None:
         self._require_even(sweep, self.values())
         centre = sweep.placed(self.mesh.cell_centres()[:1].real, MIDDLE)[0]
-        for part, (name, given) in enumerate(self.materials.items()):
+        for material_id, (name, given) in enumerate(self.materials.items()):
             material = copy.copy(given)
-            with located(self.material_name(part)):
+            with located(self.material_name(material_id)):
                 material.conductivity = given.conductivity.in_a_section(sweep, centre)
-            self._materials[part] = name, material
+            self._materials[material_id] = name, material
 
     def _checked_terms(self, terms: Sequence[Term]) -> tuple[Term, ...]:
         if not isinstance(terms, Iterable):

@@ -9,33 +9,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from mixedfem.fem import system
 from mixedfem.fem.forms import Integrand, at_points
 from mixedfem.fem.operators import Operator
 from mixedfem.fem.space import Field, Space
 from mixedfem.fem.terms import Term
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
 from mixedfem.heat.reconstruction.boundary_nodes import with_prescribed_outflow
-from mixedfem.heat.results.heat_flows import HeatFlows
-from mixedfem.heat.stabilisation.cell_terms import require_plain_loss
-from mixedfem.heat.stabilisation.least_squares import Balance
+from mixedfem.heat.stabilisation.least_squares import LeastSquaresTerms
 from mixedfem.heat.stabilisation.tau import Tau
 from mixedfem.heat.stabilisation.weights import Stabilisation
 from mixedfem.heat.terms import fourier_law
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.terms.dirichlet import DirichletTemperatures
+from mixedfem.heat.terms.state import Discretisation, ThermalState
 from mixedfem.numerics.tensors import Array
-from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.mass_solver import with_complex_step
 from mixedfem.solvers.solver import LinearSolver, Solver
-from mixedfem.solvers.vector_system import FluxBlock
-
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
+from mixedfem.solvers.vector_system import VectorSystem
 
 _TOLERANCE = 1e-9
 """Relative to the residual of the first guess, which is itself as small as the error of the mesh."""
@@ -44,40 +38,50 @@ _ROUGH_SHARE = 0.05
 _ROUGH_ROUNDS = 6
 
 
-class FluxSystem(system.System):
+class FluxSystem(Discretisation):
     """The equations of that flux, for the temperatures of another system."""
 
-    def __init__(self, solved: System, *, against_locking: bool) -> None:
+    def __init__(self, solved: HeatEquations, *, against_locking: bool) -> None:
         self._solved = solved
-        self.space = solved.space
-        self.fixed = solved.fixed
+
         super().__init__(solved.problem, solved.mesh, solved.element, ())
         self.gauss_points = solved.gauss_points
         self.cells = solved.cells
         self.mass = fourier_law.FluxMass(solved.problem.conductivity_depends)
         self.gradient = fourier_law.TemperatureGradient()
         tau = Tau(self, Stabilisation().divergence, against_locking=against_locking)
-        self.balance = Balance(self, tau, solved.loads, solved.storage, solved.problem.patches)
+        self.least_squares = LeastSquaresTerms(self, tau, solved.loads, solved.storage, solved.problem.patches)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         patches = self._solved.problem.patches[self.mesh.cell_numbers]
-        return {"q": Space.on(self.mesh, self.space.bases, patches, 3).well_conditioned(), "T": self.space}
+        return {
+            "q": Space.on(self.mesh, self._solved.space.bases, patches, 3).well_conditioned(),
+            "T": self._solved.space,
+        }
+
+    @property
+    def constraints(self) -> DirichletTemperatures:
+        return self._solved.constraints
 
     @property
     def terms(self) -> Sequence[Term]:
-        return [self.mass, self.gradient, *self.balance.terms]
+        return [self.mass, self.gradient, *self.least_squares.terms]
 
     def solve(self, solved: HeatState, *, rough: bool = False) -> Field:
         """It starts from the solution's own flux, averaged at the nodes. It is continuous within each patch."""
         space = self.spaces["q"]
         with serial_blas():
-            guess = space.field_of(lambda sample: at_points(solved.cell(sample).q), self.parts).coefficients.ravel()
-            state = _Given(cast("System", self), np.concatenate([guess, solved.T]), solved.time, solved=solved)
-            residual = self.residual(state)[self.slices["q"]]
+            guess = space.field_of(
+                lambda chunk: at_points(solved.cell(chunk).q), self.material_ids
+            ).coefficients.ravel()
+            state = _Given(self, np.concatenate([guess, solved.T]), solved.time, solved=solved)
+            residual = self.residual(state)[self.layout["q"]]
             if solved.stage is not None:
                 residual = residual + self._of_storage(state, solved.rate_of_change)
-            matrix = reduce(add, map(Operator.of, self.balance.matrices(self.mass, state)))
-            block = FluxBlock(matrix, self.balance.approximate_inverse(self.mass, state), residual.dtype)
+            matrix = reduce(add, map(Operator.of, self.least_squares.matrices(self.mass, state)))
+            block = VectorSystem(
+                matrix, self.least_squares.approximate_inverse(self.mass, state), residual.dtype, "flux"
+            )
             solve = Solver("iterative", _TOLERANCE).linear_solver(block)
             if np.iscomplexobj(residual):
                 excess = with_complex_step(solve, matrix.__matmul__, residual)
@@ -85,20 +89,20 @@ class FluxSystem(system.System):
                 excess = self._roughly(state, solve, block, residual) if rough else solve(residual)
         return Field(space, (guess - excess).reshape(-1, 3))
 
-    def _roughly(self, state: HeatState, solve: LinearSolver, block: FluxBlock, residual: Array) -> Array:
+    def _roughly(self, state: ThermalState, solve: LinearSolver, block: VectorSystem, residual: Array) -> Array:
         """Until the error is small beside the flux's distance from −k∇T, which may itself shrink on the way."""
-        T = state.temperature_differences
+        T = state.shifted_temperature
         gradient = self.gradient.matrix(state) @ T
         raw_energy = T * (self._solved.conduction.matrix(state) @ T)
 
         def squared_distance(q: Array) -> float:
-            return abs(self.mesh.total([q * (self.mass.matrix(state) @ q + 2 * gradient), raw_energy]))
+            return abs(self.mesh.comm.total([q * (self.mass.matrix(state) @ q + 2 * gradient), raw_energy]))
 
         excess = np.zeros(len(residual))
         distance = squared_distance(state["q"])
         for _ in range(_ROUGH_ROUNDS):
             whole = block.index_map.scatter_reverse(residual.copy())
-            error = self.mesh.total([whole * block.precondition(whole)])
+            error = self.mesh.comm.total([whole * block.precondition(whole)])
             tolerance = float(np.clip(_ROUGH_SHARE * np.sqrt(distance / (error or 1)), _TOLERANCE, 0.1))
             correction = solve(residual.copy(), tolerance)
             excess += correction
@@ -109,15 +113,15 @@ class FluxSystem(system.System):
             residual = residual - block.apply(correction)
         return excess
 
-    def _of_storage(self, state: HeatState, rate: Field) -> Array:
+    def _of_storage(self, state: ThermalState, rate: Field) -> Array:
         def storing(V: Array, cell: HeatCell) -> Integrand:
-            return self.balance.storage.of_a_rate(V, rate(cell.sample), cell)
+            return self.least_squares.storage.of_a_rate(V, rate(cell.chunk), cell)
 
-        return self.balance.storage.integrated(storing, state)
+        return self.least_squares.storage.integrated(storing, state)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Given(HeatState):
+class _Given(ThermalState):
     """Values, and a user's terms, see the fields that were solved for."""
 
     solved: HeatState
@@ -129,14 +133,4 @@ class _Given(HeatState):
 
 def balanced_flux(state: HeatState) -> Field:
     system = FluxSystem(state.system, against_locking=True)
-    return with_prescribed_outflow(system.solve(state), state, system.balance.tau)
-
-
-def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
-    """A user's own terms must be as they were, and must not move heat."""
-    if state.system.problem.terms:
-        now = HeatFlows(state, at_the_solve.storing)
-        if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
-            raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
-    for term in state.system.problem.terms:
-        require_plain_loss(term, state)
+    return with_prescribed_outflow(system.solve(state), state, system.least_squares.tau)

@@ -14,10 +14,10 @@ import numpy as np
 from mixedfem.fem.forms import at_points
 from mixedfem.fem.normal_constraints import least_change
 from mixedfem.fem.space import Field, Space
-from mixedfem.heat.error import face_residuals
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.reconstruction import outflow
 from mixedfem.heat.stabilisation.face_terms import faces_not_fixed
 from mixedfem.heat.stabilisation.tau import Tau
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.topology import face_codes
 from mixedfem.reference.quadrature import Quadrature, at_nodes_of_face
@@ -34,15 +34,15 @@ def with_prescribed_outflow(flux: Field, state: HeatState, tau: Tau) -> Field:
     surface = mesh.local_faces(mesh.whole.surface)
     is_free = np.isin(face_codes(surface), face_codes(faces_not_fixed(system.problem, mesh)))
     changes = []
-    for faces, terms in face_residuals.by_loads(system, surface[is_free]):
-        for face in state.cells(mesh.face_samples(partial(_nodes, space), faces, system.parts)):
-            change = np.zeros(face.sample.x.shape[1:])
+    for faces, terms in outflow.by_loads(system, surface[is_free]):
+        for face in state.cells(mesh.face_values(partial(_nodes, space), faces, system.material_ids)):
+            change = np.zeros(face.chunk.x.shape[1:])
             with suppress(InputError):  # a load may be singular at a node, and integrable all the same
-                excess, film = face_residuals.excess_outflow(face, flux, terms, state)
-                change = change - at_points(excess / (1 + film * face_residuals.resistance(face, tau, space.quadratic)))
-            changes.append((face.sample, change))
+                excess, film = outflow.excess_outflow(face, flux, terms, state)
+                change = change - at_points(excess / (1 + film * outflow.resistance(face, tau)))
+            changes.append((face.chunk, change))
     held = np.bincount(space.functions_at(space.nodes_on(surface[~is_free])), minlength=space.size)
-    is_held = space.completed(held.astype(float)) > 0
+    is_held = space.scatter_reverse(held.astype(float)) > 0
     return Field(space, flux.coefficients + least_change(space, changes) * ~is_held[:, None])
 
 

@@ -17,55 +17,65 @@ from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import Integrand
 from mixedfem.fem.space import Field, Space
-from mixedfem.fem.terms import Kept
+from mixedfem.runtime.cache import Cache
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.heat.results.equilibration import Weights
-from mixedfem.heat.terms.state import HeatState
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.topology import SIDES, faces_coded
 from mixedfem.numerics.tensors import Array
 
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
+from mixedfem.heat.equations.heat_equations import HeatEquations
+from scipy.sparse import csr_array
+from mixedfem.fem.space import CellwiseField
 
 
-class Tally:
+class FlowFunctional:
     """For the samples of one system. The `near` cells are those that have weights."""
 
-    def __init__(self, weights: Weights, system: System, near: Array) -> None:
+    def __init__(self, weights: Weights, system: HeatEquations, near: Array) -> None:
         self._weights = weights
         self._numbers = system.mesh.cell_numbers
-        self._cells = list(system.mesh.chunks(system.gauss_points, near, system.parts))
+        self.cells = list(system.mesh.chunks(system.gauss_points, near, system.material_ids))
         entries = weights.of_cells[self._numbers[near]].tocoo()
         self._entries = near[entries.row], entries.col, entries.data
-        self._of_cells: WeakKeyDictionary[Sample, Array] = WeakKeyDictionary()
-        self._rows: dict[Form, Kept[tuple[Array, Array]]] = defaultdict(Kept)
+        self._of_cells: WeakKeyDictionary[CellValues, Array] = WeakKeyDictionary()
+        self._rows: dict[Form, Cache[tuple[Array, Array]]] = defaultdict(Cache)
         weighted = faces_coded(np.flatnonzero(np.diff(weights.of_faces.indptr)))
         self.faces = system.faces(system.mesh.local_faces(weighted))
         self.of_faces = {
-            sample: weights.of_faces[SIDES * self._numbers[sample.cells] + sample.quadrature.side].toarray()
-            for sample in self.faces
+            chunk: weights.of_faces[SIDES * self._numbers[chunk.cells] + chunk.quadrature.side].toarray()
+            for chunk in self.faces
         }
 
-    def of_cells(self, sample: Sample) -> Array:
-        if sample not in self._of_cells:
-            self._of_cells[sample] = self._weights.of_cells[self._numbers[sample.cells]].toarray()
-        return self._of_cells[sample]
+    def of_cells(self, chunk: CellValues) -> Array:
+        if chunk not in self._of_cells:
+            self._of_cells[chunk] = self._weights.of_cells[self._numbers[chunk.cells]].toarray()
+        return self._of_cells[chunk]
 
-    def weighted(self, losses: Array) -> Array:
+    def test_function(self, space: Space) -> CellwiseField:
+        """Return W, which jumps from cell to cell."""
+
+        def coefficients(chunk: CellValues) -> Array:
+            one = space.basis(chunk.block).one
+            return np.asarray(one * self.of_cells(chunk)[:, : len(one)])
+
+        return CellwiseField(space, coefficients)
+
+    def weighted(self, losses: csr_array) -> Array:
         """Return the terms of the weighted sum of a (cells, functions) table of watts."""
         cells, functions, weights = self._entries
-        return np.asarray(weights * losses[cells, functions])
+        return np.asarray(weights * losses[cells, functions]) if len(cells) else weights
 
     def moved(self, state: HeatState) -> list[Array]:
         """Watts that add up to what the `transport` takes from the cells."""
         system = state.system
-        alpha = system.primal_share
+        alpha = system.primal_weight
         watts = []
         if alpha:
             depends = system.problem.conductivity_depends
-            watts.append(alpha * self._times(weak_form.conduction, depends, "T", state.temperature_differences, state))
+            watts.append(alpha * self._times(weak_form.conduction, depends, "T", state.shifted_temperature, state))
         if alpha < 1:
             watts.append((alpha - 1) * self._times(weak_form.coupling, frozenset(), "q", state["q"], state))
         return watts
@@ -77,32 +87,22 @@ class Tally:
         depends = end.system.storage.jacobian_depends
         if "T" not in depends:
             return [self._times(weak_form.capacity, depends, "T", end.T - end.stage.before, midway)]
-        W = _Weighting(end.system.space, self)
-        cells = midway.cells(self._cells)
+        W = self.test_function(end.system.space)
+        cells = midway.cells(self.cells)
         return [assembly.integrals(weak_form.stored_heat(cell.function(W), cell), cell) for cell in cells]
 
     def _times(self, form: Form, depends: frozenset[str], trial: str, vector: Array, state: HeatState) -> Array:
         """The terms of W · (the form's matrix) vector."""
-        W = _Weighting(state.system.space, self)
+        W = self.test_function(state.system.space)
 
         def against_W(function: Array, cell: HeatCell) -> Integrand:
             return form(cell.function(W), function, cell)
 
         def sparse_row() -> tuple[Array, Array]:
-            row = assembly.vector(against_W, state.system.spaces[trial], state.cells(self._cells))
+            row = assembly.vector(against_W, state.system.spaces[trial], state.cells(self.cells))
             return np.flatnonzero(row), row[row != 0]
 
         unknowns, entries = self._rows[form](state.key(depends), sparse_row)
         return np.asarray(entries * vector[unknowns])
 
 
-class _Weighting(Field):
-    """W. It has no coefficients that cells share."""
-
-    def __init__(self, space: Space, tally: Tally) -> None:
-        super().__init__(space, np.empty(0))
-        self._tally = tally
-
-    def _local(self, sample: Sample) -> Array:
-        one = self.space.basis(sample.block).one
-        return np.asarray(one * self._tally.of_cells(sample)[:, : len(one)])

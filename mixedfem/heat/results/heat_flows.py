@@ -10,19 +10,49 @@ import numpy as np
 from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import ONE
-from mixedfem.fem.terms import Load
+from mixedfem.fem.load_term import LoadTerm
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.results.internal_surfaces import Passage
-from mixedfem.heat.terms.state import HeatState, Stage
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.results.internal_surfaces import InternalSurface
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.terms.state import Stage
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, scatter_add
 
-Shares = tuple[Sample, Array]
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING, cast
+import numpy as np
+from mixedfem.fem import system
+from mixedfem.fem.forms import Integrand, at_points
+from mixedfem.fem.operators import Operator
+from mixedfem.fem.space import Field, Space
+from mixedfem.fem.terms import Term
+from mixedfem.heat.reconstruction.boundary_nodes import with_prescribed_outflow
+from mixedfem.heat.stabilisation.cell_terms import require_plain_loss
+from mixedfem.heat.stabilisation.least_squares import LeastSquaresTerms
+from mixedfem.heat.stabilisation.tau import Tau
+from mixedfem.heat.stabilisation.weights import Stabilisation
+from mixedfem.heat.terms import fourier_law
+from mixedfem.heat.terms.cell import HeatCell
+from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.errors import InputError
+from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.mass_solver import with_complex_step
+from mixedfem.solvers.solver import LinearSolver, Solver
+from mixedfem.solvers.vector_system import VectorSystem
+from scipy.sparse import csr_array
+from mixedfem.heat.results.internal_surfaces import InternalSurfaces
+from mixedfem.heat.equations.heat_equations import HeatEquations
+
+Shares = tuple[CellValues, Array]
 """Watts, (cells or faces, functions). Those of a row add up to its whole."""
 
 
-class Storing:
+class StorageRate:
     """The rate at which heat is stored: the mean over the stage that ends in some state, and lasts so many seconds."""
 
     def __init__(self, end: HeatState, seconds: float) -> None:
@@ -39,7 +69,7 @@ class Storing:
         return self.end.system.storage.stored(self.end) / self.seconds
 
 
-class StoringNow(Storing):
+class InstantStorageRate(StorageRate):
     """The rate at the instant of a state. It is the mean over a stage so short that the capacity does not change."""
 
     def __init__(self, state: HeatState, step: float) -> None:
@@ -52,14 +82,44 @@ class StoringNow(Storing):
         return replace(state, stage=Stage(before, self.seconds, 0.0, state.time))
 
 
+class DirichletFaces:
+    """The faces of a system on which T is prescribed, and the shares in which they divide the reaction of a node."""
+
+    def __init__(self, system: HeatEquations) -> None:
+        self._system = system
+        mesh = system.mesh
+        space = system.space
+        faces = np.vstack([np.empty((0, 2), dtype=int), *(mesh.boundary(name) for name, _ in system.problem.dirichlet)])
+        self.chunks = system.faces(faces[np.unique(mesh.face_numbers(faces), return_index=True)[1]])
+        """Each face is in them once, though it may be in several boundaries."""
+        sums = (scatter_add(space.local(chunk)[0], self._areas(chunk), space.size) for chunk in self.chunks)
+        self._node_areas = space.scatter_reverse(sum(sums, np.zeros(space.size)))
+
+    def shares(self, chunk: CellValues) -> Array:
+        """Return the (faces, functions) fraction of each node's area that lies in each face."""
+        totals = self._node_areas[self._system.space.local(chunk)[0]]
+        return np.asarray(self._areas(chunk) / np.where(totals == 0, 1, totals))
+
+    @property
+    def of_isolated_nodes(self) -> dict[str, Array]:
+        """For each set of nodes, its share of every node that is on no face. Sets that have a node share it equally."""
+        masks = self._system.constraints.isolated()
+        holders = np.maximum(np.sum(list(masks.values()), axis=0), 1)
+        return {name: mask * (self._node_areas == 0) / holders for name, mask in masks.items()}
+
+    def _areas(self, chunk: CellValues) -> Array:
+        """Return ∮ P P for each face and function."""
+        return np.asarray(chunk.measure @ self._system.space.values(chunk).T ** 2)
+
+
 class HeatFlows:
     """In watts. Fixed nodes draw what they are `storing` from their boundary."""
 
-    def __init__(self, state: HeatState, storing: Storing | None = None) -> None:
+    def __init__(self, state: HeatState, storing: StorageRate | None = None) -> None:
         self._state = state
         self._system = state.system
         self.storing = storing
-        self._losses: tuple[Array | None, Array] | None = None
+        self._losses: tuple[int | None, csr_array] | None = None
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
             _ = self.generated, self._loads_by_face
@@ -70,7 +130,7 @@ class HeatFlows:
     @cached_property
     def generated(self) -> float:
         in_the_body = [term for term in self._system.loads if term.boundary is None]
-        losses = self._system.residual(self._state, in_the_body)[self._system.slices["T"]]
+        losses = self._system.residual(self._state, in_the_body)[self._system.layout["T"]]
         return self._system.space.integral(0 - losses)
 
     def entering(self, boundary: str | None) -> float:
@@ -78,66 +138,69 @@ class HeatFlows:
         mesh = self._system.mesh
         numbers, watts = self._by_fixed_face
         if boundary is None:
-            return mesh.total([*self._by_load.values(), watts]) + sum(self._by_node_set.values())
+            return mesh.comm.total([*self._by_load.values(), watts]) + sum(self._by_node_set.values())
         own = mesh.face_numbers(mesh.boundary(boundary))
         found = [self._by_load.get(boundary, np.empty(0)), watts[np.isin(numbers, own)]]
         if boundary in self._system.overlapping:
             names, numbers, watts = self._loads_by_face
             found.append(watts[np.isin(numbers, own) & (names != boundary)])
-        return mesh.total(found) + self._by_node_set.get(boundary, 0)
+        return mesh.comm.total(found) + self._by_node_set.get(boundary, 0)
 
-    def passing(self, passage: Passage) -> float:
+    def passing(self, surface: InternalSurface) -> float:
         """Through the contacts and the inner faces of a passage."""
         state = self._state
         system = self._system
-        watts = [system.contacts[i].crossing(state, passage.signs) for i in passage.interfaces]
-        if system.mesh.whole.anywhere(len(passage.shared)):
-            tally = system.passages.tally(passage, state)
-            watts += tally.moved(state)
+        watts = [system.contacts[i].crossing(state, surface.signs) for i in surface.interfaces]
+        if system.mesh.whole.comm.any(len(surface.shared)):
+            flow_functional = InternalSurfaces.of(system).flow_functional(surface, state)
+            watts += flow_functional.moved(state)
             if self.storing is not None:
-                watts += [joules / self.storing.seconds for joules in tally.stored(self.storing.end)]
-            watts.append(tally.weighted(self._lost_by_cells()))
-            for sample, carried in self._shares(_carried_in, state.cells(tally.faces)):
-                watts.append(-carried * tally.of_faces[sample][:, : carried.shape[1]])
-        return system.mesh.total(watts)
+                watts += [joules / self.storing.seconds for joules in flow_functional.stored(self.storing.end)]
+            watts.append(flow_functional.weighted(self._lost_by_cells()))
+            for chunk, carried in self._shares(carried_in, state.cells(flow_functional.faces)):
+                watts.append(-carried * flow_functional.of_faces[chunk][:, : carried.shape[1]])
+        return system.mesh.comm.total(watts)
 
-    def _lost_by_cells(self) -> Array:
-        """Return the (cells, functions) watts that leave by loads, contacts and fixed faces.
+    def _lost_by_cells(self) -> csr_array:
+        """Return the (cells, functions) watts that leave by loads, contacts and Dirichlet faces.
 
-        At first they are found in the cells round the passages so far, and if one is added, in all cells.
+        At first they are found in the cells around the surfaces so far, and if a surface is added, in all cells.
         """
         state = self._state
         system = self._system
-        is_near = system.passages.is_near if self._losses is None else None
-        if self._losses is not None and (self._losses[0] is None or self._losses[0] is system.passages.is_near):
+        surfaces = InternalSurfaces.of(system)
+        if self._losses is not None and self._losses[0] in (None, surfaces.n_functionals):
             return self._losses[1]
-        shares = [(sample, -entering) for sample, entering in self._through_fixed_faces]
+        is_first = self._losses is None
+        shares = [(chunk, -entering) for chunk, entering in self._through_fixed_faces]
         for term in (*system.loads, *system.contacts):
             cells = term.cells(state)
-            if isinstance(term, Load) and is_near is not None:
-                cells = (cell for cell in cells if is_near[cell.sample.cells].any())
+            if isinstance(term, LoadTerm) and is_first:
+                cells = (cell for cell in cells if surfaces.is_near[cell.chunk.cells].any())
             shares += self._shares(term.residual, cells)
-        dtype = complex if any(np.iscomplexobj(watts) for _, watts in shares) else float
-        table = np.zeros((system.mesh.n_cells, max(map(len, system.space.bases.values()))), dtype)
-        for sample, watts in shares:
-            np.add.at(table[:, : watts.shape[1]], sample.cells, watts)
-        self._losses = is_near, table
+        entries = [(np.empty(0), np.empty(0, dtype=int), np.empty(0, dtype=int))]
+        for chunk, watts in shares:
+            rows, functions = np.nonzero(watts * (surfaces.is_near[chunk.cells, None] | (not is_first)))
+            entries.append((watts[rows, functions], chunk.cells[rows], functions))
+        watts, *places = map(np.concatenate, zip(*entries, strict=True))
+        table = csr_array((watts, tuple(places)), (system.mesh.n_cells, max(map(len, system.space.bases.values()))))
+        self._losses = surfaces.n_functionals if is_first else None, table
         return table
 
     def _shares(self, form: Form, cells: Iterable[Any]) -> Iterator[Shares]:
         space = self._system.space
         for part, local in assembly.local_vectors(form, space, cells):
-            yield part.sample, local * space.basis(part.sample.block).one
+            yield part.chunk, local * space.basis(part.chunk.block).one
 
     def _by_face(self, pieces: list[Shares]) -> tuple[Array, Array]:
         """Join pieces of watts through faces into the numbers of the faces and their watts."""
         table = self._system.mesh.topology.face_numbers
-        numbers = [table[sample.cells, sample.quadrature.side] for sample, _ in pieces]
+        numbers = [table[chunk.cells, chunk.quadrature.side] for chunk, _ in pieces]
         return np.concatenate([np.empty(0, dtype=int), *numbers]), np.concatenate([[], *(own for _, own in pieces)])
 
     @cached_property
     def _by_fixed_face(self) -> tuple[Array, Array]:
-        return self._by_face([(sample, shares.sum(axis=1)) for sample, shares in self._through_fixed_faces])
+        return self._by_face([(chunk, shares.sum(axis=1)) for chunk, shares in self._through_fixed_faces])
 
     @cached_property
     def _by_load(self) -> dict[str, Array]:
@@ -154,65 +217,59 @@ class HeatFlows:
         pieces = []
         for name, term in self._system.boundary_loads:
             for cell in term.cells(self._state):
-                names += [name] * len(cell.sample.rows)
-                pieces.append((cell.sample, -assembly.integrals(term.residual(ONE, cell), cell)))
+                names += [name] * len(cell.chunk.rows)
+                pieces.append((cell.chunk, -assembly.integrals(term.residual(ONE, cell), cell)))
         return np.array(names, dtype=object), *self._by_face(pieces)
 
     @cached_property
     def _by_node_set(self) -> dict[str, float]:
-        """At fixed nodes that are on no fixed face. Sets that share such a node share equally."""
-        masks = self._system.fixed.strays()
-        if not masks:
-            return {}
-        holders = np.maximum(np.sum(list(masks.values()), axis=0), 1)
-        shares = self._reactions * (self._fixed_area == 0) / holders
-        return {name: self._system.space.integral(shares * mask) for name, mask in masks.items()}
+        """The watts that enter at the isolated nodes of each set."""
+        weights = self.dirichlet_faces.of_isolated_nodes if self._system.problem.mesh.node_sets else {}
+        return {name: self._system.space.integral(self._reactions * share) for name, share in weights.items()}
 
     @cached_property
     def _through_fixed_faces(self) -> list[Shares]:
-        """Each gets what the flux field carries through it, and a share by area of what is left over.
+        """Each Dirichlet face gets what the flux field carries through it, and a share by area of what is left over.
 
-        The shares add up to the reactions, and two fixed boundaries that meet do not take each other's heat.
+        The shares add up to the reactions, and two Dirichlet boundaries that meet do not take each other's heat.
         """
-        if not self._system.problem.fixed:
+        if not self._system.problem.dirichlet:
             return []
         space = self._system.space
-        cells = list(self._state.cells(self._fixed_faces))
-        left_over = space.one * space.completed(self._reactions - assembly.vector(_carried_in, space, cells))
-        per_area = left_over / np.where(self._fixed_area == 0, 1, self._fixed_area)
+        faces = self.dirichlet_faces
+        cells = list(self._state.cells(faces.chunks))
+        left_over = space.one * space.scatter_reverse(self._reactions - assembly.vector(carried_in, space, cells))
         watts = []
         for cell in cells:
-            carried = sum(own for _, own in self._shares(_carried_in, [cell]))
-            watts.append((cell.sample, carried + self._areas(cell.sample) * per_area[space.local(cell.sample)[0]]))
+            carried = sum(share for _, share in self._shares(carried_in, [cell]))
+            watts.append((cell.chunk, carried + faces.shares(cell.chunk) * left_over[space.local(cell.chunk)[0]]))
         return watts
+
+    @cached_property
+    def dirichlet_faces(self) -> DirichletFaces:
+        return DirichletFaces(self._system)
 
     @cached_property
     def _reactions(self) -> Array:
         """The watts that hold each fixed temperature."""
         system = self._system
-        losses = system.residual(self._state, [*system.transport, *system.loads])[system.slices["T"]]
-        return np.asarray(system.fixed.is_fixed * (losses if self.storing is None else losses + self.storing.watts))
-
-    @cached_property
-    def _fixed_faces(self) -> list[Sample]:
-        """Each once, though it may be in several boundaries."""
-        mesh = self._system.mesh
-        faces = np.vstack(
-            [np.empty((0, 2), dtype=int), *(mesh.boundary(name) for name, _ in self._system.problem.fixed)]
-        )
-        return self._system.faces(faces[np.unique(mesh.face_numbers(faces), return_index=True)[1]])
-
-    def _areas(self, sample: Sample) -> Array:
-        """(faces, functions): ∮ P P."""
-        return np.asarray(sample.measure @ self._system.space.values(sample).T ** 2)
-
-    @cached_property
-    def _fixed_area(self) -> Array:
-        """Those, added up over the fixed faces."""
-        space = self._system.space
-        sums = (scatter_add(space.local(own)[0], self._areas(own), space.size) for own in self._fixed_faces)
-        return space.completed(sum(sums, np.zeros(space.size)))
+        losses = system.residual(self._state, [*system.transport, *system.loads])[system.layout["T"]]
+        return np.asarray(system.constraints.is_fixed * (losses if self.storing is None else losses + self.storing.watts))
 
 
-def _carried_in(P: Array, cell: HeatCell) -> Array:
+
+
+
+def carried_in(P: Array, cell: HeatCell) -> Array:
+    """Return the integrand of the heat that the flux field carries in through a face."""
     return np.asarray(-weak_form.normal_flux(P, cell.q, cell))
+
+
+def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
+    """A user's own terms must be as they were, and must not move heat."""
+    if state.system.problem.terms:
+        now = HeatFlows(state, at_the_solve.storing)
+        if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
+            raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
+    for term in state.system.problem.terms:
+        require_plain_loss(term, state)

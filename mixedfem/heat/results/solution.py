@@ -10,31 +10,24 @@ from numpy.typing import ArrayLike
 
 from mixedfem.runtime.errors import known_name
 from mixedfem.fem.postprocessing import error_norms
-from mixedfem.fem.postprocessing.fields import Named
+from mixedfem.fem.postprocessing.fields import NamedField
 from mixedfem.fem.space import Quantity
-from mixedfem.heat.reconstruction.balanced_flux import require_plain_balance
+from mixedfem.heat.results.heat_flows import require_plain_balance
 from mixedfem.heat.error.estimate import ErrorEstimate
 from mixedfem.heat.results.heat_flows import HeatFlows
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.io.result import SystemSolution
 from mixedfem.runtime.communicator import collective
 from mixedfem.solvers.solver import Statistics
 from mixedfem.numerics.tensors import Array
 from mixedfem.values.value import Value, ValueLike, Vector
+from mixedfem.heat.equations.heat_equations import FluxField
+from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 
 TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
 
 
-@dataclass(frozen=True)
-class FluxField:
-    """It is continuous within each label of `patches`, or everywhere if that is None."""
-
-    quantity: Quantity
-    patches: Array | None
-    quadratic: bool
-    recovery: str | None = None
-    """How the flux of a primal element was recovered."""
 
 
 class Solution(SystemSolution):
@@ -65,10 +58,10 @@ class Solution(SystemSolution):
     ) -> None:
         flux = flux or state.system.flux_field(state)
         named = {
-            "temperature": Named(state.field("T"), TEMPERATURE_UNITS[state.system.problem.temperature_unit]),
-            "flux": Named(flux.quantity, "W/m²", ("x", "y", "z")),
+            "temperature": NamedField(state.field("T"), TEMPERATURE_UNITS[state.system.problem.temperature_unit]),
+            "flux": NamedField(flux.quantity, "W/m²", ("x", "y", "z")),
         }
-        super().__init__(state, statistics, named, flux.patches, flux.quadratic)
+        super().__init__(state, statistics, named, flux.patches, flux.degree)
         self._flows = flows or HeatFlows(state)
         self._recovery = flux.recovery
 
@@ -78,7 +71,7 @@ class Solution(SystemSolution):
     @property
     def vector(self) -> Array:
         """All the unknowns, in the order and the basis of the system's `unknowns`."""
-        return self.state.system.vector_of(self.state)
+        return self.state.system.in_element_basis().converted(self.state).vector
 
     def temperature(self, points: ArrayLike) -> Array:
         """The temperature at some points.
@@ -148,7 +141,7 @@ class Solution(SystemSolution):
         float
             In W.
         """
-        return self._flows.passing(self.state.system.passages.between(source, sink))
+        return self._flows.passing(InternalSurfaces.of(self.state.system).between(source, sink))
 
     @collective
     def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> float:
@@ -166,7 +159,7 @@ class Solution(SystemSolution):
         float
             In W.
         """
-        return self._flows.passing(self.state.system.passages.through(boundary, toward))
+        return self._flows.passing(InternalSurfaces.of(self.state.system).through(boundary, toward))
 
     @collective
     def heat_generated(self) -> float:
@@ -193,7 +186,7 @@ class Solution(SystemSolution):
         float
             In °C or K.
         """
-        return self.state.system.regions.mean(self.state.T, where)
+        return self.state.system.regions.mean(where).value(self.state)
 
     @collective
     def temperature_range(self, where: str = "all") -> tuple[float, float]:
@@ -246,7 +239,7 @@ class Solution(SystemSolution):
         if isinstance(exact, Solution):
             return self._distance("temperature", exact, relative)
         known = Value(exact, "the exact temperature", variables="xyzt")
-        return self._error("temperature", lambda sample: known(sample.x, self.time), relative)
+        return self._error("temperature", lambda chunk: known(chunk.x, self.time), relative)
 
     @collective
     def flux_error(
@@ -269,7 +262,7 @@ class Solution(SystemSolution):
         if isinstance(exact, Solution):
             return self._distance("flux", exact, relative)
         known = Vector(exact, "the exact flux")
-        return self._error("flux", lambda sample: known(sample.x, self.time), relative)
+        return self._error("flux", lambda chunk: known(chunk.x, self.time), relative)
 
     @collective
     def error_estimate(self, *, rough: bool = False) -> ErrorEstimate:

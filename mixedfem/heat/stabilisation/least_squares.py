@@ -6,52 +6,51 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.fem.kernels.partial_assembly import PartiallyAssembled
 from mixedfem.fem.operators import WeightedProduct
-from mixedfem.fem.system import System
-from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Kept, Term
-from mixedfem.heat.model.problem import Problem
+from mixedfem.fem.terms import TIME_AND_TEMPERATURE, Term
 from mixedfem.heat.stabilisation.cell_terms import WeightedDivergence, WeightedLoss, WeightedStorage
-from mixedfem.heat.stabilisation.face_terms import FaceBalance, faces_not_fixed
+from mixedfem.heat.stabilisation.face_terms import FaceTerm, faces_not_fixed
 from mixedfem.heat.stabilisation.tau import Tau
 from mixedfem.heat.terms.fourier_law import FluxMass
 from mixedfem.heat.terms.heat_balance import Storage
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.terms.state import Discretisation, ThermalState
 from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.cache import Cache
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 
 _HEAVIER_FACES = 1.5
 """The largest eigenvalues are at the faces. Weighting those more in the inverse saves one iteration in twenty."""
 
 
-class Balance:
+class LeastSquaresTerms:
     """For a system with the fields "q" and "T". Its flux is continuous within each of the `patches`, or everywhere."""
 
     def __init__(
-        self, system: System, tau: Tau, loads: Sequence[Term], storage: Storage, patches: Array | None
+        self, system: Discretisation, tau: Tau, loads: Sequence[Term], storage: Storage, patches: Array | None
     ) -> None:
         problem = system.problem
-        assert isinstance(problem, Problem)
+
         depends = problem.conductivity_depends
         faces = system.faces(faces_not_fixed(problem, system.mesh, patches))
         self.tau = tau
         self.divergence = WeightedDivergence(self.tau, depends)
         self.storage = WeightedStorage(self.tau, storage, depends)
-        self.on_faces = FaceBalance(self.tau, faces, [load for load in loads if load.boundary is not None], depends)
+        self.on_faces = FaceTerm(self.tau, faces, [load for load in loads if load.boundary is not None], depends)
         losses = [WeightedLoss(self.tau, load, depends) for load in loads if load.boundary is None]
         self.terms: list[Term] = [self.divergence, *losses, self.on_faces, self.storage]
-        self._inverse: Kept[LineJacobi] = Kept()
+        self._inverse: Cache[LineJacobi] = Cache()
 
-    def matrices(self, mass: FluxMass, state: HeatState) -> list[CellwiseMatrix | WeightedProduct]:
+    def matrices(self, mass: FluxMass, state: ThermalState) -> list[PartiallyAssembled | WeightedProduct]:
         """They add up to the flux block."""
         return [mass.matrix(state), self.divergence.matrix(state), self.on_faces.matrix(state)]
 
-    def approximate_inverse(self, mass: FluxMass, state: HeatState, *, along_lines: bool = True) -> LineJacobi:
+    def approximate_inverse(self, mass: FluxMass, state: ThermalState, *, along_lines: bool = True) -> LineJacobi:
         def make() -> LineJacobi:
             space = state.system.spaces["q"]
             lines = self.tau.lines(state, space) if along_lines else np.arange(space.size)
             N = self.on_faces.matrix(state)
-            on_faces = WeightedProduct(N.left, _HEAVIER_FACES * N.weights, N.right)
+            on_faces = WeightedProduct(N.left, _HEAVIER_FACES * N.weights, N.right, N.space)
             return LineJacobi(space, [mass.matrix(state), self.divergence.matrix(state), on_faces], lines)
 
         return self._inverse(state.key(mass.depends & TIME_AND_TEMPERATURE), make)

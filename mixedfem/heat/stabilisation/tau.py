@@ -19,10 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.fem.space import Space
-from mixedfem.fem.system import System
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.terms.state import HeatState
-from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.heat.terms.state import Discretisation, ThermalState
+from mixedfem.mesh.geometry import Block, CellValues
 from mixedfem.mesh.topology import components
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array, einsum
@@ -36,7 +35,7 @@ _FLATTEST = 2000
 _FLAT = 4
 _CLOSE = 0.3
 """Vertices of a flat cell that are nearer than this fraction of its width are on one line."""
-_MOST_BENT = 10
+_MAX_BENT = 10
 """The same for a curved cell: about the square of its sag over its thickness."""
 _HARMLESS = 2
 """The factor by which a material may raise the squared flatness of a cell with no locking: a ratio of 12 in k."""
@@ -60,54 +59,54 @@ class Extents(NamedTuple):
 class Tau:
     """In m³ K/W, at the points of a cell or of one of its faces."""
 
-    def __init__(self, system: System, delta: float, *, against_locking: bool = True) -> None:
+    def __init__(self, system: Discretisation, delta: float, *, against_locking: bool = True) -> None:
         self._against_locking = against_locking
-        order = 2 if system.spaces["T"].quadratic else 1
-        self._factor = 3 * delta / (8 * order**2)
+        self.degree = system.space.degree
+        self._factor = 3 * delta / (8 * self.degree**2)
         dtype = system.mesh.points.dtype
         self.volumes = np.empty(system.mesh.n_cells, dtype)
         self._moments = np.empty((3, 3, system.mesh.n_cells), dtype)
         self._bends = np.empty(system.mesh.n_cells, dtype)
-        for sample in system.cells:
-            volumes, moments = _volumes_and_moments(sample)
-            self.volumes[sample.cells] = volumes
-            self._moments[:, :, sample.cells] = moments
-            spread = _spread(volumes / sample.block.copies, moments)
-            self._bends[sample.cells] = spread / _spread(*_of_the_reference_cell(sample.block.shape)) - 1
+        for chunk in system.cells:
+            volumes, moments = _volumes_and_moments(chunk)
+            self.volumes[chunk.cells] = volumes
+            self._moments[:, :, chunk.cells] = moments
+            spread = _spread(volumes / chunk.block.copies, moments)
+            self._bends[chunk.cells] = spread / _spread(*_of_the_reference_cell(chunk.block.shape)) - 1
         self._invariants = _invariants(self._moments)
 
     def __call__(self, cell: HeatCell) -> Array:
-        return self._of(cell.resistivity, cell.sample)
+        return self._of(cell.resistivity, cell.chunk)
 
     def slope(self, cell: HeatCell) -> Array:
         """dτ/dT."""
 
         def at(T: Array) -> Array:
-            k = cell.material.conductivity(cell.sample.x, cell.time, T)
-            return self._of(tensors.inverse(k), cell.sample)
+            k = cell.material.conductivity(cell.chunk.x, cell.time, T)
+            return self._of(tensors.inverse(k), cell.chunk)
 
         with located(cell.owner):
             return derivative(at, np.asarray(cell.T))
 
     def extents(self, cell: HeatCell) -> Extents:
-        return self._extents(cell.resistivity, cell.sample)
+        return self._extents(cell.resistivity, cell.chunk)
 
     def along_the_length(self, cell: HeatCell, q: Array) -> Array:
         """In a needle, the part of a flux that runs along it: three steps of the power method."""
-        moments = 12 * self._moments[:, :, cell.sample.cells, None]
+        moments = 12 * self._moments[:, :, cell.chunk.cells, None]
         squared_diagonal = self.extents(cell).squared_diagonal
         for _ in range(3):
             q = tensors.times(moments, tensors.times(cell.resistivity, q)) / squared_diagonal
         return q
 
-    def lines(self, state: HeatState, space: Space) -> Array:
+    def lines(self, state: ThermalState, space: Space) -> Array:
         """A label for each function. Those that lie across the thickness of a thin cell share one."""
         system = state.system
         is_flat = np.zeros(system.mesh.n_cells, dtype=bool)
         for cell in state.cells(system.cells):
-            is_flat[cell.sample.cells] = self.extents(cell).squared_flatness.real.max(axis=1) > _FLAT**2
+            is_flat[cell.chunk.cells] = self.extents(cell).squared_flatness.real.max(axis=1) > _FLAT**2
         links = [np.empty((2, 0), dtype=int)]
-        for cell in state.cells(system.mesh.chunks(system.gauss_points, np.flatnonzero(is_flat), system.parts)):
+        for cell in state.cells(system.mesh.chunks(system.gauss_points, np.flatnonzero(is_flat), system.material_ids)):
             links.append(_close_functions(cell, self.extents(cell).squared_width.real.mean(axis=1), space))
         first, second = np.hstack(links)
         labels = components(first, second, space.size)
@@ -117,27 +116,27 @@ class Tau:
         labels[order] = np.cumsum(place_in_line % _LONGEST_LINE == 0) - 1
         return labels
 
-    def _of(self, resistivity: Array, sample: Sample) -> Array:
-        extents = self._extents(resistivity, sample)
-        factor: Array | float = self._factor * _TUNED[sample.block.shape]
+    def _of(self, resistivity: Array, chunk: CellValues) -> Array:
+        extents = self._extents(resistivity, chunk)
+        factor: Array | float = self._factor * _TUNED[chunk.block.shape]
         if self._against_locking and tensors.is_tensor(resistivity):
-            of_the_material = extents.squared_flatness / self._extents(np.ones(1), sample).squared_flatness
+            of_the_material = extents.squared_flatness / self._extents(np.ones(1), chunk).squared_flatness
             factor = factor / np.where(of_the_material.real > _HARMLESS, of_the_material / _HARMLESS, 1)
         return np.asarray(factor * extents.squared_width / (1 + extents.shortfall))
 
-    def _extents(self, resistivity: Array, sample: Sample) -> Extents:
+    def _extents(self, resistivity: Array, chunk: CellValues) -> Extents:
         """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
-        third = (self.volumes[sample.cells, None] / sample.block.copies) ** 2
+        third = (self.volumes[chunk.cells, None] / chunk.block.copies) ** 2
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)
-            moments = self._moments.take(sample.cells, axis=2)[..., None]
+            moments = self._moments.take(chunk.cells, axis=2)[..., None]
             first, second = _invariants(einsum("ij...,jk...->ik...", resistivity, moments))
             third = third * tensors.dot(resistivity[0], tensors.cofactor(resistivity)[0])
         else:
             isotropic = resistivity
-            first, second = self._invariants.take(sample.cells, axis=1)[..., None]
+            first, second = self._invariants.take(chunk.cells, axis=1)[..., None]
         squared_flatness = 2 * second**2 / (first * third)
-        shortfall = squared_flatness / _FLATTEST**2 + self._bends[sample.cells, None] / _MOST_BENT
+        shortfall = squared_flatness / _FLATTEST**2 + self._bends[chunk.cells, None] / _MAX_BENT
         return Extents(isotropic * first, isotropic * second / first, squared_flatness, shortfall)
 
 
@@ -147,20 +146,20 @@ def _invariants(moments: Array) -> Array:
     return np.array([first, (first**2 - 12**2 * einsum("ij...,ji...->...", moments, moments)) / 2])
 
 
-def _volumes_and_moments(sample: Sample) -> tuple[Array, Array]:
+def _volumes_and_moments(chunk: CellValues) -> tuple[Array, Array]:
     """The latter are the means of (x − x̄)(x − x̄)ᵀ, as (3, 3, cells)."""
-    if sample.determinant.shape[1] > 1:
-        return _by_quadrature(sample)
-    volume, moments = _of_the_reference_cell(sample.block.shape)
-    jacobian = sample.affine_jacobian[..., 0]
-    return volume * sample.determinant[:, 0], einsum("ikc,jkc->ijc", moments @ jacobian, jacobian)
+    if chunk.determinant.shape[1] > 1:
+        return _by_quadrature(chunk)
+    volume, moments = _of_the_reference_cell(chunk.block.shape)
+    jacobian = chunk.affine_jacobian[..., 0]
+    return volume * chunk.determinant[:, 0], einsum("ikc,jkc->ijc", moments @ jacobian, jacobian)
 
 
-def _by_quadrature(sample: Sample) -> tuple[Array, Array]:
-    volumes = sample.measure.sum(axis=1)
-    fractions = sample.measure / volumes[:, None]
-    nodes = sample.nodes
-    x = sample.quadrature.value_of(sample.block.basis, nodes - nodes[:, :, :1])
+def _by_quadrature(chunk: CellValues) -> tuple[Array, Array]:
+    volumes = chunk.measure.sum(axis=1)
+    fractions = chunk.measure / volumes[:, None]
+    nodes = chunk.nodes
+    x = chunk.quadrature.value_of(chunk.block.basis, nodes - nodes[:, :, :1])
     offsets = x - einsum("icq,cq->ic", x, fractions)[..., None]
     return volumes, einsum("icq,jcq->ijc", offsets * fractions, offsets)
 
@@ -168,8 +167,8 @@ def _by_quadrature(sample: Sample) -> tuple[Array, Array]:
 @cache
 def _of_the_reference_cell(shape: Shape) -> tuple[Array, Array]:
     reference = Block(shape, np.arange(len(shape.corners))[None])
-    (sample,) = reference.samples(shape.vertices, gauss_quadrature(shape, 3))
-    volumes, moments = _by_quadrature(sample)
+    (chunk,) = reference.chunks(shape.vertices, gauss_quadrature(shape, 3))
+    volumes, moments = _by_quadrature(chunk)
     return volumes[0], moments[..., 0]
 
 
@@ -180,13 +179,13 @@ def _spread(volumes: Array, moments: Array) -> Array:
 
 def _close_functions(cell: HeatCell, squared_widths: Array, space: Space) -> Array:
     """(2, pairs)."""
-    block = cell.sample.block
-    nodes = Sample(space.mesh.points.real, block, cell.sample.rows, at_nodes(space.basis(block)))
+    block = cell.chunk.block
+    nodes = CellValues(space.mesh.points.real, block, cell.chunk.rows, at_nodes(space.basis(block)))
     first, second = np.triu_indices(nodes.x.shape[2], 1)
     steps = nodes.x[:, :, first] - nodes.x[:, :, second]
     resistivity = cell.resistivity.real.mean(axis=-1, keepdims=True)
     distances = np.sqrt(tensors.dot(steps, tensors.times(resistivity, steps)))
-    close = (_CLOSE / 2 if space.quadratic else _CLOSE) * np.sqrt(2 * squared_widths[:, None])
+    close = _CLOSE / space.display_degree * np.sqrt(2 * squared_widths[:, None])
     rows, pairs = np.nonzero(distances < close)
     functions = space.local(nodes)[0]
     return np.array([functions[rows, first[pairs]], functions[rows, second[pairs]]])

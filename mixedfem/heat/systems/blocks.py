@@ -4,79 +4,71 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.terms import Term
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
 from mixedfem.heat.terms import weak_form
-from mixedfem.heat.terms.heat_balance import Convecting, GivenFlux, GivenPower, OnBoundary, Source
+from mixedfem.heat.terms.loads import BoundaryTerm, ConvectionTerm, FluxTerm, PowerTerm, SourceTerm
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
-    from mixedfem.heat.terms.state import HeatState
 
-
-class Blocks:
+class Blocks(HeatEquations):
     """They are those before any constraint, at t = 0, and are built when they are first asked for."""
 
     @cached_property
     def C(self) -> csr_array:
         """∫ ∇P·k∇P, in W/K."""
-        term = self._system.conduction
+        term = self.conduction
         return term.assembled(weak_form.conduction, "T", self._state_for("C", [term]))
 
     @cached_property
     def D(self) -> csr_array:
         """∮ h P P, in W/K."""
-        state = self._state_for("D", self._terms(OnBoundary))
-        matrices = (term.assembled(weak_form.convection, "T", state) for term in self._terms(Convecting))
-        matrix = sum(matrices, csr_array((self._system.space.size,) * 2))
+        state = self._state_for("D", self._terms(BoundaryTerm))
+        matrices = (term.assembled(weak_form.convection, "T", state) for term in self._terms(ConvectionTerm))
+        matrix = sum(matrices, csr_array((self.space.size,) * 2))
         matrix.eliminate_zeros()
         return matrix
 
     @cached_property
     def S(self) -> csr_array:
         """∫ ρc P P, in J/K."""
-        term = self._system.storage.capacity
+        term = self.storage.capacity
         return term.assembled(weak_form.capacity, "T", self._state_for("S", [term]))
 
     @cached_property
     def F(self) -> Array:
         """∫ P f, in W."""
-        state = self._state_for("F", self._terms(Source))
-        return self._vector(weak_form.source, Source, state) - self._powers(state, on_faces=False)
+        state = self._state_for("F", self._terms(SourceTerm))
+        return self._vector(weak_form.source, SourceTerm, state) - self._powers(state, on_faces=False)
 
     @cached_property
     def H(self) -> Array:
         """∮ P h, with h the prescribed outward flux, in W."""
-        state = self._state_for("H", self._terms(OnBoundary))
-        return self._vector(weak_form.outflow, GivenFlux, state) + self._powers(state, on_faces=True)
+        state = self._state_for("H", self._terms(BoundaryTerm))
+        return self._vector(weak_form.outflow, FluxTerm, state) + self._powers(state, on_faces=True)
 
     @cached_property
     def K(self) -> Array:
         """∮ h T_ambient P, in W."""
-        return self._vector(weak_form.surroundings, Convecting, self._state_for("K", self._terms(OnBoundary)))
-
-    @property
-    def _system(self) -> System:
-        return cast("System", self)
+        return self._vector(weak_form.surroundings, ConvectionTerm, self._state_for("K", self._terms(BoundaryTerm)))
 
     def _terms(self, kind: type[Term]) -> list[Term]:
-        return [term for term in self._system.loads if isinstance(term, kind)]
+        return [term for term in self.loads if isinstance(term, kind)]
 
     def _vector(self, form: Form, kind: type[Term], state: HeatState) -> Array:
-        return sum((term.integrated(form, state) for term in self._terms(kind)), np.zeros(self._system.space.size))
+        return sum((term.integrated(form, state) for term in self._terms(kind)), np.zeros(self.space.size))
 
     def _powers(self, state: HeatState, *, on_faces: bool) -> Array:
-        terms = [term for term in self._terms(GivenPower) if (term.boundary is not None) == on_faces]
-        return self._system.residual(state, terms)[self._system.slices["T"]]
+        terms = [term for term in self._terms(PowerTerm) if (term.boundary is not None) == on_faces]
+        return self.residual(state, terms)[self.layout["T"]]
 
     def _state_for(self, block: str, terms: Iterable[Term]) -> HeatState:
         if any("T" in term.depends for term in terms):
             raise InputError(f"the block {block} exists only for a problem whose values do not depend on T")
-        return self._system.uniform(0.0, 0.0)
+        return self.uniform(0.0, 0.0)

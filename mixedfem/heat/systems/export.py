@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import scipy.io
@@ -13,17 +12,14 @@ from numpy.typing import ArrayLike
 from scipy.sparse import block_array, csr_array, diags_array
 
 from mixedfem.fem.space import Space
-from mixedfem.heat.equations import initial_guess
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.equations import null_space
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
+from mixedfem.heat.results.solution import Solution
 from mixedfem.io import tables
 from mixedfem.io.atomic import replacing
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 from mixedfem.solvers.solver import Statistics
-
-if TYPE_CHECKING:
-    from mixedfem.heat.results.solution import Solution
-    from mixedfem.heat.systems.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +48,19 @@ class Unknowns:
         return len(self.field)
 
 
-class Algebra:
+class Export(HeatEquations):
+    """The methods of a system that present it as plain linear algebra."""
+
+    solution_type: type[Solution] = Solution
+
     @property
     def unknowns(self) -> Unknowns:
         """The field, component, kind and position of each unknown, and whether it is fixed."""
-        system = self._whole
         fields = []
         components = []
         kinds = []
         positions = []
-        for name, (space, functions) in system.functions().items():
+        for name, (space, functions) in self.functions().items():
             fields.append(np.full(len(functions), name))
             components.append(np.arange(len(functions)) % (3 if name == "q" else 1))
             kinds.append(space.dofmap.kinds[functions])
@@ -80,20 +79,20 @@ class Algebra:
         K : scipy.sparse.csr_array
         b : numpy.ndarray
         """
-        system = self._whole.in_its_own_basis()
+        system = self.in_element_basis()
         steady = [term for term in system.terms if term not in system.transient_terms]
         if any("T" in term.jacobian_depends for term in steady):
             raise InputError("there is one matrix only if no value depends on T, and all terms of your own are linear")
-        state = system.fixed.imposed(system.uniform(0.0, 0.0))
-        initial_guess.require_anchor(system, system.supply_jacobian(state))
+        state = system.constraints.imposed(system.uniform(0.0, 0.0))
+        null_space.require_no_null_space(system, system.load_jacobian(state))
         jacobian = system.jacobian(state)
-        sizes = system.sizes
+        sizes = system.layout.sizes
         blocks = [
             [jacobian[i, j].formed if (i, j) in jacobian else csr_array((sizes[i], sizes[j])) for j in sizes]
             for i in sizes
         ]
         signs = np.ones(system.n_unknowns)
-        signs[system.slices["T"]] = -1 if "q" in sizes else 1
+        signs[system.layout["T"]] = -1 if "q" in sizes else 1
         is_free = 1.0 - self._is_fixed
         matrix = diags_array(signs * is_free) @ block_array(blocks, format="csr") @ diags_array(is_free)
         return csr_array(matrix + diags_array(1 - is_free)), state.vector - signs * is_free * system.residual(state)
@@ -110,16 +109,15 @@ class Algebra:
         -------
         Solution
         """
-        system = self._whole
+        system = self
         values = np.asarray(vector if not isinstance(vector, tuple) or np.isscalar(vector[0]) else None)
         if values.dtype.kind not in "iuf" or values.shape not in ((system.n_unknowns,), (system.n_unknowns, 1)):
             found = f"{values.dtype} in the shape {values.shape}" if values.ndim else f"a {type(vector).__name__}"
             raise InputError(f"the vector must be {system.n_unknowns} real numbers, and is {found}")
         if not np.isfinite(values).all():
             raise InputError("the vector has values that are not finite")
-        given = HeatState(system.in_its_own_basis(), values.astype(float).ravel(), 0.0)
-        state = HeatState(system, _converted(given, system), 0.0)
-        return system.solution_type(state, Statistics(system.element, system.n_unknowns))
+        given = HeatState(system.in_element_basis(), values.astype(float).ravel(), 0.0)
+        return self.solution_type(self.converted(given), Statistics(system.element, system.n_unknowns))
 
     def export(self, folder: str | PathLike[str]) -> None:
         """Write `constrained` as matrix.mtx and rhs.mtx, in the Matrix Market format, and `unknowns` as unknowns.csv.
@@ -137,36 +135,10 @@ class Algebra:
         rows = zip(*(column.tolist() for column in columns), strict=True)
         tables.write(Path(folder, "unknowns.csv"), ["field", "component", "kind", *"xyz", "fixed"], rows)
 
-    # What follows serves those.
-
-    def vector_of(self, state: HeatState) -> Array:
-        return _converted(state, self._whole.in_its_own_basis())
-
-    def in_its_own_basis(self) -> System:
-        """The same system, with states in the basis of its blocks."""
-        return self._whole
-
     def functions(self) -> dict[str, tuple[Space, Array]]:
-        """For each field, a space, and the function of it at which each unknown is."""
-        space = self._whole.space
-        return {"T": (space, np.arange(space.size))}
-
-    @property
-    def _whole(self) -> System:
-        system = cast("System", self)
-        if system.mesh is not system.mesh.whole:
-            raise InputError('a solution from the solver "petsc" is spread over ranks, and has no single vector')
-        return system
+        """Return for each field a space, and the function of that space at which each unknown is."""
+        return {"T": (self.space, np.arange(self.space.size))}
 
     @property
     def _is_fixed(self) -> Array:
-        system = self._whole
-        return np.append(np.zeros(system.slices["T"].start, dtype=bool), system.fixed.is_fixed)
-
-
-def _converted(state: HeatState, system: System) -> Array:
-    """Into another basis of the same spaces."""
-    vector = state.vector.copy()
-    if "q" in system.spaces:
-        vector[system.slices["q"]] = system.spaces["q"].field_of(state.field("q")).coefficients.ravel()
-    return vector
+        return np.append(np.zeros(self.layout["T"].start, dtype=bool), self.constraints.is_fixed)

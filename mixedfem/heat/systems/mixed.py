@@ -11,17 +11,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly
-from mixedfem.fem.normal_constraints import EnforcedFlux
+from mixedfem.fem.layout import ExtraUnknowns, Layout
+from mixedfem.fem.normal_constraints import NormalConstraints
 from mixedfem.fem.operators import Jacobian, added
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Term
+from mixedfem.heat.equations.heat_equations import FluxField, HeatState
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.results.solution import FluxField
 from mixedfem.heat.systems.system import System
 from mixedfem.heat.terms import fourier_law, weak_form
 from mixedfem.heat.terms.heat_balance import Conduction
 from mixedfem.heat.terms.nitsche import SHARE
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import elements
@@ -29,10 +29,11 @@ from mixedfem.reference.elements import Element
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers import saddle_point
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
-from mixedfem.solvers.saddle_point import Saddle
+from mixedfem.solvers.saddle_point import SaddlePointSystem
 from mixedfem.solvers.solver import Solver
 from mixedfem.values.value import POSITION
 
@@ -43,7 +44,7 @@ class MixedSystem(System):
     A state holds the flux in an orthogonalised basis, which solvers prefer; A and B are in the element's own.
     """
 
-    primal_share = 0.0
+    primal_weight = 0.0
 
     def __init__(self, problem: Problem, mesh: Mesh, pairs: Mapping[Shape, Element], is_split: bool) -> None:
         bases = [basis for pair in pairs.values() for basis in pair.bases]
@@ -58,24 +59,26 @@ class MixedSystem(System):
     def A(self) -> csr_array:
         """∫ V·k⁻¹V, in m⁴ K/W. Unknown 3i + j is component j of function i."""
         state = self._state_for("A", [self.flux_mass])
-        return assembly.matrix(weak_form.flux_mass, self._own_flux_space, self._own_flux_space, state.cells(self.cells))
+        return assembly.matrix(
+            weak_form.flux_mass, self._element_flux_space, self._element_flux_space, state.cells(self.cells)
+        )
 
     @cached_property
     def B(self) -> csr_array:
         """∫ ∇P·V, in m²."""
         state = self._state_for("B", [])
-        return assembly.matrix(weak_form.coupling, self.space, self._own_flux_space, state.cells(self.cells))
+        return assembly.matrix(weak_form.coupling, self.space, self._element_flux_space, state.cells(self.cells))
 
     def on(self, mesh: Mesh, problem: Problem) -> Self:
         return type(self)(problem, mesh, self.pairs, self._is_split)
 
     def _make_spaces(self) -> Mapping[str, Space]:
         temperature = Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})
-        return {"q": self._own_flux_space.orthogonalised(), "T": temperature}
+        return {"q": self._element_flux_space.orthogonalised(), "T": temperature}
 
-    def in_its_own_basis(self) -> Self:
+    def in_element_basis(self) -> Self:
         twin = self.on(self.mesh, self.problem)
-        twin.spaces = {"q": self._own_flux_space, "T": self.space}
+        twin.spaces = {"q": self._element_flux_space, "T": self.space}
         return twin
 
     def functions(self) -> dict[str, tuple[Space, Array]]:
@@ -84,7 +87,7 @@ class MixedSystem(System):
         return of_the_law | super().functions()
 
     @cached_property
-    def _own_flux_space(self) -> Space:
+    def _element_flux_space(self) -> Space:
         patches = None if self.flux_patches is None else self.flux_patches[self.mesh.cell_numbers]
         return Space.on(self.mesh, {shape: pair.bases.flux for shape, pair in self.pairs.items()}, patches, 3)
 
@@ -96,31 +99,30 @@ class MixedSystem(System):
 
     @property
     def is_stable(self) -> bool:
-        return self.primal_share > SHARE or all(pair.stable for pair in self.pairs.values())
+        return self.primal_weight > SHARE or all(pair.stable for pair in self.pairs.values())
 
     @cached_property
-    def enforced(self) -> EnforcedFlux:
-        return EnforcedFlux(self.spaces["q"], self.problem.enforced)
+    def enforced(self) -> NormalConstraints:
+        return NormalConstraints(self.spaces["q"], self.problem.enforced)
 
     @cached_property
-    def sizes(self) -> Mapping[str, int]:
-        return {"q": self.spaces["q"].n_unknowns, "multiplier": self.enforced.size, "T": self.space.n_unknowns}
+    def layout(self) -> Layout:
+        return Layout({"q": self.spaces["q"], "multiplier": ExtraUnknowns(self.enforced.size), "T": self.space})
 
     @cached_property
-    def n_unknowns_in_all(self) -> int:
-        return super().n_unknowns_in_all + int(self.mesh.summed(self.enforced.size))
+    def n_global_unknowns(self) -> int:
+        return super().n_global_unknowns + int(self.mesh.comm.sum(self.enforced.size))
 
     @property
-    def flux_law(self) -> Sequence[Term]:
+    def constitutive_terms(self) -> Sequence[Term]:
         """The terms of all the equations but the heat balance."""
         enforcement = [fourier_law.Enforcement(self.enforced)] if self.problem.enforced else []
         own = [term for term in self.problem.terms if term.test == "q"]
-        # B is made before A, so that the geometry of each chunk is used up as soon as it is found.
         return [self.gradient, self.flux_mass, *enforcement, *own]
 
     @property
     def transport(self) -> Sequence[Term]:
-        return [*self.flux_law, self.divergence, *self.contacts]
+        return [*self.constitutive_terms, self.divergence, *self.contacts]
 
     @cached_property
     def primal_conduction(self) -> Conduction:
@@ -128,39 +130,46 @@ class MixedSystem(System):
         depends = self.problem.conductivity_depends
         bases = [*self.space.bases.values(), *(block.basis for block in self.mesh.blocks)]
         points = max(basis.gauss_points for basis in bases)
-        gains = points < self.gauss_points and not self.primal_share and not self.mesh.is_affine.all()
+        gains = points < self.gauss_points and not self.primal_weight and not self.mesh.is_affine.all()
         is_safe = not depends & POSITION and not len(self.mesh.whole.inspection.folded)
         return Conduction(depends, points) if gains and is_safe else self.conduction
 
-    def linearised(self, state: HeatState, supply: Jacobian) -> Saddle:
-        jacobian = added(self.jacobian(state, self.transport), supply)
-        return self._saddle(state, jacobian, self.as_primal(state, supply))
+    def linearised_with(self, state: HeatState, loads: Jacobian) -> SaddlePointSystem:
+        jacobian = added(self.jacobian(state, self.transport), loads)
+        return self._saddle(state, jacobian, self.as_primal(state, loads))
 
-    def flux_equations(self, state: HeatState) -> Saddle:
+    def flux_equations(self, state: HeatState) -> SaddlePointSystem:
         """The linear system that is left when every temperature is held."""
         nothing = SPDSystem(self.space, np.empty(0, dtype=int), csr_array((self.space.size, self.space.size)))
-        return self._saddle(state, self.jacobian(replace(state, about=state.T), self.flux_law), nothing)
+        return self._saddle(state, self.jacobian(replace(state, about=state.T), self.constitutive_terms), nothing)
 
-    def _saddle(self, state: HeatState, jacobian: Jacobian, primal: SPDSystem) -> Saddle:
+    def _saddle(self, state: HeatState, jacobian: Jacobian, primal: SPDSystem) -> SaddlePointSystem:
         unstable = [pair for pair in self.pairs.values() if not pair.stable]
         may_be_singular = any(self.problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
         inverse = self._flux_inverse(state)
-        return Saddle(jacobian, inverse, self.enforced, primal, may_be_singular and not self.primal_share)
+        return SaddlePointSystem(
+            saddle_point.Blocks.of(jacobian, "q", "T"),
+            inverse,
+            self.enforced,
+            primal,
+            may_be_singular=may_be_singular and not self.primal_weight,
+            names=("flux", "temperature"),
+        )
 
     def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
         return self.flux_mass.approximate_inverse(state)
 
     @collective
-    def with_its_flux(self, state: HeatState) -> HeatState:
-        others = slice(self.slices["T"].start)
+    def with_consistent_flux(self, state: HeatState) -> HeatState:
+        others = slice(self.layout["T"].start)
         vector = state.vector.copy()
         vector[others] = 0
         without_flux = state.moved_to(vector)
         with serial_blas():
             solve = Solver.for_masses().linear_solver(self.flux_equations(without_flux))
-            excess = solve(self.residual(without_flux, self.flux_law)[others])
+            excess = solve(self.residual(without_flux, self.constitutive_terms)[others])
         return state.moved_to(np.concatenate([-excess, state.T]))
 
     def flux_field(self, state: HeatState) -> FluxField:
         flux = self.spaces["q"]
-        return FluxField(state.field("q"), flux.dofmap.patches, self.space.quadratic or flux.quadratic)
+        return FluxField(state.field("q"), flux.dofmap.patches, max(self.space.display_degree, flux.display_degree))

@@ -15,19 +15,20 @@ from mixedfem.fem.operators import Operator
 from mixedfem.fem.space import Space
 from mixedfem.fem.terms import Scaled, Term
 from mixedfem.heat.equations import solving
+from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.model.problem import Problem
 from mixedfem.heat.stabilisation.cell_terms import refuse_as_moving_heat
-from mixedfem.heat.stabilisation.least_squares import Balance
+from mixedfem.heat.stabilisation.least_squares import LeastSquaresTerms
 from mixedfem.heat.stabilisation.tau import Tau
 from mixedfem.heat.stabilisation.weights import Stabilisation
 from mixedfem.heat.systems.mixed import MixedSystem
-from mixedfem.heat.terms.state import HeatState
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.reference.elements import Element
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import warn
 from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.equations import corrector
 from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
@@ -48,7 +49,7 @@ class StabilisedSystem(MixedSystem):
             if term.test != "T" or term.between_cells:
                 refuse_as_moving_heat(term)
         self.stabilisation = stabilisation
-        self.primal_share = stabilisation.gradient
+        self.primal_weight = stabilisation.gradient
 
     def on(self, mesh: Mesh, problem: Problem) -> Self:
         return type(self)(problem, mesh, self.pairs, self._is_split, self.stabilisation)
@@ -56,36 +57,36 @@ class StabilisedSystem(MixedSystem):
     def _make_spaces(self) -> Mapping[str, Space]:
         spaces = dict(super()._make_spaces())
         if self.stabilisation.divergence:
-            spaces["q"] = self._own_flux_space.well_conditioned()
+            spaces["q"] = self._element_flux_space.well_conditioned()
         return spaces
 
     @cached_property
-    def _balance(self) -> Balance | None:
+    def _least_squares(self) -> LeastSquaresTerms | None:
         delta = self.stabilisation.divergence
-        return Balance(self, Tau(self, delta), self.loads, self.storage, self.flux_patches) if delta else None
+        return LeastSquaresTerms(self, Tau(self, delta), self.loads, self.storage, self.flux_patches) if delta else None
 
     @property
-    def flux_law(self) -> Sequence[Term]:
-        return [*super().flux_law, *(self._balance.terms if self._balance else ())]
+    def constitutive_terms(self) -> Sequence[Term]:
+        return [*super().constitutive_terms, *(self._least_squares.terms if self._least_squares else ())]
 
     @property
     def transport(self) -> Sequence[Term]:
-        alpha = self.primal_share
+        alpha = self.primal_weight
         shares = [(1 - alpha, self.divergence), (alpha, self.conduction)]
-        return [*self.flux_law, *(Scaled(share, term) for share, term in shares if share), *self.contacts]
+        return [*self.constitutive_terms, *(Scaled(share, term) for share, term in shares if share), *self.contacts]
 
     @property
     def transient_terms(self) -> Sequence[Term]:
-        return [self.storage, self._balance.storage] if self._balance else [self.storage]
+        return [self.storage, self._least_squares.storage] if self._least_squares else [self.storage]
 
     def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
-        if self._balance is None:
+        if self._least_squares is None:
             return super()._flux_inverse(state)
-        return self._balance.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)
+        return self._least_squares.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)
 
     def nearer_to_steady(self, guess: HeatState, solver: Solver) -> HeatState:
         """τ follows a k(T), and misleads Newton's method far from the answer. So it starts from the primal T."""
-        if self._balance is None or "T" not in self.problem.conductivity_depends:
+        if self._least_squares is None or "T" not in self.problem.conductivity_depends:
             return guess
         primal = type(self)(
             self.problem, self.mesh, self.pairs, self._is_split, Stabilisation(divergence=0, gradient=1)
@@ -95,17 +96,17 @@ class StabilisedSystem(MixedSystem):
         T = solving.solve(start, own).state.T
         solver.work.iterations += own.work.iterations
         solver.work.factorisations += own.work.factorisations
-        return self.with_its_flux(guess.with_temperatures(T))
+        return self.with_consistent_flux(guess.with_temperatures(T))
 
     @collective
     def starting_from(self, state: HeatState) -> HeatState:
         """The flux depends on ∂T/∂t, and that on the flux. So the two are solved for, the rate in the place of T."""
-        if self._balance is None:
+        if self._least_squares is None:
             return super().starting_from(state)
-        if self.primal_share < _LEAST_IN_TIME:
+        if self.primal_weight < _LEAST_IN_TIME:
             warn(f"with a gradient α below {_LEAST_IN_TIME}, a stabilised march with short steps may blow up")
         frozen = replace(state, stage=None, about=state.T)
-        storage = self._balance.storage
+        storage = self._least_squares.storage
         with serial_blas():
             of_rates = {
                 "q": storage.assembled(storage.of_a_rate, "T", frozen),
@@ -115,7 +116,7 @@ class StabilisedSystem(MixedSystem):
             residual = self.residual(frozen)
             for rows, matrix in of_rates.items():
                 jacobian[rows, "T"] = Operator.of(matrix)
-                residual[self.slices[rows]] += matrix @ self.fixed.rates(state)
-            saddle = self._saddle(frozen, jacobian, SPDSystem(self.space, self.fixed.free, of_rates["T"]))
-            change = solving.corrector(self, Solver.for_masses().linear_solver(saddle))(residual)
+                residual[self.layout[rows]] += matrix @ state.dirichlet_rates
+            saddle = self._saddle(frozen, jacobian, SPDSystem(self.space, self.constraints.free, of_rates["T"]))
+            change = corrector(self, Solver.for_masses().linear_solver(saddle))(residual)
         return state.moved_to(state.vector + change).with_temperatures(state.T)

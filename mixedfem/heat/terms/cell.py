@@ -10,7 +10,7 @@ from mixedfem.fem.forms import Cell, grad
 from mixedfem.fem.space import Field
 from mixedfem.heat.model.conditions import require_physical
 from mixedfem.heat.model.problem import Problem
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import located
@@ -29,11 +29,11 @@ class HeatCell(Cell):
     warmth: Array | float = 0.0
 
     def __init__(
-        self, sample: Sample, problem: Problem, time: float, fields: Mapping[str, Field], owner: str = ""
+        self, chunk: CellValues, problem: Problem, time: float, fields: Mapping[str, Field], owner: str = ""
     ) -> None:
-        super().__init__(sample, time, owner or problem.material_name(sample.part))
+        super().__init__(chunk, time, owner or problem.material_name(chunk.material_id))
         self.problem = problem
-        self.material = problem.material(sample.part)
+        self.material = problem.material(chunk.material_id)
         self._fields = fields
 
     @cached_property
@@ -51,12 +51,12 @@ class HeatCell(Cell):
         return self.T
 
     def temperature_of_properties(self) -> Array:
-        T = self._fields["about"](self.sample) if "about" in self._fields else np.asarray(self.T)
+        T = self._fields["about"](self.chunk) if "about" in self._fields else np.asarray(self.T)
         return np.asarray(T + self.warmth)
 
     def warmer(self, by: Array) -> "HeatCell":
         """With the same fields, and the conductivity of a higher temperature."""
-        cell = HeatCell(self.sample, self.problem, self.time, self._fields, self.owner)
+        cell = HeatCell(self.chunk, self.problem, self.time, self._fields, self.owner)
         cell.warmth = by
         return cell
 
@@ -69,22 +69,22 @@ class HeatCell(Cell):
             T = self.temperature_of_properties()
         with located(self.owner):
             k = conductivity(x, time, T)
-            if not (conductivity.depends & POSITION and self.sample.quadrature.may_touch_faces):
+            if not (conductivity.depends & POSITION and self.chunk.quadrature.may_touch_faces):
                 return k
-            inside = conductivity(self.sample.just_inside, time, T)
+            inside = conductivity(self.chunk.x_just_inside, time, T)
         return np.where(np.abs(k - inside) > _JUMP * np.abs(inside), inside, k)
 
     @cached_property
     def normal_k(self) -> Array:
         """n·k n, on a face."""
-        normal = self.sample.normal
+        normal = self.chunk.normal
         return tensors.dot(normal, tensors.times(self.k, normal))
 
     @property
     def mean_k(self) -> Array:
         """One number for each cell."""
         k = tensors.einsum("ii...->...", self.k) / 3 if tensors.is_tensor(self.k) else self.k
-        return np.broadcast_to(k.mean(axis=-1), self.sample.rows.shape)
+        return np.broadcast_to(k.mean(axis=-1), self.chunk.rows.shape)
 
     @cached_property
     def resistivity(self) -> Array:
@@ -94,7 +94,7 @@ class HeatCell(Cell):
     @property
     def dk_dT(self) -> Array:
         with located(self.owner):
-            return derivative(lambda T: self.material.conductivity(self.sample.x, self.time, T), np.asarray(self.T))
+            return derivative(lambda T: self.material.conductivity(self.chunk.x, self.time, T), np.asarray(self.T))
 
     @property
     def rho_c(self) -> Array:
@@ -104,9 +104,9 @@ class HeatCell(Cell):
     @property
     def heat_stored(self) -> Array:
         """∫ ρc dT since the beginning of a time step, in J/m³."""
-        before = self._fields["before"](self.sample)
+        before = self._fields["before"](self.chunk)
         with located(self.owner):
-            return self.material.capacity.heat_to_warm(self.sample.x, self.time, before, np.asarray(self.T))
+            return self.material.capacity.heat_to_warm(self.chunk.x, self.time, before, np.asarray(self.T))
 
     @property
     def f(self) -> Array:
@@ -135,8 +135,8 @@ class HeatCell(Cell):
         ambient = self.ambient
         with located(self.owner):
             if min(ambient.real.min(), np.asarray(self.T).real.min()) < zero:
-                where = self.sample.x if self.condition.ambient.depends else None
+                where = self.chunk.x if self.condition.ambient.depends else None
                 require_physical(ambient, zero, "the ambient temperature", where)
                 advice = ". If no load can make it so cold, the mesh is too coarse there"
-                require_physical(self.T, zero, "the radiating surface", self.sample.x, advice)
+                require_physical(self.T, zero, "the radiating surface", self.chunk.x, advice)
         return self.T - zero, ambient - zero

@@ -7,71 +7,70 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from scipy.sparse import csr_array
-
-from mixedfem.fem import assembly, matrix_free
 from mixedfem.fem.assembly import Form
-from mixedfem.fem.forms import Cell, Integrand
-from mixedfem.fem.matrix_free import CellwiseMatrix
-from mixedfem.fem.normal_constraints import EnforcedFlux
+from mixedfem.fem.forms import Integrand
+from mixedfem.fem.kernels.partial_assembly import PartiallyAssembled
+from mixedfem.fem.normal_constraints import NormalConstraints
 from mixedfem.fem.operators import Jacobian, Operator
 from mixedfem.fem.terms import MatrixTerm, Term
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.terms.state import HeatState
+from mixedfem.heat.terms.state import ThermalState
 from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.cache import Cache
 from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
 
 
-class FluxMass(MatrixTerm):
-    """A q, in Fourier's law."""
+class PartiallyAssembledTerm(MatrixTerm):
+    """A term over all cells whose matrix, if it is large, is applied by a kernel that is derived from its form."""
+
+    @property
+    def form(self) -> Form:
+        """The form of the matrix. The cached matrix holds it, so it must not hold the term."""
+        raise NotImplementedError
+
+    def jacobian(self, test: Array, trial: Array, cell: HeatCell, /) -> Integrand:
+        return self.form(test, trial, cell)
+
+    def make_matrix(self, state: ThermalState) -> PartiallyAssembled:
+        system = state.system
+        spaces = system.spaces[self.test], system.spaces[self.trial]
+        return PartiallyAssembled.of_form(self.form, *spaces, system.cells, state.detached_cell(self.depends))
+
+
+class FluxMass(PartiallyAssembledTerm):
+    """The term A q of Fourier's law."""
 
     test = "q"
     trial = "q"
-    jacobian = staticmethod(weak_form.flux_mass)
-    _inverse: MassInverse | None = None
 
-    def make_matrix(self, state: HeatState) -> CellwiseMatrix:
-        space = state.system.spaces["q"]
-        samples = state.system.cells
-        cell = state.detached_cell(self.depends)
+    def __init__(self, depends: frozenset[str]) -> None:
+        super().__init__(depends)
+        self._inverse: Cache[MassInverse] = Cache()
 
-        def assemble() -> csr_array:
-            return assembly.matrix(weak_form.flux_mass, space, space, map(cell, samples))
+    @property
+    def form(self) -> Form:
+        return weak_form.flux_mass
 
-        return matrix_free.vector_mass(space, samples, lambda sample: cell(sample).resistivity, assemble)
+    def approximate_inverse(self, state: ThermalState) -> MassInverse:
+        return self._inverse(state.key(self.jacobian_depends), lambda: MassInverse(self.matrix(state)))
 
-    def approximate_inverse(self, state: HeatState) -> MassInverse:
-        matrix = self.matrix(state)
-        if self._inverse is None or self._inverse.mass is not matrix:
-            self._inverse = MassInverse(matrix)
-        return self._inverse
-
-    def further_forms(self, state: HeatState) -> Mapping[str, Form]:
-        return {"T": weak_form.change_of_flux_mass} if state.conductivity_follows_T else {}
+    def derivative_forms(self, state: ThermalState) -> Mapping[str, Form]:
+        return {"T": weak_form.change_of_flux_mass} if state.has_variable_conductivity else {}
 
 
-class TemperatureGradient(MatrixTerm):
+class TemperatureGradient(PartiallyAssembledTerm):
     """Bᵀ T, in Fourier's law."""
 
     test = "q"
     trial = "T"
 
-    @staticmethod
-    def jacobian(V: Array, T: Array, cell: HeatCell, /) -> Integrand:
-        return weak_form.coupling(T, V, cell)
+    @property
+    def form(self) -> Form:
+        return lambda V, T, cell: weak_form.coupling(T, V, cell)
 
-    def make_matrix(self, state: HeatState) -> CellwiseMatrix:
-        flux = state.system.spaces["q"]
-        temperature = state.system.space
-        samples = state.system.cells
-        form = self.jacobian
-        return matrix_free.gradient(
-            flux, temperature, samples, lambda: assembly.matrix(form, flux, temperature, map(Cell, samples))
-        )
-
-    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
-        return {"q": self.matrix(state) @ state.temperature_differences}
+    def assemble_residual(self, state: ThermalState) -> Mapping[str, Array]:
+        return {"q": self.matrix(state) @ state.shifted_temperature}
 
 
 class FluxDivergence(MatrixTerm):
@@ -87,7 +86,7 @@ class FluxDivergence(MatrixTerm):
     def jacobian(self, P: Array, q: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.coupling(P, q, cell)
 
-    def make_matrix(self, state: HeatState) -> Operator:
+    def make_matrix(self, state: ThermalState) -> Operator:
         return Operator.of(self._gradient.matrix(state).transposed(), factor=-1)
 
 
@@ -97,13 +96,13 @@ class Enforcement(Term):
     test = "q"
     linear = True
 
-    def __init__(self, enforced: EnforcedFlux) -> None:
+    def __init__(self, enforced: NormalConstraints) -> None:
         self._enforced = enforced
 
-    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
+    def assemble_residual(self, state: ThermalState) -> Mapping[str, Array]:
         G = self._enforced.matrix
         return {"q": G.T @ state["multiplier"], "multiplier": G @ state["q"] - self._enforced.values(state.time)}
 
-    def assemble_jacobian(self, state: HeatState) -> Jacobian:
+    def assemble_jacobian(self, state: ThermalState) -> Jacobian:
         G = self._enforced.matrix
         return {("q", "multiplier"): Operator.of(G.T), ("multiplier", "q"): Operator.of(G)}

@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import Integrand, Sides
-from mixedfem.fem.terms import Kept, MatrixTerm
+from mixedfem.fem.terms import MatrixTerm
 from mixedfem.heat.model.contacts import Interface
 from mixedfem.heat.terms import nitsche_form
 from mixedfem.heat.terms.nitsche_form import JointCell
-from mixedfem.heat.terms.state import HeatState
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.terms.state import Discretisation, ThermalState
 from mixedfem.mesh.topology import SIDES, distinct, face_codes
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
+from mixedfem.runtime.cache import Cache
 from mixedfem.values.value import derivative
-
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
 
 Signs = Callable[[Array, Array], Array]
 """From the first and the second faces of some pairs, as rows (cell, side), to 1, −1 or 0 for each pair."""
@@ -35,7 +32,7 @@ SHARE = 0.25
 class ContactTerm(MatrixTerm):
     """Of one system. Both cells of every pair are among that system's, or neither is."""
 
-    jacobian: Any = staticmethod(nitsche_form.contact)
+    between_cells = True
 
     def __init__(self, interface: Interface, conductivity_depends: frozenset[str], symmetry: int) -> None:
         own = frozenset() if interface.conductance is None else interface.conductance.depends
@@ -43,18 +40,21 @@ class ContactTerm(MatrixTerm):
         self.interface = interface
         self._symmetry = symmetry
         self._depths: Array | None = None
-        self._functionals: dict[Signs, Kept[Array]] = {}
+        self._functionals: dict[Signs, Cache[Array]] = {}
 
     @property
     def owner(self) -> str:
         return self.interface.owner
 
-    def cells(self, state: HeatState) -> Iterator[JointCell]:
+    def jacobian(self, P: Any, T: Any, joint: JointCell, /) -> Integrand:
+        return nitsche_form.contact(P, T, joint)
+
+    def cells(self, state: ThermalState) -> Iterator[JointCell]:
         system = state.system
         gauss_points = max(basis.gauss_points for basis in system.space.bases.values())
         if self._depths is None:
             self._depths = _depths(system, self.interface)
-        for pairs in self.interface.joint.point_pairs(gauss_points, system.problem.parts):
+        for pairs in self.interface.joint.point_pairs(gauss_points, system.problem.material_ids):
             cells = system.mesh.local_cells(pairs.cells)
             here = cells[0] >= 0
             if not here.any():
@@ -62,60 +62,82 @@ class ContactTerm(MatrixTerm):
             faces = []
             for own, side, points in zip(cells[:, here], pairs.sides, pairs.points, strict=True):
                 quadrature = Quadrature(points if points.ndim == 2 else points[here], side=side)
-                sample = system.mesh.sample(own, quadrature, int(system.parts[own[0]]))
-                quadrature.weights = pairs.areas[here] / sample.measure
-                faces.append(state.cell(sample, self.owner))
+                chunk = system.mesh.values_in(own, quadrature, int(system.material_ids[own[0]]))
+                quadrature.weights = pairs.areas[here] / chunk.measure
+                faces.append(state.cell(chunk, self.owner))
             depths = Sides(
                 *(self._depths[own, side, None] for own, side in zip(cells[:, here], pairs.sides, strict=True))
             )
             yield JointCell(faces[0], faces[1], depths, self.interface.conductance, self._symmetry)
 
-    def assemble_residual(self, state: HeatState) -> Mapping[str, Array]:
-        return {"T": self.matrix(state) @ state.temperature_differences}
+    def assemble_residual(self, state: ThermalState) -> Mapping[str, Array]:
+        return {"T": self.matrix(state) @ state.shifted_temperature}
 
-    def further_forms(self, state: HeatState) -> Mapping[str, Form]:
-        return {"T": _change_of_contact} if "T" in self.depends and state.about is None else {}
+    def derivative_forms(self, state: ThermalState) -> Mapping[str, Form]:
+        return {"T": partial(_through_properties, nitsche_form.contact)} if self._follows_T(state) else {}
 
-    def crossing(self, state: HeatState, signs: Signs) -> Array:
-        """The watts that cross from first to second faces, among the system's cells."""
+    def _follows_T(self, state: ThermalState) -> bool:
+        return "T" in self.depends and state.about is None
 
+    def crossing(self, state: ThermalState, signs: Signs) -> Array:
+        """Return the watts that cross the system's pairs of faces, each counted with its sign."""
+        return np.asarray(self._crossing_weights(state, signs) @ state.shifted_temperature)
+
+    def crossing_gradient(self, state: ThermalState, signs: Signs) -> Array:
+        """Return the derivative of `crossing` with respect to the temperatures."""
+
+        def change(dT: Sides, joint: JointCell) -> Integrand:
+            through_properties = _through_properties(
+                lambda _, T, warmer: nitsche_form.crossing(T, warmer), dT, dT, joint
+            )
+            return _signs_of(joint, signs, state.system) * through_properties
+
+        weights = self._crossing_weights(state, signs)
+        return (
+            weights + assembly.vector(change, state.system.space, self.cells(state))
+            if self._follows_T(state)
+            else weights
+        )
+
+    def _crossing_weights(self, state: ThermalState, signs: Signs) -> Array:
         def form(T: Sides, joint: JointCell) -> Integrand:
-            first, second = (_faces_of(side.sample, state.system) for side in joint.sides)
-            return signs(first, second)[:, None] * nitsche_form.crossing(T, joint)
+            return _signs_of(joint, signs, state.system) * nitsche_form.crossing(T, joint)
 
-        kept = self._functionals.setdefault(signs, Kept())
-        weights = kept(
+        cache = self._functionals.setdefault(signs, Cache())
+        return cache(
             state.key(self.jacobian_depends), partial(assembly.vector, form, state.system.space, self.cells(state))
         )
-        return np.asarray(weights @ state.temperature_differences)
 
 
-def _faces_of(sample: Sample, system: System) -> Array:
-    """As rows (cell, side) of the whole mesh."""
-    cells = system.mesh.cell_numbers[sample.cells]
-    return np.column_stack([cells, np.full_like(cells, sample.quadrature.side)])
+def _signs_of(joint: JointCell, signs: Signs, system: Discretisation) -> Array:
+    """Return the (pairs, 1) signs of a chunk of pairs of faces."""
+    faces = []
+    for side in joint.sides:
+        cells = system.mesh.cell_numbers[side.chunk.cells]
+        faces.append(np.column_stack([cells, np.full_like(cells, side.chunk.quadrature.side)]))
+    return signs(*faces)[:, None]
 
 
-def _change_of_contact(P: Sides, dT: Sides, joint: JointCell) -> Integrand:
-    """Through k and h, when T changes on either side."""
+def _through_properties(form: Form, P: Sides, dT: Sides, joint: JointCell) -> Integrand:
+    """Return the change of a form through k and h, when T changes on either side."""
     level = np.abs(joint.sides[0].T).max()
 
     def at(temperature: Array, side: int) -> Integrand:
-        return nitsche_form.contact(P, joint.T, joint.warmer(side, temperature - level))
+        return form(P, joint.T, joint.warmer(side, temperature - level))
 
     return derivative(partial(at, side=0), level) * dT.first + derivative(partial(at, side=1), level) * dT.second
 
 
-def _depths(system: System, interface: Interface) -> Array:
+def _depths(system: Discretisation, interface: Interface) -> Array:
     """(cells, sides): the largest ρk for which ρ ∮ σ² over all a cell's joints is within its `SHARE` of ∫ ∇T·k∇T."""
     mesh = system.mesh
-    share = SHARE * max(1, 2 * system.primal_share)
-    everywhere = distinct(face_codes(system.problem.assembly.faces)) // SIDES
+    share = SHARE * max(1, 2 * system.primal_weight)
+    everywhere = distinct(face_codes(system.problem.contact_set.faces)) // SIDES
     n_faces = np.bincount(everywhere, minlength=mesh.whole.n_cells)[mesh.cell_numbers]
     faces = np.column_stack([mesh.local_cells(interface.joint.faces[:, 0]), interface.joint.faces[:, 1]])
     depths = np.zeros((mesh.n_cells, SIDES), mesh.points.dtype)
-    for face in mesh.face_samples(system.gauss_points, faces[faces[:, 0] >= 0]):
-        inside = mesh.sample(face.cells, gauss_quadrature(face.block.shape, system.gauss_points), 0)
+    for face in mesh.face_values(system.gauss_points, faces[faces[:, 0] >= 0]):
+        inside = mesh.values_in(face.cells, gauss_quadrature(face.block.shape, system.gauss_points), 0)
         least = np.take_along_axis(inside.determinant, inside.determinant.real.argmin(axis=1)[:, None], axis=1)[:, 0]
         thickness = least * inside.quadrature.weights.sum() / face.measure.sum(axis=1)
         constant = nitsche_form.trace_constant(system.space.basis(face.block), face.quadrature.side)

@@ -70,7 +70,7 @@ class JointCell(FacePair):
     def h(self) -> Array | None:
         if self._h is None:
             return None
-        x = (self.first.sample.x + self.second.sample.x) / 2
+        x = (self.first.chunk.x + self.second.chunk.x) / 2
         T = sum(side.temperature_of_properties() for side in self.sides) / 2 if "T" in self._h.depends else x[0]
         with located(self.first.owner):
             return self._h(x, self.first.time, np.asarray(T))

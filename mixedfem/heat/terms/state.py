@@ -1,27 +1,44 @@
-"""The unknowns of a heat system at an instant, with what else its residual depends on."""
+"""What the terms of heat conduction are evaluated for: a discretised problem, and its unknowns at an instant."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
-from mixedfem.fem.space import Field
-from mixedfem.fem.system import State
+from mixedfem.fem.space import Field, Space
+from mixedfem.fem.system import State, System
+from mixedfem.heat.model.problem import Problem
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.mesh.geometry import Sample
+from mixedfem.heat.terms.dirichlet import DirichletTemperatures
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 
-if TYPE_CHECKING:
-    from mixedfem.heat.systems.system import System
+
+class Discretisation(System):
+    """A heat problem with a space for its temperature "T", and perhaps one for its flux "q"."""
+
+    problem: Problem
+    primal_weight = 1.0
+    """α, the weight of −k∇T in the flux of the heat balance. The unknown flux q has the weight 1 − α."""
+
+    @property
+    def space(self) -> Space:
+        """The space of the temperature."""
+        return self.spaces["T"]
+
+    @property
+    @abstractmethod
+    def constraints(self) -> DirichletTemperatures: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """An implicit stage of a time step: each node stores heat at the rate (E(T) − E(before)) / span − known."""
+    """An implicit stage of a time step, in which each node stores heat at the rate (E(T) − E(before)) / span − known."""
 
     before: Array
     span: float
@@ -30,10 +47,10 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class HeatState(State):
-    """The temperatures come last in its vector. With no `stage` it is steady."""
+class ThermalState(State):
+    """The unknowns of a heat problem at one time. A state with no `stage` is steady."""
 
-    system: System
+    system: Discretisation
     stage: Stage | None = None
     about: Array | None = None
     """The temperatures at which the conductivity is frozen, if it is."""
@@ -42,41 +59,30 @@ class HeatState(State):
     def T(self) -> Array:
         return self["T"]
 
-    def with_temperatures(self, T: Array) -> HeatState:
-        return self.moved_to(np.concatenate([self.vector[: self.system.slices["T"].start], T]))
+    def with_temperatures(self, T: Array) -> Self:
+        return self.with_field("T", T)
 
     @cached_property
     def median_temperature(self) -> float:
-        """Over the vertices."""
+        """The median over the vertices."""
         n_vertices = self.system.mesh.topology.numbers(1)[1]
         one = self.system.space.one[:n_vertices]
         return float(np.median(self.T[:n_vertices].real / np.where(one, one, 1)))
 
     @property
-    def temperature_differences(self) -> Array:
-        """Conduction ignores a uniform temperature, and taking one off keeps the digits of small differences."""
+    def shifted_temperature(self) -> Array:
+        """T less its median. Conduction ignores the shift, which preserves the digits of small differences."""
         return np.asarray(self.T - self.median_temperature * self.system.space.one)
 
-    @cached_property
-    def losses(self) -> Array:
-        """The residual of the heat balance. It is kept, for a solved state has it checked more than once."""
-        system = self.system
-        return system.residual(self, [term for term in system.terms if term.test == "T"])[system.slices["T"]].copy()
-
-    @cached_property
-    def gains(self) -> Array:
-        """The watts that each node gains by conduction and from the loads."""
-        return -self.system.residual(replace(self, stage=None))[self.system.slices["T"]]
-
-    @cached_property
-    def rate_of_change(self) -> Field:
-        """∂T/∂t at this instant of a transient run, whatever the scheme: S ∂T/∂t is what each free node gains."""
-        system = self.system
-        return Field(system.space, system.storage.change_for(self.gains, system.fixed.rates(self), self))
+    @property
+    def dirichlet_rates(self) -> Array:
+        """The rate of change of the Dirichlet values, just inside this state's time step."""
+        assert self.stage is not None
+        return self.system.constraints.rates(self.time, self.stage.capacity_time)
 
     @property
-    def conductivity_follows_T(self) -> bool:
-        """Whether a Jacobian must allow for the change of k."""
+    def has_variable_conductivity(self) -> bool:
+        """Whether a Jacobian must include the derivative of k with respect to T."""
         return "T" in self.system.problem.conductivity_depends and self.about is None
 
     def key(self, depends: frozenset[str]) -> tuple[object, ...]:
@@ -87,7 +93,7 @@ class HeatState(State):
 
     @cached_property
     def _temperature_key(self) -> tuple[bytes, bytes | None]:
-        """One copy serves all that keep something."""
+        """One copy of the temperatures, which all caches share as their key."""
         return self.T.tobytes(), None if self.about is None else self.about.tobytes()
 
     @cached_property
@@ -99,10 +105,10 @@ class HeatState(State):
             fields["about"] = Field(self.system.space, self.about)
         return fields
 
-    def cell(self, sample: Sample, owner: str = "") -> HeatCell:
-        return HeatCell(sample, self.system.problem, self.time, self.fields, owner)
+    def cell(self, chunk: CellValues, owner: str = "") -> HeatCell:
+        return HeatCell(chunk, self.system.problem, self.time, self.fields, owner)
 
-    def detached_cell(self, depends: frozenset[str]) -> Callable[[Sample], HeatCell]:
-        """`cell`, for a matrix that may be kept, and must not keep the state or its system alive."""
+    def detached_cell(self, depends: frozenset[str]) -> Callable[[CellValues], HeatCell]:
+        """Return a function like `cell` that holds neither the state nor its system, for a matrix that is cached."""
         fields = self.fields if "T" in depends else {}
         return partial(HeatCell, problem=self.system.problem, time=self.time, fields=fields)

@@ -65,7 +65,7 @@ def surroundings(P: Array, cell: HeatCell) -> Integrand:
 
 def normal_flux(P: Array, V: Array, cell: HeatCell) -> Integrand:
     """N, which the paper does not have: the heat that a flux carries out through a face."""
-    return P * dot(V, cell.sample.facing)
+    return P * dot(V, cell.chunk.affine_normal)
 
 
 # What has no block, because it is not linear.

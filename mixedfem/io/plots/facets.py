@@ -12,7 +12,7 @@ from operator import attrgetter
 import numpy as np
 
 from mixedfem.fem.space import Quantity
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.search import slicing
 from mixedfem.numerics.tensors import Array
@@ -32,7 +32,7 @@ class Painter:
     """What is drawn of a mesh. Each rank paints its own cells, and all get the whole picture."""
 
     mesh: Mesh
-    parts: Array
+    material_ids: Array
     value: Quantity
     vector: Quantity | None = None
     place: Quantity = attrgetter("x")
@@ -58,12 +58,12 @@ class Painter:
     def on_a_plane(self, cells: Array, axis: int, level: float) -> Array:
         """(triangles, 3, channels), from the cells that are near it."""
         n = self._steps(len(cells))
-        samples = self.mesh.cell_samples(
-            lambda block: slicing.in_a_cell(block.shape, n)[0], cells, self.parts, _POINTS_AT_ONCE
+        chunks = self.mesh.cell_values(
+            lambda block: slicing.in_a_cell(block.shape, n)[0], cells, self.material_ids, _POINTS_AT_ONCE
         )
         return self._collected(
-            slicing.cut(self._channels(sample), slicing.in_a_cell(sample.block.shape, n)[1], axis, level)
-            for sample in samples
+            slicing.cut(self._channels(chunk), slicing.in_a_cell(chunk.block.shape, n)[1], axis, level)
+            for chunk in chunks
         )
 
     def across_faces(self, faces: Array, cells: Array, axis: int, level: float) -> Array:
@@ -73,27 +73,27 @@ class Painter:
 
     def _steps(self, count: int) -> int:
         """An even number, if it is not 1, so that every node is a point of the lattice."""
-        count = max(1, self.mesh.summed(count))
+        count = max(1, self.mesh.comm.sum(count))
         least = 2 if self.is_curved and count < 10 * _ENOUGH else 1
         return max(least, 2 * min(8, int(np.sqrt(_ENOUGH / count) / 2)))
 
     def _faces(self, faces: Array, n: int) -> Iterator[tuple[Array, Array]]:
-        lattices = self.mesh.face_samples(
-            lambda block, side: slicing.on_a_face(block.shape, side, n)[0], faces, self.parts
+        lattices = self.mesh.face_values(
+            lambda block, side: slicing.on_a_face(block.shape, side, n)[0], faces, self.material_ids
         )
-        for sample in lattices:
-            assert sample.quadrature.side is not None
-            yield self._channels(sample), slicing.on_a_face(sample.block.shape, sample.quadrature.side, n)[1]
+        for chunk in lattices:
+            assert chunk.quadrature.side is not None
+            yield self._channels(chunk), slicing.on_a_face(chunk.block.shape, chunk.quadrature.side, n)[1]
 
-    def _channels(self, sample: Sample) -> Array:
+    def _channels(self, chunk: CellValues) -> Array:
         """(cells, points, channels)."""
-        vector = () if self.vector is None else self.vector(sample)
-        channels = np.broadcast_arrays(*self.place(sample), sample.part, self.value(sample), *vector)
+        vector = () if self.vector is None else self.vector(chunk)
+        channels = np.broadcast_arrays(*self.place(chunk), chunk.material_id, self.value(chunk), *vector)
         return np.stack(channels, axis=-1).real
 
     def _collected(self, pieces: Iterable[Array], corners: int = 3) -> Array:
         width = VALUE + 1 if self.vector is None else VECTOR.stop
-        return self.mesh.collected(np.concatenate([np.empty((0, corners, width)), *pieces]))
+        return self.mesh.comm.concatenate(np.concatenate([np.empty((0, corners, width)), *pieces]))
 
 
 def normals_of(triangles: Array) -> Array:

@@ -17,7 +17,7 @@ from mixedfem.io.plots.facets import PLACE, VALUE, Painter
 from mixedfem.io.plots.figures import literal, new_figure
 from mixedfem.io.plots.marks import HALO
 from mixedfem.io.plots.slices import Slice
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import SIDES, face_codes
 from mixedfem.numerics.tensors import Array
@@ -25,8 +25,8 @@ from mixedfem.numerics.tensors import Array
 _UNNAMED = (0.88, 0.88, 0.88, 1.0)
 _STRONG = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7]
 _PALE = [colormaps["Pastel1"](i) for i in range(8)]
-_MOST_LISTED = 24
-_MOST_CELLS_WITH_LINES = 20_000
+_MAX_LISTED = 24
+_MAX_CELLS_WITH_LINES = 20_000
 
 
 class _Names:
@@ -66,10 +66,10 @@ class _Names:
                 edgecolor="black",
                 label=literal(name) + ("" if i in self.seen else " (not seen)"),
             )
-            for i, name in enumerate(self.names[:_MOST_LISTED], 1)
+            for i, name in enumerate(self.names[:_MAX_LISTED], 1)
         ]
-        if len(self.names) > _MOST_LISTED:
-            handles.append(Patch(facecolor="none", label=f"and {len(self.names) - _MOST_LISTED} more"))
+        if len(self.names) > _MAX_LISTED:
+            handles.append(Patch(facecolor="none", label=f"and {len(self.names) - _MAX_LISTED} more"))
         if handles:
             columns = 1 + len(handles) // 14
             figure.legend(handles=handles, title=title, loc=f"outside right {place}", fontsize="small", ncols=columns)
@@ -98,12 +98,12 @@ def picture(mesh: Mesh) -> Figure:
     boundaries = _Names(codes, SIDES * mesh.n_cells, _STRONG)
     cells = _Names(regions, mesh.n_cells, _STRONG)
 
-    def of_faces(sample: Sample) -> Array:
-        return np.asarray(boundaries.shown[SIDES * sample.cells + sample.quadrature.side, None])
+    def of_faces(chunk: CellValues) -> Array:
+        return np.asarray(boundaries.shown[SIDES * chunk.cells + chunk.quadrature.side, None])
 
     rows = [("boundaries", boundaries, of_faces)] if codes or not regions else []
     if regions:
-        rows.append(("regions", cells, lambda sample: cells.shown[sample.cells, None]))
+        rows.append(("regions", cells, lambda chunk: cells.shown[chunk.cells, None]))
     figure = new_figure(11, 4.4 * len(rows))
     faces = mesh.topology.outer_faces
     elevation, azimuth = VIEWS[0]
@@ -115,7 +115,7 @@ def picture(mesh: Mesh) -> Figure:
         for axes, view in zip(part.subplots(1, 2), [(elevation, azimuth), (-elevation, azimuth + 180)], strict=True):
             scene = Scene(triangles, Camera(view))
             names.paint(axes, scene.canvas, scene.triangles)
-            if len(faces) <= _MOST_CELLS_WITH_LINES:
+            if len(faces) <= _MAX_CELLS_WITH_LINES:
                 scene.add_edges(axes, painter.edges_of(faces)[..., PLACE], "mesh lines", color="0.3", linewidth=0.2)
             scene.finish(axes)
             axes.set_title("from above" if view[0] > 0 else "from below and behind", fontsize="medium")
@@ -124,12 +124,12 @@ def picture(mesh: Mesh) -> Figure:
 
 
 def _of_a_section(mesh: Mesh, plane: tuple[str, float], regions: _Names) -> Figure:
-    painter = Painter(mesh, regions.shown, lambda sample: regions.shown[sample.cells, None], is_curved=mesh.order == 2)
+    painter = Painter(mesh, regions.shown, lambda chunk: regions.shown[chunk.cells, None], is_curved=mesh.order == 2)
     cut = Slice(painter, plane)
     figure = new_figure(np.clip(3 + 4.5 * cut.ratio, 5.5, 10), np.clip(1.5 + 7 / cut.ratio, 3.5, 5.5))
     axes = figure.add_subplot(title=str(mesh.sweep))
     regions.paint(axes, cut.canvas, cut.triangles)
-    if mesh.n_cells <= _MOST_CELLS_WITH_LINES:
+    if mesh.n_cells <= _MAX_CELLS_WITH_LINES:
         cut.add_mesh_lines(axes)
     cut.finish(axes)
     codes = {name: face_codes(faces) for name, faces in mesh.boundaries.items()}

@@ -14,7 +14,7 @@ from mixedfem.runtime.errors import InputError
 
 UNIFORM = 1e-8
 """Values that differ by less than this fraction of their size differ by rounding."""
-_MOST_DECADES = 6
+_MAX_DECADES = 6
 
 
 class Unit(NamedTuple):
@@ -98,7 +98,7 @@ def colour_scale(values: Array, limits: Sequence[float] | None, *, log: bool, si
     if log:
         if high <= 0 or low < -1e-6 * high:
             raise InputError(f"a logarithmic scale is for positive values, and these go down to {low:.3g}: give limits")
-        low = low if limits else max(low, high / 10**_MOST_DECADES)
+        low = low if limits else max(low, high / 10**_MAX_DECADES)
     if signed and not log:
         reach = max(size, 1)
         return ScalarMappable(Normalize(*(limits or (-reach, reach))), colormaps["RdBu_r"])

@@ -14,7 +14,7 @@ from mixedfem.mesh.topology import grouped
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 
-_MOST_SLENDER = 10
+_MAX_SLENDER = 10
 """A slice that is more slender than this is stretched, and says so."""
 
 
@@ -54,7 +54,7 @@ class Slice:
         if window is None:
             window = np.array([self._corners.min(axis=(0, 1)), self._corners.max(axis=(0, 1))])
         width, height = window[1] - window[0]
-        self.ratio = float(np.clip(width / height, 1 / _MOST_SLENDER, _MOST_SLENDER))
+        self.ratio = float(np.clip(width / height, 1 / _MAX_SLENDER, _MAX_SLENDER))
         self._is_stretched = self.ratio != width / height
         self.canvas = Canvas(self._corners, np.zeros(self._corners.shape[:2]), window, self.ratio)
         self.span = float(max(width, height))
@@ -77,11 +77,11 @@ class Slice:
         areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / canvas.pixel.prod()
         longest = lengths.max(axis=1)
         thin = np.flatnonzero((areas < 4 * longest) & (areas > 1e-5 * longest) & (4 * areas < longest**2))
-        parts = self.triangles[:, 0, PART].astype(int)
-        shown = np.where(canvas.owners < 0, -1, parts[canvas.owners])
-        is_missed = np.zeros(len(parts), dtype=bool)
-        for part, chosen in grouped(parts[thin]):
-            share = uniform_filter((shown == part).astype(np.float32), 17, mode="constant")
+        material_ids = self.triangles[:, 0, PART].astype(int)
+        shown = np.where(canvas.owners < 0, -1, material_ids[canvas.owners])
+        is_missed = np.zeros(len(material_ids), dtype=bool)
+        for material_id, chosen in grouped(material_ids[thin]):
+            share = uniform_filter((shown == material_id).astype(np.float32), 17, mode="constant")
             is_missed[thin[chosen]] = canvas.at(share, self._corners[thin[chosen]].mean(axis=1), 1) < 0.15
         missed = np.flatnonzero(is_missed)
         if len(missed):
@@ -100,10 +100,10 @@ class Slice:
         mesh = painter.mesh
         topology = mesh.whole.topology
         faces = [topology.outer_faces]
-        parts = mesh.for_all_cells(painter.parts)
-        if np.ptp(parts):
+        material_ids = mesh.gather_cell_data(painter.material_ids)
+        if np.ptp(material_ids):
             first, second = topology.inner_faces()
-            is_a_joint = parts[first[:, 0]] != parts[second[:, 0]]
+            is_a_joint = material_ids[first[:, 0]] != material_ids[second[:, 0]]
             faces += [first[is_a_joint], second[is_a_joint]]
         self.add_cuts(axes, mesh.local_faces(np.vstack(faces)), "outline", color="black", linewidth=0.7, zorder=3)
         window = self.canvas.window + np.outer([-1, 1], self._margin * self.canvas.pixel)

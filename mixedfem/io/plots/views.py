@@ -143,7 +143,7 @@ def check(mesh: Mesh, plane: Any, line: Any, style: Style) -> None:
         raise InputError("a plot along a line takes no mesh_lines and no zoom")
     if style.streamlines and plane is None:
         raise InputError("streamlines need a plane")
-    if line is not None and not mesh.anywhere(list(mesh.point_samples(_along(mesh, line), skip_outside=True))):
+    if line is not None and not mesh.comm.any(list(mesh.point_values(_along(mesh, line), skip_outside=True))):
         raise InputError("the line does not pass through the mesh")
     if plane is not None:
         axis, level = axis_and_level(plane)
@@ -175,7 +175,7 @@ def _painter(fields: Fields, name: str | None, style: Style, *, deformed: bool) 
             raise InputError("this result has no vector field to draw arrows of")
     place = (fields.shown_at if deformed else None) or Painter.place
     return Painter(
-        fields.mesh, fields.parts, quantity, vector, place, fields.quadratic or fields.mesh.whole.order == 2
+        fields.mesh, fields.material_ids, quantity, vector, place, max(fields.degree, fields.mesh.whole.order) > 1
     ), label
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from mixedfem.io.readers.source import Passage
+from mixedfem.io.readers.source import LineRange
 from mixedfem.numerics.tensors import Array
 
 
@@ -15,20 +15,20 @@ def from_spherical(radius: Array, azimuth: Array, elevation: Array) -> Array:
     return from_cylindrical(radius * cosdg(elevation), azimuth, radius * sindg(elevation))
 
 
-def _unit(vector: Array, place: Passage) -> Array:
+def _unit(vector: Array, place: LineRange) -> Array:
     if not 0 < np.linalg.norm(vector) < np.inf:
         raise place.fault("these points do not define an axis")
     return np.asarray(vector / np.linalg.norm(vector))
 
 
-def axes(first: Array, in_plane: Array, place: Passage) -> Array:
+def axes(first: Array, in_plane: Array, place: LineRange) -> Array:
     """Right-handed unit vectors: along `first`, across it towards `in_plane`, and across both."""
     one = _unit(first, place)
     three = _unit(np.cross(first, in_plane), place)
     return np.array([one, np.cross(three, one), three])
 
 
-def rotated(points: Array, start: Array, end: Array, angle: float, place: Passage) -> Array:
+def rotated(points: Array, start: Array, end: Array, angle: float, place: LineRange) -> Array:
     """About the axis from `start` to `end`, by the right-hand rule."""
     axis = _unit(end - start, place)
     offsets = points - start

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.io.readers.mesh_data import SHAPE_WITH, MeshData, Numbering, in_vtk_order, joined
-from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
+from mixedfem.io.readers.source import BinaryStream, LineRange, Stream, TextStream
 from mixedfem.mesh.topology import grouped, renumber_rows
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, warn
@@ -42,7 +42,7 @@ class _File:
         raw = read_bytes(path)
         header = _HEADER.search(raw)
         self.binary = header is not None and header[2] == b"1"
-        self.whole = Passage(path, raw if self.binary else as_text(raw) + b"\n")
+        self.whole = LineRange(path, raw if self.binary else as_text(raw) + b"\n")
         header = _HEADER.search(self.whole.text)
         if header is None:
             raise self.whole.fault("there is no valid $MeshFormat section, so this is not a Gmsh mesh")
@@ -81,10 +81,10 @@ class _File:
             return InputError(f"{self.whole.path}: {message}")
         return self.whole.fault(message, offset)
 
-    def _passage(self, start: int, end: int) -> Passage:
-        return Passage(self.whole.path, self.whole.text[start:end], 1 + self.whole.text.count(b"\n", 0, start))
+    def _passage(self, start: int, end: int) -> LineRange:
+        return LineRange(self.whole.path, self.whole.text[start:end], 1 + self.whole.text.count(b"\n", 0, start))
 
-    def _read_names(self, passage: Passage) -> None:
+    def _read_names(self, passage: LineRange) -> None:
         for line in list(passage.lines())[1:]:
             if not (match := _NAME.fullmatch(line.text)):
                 raise line.fault('expected a dimension, a tag and a "name"')

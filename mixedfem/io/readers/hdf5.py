@@ -12,7 +12,7 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.files import decoded
 
 SIGNATURE = b"\x89HDF"
-_MOST_COMPRESSION = 1032
+_MAX_COMPRESSION = 1032
 """The greatest ratio that deflate can reach."""
 
 
@@ -26,7 +26,7 @@ def opened(raw: bytes) -> Iterator[Any]:
         ) from None
 
     def check_size(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.nbytes > _MOST_COMPRESSION * len(raw):
+        if isinstance(item, h5py.Dataset) and item.nbytes > _MAX_COMPRESSION * len(raw):
             raise InputError(f"its array {name} claims {item.size} entries, which is more than the file can hold")
 
     with h5py.File(BytesIO(raw), "r") as file:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedfem.io.readers import gmsh
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, in_vtk_order
-from mixedfem.io.readers.source import Passage, TextStream
+from mixedfem.io.readers.source import LineRange, TextStream
 from mixedfem.mesh.topology import grouped
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.files import as_text, read_bytes
@@ -41,7 +41,7 @@ _OTHER_ELEMENTS = re.compile(r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Pyrami
 
 
 def read(path: Path) -> MeshData:
-    whole = Passage(path, _COMMENT.sub(b"", as_text(read_bytes(path))))
+    whole = LineRange(path, _COMMENT.sub(b"", as_text(read_bytes(path))))
     pieces = list(whole.split(_KEYWORD))
     sections = [(word.text.decode(), body) for (_, word), (body, _) in pairwise(pieces) if word]
     known = dict(sections)
@@ -77,7 +77,7 @@ def read(path: Path) -> MeshData:
     return data
 
 
-def _ordering(body: Passage, keyword: str) -> list[int]:
+def _ordering(body: LineRange, keyword: str) -> list[int]:
     """Return the columns that put nodes in VTK's order, from the barycentric indices of each node."""
     entities = [set(map(int, word)) for word in _QUADRATIC_SIMPLICES[keyword].split()]
     stream = TextStream(body)
@@ -95,7 +95,7 @@ def _move_onto_the_curves(points: Array, control_points: Array, nodes: Array, ke
         points[nodes[:, column]] = (ends.mean(axis=1) + control_points[nodes[:, column]]) / 2
 
 
-def _rows(body: Passage, keyword: str, widths: tuple[int, ...], kind: str) -> Array:
+def _rows(body: LineRange, keyword: str, widths: tuple[int, ...], kind: str) -> Array:
     """After a count. Each row ends with a reference number."""
     stream = TextStream(body)
     count = stream.one("i8")

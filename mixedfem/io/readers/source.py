@@ -22,7 +22,7 @@ _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
-class Passage:
+class LineRange:
     """Some lines of a text file, which know where they are from."""
 
     path: Path
@@ -37,32 +37,32 @@ class Passage:
     def warn(self, message: str, offset: int = 0) -> None:
         warn(str(self.fault(message, offset)))
 
-    def lines(self) -> Iterator["Passage"]:
+    def lines(self) -> Iterator["LineRange"]:
         """Those that are not blank."""
         lines = enumerate(self.text.split(b"\n"), self.first_line)
-        return (Passage(self.path, line, number) for number, line in lines if line.strip())
+        return (LineRange(self.path, line, number) for number, line in lines if line.strip())
 
-    def split(self, pattern: re.Pattern[bytes]) -> Iterator[tuple["Passage", "Passage | None"]]:
+    def split(self, pattern: re.Pattern[bytes]) -> Iterator[tuple["LineRange", "LineRange | None"]]:
         """(the text before a match, the match) for every match; and last (the rest, None)."""
         start = 0
         line = self.first_line
         for match in pattern.finditer(self.text):
-            before = Passage(self.path, self.text[start : match.start()], line)
+            before = LineRange(self.path, self.text[start : match.start()], line)
             line += before.text.count(b"\n")
-            yield before, Passage(self.path, match[0], line)
+            yield before, LineRange(self.path, match[0], line)
             start = match.end()
             line += match[0].count(b"\n")
-        yield Passage(self.path, self.text[start:], line), None
+        yield LineRange(self.path, self.text[start:], line), None
 
 
-def with_includes(path: Path, directive: re.Pattern[bytes], comment: re.Pattern[bytes]) -> Iterator[Passage]:
+def with_includes(path: Path, directive: re.Pattern[bytes], comment: re.Pattern[bytes]) -> Iterator[LineRange]:
     """The text without comments, and with each directive replaced by the file that its group `file` names."""
     included = 0
 
-    def expanded(file: Path, depth: int) -> Iterator[Passage]:
+    def expanded(file: Path, depth: int) -> Iterator[LineRange]:
         nonlocal included
         text = as_text(read_bytes(file)).replace("\N{NO-BREAK SPACE}".encode(), b" ")
-        for before, found in Passage(file, comment.sub(b"", text)).split(directive):
+        for before, found in LineRange(file, comment.sub(b"", text)).split(directive):
             yield before
             if found is not None and (match := directive.match(found.text)):
                 included += 1
@@ -128,7 +128,7 @@ def _numbers_in(text: bytes) -> Array:
 class TextStream(Stream):
     """Numbers between blanks, or in a deck between commas too. Fortran's 1D3 is understood, and in a deck its 1.+3."""
 
-    def __init__(self, passage: Passage, *, commas: bool = False) -> None:
+    def __init__(self, passage: LineRange, *, commas: bool = False) -> None:
         self._passage = passage
         self._text = passage.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
         self.values = _numbers_in(self._text)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.io.readers.mesh_data import MeshData, Numbering, joined, outlines
-from mixedfem.io.readers.source import BinaryStream, Passage, Stream, TextStream
+from mixedfem.io.readers.source import BinaryStream, LineRange, Stream, TextStream
 from mixedfem.mesh.topology import grouped
 from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.files import as_text, read_bytes
@@ -53,7 +53,7 @@ def _opened(path: Path) -> tuple[Stream, str, str]:
         raw = _without_markers(path, raw, order) if kind == "r" else raw
         return BinaryStream(path, raw, order), "i8" if long else "i4", f"f{real}"
     if b"\0" not in as_text(raw[:64]) and not raw.startswith(b"\0\0") and b"\0\0" not in raw[4:28]:
-        return TextStream(Passage(path, as_text(raw))), "i8", "f8"
+        return TextStream(LineRange(path, as_text(raw))), "i8", "f8"
     for order, whole, real in product("<>", (4, 8), (8, 4)):
         nodes, *elements = BinaryStream(path, raw, order).take(7, f"i{whole}").tolist()
         needed = 3 * real * nodes + whole * (7 + sum(n * w for n, w in zip(elements, (4, 5, 4, 5, 6, 8), strict=True)))

@@ -50,14 +50,14 @@ def sphere_octant(n: int, radii: Sequence[float] | Array, patches: int = 3) -> M
     angles = np.linspace(0, np.pi / 4, n + 1)
     patch = grid(angles, angles, radii)
 
-    def facing(axis: int) -> Mesh:
+    def affine_normal(axis: int) -> Mesh:
         def to_sphere(a: Array, b: Array, r: Array) -> Array:
             direction = np.roll([np.tan(a), np.tan(b), np.ones_like(a)], axis + 1, axis=0)
             return np.asarray(r * direction / np.linalg.norm(direction, axis=0))
 
         return patch.mapped(to_sphere)
 
-    return joined(*((facing(axis), {"zmin": "inner", "zmax": "outer"}) for axis in range(patches)))
+    return joined(*((affine_normal(axis), {"zmin": "inner", "zmax": "outer"}) for axis in range(patches)))
 
 
 def ring_quarter(radii: Sequence[float] | Array, n: int, heights: Sequence[float] | Array) -> Mesh:

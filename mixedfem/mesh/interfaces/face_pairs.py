@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from mixedfem.mesh.geometry import Block, Sample
+from mixedfem.mesh.geometry import Block, CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import SIDES, face_codes
 from mixedfem.numerics.tensors import Array
@@ -16,33 +16,37 @@ from mixedfem.reference.shapes import Entity
 from mixedfem.runtime.errors import InputError
 
 
-def face_pairs(mesh: Mesh, gauss_points: int, region: str, parts: Array) -> Iterator[tuple[Sample, Sample]]:
+def face_pairs(
+    mesh: Mesh, gauss_points: int, region: str, material_ids: Array
+) -> Iterator[tuple[CellValues, CellValues]]:
     """Each face between two cells of a region, once."""
     if mesh.n_cells < mesh.whole.n_cells:
         raise InputError("an integral between cells cannot be shared between ranks, for a face may have a side on each")
     one, other = mesh.topology.inner_faces()
     members = mesh.region(region)
     inside = np.isin(one[:, 0], members) & np.isin(other[:, 0], members)
-    return paired(mesh, one[inside], other[inside], gauss_points, parts)
+    return paired(mesh, one[inside], other[inside], gauss_points, material_ids)
 
 
-def paired(mesh: Mesh, faces: Array, others: Array, gauss_points: int, parts: Array) -> Iterator[tuple[Sample, Sample]]:
+def paired(
+    mesh: Mesh, faces: Array, others: Array, gauss_points: int, material_ids: Array
+) -> Iterator[tuple[CellValues, CellValues]]:
     """For rows (cell, side), and the other side of each."""
     across = np.full(mesh.n_cells * SIDES, -1)
     across[face_codes(faces)] = face_codes(others)
-    for first in mesh.face_samples(gauss_points, faces, parts):
+    for first in mesh.face_values(gauss_points, faces, material_ids):
         assert first.quadrature.side is not None
         cells, sides = np.divmod(across[SIDES * first.cells + first.quadrature.side], SIDES)
         vertices = first.block.nodes[first.rows][:, first.block.shape.faces[first.quadrature.side]]
-        for block, part in product(mesh.blocks, np.unique(parts[cells])):
+        for block, material_id in product(mesh.blocks, np.unique(material_ids[cells])):
             for side, order in _turns_of_faces(block, vertices.shape[1]):
-                chosen = np.flatnonzero(block.holds(cells) & (sides == side) & (parts[cells] == part))
+                chosen = np.flatnonzero(block.holds(cells) & (sides == side) & (material_ids[cells] == material_id))
                 chosen = chosen[(block.nodes[cells[chosen] - block.start][:, order] == vertices[chosen]).all(axis=1)]
                 if len(chosen):
                     quadrature = Quadrature(*gauss.on_entity(block.shape, order, gauss_points), side)
                     yield (
-                        Sample(mesh.points, first.block, first.rows[chosen], first.quadrature, first.part),
-                        Sample(mesh.points, block, cells[chosen] - block.start, quadrature, int(part)),
+                        CellValues(mesh.points, first.block, first.rows[chosen], first.quadrature, first.material_id),
+                        CellValues(mesh.points, block, cells[chosen] - block.start, quadrature, int(material_id)),
                     )
 
 

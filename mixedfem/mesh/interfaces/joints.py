@@ -21,7 +21,7 @@ from mixedfem.runtime.errors import InputError, known_name, position
 NO_FACES = np.empty((0, 2), dtype=int)
 
 
-class Side(NamedTuple):
+class NamedPart(NamedTuple):
     """A region or a boundary."""
 
     name: str
@@ -35,7 +35,7 @@ class Side(NamedTuple):
         return np.asarray(self.has_face[faces[:, 0], faces[:, 1]])
 
 
-def sides_named(mesh: Mesh, one: str, other: str) -> tuple[Side, Side]:
+def sides_named(mesh: Mesh, one: str, other: str) -> tuple[NamedPart, NamedPart]:
     """A region that contains the other stands for the rest of itself."""
     first, second = _side(mesh, one), _side(mesh, other)
     if first.name == second.name or not (first.is_region and second.is_region):
@@ -50,18 +50,18 @@ def sides_named(mesh: Mesh, one: str, other: str) -> tuple[Side, Side]:
     return first, second
 
 
-def _side(mesh: Mesh, name: str) -> Side:
+def _side(mesh: Mesh, name: str) -> NamedPart:
     name = known_name("region or boundary", name, {**mesh.regions, **mesh.boundaries})
     if name in mesh.regions:
         return _region(name, np.isin(mesh.cell_numbers, mesh.region(name)))
     faces = mesh.boundary(name)
     pieces = mesh.topology.pieces
     has_face = np.isin(mesh.topology.face_numbers, mesh.face_numbers(faces))
-    return Side(name, np.isin(pieces, pieces[faces[:, 0]]), has_face, is_region=False)
+    return NamedPart(name, np.isin(pieces, pieces[faces[:, 0]]), has_face, is_region=False)
 
 
-def _region(name: str, cells: Array) -> Side:
-    return Side(name, cells, np.broadcast_to(cells[:, None], (len(cells), 6)), is_region=True)
+def _region(name: str, cells: Array) -> NamedPart:
+    return NamedPart(name, cells, np.broadcast_to(cells[:, None], (len(cells), 6)), is_region=True)
 
 
 class Joint:
@@ -76,7 +76,7 @@ class Joint:
         self._point_pairs: dict[int, list[PointPairs]] = {}
 
     @classmethod
-    def between(cls, mesh: Mesh, one: Side, other: Side) -> Joint:
+    def between(cls, mesh: Mesh, one: NamedPart, other: NamedPart) -> Joint:
         """It is the same in either order. A side that is named twice is joined to itself."""
         one, other = sorted((one, other), key=lambda side: side.name)
         first, second = mesh.topology.inner_faces()
@@ -138,7 +138,7 @@ class Joint:
         return FaceMaps(self._mesh.points.real, self._mesh.blocks, faces).nearest(points, allowances).is_allowed
 
 
-def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
+def require_touching(mesh: Mesh, one: NamedPart, other: NamedPart, joint: Joint) -> None:
     """Refuses sides that are apart, or of which one is sunk in the other."""
     surfaces = [_surface(mesh, side) for side in (one, other)]
     for side, faces in zip((one, other), surfaces, strict=True):
@@ -165,7 +165,7 @@ def require_touching(mesh: Mesh, one: Side, other: Side, joint: Joint) -> None:
     raise InputError(f"they do not touch: they are {distance:.3g} m apart, at {place}")
 
 
-def _surface(mesh: Mesh, side: Side) -> Array:
+def _surface(mesh: Mesh, side: NamedPart) -> Array:
     if not side.is_region:
         return mesh.boundary(side.name)
     first, second = mesh.topology.inner_faces()

@@ -23,9 +23,9 @@ def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array,
     own = faces[mesh.owned.local_cells(faces[:, 0]) >= 0]
     surface = Surface(mesh.points, mesh.topology, own)
     tables = mesh.vertex_identities(surface.vertices), surface.centres, surface.normals, mesh.face_areas(own).real
-    vertices, centres, normals, areas = map(mesh.collected, tables)
+    vertices, centres, normals, areas = map(mesh.comm.concatenate, tables)
     signs, direction = _across(renumber(vertices)[0], centres, normals, areas, toward)
-    known = mesh.collected(SIDES * mesh.cell_identities(own[:, 0]) + own[:, 1])
+    known = mesh.comm.concatenate(SIDES * mesh.cell_identities(own[:, 0]) + own[:, 1])
     order = np.argsort(known)
     wanted = SIDES * mesh.cell_identities(faces[:, 0]) + faces[:, 1]
     return signs[order[np.searchsorted(known, wanted, sorter=order)]], direction
@@ -50,12 +50,12 @@ def _across(
     if toward is None:
         toward = np.eye(3)[np.abs(normals).sum(axis=0).round(6).argmax()]
     direction = as_points(np.array([toward], dtype=object), "toward")[0].real
-    facing = normals @ direction
-    if (np.abs(facing) <= _LEVEL * np.linalg.norm(direction)).any():
+    affine_normal = normals @ direction
+    if (np.abs(affine_normal) <= _LEVEL * np.linalg.norm(direction)).any():
         raise InputError(
             f"its faces do not all look toward {position(direction)}, or away: give a direction across them"
         )
-    return signs * np.sign(facing)[sheets], direction
+    return signs * np.sign(affine_normal)[sheets], direction
 
 
 def _sheets(vertices: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from mixedfem.reference.shapes import HEXAHEDRON
 
 _BENT_EDGE = 1e-3
 """A face is divided into facets until its edges, seen along its normal, bend by less than this fraction of them."""
-_MOST_DIVISIONS = 6
+_MAX_DIVISIONS = 6
 _PARALLEL = np.radians(2)
 _MORE_POINTS_IF_TAPERED = 4
 """On a flat face that is no parallelogram, a function is no polynomial of x. With these a patch test holds to 1e-9."""
@@ -84,7 +84,7 @@ class Overlaps:
         self._divisions = facets.divisions
         pieces = _Pieces(*(np.concatenate([getattr(own, key.name) for own in batches]) for key in fields(_Pieces)))
         measured = [self._measured(pieces[rows]) for rows in _in_chunks(np.arange(len(pieces.faces)), 1)]
-        areas, gaps, places = (np.concatenate(part) for part in zip(*measured, strict=True))
+        areas, gaps, places = (np.concatenate(material_id) for material_id in zip(*measured, strict=True))
         is_close = np.abs(gaps) <= clearances[pieces.faces].sum(axis=1)
         normals = self._maps.normals[pieces.faces]
         is_parallel = einsum("fi,fi->f", normals[:, 0], normals[:, 1]) < -np.cos(_PARALLEL)
@@ -98,8 +98,8 @@ class Overlaps:
         self.areas = areas[is_close]
         self.gaps = gaps[is_close]
 
-    def point_pairs(self, gauss_points: int, parts: Array) -> Iterator[PointPairs]:
-        """`parts` is the material of each cell."""
+    def point_pairs(self, gauss_points: int, material_ids: Array) -> Iterator[PointPairs]:
+        """`material_ids` is the material of each cell."""
         maps = self._maps
         faces = self._pieces.faces
         more = np.where(maps.is_flat[faces].all(axis=1), _MORE_POINTS_IF_TAPERED, 1)
@@ -107,7 +107,7 @@ class Overlaps:
         starts = [block.start for block in self._mesh.blocks]
         blocks = np.searchsorted(starts, maps.faces[:, 0], side="right") - 1
         kinds = np.unique(
-            np.column_stack([blocks, maps.faces[:, 1], parts[maps.faces[:, 0]]]), axis=0, return_inverse=True
+            np.column_stack([blocks, maps.faces[:, 1], material_ids[maps.faces[:, 0]]]), axis=0, return_inverse=True
         )
         kind = kinds[1].ravel()
         for _, alike in grouped((more * len(kinds[0]) + kind[faces[:, 0]]) * len(kinds[0]) + kind[faces[:, 1]]):
@@ -203,7 +203,7 @@ class _Facets:
         )
         bent = np.linalg.norm(bends, axis=2).max(axis=1, initial=0) / maps.sizes[self._owners]
         if (bent > _BENT_EDGE).any():
-            self.divisions[self._owners] = np.clip(np.ceil(np.sqrt(bent / _BENT_EDGE)), 1, _MOST_DIVISIONS)
+            self.divisions[self._owners] = np.clip(np.ceil(np.sqrt(bent / _BENT_EDGE)), 1, _MAX_DIVISIONS)
             self._divide(distinct(self._owners[np.concatenate([_NONE, *map(np.concatenate, self.pairs())])]))
 
     def _divide(self, faces: Array) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.mesh.geometry import Block
-from mixedfem.mesh.refine.refinement import Brood
+from mixedfem.mesh.refine.refinement import Children
 from mixedfem.mesh.topology import distinct
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import TETRAHEDRON
@@ -35,7 +35,7 @@ class _Tetrahedra(NamedTuple):
         ends = self.vertices[chosen][:, _EDGES]
         return np.asarray(_BASE * ends.min(axis=2) + ends.max(axis=2))
 
-    def halves(self, edges: Array, middles: Array) -> Iterator["_Tetrahedra"]:
+    def uniform_children(self, edges: Array, middles: Array) -> Iterator["_Tetrahedra"]:
         """Each cut across one of its six edges, at a vertex with this number."""
         rows = np.arange(len(edges))
         ends = _EDGES[edges].T
@@ -84,7 +84,7 @@ class _Vertices:
         return np.asarray(suspects)
 
 
-def bisections(points: Array, blocks: Sequence[Block], cuts: Array) -> Iterator[Brood]:
+def bisections(points: Array, blocks: Sequence[Block], cuts: Array) -> Iterator[Children]:
     """Each cell is cut at least as often as `cuts` says. Three cuts halve its size."""
     numbers = np.arange(len(cuts))
     corners = np.broadcast_to(TETRAHEDRON.vertices, (len(cuts), 4, 3))
@@ -96,11 +96,11 @@ def bisections(points: Array, blocks: Sequence[Block], cuts: Array) -> Iterator[
         edges = due.edges()
         longest = vertices.longest(edges)
         middles = vertices.middles(edges[np.arange(len(edges)), longest])
-        pieces = [cells.only(~is_due), *due.halves(longest, middles)]
+        pieces = [cells.only(~is_due), *due.uniform_children(longest, middles)]
         cells = _Tetrahedra(*map(np.concatenate, zip(*pieces, strict=True)))
         is_due = (cells.cuts > 0) | vertices.hang_on(cells)
 
     cells = cells.only(np.argsort(cells.parents, kind="stable"))  # neighbours stay near in memory
     for block in blocks:
         own = cells.only(block.holds(cells.parents))
-        yield Brood(block, own.parents - block.start, own.vertices, own.corners)
+        yield Children(block, own.parents - block.start, own.vertices, own.corners)

@@ -16,7 +16,7 @@ from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Entity, Shape
 _WITH_CORNERS = {len(shape.corners): shape for shape in SHAPES.values()}
 
 
-class Brood(NamedTuple):
+class Children(NamedTuple):
     """New cells of one shape: one in each of some rows of a block. A row may come more than once."""
 
     parent: Block
@@ -46,25 +46,49 @@ class Brood(NamedTuple):
 
 
 class Refinement:
-    def __init__(self, points: Array, broods: Iterable[Brood]) -> None:
-        self._broods = sorted(broods, key=lambda brood: (-len(brood.shape.corners), len(brood.entities)))
-        self.parents = np.concatenate([brood.parent.start + brood.rows for brood in self._broods])
+    def __init__(self, points: Array, children_by_shape: Iterable[Children]) -> None:
+        self._broods = sorted(
+            children_by_shape,
+            key=lambda children_of_a_shape: (
+                -len(children_of_a_shape.shape.corners),
+                len(children_of_a_shape.entities),
+            ),
+        )
+        self.parents = np.concatenate(
+            [children_of_a_shape.parent.start + children_of_a_shape.rows for children_of_a_shape in self._broods]
+        )
         """For each new cell, the old one that it is in."""
 
-        self._nodes = [brood.vertices for brood in self._broods]
-        if any(len(brood.entities) > len(brood.shape.corners) for brood in self._broods):
-            numbers = entity_numbers(Topology([Block(brood.shape, brood.vertices) for brood in self._broods]))
-            self._nodes = [own[:, : len(brood.entities)] for own, brood in zip(numbers, self._broods, strict=True)]
+        self._nodes = [children_of_a_shape.vertices for children_of_a_shape in self._broods]
+        if any(
+            len(children_of_a_shape.entities) > len(children_of_a_shape.shape.corners)
+            for children_of_a_shape in self._broods
+        ):
+            numbers = entity_numbers(
+                Topology(
+                    [
+                        Block(children_of_a_shape.shape, children_of_a_shape.vertices)
+                        for children_of_a_shape in self._broods
+                    ]
+                )
+            )
+            self._nodes = [
+                own[:, : len(children_of_a_shape.entities)]
+                for own, children_of_a_shape in zip(numbers, self._broods, strict=True)
+            ]
 
         self.points = np.zeros((max(int(nodes.max()) for nodes in self._nodes) + 1, 3), points.dtype)
-        for brood, nodes in zip(self._broods, self._nodes, strict=True):
-            old = points[brood.parent.nodes[brood.rows]]
-            for column, entity in enumerate(brood.entities):
-                weights = brood.parent.basis.values(brood.place(entity)).T.round(14)
+        for children_of_a_shape, nodes in zip(self._broods, self._nodes, strict=True):
+            old = points[children_of_a_shape.parent.nodes[children_of_a_shape.rows]]
+            for column, entity in enumerate(children_of_a_shape.entities):
+                weights = children_of_a_shape.parent.basis.values(children_of_a_shape.place(entity)).T.round(14)
                 # From the nearest node, a flat face stays exactly in its plane.
                 nearest = old[np.arange(len(old)), weights.argmax(axis=1)]
                 self.points[nodes[:, column]] = nearest + (weights[:, None] @ (old - nearest[:, None]))[:, 0]
-        self.cells = [(brood.shape.name, nodes) for brood, nodes in zip(self._broods, self._nodes, strict=True)]
+        self.cells = [
+            (children_of_a_shape.shape.name, nodes)
+            for children_of_a_shape, nodes in zip(self._broods, self._nodes, strict=True)
+        ]
 
     def regions(self, old: Mapping[str, Array]) -> dict[str, Array]:
         return {name: np.flatnonzero(np.isin(self.parents, cells)) for name, cells in old.items()}
@@ -76,10 +100,10 @@ class Refinement:
     def parent_faces(self) -> Array:
         """(new cells, sides): the code of the old face that each new one is in, or −1."""
         codes = np.full((len(self.parents), SIDES), -1)
-        for first, brood in self._numbered():
-            for side, face in enumerate(brood.shape.faces):
-                under = brood.sides_under(face)
-                rows, parents_side = np.nonzero(np.broadcast_to(under, (len(brood.rows), under.shape[1])))
+        for first, children_of_a_shape in self._numbered():
+            for side, face in enumerate(children_of_a_shape.shape.faces):
+                under = children_of_a_shape.sides_under(face)
+                rows, parents_side = np.nonzero(np.broadcast_to(under, (len(children_of_a_shape.rows), under.shape[1])))
                 codes[first + rows, side] = SIDES * self.parents[first + rows] + parents_side
         return codes
 
@@ -88,40 +112,51 @@ class Refinement:
 
         A set of vertices alone, on a quadratic mesh, is taken to have the nodes between them too.
         """
-        parents = {brood.parent for brood in self._broods}
+        parents = {children_of_a_shape.parent for children_of_a_shape in self._broods}
         has_middles = any(np.isin(block.nodes[:, len(block.shape.corners) :], old).any() for block in parents)
         strays = np.setdiff1d(old, np.concatenate([_nodes_on(block, faces) for block in parents]))
         found = []
-        for brood, nodes in zip(self._broods, self._nodes, strict=True):
-            shape = brood.parent.shape
-            old_nodes = (brood.parent.nodes if has_middles else brood.parent.vertices)[brood.rows]
+        for children_of_a_shape, nodes in zip(self._broods, self._nodes, strict=True):
+            shape = children_of_a_shape.parent.shape
+            old_nodes = (children_of_a_shape.parent.nodes if has_middles else children_of_a_shape.parent.vertices)[
+                children_of_a_shape.rows
+            ]
             is_member = np.isin(old_nodes, old)
             is_stray = np.isin(old_nodes, strays)
-            sides = SIDES * (brood.parent.start + brood.rows[:, None]) + np.arange(len(shape.faces))
+            sides = SIDES * (children_of_a_shape.parent.start + children_of_a_shape.rows[:, None]) + np.arange(
+                len(shape.faces)
+            )
             is_covered = np.isin(sides, face_codes(faces))
-            for column, entity in enumerate(brood.entities):
-                rests_on = np.abs(lagrange(shape, old_nodes.shape[1]).values(brood.place(entity)).T) > 1e-13
+            for column, entity in enumerate(children_of_a_shape.entities):
+                rests_on = (
+                    np.abs(lagrange(shape, old_nodes.shape[1]).values(children_of_a_shape.place(entity)).T) > 1e-13
+                )
                 among_strays = (is_member | ~rests_on).all(axis=1) & (is_stray & rests_on).any(axis=1)
-                found.append(nodes[among_strays | (is_covered & brood.sides_under(entity)).any(axis=1), column])
+                found.append(
+                    nodes[among_strays | (is_covered & children_of_a_shape.sides_under(entity)).any(axis=1), column]
+                )
         return np.concatenate(found)
 
     def in_parents(self, cells: Array, points: Array) -> Iterator[tuple[Array, Array, Quadrature]]:
         """For reference points of some new cells: which of the cells, and the old cell and place of each point."""
-        for first, brood in self._numbered():
-            chosen = np.flatnonzero((cells >= first) & (cells < first + len(brood.rows)))
+        for first, children_of_a_shape in self._numbered():
+            chosen = np.flatnonzero((cells >= first) & (cells < first + len(children_of_a_shape.rows)))
             if len(chosen):
                 rows = cells[chosen] - first
-                corners = np.broadcast_to(brood.corners, (*brood.vertices.shape, 3))[rows]
-                places = lagrange(brood.shape, len(brood.shape.corners)).values(points).T @ corners
-                parents = np.repeat(brood.rows[rows], len(points))
-                yield chosen, brood.parent.start + parents, Quadrature(places.reshape(-1, 1, 3))
+                corners = np.broadcast_to(children_of_a_shape.corners, (*children_of_a_shape.vertices.shape, 3))[rows]
+                places = (
+                    lagrange(children_of_a_shape.shape, len(children_of_a_shape.shape.corners)).values(points).T
+                    @ corners
+                )
+                parents = np.repeat(children_of_a_shape.rows[rows], len(points))
+                yield chosen, children_of_a_shape.parent.start + parents, Quadrature(places.reshape(-1, 1, 3))
 
-    def _numbered(self) -> Iterator[tuple[int, Brood]]:
+    def _numbered(self) -> Iterator[tuple[int, Children]]:
         """With the number of each one's first cell."""
         first = 0
-        for brood in self._broods:
-            yield first, brood
-            first += len(brood.rows)
+        for children_of_a_shape in self._broods:
+            yield first, children_of_a_shape
+            first += len(children_of_a_shape.rows)
 
 
 def _nodes_on(block: Block, faces: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from mixedfem.mesh.geometry import Block
-from mixedfem.mesh.refine.refinement import Brood, entity_numbers
+from mixedfem.mesh.refine.refinement import Children, entity_numbers
 from mixedfem.mesh.topology import Topology, grouped
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape
@@ -30,17 +30,17 @@ _MIDDLES: dict[Shape, list[list[Entity]]] = {
 def children(shape: Shape, way: int = 0) -> list[Entity]:
     """The vertices of each, among the nodes of the fully quadratic cell."""
     nodes = shape.centres[: NODE_COUNTS[shape].complete]
-    halves = (shape.vertices[:, None] + shape.vertices[None]) / 2
-    copies = np.abs(halves[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
+    uniform_children = (shape.vertices[:, None] + shape.vertices[None]) / 2
+    copies = np.abs(uniform_children[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
     return [*map(tuple, copies.tolist()), *_MIDDLES[shape][way]]
 
 
-def halves(points: Array, topology: Topology) -> Iterator[Brood]:
+def uniform_children(points: Array, topology: Topology) -> Iterator[Children]:
     """The new vertices are the centres of the old cells' entities."""
     for block, centres in zip(topology.blocks, entity_numbers(topology), strict=True):
         for way, rows in grouped(_ways(points, block)):
             for corners in children(block.shape, way):
-                yield Brood(block, rows, centres[rows][:, corners], block.shape.centres[None, list(corners)])
+                yield Children(block, rows, centres[rows][:, corners], block.shape.centres[None, list(corners)])
 
 
 def _ways(points: Array, block: Block) -> Array:

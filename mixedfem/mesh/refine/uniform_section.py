@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixedfem.mesh.refine.refinement import Brood, entity_numbers
+from mixedfem.mesh.refine.refinement import Children, entity_numbers
 from mixedfem.mesh.repair.degenerate_cells import true_shape
 from mixedfem.mesh.sweep import BACK, FRONT, MIDDLE, Sweep
 from mixedfem.mesh.topology import Topology, grouped
@@ -12,12 +12,12 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import HEXAHEDRON, WEDGE, Entity, Shape
 
 
-def quarters(points: Array, topology: Topology, sweep: Sweep) -> Iterator[Brood]:
+def section_children(points: Array, topology: Topology, sweep: Sweep) -> Iterator[Children]:
     for block, centres in zip(topology.blocks, entity_numbers(topology), strict=True):
         sides = sweep.sides(points[block.vertices])
         for _, rows in grouped((sides - BACK) @ 3 ** np.arange(sides.shape[1])):
             for corners in _children(block.shape, sides[rows[0]]):
-                yield Brood(block, rows, centres[rows][:, corners], block.shape.centres[None, corners])
+                yield Children(block, rows, centres[rows][:, corners], block.shape.centres[None, corners])
 
 
 def _children(shape: Shape, sides: Array) -> Iterator[list[int]]:

@@ -10,7 +10,7 @@ from mixedfem.mesh.topology import components, distinct
 from mixedfem.numerics.tensors import Array
 
 
-def pinched_cells(mesh: Mesh, conductivities: Array, held_faces: Array, contrast: float) -> Array:
+def non_manifold_cells(mesh: Mesh, conductivities: Array, held_faces: Array, contrast: float) -> Array:
     """The cells round such vertices. A cell is poor if one beside it is better by the `contrast`.
 
     The `held_faces` count as one more good conductor.

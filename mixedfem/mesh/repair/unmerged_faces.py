@@ -32,7 +32,7 @@ def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) 
     return np.asarray(pairs[(pairs[:, 0] < pairs[:, 1]) & (distance[one, neighbour] <= reach[pairs].min(axis=1))])
 
 
-class Seams:
+class UnmergedFaces:
     """The outer `faces` that lie against other cells, as rows (cell, side); and the centres of `sunk` cells."""
 
     def __init__(self, points: Array, topology: Topology) -> None:

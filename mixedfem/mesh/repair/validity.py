@@ -32,14 +32,14 @@ def _test_points(shape: Shape, n_nodes: int) -> Quadrature:
 def jacobian_range(points: Array, block: Block, quadrature: Quadrature | None = None) -> tuple[Array, Array]:
     """The least and greatest det J in each cell, or at given points; zero where it is within rounding of zero."""
     low, high = np.empty((2, len(block)))
-    for sample in block.samples(points.real, quadrature or _test_points(block.shape, block.nodes.shape[1])):
-        jacobian = sample.jacobian
+    for chunk in block.chunks(points.real, quadrature or _test_points(block.shape, block.nodes.shape[1])):
+        jacobian = chunk.jacobian
         cofactor = tensors.cofactor(jacobian)
         size, area = (np.sqrt(tensors.einsum("ijcq,ijcq->c", m, m) / m.shape[-1]) for m in (jacobian, cofactor))
         determinant = tensors.dot(jacobian[0], cofactor[0])
         determinant[np.abs(determinant) <= (_FLAT * size * area)[:, None]] = 0
-        low[sample.rows] = determinant.min(axis=1)
-        high[sample.rows] = determinant.max(axis=1)
+        low[chunk.rows] = determinant.min(axis=1)
+        high[chunk.rows] = determinant.max(axis=1)
     return low, high
 
 
@@ -184,11 +184,11 @@ def warn_if_curved_beyond(points: Array, blocks: Sequence[Block], bases: Mapping
         basis = bases[block.shape]
         if len(basis) >= block.nodes.shape[1]:
             continue
-        for sample in block.samples(points.real, gauss_quadrature(block.shape, 2)):
-            own_nodes = sample.nodes[:, :, : len(basis)] - sample.nodes[:, :, :1]
-            gradient = sample.physical(sample.quadrature.gradient_of(basis, own_nodes))
+        for chunk in block.chunks(points.real, gauss_quadrature(block.shape, 2)):
+            own_nodes = chunk.nodes[:, :, : len(basis)] - chunk.nodes[:, :, :1]
+            gradient = chunk.physical(chunk.quadrature.gradient_of(basis, own_nodes))
             errors = np.abs(gradient - np.eye(3)[:, :, None, None]).max(axis=(0, 1, 3))
-            worst, cell = max((worst, cell), (errors.max(), sample.cells[errors.argmax()]))
+            worst, cell = max((worst, cell), (errors.max(), chunk.cells[errors.argmax()]))
     if worst > 1e-3:
         warn(
             f"the default element, {element}, has fewer nodes than these curved cells, and so cannot hold even a "

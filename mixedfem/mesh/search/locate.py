@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, Sample
+from mixedfem.mesh.geometry import POINTS_PER_CHUNK, Block, CellValues
 from mixedfem.mesh.search.box_tree import BoxTree
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
@@ -89,9 +89,9 @@ class Locator:
         xi = np.tile(shape.centres[-1], (len(rows), 1)).astype(np.result_type(targets, self.points))
         active = np.arange(len(rows))
         for iteration in range(30):
-            sample = Sample(self.points, block, rows[active], Quadrature(xi[active, None]))
-            miss = targets[active].T - sample.x[..., 0]
-            step = np.nan_to_num((tensors.einsum("ijcq,ic->cjq", sample.cofactor, miss)[..., 0]) / sample.determinant)
+            chunk = CellValues(self.points, block, rows[active], Quadrature(xi[active, None]))
+            miss = targets[active].T - chunk.x[..., 0]
+            step = np.nan_to_num((tensors.einsum("ijcq,ic->cjq", chunk.cofactor, miss)[..., 0]) / chunk.determinant)
             xi[active] += step
             moving = np.abs(step.real).max(axis=1)
             # Give up on a point that is settling far outside, as most candidates do at once.
@@ -102,6 +102,6 @@ class Locator:
         for _ in range(3):
             for side, normal in enumerate(shape.normals):
                 xi -= np.outer(np.maximum(shape.outside(xi.real)[:, side], 0), normal / (normal @ normal))
-        reached = Sample(self.points, block, rows, Quadrature(xi[:, None])).x[..., 0]
+        reached = CellValues(self.points, block, rows, Quadrature(xi[:, None])).x[..., 0]
         gap = tensors.length((targets.T - reached).real)
         return xi, np.where(shape.outside(xi.real).max(axis=1) < 1e-3, gap, np.inf)

@@ -102,11 +102,11 @@ def _find(mesh: Mesh, cells: Array, values: Property, levels: Array, patches: Ar
     pieces = int(np.clip(_POINTS / (8 * len(cells)), 1, 40))
     centres = np.full((3, mesh.n_cells), np.nan)
     lines = []
-    for sample in mesh.cell_samples(lambda block: _towards_the_vertices(block.shape, pieces), cells):
-        x = sample.x.real.reshape(3, len(sample.rows), -1, pieces + 1)
-        centres[:, sample.cells] = x[:, :, 0, 0]
+    for chunk in mesh.cell_values(lambda block: _towards_the_vertices(block.shape, pieces), cells):
+        x = chunk.x.real.reshape(3, len(chunk.rows), -1, pieces + 1)
+        centres[:, chunk.cells] = x[:, :, 0, 0]
         lines.append(_steepest(values, x[..., :-1].reshape(3, -1), x[..., 1:].reshape(3, -1)))
-        vertices = sample.nodes.real[:, :, : len(sample.block.shape.corners)]
+        vertices = chunk.nodes.real[:, :, : len(chunk.block.shape.corners)]
         lines += [_steepest(values, *ends) for ends in _to_the_levels(x[:, :, 0, 0], vertices, levels)]
     starts, ends = np.concatenate(lines, axis=2)
     if starts.size and (jump := _first(values, *_steepest(values, starts, ends), inside_a_cell=True)):

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem.mesh.input_arrays import as_points
-from mixedfem.mesh.iteration import Sampling
-from mixedfem.mesh.ownership import Reductions
-from mixedfem.mesh.repair.unmerged_faces import Seams
+from mixedfem.mesh.iteration import CellIteration
+from mixedfem.mesh.ownership import Ownership
+from mixedfem.mesh.repair.unmerged_faces import UnmergedFaces
 from mixedfem.mesh.search.face_maps import FaceMaps
 from mixedfem.mesh.search.locate import Locator
 from mixedfem.mesh.surface import Surface
@@ -20,7 +20,7 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, position, warn
 
 
-class Searching(Sampling, Reductions):
+class GeometricQueries(CellIteration, Ownership):
     topology: Topology
     sweep: Sweep | None = None
     """How it was made, if it is the layer of a plane section."""
@@ -40,12 +40,12 @@ class Searching(Sampling, Reductions):
 
         A move is told of, unless the caller allows for one, of so much `further`.
         """
-        outside = np.flatnonzero(self.collected(self.locator.find(points)[0][None] < 0).all(axis=0))
+        outside = np.flatnonzero(self.comm.concatenate(self.locator.find(points)[0][None] < 0).all(axis=0))
         if not len(outside):
             return points
         found = self._wall.nearest(points[outside].real, self.leeways + (further or 0))
-        best = self.collected(found.distances[None]).argmin(axis=0), np.arange(len(outside))
-        _, nearest, distances, is_near = (self.collected(own[None])[best] for own in found)
+        best = self.comm.concatenate(found.distances[None]).argmin(axis=0), np.arange(len(outside))
+        _, nearest, distances, is_near = (self.comm.concatenate(own[None])[best] for own in found)
         if not is_near.all():
             point = points[outside[is_near.argmin()]]
             is_off_the_section = self.sweep is not None and point[self.sweep.normal] != self.sweep.middle
@@ -64,7 +64,7 @@ class Searching(Sampling, Reductions):
     @property
     def bounds(self) -> Array:
         """(2, 3): the least and the greatest coordinates, of the whole body."""
-        corners = self.collected(np.array([self.points.real.min(axis=0), self.points.real.max(axis=0)]))
+        corners = self.comm.concatenate(np.array([self.points.real.min(axis=0), self.points.real.max(axis=0)]))
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     @property
@@ -81,13 +81,13 @@ class Searching(Sampling, Reductions):
         return Locator(self.points, self.blocks)
 
     @property
-    def seams(self) -> str | None:
+    def unmerged_warning(self) -> str | None:
         """What a user must be told of cells that touch but are not joined, if there are any."""
-        return self.unjoined.describe(self.unjoined.faces, self.unjoined.sunk)
+        return self.unmerged.describe(self.unmerged.faces, self.unmerged.sunk)
 
     @cached_property
-    def unjoined(self) -> Seams:
-        return Seams(self.points, self.topology)
+    def unmerged(self) -> UnmergedFaces:
+        return UnmergedFaces(self.points, self.topology)
 
     def clearances(self, faces: Array) -> Array:
         """For outer faces: how far from each another may be, and still be a face of the same wall."""
@@ -97,7 +97,7 @@ class Searching(Sampling, Reductions):
     def has_curved_walls(self) -> bool:
         """Whether some outer faces meet at so slight an angle that they stand for a curved wall."""
         rounding, _ = self._clearances
-        return self.anywhere((self.leeways > rounding).any())
+        return self.comm.any((self.leeways > rounding).any())
 
     def _places_of_outer(self, codes: Array) -> Array:
         return np.searchsorted(face_codes(self.topology.outer_faces), codes)

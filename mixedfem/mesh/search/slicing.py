@@ -101,6 +101,6 @@ def in_every_cell(mesh: Mesh, points: Array) -> Array:
 
 def _cells_at(mesh: Mesh, points: Array) -> Array:
     cells = np.full(len(points), -1)
-    for chosen, sample in mesh.point_samples(points, skip_outside=True):
-        cells[chosen] = mesh.cell_identities(sample.cells)
-    return np.asarray(mesh.collected(cells[None]).max(axis=0))
+    for chosen, chunk in mesh.point_values(points, skip_outside=True):
+        cells[chosen] = mesh.cell_identities(chunk.cells)
+    return np.asarray(mesh.comm.concatenate(cells[None]).max(axis=0))

@@ -37,14 +37,14 @@ class Chebyshev:
         self._largest = 1.1 * _largest_eigenvalue(lambda x: subtract(-x, np.zeros_like(x)), relax, self._noise())
 
     @classmethod
-    def pointwise(cls, in_single: Callable[[float], ProductInto], scale: Array) -> Self:
+    def pointwise(cls, in_single_precision: Callable[[float], ProductInto], scale: Array) -> Self:
         """In single precision. That is enough, for a smoother sees only residuals.
 
-        `in_single` takes a factor, and gives what adds the product with that multiple of the matrix to a vector.
+        `in_single_precision` takes a factor, and gives what adds the product with that multiple of the matrix to a vector.
         """
         unit = float(scale.min() * scale.max())  # whatever the units, all then stays within single precision's range
         own_scale = (scale / np.sqrt(unit)).astype(np.float32)
-        return cls(in_single(-unit), partial(np.multiply, own_scale**2), own_scale, unit)
+        return cls(in_single_precision(-unit), partial(np.multiply, own_scale**2), own_scale, unit)
 
     @classmethod
     def along_lines(cls, matrix: Matrix, scale: Array, labels: Array) -> Self:

@@ -5,20 +5,20 @@ once, which keeps the iterations level however thin the cells are. Any other nod
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
 from mixedfem.fem.kernels import sparse
-from mixedfem.fem.kernels.chunk_matrices import Chunk
-from mixedfem.fem.matrix_free import CellwiseMatrix
-from mixedfem.fem.operators import WeightedProduct
+from mixedfem.fem.kernels.chunk_matrices import ChunkMatrices
+from mixedfem.fem.kernels.partial_assembly import PartiallyAssembled
+from mixedfem.fem.operators import Operator, WeightedProduct
 from mixedfem.fem.space import Space
 from mixedfem.numerics.tensors import Array, einsum, inverses_of_definite
 from mixedfem.solvers.direct import definite_inverse
 
-_UPPER = [(i, j) for i in range(3) for j in range(i, 3)]
 _AT_ONCE = 10_000
 
 
@@ -41,24 +41,24 @@ class LineJacobi:
     smallest_eigenvalue = 0.1
     """Roughly, of the sum once this has been applied to it."""
 
-    def __init__(self, space: Space, matrices: Sequence[CellwiseMatrix | WeightedProduct], lines: Array) -> None:
+    def __init__(self, space: Space, matrices: Sequence[PartiallyAssembled | WeightedProduct], lines: Array) -> None:
         self.space = space
-        blocks = _diagonal_blocks(matrices, space.size)
+        blocks = _diagonal_blocks(matrices, space)
         own_diagonal = einsum("iin->ni", blocks)
-        diagonal = space.completed(own_diagonal.copy())
+        diagonal = space.scatter_reverse(own_diagonal.copy())
         self.diagonal = diagonal.ravel()
         shares = own_diagonal.sum(axis=1) / diagonal.sum(axis=1)
         self._inverse = _block_diagonal(_inverses(blocks, shares**2))
         self._by_node: dict[np.dtype[Any], Callable[[Array], Array]] = {}
 
         is_tied = np.bincount(lines)[lines] > 1
-        self._tied = np.flatnonzero(np.repeat(is_tied, 3))
+        self._tied = np.flatnonzero(np.repeat(is_tied, space.components))
         if len(self._tied):
             couplings = [piece for matrix in matrices for piece in _couplings(matrix, lines, is_tied)]
             along_lines = (_block_diagonal(blocks).tocsr() + _matrix(couplings, space))[self._tied][:, self._tied]
             scale = along_lines.diagonal() ** -0.5
             self._along_lines = definite_inverse(diags_array(scale) @ along_lines @ diags_array(scale))
-            self._weights = scale * np.repeat(shares[is_tied], 3)
+            self._weights = scale * np.repeat(shares[is_tied], space.components)
 
     def __call__(self, vector: Array) -> Array:
         """In the precision of the vector."""
@@ -78,30 +78,34 @@ class LineJacobi:
 
     def formed_on(self, wanted: Array) -> csr_array:
         """The rows and columns of the wanted functions, none of which may be tied to another."""
-        chosen = diags_array(np.repeat(wanted, 3).astype(float))
+        chosen = diags_array(np.repeat(wanted, self.space.components).astype(float))
         return csr_array(chosen @ self._inverse.tocsr() @ chosen)
 
 
-def _diagonal_blocks(matrices: Sequence[CellwiseMatrix | WeightedProduct], size: int) -> Array:
-    """(3, 3, functions)."""
-    blocks = np.zeros((3, 3, size))
+def _diagonal_blocks(matrices: Sequence[PartiallyAssembled | WeightedProduct], space: Space) -> Array:
+    """Return the (components, components, functions) diagonal blocks of the sum of some matrices."""
+    blocks = np.zeros((space.components, space.components, space.size))
     for matrix in matrices:
         if isinstance(matrix, WeightedProduct):
-            _add_squares(matrix.left.formed, matrix.weights.real, blocks)
+            _add_squares(Operator.of(matrix.left).formed, matrix.weights.real, blocks)
         else:
             for chunk in matrix.chunks():
                 _add_from_cells(chunk, blocks)
-    for i, j in _UPPER:
+    for i, j in _upper_triangle(blocks):
         blocks[j, i] = blocks[i, j]
     return blocks
 
 
-def _add_from_cells(chunk: Chunk, blocks: Array) -> None:
+def _upper_triangle(blocks: Array) -> Iterator[tuple[int, ...]]:
+    return combinations_with_replacement(range(len(blocks)), 2)
+
+
+def _add_from_cells(chunk: ChunkMatrices, blocks: Array) -> None:
     """To the upper halves of the diagonal blocks."""
     every = np.arange(chunk.test.functions.shape[1])
     values = _in_cells(chunk, slice(None), every, every)
     functions = chunk.test.functions.astype(np.intp).ravel()
-    for i, j in _UPPER:
+    for i, j in _upper_triangle(blocks):
         if i == j or len(chunk.coefficient) > 1:
             np.add.at(blocks[i, j], functions, values[i, j].ravel())
 
@@ -114,15 +118,16 @@ def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
         vectors = rows.data[own, 0].T.real
         weighted = vectors * of_entries[own]
         functions = rows.indices[own].astype(np.intp)
-        for i, j in _UPPER:
+        for i, j in _upper_triangle(blocks):
             np.add.at(blocks[i, j], functions, weighted[i] * vectors[j])
 
 
-def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
+def _couplings(matrix: PartiallyAssembled | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
     """Between different functions of one line."""
     if isinstance(matrix, WeightedProduct):
-        tied = matrix.left.formed.tocsr().real @ diags_array(np.repeat(is_tied, 3).astype(float))
-        product = (tied.T @ diags_array(matrix.weights.real) @ tied).tobsr((3, 3))
+        n = matrix.shape[0] // len(lines)
+        tied = Operator.of(matrix.left).formed.tocsr().real @ diags_array(np.repeat(is_tied, n).astype(float))
+        product = (tied.T @ diags_array(matrix.weights.real) @ tied).tobsr((n, n))
         rows = np.repeat(np.arange(len(lines)), np.diff(product.indptr))
         wanted = (lines[rows] == lines[product.indices]) & (rows != product.indices)
         yield _Entries(rows[wanted], product.indices[wanted], product.data[wanted].transpose(1, 2, 0))
@@ -142,7 +147,7 @@ def _couplings(matrix: CellwiseMatrix | WeightedProduct, lines: Array, is_tied: 
             yield _Entries(functions[:, first][wanted], functions[:, second][wanted], values[:, :, wanted])
 
 
-def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -> Array:
+def _in_cells(chunk: ChunkMatrices, cells: Array | slice, first: Array, second: Array) -> Array:
     """(3, 3, cells, pairs): some entries of the cells' own matrices."""
     side = chunk.test
     coefficient = chunk.coefficient.real[:, cells]
@@ -158,13 +163,13 @@ def _in_cells(chunk: Chunk, cells: Array | slice, first: Array, second: Array) -
         return entries
     masses = coefficient @ products
     if len(masses) == 1:
-        return np.asarray(np.eye(3)[:, :, None, None] * masses)
-    return np.asarray(masses.reshape(3, 3, -1, len(first)))
+        return np.asarray(np.eye(side.components)[:, :, None, None] * masses)
+    return np.asarray(masses.reshape(side.components, side.components, -1, len(first)))
 
 
 def _inverses(blocks: Array, factors: Array) -> Array:
     """Each times its factor. They are found a few at a time, and lie in memory as a sparse matrix wants them."""
-    inverses = np.empty((len(factors), 3, 3)).transpose(1, 2, 0)
+    inverses = np.empty((len(factors), *blocks.shape[:2])).transpose(1, 2, 0)
     for start in range(0, len(factors), _AT_ONCE):
         own = slice(start, start + _AT_ONCE)
         inverses[:, :, own] = inverses_of_definite(blocks[:, :, own]) * factors[own]
@@ -179,6 +184,7 @@ def _block_diagonal(blocks: Array) -> bsr_array:
 
 def _matrix(pieces: Sequence[_Entries], space: Space) -> csr_array:
     rows, columns, values = (np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True))
-    i, j = np.indices((3, 3, 1))[:2]
-    positions = (3 * rows + i).ravel(), (3 * columns + j).ravel()
+    n = space.components
+    i, j = np.indices((n, n, 1))[:2]
+    positions = (n * rows + i).ravel(), (n * columns + j).ravel()
     return coo_array((values.ravel(), positions), shape=(space.n_unknowns, space.n_unknowns)).tocsr()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array
 
-from mixedfem.fem.kernels.chunk_matrices import Chunk, Side, grouped
-from mixedfem.fem.matrix_free import CellwiseMatrix
+from mixedfem.fem.kernels.chunk_matrices import ChunkMatrices, FunctionTables, grouped
+from mixedfem.fem.kernels.partial_assembly import Kernels, PartiallyAssembled
 from mixedfem.numerics.tensors import Array, einsum, inverses_of_definite
 from mixedfem.reference.quadrature import Quadrature
 from mixedfem.runtime.machine import cleared, in_place
@@ -23,7 +23,7 @@ class _ReferenceCell(NamedTuple):
     """L, such that L Lᵀ = M⁻¹."""
 
     @classmethod
-    def of(cls, side: Side) -> "_ReferenceCell":
+    def of(cls, side: FunctionTables) -> "_ReferenceCell":
         mass = side.tables[0] @ side.weighted[0]
         return cls(mass.diagonal(), np.linalg.cholesky(np.linalg.inv(mass)))
 
@@ -43,9 +43,10 @@ class MassInverse:
     smallest_eigenvalue = 1.0
     """Of A, once this has been applied to it."""
 
-    def __init__(self, mass: CellwiseMatrix) -> None:
+    def __init__(self, mass: PartiallyAssembled) -> None:
         self.mass = mass
         self.space = mass.test
+        self._components = n = self.space.components
         references: dict[Quadrature, _ReferenceCell] = {}
         self._chunks = []
         diagonals = []
@@ -58,37 +59,37 @@ class MassInverse:
             side = chunk.test._replace(tables=table, weighted=table.swapaxes(1, 2))
             at_points = np.broadcast_to(chunk.coefficient, (*chunk.coefficient.shape[:2], len(quadrature.weights)))
             mean = at_points @ (quadrature.weights / quadrature.weights.sum())
-            self._chunks.append(Chunk(side, mean[..., None], side))
+            self._chunks.append(ChunkMatrices(side, mean[..., None], side))
             diagonals.append(reference.diagonal)
 
         # A cell's own conditioning tells how good the sum is: hexahedra with all or no edge functions do best.
         worst = max(reference.condition for reference in references.values())
-        self.is_close = not self.space.mesh.anywhere(worst >= _WELL_CONDITIONED)
+        self.is_close = not self.space.mesh.comm.any(worst >= _WELL_CONDITIONED or not mass.kernels.is_complete)
         sums = self._sums(diagonals)
         if len(sums) == 1:
-            self.diagonal = np.repeat(sums[0], 3)
+            self.diagonal = np.repeat(sums[0], n)
             self._blocks = None
         else:
-            self.diagonal = sums[::4].T.ravel()
-            self._blocks = inverses_of_definite(sums.reshape(3, 3, -1)).transpose(2, 0, 1).copy()
+            self.diagonal = sums[:: n + 1].T.ravel()
+            self._blocks = inverses_of_definite(sums.reshape(n, n, -1)).transpose(2, 0, 1).copy()
 
     def _sums(self, diagonals: list[Array]) -> Array:
         """Δ for each function: one number, or nine if any material is anisotropic."""
         means = [chunk.coefficient for chunk in self._chunks]
-        if self.space.mesh.anywhere(any(len(mean) > 1 for mean in means)):
-            means = [mean if len(mean) > 1 else np.eye(3).reshape(9, 1, 1) * mean for mean in means]
+        if self.space.mesh.comm.any(any(len(mean) > 1 for mean in means)):
+            means = [mean if len(mean) > 1 else np.eye(self._components).reshape(-1, 1, 1) * mean for mean in means]
         sums = np.zeros((len(means[0]), self.space.size), np.result_type(*{mean.dtype for mean in means}))
         for chunk, mean, diagonal in zip(self._chunks, means, diagonals, strict=True):
             for total, entries in zip(sums, mean * diagonal, strict=True):
                 np.add.at(total, chunk.test.functions.ravel(), entries.ravel())
-        return self.space.completed(sums.T.copy()).T
+        return self.space.scatter_reverse(sums.T.copy()).T
 
     @cached_property
-    def _middle(self) -> CellwiseMatrix:
+    def _middle(self) -> PartiallyAssembled:
         everywhere = np.ones(self.space.size, dtype=bool)
-        room = sum(len(cells.test) for _, cells in self.mass.groups)
-        return CellwiseMatrix(
-            self.space, self.space, lambda: grouped(self._chunks, room), lambda: self._middle_on(everywhere)
+        room = sum(len(cells.test) for _, cells in self.mass.kernels.groups)
+        return PartiallyAssembled(
+            self.space, self.space, lambda: Kernels(grouped(self._chunks, room)), lambda: self._middle_on(everywhere)
         )
 
     def apply(self, vector: Array, out: Array) -> Array:
@@ -98,7 +99,7 @@ class MassInverse:
     def _divided(self, vector: Array) -> Array:
         if self._blocks is None:
             return in_place(np.divide, vector, self.diagonal)
-        vector[:] = einsum("nij,nj->ni", self._blocks, vector.reshape(-1, 3)).ravel()
+        vector[:] = einsum("nij,nj->ni", self._blocks, vector.reshape(-1, self._components)).ravel()
         return vector
 
     def formed_on(self, wanted: Array) -> csr_array:
@@ -113,17 +114,18 @@ class MassInverse:
         rows = []
         columns = []
         values = []
-        for side, mean, _ in self._chunks:
+        n = self._components
+        for side, mean, *_ in self._chunks:
             chosen = wanted[side.functions]
             cell, i, j = np.nonzero(chosen[:, :, None] & chosen[:, None, :])
             entries = (side.tables[0] @ side.weighted[0])[i, j]
             if side.signs is not None:
                 entries = entries * side.signs[cell, i] * side.signs[cell, j]
             is_tensor = len(mean) > 1
-            for a, b in np.ndindex(3, 3):
+            for a, b in np.ndindex(n, n):
                 if is_tensor or a == b:
-                    rows.append(3 * side.functions[cell, i] + a)
-                    columns.append(3 * side.functions[cell, j] + b)
-                    values.append(entries * mean[3 * a + b if is_tensor else 0, cell, 0])
+                    rows.append(n * side.functions[cell, i] + a)
+                    columns.append(n * side.functions[cell, j] + b)
+                    values.append(entries * mean[n * a + b if is_tensor else 0, cell, 0])
         positions = np.concatenate(rows), np.concatenate(columns)
         return coo_array((np.concatenate(values), positions), self.mass.shape).tocsr()

@@ -14,6 +14,7 @@ from mixedfem.fem.kernels import sparse
 from mixedfem.fem.kernels.sparse import multiplied
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import warn
+from mixedfem.runtime.policy import POLICY
 from mixedfem.solvers.direct import definite_inverse
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.preconditioners.chebyshev import Chebyshev
@@ -69,7 +70,7 @@ def multigrid_cycle(
     else:
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
-    is_compiled = is_compiled or max(above, matrix.nnz) > sparse.LARGE
+    is_compiled = is_compiled or POLICY.is_large(max(above, matrix.nnz))
     entries_above = [above, *(own.nnz for own in matrices)]
     # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
     visits = [2 if 6 * own.nnz < entries else 1 for own, entries in zip(matrices, entries_above, strict=False)]
@@ -80,7 +81,7 @@ def multigrid_cycle(
 
     # Gauss-Seidel runs on one thread. A scalar keeps it, for single precision makes a mixed system's GMRES restart.
     if block > 1 and levels and sparse.is_large(matrix):
-        finest = Chebyshev.pointwise(partial(sparse.in_single, matrix), matrix.diagonal() ** -0.5)
+        finest = Chebyshev.pointwise(partial(sparse.in_single_precision, matrix), matrix.diagonal() ** -0.5)
         return partial(finest.around, partial(levels[0].corrected, cycles[1]))
     return cycles[0]
 

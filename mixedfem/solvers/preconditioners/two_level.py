@@ -20,10 +20,12 @@ from mixedfem.reference.families import linear_in
 from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.preconditioners.chebyshev import Chebyshev
 from mixedfem.solvers.preconditioners.multigrid import multigrid_cycle
-from mixedfem.solvers.restricted_matrix import FreeMatrix
+from mixedfem.solvers.restricted_matrix import RestrictedMatrix
 
-_MOST_LEFT = {1: 0.05, 3: 0.3}
-"""Beyond this, algebraic multigrid on the whole matrix is the quicker. For vectors it is much the dearer."""
+_MAX_LEFT_FOR_SCALARS = 0.05
+"""If smoothing leaves more of a residual than this, algebraic multigrid on the whole matrix is quicker."""
+_MAX_LEFT_FOR_VECTORS = 0.3
+"""The limit is higher for vector fields, whose algebraic multigrid costs much more."""
 _SLOWEST = 0.8
 """The same for a cycle that smooths along lines."""
 _LITTLE_LEFT = 0.03
@@ -65,8 +67,8 @@ def has_a_linear_level(space: Space, free: Array) -> bool:
     """With a function at every vertex, and with no more than half of the unknowns."""
     mesh = space.mesh
     is_at_a_vertex = space.dofmap.entities % 4 == 0
-    is_one_to_a_vertex = not mesh.anywhere(is_at_a_vertex.sum() != mesh.topology.numbers(1)[1])
-    return is_one_to_a_vertex and bool(0 < 2 * mesh.summed(is_at_a_vertex[free].sum()) <= mesh.summed(len(free)))
+    is_one_to_a_vertex = not mesh.comm.any(is_at_a_vertex.sum() != mesh.topology.numbers(1)[1])
+    return is_one_to_a_vertex and bool(0 < 2 * mesh.comm.sum(is_at_a_vertex[free].sum()) <= mesh.comm.sum(len(free)))
 
 
 def linear_level(space: Space, free: Array) -> LinearLevel:
@@ -79,7 +81,7 @@ def linear_level(space: Space, free: Array) -> LinearLevel:
 
 
 def two_level_cycle(
-    matrix: FreeMatrix, scale: Array, modes: Array, lines: Callable[[], Array] | None = None
+    matrix: RestrictedMatrix, scale: Array, modes: Array, lines: Callable[[], Array] | None = None
 ) -> Product | None:
     """Or None if that would not work, as in needles. `lines` gives a label for each function, shared along a line."""
     space = matrix.space
@@ -87,9 +89,9 @@ def two_level_cycle(
     if not has_a_linear_level(space, free):
         return None
     n = space.components
-    smoother = Chebyshev.pointwise(matrix.in_single, scale)
+    smoother = Chebyshev.pointwise(matrix.in_single_precision, scale)
     left = smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n))
-    if left <= _MOST_LEFT[n]:
+    if left <= (_MAX_LEFT_FOR_SCALARS if n == 1 else _MAX_LEFT_FOR_VECTORS):
         if left <= _LITTLE_LEFT:
             smoother.degree -= 1
         return _cycle(matrix, modes, smoother)
@@ -112,17 +114,25 @@ def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
     return float(np.sqrt(abs(error @ apply(error) / energies[-1])))
 
 
-def _cycle(matrix: FreeMatrix, modes: Array, smoother: Chebyshev) -> Product:
+def _cycle(matrix: RestrictedMatrix, modes: Array, smoother: Chebyshev) -> Product:
     n = matrix.space.components
     transfer, at_vertices = linear_level(matrix.space, matrix.free)
     coarse_modes = modes.reshape(len(matrix.free), n, -1)[at_vertices].reshape(n * len(at_vertices), -1)
     if n > 1:
         transfer = kron(transfer, eye_array(n).toarray()).tobsr((n, n))
-    if matrix.in_cells is not None and _holds_whole_edges(matrix.space, matrix.free):
+    if (
+        matrix.operator is not None
+        and matrix.cell_matrices is not None
+        and _holds_whole_edges(matrix.space, matrix.free)
+    ):
         vertices = matrix.free[at_vertices]
-        coarse_matrix = matrix.in_cells.on_vertices()
+        coarse_matrix = matrix.cell_matrices.on_vertices()
         if len(vertices) < coarse_matrix.shape[0]:
             coarse_matrix = coarse_matrix[vertices][:, vertices]
+        if matrix.operator.assembled is not None:
+            coarse_matrix = csr_array(
+                coarse_matrix + transfer.T @ matrix.restricted(matrix.operator.assembled) @ transfer
+            )
         prolong = sparse.threaded_product(transfer)
         restrict = transfer.T.__matmul__
         respond = None

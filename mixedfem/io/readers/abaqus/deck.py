@@ -12,7 +12,7 @@ from mixedfem.io.readers import frames
 from mixedfem.io.readers.abaqus.instances import THEIR_NODES, THEMSELVES, Elements, Group, Members, Scope, flattened
 from mixedfem.io.readers.abaqus.keywords import Keyword, fields, keywords, reals_by_line, whole_rows
 from mixedfem.io.readers.mesh_data import AXISYMMETRIC, PLANE_STRESS, SHAPE_WITH, MeshData
-from mixedfem.io.readers.source import Passage, TextStream, not_whole
+from mixedfem.io.readers.source import LineRange, TextStream, not_whole
 from mixedfem.runtime.errors import unknown, warn
 from mixedfem.runtime.files import plain_name
 
@@ -151,7 +151,7 @@ class _Deck:
         system = keyword.options.get("SYSTEM", "R").upper()
         if system not in ("R", "C", "S"):
             raise keyword.line.fault(str(unknown("coordinate system", system, "RCS")))
-        for passage in keyword.passages():
+        for passage in keyword.internal_surfaces():
             rows = reals_by_line(passage, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates", surplus=True)
             wrong = rows[not_whole(rows[:, 0]), 0]
             if len(wrong):
@@ -170,7 +170,7 @@ class _Deck:
         sheet = _SHEET.fullmatch(kind)
         if (solid and int(solid[1]) not in SHAPE_WITH) or (not solid and "C3" in kind):
             raise keyword.line.fault(f"elements of type {kind} are not read")
-        for passage in keyword.passages():
+        for passage in keyword.internal_surfaces():
             if match := solid or sheet or _LINE.fullmatch(kind):
                 dimension = 3 if solid else 2 if sheet else 1
                 rows = whole_rows(
@@ -208,7 +208,7 @@ class _Deck:
                     raise line.fault("GENERATE needs a first and a last number, and perhaps a step")
                 group.add(Members(scope, range(bounds[0], bounds[1] + 1, *bounds[2:]), line))
         else:
-            for passage in keyword.passages():
+            for passage in keyword.internal_surfaces():
                 if not passage.text.translate(None, b"0123456789, \t\n"):
                     stream = TextStream(passage, commas=True)
                     group.add(Members(scope, stream.take(len(stream.values), "i8"), keyword.line))
@@ -239,7 +239,7 @@ class _Deck:
         name = keyword.required(option or kind)
         return self.scope.groups[kind].setdefault(_key(name), Group(name))
 
-    def _members(self, kind: str, name: str, scope: Scope, line: Passage) -> Iterator[Members]:
+    def _members(self, kind: str, name: str, scope: Scope, line: LineRange) -> Iterator[Members]:
         """From a number or the name of a set; either may follow "instance." or "assembly.instance."."""
         owners = self.instances or self.parts
         if _key(name) not in scope.groups[kind] and _key(name).startswith(f"{self.assembly}."):
@@ -257,7 +257,7 @@ class _Deck:
             yield from list(_named(scope.groups[kind], name, kind, line).members)
 
 
-def _named(known: dict[str, Item], name: str, what: str, line: Passage) -> Item:
+def _named(known: dict[str, Item], name: str, what: str, line: LineRange) -> Item:
     if _key(name) not in known:
         raise line.fault(str(unknown(what, name, (item.name for item in known.values()))))
     return known[_key(name)]

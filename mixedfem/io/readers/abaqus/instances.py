@@ -21,7 +21,7 @@ from mixedfem.io.readers.mesh_data import (
     side_vertices,
 )
 from mixedfem.io.readers.midside import LEFT_OUT
-from mixedfem.io.readers.source import Passage
+from mixedfem.io.readers.source import LineRange
 from mixedfem.mesh.topology import Topology, distinct, grouped
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, warn
@@ -48,7 +48,7 @@ class Elements:
     """3 for solids, 2 for shells and plane elements, 1 for bars, and 0 for any other kind."""
     numbers: Array
     nodes: Array
-    place: Passage
+    place: LineRange
     is_shell: bool = False
 
 
@@ -58,7 +58,7 @@ class Members:
 
     scope: "Scope"
     numbers: Array | range
-    place: Passage
+    place: LineRange
     face: str = ""
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.io.readers.source import Passage, TextStream, with_includes
+from mixedfem.io.readers.source import LineRange, TextStream, with_includes
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import warn
 from mixedfem.runtime.files import as_text, beside, read_bytes
@@ -24,7 +24,7 @@ _FULL_LINE = 8
 """A row that goes on over several lines has at least so many numbers on the first."""
 
 
-def fields(line: Passage) -> list[str]:
+def fields(line: LineRange) -> list[str]:
     return [text.strip().replace('"', "") for text in _FIELD.findall(line.text.decode()) if text.strip()]
 
 
@@ -32,24 +32,24 @@ def fields(line: Passage) -> list[str]:
 class Keyword:
     """Its name and the names of its options are in capitals, without blanks."""
 
-    line: Passage
+    line: LineRange
     name: str
     options: dict[str, str]
-    data: list[Passage] = field(default_factory=list)
+    data: list[LineRange] = field(default_factory=list)
 
     def required(self, option: str) -> str:
         if not self.options.get(option):
             raise self.line.fault(f"*{self.name} needs {option}=")
         return self.options[option]
 
-    def passages(self) -> list[Passage]:
+    def internal_surfaces(self) -> list[LineRange]:
         if "INPUT" not in self.options:
             return [passage for passage in self.data if passage.text.strip()]
         path = beside(self.line.path, self.options["INPUT"])
-        return [Passage(path, _COMMENT.sub(b"", as_text(read_bytes(path))))]
+        return [LineRange(path, _COMMENT.sub(b"", as_text(read_bytes(path))))]
 
-    def lines(self) -> Iterator[Passage]:
-        return (line for passage in self.passages() for line in passage.lines())
+    def lines(self) -> Iterator[LineRange]:
+        return (line for passage in self.internal_surfaces() for line in passage.lines())
 
 
 def keywords(path: Path) -> Iterator[Keyword]:
@@ -69,7 +69,9 @@ def keywords(path: Path) -> Iterator[Keyword]:
         yield current
 
 
-def reals_by_line(passage: Passage, width: int, allowed: tuple[int, ...], what: str, *, surplus: bool = False) -> Array:
+def reals_by_line(
+    passage: LineRange, width: int, allowed: tuple[int, ...], what: str, *, surplus: bool = False
+) -> Array:
     """A row for each line, with zeros for fields that are blank or left off. Lines have `allowed` numbers of them.
 
     With `surplus`, a line may have more than `width`, which are ignored with a warning.
@@ -77,7 +79,7 @@ def reals_by_line(passage: Passage, width: int, allowed: tuple[int, ...], what: 
     text = passage.text
     while _BLANK_FIELD.search(text := re.sub(rb",[, \t]*(?=\n|\Z)", b"", text)):
         text = _BLANK_FIELD.sub(lambda match: match[0][:-1] + b"0,", text)
-    stream = TextStream(Passage(passage.path, text, passage.first_line), commas=True)
+    stream = TextStream(LineRange(passage.path, text, passage.first_line), commas=True)
     starts = np.flatnonzero(stream.line_starts)
     counts = np.diff(starts, append=len(stream.values))
     odd = np.flatnonzero(~np.isin(counts, allowed))
@@ -91,7 +93,7 @@ def reals_by_line(passage: Passage, width: int, allowed: tuple[int, ...], what: 
     return np.where(columns < counts[:, None], stream.values.take(starts[:, None] + columns, mode="clip"), 0)
 
 
-def whole_rows(passage: Passage, width: int, what: str) -> Array:
+def whole_rows(passage: LineRange, width: int, what: str) -> Array:
     """Each row starts a line, and may go on over further lines. As in CalculiX, the rest of its last is ignored."""
     stream = TextStream(passage, commas=True)
     line_starts = np.append(stream.line_starts, True)

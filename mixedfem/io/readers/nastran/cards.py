@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from operator import itemgetter
 from pathlib import Path
 
-from mixedfem.io.readers.source import Passage, with_includes
+from mixedfem.io.readers.source import LineRange, with_includes
 
 _INCLUDE = re.compile(rb"^[ \t]*INCLUDE\s+(?P<file>'[^']*'|\S+)", re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(rb"\$.*|^[ \t]*(?:#|//).*", re.MULTILINE)
@@ -22,7 +22,7 @@ _OF_THE_MESH = re.compile(r"GRID|CORD[12][RCS]|C(HEXA|PENTA|PYRAM?|TETRA|TRIA.|Q
 
 @dataclass
 class Card:
-    line: Passage
+    line: LineRange
     name: str
     fields: list[str]
 
@@ -79,7 +79,7 @@ def _label(mark: str) -> str:
     return (mark[1:] if mark.startswith(("+", "*")) else mark).strip()
 
 
-def _lines(path: Path) -> Iterator[tuple[Passage, str]]:
+def _lines(path: Path) -> Iterator[tuple[LineRange, str]]:
     for passage in with_includes(path, _INCLUDE, _COMMENT):
         for line in passage.lines():
             text = line.text.decode().upper().expandtabs(8)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedfem.io.readers import tags
 from mixedfem.io.readers.mesh_data import MeshData
-from mixedfem.io.readers.source import BinaryStream, Passage, TextStream
+from mixedfem.io.readers.source import BinaryStream, LineRange, TextStream
 from mixedfem.io.readers.vtk.grid import Grid, add_grid
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import WEDGE
@@ -51,7 +51,7 @@ class _File:
         raw = read_bytes(path)
         header = _HEADER.match(raw)
         self._is_binary = header is not None and header[2].upper() == b"BINARY"
-        self._whole = Passage(path, raw if self._is_binary else as_text(raw))
+        self._whole = LineRange(path, raw if self._is_binary else as_text(raw))
         header = _HEADER.match(self._whole.text)
         if header is None:
             raise self._whole.fault('it does not start with "# vtk DataFile Version", a title, and ASCII or BINARY')
@@ -170,7 +170,7 @@ class _File:
         numbers = text[self._position : end]
         if self._owner != "DATASET":  # a field may have gaps, and is no part of the mesh
             numbers = _NOT_FINITE.sub(b"0.5", numbers)
-        words = TextStream(Passage(self._whole.path, numbers, 1 + text.count(b"\n", 0, self._position)))
+        words = TextStream(LineRange(self._whole.path, numbers, 1 + text.count(b"\n", 0, self._position)))
         if len(words.values) != count:
             raise self.fault(f"{count} numbers are called for and {len(words.values)} follow")
         self._position = end

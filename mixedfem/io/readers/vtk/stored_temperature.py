@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mixedfem.fem.postprocessing.fields import Fields, Named
+from mixedfem.fem.postprocessing.fields import Fields, NamedField
 from mixedfem.io.readers.mesh_data import MeshData
 from mixedfem.io.readers.vtk import vtu
 from mixedfem.io.readers.vtk.xml_container import Container, whole_attribute
-from mixedfem.mesh.geometry import Sample
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, located
@@ -38,12 +38,12 @@ def temperature(path: Path) -> Fields:
     with located(str(path)):
         mesh, at_points = _welded(data, np.concatenate(values))
 
-    def field(sample: Sample) -> Array:
-        return sample.quadrature.value_of(sample.block.basis, at_points[sample.block.nodes[sample.rows]])
+    def field(chunk: CellValues) -> Array:
+        return chunk.quadrature.value_of(chunk.block.basis, at_points[chunk.block.nodes[chunk.rows]])
 
     time = _time_in_its_series(path) if time is None else time
     return Fields(
-        mesh, {"temperature": Named(field, unit)}, np.zeros(mesh.n_cells, int), ("all",), None, True, time=time
+        mesh, {"temperature": NamedField(field, unit)}, np.zeros(mesh.n_cells, int), ("all",), None, True, time=time
     )
 
 

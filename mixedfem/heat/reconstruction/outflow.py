@@ -1,0 +1,53 @@
+"""How far a flux is from the outflow that the boundary conditions prescribe, at the points of faces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mixedfem.fem.forms import ONE, dot
+from mixedfem.fem.space import Field
+from mixedfem.fem.terms import Term
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
+from mixedfem.heat.stabilisation.tau import Tau
+from mixedfem.heat.terms.cell import HeatCell
+from mixedfem.mesh.topology import SIDES, face_codes, grouped
+from mixedfem.numerics import tensors
+from mixedfem.numerics.tensors import Array
+
+
+def by_loads(system: HeatEquations, faces: Array) -> Iterator[tuple[Array, list[Term]]]:
+    """Group some outer faces by the loads that act on them."""
+    mesh = system.mesh
+    label = np.zeros(SIDES * mesh.n_cells, dtype=int)
+    loads: list[list[Term]] = [[]]
+    for name, term in system.boundary_loads:
+        codes = face_codes(mesh.boundary(name))
+        earlier, which = np.unique(label[codes], return_inverse=True)
+        label[codes] = len(loads) + which
+        loads += [[*loads[own], term] for own in earlier]
+    return ((faces[chosen], loads[own]) for own, chosen in grouped(label[face_codes(faces)]))
+
+
+def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:
+    """Return the W/m² by which q·n exceeds what the loads take out, and their film coefficient."""
+    excess = dot(face.function(flux), face.normal)
+    film = np.zeros(1)
+    for term in loads:
+        face.condition = getattr(term, "condition", None)
+        excess = excess - term.residual(ONE, face)
+        if "T" in term.jacobian_forms(state):
+            slope = term.jacobian(ONE, ONE, face)
+            film = film + slope * np.sign(np.real(slope))
+    return excess, film
+
+
+def resistance(face: HeatCell, tau: Tau) -> Array:
+    """In m² K/W."""
+    chunk = face.chunk
+    normal = chunk.normal.real
+    k = face.normal_k.real
+    thickness = np.ptp(tensors.dot(normal.mean(axis=2, keepdims=True), chunk.nodes.real), axis=1, keepdims=True)
+    width = np.sqrt(k * tau.extents(face).squared_width.real)
+    return np.asarray(np.minimum(thickness, width / (3 * tau.degree**2)) / k)
