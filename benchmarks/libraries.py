@@ -8,10 +8,8 @@ import numpy as np
 import pyamg
 from scipy.integrate import quad
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, cg, gmres
+from scipy.sparse.linalg import LinearOperator, gmres
 
-import mixedfem as mf
-import primal
 from benchmarks.codes import ours
 from mixedfem.mesh.topology import distinct, renumber
 from mixedfem.numerics import adaptive_simpson
@@ -34,20 +32,6 @@ def scipys_gmres(
         return precondition(solution / scale, np.empty(n)), 1
 
     return cycle
-
-
-def scipys_cg(apply: krylov.Product, precondition: krylov.Product, scale: Array, _: object = None) -> krylov.Cycle:
-    """On the scaled system, whose residual is the one that is tested."""
-    shape = len(scale), len(scale)
-    matrix = LinearOperator(shape, lambda x: scale * apply(scale * x), dtype=scale.dtype)
-    preconditioner = LinearOperator(shape, lambda residual: precondition(residual / scale) / scale, dtype=scale.dtype)
-    return lambda rhs, target: (scale * cg(matrix, scale * rhs, M=preconditioner, rtol=0, atol=target)[0], 1)
-
-
-def balanced_flux() -> Job:
-    mesh = mf.box((28, 28, 28), shape="tetrahedron")
-    solution = primal.solve(mf.Problem(mesh, {"all": mf.Material(1, source=1)}, {"xmin": mf.Temperature(0)}), "T10")
-    return lambda: solution.recovered("balanced").flux(mesh.points[0])
 
 
 def pyamgs_cycle(matrix: csr_array, modes: Array, block: int = 1, **_: object) -> krylov.Product:
@@ -83,9 +67,8 @@ def main() -> None:
     nodes = ours.problem(64).mesh.cells[0][1]
     contests = {
         "GMRES": swapped(ours.prepare("HC8/27", 32), "mixedfem.solvers.krylov.gmres", scipys_gmres),
-        "CG": swapped(balanced_flux(), "mixedfem.solvers.krylov.conjugate_gradients", scipys_cg),
         "multigrid": swapped(ours.prepare("H8", 48), "mixedfem.solvers.linear_system.multigrid_cycle", pyamgs_cycle),
-        "parabolas": latent_heats(),
+        "adaptive Simpson": latent_heats(),
         "distinct": (lambda: distinct(nodes), lambda: np.unique(nodes)),
         "renumber": (lambda: renumber(nodes), lambda: np.unique(nodes, return_inverse=True)),
     }

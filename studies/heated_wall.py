@@ -9,6 +9,7 @@ import mixedfem as mf
 import transient
 from studies.support import methods, slabs
 from studies.support.report import Report, chart, run
+from studies.support.verdicts import claim_few_steps
 
 THICKNESS = 0.005
 SOURCE = 5e7
@@ -88,7 +89,7 @@ def main(report: Report) -> None:
         f"The paper's target, {TARGET:.2f} °C, is from a coarse difference scheme.",
     )
     in_five = {row["scheme"]: row["error [K]"] for row in rows if row["steps"] == 5 and row["element"] == "HC8/9"}
-    methods.claim_few_steps(report, "7.5", in_five, converged - INITIAL)
+    claim_few_steps(report, "7.5", in_five, converged - INITIAL)
     panels = [("steps", "error [K]", {"scheme": scheme}) for scheme in ("backward-euler", "sdirk2")]
     report.figure("steps", "The error against the number of steps.", chart(rows, "element", panels))
     supplied = history.energy_in()[-1] + history.energy_generated[-1]

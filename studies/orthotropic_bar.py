@@ -7,6 +7,7 @@ import mixedfem as mf
 import transient
 from studies.support import methods, slabs
 from studies.support.report import Report, chart, run
+from studies.support.verdicts import claim_few_steps
 
 A = 0.0508
 B = 0.0254
@@ -109,7 +110,7 @@ def main(report: Report) -> None:
         f"Every element is within {worst:.2g} K of the series, "
         "with the data of the paper's source in place of its own.",
     )
-    methods.claim_few_steps(report, "7.4", in_five, INITIAL - min(converged.values()))
+    claim_few_steps(report, "7.4", in_five, INITIAL - min(converged.values()))
     report.erratum("The published targets were read off charts, and are up to 3.4 K from the series solution.")
     report.note("The first steps of a quench overshoot on the coarser meshes; that has died away by t = 3 s.")
     report.figure("history", "The corners in time, on the finest mesh.", history.plot(), paper="Fig. 16")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.sparse.linalg import LinearOperator, cg
 
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import SolveError
@@ -74,29 +74,30 @@ def restarted(
 def conjugate_gradients(
     apply: Product, precondition: Product, scale: Array, max_iterations: int | None = None
 ) -> Cycle:
-    """In place, and in the precision of the right-hand side. SciPy's is no quicker (`benchmarks.libraries`)."""
+    """Return a cycle of SciPy's conjugate gradients on the scaled system, in the precision of `scale`."""
+
+    def scaled(product: Product, by: np.ufunc) -> LinearOperator:
+        def matvec(x: Array) -> Array:
+            found = product(by(x, scale))
+            return np.asarray(by(found, scale, out=found))
+
+        return LinearOperator((len(scale), len(scale)), matvec, dtype=scale.dtype)
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
-        axpy = get_blas_funcs("axpy", [rhs])
-        solution = np.zeros_like(rhs)
-        residual = rhs.copy()
-        direction = precondition(residual)
-        energy = residual @ direction
         iterations = 0
-        while True:
-            product = apply(direction)
-            length = energy / (direction @ product)
-            axpy(direction, solution, a=length)
-            axpy(product, residual, a=-length)
+
+        def count(solution: Array) -> None:
+            nonlocal iterations
             iterations += 1
-            norm = np.linalg.norm(np.multiply(scale, residual, out=product))
-            if not norm > target or iterations >= (max_iterations or MAX_ITERATIONS):
-                return solution, iterations
-            del product
-            preconditioned = precondition(residual)
-            before = energy
-            energy = residual @ preconditioned
-            direction = axpy(direction, preconditioned, a=energy / before)
+            if not np.isfinite(solution[0]):
+                raise FloatingPointError
+
+        options = {"rtol": 0, "atol": target, "maxiter": max_iterations or MAX_ITERATIONS, "callback": count}
+        try:
+            solution, _ = cg(scaled(apply, np.multiply), scale * rhs, M=scaled(precondition, np.divide), **options)
+        except FloatingPointError:  # SciPy would go on with NaN to its last iteration
+            return np.full_like(rhs, np.nan), iterations
+        return np.multiply(solution, scale, out=solution), iterations
 
     return cycle
 

@@ -9,6 +9,7 @@ from typing import Any
 import mixedfem as mf
 import transient
 from mixedfem.heat.results.solution import TEMPERATURE_UNITS
+from mixedfem.heat.systems.system import Guess
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import Communicator
 from mixedfem.runtime.formatting import shown
@@ -85,10 +86,10 @@ class Heat(Job):
         outputs = [output for output in self.outputs if estimate is not None or output.content != "error"]
         return Outcome(self.solution, self.history, self._probes, outputs, estimate)
 
-    def _steady(self, problem: mf.Problem) -> mf.Solution:
+    def _steady(self, problem: mf.Problem, guess: Guess = None) -> mf.Solution:
         system = self._system if problem is self._system.problem else self._method.assemble(problem)
         with doing(f"solving {system.element} on {problem.mesh.n_global_cells} cells"):
-            return system.solve(solver=self._solver, tolerance=self._tolerance)
+            return system.solve(solver=self._solver, tolerance=self._tolerance, guess=guess)
 
     def summary(self) -> dict[str, Any]:
         solution = self.solution

@@ -1,14 +1,12 @@
 """Mixed and primal elements behind one name, so that a study can list them side by side."""
 
 import math
-from collections.abc import Mapping
 
 import mixedfem as mf
 import primal
 from mixedfem.reference.elements import PAIRS
 from mixedfem.runtime.errors import unknown
 from primal.elements import ELEMENTS
-from studies.support.report import Report
 
 
 def is_primal(element: str | None) -> bool:
@@ -50,15 +48,3 @@ def stepping_error(scheme: str, step: float) -> float:
 
 def solve(problem: mf.Problem, element: str | None, interfaces: str = "split") -> mf.Solution:
     return assemble(problem, element, interfaces).solve()
-
-
-def claim_few_steps(report: Report, section: str, errors: Mapping[str, float], change: float) -> None:
-    """Judge the claim that few time steps suffice, from each scheme's error in five steps and the change of T, in K."""
-    report.claim(
-        section,
-        "A few time steps reach the target.",
-        errors["backward-euler"] < 0.01 * change,
-        f"Five steps of the paper's backward Euler scheme are {errors['backward-euler']:.2g} K off, which is "
-        f"{100 * errors['backward-euler'] / change:.2g} % of the change in temperature, where we ask for 1 %. "
-        f"Five steps of the second-order SDIRK2 are {errors['sdirk2']:.2g} K off.",
-    )

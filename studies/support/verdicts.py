@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 import infsup
 from infsup.limits import Limit, describe
 from mixedfem.runtime.formatting import Row
-from studies.support.report import chart
+from studies.support.report import Report, chart
 
 CAPTION = (
     "γ against cell size. Dots mark each limit on an endless mesh; the grey line falls as h, as an unstable pair does."
@@ -52,3 +52,15 @@ def gamma_chart(points: Sequence[Row], label: str, panels: Sequence[Row], limits
         for axis in axes.xaxis, axes.yaxis:
             axis.set_minor_formatter(NullFormatter())
     return figure
+
+
+def claim_few_steps(report: Report, section: str, errors: Mapping[str, float], change: float) -> None:
+    """Judge the claim that few time steps suffice, from each scheme's error in five steps and the change of T, in K."""
+    report.claim(
+        section,
+        "A few time steps reach the target.",
+        errors["backward-euler"] < 0.01 * change,
+        f"Five steps of the paper's backward Euler scheme are {errors['backward-euler']:.2g} K off, which is "
+        f"{100 * errors['backward-euler'] / change:.2g} % of the change in temperature, where we ask for 1 %. "
+        f"Five steps of the second-order SDIRK2 are {errors['sdirk2']:.2g} K off.",
+    )

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixedfem.fem.kernels import SIMD_WIDTH
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 
-SIMD_WIDTH = 32
-"""The cells that the kernel takes at once."""
 _ROUNDING = 1e-14
 
 _MAX_COPIED = 64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mixedfem.fem.kernels import SIMD_WIDTH
 from mixedfem.fem.kernels.compiling import compiled, inlined
-from mixedfem.fem.kernels.factored import SIMD_WIDTH
 from mixedfem.fem.kernels.simd import CACHE_LINE, load, multiply_add, prefetch, spread, store
 from mixedfem.numerics.tensors import Array
 

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from mixedfem.fem.kernels.factored import SIMD_WIDTH
+from mixedfem.fem.kernels import SIMD_WIDTH
 
 CACHE_LINE = 64
 
