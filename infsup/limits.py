@@ -1,4 +1,4 @@
-"""γ on an endless periodic mesh: the value that a sequence of finer boxes tends to."""
+"""The limit of γ under refinement, found by Fourier analysis on an infinite periodic mesh."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Limit:
-    """What `limit` finds.
+    """The limit of γ for one element, as `limit` returns it.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class Limit:
         return f"<Limit of {self._element.name}: γ = {self.gamma:.6f}, {self._outcome}; worst θ {describe(self.wave)}>"
 
     def mode(self, cells: int = 6) -> Mode:
-        """The worst wave, as a temperature on a box. One that is longer than the box is shortened to fit.
+        """Return the worst wave as a temperature on a box. A wave that is longer than the box is shortened to fit.
 
         Parameters
         ----------
@@ -131,7 +131,7 @@ class Limit:
         return np.asarray(np.sqrt(self._alpha + (1 - self._alpha) * np.minimum(gammas, 1) ** 2))
 
     def _system(self, cells: int, edges: Array) -> MixedSystem:
-        """With T fixed on every face there are no terms on faces. The blocks do not know what is fixed."""
+        """Return the system of a box with T prescribed on every face, so that it has no terms on faces."""
         box = mf.box((cells,) * 3, (cells,) * 3, shape=self._element.shape).mapped(lambda *x: edges.T @ x)
         problem = mf.Problem(box, {"all": mf.Material(1)}, dict.fromkeys(box.boundaries, mf.Temperature(0)))
         return mf.assemble(problem, self._element, stabilised=self._stabilised)
@@ -159,7 +159,7 @@ def _lattice_of(system: MixedSystem, edges: Array) -> Lattice:
 def limit(
     element: str | mf.Element, *, stabilised: bool | mf.Stabilisation = False, lattice: ArrayLike | None = None
 ) -> Limit:
-    """The inf-sup constant γ on an endless periodic mesh, by Fourier analysis of the element's own blocks.
+    """Return the inf-sup constant γ on an infinite periodic mesh, by Fourier analysis of the element's own blocks.
 
     The repeating unit is a cube, cut into cells as `mixedfem.box` cuts it. The limit says nothing of distorted cells,
     of boundaries, or of enforced flux.

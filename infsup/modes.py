@@ -1,4 +1,4 @@
-"""The inf-sup eigenproblem B A⁻¹ Bᵀ x = γ² C x: how much of a temperature's gradient the flux can feel."""
+"""The inf-sup test of a mixed heat system, whose γ measures how much of a temperature gradient the flux can see."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Mode(Result):
         )
 
     def cut(self) -> tuple[str, float]:
-        """The plane through its peak on which it varies most."""
+        """Return the plane through the peak of the mode on which it varies most."""
         space = self._pattern.space
         chunks = list(space.nodes_in(self.mesh.region("all")))
         x = np.hstack([chunk.x.reshape(3, -1) for chunk in chunks])
@@ -64,7 +64,7 @@ class Mode(Result):
         return self.cut()
 
     def temperature(self, points: ArrayLike) -> Array:
-        """The pattern at some points.
+        """Return the pattern at some points.
 
         Parameters
         ----------
@@ -80,7 +80,7 @@ class Mode(Result):
 
 
 def constant(system: System, *, method: str = "auto") -> float:
-    """The inf-sup constant γ, over the free temperatures and with any enforced flux.
+    """Return the inf-sup constant γ, over the free temperatures and with any enforced flux.
 
     Parameters
     ----------
@@ -105,7 +105,7 @@ def constant(system: System, *, method: str = "auto") -> float:
 
 
 def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list[Mode]:
-    """The temperature patterns that the flux feels least.
+    """Return the temperature patterns that the flux sees least.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from mixedfem.reference.shapes import shape_named
 
 
 def element_spectrum(element: str | mf.Element) -> Array:
-    """The sorted eigenvalues of [[A, Bᵀ], [B, 0]] on one cell of unit size, with k = 1 and no conditions.
+    """Return the sorted eigenvalues of [[A, Bᵀ], [B, 0]] on one cell of unit size, with k = 1 and no conditions.
 
     A solvable pair has one zero, for the constant temperature; a negative one for every other temperature
     function; and a positive one for every flux unknown. The values depend on the basis, and their signs do not.
@@ -32,7 +32,7 @@ def element_spectrum(element: str | mf.Element) -> Array:
 
 
 def inertia(spectrum: Array) -> tuple[int, int, int]:
-    """How many eigenvalues are negative, zero and positive."""
+    """Return the numbers of negative, zero and positive eigenvalues."""
     rounding = 1e-13 * np.abs(spectrum).max()
     negative = int(np.sum(spectrum < -rounding))
     positive = int(np.sum(spectrum > rounding))

@@ -15,11 +15,12 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.machine import require_memory
 
 _ROUNDING = 1e-10
+"""An eigenvalue below this is zero, and counts as a spurious mode."""
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """It can be used as the array of its `eigenvalues`.
+    """The eigenvalues of an inf-sup problem. It can be used as the array `eigenvalues`.
 
     Attributes
     ----------
@@ -46,7 +47,7 @@ class Spectrum:
 
 
 def spectrum(system: System) -> Spectrum:
-    """Every eigenvalue of the inf-sup problem, over the free temperatures, and the number of spurious modes.
+    """Return every eigenvalue of the inf-sup problem over the free temperatures, and the number of spurious modes.
 
     Parameters
     ----------

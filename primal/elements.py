@@ -9,7 +9,7 @@ from mixedfem.reference.shapes import NODE_COUNTS, Shape
 from mixedfem.runtime.errors import unknown
 
 ELEMENTS = {f"{shape.name[0].upper()}{n}": (shape, n) for shape, counts in NODE_COUNTS.items() for n in counts}
-"""H8, H20, H27, W6, W15, W18, P5, P13, P14, T4 and T10: the shape's initial and the number of nodes."""
+"""The elements H8 to T10, each named by the initial of its shape and its number of nodes."""
 
 
 def _basis(item: str | Element) -> Basis:
@@ -21,7 +21,7 @@ def _basis(item: str | Element) -> Basis:
 
 
 def choose(mesh: Mesh, choice: ElementChoice) -> tuple[str, dict[Shape, Basis]]:
-    """The name and the bases of the elements for a mesh; by default those with the mesh's own nodes."""
+    """Return the name and the bases of the elements for a mesh. By default they have the mesh's own nodes."""
     if choice is None:
         choice = [f"{shape.name[0].upper()}{n_nodes}" for shape, n_nodes in mesh.node_counts.items()]
     fitted = elements.fit(choice, mesh.shapes, ELEMENTS, lambda item: (_basis(item),))

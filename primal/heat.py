@@ -34,7 +34,7 @@ class PrimalSolution(Solution):
 
     @collective
     def recovered(self, flux: str) -> Self:
-        """The same solution with its flux found in another way.
+        """Return the same solution with its flux recovered in another way.
 
         Parameters
         ----------
@@ -90,7 +90,7 @@ class PrimalSystem(PrimalEquations, System):
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
-    """Put a problem on a primal element.
+    """Discretise a problem with a primal element.
 
     Parameters
     ----------

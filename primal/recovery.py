@@ -1,4 +1,4 @@
-"""Continuous fields from the gradients of primal solutions, which jump between cells. Each material is done apart."""
+"""Gradient recovery: continuous fields from the gradients of primal solutions, in each material separately."""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -26,7 +26,7 @@ def checked(recovery: str, known: Sequence[str] = RECOVERIES) -> str:
 def recovered(
     recovery: str, raw: Quantity, components: int, system: System, space: Space, patches: Callable[[], Array]
 ) -> tuple[Quantity, Array]:
-    """The field, which is worked out when it is first used; and the patches within which it is continuous.
+    """Return the recovered field, which is computed on first use, and the patches within which it is continuous.
 
     `patches` gives a label for each cell of the whole mesh.
     """
@@ -47,7 +47,7 @@ def recovered(
 
 
 def when_first_used(make: Callable[[], Field], mesh: Mesh, *, at_once: bool = False) -> Quantity:
-    """On a part of a mesh it is made at once: that takes every part, and only some may come to use it."""
+    """Return a field that is computed on first use. Under MPI it is computed at once, because all ranks must take part."""
     field = cache(make)
     if at_once or mesh is not mesh.whole:
         field()
@@ -55,7 +55,7 @@ def when_first_used(make: Callable[[], Field], mesh: Mesh, *, at_once: bool = Fa
 
 
 def _projected(raw: Quantity, components: int, target: Space, cells: Sequence[Cell]) -> Field:
-    """The continuous field u that is nearest in L2: ∫ V·u = ∫ V·raw for every V."""
+    """Return the L2 projection u of a quantity, for which ∫ V·u = ∫ V·raw for every V."""
     mass = assembly.matrix(lambda P, u, cell: P * u, target, target, cells)
     vectors = Space(target.dofmap, components, target.bases)
     loads = assembly.vector(lambda V, cell: dot(V, as_vector(raw(cell.chunk))), vectors, cells)

@@ -1,4 +1,4 @@
-"""Marching in time: of heat, written once for mixed and primal systems; and of elastic motion."""
+"""Time integration: of heat conduction, for mixed and primal systems alike, and of elastic motion."""
 
 from transient.heat import march
 from transient.history import History

@@ -1,4 +1,4 @@
-"""Heat conduction in time."""
+"""Transient heat conduction."""
 
 from __future__ import annotations
 
@@ -27,7 +27,9 @@ from transient.schemes import Instant, Step
 from transient.undershoot import UndershootCheck
 
 _TOLERANCE = 1e-3
+"""The default error of an adaptive step, as a fraction of the range of the temperature."""
 _LEAST_STEPS = 20
+"""By default no adaptive step is longer than the run divided by this, so that a history can be plotted."""
 
 
 def march(
@@ -142,7 +144,7 @@ def march(
 def _first_instant(
     system: System, initial: Initial, start: float, end: float, steps: int | None, method: str
 ) -> Instant:
-    """Its stage is the whole march, none of which is done. Ranks that differ in `steps` are refused here too."""
+    """Return the initial state. Its stage is the whole run. Ranks that differ in `steps` are refused here."""
     T = initial.temperatures(system, start, method)
     state = system.uniform(0.0, start).with_temperatures(T)
     state = system.starting_from(replace(state, stage=Stage(T, end - start, 0.0, (start + end) / 2)))
@@ -170,7 +172,7 @@ def _steps(
 
 
 def _record(system: System, step: Step, history: History, solver: Solver, flux: str | None) -> None:
-    """Joules come from the mean rate of storage over each step, and watts from that at its end."""
+    """Add a step to the history. Joules come from the mean rate of storage, and watts from the rate at its end."""
     stored = 0.0
     parts = []
     for piece in (*step.earlier, step):

@@ -1,4 +1,4 @@
-"""The history of a march in heat."""
+"""The history of a transient heat problem."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from transient.record import Key, Record
 
 
 class History(Record[Solution]):
-    """`times`, the Solution at the last of them (`final`), and arrays with a row for each time.
+    """The results of a transient run: `times`, arrays with a row for each time, and the last Solution, `final`.
 
     At every time, `stored_energy` = `energy_in()` + `energy_generated`.
     """
 
     def temperature(self, probe: str) -> Array:
-        """The temperature at a probe.
+        """Return the temperature at a probe.
 
         Parameters
         ----------
@@ -37,7 +37,7 @@ class History(Record[Solution]):
         return self._column("temperature", probe)
 
     def flux(self, probe: str) -> Array:
-        """The heat flux at a probe.
+        """Return the heat flux at a probe.
 
         Parameters
         ----------
@@ -51,7 +51,7 @@ class History(Record[Solution]):
         return self._column("flux", probe)
 
     def heat_in(self, boundary: str | None = None) -> Array:
-        """The heat that enters the body.
+        """Return the heat that enters the body.
 
         Parameters
         ----------
@@ -66,7 +66,7 @@ class History(Record[Solution]):
         return self._column("heat_in", boundary or "", "boundary")
 
     def energy_in(self, boundary: str | None = None) -> Array:
-        """The heat that has entered since the start.
+        """Return the heat that has entered since the start.
 
         Parameters
         ----------
@@ -81,7 +81,7 @@ class History(Record[Solution]):
         return self._column("energy_in", boundary or "", "boundary")
 
     def heat_between(self, source: str, sink: str) -> Array:
-        """The heat that goes from one part to another, as a Solution gives it.
+        """Return the heat that flows from one part to another, as a Solution gives it.
 
         Parameters
         ----------
@@ -102,7 +102,7 @@ class History(Record[Solution]):
         return self._column("heat_between", _from_to(source, sink), "contact or pair of materials")
 
     def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> Array:
-        """The heat that crosses a boundary inside the body, as a Solution gives it.
+        """Return the heat that crosses a boundary inside the body, as a Solution gives it.
 
         Parameters
         ----------
@@ -122,7 +122,7 @@ class History(Record[Solution]):
         )
 
     def mean_temperature(self, where: str = "all") -> Array:
-        """The mean temperature of a region.
+        """Return the mean temperature of a region.
 
         Parameters
         ----------
@@ -137,7 +137,7 @@ class History(Record[Solution]):
         return self._column("mean_temperature", where, "region with a material or a contact")
 
     def temperature_range(self, where: str = "all") -> Array:
-        """The lowest and the highest temperature at a node of a region.
+        """Return the lowest and the highest temperature at a node of a region.
 
         Parameters
         ----------
@@ -163,7 +163,7 @@ class History(Record[Solution]):
         return self._column("stored_energy")
 
     def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, HeatFlows]]) -> None:
-        """`stored` joules were gained, while each of `parts` held for so many seconds."""
+        """Record a step in which `stored` joules were gained, and each of the flows in `parts` lasted so many seconds."""
         degrees = TEMPERATURE_UNITS[solution.problem.temperature_unit]
         self._drawn = {"temperature": degrees, "heat_in": "W", "heat_between": "W"}
         names = [*solution.problem.mesh.boundaries, ""]

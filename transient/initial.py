@@ -1,4 +1,4 @@
-"""The temperature that a march starts from, and the time that goes with it."""
+"""The initial condition of a transient run, and the time that goes with it."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ def is_a_file(given: object) -> bool:
 
 
 class Initial:
+    """An initial temperature: a value, a Solution, a result file, or the word "steady"."""
+
     def __init__(self, given: Given) -> None:
         self._given = given
         self.is_a_solution = is_a_file(given) or isinstance(given, Solution)
@@ -44,7 +46,7 @@ class Initial:
                 self._fields = stored_temperature.temperature(Path(given))
 
     def span(self, start: float | None, end: float) -> tuple[float, float]:
-        """The first and the last time. A file sets the clock, unless a start is given."""
+        """Return the first and the last time. A file sets the clock, unless a start is given."""
         if self._fields is None or isinstance(self._given, Solution) or start is not None:
             return checked_span(start, end, self._given.time if isinstance(self._given, Solution) else 0.0)
         if self._fields.time is None:

@@ -1,4 +1,4 @@
-"""The course in time of every value that has one, so that steps can land on its changes, or be found to miss them."""
+"""The history of every value that depends on time, so that steps can end on its changes, or be found to miss them."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,13 +15,14 @@ from mixedfem.runtime.errors import warn
 from mixedfem.values.value import POSITION
 
 TimeQuadrature = Sequence[tuple[float, float]]
-"""How a scheme weighs a load within a step: pairs (fraction of the step, weight)."""
+"""The weights that a scheme gives a load within a step, as pairs (fraction of the step, weight)."""
 
 _MAX_POINTS = 400
+"""The most points at which a value that also varies in space is traced, which bounds the time."""
 
 
 class LoadHistory:
-    """One value from `start` to `end`. If it varies in space too, the mean of its size over some points."""
+    """One value from `start` to `end`. If it also varies in space, it is the mean magnitude over some points."""
 
     def __init__(self, mesh: Mesh, applied: AppliedValue, start: float, end: float, temperature: float) -> None:
         value = applied.value
@@ -54,17 +55,17 @@ class LoadHistory:
         return self._rows if len(self._rows) else np.asarray(panels.starts[sudden & large])
 
     def just_after(self, times: Array) -> Array:
-        """When a step that starts at each of these times first feels the load: past any vertical edge there."""
+        """Return when a step that starts at each time first feels the load, which is after any jump at that time."""
         return times if self._table is None else self._table.just_after(times)
 
     @cached_property
     def size(self) -> float:
-        """∫ |f| dt."""
+        """The integral ∫ |f| dt."""
         return float(np.abs(self.curve.panels.integrals).sum())
 
     @cached_property
     def variation(self) -> float:
-        """∫ |f − its median| dt, which no choice of a zero changes."""
+        """The integral ∫ |f − its median| dt, which does not depend on the zero of the scale."""
         panels = self.curve.panels
         means = panels.integrals / panels.widths
         order = np.argsort(means)
@@ -72,7 +73,7 @@ class LoadHistory:
         return float(np.abs(means - median) @ panels.widths) + 1e-9 * self.size
 
     def errors(self, times: Array, quadrature: TimeQuadrature) -> Array:
-        """For each step between these times, what the scheme makes of the load's integral, less the true one."""
+        """Return the error of the scheme's integral of the load, for each step between some times."""
         starts = times[:-1]
         lengths = np.diff(times)
         earliest = self.just_after(starts)
@@ -83,7 +84,9 @@ class LoadHistory:
         return np.asarray(taken - np.diff(self.curve.integral(times)))
 
     def warn_if_missed(self, times: Array, quadrature: TimeQuadrature, remedy: str) -> None:
-        """A load that is straight within each step is allowed the lag of a first-order scheme, unless that is gross."""
+        """Warn if the steps miss the load's integral. A load that is linear in each step may lag as a first-order
+        scheme does.
+        """
         errors = self.errors(times, quadrature)
         signs = np.sign(np.diff(self.curve.integral(times)))
         error = max(abs(errors.sum()), abs(errors @ signs))  # two pulses of opposite signs may both be missed
@@ -107,7 +110,7 @@ class LoadHistory:
 
 
 def _points(mesh: Mesh, where: Array) -> Array:
-    """(3, n): Gauss points of the cells or faces, or a choice of them if they are many."""
+    """Return the (3, n) Gauss points of some cells or faces, or a random choice of them if they are many."""
     random = np.random.default_rng(0)
     some = where[np.sort(random.permutation(len(where))[:_MAX_POINTS])]
     each = _MAX_POINTS / max(1, len(some))
@@ -121,7 +124,7 @@ def _points(mesh: Mesh, where: Array) -> Array:
 
 
 def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[LoadHistory]:
-    """Those that vary in time. One that also varies with T is taken at this temperature."""
+    """Return the histories of the values that depend on time. One that also depends on T is taken at this temperature."""
     loads = []
     for applied in problem.values():
         if "t" in applied.value.depends:

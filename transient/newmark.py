@@ -26,12 +26,12 @@ from transient.stepping import equal_times
 
 
 class Motion(Record[elasticity.Solution]):
-    """`times`, the Solution at the last of them (`final`), and arrays with a row for each time."""
+    """The results of a vibration: `times`, arrays with a row for each time, and the last Solution, `final`."""
 
     _drawn = MappingProxyType({"displacement": "m", "energy": "J"})
 
     def displacement(self, probe: str) -> Array:
-        """The displacement at a probe.
+        """Return the displacement at a probe.
 
         Parameters
         ----------
@@ -45,7 +45,7 @@ class Motion(Record[elasticity.Solution]):
         return self._column("displacement", probe)
 
     def stress(self, probe: str) -> Array:
-        """The stress at a probe.
+        """Return the stress at a probe.
 
         Parameters
         ----------
@@ -59,7 +59,7 @@ class Motion(Record[elasticity.Solution]):
         return self._column("stress", probe)
 
     def von_mises(self, probe: str) -> Array:
-        """The von Mises stress at a probe.
+        """Return the von Mises stress at a probe.
 
         Parameters
         ----------
@@ -74,12 +74,12 @@ class Motion(Record[elasticity.Solution]):
 
     @property
     def kinetic_energy(self) -> Array:
-        """In J."""
+        """The kinetic energy, in J."""
         return self._column("energy", "kinetic")
 
     @property
     def strain_energy(self) -> Array:
-        """In J."""
+        """The strain energy, in J."""
         return self._column("energy", "strain")
 
 
@@ -165,7 +165,7 @@ class _Instant(NamedTuple):
 def _newmark(
     system: elasticity.System, times: Array, u: Array, v: Array, beta: float, gamma: float, solver: Solver
 ) -> Iterator[_Instant]:
-    """Each step forecasts u and v as if the free acceleration ended at zero, and then solves for what it is."""
+    """Yield each instant. A step predicts u and v as if the free acceleration ended at zero, and then solves for it."""
     K = system.stiffness
     M = system.mass
     supports = system.supports
@@ -192,7 +192,7 @@ def _newmark(
 
 
 def _held(supports: Supports, time: float, dt: float) -> Array:
-    """The supports' own displacement, velocity and acceleration, by differences that look only ahead."""
+    """Return the prescribed displacement, velocity and acceleration, by forward differences."""
     h = dt / 100
     g = np.array([supports.values(time + i * h) for i in range(4)])
     return np.array([g[0], [-1.5, 2, -0.5, 0] @ (g - g[0]) / h, [2, -5, 4, -1] @ (g - g[0]) / h**2])

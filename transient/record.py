@@ -1,4 +1,4 @@
-"""What every march keeps: values at probes over time, and fields streamed to a ParaView series."""
+"""The record of any transient run: values at probes over time, and fields that are streamed to a ParaView series."""
 
 from __future__ import annotations
 
@@ -29,9 +29,12 @@ State = TypeVar("State", bound=Result)
 Key = tuple[str, str]
 """A quantity, and the probe or boundary that it belongs to ("" for the whole body)."""
 _BYTES_PER_STEP = 200.0
+"""The least memory of one step's record, by which an impossible number of steps is refused."""
 
 
 class Record(Generic[State]):
+    """The base class of the histories of heat and of motion."""
+
     final: State
     _drawn: Mapping[str, str]
     """The quantities that `plot` shows, with their units."""
@@ -51,7 +54,7 @@ class Record(Generic[State]):
 
     @property
     def times(self) -> Array:
-        """In s, from the start to the last time reached. Every other array of the history has a row for each."""
+        """The times in s, from the start to the last one reached. Every other array has a row for each."""
         return np.array(self._times)
 
     def write(self, path: str | PathLike[str]) -> None:
@@ -161,7 +164,7 @@ class Record(Generic[State]):
         return np.array(self._values[quantity, owner])
 
     def latest(self, quantity: str) -> list[float]:
-        """The latest value of a scalar at each probe."""
+        """Return the latest value of a scalar at each probe."""
         return [float(self._values[quantity, probe][-1]) for probe in self._probes]
 
     def _columns(self, quantity: str) -> Iterator[tuple[str, str, Array]]:
@@ -173,7 +176,7 @@ class Record(Generic[State]):
 
 
 def checked_probes(mesh: Mesh, probes: Mapping[str, ArrayLike]) -> dict[str, Array]:
-    """Refuses a probe outside the mesh before any work is done."""
+    """Return the positions of probes, and refuse one outside the mesh before any work is done."""
     points = {}
     for name, point in probes.items():
         with located(f"probe {name!r}"):
@@ -189,7 +192,7 @@ def checked_steps(steps: object) -> int:
 
 
 def checked_span(start: float | None, end: float, time_of_initial: float) -> tuple[float, float]:
-    """The first and the last time of a march, whose initial state is from a solution at `time_of_initial`."""
+    """Return the first and the last time of a run whose initial state is from a solution at `time_of_initial`."""
     if start is None:
         end = positive(end, "end")
         if time_of_initial:

@@ -1,4 +1,4 @@
-"""A watch for a stabilised flux that swings from step to step. It feels ∂T/∂t, and so rings far more than T does."""
+"""A check for a stabilised flux that oscillates from step to step. It depends on ∂T/∂t, and rings far more than T."""
 
 from collections import deque
 
@@ -10,6 +10,7 @@ from mixedfem.runtime.errors import warn
 from transient.schemes import Step
 
 _NOTICED = 0.03
+"""An oscillation is reported from this fraction of the largest flux."""
 
 
 class RingingCheck:

@@ -1,4 +1,4 @@
-"""One time step of dE/dt = r(T, t), where E is the heat that each node has stored and r the watts that it gains.
+"""Time integration schemes for dE/dt = r(T, t), where E is the heat that each node has stored and r is what it gains.
 
 Every scheme has the form E(T) − E(T_old) = Δt Σ bᵢ rᵢ. It conserves energy if the heat flows are summed with the
 same weights bᵢ.
@@ -23,6 +23,7 @@ from transient.load_histories import TimeQuadrature
 THETAS = {"backward-euler": 1.0, "crank-nicolson": 1 / 2, "galerkin": 2 / 3}
 SCHEMES = (*THETAS, "theta", "sdirk2")
 _GAMMA = 1 - 0.5**0.5
+"""The diagonal coefficient that makes the two-stage scheme L-stable and of second order."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Instant:
     state: HeatState
     newton_steps: tuple[float, ...] = ()
     is_first: bool = False
-    """Whether the march starts from it."""
+    """Whether the run starts from it."""
 
     @property
     def time(self) -> float:
@@ -46,14 +47,14 @@ class Instant:
 
     @property
     def rate(self) -> Array:
-        """r."""
+        """The watts r that each node gains."""
         return self.state.gains
 
 
 @dataclass(frozen=True)
 class Step:
     instants: tuple[tuple[float, Instant], ...]
-    """Each with its weight bᵢ. The last is the end of the step."""
+    """The instants with their weights bᵢ. The last is the end of the step."""
     length: float
     earlier: tuple["Step", ...] = ()
     """The parts before this one, if a step had to be subdivided. Their heat counts, and their times are not kept."""
@@ -69,7 +70,7 @@ def _reach(start: Instant, guess: Array, time: float, stage: Stage, solver: Solv
 
 @dataclass(frozen=True)
 class Theta:
-    """r is weighted θ at the end of the step and 1 − θ at its start."""
+    """The θ-method, which weights r by θ at the end of the step and by 1 − θ at its start."""
 
     theta: float
 
@@ -78,7 +79,7 @@ class Theta:
         return (0, 1 - self.theta), (1, self.theta)
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:
-        """To `time`, which is `length` after the start. `trend` is a guess at the state's rate of change."""
+        """Take a step of `length` that ends at `time`. `trend` is a guess at the state's rate of change."""
         theta = self.theta
         earlier = []
         if theta < 1:
@@ -90,7 +91,7 @@ class Theta:
 
 
 class Sdirk2:
-    """Alexander's two-stage scheme: second order and L-stable, and both stages have the same matrix."""
+    """The two-stage scheme of Alexander (1977). It is of second order and L-stable, and both stages share a matrix."""
 
     quadrature: TimeQuadrature = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
 
@@ -104,9 +105,9 @@ class Sdirk2:
 
     @staticmethod
     def error(step: Step, solver: Solver) -> Array:
-        """How far the end's temperatures are from those of a first-order step, which has the weights (1, 0).
+        """Return the difference of the final temperatures from those of a first-order step with the weights (1, 0).
 
-        Passing the difference through the stages' own matrix keeps stiff modes, long since damped, out of it.
+        It is filtered through the matrix of the stages, which removes the stiff modes that have long been damped.
         """
         (_, first), (_, end) = step.instants
         system = end.state.system
@@ -117,7 +118,7 @@ class Sdirk2:
 
 
 def _after_shock(start: Instant) -> Instant:
-    """The state an instant after the start: the fixed temperatures have jumped, and no other node has gained heat.
+    """Return the state just after the start, when the Dirichlet values have jumped and no other node has gained heat.
 
     Without it the first rate would not feel the boundary, and the θ-method would lose its order.
     """

@@ -1,4 +1,4 @@
-"""The steps of a march: all of one length, or each as long as a tolerance allows."""
+"""The control of time steps: equal steps, or adaptive ones that are as long as a tolerance allows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,8 +13,11 @@ from transient.load_histories import LoadHistory
 from transient.schemes import Instant, Sdirk2, Step, Theta
 
 _SHORTEST = 1e-12
+"""The shortest step, as a fraction of the run. Shorter ones are lost in the rounding of the time."""
 _MAX_HALVINGS = 10
+"""A failed step is halved at most this often, which makes a thousand steps of it."""
 _WORTH_A_NEW_MATRIX = 1.5
+"""A step is lengthened only by more than this factor, because a new length needs a new matrix."""
 
 
 def equal_times(start: float, end: float, steps: int) -> Array:
@@ -66,12 +69,12 @@ def _subdivided(
 class _Trial:
     step: Step | None
     excess: float
-    """Its error, over what is allowed."""
+    """The error of the step, divided by the error that is allowed."""
     obstacle: str
 
 
 class Adaptive:
-    """Each step's error is below `tolerance` times the range of all the temperatures met so far.
+    """Adaptive steps, whose error is below `tolerance` times the range of all temperatures so far.
 
     No step passes over a row of a load's table or a jump in a load, and none is so long that it would miss a pulse.
     """
@@ -115,7 +118,7 @@ class Adaptive:
                     length = growth * taken
 
     def _next(self, length: float, stop: float) -> tuple[float, float]:
-        """The end and the length of the next step. A length that fits but for rounding is kept, with its matrix."""
+        """Return the end and the length of the next step. A length that fits but for rounding is kept, with its matrix."""
         start = self._now.time
         time = start + length
         if time > stop - 1e-9 * length:
@@ -155,7 +158,7 @@ class Adaptive:
 
 
 def _trend(start: Instant, step: Step) -> Array | float:
-    """Newton's method is safer without: a forecast may lie where a property is not defined."""
+    """Return the rate of change for predicting the next step. Newton's method gets none: a prediction may be invalid."""
     if start.is_first or step.end.newton_steps:
         return 0.0
     return np.asarray((step.end.state.vector - start.state.vector) / step.length)

@@ -1,4 +1,4 @@
-"""A watch for temperatures that the maximum principle forbids, with advice on how to avoid them."""
+"""A check for temperatures that the maximum principle forbids, with advice on how to avoid them."""
 
 from collections.abc import Sequence
 
@@ -15,8 +15,10 @@ For H8 in one dimension the exact limit is 1/6; mixed elements need a little mor
 
 
 class UndershootCheck:
-    """Chosen steps are short after a shock, and show a dip that longer ones would pass over. It dies away, and so is
-    told of only if it is in what the march keeps: at a probe, in a series of fields, or at the end.
+    """Reports an undershoot or overshoot in a transient run.
+
+    Adaptive steps are short after a shock, and show a dip that longer ones would pass over. It decays, and so is
+    reported only if it is in what the run stores: at a probe, in a series of fields, or at the end.
     """
 
     def __init__(self, start: Instant, *, chosen_steps: bool, keeps_fields: bool) -> None:

@@ -1,4 +1,4 @@
-"""How a boundary is held or loaded. Values may vary with x, y, z and t."""
+"""The supports and loads of an elastic body. Their values may vary with x, y, z and t."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from mixedfem.values.value import Value, ValueLike, Vector
 
 
 class Condition(BoundaryCondition):
-    """What an elastic Problem takes for a boundary."""
+    """The base class of the boundary conditions of an elastic problem."""
 
 
 class Displacement(Condition):
-    """The components that are given are fixed.
+    """A Dirichlet condition, which prescribes the components of the displacement that are given.
 
     Parameters
     ----------
@@ -62,6 +62,8 @@ class Symmetry(Condition):
 
 
 class Force(Condition, ABC):
+    """The base class of the conditions that apply a traction."""
+
     adds_up = True
 
     @abstractmethod
@@ -69,7 +71,7 @@ class Force(Condition, ABC):
 
 
 class Traction(Force):
-    """A force on each unit of area.
+    """A prescribed force per unit area.
 
     Parameters
     ----------
@@ -86,7 +88,7 @@ class Traction(Force):
 
 
 class Pressure(Force):
-    """A force against the outward normal, on each unit of area.
+    """A force per unit area that acts against the outward normal.
 
     Parameters
     ----------

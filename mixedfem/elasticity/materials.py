@@ -68,7 +68,7 @@ class Material:
 
 
 class Hooke:
-    """C, from its `constants`: 2 if it is isotropic, 9 if it is orthotropic, or its own 36."""
+    """The matrix C of Hooke's law. It has 2 `constants` if it is isotropic, 9 if it is orthotropic, and otherwise 36."""
 
     def __init__(self, young: Any, poisson: Any, shear: Any, stiffness: Any) -> None:
         if stiffness is not None and young is None and poisson is None and shear is None:
@@ -85,11 +85,11 @@ class Hooke:
         self._constant = None if self.depends else self._evaluated(np.zeros((3, 1, 1)), None)
 
     def __call__(self, x: Array, temperature: Array | None) -> Array:
-        """(6, 6, cells, points)."""
+        """Return C with the shape (6, 6, cells, points)."""
         return self._evaluated(x, temperature) if self._constant is None else self._constant
 
     def shears_across(self, axis: int) -> bool:
-        """Whether a strain in the plane across this axis gives a shear stress out of that plane."""
+        """Return whether a strain in the plane normal to an axis causes a shear stress out of that plane."""
         if len(self.constants) < 36:
             return False
         is_across = np.array(["xyz"[axis] in name and name[0] != name[1] for name in COMPONENTS])
@@ -120,7 +120,7 @@ def _values(given: Any, name: str, shape: tuple[int, ...], limit: Limit | None =
 
 
 def _compliance(constants: Array) -> Array:
-    """From (…, 2) isotropic constants or (…, 9) orthotropic ones."""
+    """Return the compliance matrix from (…, 2) isotropic constants or (…, 9) orthotropic ones."""
     if constants.shape[-1] == 2:
         young = constants[..., :1]
         poisson = constants[..., 1:]

@@ -17,7 +17,7 @@ from mixedfem.values.value import Value, ValueLike
 
 
 class Problem(problem.Problem[Material, Condition]):
-    """A body that is held, loaded and heated.
+    """An elastic problem: a body with its supports, its loads and its temperature.
 
     Parameters
     ----------
@@ -74,7 +74,7 @@ class Problem(problem.Problem[Material, Condition]):
             warn(mesh.unmerged_warning)
 
     def _check_section(self, sweep: Sweep) -> None:
-        """Its cut faces would silently take up whatever acts across them."""
+        """Refuse whatever acts out of the plane of a section, which its cut faces would take up with no message."""
         mesh = self.mesh
         self._require_even(
             sweep, [*self.values(), AppliedValue("the body", self.reference_temperature, mesh.region("all"))]
@@ -116,7 +116,7 @@ class Problem(problem.Problem[Material, Condition]):
 
 
 def require_joined(mesh: Mesh, heat: HeatProblem) -> None:
-    """A contact carries heat, and no force."""
+    """Refuse parts that only a thermal contact joins, because a contact carries no force."""
     for (one, other), joint in heat.contact_set.joints.items():
         if joint.is_near(mesh.face_centres(mesh.unmerged.faces)).any():
             raise InputError(

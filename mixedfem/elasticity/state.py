@@ -1,4 +1,4 @@
-"""A displacement at an instant, and what the forms of elasticity see of it in a cell."""
+"""A displacement at an instant, and the data that the forms of elasticity see in a cell."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Discretisation(System):
 
 @dataclass(frozen=True, eq=False)
 class ElasticState(State):
-    """With a `frequency`, in Hz, it is a natural mode, on which no load acts."""
+    """The displacement at one time. With a `frequency`, in Hz, it is a natural mode, on which no load acts."""
 
     system: Discretisation
     frequency: float | None = None
@@ -77,7 +77,7 @@ class ElasticCell(Cell):
 
     @property
     def thermal_strain(self) -> Array:
-        """α ΔT, with its shear strains of zero."""
+        """The thermal strain α ΔT, with shear strains of zero."""
         strain = self._state.thermal_strain
         normal = np.zeros((3, 1, 1)) if strain is None else strain(self.chunk)
         return as_vector(np.concatenate([normal, np.zeros_like(normal)]))

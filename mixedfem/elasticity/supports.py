@@ -1,4 +1,4 @@
-"""Supports: conditions n·u = g at nodes, for directions n that need not be the axes."""
+"""The Dirichlet constraints of elasticity: conditions n·u = g at nodes, for directions n that need not be the axes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -23,8 +23,9 @@ from mixedfem.solvers.linear_system import SPDSystem
 from mixedfem.values.value import Value
 
 _PARALLEL = 1e-3
-"""Radians. Directions that are closer than this differ only by the rounding of a mesh file."""
+"""Directions that are closer than this angle, in radians, differ only by the rounding of a mesh file."""
 _MAX_PLANES = 4
+"""A symmetry boundary with more directions than this is taken to be curved, and is refused."""
 _CUT_FACES = "the section's own symmetry"
 
 
@@ -50,7 +51,7 @@ class _ConstrainedSystem(SPDSystem):
 
 
 class Supports(Dirichlet):
-    """At a node, the holds make the matrix N = Σ n nᵀ. Its null space is where the node may still move."""
+    """The supports of a body. At a node they give the matrix N = Σ n nᵀ, whose null space is where it may move."""
 
     def __init__(self, space: Space, conditions: Sequence[tuple[str, Condition]]) -> None:
         super().__init__("u", space)
@@ -74,7 +75,9 @@ class Supports(Dirichlet):
         self.projector: csr_array = _by_node(np.eye(3) - self._held)
 
     def _of_a_section(self, sweep: Sweep) -> Iterator[_Constraint]:
-        """Every node stays in its own plane of the layer. One on the axis is in all of them."""
+        """Yield the constraints that keep each node in its own plane of a section's layer. One on the axis is in all
+        planes.
+        """
         sides = sweep.sides(self.points)
         is_on_the_axis = sweep.half_thickness(self.points) == 0
         for side in (BACK, MIDDLE, FRONT):
@@ -134,7 +137,9 @@ class Supports(Dirichlet):
         return found.ravel()
 
     def force(self, boundary: str, reactions: Array) -> Array:
-        """One boundary's part of the nodal reactions. Two that hold a node in the same direction share equally."""
+        """Return one boundary's part of the nodal reactions. Two that constrain a node in the same direction share
+        equally.
+        """
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
         own = (h for h in self._constraints if h.boundary == boundary)
         force = sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
@@ -143,7 +148,7 @@ class Supports(Dirichlet):
         return force
 
     def of_boundaries(self, reactions: Array) -> Array:
-        """The nodal reactions without those of a section's cut faces, which are the body's own stress."""
+        """Return the nodal reactions without those of a section's cut faces, which are the body's own stress."""
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
         left = reactions.copy()
         for constraint in self._constraints:
@@ -154,7 +159,10 @@ class Supports(Dirichlet):
         return left
 
     def linear_system(self, matrix: Matrix) -> SPDSystem:
-        """With the held directions cut loose and put on springs, which keeps three unknowns at every node."""
+        """Return the system of a matrix, with the constrained directions decoupled and put on springs.
+
+        That keeps three unknowns at every node, as multigrid needs.
+        """
         return self._system(csr_array(self.projector @ matrix @ self.projector + _by_node(self._springs(matrix))))
 
     def borrowing(self, matrix: Matrix) -> SPDSystem:
@@ -189,14 +197,14 @@ class Supports(Dirichlet):
         return _ConstrainedSystem(context, self.space, self.free, matrix, modes=modes, may_be_singular=hinged)
 
     def rigid_motions(self, nodes: Array | slice = slice(None)) -> Array:
-        """(nodes, 3, 6): three translations, and three rotations about the middle that move points about as far."""
+        """Return the (nodes, 3, 6) rigid motions: three translations, and three rotations of a similar size."""
         offsets = self.points[nodes] - self.points[nodes].mean(axis=0)
         turns = [np.cross(axis, offsets) / np.abs(offsets).max() for axis in np.eye(3)]
         return np.concatenate([np.broadcast_to(np.eye(3), (len(offsets), 3, 3)), np.stack(turns, axis=-1)], axis=-1)
 
     @cached_property
     def loose(self) -> list[tuple[int, Array, Array]]:
-        """(a cell, the nodes, a (6, k) basis of the rigid motions that are left) for each piece that has any."""
+        """A cell, the nodes and a (6, k) basis of the free rigid motions, for each piece of the body that has any."""
         mesh = self.space.mesh
         cell = self.space.dofmap.for_each_dof(mesh.cell_numbers)
         found = []
@@ -220,7 +228,7 @@ class Supports(Dirichlet):
 
 
 def _named(span: Array) -> str:
-    """The directions of orthonormal columns, as axes where they can be."""
+    """Return the names of the directions of orthonormal columns, as axes where they can be."""
     within = np.linalg.norm(span, axis=1) > 1 - 1e-9
     others = np.linalg.svd(span * ~within[:, None])[0].T[: span.shape[1] - within.sum()]
     return ", ".join([*np.array(list("xyz"))[within], *(position(other.round(4) + 0) for other in others)])

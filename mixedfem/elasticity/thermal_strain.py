@@ -20,7 +20,7 @@ from mixedfem.values.value import POSITION, Value
 
 
 class ThermalStrain:
-    """A problem's temperature, and the strain that it causes, on the `cells` of a space."""
+    """The temperature of a problem, and the strain that it causes in the `cells` of a space."""
 
     def __init__(self, problem: Problem, space: Space, cells: Sequence[CellValues], gauss_points: int) -> None:
         self._problem = problem
@@ -40,7 +40,7 @@ class ThermalStrain:
         return self._problem.temperature.fields.on(self._space.mesh, "temperature")
 
     def strain(self, time: float) -> Quantity | None:
-        """The three normal strains, if there is a temperature."""
+        """Return the three normal strains, or None if there is no temperature."""
         problem = self._problem
         if problem.temperature is None:
             return None
@@ -67,7 +67,7 @@ class ThermalStrain:
 
 
 def _fitted(strain: Quantity, space: Space, cells: Sequence[CellValues]) -> Quantity:
-    """In each cell, the constant or linear function of x, y and z that is nearest to three normal strains in L2."""
+    """Return the L2 projection of three normal strains on constant or linear functions of x, y and z in each cell."""
     n = space.mesh.n_cells
     dtype = np.result_type(cells[0].x, strain(cells[0]))
     centres = np.zeros((3, n, 1), dtype)

@@ -20,7 +20,7 @@ from mixedfem.runtime.errors import located
 
 
 def strain(u: Array) -> Array:
-    """ε(u)."""
+    """Return the strain ε(u)."""
     gradient = grad(u)
     normal = [gradient[i, i] for i in range(3)]
     shear = [gradient[i, j] + gradient[j, i] for i, j in PAIRS]
@@ -28,7 +28,7 @@ def strain(u: Array) -> Array:
 
 
 def stress(strain: Array, cell: ElasticCell) -> Integrand:
-    """C ε."""
+    """Return the stress C ε."""
     return einsum("ij...,j...->i...", cell.C, strain)
 
 
@@ -37,7 +37,7 @@ def elastic_strain(cell: ElasticCell) -> Integrand:
 
 
 class Stiffness(MatrixTerm):
-    """K u."""
+    """The stiffness term K u."""
 
     test = "u"
     trial = "u"
@@ -47,7 +47,7 @@ class Stiffness(MatrixTerm):
 
 
 class Mass(MatrixTerm):
-    """M u. It is not in the equations of a body at rest."""
+    """The mass matrix M, which is not in the equations of a body at rest."""
 
     test = "u"
     trial = "u"
@@ -61,7 +61,7 @@ class Mass(MatrixTerm):
 
 
 class ThermalLoad(LoadTerm):
-    """In one material."""
+    """The load of the thermal strain in one material."""
 
     test = "u"
 
@@ -78,7 +78,7 @@ class ThermalLoad(LoadTerm):
 
 
 class BodyForce(LoadTerm):
-    """In one material."""
+    """The load of the body force in one material."""
 
     test = "u"
 
@@ -87,6 +87,8 @@ class BodyForce(LoadTerm):
 
 
 class SurfaceForce(LoadTerm):
+    """The load of a traction or a pressure on one boundary."""
+
     test = "u"
 
     def __init__(self, boundary: str, force: Force) -> None:

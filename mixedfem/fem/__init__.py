@@ -1,1 +1,1 @@
-"""Finite elements in general: spaces, fields, forms, terms and their assembly; the compiled kernels."""
+"""The finite element core, which knows no physics: spaces, forms, assembly, terms, systems and constraints."""

@@ -1,4 +1,4 @@
-"""Quadrature that follows a load. Where Gauss points would miss a spot or an edge of it, their rule is subdivided."""
+"""Adaptive quadrature of loads. Where Gauss points would miss a spot or an edge, the rule is subdivided."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -14,27 +14,35 @@ from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.runtime.errors import position, warn
 from mixedfem.values.value import POSITION, Value
 
-# Errors, as fractions of a load: at which cells are subdivided, which that aims at, and of which the user is told.
+# Errors are fractions of the whole load.
 _TRIGGER_ERROR = 5e-3
+"""The error from which cells are subdivided."""
 _TARGET_ERROR = 1e-3
+"""The error at which subdivision stops."""
 _WARNING_ERROR = 1e-2
+"""The remaining error from which the user is warned."""
 
-# Points: of the first look, for a load that stays and for one that is looked at in every step; and of any later one.
+# The budgets of quadrature points bound the time that a load may take.
 _PROBE_POINTS = 300_000
+"""The points of the first, uniform probe of a load."""
 _PROBE_POINTS_PER_STEP = 30_000
+"""The points of that probe if the load depends on time, and is probed in every step."""
 _PROBE_POINTS_PER_CELL = 8000
+"""The most points that the probe puts in one cell."""
 _MAX_POINTS = 4_000_000
+"""The most points of any later rule."""
 _MAX_POINTS_PER_CELL = 200_000
+"""The most points of a later rule in one cell."""
 _POINTS_ON_A_PEAK = 100
-"""With fewer, the next finer rule may miss the peak altogether, and would then seem to have converged."""
+"""A peak needs this many points, or else the next finer rule may miss it altogether and seem to have converged."""
 
 Density = Callable[[CellValues], Array]
-"""One or more loads, (loads, cells, points)."""
+"""A function that gives one or more loads in a chunk, with the shape (loads, cells, points)."""
 
 
 class _Piece(NamedTuple):
     cells: Array
-    """Counted through the samples of a Subdivision in order."""
+    """The positions of the cells among all those of the quadrature."""
     chunk: CellValues
 
 
@@ -58,7 +66,7 @@ class _Largest:
 
 
 class AdaptiveQuadrature:
-    """Of the cells or faces that a load acts on, which are given as samples with `gauss_points` along each axis."""
+    """The quadrature of a load over some cells or faces, which start with `gauss_points` along each axis."""
 
     def __init__(self, mesh: Mesh, chunks: Sequence[CellValues], gauss_points: int, on_faces: bool) -> None:
         self._mesh = mesh
@@ -78,9 +86,9 @@ class AdaptiveQuadrature:
         return int(self._mesh.comm.sum(self._starts[-1]))
 
     def resolving(self, density: Density, values: Sequence[Value], what: str) -> Sequence[CellValues]:
-        """Samples that integrate a load to a fraction of a percent; or else the user is told of `what`.
+        """Return chunks that integrate a load to a fraction of a percent, or else warn about `what`.
 
-        `values` are those of the load that vary with position.
+        `values` are the parts of the load that vary with position.
         """
         if not values or not self._count:
             return self._chunks
@@ -113,7 +121,7 @@ class AdaptiveQuadrature:
             return self._chunks
 
         def relative(change: Array) -> Array:
-            """For each cell, the worst over the loads."""
+            """Return the relative change in each cell, for the load that changes most."""
             size = mesh.comm.sum(magnitudes.sum(axis=0))
             return np.asarray((np.abs(change) / np.where(size, size, np.finfo(float).tiny ** 0.5)).max(axis=-1))
 
@@ -157,15 +165,15 @@ class AdaptiveQuadrature:
         return self._divisions_within(min(_MAX_POINTS / n_cells, _MAX_POINTS_PER_CELL))
 
     def _divisions_within(self, points: float) -> int:
-        """The most divisions of an axis with which a cell has no more points than these; but at least one."""
+        """Return the most divisions of an axis that give a cell no more than so many points, but at least one."""
         return max(1, int(points ** (1 / self._dimension) / (self._gauss_points + 1)))
 
     def _split(self, chosen: Array) -> list[Array]:
-        """By sample."""
+        """Split some positions by the chunk that they are in."""
         return np.split(chosen, np.searchsorted(chosen, self._starts[1:-1]))
 
     def _probe(self, divisions: int) -> Iterable[_Piece]:
-        """Everything, subdivided. Its geometry is kept if it is small."""
+        """Return all cells with a subdivided rule. Their geometry is cached if it is small."""
         if self._count * (self._gauss_points + 1) ** self._dimension > _PROBE_POINTS:
             return self._subdivided(self._everything, divisions)
         if divisions not in self._probes:
@@ -173,7 +181,9 @@ class AdaptiveQuadrature:
         return self._probes[divisions]
 
     def _subdivided(self, chosen: Array, divisions: int) -> Iterator[_Piece]:
-        """The chosen cells, with one more point in each division than they had. With no divisions, as they were."""
+        """Yield the chosen cells with a subdivided rule, which has one more point in each division. Zero divisions keep
+        the rule.
+        """
         for start, chunk, cells in zip(self._starts, self._chunks, self._split(chosen), strict=False):
             quadrature = chunk.quadrature
             if divisions:
@@ -185,7 +195,7 @@ class AdaptiveQuadrature:
                 cells = cells[len(finer.rows) :]
 
     def _integrals(self, density: Density, pieces: Iterable[_Piece]) -> tuple[Array, Array]:
-        """(cells, loads): the integral of each load over each cell, and that of its magnitude."""
+        """Return the (cells, loads) integrals of each load, and those of its magnitude."""
         found = []
         for cells, chunk in pieces:
             weighted = (density(chunk) * chunk.measure).real

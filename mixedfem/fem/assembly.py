@@ -1,8 +1,8 @@
-"""From a form to its vector or matrix.
+"""Assembly of the vector or the matrix of a form.
 
-A form is linear in the value and the gradient of each argument. So it is called once for a chunk of cells, not with
-the basis functions but with unit values and unit gradients, each along an axis of its own. What it returns is then
-the coefficient of each at every point, and one matrix product with the tables of the basis integrates the chunk.
+A form is linear in the value and the gradient of each argument. It is therefore called once for a chunk of cells, with
+unit values and unit gradients in place of the basis functions, each along an axis of its own. The result is the
+coefficient of each at every quadrature point, and one matrix product with the tabulated basis integrates the chunk.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,15 +23,16 @@ from mixedfem.runtime.errors import InputError
 
 Form = Callable[..., Array]
 Domain = Iterable[Cell | FacePair]
-"""Cells or faces; or pairs of faces, whose points are the same on both sides."""
+"""The cells or faces of an integral, or pairs of faces whose points are the same on both sides."""
 
 _SLOTS = 4
-"""Of each component: its value, and its three derivatives."""
+"""Each component has four slots: its scalar part, and the three entries of its vector part."""
 _ENTRIES_PER_BATCH = 500_000
+"""The entries of cell matrices that are held before they are summed, which bounds the memory of assembly."""
 
 
 def vector(form: Form, space: Space, domain: Domain) -> Array:
-    """∫ form(test function, cell), for each unknown of the space."""
+    """Assemble the vector ∫ form(test function, cell), with an entry for each unknown of the space."""
     unknowns = [np.empty(0, dtype=np.int32)]
     values = [np.empty(0)]
     for component, local in local_vectors(form, space, domain):
@@ -41,7 +42,7 @@ def vector(form: Form, space: Space, domain: Domain) -> Array:
 
 
 def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_Component", Array]]:
-    """The same before it is added up: (cells, functions) for each chunk, side and component."""
+    """Yield the (cells, functions) cell vectors of a linear form, for each chunk, side and component."""
     for cell in domain:
         chunks = _chunks(cell)
         test = _unit_function(space.components, space.mapping, len(chunks), is_trial=False)
@@ -58,7 +59,7 @@ def local_vectors(form: Form, space: Space, domain: Domain) -> Iterator[tuple["_
 
 
 def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
-    """∫ form(test function, trial function, cell), for each pair of unknowns."""
+    """Assemble the sparse matrix ∫ form(test function, trial function, cell)."""
     return _summed(_local_matrices(form, test, trial, domain), (test.n_unknowns, trial.n_unknowns))
 
 
@@ -90,7 +91,7 @@ def block_matrix(form: Form, test: Space, trial: Space, cells: Iterable[Cell]) -
 def _real_pieces(
     form: Form, test: Space, trial: Space, cells: Iterable[Cell], imaginary: list[Cell]
 ) -> Iterator[sparse.Piece]:
-    """The chunks that have an imaginary part too are added to `imaginary`."""
+    """Yield the real cell matrices of each chunk. Chunks that also have an imaginary part are added to `imaginary`."""
     for cell in cells:
         coupled = list(couplings(form, test, trial, cell))
         if not coupled:
@@ -106,7 +107,7 @@ def _real_pieces(
 
 
 def integrals(integrand: Array, cell: Cell) -> Array:
-    """Over each of some cells or faces."""
+    """Return the integral of an integrand over each cell or face of a chunk."""
     measure = cell.chunk.measure
     return einsum("cq->c", np.reshape(integrand * measure, measure.shape))
 
@@ -138,7 +139,7 @@ def _unit_function(components: int, mapping: Mapping, sides: int, is_trial: bool
 
 
 def _checked(integrand: Any, test_components: int, trial_components: int) -> Array:
-    """As (test parts, slots, trial parts, slots, cells, points). A linear form has one of each trial axis."""
+    """Reshape an integrand to (test components, slots, trial components, slots, cells, points), or refuse it."""
     if isinstance(integrand, Sides):
         raise InputError("a form between cells must make one value of the two sides, by jump or average")
     integrand = np.asarray(integrand)
@@ -150,7 +151,7 @@ def _checked(integrand: Any, test_components: int, trial_components: int) -> Arr
 
 
 class _Component(NamedTuple):
-    """One component of a space's functions, on one side. `used` says which of its slots a form has any of."""
+    """One component of a space's functions, on one side of a face. `used` masks the slots that a form involves."""
 
     space: Space
     chunk: CellValues
@@ -160,10 +161,10 @@ class _Component(NamedTuple):
     vector_matrix: Callable[[], Array]
     """Gives the matrix that maps the vector part of a function, which all the components of a side share."""
     functions: Array | slice = slice(None)
-    """Those of the basis that it has."""
+    """The functions of the basis that are included."""
 
     def tables(self, used: Array) -> Array:
-        """(slots, functions, points): values, derivatives along the reference axes, or both.
+        """Return the (slots, functions, points) tables of the basis on the reference cell, for the slots that are used.
 
         If each cell has points of its own, an axis for the cells comes before the last.
         """
@@ -172,7 +173,7 @@ class _Component(NamedTuple):
         return np.array([*values, *gradients])[:, self.functions]
 
     def reached(self, used: Array) -> "_Component":
-        """With the functions that may count: on a face, a form of values alone sees only those that are not zero."""
+        """Leave out the functions that vanish on a face, if the form involves no gradient there."""
         side = self.chunk.quadrature.side
         if side is None or used[1:].any():
             return self
@@ -193,7 +194,7 @@ class _Component(NamedTuple):
         return np.concatenate([np.broadcast_to(of_scalar, (1, *shape)), np.broadcast_to(of_vector, (3, *shape))])
 
     def along_reference_axes(self, coefficient: Array) -> Array:
-        """Σᵢ coefficientᵢ ∂ξⱼ/∂xᵢ. For a constant coefficient, that is one matrix product."""
+        """Pull a vector coefficient back to the reference cell. For a constant one that is a single matrix product."""
         if coefficient.shape[-2:] != (1, 1):
             return einsum("ijcq,i...cq->j...cq", self.vector_matrix(), coefficient)
         return np.moveaxis(np.tensordot(coefficient[..., 0, 0], self.vector_matrix(), (0, 0)), -3, 0)
@@ -211,7 +212,7 @@ def _components(space: Space, chunks: Sequence[CellValues]) -> list[_Component]:
 
 
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
-    """(values, rows, columns), for each chunk and each pair of parts that the form couples."""
+    """Yield (values, rows, columns) for each chunk, and for each pair of components that the form couples."""
     for cell in domain:
         for own in couplings(form, test, trial, cell):
             entries = np.broadcast_arrays(
@@ -221,23 +222,23 @@ def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> It
 
 
 class Coupling(NamedTuple):
-    """What a form makes of two parts, in a chunk of cells: ∫ Σ test tables · weights · trial tables."""
+    """The block of a form between two components in a chunk of cells: ∫ Σ test tables · weights · trial tables."""
 
     row: _Component
     column: _Component
     test: Array
     weights: Array
-    """(test tables, trial tables, cells, points)."""
+    """The coefficients, with the shape (test tables, trial tables, cells, points)."""
     trial: Array
     chunk: CellValues
 
     @property
     def is_uniform(self) -> bool:
-        """Whether each cell has a multiple of the same integrals, for each weight."""
+        """Whether the weights and the geometry are constant in each cell, so that one reference integral serves all."""
         return bool(self.test.ndim == 3 and self.weights.shape[-1] == self.chunk.determinant.shape[-1] == 1)
 
     def local_matrices(self) -> Array:
-        """(cells, test functions, trial functions)."""
+        """Return the (cells, test functions, trial functions) cell matrices."""
         integrate = _on_common_points if self.test.ndim == 3 else _on_own_points
         local = integrate(self.weights, self.test, self.trial, self.chunk)
         if self.row.signs is not None:
@@ -248,7 +249,7 @@ class Coupling(NamedTuple):
 
 
 def couplings(form: Form, test: Space, trial: Space, cell: Cell | FacePair) -> Iterator[Coupling]:
-    """One for each pair of parts that the form couples."""
+    """Yield a coupling for each pair of components that the form connects."""
     chunks = _chunks(cell)
     rows = _components(test, chunks)
     columns = rows if trial is test else _components(trial, chunks)
@@ -263,7 +264,7 @@ def couplings(form: Form, test: Space, trial: Space, cell: Cell | FacePair) -> I
 
 
 def _coupling(coefficient: Array, used: Array, row: _Component, column: _Component, chunk: CellValues) -> Coupling:
-    """From a coefficient (test slots, trial slots, cells, points)."""
+    """Make a coupling from a coefficient of the shape (test slots, trial slots, cells, points)."""
     used_by_test = np.asarray(used.any(axis=1))
     used_by_trial = np.asarray(used.any(axis=0))
     first_slot = 0 if used_by_test[0] else 1
@@ -294,7 +295,7 @@ def _on_own_points(weights: Array, test: Array, trial: Array, chunk: CellValues)
 
 
 def _summed(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
-    """In batches, which are added up like with like, so that the entries of all cells are never held at once."""
+    """Sum triplets into a sparse matrix in batches, so that the entries of all cells are never held at once."""
     sums: list[csr_array] = []
     for batch in _batches(pieces, shape):
         sums.append(batch)
@@ -319,4 +320,4 @@ def _batches(pieces: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int
 def _emptied(batch: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> csr_array:
     values, rows, columns = (np.concatenate(component) for component in zip(*batch, strict=True))
     batch.clear()
-    return coo_array((values, (rows, columns)), shape=shape).tocsr().copy()  # the copy lets go of the duplicates
+    return coo_array((values, (rows, columns)), shape=shape).tocsr().copy()  # the copy frees the duplicates

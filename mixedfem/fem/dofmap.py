@@ -1,4 +1,4 @@
-"""The numbering of unknowns, which joins the functions of neighbouring cells."""
+"""The numbering of the degrees of freedom, which joins the functions of neighbouring cells."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,14 +15,15 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import IndexMap
 
 INTERIOR = -1
-"""The dof entity of an unknown inside a cell."""
+"""The entity label of a degree of freedom inside a cell."""
 
 
 class DofMap:
-    """Unknowns are numbered on vertices first, then on edges, triangles, quadrilaterals and cell interiors.
+    """The map from the functions of each cell to the global degrees of freedom.
 
-    Vertices are always in the mesh's order. With `patches`, a label for each cell, only cells with the same label
-    share unknowns.
+    They are numbered on vertices first, in the mesh's order, and then on edges, triangles, quadrilaterals and cell
+    interiors. `patches` is a label for each cell. If it is given, only cells with the same label share degrees of
+    freedom.
     """
 
     def __init__(self, mesh: Mesh, bases: Mapping[Shape, Basis], patches: Array | None = None) -> None:
@@ -31,9 +32,9 @@ class DofMap:
         self.patches = patches
         self.size = 0
         self.dofs = {block: np.empty((len(block), len(bases[block.shape])), dtype=np.int32) for block in mesh.blocks}
-        """For each block, the (cells, functions) unknowns."""
+        """The (cells, functions) degrees of freedom of each block."""
         self.signs: dict[Block, Array] = {}
-        """The same for signs, in the blocks where some function is minus its neighbour's."""
+        """The (cells, functions) signs, in those blocks where some function is minus its neighbour's."""
         self._entities: list[Array] = []
         self._transformations = dict(zip(self.bases, join(tuple(self.bases.values())), strict=True))
         for n_vertices in (1, 2, 3, 4):
@@ -42,18 +43,20 @@ class DofMap:
 
     @property
     def entities(self) -> Array:
-        """For each unknown, a label of its vertex, edge or face, alike in every space on the mesh; or `INTERIOR`."""
+        """A label of the vertex, edge or face of each degree of freedom, or `INTERIOR`. All spaces on a mesh agree on
+        it.
+        """
         return np.concatenate(self._entities)
 
     @property
     def kinds(self) -> Array:
-        """For each unknown, the word for what it belongs to."""
+        """The word "vertex", "edge", "face" or "interior" for each degree of freedom."""
         entities = self.entities
         return np.where(entities == INTERIOR, "interior", np.array(["vertex", "edge", "face", "face"])[entities % 4])
 
     @property
     def centres(self) -> Array:
-        """(unknowns, 3): the centre of the vertex, edge, face or cell that each belongs to."""
+        """The (degrees of freedom, 3) centres of the vertices, edges, faces or cells that they belong to."""
         centres = np.empty((self.size, 3))
         for block, dofs in self.dofs.items():
             for entity, functions in self.bases[block.shape].members.items():
@@ -67,18 +70,18 @@ class DofMap:
 
     @cached_property
     def places(self) -> Array:
-        """For each unknown, where one of its cells comes in the mesh's order of place."""
+        """For each degree of freedom, the position of one of its cells in the mesh's spatial order."""
         return self.for_each_dof(self.mesh.places_of_cells)
 
     def for_each_dof(self, of_cells: Array) -> Array:
-        """From a label for each cell, that of a cell that each unknown is in."""
+        """Turn a label for each cell into one for each degree of freedom, taken from any cell that has it."""
         labels = np.empty(self.size, dtype=of_cells.dtype)
         for block, dofs in self.dofs.items():
             labels[dofs] = of_cells[block.cells, None]
         return labels
 
     def _number_shared(self, n_vertices: int) -> None:
-        """The unknowns of the entities with so many vertices."""
+        """Number the degrees of freedom of the entities that have so many vertices."""
         counts = [
             len(basis.members.get(entity, []))
             for shape, basis in self.bases.items()
@@ -104,7 +107,9 @@ class DofMap:
         self.size += per_entity * len(mesh_entities)
 
     def _copies_of_entities(self, n_vertices: int) -> tuple[list[Array], Array]:
-        """An entity has a copy in each patch. For each block the (cells, entities) copies; and their originals."""
+        """Give each entity a copy in each patch. Return the (cells, entities) copies for each block, and their
+        originals.
+        """
         numbers, size = self.mesh.topology.numbers(n_vertices)
         if self.patches is None or not self.patches.any():
             return numbers, np.arange(size)
@@ -122,7 +127,7 @@ class DofMap:
         return [piece.reshape(own.shape) for piece, own in zip(pieces, numbers, strict=True)], originals
 
     def _in_order_of_place(self, numbers: list[Array], originals: Array) -> tuple[list[Array], Array]:
-        """The same, numbered anew in the order in which a loop over the cells first meets them."""
+        """Renumber the copies in the order in which a loop over the cells first meets them."""
         places = np.full(len(originals), self.mesh.n_cells, dtype=np.int32)
         for block, own in zip(self.mesh.blocks, numbers, strict=True):
             np.minimum.at(places, own.ravel(), np.repeat(self.mesh.places_of_cells[block.cells], own.shape[1]))

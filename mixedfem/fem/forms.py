@@ -1,4 +1,4 @@
-"""The words in which a weak form is written. A form is a plain function that returns its integrand:
+"""The operators in which a weak form is written. A form is a plain function that returns its integrand:
 
     def coupling(P, V, cell):
         return dot(grad(P), V)
@@ -26,7 +26,7 @@ from mixedfem.runtime.errors import InputError, located
 from mixedfem.values.value import Value
 
 Integrand: TypeAlias = Any
-"""What a form returns: an array, with a number for each point and each value of its arguments."""
+"""The result of a form: an array with a number for each point, and for each unit value of the arguments."""
 
 
 class Function(np.ndarray[Any, Any]):
@@ -50,11 +50,11 @@ class Function(np.ndarray[Any, Any]):
 
 
 ONE = Function.of(np.ones((1, 1, 1, 1)), lambda: np.zeros((3, 1, 1, 1, 1)))
-"""As a test function, it turns a residual into its total."""
+"""The constant 1. As a test function, it turns a residual into its total."""
 
 
 class Sides:
-    """Something on each side of a face. Arithmetic goes side by side, until `jump` or `average` makes one of them."""
+    """A pair of values, one on each side of a face. Arithmetic acts on each, until `jump` or `average` combines them."""
 
     __array_ufunc__ = None  # so that an array on the left leaves the operation to us
 
@@ -100,7 +100,7 @@ def side_by_side(operation: Callable[..., Any], *operands: Any) -> Sides:
 
 
 class FacePair:
-    """What a form sees of faces between cells. `x`, `normal` and `time` are the first side's; all else is a pair."""
+    """The data that a form sees on faces between cells. `x`, `normal` and `time` are single, and all else is a pair."""
 
     def __init__(self, first: Cell, second: Cell) -> None:
         self.first = first
@@ -113,7 +113,7 @@ class FacePair:
 
 
 def grad(u: Any) -> Any:
-    """The gradient.
+    """Return the gradient of a function.
 
     Parameters
     ----------
@@ -133,7 +133,7 @@ def grad(u: Any) -> Any:
 
 
 def div(u: Any) -> Any:
-    """The divergence.
+    """Return the divergence of a vector function.
 
     Parameters
     ----------
@@ -156,7 +156,7 @@ def div(u: Any) -> Any:
 
 
 def dot(u: Any, v: Any) -> Any:
-    """The scalar product.
+    """Return the scalar product of two vectors.
 
     Parameters
     ----------
@@ -174,7 +174,7 @@ def dot(u: Any, v: Any) -> Any:
 
 
 def times(k: Any, v: Any) -> Any:
-    """A conductivity or the like, applied to a vector.
+    """Apply a number or a tensor, such as a conductivity, to a vector.
 
     Parameters
     ----------
@@ -212,7 +212,7 @@ def _pair(u: Any, operation: str) -> Sides:
 
 
 def jump(u: Sides) -> Array:
-    """The jump across a face.
+    """Return the jump of a function across a face.
 
     Parameters
     ----------
@@ -229,7 +229,7 @@ def jump(u: Sides) -> Array:
 
 
 def average(u: Sides) -> Array:
-    """The mean of the two sides of a face.
+    """Return the mean of a function over the two sides of a face.
 
     Parameters
     ----------
@@ -245,19 +245,19 @@ def average(u: Sides) -> Array:
 
 
 def as_vector(values: Array) -> Array:
-    """(components…, cells, points), with room made for the assembler's axes. A form cannot change it."""
+    """Insert the assembler's two axes into a (components…, cells, points) array. The result is read-only."""
     view = values[..., None, None, :, :]
     view.flags.writeable = False
     return view
 
 
 def at_points(values: Array) -> Array:
-    """The reverse of `as_vector`."""
+    """Remove the assembler's two axes, which reverses `as_vector`."""
     return np.asarray(values[..., 0, 0, :, :])
 
 
 class Cell:
-    """What a form sees of some cells, or of some faces, all of one material. `owner` is named in any refusal."""
+    """The data that a form sees in a chunk of cells or faces of one material. Error messages name the `owner`."""
 
     def __init__(self, chunk: CellValues, time: float = 0.0, owner: str = "") -> None:
         self.chunk = chunk
@@ -266,12 +266,12 @@ class Cell:
 
     @cached_property
     def x(self) -> Array:
-        """The position."""
+        """The positions of the quadrature points."""
         return as_vector(self.chunk.x)
 
     @cached_property
     def normal(self) -> Array:
-        """On a face, the outward one."""
+        """The outward unit normal, on a face."""
         if self.chunk.quadrature.side is None:
             raise InputError("only a term on a boundary or between cells has a normal")
         return as_vector(self.chunk.normal)
@@ -288,21 +288,22 @@ class Cell:
         )
 
     def arguments(self, depends: frozenset[str]) -> tuple[Array, float, Array]:
-        """(x, t, T) for a value, sparing the work of those that it does not depend on."""
+        """Return (x, t, T) for a value. Those that it does not depend on are not computed."""
         x = self.chunk.x if depends else np.zeros((3, 1, 1))
         return x, self.time, np.asarray(self.temperature()) if "T" in depends else x[0]
 
     def temperature(self) -> Array:
-        """At which values are taken."""
+        """Return the temperature at which values are evaluated."""
         raise NotImplementedError
 
     def evaluate(self, value: Value) -> Array:
+        """Evaluate a value at the quadrature points."""
         if value.constant is not None:
             return value.constant
         with located(self.owner):
             return value(*self.arguments(value.depends))
 
     def slope(self, value: Value) -> Array:
-        """Its derivative with respect to T."""
+        """Return the derivative of a value with respect to T."""
         with located(self.owner):
             return value.slope(*self.arguments(value.depends))

@@ -17,7 +17,7 @@ from mixedfem.values.value import POSITION, Value
 
 
 class LoadTerm(Term):
-    """A term of one system that has given `values`, on a boundary or in one material. Its quadrature follows them."""
+    """A term of one system with given `values`, on a boundary or in one material."""
 
     def __init__(self, values: Sequence[Value], *, boundary: str | None = None, material_id: int = 0) -> None:
         self.values = values
@@ -51,7 +51,7 @@ class LoadTerm(Term):
         return self._kept
 
     def chunks(self, state: AnyState) -> Sequence[CellValues]:
-        """They are chosen once for each time, so that Newton's method sees one and the same quadrature."""
+        """Return the adapted quadrature. It is chosen once for each time, so that Newton's method sees a fixed rule."""
         varying = [value for value in self.values if value.depends & POSITION]
         in_time = any("t" in value.depends for value in varying)
 

@@ -1,6 +1,6 @@
-"""The mean of the values that neighbouring cells give to each function.
+"""The nodal average of the values that neighbouring cells give to each function.
 
-Averaging the departures from one of a function's values returns that value exactly when all agree.
+The departures from one of a function's values are averaged, so that the result is exact when all of them agree.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from mixedfem.numerics.tensors import Array
 
 
 class NodalAverage:
-    """It takes the values a chunk at a time, and keeps none of them."""
+    """Accumulates values a chunk at a time, and stores none of them."""
 
     def __init__(self, dofmap: DofMap) -> None:
         self._dofmap = dofmap
@@ -19,7 +19,7 @@ class NodalAverage:
         self._departures = np.zeros(dofmap.size)
 
     def add(self, functions: Array, values: Array) -> None:
-        """`values` are (components…, functions), and a function may come many times."""
+        """Add (components…, functions) values. A function may appear many times."""
         self._make_room_for(values)
         functions = functions.astype(np.intp)
         new = np.flatnonzero(self._counts.take(functions) == 0)
@@ -39,7 +39,7 @@ class NodalAverage:
         self._departures = self._departures.astype(dtype, copy=False)
 
     def found(self) -> tuple[Array, Array]:
-        """Over all ranks: which functions have a value, and the means, (functions, components…)."""
+        """Return a mask of the functions that have a value on any rank, and the (functions, components…) averages."""
         index_map = self._dofmap.index_map
         counts = index_map.scatter_reverse(self._counts.copy())
         is_shared = self._dofmap.mesh.comm.any((counts != self._counts).any())

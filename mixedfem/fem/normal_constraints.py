@@ -1,8 +1,8 @@
-"""Enforced flux: rows G q = g that fix the flux along a frame of normals at each flux node of a boundary.
+"""Constraints G q = g on the normal component of a vector field, at the nodes of a boundary.
 
-Every face at a node asks for n·q = −inward. Weighted by the angle that each face takes up there, these give
-the least-squares system N q = r, with N = Σ w n nᵀ. Its strong eigenvectors are the frame: one on a smooth or
-gently faceted wall, two on an edge, three at a corner. A uniform flux satisfies the rows exactly.
+Every face at a node asks for n·q = −inward. Weighted by the angle that each face takes up there, these give the
+least-squares system N q = r, with N = Σ w n nᵀ. Its strong eigenvectors are the constrained directions: one on a smooth
+or gently faceted wall, two on an edge, and three at a corner. A uniform field satisfies the constraints exactly.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _SEEDS = np.linalg.qr(np.sqrt([[2, 3, 5], [7, 11, 13], [17, 23, 19]]) % 1)[0].T
 
 
 class NormalConstraints:
-    """`matrix` is G, with `size` rows. A node is listed here once for each face that it is on."""
+    """The constraints of an enforced flux. `matrix` is G, and has `size` rows."""
 
     def __init__(self, flux: Space, boundaries: Sequence[tuple[str, Value]]) -> None:
         self._flux = flux
@@ -31,7 +31,7 @@ class NormalConstraints:
         ]
         self.matrix = csr_array((0, flux.n_unknowns))
         self.functions = np.empty(0, dtype=int)
-        """For each row, the flux function at whose node it holds."""
+        """The function at whose node each row holds."""
         if boundaries:
             self._make_rows([chunk for _, _, chunk in self._pieces])
         self.size: int = self.matrix.shape[0]
@@ -68,11 +68,11 @@ class NormalConstraints:
 
     @property
     def touched(self) -> Array:
-        """For each flux function, whether it is in a row."""
+        """A mask of the functions that appear in some row."""
         return np.bincount(self.matrix.indices // 3, minlength=self._flux.size) > 0
 
     def values(self, time: float) -> Array:
-        """g."""
+        """Return the right-hand side g at a time."""
         inward = [np.empty(0)]
         for name, value, chunk in self._pieces:
             with located(f"boundary {name!r}"):
@@ -81,7 +81,9 @@ class NormalConstraints:
         return tensors.einsum("ri,ri->r", self._solved, asked[self._row_node])
 
     def _per_node(self, listed: Array) -> Array:
-        """(nodes, components…): sums over the faces at each, from (components…, listed nodes)."""
+        """Sum values that are listed for each face of each node, (components…, listed nodes), into (nodes,
+        components…).
+        """
         flux = self._flux
         components = listed.shape[:-1]
         sums = [
@@ -104,9 +106,10 @@ def least_change(flux: Space, changes: Sequence[tuple[CellValues, Array]]) -> Ar
         gram = (weighted[:, None] * chunk.normal).reshape(9, *change.shape)
         columns.append(np.concatenate([gram, weighted * change, weighted, inward]).reshape(18, -1))
     nodes = flux.functions_at(chunk for chunk, _ in changes)
-    sums = np.array([flux.scatter_reverse(tensors.scatter_add(nodes, row, flux.size)) for row in np.hstack(columns)])
-    on_faces = np.flatnonzero(sums[:9].any(axis=0))
-    gram, asked, outward, inward = np.split(sums[:, on_faces].T, [9, 12, 15], axis=1)
+    on_faces = np.flatnonzero(flux.scatter_reverse(np.bincount(nodes, minlength=flux.size)))
+    rows = (np.concatenate([piece[row] for piece in columns]) for row in range(18))
+    sums = np.array([flux.scatter_reverse(tensors.scatter_add(nodes, row, flux.size))[on_faces] for row in rows])
+    gram, asked, outward, inward = np.split(sums.T, [9, 12, 15], axis=1)
     gram = gram.reshape(-1, 3, 3)
     projector, n_directions = _strong_directions(gram)
     is_re_entrant = (n_directions > 1) & (np.sum(outward * inward, axis=1).real > 0)
@@ -117,7 +120,7 @@ def least_change(flux: Space, changes: Sequence[tuple[CellValues, Array]]) -> Ar
 
 
 def _node_numbers(flux: Space, chunk: CellValues) -> Array:
-    """A number for each node of the face, on which the faces that share the node agree."""
+    """Return a number for each node of the faces, on which all faces that share the node agree."""
     numbers = flux.local(chunk)[0]
     basis = flux.basis(chunk.block)
     for entity, own in basis.members.items():
@@ -129,7 +132,7 @@ def _node_numbers(flux: Space, chunk: CellValues) -> Array:
 
 
 def _angles(flux: Space, chunk: CellValues) -> Array:
-    """The angle of the face at each of its vertices; π at its other nodes."""
+    """Return the angle of each face at each of its vertices, and π at its other nodes."""
     assert chunk.quadrature.side is not None
     face = chunk.block.shape.faces[chunk.quadrature.side]
     entities = flux.basis(chunk.block).entities
@@ -144,7 +147,7 @@ def _angles(flux: Space, chunk: CellValues) -> Array:
 
 
 def _values_at_nodes(flux: Space, chunks: Sequence[CellValues]) -> csr_array:
-    """A row for each node of each face: the value of every flux function there."""
+    """Return the values of all functions at the nodes of the faces, with a row for each node of each face."""
     rows = []
     columns = []
     values = []
@@ -162,7 +165,7 @@ def _values_at_nodes(flux: Space, chunks: Sequence[CellValues]) -> csr_array:
 
 
 def _strong_directions(gram: Array) -> tuple[Array, Array]:
-    """The projector onto the eigenvectors that count, and how many they are."""
+    """Return the projector onto the eigenvectors that are constrained, and their number."""
     strengths, vectors = np.linalg.eigh(gram.real)
     kept = strengths > np.tan(CREASE / 2) ** 2 * strengths[:, -1:]
     inner = np.eye(3) * kept[:, None, :]
@@ -174,7 +177,7 @@ def _strong_directions(gram: Array) -> tuple[Array, Array]:
 
 
 def _orthonormal(projector: Array, n_directions: Array) -> Array:
-    """(nodes, direction, 3). Unlike eigenvectors, projections of fixed directions vary smoothly with the mesh."""
+    """Return (nodes, directions, 3) orthonormal frames. Unlike eigenvectors, they vary smoothly with the mesh."""
     frames = np.zeros_like(projector)
     for k, seed in enumerate(_SEEDS):
         nodes = n_directions > k

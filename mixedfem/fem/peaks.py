@@ -10,6 +10,7 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.values.value import POSITION, Value
 
 _MAX_POINTS = 200_000
+"""The most combinations of coordinates that are tried, which bounds the time of the search."""
 _STANDS_OUT = 2
 """A peak is hidden if it is this many times the values that the quadrature has met."""
 

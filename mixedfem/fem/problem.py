@@ -1,4 +1,4 @@
-"""What every problem has, of heat or of stress: a mesh, a material for each cell, and conditions on boundaries."""
+"""The base class of all problems: a mesh, a material for each cell, and conditions on boundaries."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,13 +17,13 @@ from mixedfem.values.value import Value
 
 
 class BoundaryCondition:
-    """What a problem takes for a boundary."""
+    """The base class of boundary conditions."""
 
     values: tuple[Value, ...] = ()
     holds_nodes = False
-    """Whether it fixes unknowns, and so needs no faces."""
+    """Whether it is a Dirichlet condition, which needs nodes and no faces."""
     adds_up = False
-    """Whether it is the integral of its values that matters, as of a flux or a force, and unlike a temperature."""
+    """Whether the integral of its values is what matters, as for a flux or a force and unlike a temperature."""
 
 
 Material = TypeVar("Material")
@@ -31,7 +31,7 @@ Condition = TypeVar("Condition", bound=BoundaryCondition)
 
 
 class AppliedValue(NamedTuple):
-    """A value, and the cells (n,) or faces (n, 2) that it acts on."""
+    """A value, with the cells (n,) or the faces (n, 2) that it acts on."""
 
     owner: str
     value: Value
@@ -40,7 +40,7 @@ class AppliedValue(NamedTuple):
 
 
 class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
-    """Its `material_ids` give for each cell the position of its entry in `materials`."""
+    """A problem of any physics. `material_ids` gives for each cell the position of its entry in `materials`."""
 
     def __init__(
         self,
@@ -70,14 +70,14 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
         return self._materials[material_id][1]
 
     def material_name(self, material_id: int) -> str:
-        """As a message gives it."""
+        """Return the words by which a message names a material."""
         return f"material {self._materials[material_id][0]!r}"
 
     def cells_of(self, material_id: int) -> Array:
         return np.flatnonzero(self.material_ids == material_id)
 
     def values(self) -> Iterator[AppliedValue]:
-        """Every value that may vary."""
+        """Yield every value that may vary, with the place where it acts."""
         yield from self._values_in_the_body()
         for name, condition in self.conditions:
             for value in condition.values:
@@ -143,7 +143,7 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
 
 
 def _respelled(given: Mapping[str, Any], what: str, known: Iterable[str]) -> dict[str, Any]:
-    """With each name in the letter case that the mesh has."""
+    """Return a mapping with each name in the letter case that the mesh uses."""
     respelled = {}
     for name, entry in given.items():
         spelling = known_name(what, name, known)

@@ -21,11 +21,11 @@ from mixedfem.runtime.errors import InputError, warn
 from mixedfem.runtime.policy import POLICY
 
 Quantity = Callable[[CellValues], Array]
-"""Anything that has a value (components…, cells, points) in every sample."""
+"""A function that gives a (components…, cells, points) array in any chunk."""
 
 
 class Space:
-    """A basis on every cell, joined by a dofmap. With `components`, unknown n i + j is component j of function i."""
+    """A basis on every cell, joined by a dofmap. With n `components`, unknown n i + j is component j of function i."""
 
     def __init__(self, dofmap: DofMap, components: int = 1, bases: Mapping[Shape, Basis] | None = None) -> None:
         self.dofmap = dofmap
@@ -33,19 +33,21 @@ class Space:
         self.bases = dofmap.bases if bases is None else bases
         self.mesh = dofmap.mesh
         self.size = dofmap.size
-        """How many functions there are."""
+        """The number of functions."""
 
     @classmethod
     def on(cls, mesh: Mesh, bases: Mapping[Shape, Basis], patches: Array | None = None, components: int = 1) -> Space:
-        """Continuous; or with `patches`, a label for each cell, continuous within each label."""
+        """Return a continuous space, or one that is continuous within each label of `patches`, which has one for each
+        cell.
+        """
         return cls(DofMap(mesh, bases, patches), components)
 
     def orthogonalised(self) -> Space:
-        """The same space and numbering in a well-conditioned basis."""
+        """Return the same space, with the same numbering, in a basis whose mass matrix is nearly diagonal."""
         return Space(self.dofmap, self.components, {shape: basis.orthogonalised for shape, basis in self.bases.items()})
 
     def well_conditioned(self) -> Space:
-        """For a matrix that has derivatives in it too, where a nodal basis does better than an orthogonalised one."""
+        """Return the basis that suits a matrix with derivatives in it: the nodal one if there is one."""
         return self if self.is_nodal else self.orthogonalised()
 
     @property
@@ -59,7 +61,7 @@ class Space:
 
     @property
     def n_global_unknowns(self) -> int:
-        """On the whole mesh."""
+        """The number of unknowns on all ranks together."""
         return self.components * self.dofmap.index_map.total
 
     @property
@@ -94,32 +96,32 @@ class Space:
         return self.bases[block.shape]
 
     def local(self, chunk: CellValues) -> tuple[Array, Array | None]:
-        """The (cells, functions) numbers of a sample's functions, and their signs if any is negative."""
+        """Return the (cells, functions) numbers of the functions of a chunk, and their signs if any is negative."""
         functions = self.dofmap.dofs[chunk.block].take(chunk.rows, axis=0)
         signs = self.dofmap.signs.get(chunk.block)
         return functions, None if signs is None else signs.take(chunk.rows, axis=0)
 
     def on_face(self, chunk: CellValues) -> tuple[Array, Array | None]:
-        """The same for those that are not zero on the sample's face."""
+        """Return the numbers and signs of those functions of a chunk that are not zero on its face."""
         assert chunk.quadrature.side is not None
         own = self.basis(chunk.block).on_face(chunk.quadrature.side)
         functions, signs = self.local(chunk)
         return functions.compress(own, axis=1), None if signs is None else signs[:, own]
 
     def values(self, chunk: CellValues) -> Array:
-        """(functions, points)."""
+        """Return the (functions, points) values of the basis on the reference cell."""
         return chunk.quadrature.values(self.basis(chunk.block))
 
     def gradients(self, chunk: CellValues) -> Array:
-        """(3, functions, points), along the reference axes."""
+        """Return the (3, functions, points) gradients of the basis on the reference cell."""
         return chunk.quadrature.gradients(self.basis(chunk.block))
 
     def scatter_reverse(self, sums_over_cells: Array) -> Array:
-        """Sums for each function over the cells that are here, made into sums over all its cells; in place."""
+        """Sum the shared degrees of freedom across ranks, in place."""
         return self.dofmap.index_map.scatter_reverse(sums_over_cells)
 
     def counted_once(self, mask: Array) -> Array:
-        """A mask of functions, without those that another part of the mesh answers for."""
+        """Return a mask of functions in which each shared function stays true on one rank only."""
         return self.dofmap.index_map.claimed(mask)
 
     def norm(self, unknowns: Array) -> float:
@@ -127,15 +129,17 @@ class Space:
         return self.dofmap.index_map.norm(unknowns if self.components == 1 else unknowns.reshape(self.size, -1))
 
     def nodes_in(self, cells: Array, material_ids: Array | None = None) -> Iterable[CellValues]:
-        """Samples whose point i is the node of function i."""
+        """Return chunks of cells whose point i is the node of function i."""
         return self.mesh.chunks(lambda block: at_nodes(self.basis(block)), cells, material_ids)
 
     def nodes_on(self, faces: Array) -> Iterable[CellValues]:
-        """The same for faces, and for the functions that are not zero there."""
+        """Return chunks of faces whose points are the nodes of the functions that are not zero there."""
         return self.mesh.face_values(lambda block, side: at_nodes_of_face(self.basis(block), side), faces)
 
     def isolated_nodes(self, boundary: str) -> Iterator[CellValues]:
-        """The same for those nodes of a set that are on none of its faces, and for the edges and faces among them."""
+        """Yield chunks for the nodes of a node set that are on none of its faces, and for the edges and faces between
+        them.
+        """
         whole = self.mesh.whole
         if boundary not in whole.node_sets:
             return
@@ -154,17 +158,17 @@ class Space:
 
     @staticmethod
     def functions_with_nodes_in(chunk: CellValues) -> Array:
-        """A mask of the functions whose nodes a sample has."""
+        """Return a mask of the functions whose nodes are the points of a chunk."""
         assert isinstance(chunk.quadrature, NodeQuadrature)
         return chunk.quadrature.functions
 
     def functions_at(self, chunks: Iterable[CellValues]) -> Array:
-        """The function of each point of some samples of nodes. One that several cells share comes once for each."""
+        """Return the function of each point in some chunks of nodes. A shared one appears once for each cell."""
         functions = [self.local(chunk)[0][:, self.functions_with_nodes_in(chunk)] for chunk in chunks]
         return np.concatenate([np.empty(0, dtype=int), *functions], axis=None)
 
     def interpolate(self, pieces: Iterable[tuple[CellValues, Array]]) -> tuple[Array, Array]:
-        """From values at the nodes: which functions those fix, and their coefficients. Disagreements are averaged."""
+        """Return a mask of the functions that some nodal values fix, and their coefficients. Conflicts are averaged."""
         means = NodalAverage(self.dofmap)
         for chunk, values in pieces:
             own = self.functions_with_nodes_in(chunk)
@@ -176,7 +180,7 @@ class Space:
         return means.found()
 
     def field_of(self, quantity: Quantity, material_ids: Array | None = None) -> Field:
-        """The interpolant. Where cells disagree at a node, their mean."""
+        """Return the interpolant of a quantity. Where cells disagree at a node, it has their mean."""
         chunks = self.nodes_in(self.mesh.region("all"), material_ids)
         return Field(self, self.interpolate((chunk, quantity(chunk)) for chunk in chunks)[1])
 
@@ -189,11 +193,11 @@ class Space:
         return coefficients
 
     def integral(self, loads: Array) -> float:
-        """∫ f, from the vector ∫ P f."""
+        """Return ∫ f, given the vector ∫ P f."""
         return self.mesh.comm.total([self.one * loads])
 
     def extremes(self, coefficients: Array) -> tuple[float, float]:
-        """The lowest and the highest value at a node."""
+        """Return the lowest and the highest value of a field at a node."""
         if (self.one == 1).all():
             return self.mesh.comm.min_max(coefficients)
         chunks = self.nodes_in(self.mesh.region("all"))

@@ -1,4 +1,4 @@
-"""A system: a sum of terms over some spaces. Its residual is zero at the solution, and solving is not its job."""
+"""A system, which is a sum of terms over named fields, and its state. The residual is zero at the solution."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ from mixedfem.runtime.machine import require_memory
 from mixedfem.runtime.pickling import PickledByArguments
 
 _BYTES_PER_GAUSS_POINT = 300
+"""The measured memory of a solve, by which a job that cannot fit is refused before it starts."""
 
 
 class Contribution(Protocol):
@@ -41,7 +42,7 @@ class Contribution(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class State(ABC):
-    """The vector of all a system's unknowns, at a time."""
+    """The vector of all the unknowns of a system, at one time."""
 
     system: System
     vector: Array
@@ -51,7 +52,7 @@ class State(ABC):
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __getitem__(self, name: str) -> Array:
-        """The unknowns of one field."""
+        """Return the unknowns of one field."""
         return self.vector[self.system.layout[name]]
 
     def field(self, name: str) -> Field:
@@ -67,21 +68,23 @@ class State(ABC):
         return self.moved_to(np.concatenate([self.vector[: rows.start], unknowns, self.vector[rows.stop :]]))
 
     def key(self, depends: frozenset[str]) -> tuple[object, ...]:
-        """Equal in two states if a matrix that `depends` on these variables is."""
+        """Return a value that is equal for two states if a matrix that `depends` on these variables is the same in
+        both.
+        """
         return (self.time if "t" in depends else None,)
 
     @abstractmethod
     def cell(self, chunk: CellValues, owner: str = "") -> Cell:
-        """What a form sees of a sample. Refusals name the `owner`, or else the material."""
+        """Return the data that a form sees in a chunk. Error messages name the `owner`, or else the material."""
 
     def cells(self, chunks: Iterable[CellValues], owner: str = "") -> Iterator[Any]:
         return (self.cell(chunk, owner) for chunk in chunks)
 
 
 class System(PickledByArguments, ABC):
-    """A problem on one element. Its `mesh` has the cells that it works on, which may be a part of the problem's.
+    """A problem that is discretised with one element. Under MPI its `mesh` has only this rank's cells.
 
-    Nothing large is made before it is used.
+    Nothing large is built before it is used.
     """
 
     def __init__(self, problem: Problem[Any, Any], mesh: Mesh, element: str, bases: Iterable[Basis]) -> None:
@@ -92,7 +95,7 @@ class System(PickledByArguments, ABC):
         self.material_ids = problem.material_ids if mesh is mesh.whole else problem.material_ids[mesh.cell_numbers]
         whole = mesh.whole
         self.gauss_points = max(basis.gauss_points for basis in (*bases, *(block.basis for block in whole.blocks)))
-        """Along each axis. One quadrature serves every term."""
+        """The number of Gauss points along each axis. One quadrature serves every term."""
         require_integrable(whole.points, whole.blocks, whole.inspection.folded, self.gauss_points)
 
     @abstractmethod
@@ -100,7 +103,7 @@ class System(PickledByArguments, ABC):
 
     @cached_property
     def spaces(self) -> Mapping[str, Space]:
-        """By the name of each field."""
+        """The space of each field, by name."""
         size = _BYTES_PER_GAUSS_POINT * self.gauss_points**3 * float(self.mesh.n_cells)
         require_memory(size, f"a solve on {self.mesh.n_cells} cells", SolveError)
         return self._make_spaces()
@@ -126,30 +129,30 @@ class System(PickledByArguments, ABC):
 
     @property
     def n_unknowns(self) -> int:
-        """How many unknowns there are, the fixed ones among them."""
+        """The number of unknowns, including those with Dirichlet values."""
         return self.layout.size
 
     @property
     def n_global_unknowns(self) -> int:
-        """On the whole mesh."""
+        """The number of unknowns on all ranks together."""
         return sum(space.n_global_unknowns for space in self.spaces.values())
 
     @cached_property
     def cells(self) -> list[CellValues]:
-        """All of them, in chunks of one material each."""
+        """All cells, in chunks of one material each."""
         return self.cells_in("all")
 
     def cells_in(self, region: str) -> list[CellValues]:
         return list(self.mesh.chunks(self.gauss_points, self.mesh.region(region), self.material_ids))
 
     def faces(self, faces: Array) -> list[CellValues]:
-        """In chunks of neighbours."""
+        """Return some faces in chunks of neighbours."""
         in_order = faces[np.argsort(self.mesh.places_of_cells[faces[:, 0]], kind="stable")]
         return list(self.mesh.face_values(self.gauss_points, in_order, self.material_ids))
 
     @collective
     def residual(self, state: State, terms: Iterable[Contribution] | None = None) -> Array:
-        """Of all the terms, or of these. It has the layout of a state."""
+        """Assemble the residual of all terms, or of the given ones. It has the layout of a state."""
         residual = np.zeros(self.n_unknowns)
         for term in self.terms if terms is None else terms:
             for name, rows in term.assemble_residual(state).items():
@@ -158,7 +161,7 @@ class System(PickledByArguments, ABC):
         return residual
 
     def jacobian(self, state: State, terms: Iterable[Contribution] | None = None) -> Jacobian:
-        """The derivative of that residual with respect to the state, block by block."""
+        """Assemble the derivative of the residual with respect to the state, block by block."""
         jacobian: Jacobian = {}
         for term in self.terms if terms is None else terms:
             jacobian = added(jacobian, term.assemble_jacobian(state))

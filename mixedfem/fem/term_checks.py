@@ -1,4 +1,4 @@
-"""Checks of a user's own term, for the slips that would otherwise give a wrong number in silence."""
+"""Checks of a user's term, for the mistakes that would otherwise give a wrong number with no message."""
 
 from typing import Any
 
@@ -13,13 +13,15 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, warn
 
 _NUDGE = 1e-6
-"""Of the size of a field, in a finite difference."""
+"""The step of a finite difference, as a fraction of the size of the field."""
 _NOTICED = 1e-3
+"""A Jacobian that is off by more than this fraction gets a warning."""
 _MISLEADING = 5
-"""A Jacobian that is so many times too large makes every correction look small."""
+"""A Jacobian that is this many times too large makes every correction look small, and is refused."""
 
 
 def check(term: Term, state: State) -> None:
+    """Refuse a term whose residual is not linear in the test function, and check its Jacobian by finite differences."""
     name = f"the term {type(term).__name__}"
     mesh = state.system.mesh
     residual = term.integrated(term.residual, state)
@@ -58,7 +60,8 @@ def _depends_on_the_chunk(term: Term, state: State) -> bool:
 
 
 def changes(term: Term, state: State, field: str) -> tuple[Array, Array]:
-    """Of the residual, for a small random change of a field: by central differences, and by the Jacobian.
+    """Return the change of the residual for a small random change of a field, by central differences and by the
+    Jacobian.
 
     Both are zero if they agree as well as the differences can tell.
     """

@@ -26,7 +26,7 @@ from mixedfem.runtime.errors import InputError, is_library_module, located
 
 TIME_AND_TEMPERATURE = frozenset("tT")
 AnyState: TypeAlias = Any
-"""The kind of `State` that a term's own system has."""
+"""The kind of `State` that the system of a term has."""
 
 
 class Term:
@@ -73,7 +73,7 @@ class Term:
     trial = "T"
 
     def residual(self, test: Array, cell: Any, /) -> Array:
-        """The integrand of the residual.
+        """Return the integrand of the residual.
 
         Parameters
         ----------
@@ -91,7 +91,8 @@ class Term:
         raise InputError("it needs a method residual(P, cell)")
 
     def jacobian(self, test: Array, trial: Array, cell: Any, /) -> Array:
-        """The integrand of the Jacobian: how `residual` changes when a field changes by the trial function.
+        """Return the integrand of the Jacobian, which is the change of `residual` when a field changes by the trial
+        function.
 
         A term that depends on no field leaves it out.
 
@@ -115,21 +116,21 @@ class Term:
 
     @property
     def depends(self) -> frozenset[str]:
-        """Which of x, y, z, t and T its values are known to vary with."""
+        """The variables among x, y, z, t and T that its values are known to depend on."""
         return frozenset()
 
     @property
     def jacobian_depends(self) -> frozenset[str]:
-        """Which of t and T its Jacobian may vary with."""
+        """The variables among t and T that its Jacobian may depend on."""
         return frozenset() if self.linear else TIME_AND_TEMPERATURE
 
     @property
     def owner(self) -> str:
-        """What a refusal names, if not the material."""
+        """The words by which an error message names its place, if that is not a material."""
         return "" if self.boundary is None else f"boundary {self.boundary!r}"
 
     def jacobian_forms(self, state: AnyState) -> Mapping[str, Form]:
-        """By the field that changes."""
+        """Return the forms of the Jacobian, by the field of their trial function."""
         return {} if type(self).jacobian is Term.jacobian else {self.trial: self.jacobian}
 
     def chunks(self, state: AnyState) -> Sequence[CellValues]:
@@ -151,7 +152,7 @@ class Term:
         return self._jacobian_of(self.jacobian_forms(state), state)
 
     def integrated(self, form: Form, state: AnyState) -> Array:
-        """The vector of a form, over this term's cells."""
+        """Assemble the vector of a linear form over this term's cells."""
         with self._named():
             vector = assembly.vector(form, state.system.spaces[self.test], self.cells(state))
             self._require_finite(vector, "residual")
@@ -191,7 +192,7 @@ class Term:
         return not is_library_module(type(self).__module__)
 
     def _named(self) -> AbstractContextManager[None]:
-        """A refusal names a user's own term. The project's terms name a material or a boundary instead."""
+        """Return a context in which errors name a user's term. The built-in terms name a material or a boundary."""
         return located(f"the term {type(self).__name__}") if self._is_user_defined else nullcontext()
 
     def _require_finite(self, values: Array, what: str) -> None:
@@ -200,7 +201,7 @@ class Term:
 
 
 _known_chunks: WeakKeyDictionary[System, dict[tuple[str, str | None], list[CellValues]]] = WeakKeyDictionary()
-"""A term may serve several systems, so it cannot keep these itself."""
+"""The chunks of each system. A term may serve several systems, so it cannot store them itself."""
 
 
 def _chunks(system: System, region: str, boundary: str | None) -> list[CellValues]:
@@ -216,7 +217,7 @@ def _chunks(system: System, region: str, boundary: str | None) -> list[CellValue
 
 
 class Scaled(Term):
-    """Another term, times a number."""
+    """A multiple of another term."""
 
     def __init__(self, factor: float, term: Term) -> None:
         self._factor = factor
@@ -253,7 +254,7 @@ class MatrixTerm(Term):
         return self.jacobian(test, getattr(cell, self.trial), cell)
 
     def matrix(self, state: AnyState) -> Any:
-        """The last one is kept, for as long as what it depends on stays the same."""
+        """Return the matrix, which is cached for as long as the variables that it depends on stay the same."""
         return self._matrix(state.key(self.jacobian_depends), lambda: self.make_matrix(state))
 
     def make_matrix(self, state: AnyState) -> Any:
@@ -271,5 +272,5 @@ class MatrixTerm(Term):
         return added(matrix, self._jacobian_of(self.derivative_forms(state), state))
 
     def derivative_forms(self, state: AnyState) -> Mapping[str, Form]:
-        """What the Jacobian has besides the matrix, because that varies with a field."""
+        """Return the forms that the Jacobian has besides the matrix, because the matrix depends on a field."""
         return {}

@@ -1,4 +1,4 @@
-"""Solve, estimate and refine, until the estimate meets an accuracy or a budget ends."""
+"""Adaptive mesh refinement: solve, estimate and refine, until the estimate meets an accuracy or a budget ends."""
 
 from __future__ import annotations
 
@@ -23,9 +23,11 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, SolveError, located, positive, warn
 
 MAX_UNKNOWNS = 2e6
+"""The default budget, which a machine with a few gigabytes can solve and estimate."""
 _MAX_LEVELS = 30
-"""At a point that holds a temperature, each level adds a few cells and the error never falls."""
+"""Refinement stops here, because at a point with a Dirichlet value each level adds cells and the error never falls."""
 _MAX_CUTS = 3
+"""Three bisections halve a tetrahedron's edges, which is the most that one estimate can justify."""
 
 
 @dataclass(frozen=True)
@@ -191,7 +193,7 @@ def _refined(level: Level, accuracy: float, max_unknowns: float) -> tuple[Proble
 
 
 def _cuts(errors: Array, order: int, goal: float) -> Array:
-    """How often to bisect each cell, so that no piece's error is above one limit and the whole falls to the goal."""
+    """Return how often to bisect each cell, so that the errors of the pieces are equal and their sum meets the goal."""
     of_the_whole = 2 ** (-order / 3)  # what one cut leaves of a cell's error, where the solution is smooth
     of_a_piece = of_the_whole / np.sqrt(2)
     with np.errstate(divide="ignore"):

@@ -1,4 +1,4 @@
-"""A problem that is made to have a given solution, and the rates at which a method converges to it."""
+"""The method of manufactured solutions, and the rates at which an element converges to one."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Rows(list[dict[str, Any]]):
 
 
 class Manufactured:
-    """The flux and the source that go with a temperature and a conductivity.
+    """A chosen temperature, with the flux and the source that make it an exact solution.
 
     Each argument is a number, an expression in text, or one in SymPy, of x, y, z and t. All but the first may have T.
 
@@ -77,7 +77,7 @@ class Manufactured:
         self._material = Material(conductivity, density=density, specific_heat=specific_heat, source=self.source)
 
     def problem(self, mesh: Mesh) -> Problem:
-        """The problem on a mesh, with T fixed on a new boundary "outside", of all its outer faces.
+        """Return the problem on a mesh, with T prescribed on a new boundary "outside" that has all its outer faces.
 
         Parameters
         ----------
@@ -94,7 +94,7 @@ class Manufactured:
         )
 
     def convergence(self, solve: Callable[[Problem], Solution], meshes: Iterable[Mesh]) -> Rows:
-        """The errors of a method on finer and finer meshes, and their rates.
+        """Return the errors of a method on finer and finer meshes, and their rates.
 
         Parameters
         ----------
@@ -138,7 +138,7 @@ class Manufactured:
 
 
 def _shrink_alike(coarse: Mesh, fine: Mesh) -> bool:
-    """Whether the mean extents of the cells along x, y and z all shrink by about one factor."""
+    """Return whether the mean extents of the cells along x, y and z all shrink by about the same factor."""
     extents = [np.ptp(mesh.points[mesh.blocks[0].vertices], axis=1).mean(axis=0) for mesh in (coarse, fine)]
     gains = np.log(extents[0] / extents[1])
     return bool(np.ptp(gains) <= 0.4 * np.abs(gains).max() + 0.05)

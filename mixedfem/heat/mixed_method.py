@@ -1,4 +1,4 @@
-"""The doors to the mixed method: `assemble` and `solve`."""
+"""The entry points of the mixed method: `assemble` and `solve`."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def assemble(
     interfaces: str = "split",
     stabilised: bool | Stabilisation = False,
 ) -> MixedSystem:
-    """Put a problem on a mixed element.
+    """Discretise a problem with a mixed element.
 
     Parameters
     ----------

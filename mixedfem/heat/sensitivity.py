@@ -29,7 +29,9 @@ from mixedfem.values.value import POSITION
 
 # Changes of a parameter, as fractions of its size, in the finite differences that check each derivative.
 _SHORT_CHANGE = 1e-6
+"""The step that shows whether the complex step was lost."""
 _LONG_CHANGE = 0.1
+"""The step that shows whether a sharp edge moves across the mesh."""
 
 
 def sensitivities(
@@ -41,7 +43,8 @@ def sensitivities(
     solver: str = "auto",
     tolerance: float = TOLERANCE,
 ) -> dict[str, Any]:
-    """The derivative of a steady result with respect to each parameter, from one factorisation or preconditioner.
+    """Return the derivative of a steady result with respect to each parameter, from one factorisation or
+    preconditioner.
 
     `system` and `result` are called with complex parameters, so they must use NumPy's functions, and not `math`'s or
     `float`. What `abs` would lose is found by a finite difference, with a warning.
@@ -121,7 +124,7 @@ class _Linearisation:
         return abs(self._parameters[name]) or 1
 
     def by_complex_step(self, name: str, step: float) -> tuple[Any, bool]:
-        """The derivative, and whether the equations depend on the parameter at all."""
+        """Return the derivative, and whether the equations depend on the parameter at all."""
         h = step * self.scale(name)
         nudged = {**self._parameters, name: self._parameters[name] + 1j * h}
         state = self._carried_over(nudged)
@@ -138,7 +141,7 @@ class _Linearisation:
             return np.asarray((np.asarray(self._result_of(state, changed)) - self.value) / change)
 
     def _carried_over(self, parameters: Mapping[str, complex]) -> HeatState:
-        """The solved state, as one of the system with these parameters."""
+        """Return the solved state as a state of the system with other parameters."""
         real = self._state.system
         other = self._make_system(**parameters)
         if other.n_unknowns != real.n_unknowns or (other.constraints.is_fixed != real.constraints.is_fixed).any():
@@ -151,7 +154,7 @@ class _Linearisation:
 
 
 def _confirmed(model: _Linearisation, name: str, derivative: Any) -> Any:
-    """The derivative; but where two finite differences agree with each other and not with it, theirs.
+    """Return the derivative, or that of two finite differences where they agree with each other and not with it.
 
     A modulus or a real part in a user's function drops the complex step, and raises no error.
     """
@@ -180,7 +183,7 @@ def _confirmed(model: _Linearisation, name: str, derivative: Any) -> Any:
 
 
 def _warned_of_a_moving_edge(model: _Linearisation, name: str, derivative: Any) -> bool:
-    """The sharp edge of a load passes no Gauss point in a small step, so only a long one shows that it moves."""
+    """Warn if a parameter moves the sharp edge of a load. Only a long step shows that, as the edge passes Gauss points."""
     try:
         estimate = np.ravel(model.by_difference(name, _LONG_CHANGE) + model.by_difference(name, -_LONG_CHANGE)) / 2
     except InputError:
@@ -198,7 +201,7 @@ def _warned_of_a_moving_edge(model: _Linearisation, name: str, derivative: Any) 
 
 @contextmanager
 def _staying_complex() -> Iterator[None]:
-    """An imaginary part that is dropped on the way would give a wrong derivative in silence."""
+    """Refuse a function that drops an imaginary part, which would give a wrong derivative with no message."""
     try:
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
             yield

@@ -1,4 +1,4 @@
-"""Blocks of cells, and their geometry at reference points, a cache-sized chunk of cells at a time."""
+"""Blocks of cells, and their geometry at quadrature points, in chunks that fit the cache."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,10 +15,15 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.machine import serial_blas
 
 POINTS_PER_CHUNK = 12_000
+"""The points of a chunk of curved cells, whose arrays then fit the cache."""
 POINTS_PER_AFFINE_CHUNK = 60_000
+"""A chunk of affine cells can be larger, because it has one Jacobian for each cell."""
 POINTS_PER_FACE_CHUNK = 25_000
+"""The points of a chunk of faces, which has fewer arrays than one of cells."""
 _STRAIGHT = 1e-12
+"""A cell is affine if its nodes are within this fraction of its size of a linear map."""
 _INWARD = 1e-6
+"""The fraction of the way to its centre by which a point is moved to be inside its cell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +36,9 @@ class Block:
     labels: Array | None = None
     """The numbers that the cells have in their file."""
     copies: float = 1.0
-    """How many times each cell counts in an integral: the layer of a revolved section stands for the whole body."""
+    """The number of times that each cell counts in an integral. The layer of a revolved section stands for the whole
+    body.
+    """
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -49,23 +56,25 @@ class Block:
         return slice(self.start, self.start + len(self))
 
     def holds(self, cells: Array) -> Array:
-        """For each of some cells of the mesh, whether it is in this block."""
+        """Return a mask of those of some cells that are in this block."""
         return np.asarray((cells >= self.start) & (cells < self.start + len(self)))
 
     def centres(self, points: Array, rows: Array | slice, entity: int) -> Array:
-        """Of an entity of these cells. A face's is exactly in its plane, so that a test such as x == 1 can pick it."""
+        """Return the centre of one entity of some cells. That of a face is exactly in its plane, so that x == 1 can
+        pick it.
+        """
         weights = self.basis.values(self.shape.centres[entity]).round(14)
         nodes = points.real[self.nodes[rows][:, weights != 0]]
         return np.asarray(nodes[:, 0] + weights[weights != 0] @ (nodes - nodes[:, :1]))
 
     def affine_cells(self, points: Array) -> Array:
-        """`is_affine` for all its cells, a chunk at a time."""
+        """Return a mask of the affine cells of the block."""
         firsts = range(0, len(self) or 1, POINTS_PER_CHUNK)
         with serial_blas():
             return np.concatenate([self.is_affine(points, slice(i, i + POINTS_PER_CHUNK)) for i in firsts])
 
     def is_affine(self, points: Array, rows: Array | slice) -> Array:
-        """For each of these cells, whether its Jacobian is the same all over. A complex step may bend any."""
+        """Return whether the Jacobian is constant in each of some cells. With a complex step, none counts as affine."""
         nodes = points.real.take(self.nodes[rows].T, axis=0)
         offsets = (nodes - nodes[0]).reshape(len(nodes), -1)
         bends = np.abs(_bending(self.shape, len(nodes)) @ offsets).max(axis=0, initial=0).reshape(-1, 3).sum(axis=1)
@@ -88,13 +97,13 @@ class Block:
 
 @cache
 def _bending(shape: Shape, n_nodes: int) -> Array:
-    """From values at the nodes to what the nearest linear function leaves of them."""
+    """Return the matrix that turns values at the nodes into their residual from the nearest linear function."""
     linear = np.column_stack([np.ones(n_nodes), shape.centres[:n_nodes]])
     return np.asarray(np.eye(n_nodes) - linear @ np.linalg.pinv(linear))
 
 
 def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
-    """(faces, 3), for rows (cell, side)."""
+    """Return the (faces, 3) centres of faces that are given as rows (cell, side)."""
     centres = np.empty((len(faces), 3))
     for block in blocks:
         in_block = block.holds(faces[:, 0])
@@ -105,10 +114,10 @@ def face_centres(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
 
 
 class CellValues:
-    """A quadrature's points in some rows of a block, all of one part (material). Arrays end in (cells, points).
+    """The geometry at the quadrature points of a chunk of cells of one block and one material.
 
-    In affine cells, the cofactor and the determinant have one point, which stands for all. Both are multiplied by
-    the block's `copies`, which so enters every integral and no gradient.
+    Arrays end in (cells, points). In affine cells, the cofactor and the determinant have one point, which stands for
+    all. Both are multiplied by the block's `copies`, which therefore enters every integral and no gradient.
     """
 
     def __init__(self, points: Array, block: Block, rows: Array, quadrature: Quadrature, material_id: int = 0) -> None:
@@ -126,7 +135,7 @@ class CellValues:
 
     @property
     def nodes(self) -> Array:
-        """(3, cells, nodes)."""
+        """The (3, cells, nodes) coordinates of the nodes."""
         numbers = self.block.nodes.take(self.rows, axis=0)
         return np.ascontiguousarray(np.moveaxis(self._points.take(numbers, axis=0), -1, 0))
 
@@ -143,13 +152,15 @@ class CellValues:
 
     @property
     def jacobian(self) -> Array:
-        """∂xᵢ/∂ξⱼ, from offsets within the cell so that a mesh far from the origin loses no digits."""
+        """The Jacobian ∂xᵢ/∂ξⱼ. It is computed from offsets within the cell, so a mesh far from the origin loses no
+        digits.
+        """
         nodes = self.nodes
         return self.quadrature.gradient_of(self.block.basis, nodes - nodes[:, :, :1])
 
     @property
     def affine_jacobian(self) -> Array:
-        """The same at one point, from the vertices alone."""
+        """The Jacobian at one point, from the vertices alone."""
         shape = self.block.shape
         n = len(shape.corners)
         corners = self._points.take(self.block.nodes.take(self.rows, axis=0)[:, :n].T, axis=0)
@@ -159,7 +170,7 @@ class CellValues:
 
     @property
     def cofactor(self) -> Array:
-        """det J · ∂ξⱼ/∂xᵢ."""
+        """The cofactor matrix det J · ∂ξⱼ/∂xᵢ."""
         if self._cofactor is None:
             self._cofactor, self._determinant = self._metric()
         return self._cofactor
@@ -172,20 +183,20 @@ class CellValues:
 
     @property
     def jacobian_determinant(self) -> Array:
-        """det J of one cell, without the block's `copies`."""
+        """The determinant of the Jacobian of one cell, without the block's `copies`."""
         return self.determinant / self.block.copies
 
     def forget_cofactor(self) -> None:
-        """To save memory. It is found again if it is needed."""
+        """Free the cofactor matrix, to save memory. It is computed again if it is needed."""
         self._cofactor = None
 
     def inverse_jacobian(self) -> Array:
-        """∂ξⱼ/∂xᵢ."""
+        """Return ∂ξⱼ/∂xᵢ."""
         return np.asarray(self.cofactor / self.determinant)
 
     @cached_property
     def is_affine(self) -> bool:
-        """Whether all its cells are. A mesh that knows this sets it."""
+        """Whether all its cells are affine. A mesh that knows this sets it."""
         return bool(self.block.is_affine(self._points, self.rows).all())
 
     def _metric(self) -> tuple[Array, Array]:
@@ -202,17 +213,17 @@ class CellValues:
 
     @property
     def stretch(self) -> Array:
-        """That, against the reference cell's."""
+        """The ratio of the volume, or on a face of the area, to that of the reference cell."""
         return self.determinant if self.quadrature.side is None else self._area_stretch
 
     @property
     def normal(self) -> Array:
-        """At every point, in affine cells too."""
+        """The outward unit normal at every point."""
         return np.asarray(self.affine_normal * np.ones(self.quadrature.points.shape[-2]))
 
     @property
     def affine_normal(self) -> Array:
-        """The normal, which in affine cells has one point."""
+        """The outward unit normal, which in affine cells has one point."""
         return np.asarray(self._area / self._area_stretch)
 
     @cached_property
@@ -224,7 +235,7 @@ class CellValues:
         return tensors.length(self._area)
 
     def physical(self, gradient: Array) -> Array:
-        """A gradient (…, 3, cells, points) along the reference axes, turned into one along x, y and z."""
+        """Map a (…, 3, cells, points) gradient from the reference axes to x, y and z."""
         if self.determinant.shape[-1] == 1:  # an affine cell has one inverse, which is then the less to divide
             return tensors.einsum("ijcq,...jcq->...icq", self.inverse_jacobian(), gradient)
         return np.asarray(tensors.einsum("ijcq,...jcq->...icq", self.cofactor, gradient) / self.determinant)

@@ -1,4 +1,4 @@
-"""A mesh's cells and faces, handed out as samples: chunks of one block, one side and one material each."""
+"""Iteration over the cells and faces of a mesh, in chunks of one block, one side and one material each."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -19,16 +19,18 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import Quadrature, gauss_quadrature
 
 _SCATTERED = 4
-"""The mean step from one cell to the next, in cells, beyond which they are sorted by place."""
+"""The mean step from one cell to the next, in cell sizes, beyond which the cells are sorted along a curve."""
 
 
 class CellIteration:
+    """The methods of a mesh that yield `CellValues`."""
+
     points: Array
     blocks: list[Block]
 
     @property
     def n_cells(self) -> int:
-        """How many cells there are."""
+        """The number of cells."""
         return self.blocks[-1].start + len(self.blocks[-1])
 
     def cell_centres(self) -> Array:
@@ -46,7 +48,7 @@ class CellIteration:
         return areas
 
     def values_in(self, cells: Array, quadrature: Quadrature, material_id: int) -> CellValues:
-        """Of some cells that are all in one block."""
+        """Return the values in some cells that are all in one block."""
         block = next(block for block in self.blocks if cells[0] < block.cells.stop)
         return CellValues(self.points, block, cells - block.start, quadrature, material_id)
 
@@ -57,7 +59,7 @@ class CellIteration:
         material_ids: Array | None = None,
         size_in_points: int = POINTS_PER_CHUNK,
     ) -> Iterator[CellValues]:
-        """Chunks of these cells, with so many Gauss points along an axis, or with any other quadrature."""
+        """Yield chunks of some cells, with so many Gauss points along an axis, or with any other quadrature."""
         for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             if isinstance(quadrature, int):
                 own = gauss_quadrature(block.shape, quadrature)
@@ -68,7 +70,7 @@ class CellIteration:
     def chunks(
         self, quadrature: int | Callable[[Block], Quadrature], cells: Array, material_ids: Array | None = None
     ) -> Iterator[CellValues]:
-        """The same, with affine cells apart from the others, for a chunk of them takes far less work."""
+        """Yield chunks of some cells in spatial order, with the affine cells apart, because they take far less work."""
         cells = self._all_in_order if len(cells) == self.n_cells else self._in_order_of_place(cells)
         is_affine = self.is_affine[cells]
         if 2 * is_affine.sum() >= len(cells):  # a few among many would only scatter the chunks
@@ -82,7 +84,7 @@ class CellIteration:
     def face_values(
         self, quadrature: int | Callable[[Block, int], Quadrature], faces: Array, material_ids: Array | None = None
     ) -> Iterator[CellValues]:
-        """The same for rows (cell, side)."""
+        """Yield chunks of faces, which are given as rows (cell, side)."""
         for block, side, material_id, chosen in self._grouped(faces[:, 0], faces[:, 1], material_ids):
             if isinstance(quadrature, int):
                 own = gauss_quadrature(block.shape, quadrature, side)
@@ -94,14 +96,14 @@ class CellIteration:
             )
 
     def _with_affinity(self, chunk: CellValues) -> CellValues:
-        """With what the mesh knows of its cells."""
+        """Tell a chunk whether its cells are affine, which the mesh already knows."""
         chunk.is_affine = bool(self.is_affine[chunk.cells].all())
         return chunk
 
     def values_at(
         self, cells: Array, reference: Array, material_ids: Array | None
     ) -> Iterator[tuple[Array, CellValues]]:
-        """The same, from the cell and the reference coordinates of each point."""
+        """Yield chunks of single points, given the cell and the reference coordinates of each, with their positions."""
         for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             for some in np.array_split(chosen, 1 + len(chosen) // POINTS_PER_CHUNK):
                 quadrature = Quadrature(reference[some, None])
@@ -109,7 +111,7 @@ class CellIteration:
 
     @cached_property
     def is_affine(self) -> Array:
-        """For each cell."""
+        """A mask of the affine cells."""
         return np.concatenate([block.affine_cells(self.points) for block in self.blocks])
 
     @cached_property
@@ -118,18 +120,18 @@ class CellIteration:
 
     @cached_property
     def places_of_cells(self) -> Array:
-        """Where each comes, in the order in which `chunks` takes them."""
+        """The position of each cell in the spatial order that `chunks` uses."""
         places = np.empty(self.n_cells, dtype=np.int32)
         places[self._all_in_order] = np.arange(self.n_cells)
         return places
 
     @cached_property
     def is_scattered(self) -> bool:
-        """Whether that order is not the mesh's own."""
+        """Whether the spatial order differs from the mesh's own."""
         return bool((np.diff(self._all_in_order) < 0).any())
 
     def _in_order_of_place(self, cells: Array) -> Array:
-        """So that cells that follow each other share nodes, which are then in the cache. A grid is so already."""
+        """Sort cells along a space-filling curve, so that successive cells share nodes. A grid is left as it is."""
         if len(cells) < POINTS_PER_CHUNK:
             return cells
         places = self.points.real.T.take(np.concatenate([block.nodes[:, 0] for block in self.blocks])[cells], axis=1)
@@ -144,7 +146,7 @@ class CellIteration:
     def _grouped(
         self, cells: Array, sides: Array, material_ids: Array | None
     ) -> Iterator[tuple[Block, int, int, Array]]:
-        """(block, side, part, positions in `cells`) for each combination that occurs."""
+        """Yield (block, side, material, positions in `cells`) for each combination that occurs."""
         for block in self.blocks:
             here = np.flatnonzero(block.holds(cells))
             keys = sides[here] + (0 if material_ids is None else 8 * material_ids[cells[here]])

@@ -52,6 +52,7 @@ if TYPE_CHECKING:
 Selector = Callable[..., Any] | str
 
 BYTES_PER_NODE_OF_A_CELL = 120
+"""The measured peak memory of making a mesh, by which a refinement that cannot fit is refused."""
 
 
 class Mesh(GeometricQueries):
@@ -101,7 +102,7 @@ class Mesh(GeometricQueries):
         sound = degenerate_cells.sound_cells(points, given)
         del given, topology  # on a large mesh each copy of the cells counts
         self._new_point = sound.new_point
-        """The number that each given point has here."""
+        """The number that each given point has in this mesh."""
         self.points = frozen(sound.points)
         self._labels = None if labels is None else np.asarray(labels)[sound.old_cell]
         blocks = as_blocks(sound.groups, self._labels)
@@ -125,7 +126,7 @@ class Mesh(GeometricQueries):
 
     @property
     def cells(self) -> list[tuple[str, Array]]:
-        """(shape, node numbers) for each block of cells."""
+        """The shape and the node numbers of each block of cells."""
         return [(block.shape.name, block.nodes) for block in self.blocks]
 
     @property
@@ -139,7 +140,7 @@ class Mesh(GeometricQueries):
         return MappingProxyType(self._boundaries)
 
     def volume(self, region: str = "all") -> float:
-        """The volume of a region.
+        """Return the volume of a region.
 
         Parameters
         ----------
@@ -153,7 +154,7 @@ class Mesh(GeometricQueries):
         return self.comm.total(chunk.measure for chunk in self.chunks(self._exact, self.region(region)))
 
     def area(self, boundary: str) -> float:
-        """The area of a boundary.
+        """Return the area of a boundary.
 
         Parameters
         ----------
@@ -167,7 +168,7 @@ class Mesh(GeometricQueries):
         return self.comm.total(chunk.measure for chunk in self.face_values(self._exact + 1, self.boundary(boundary)))
 
     def with_region(self, name: str, where: Selector) -> Self:
-        """A mesh with one more region.
+        """Return a mesh with one more region.
 
         Parameters
         ----------
@@ -187,7 +188,7 @@ class Mesh(GeometricQueries):
         return mesh
 
     def with_boundary(self, name: str, where: Selector) -> Self:
-        """A mesh with one more boundary.
+        """Return a mesh with one more boundary.
 
         Parameters
         ----------
@@ -212,7 +213,7 @@ class Mesh(GeometricQueries):
         return self.with_faces({name: outer[chosen]})
 
     def mapped(self, to: Callable[[Array, Array, Array], Any]) -> Mesh:
-        """The mesh with every node moved. Names stay with their cells and faces.
+        """Return the mesh with every node moved. Names stay with their cells and faces.
 
         Parameters
         ----------
@@ -233,7 +234,7 @@ class Mesh(GeometricQueries):
         return self._rebuilt(points, self.cells)
 
     def linear(self) -> Mesh:
-        """The mesh with straight edges: only the vertices are kept.
+        """Return the mesh with straight edges, in which only the vertices are kept.
 
         Returns
         -------
@@ -242,7 +243,7 @@ class Mesh(GeometricQueries):
         return self.with_nodes({shape: len(shape.corners) for shape in self.shapes})
 
     def merged(self, *, tolerance: float = TOLERANCE) -> Mesh:
-        """The mesh with parts that touch joined.
+        """Return the mesh with the parts that touch joined.
 
         Parameters
         ----------
@@ -257,7 +258,8 @@ class Mesh(GeometricQueries):
         return self._rebuilt(self.points, [(name, same[nodes]) for name, nodes in self.cells], same)
 
     def refined(self, times: int = 1, *, where: Selector | ArrayLike | None = None) -> Mesh:
-        """The mesh with cells of half the size: each becomes eight, a pyramid ten, and that of a section four.
+        """Return the mesh with cells of half the size. Each cell becomes eight, a pyramid ten, and a cell of a section
+        four.
 
         Names are kept, and so is the shape of curved cells. Straight facets of a curved body stay as they are.
 
@@ -343,17 +345,17 @@ class Mesh(GeometricQueries):
 
     @property
     def whole(self) -> Mesh:
-        """The mesh of the Problem, of which this may be one rank's cells."""
+        """The mesh of the Problem, of which this mesh may hold one rank's cells."""
         return self
 
     @property
     def owned(self) -> Mesh:
-        """Without the halo, if it `is_distributed`."""
+        """The mesh without its halo, if it `is_distributed`."""
         return self
 
     @property
     def cell_numbers(self) -> Array:
-        """In the whole mesh."""
+        """The number of each cell in the whole mesh."""
         return self._regions["all"]
 
     @property
@@ -388,7 +390,7 @@ class Mesh(GeometricQueries):
         return self._boundaries[known_name("boundary", name, self._boundaries)]
 
     def common_faces(self, one: str, other: str) -> Array:
-        """The faces that two boundaries have in common."""
+        """Return the faces that two boundaries have in common."""
         faces = self.boundary(one)
         return np.asarray(faces[np.isin(self.face_numbers(faces), self.face_numbers(self.boundary(other)))])
 
@@ -398,11 +400,11 @@ class Mesh(GeometricQueries):
         return overlapping_sets(numbers)
 
     def face_numbers(self, faces: Array) -> Array:
-        """For rows (cell, side), a number that is the same on the two sides of a face."""
+        """Return a number for each row (cell, side) that is the same on both sides of a face."""
         return np.asarray(self.topology.face_numbers[faces[:, 0], faces[:, 1]])
 
     def is_inner(self, faces: Array) -> Array:
-        """For rows (cell, side), whether there is a cell on the other side."""
+        """Return whether each row (cell, side) has a cell on its other side."""
         return np.asarray(self.topology.sharing[faces[:, 0], faces[:, 1]] > 1)
 
     def describe(self, cell: int) -> str:
@@ -411,7 +413,7 @@ class Mesh(GeometricQueries):
     def point_values(
         self, points: Array, material_ids: Array | None = None, *, skip_outside: bool = False
     ) -> Iterator[tuple[Array, CellValues]]:
-        """Chunks of (which of the points, the sample that holds them)."""
+        """Locate some points, and yield chunks of them with their positions among the points."""
         points = self.in_the_layer(points)
         cells, reference = self.whole.locator.find(points)
         if not skip_outside and self.whole.comm.any((cells < 0).any()):
@@ -419,7 +421,7 @@ class Mesh(GeometricQueries):
         return self.values_at(self.local_cells(cells), reference, material_ids)
 
     def swept(self, sweep: Sweep | None) -> Self:
-        """A new mesh, as the layer that this sweep has made."""
+        """Return the mesh as the layer that a sweep has made of a plane section."""
         if sweep is None:
             return self
         mesh = copy.copy(self)
@@ -435,12 +437,12 @@ class Mesh(GeometricQueries):
 
     @property
     def copies(self) -> float:
-        """How many of it make the body."""
+        """The number of copies of the mesh that make up the body."""
         return self.blocks[0].copies
 
     @property
     def surface(self) -> Array:
-        """The outer faces, but for those at which a section's layer is cut from the body."""
+        """The outer faces, except those at which the layer of a section is cut from the body."""
         outer = self.topology.outer_faces
         return (
             outer if self.sweep is None else outer[~self.sweep.is_cut(self.points, self.topology.face_vertices(outer))]
@@ -454,12 +456,12 @@ class Mesh(GeometricQueries):
         return mesh
 
     def own_points(self, given: Array) -> Array:
-        """The numbers that these of the given points have here, without those that were dropped."""
+        """Return the numbers that some of the given points have in this mesh, without those that were dropped."""
         here = self._new_point[given]
         return distinct(here[here >= 0])
 
     def faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
-        """From rows of four of the given points: the faces, and which rows are a face of no cell."""
+        """Find the faces of rows of four given points. Return them by name, with the rows that are a face of no cell."""
         given = np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])
         rows = np.where(given < 0, -1, self._new_point[given])
         strangers = (rows == DROPPED).any(axis=1)
@@ -476,7 +478,9 @@ class Mesh(GeometricQueries):
         return found
 
     def refined_once(self, cuts: Array | None = None) -> tuple[Mesh, Refinement]:
-        """Uniformly, or with each tetrahedron bisected at least so many times."""
+        """Refine uniformly, or bisect each tetrahedron at least so many times. Return the mesh and its relation to this
+        one.
+        """
         self._require_room(cuts, 1)
         if cuts is not None:
             children_by_shape = bisections(self.points, self.blocks, cuts)
@@ -497,7 +501,7 @@ class Mesh(GeometricQueries):
         return mesh, finer
 
     def cut(self, faces: Array, labels: Array) -> Mesh:
-        """With the same cells and sides, parted along these faces. See `cutting.parted`."""
+        """Return the mesh with the same cells and sides, separated along some faces. See `cutting.parted`."""
         nodes, originals = cutting.parted(self.topology, len(self.points), faces, labels)
         cells = [(block.shape.name, own) for block, own in zip(self.blocks, nodes, strict=True)]
         mesh = Mesh(self.points[originals], cells, regions=self._regions, labels=self._labels).swept(self.sweep)
@@ -512,7 +516,7 @@ class Mesh(GeometricQueries):
         return mesh.with_faces(boundaries, node_sets)
 
     def with_nodes(self, most: Mapping[Shape, int]) -> Mesh:
-        """With no more than so many nodes in a cell of each shape."""
+        """Return the mesh with no more than so many nodes in a cell of each shape."""
         if all(block.nodes.shape[1] <= most[block.shape] for block in self.blocks):
             return self
         return self._rebuilt(self.points, [(b.shape.name, b.nodes[:, : most[b.shape]]) for b in self.blocks])
@@ -557,7 +561,7 @@ class Mesh(GeometricQueries):
         require_memory(size, f"{self.n_cells} cells, refined {times} time(s),", InputError)
 
     def _rebuilt(self, points: Array, cells: Sequence[tuple[str, Array]], same: Array | None = None) -> Mesh:
-        """With the same names. `same` gives the point that stands for each, if some were merged."""
+        """Return a mesh with the same names. `same` gives the point that replaces each, if some were merged."""
         mesh = Mesh(points, cells, regions=self._regions, boundaries=self._boundaries, labels=self._labels)
         mesh = mesh.swept(self.sweep)
         mesh.node_sets = {

@@ -1,4 +1,4 @@
-"""How a mesh meets the other ranks: results over the whole body, from what a caller has found on its own cells."""
+"""The relation of a mesh to the whole body when its cells are spread over ranks. In serial they are the same."""
 
 import numpy as np
 
@@ -7,32 +7,34 @@ from mixedfem.runtime.communicator import SERIAL
 
 
 class Ownership:
+    """The methods of a mesh that translate between its own cells and those of the whole body."""
+
     comm = SERIAL
-    """The ranks that each have a part of the whole mesh, if this is such a part."""
+    """The ranks that share the whole mesh, if this mesh is one rank's part of it."""
     is_distributed = False
     """Whether it has one rank's cells and a halo, and no rank has the whole. Sums over it count the halo twice."""
 
     def gather_cell_data(self, own: Array) -> Array:
-        """From a row for each of these cells, one for each cell of the whole mesh, in its order."""
+        """Turn a row for each of these cells into one for each cell of the whole mesh, in its order."""
         return own
 
     def local_cells(self, cells: Array) -> Array:
-        """From numbers in the whole mesh; −1 for a cell that is not in this part of it."""
+        """Return the local numbers of cells of the whole mesh, with −1 for those that are not here."""
         return cells
 
     def local_faces(self, faces: Array) -> Array:
-        """From rows (cell, side) of the whole mesh, those that are here."""
+        """Return those of some rows (cell, side) of the whole mesh that are here, in local numbers."""
         cells = self.local_cells(faces[:, 0])
         return np.asarray(np.column_stack([cells, faces[:, 1]])[cells >= 0])
 
     def cell_identities(self, cells: Array) -> Array:
-        """Numbers on which all ranks agree."""
+        """Return numbers for some cells on which all ranks agree."""
         return cells
 
     def vertex_identities(self, vertices: Array) -> Array:
-        """The same for vertices of owned cells."""
+        """Return numbers for some vertices of owned cells on which all ranks agree."""
         return vertices
 
     def unified(self, labels: Array) -> Array:
-        """From a label for each group of cells that are connected here, one for each such group of the body."""
+        """Turn labels of the groups of cells that are connected here into labels of the groups of the whole body."""
         return labels

@@ -17,12 +17,12 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 
 def inexact(values: Any) -> Array:
-    """As double precision: real unless the values are complex."""
+    """Convert values to double precision, which is real unless they are complex."""
     return np.asarray(values, dtype=complex if np.iscomplexobj(values) else float)
 
 
 def cofactor(matrix: Array) -> Array:
-    """det(M) M⁻ᵀ."""
+    """Return the cofactor matrix det(M) M⁻ᵀ."""
     result = np.empty_like(matrix)
     for i, j in np.ndindex(3, 3):
         np.multiply(matrix[i - 2, j - 2], matrix[i - 1, j - 1], out=result[i, j, ...])
@@ -39,7 +39,7 @@ def length(vector: Array) -> Array:
 
 
 def is_tensor(coefficient: Array) -> bool:
-    """A coefficient is (cells, points) when it is isotropic, and (3, 3, cells, points) otherwise."""
+    """Return whether a coefficient is (3, 3, cells, points). An isotropic one is (cells, points)."""
     return coefficient.ndim == 4 and coefficient.shape[:2] == (3, 3)
 
 
@@ -51,7 +51,7 @@ def inverse(coefficient: Array) -> Array:
 
 
 def inverses_of_definite(matrices: Array) -> Array:
-    """Of (n, n, points…), by Gauss and Jordan. Unlike cofactors, that keeps the digits of a nearly singular one."""
+    """Invert (n, n, points…) matrices by Gauss–Jordan elimination, which stays accurate for a nearly singular one."""
     inverses = matrices.copy()
     for i in range(len(inverses)):
         factors = inverses[:, i].copy()
@@ -64,9 +64,9 @@ def inverses_of_definite(matrices: Array) -> Array:
 
 
 def first_not_symmetric_positive_definite(matrices: Array) -> tuple[str, int] | None:
-    """Of real (n, n, points…) matrices: what one of them is not, and at which point, counted flat.
+    """Return the property that one of some real (n, n, points…) matrices lacks, and its flat index, or else None.
 
-    Each is scaled to a unit diagonal and reduced by Gauss's method, in which every pivot must be positive.
+    Each is scaled to a unit diagonal and reduced by Gaussian elimination, in which every pivot must be positive.
     """
     n = len(matrices)
     matrices = matrices.reshape(n, n, -1)
@@ -85,12 +85,12 @@ def first_not_symmetric_positive_definite(matrices: Array) -> tuple[str, int] | 
 
 
 def times(coefficient: Array, vector: Array) -> Array:
-    """A number or a tensor at each point, applied to a vector."""
+    """Apply a number or a tensor at each point to a vector."""
     return einsum("ij...,j...->i...", coefficient, vector) if is_tensor(coefficient) else coefficient * vector
 
 
 def scatter_add(index: Array, values: Array, size: int) -> Array:
-    """result[i] = the sum of the values whose index is i."""
+    """Return the vector whose entry i is the sum of the values with the index i."""
     if np.iscomplexobj(values):
         return scatter_add(index, values.real, size) + 1j * scatter_add(index, values.imag, size)
     return np.bincount(index.ravel(), values.ravel(), size).astype(float, copy=False)

@@ -1,4 +1,4 @@
-"""A mesh that no rank holds whole: the first deals it out, and each refines its own part."""
+"""Distributed meshes, which no rank holds whole. The first rank distributes the cells, and each refines its own."""
 
 from __future__ import annotations
 
@@ -17,14 +17,15 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.machine import require_memory
 
 _ENOUGH_TO_SHARE = 300
-"""Cells to a rank. A coarser mesh could not be cut evenly, so it is refined before it is dealt."""
+"""The fewest cells for each rank. A coarser mesh could not be partitioned evenly, and is refined first."""
 _MAX_CORNERS = 8
+"""A hexahedron has the most vertices of any cell."""
 
 
 class DistributedMesh(Mesh):
-    """One rank's cells with their halo. A Problem is posed on it as on a whole mesh, and solved on the `owned` ones.
+    """One rank's cells with their halo. A Problem is posed on it as on a whole mesh, and solved on the `owned` cells.
 
-    Everything round a vertex of an owned cell is here. The halo's own outside is not the body's.
+    It has all cells around each vertex of an owned cell. The outside of the halo is not the surface of the body.
     """
 
     is_distributed = True
@@ -58,7 +59,7 @@ class DistributedMesh(Mesh):
 
     @cached_property
     def _first_corners(self) -> Array:
-        """Of the cells round each vertex, the one with the lowest identity, and which of its corners that is."""
+        """A number for each vertex, made of the lowest identity of a cell around it and of its corner in that cell."""
         first = np.full(len(self.points), np.iinfo(np.int64).max)
         for block in self.blocks:
             corners = np.arange(block.vertices.shape[1])
@@ -77,7 +78,7 @@ class DistributedMesh(Mesh):
 
 
 def submeshes_of(mesh: Mesh, times: int, n_ranks: int) -> list[tuple[Submesh, int]]:
-    """For each rank its cells, and how many of so many refinements are left for it to make."""
+    """Return the submesh of each rank, and the number of refinements that are left for that rank to make."""
     while times and mesh.n_cells < _ENOUGH_TO_SHARE * n_ranks:
         mesh = mesh.refined()
         times -= 1
@@ -88,7 +89,9 @@ def submeshes_of(mesh: Mesh, times: int, n_ranks: int) -> list[tuple[Submesh, in
 
 
 def distributed(submeshes: list[tuple[Submesh, int]] | None, comm: MpiCommunicator) -> DistributedMesh | None:
-    """The first rank's `submeshes` are sent, and used up. If it has none to give, no rank gets a part."""
+    """Send the first rank's `submeshes`, which are consumed, and return this rank's mesh. Return None if there are
+    none.
+    """
     received = comm.alltoall(submeshes or [None] * comm.size)[0]
     if submeshes:
         submeshes.clear()

@@ -1,4 +1,4 @@
-"""Fields from all ranks, put together on the whole mesh for a serial file or a serial solve."""
+"""Gathering the fields of all ranks on the whole mesh, for a serial file or a serial solve."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from mixedfem.fem.space import Field
 
 
 def whole_fields(fields: Fields) -> Fields:
-    """They have the values at the nodes that a file would."""
+    """Return the fields on the whole mesh, interpolated at the nodes that a file would have."""
     mesh = fields.mesh
     assert not mesh.whole.is_distributed
     patches = None if fields.patches is None else mesh.gather_cell_data(fields.patches)

@@ -1,4 +1,4 @@
-"""Which unknowns of a space are the same as unknowns on other ranks."""
+"""Finding the ghost degrees of freedom, which a space shares with other ranks."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from mixedfem.parallel.mpi import MpiCommunicator
 class _OnTheCut(NamedTuple):
     dofs: Array
     corners: Array
-    """Four vertices of the entity of each; one with fewer repeats its last."""
+    """Four vertices of the entity of each degree of freedom. An entity with fewer repeats its last."""
     keys: Array
-    """A row for each that is alike on all ranks."""
+    """A row for each degree of freedom that is the same on all ranks."""
 
 
 def index_map_of(dofmap: DofMap, comm: MpiCommunicator) -> DistributedIndexMap:
-    """Each rank tells the higher ones what it has on their common vertices, and they look for the same."""
+    """Build the index map. Each rank sends the higher ones what it has on their common vertices, and they match it."""
     mesh = dofmap.mesh
     assert isinstance(mesh, LocalMesh)
     neighbours, vertices = mesh.common_vertices
@@ -48,7 +48,7 @@ def index_map_of(dofmap: DofMap, comm: MpiCommunicator) -> DistributedIndexMap:
 
 
 def _on_vertices(dofmap: DofMap, mesh: LocalMesh, vertices: Array) -> _OnTheCut:
-    """The unknowns of the entities among these vertices."""
+    """Return the degrees of freedom of the entities whose vertices are all among the given ones."""
     marked = np.zeros(len(mesh.points), dtype=bool)
     marked[vertices] = True
     found = [np.empty((0, 7), dtype=int)]

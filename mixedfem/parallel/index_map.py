@@ -1,4 +1,4 @@
-"""Unknowns that are spread over ranks. One on a cut is owned by the lowest rank that holds it."""
+"""The index map of distributed unknowns. A shared unknown is owned by the lowest rank that holds it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _NONE = np.empty(0, dtype=int)
 
 
 class DistributedIndexMap(IndexMap):
-    """Of this rank's `size` unknowns, the `ghosts` belong to the ranks `owners`, which have them at `places`."""
+    """The map of this rank's `size` unknowns. The `ghosts` belong to the ranks `owners`, which have them at `places`."""
 
     def __init__(
         self,
@@ -38,7 +38,7 @@ class DistributedIndexMap(IndexMap):
 
     @cached_property
     def owned(self) -> Array | slice:
-        """An index."""
+        """An index of the unknowns that this rank owns."""
         if not len(self.ghosts):
             return slice(None)
         mask = np.ones(self.size, dtype=bool)
@@ -110,7 +110,7 @@ class DistributedIndexMap(IndexMap):
 
     @cached_property
     def _forest(self) -> Any:
-        """PETSc's plan for the messages between ghosts and their owners."""
+        """PETSc's star forest, which carries the messages between ghosts and their owners."""
         from petsc4py import PETSc
 
         forest = PETSc.SF().create()

@@ -39,7 +39,7 @@ class Place(NamedTuple):
 
 
 def place() -> Place:
-    """This process among those that MPI joins it to. Tasks that a launcher started, and MPI does not join, are told."""
+    """Return the rank and the size of this process's MPI job. Tasks that MPI does not join get a warning."""
     started = machine.launched()
     if started < 2:
         return Place(0, 1)
@@ -57,7 +57,7 @@ def place() -> Place:
 
 @cache
 def world() -> MpiCommunicator:
-    """All the ranks."""
+    """Return the communicator of all ranks."""
     try:
         from mpi4py import MPI
         from petsc4py import PETSc
@@ -73,7 +73,7 @@ def world() -> MpiCommunicator:
 
 
 def as_launched() -> Communicator:
-    """For a command. A launcher that starts one process may be just a batch system, and then PETSc is not a must."""
+    """Return the communicator for a command. A launcher that starts one process may be a batch system without PETSc."""
     if machine.launched() and (place().size > 1 or importlib.util.find_spec("petsc4py")):
         return world()
     return SERIAL

@@ -15,9 +15,9 @@ from mixedfem.parallel.mpi import MpiCommunicator
 
 
 class LocalMesh(Mesh):
-    """Those cells of a `whole` mesh whose `owners` entry is this rank. The whole may be no more than a `Part`.
+    """The cells of a `whole` mesh whose entry in `owners` is this rank. The whole may itself be a `DistributedMesh`.
 
-    Cells and points keep their order, so that ranks agree on which way a common edge or face is turned. It has every
+    Cells and points keep their order, so that ranks agree on the orientation of a common edge or face. It has every
     name of the whole mesh, even if none of the cells or faces is here.
     """
 
@@ -58,11 +58,11 @@ class LocalMesh(Mesh):
             neighbours.append(owners[block.start + row])
             vertices.append(local_point[block.vertices[row, corner]])
         self.common_vertices = np.concatenate(neighbours), np.concatenate(vertices)
-        """Pairs (another rank, a vertex here that it has too)."""
+        """Pairs of another rank and a local vertex that it has too."""
 
     @classmethod
     def share_of(cls, whole: Mesh, comm: MpiCommunicator, tied: Array) -> LocalMesh:
-        """Of a mesh that every rank holds. The pairs of cells that are `tied`, (2, n), stay on one rank."""
+        """Return this rank's share of a mesh that every rank holds. The (2, n) pairs of `tied` cells stay on one rank."""
         checksum = zlib.crc32(np.ascontiguousarray(whole.points).data)
         with comm.synchronised("sharing a mesh", whole.n_cells, checksum):
             owners = comm.on_root(lambda: partition.owners(whole, comm.size, tied))
@@ -94,7 +94,7 @@ class LocalMesh(Mesh):
         return np.where(self._cells[places] == cells, places, -1)
 
     def gather_cell_data(self, own: Array) -> Array:
-        """Each rank asks the owners of the other cells that it holds."""
+        """Return the data of all cells of the whole mesh, which each rank requests from their owners."""
         wanted = [np.flatnonzero(self._owners == rank) for rank in range(self.comm.size)]
         asked = self.comm.alltoall([self._whole.cell_identities(cells) for cells in wanted])
         identities = self.cell_identities(np.arange(self.n_cells))

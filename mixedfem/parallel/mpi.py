@@ -19,11 +19,11 @@ from mixedfem.runtime.communicator import Communicator, Item
 from mixedfem.runtime.errors import InputError, SolveError
 
 _PATIENCE = 10
-"""Seconds that a rank which failed inside PETSc waits to see whether all did."""
+"""The seconds that a rank which failed inside PETSc waits to see whether all ranks did."""
 
 
 class _FailedElsewhere(BaseException):
-    """Carries another rank's error out to the nearest guard, past whatever would catch or reword it on the way."""
+    """An error of another rank. It passes every handler on its way to the nearest `synchronised` block."""
 
     def __init__(self, failure: BaseException) -> None:
         self.failure = failure
@@ -53,7 +53,7 @@ class MpiCommunicator(Communicator):
         return [item for _, item in news]
 
     def alltoall(self, messages: Sequence[Item]) -> list[Item]:
-        """From one parcel for each rank, to one from each."""
+        """Send one message to each rank, and return one from each."""
         with self.in_petsc():
             return list(self._messages.alltoall(messages))
 
@@ -80,13 +80,13 @@ class MpiCommunicator(Communicator):
             self._guards -= 1
 
     def _collect_garbage(self) -> None:
-        """PETSc frees an object that ranks share, such as a finished solver, only when all ask it to."""
+        """Free the objects that ranks share, such as a finished solver. PETSc does so only when all ranks ask."""
         from petsc4py import PETSc
 
         PETSc.garbage_cleanup()
 
     def _announced(self, error: BaseException) -> BaseException:
-        """Tell the others. If several ranks have failed at once, the error of the lowest stands."""
+        """Send an error to the other ranks. If several have failed at once, the error of the lowest rank is returned."""
         news = self._messages.allgather((self._portable(error), None))
         rank, first = next((rank, failure) for rank, (failure, _) in enumerate(news) if failure is not None)
         return error if rank == self.rank else first
@@ -99,7 +99,7 @@ class MpiCommunicator(Communicator):
 
     @contextmanager
     def in_petsc(self) -> Iterator[None]:
-        """For calls in which a rank cannot hear of another's error. One that fails alone there ends the job."""
+        """Guard calls in which a rank cannot hear of another's error. A rank that fails alone there aborts the job."""
         if self._is_in_petsc:
             yield
             return
@@ -125,7 +125,7 @@ class MpiCommunicator(Communicator):
             time.sleep(0.01)
 
     def _portable(self, error: BaseException) -> BaseException:
-        """The error in a form that can be sent."""
+        """Return an error in a form that can be sent."""
         for kind in (InputError, SolveError, KeyboardInterrupt):
             if isinstance(error, kind):
                 return kind(*error.args)
@@ -140,7 +140,7 @@ class MpiCommunicator(Communicator):
         return SolveError(f"PETSc stopped: {'; '.join(filter(None, lines))}")
 
     def _leave(self) -> None:
-        """A rank whose program has ended says so to any that still wait for it."""
+        """Announce that this rank's program has ended, to any rank that still waits for it."""
         from mpi4py import MPI
 
         gone = SolveError(f"rank {self.rank} has ended, so the others cannot go on: all must make the same calls")
@@ -151,7 +151,7 @@ class MpiCommunicator(Communicator):
 
 
 def _fingerprint(argument: object) -> object:
-    """What must be alike on all ranks of an argument: a name, a number, or the checksum of some points."""
+    """Return the part of an argument that must be equal on all ranks: a name, a number, or the checksum of points."""
     if isinstance(argument, str | int | float | PathLike):
         return str(argument)
     if isinstance(argument, list | tuple | np.ndarray):

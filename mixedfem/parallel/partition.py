@@ -1,4 +1,4 @@
-"""Which rank each cell belongs to."""
+"""Mesh partitioning: the rank that each cell belongs to."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -9,11 +9,11 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 
 _FEWEST_FOR_A_GRAPH = 100
-"""Cells to a rank. With fewer, METIS may leave a rank with none."""
+"""The fewest cells for each rank with which METIS is used. With fewer it may leave a rank empty."""
 
 
 def owners(mesh: Mesh, n_ranks: int, tied: Array) -> Array:
-    """A rank for each cell, with few faces between ranks. The pairs of cells that are `tied`, (2, n), get the same."""
+    """Return a rank for each cell, with few faces between ranks. The (2, n) pairs of `tied` cells get the same rank."""
     groups = components(tied[0], tied[1], mesh.n_cells)
     sizes = np.bincount(groups)
     if n_ranks > len(sizes):
@@ -29,7 +29,7 @@ def owners(mesh: Mesh, n_ranks: int, tied: Array) -> Array:
 
 
 def _by_metis(mesh: Mesh, groups: Array, n_ranks: int) -> Array | None:
-    """For each group of cells. It is None if METIS is not installed, or leaves a rank idle."""
+    """Return a rank for each group of cells, or None if METIS is not installed or leaves a rank empty."""
     try:
         import pymetis
     except ImportError:
@@ -45,7 +45,7 @@ def _by_metis(mesh: Mesh, groups: Array, n_ranks: int) -> Array | None:
 
 
 def bisected(centres: Array, n: int) -> Array:
-    """A part from 0 to n − 1 for each cell, in equal numbers, by cutting across the widest spread again and again."""
+    """Return a part from 0 to n − 1 for each cell, by recursive coordinate bisection."""
     parts = np.zeros(len(centres), dtype=np.int32)
     pending = [(np.arange(len(centres)), 0, n)]
     while pending:

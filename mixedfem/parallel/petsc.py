@@ -1,6 +1,6 @@
-"""The equations as PETSc's matrices and solvers, scaled as they are in serial.
+"""Linear systems as PETSc's matrices and solvers, with the same scaling as in serial.
 
-The primal matrix is assembled, for multigrid. The mixed blocks are shell matrices around the cell kernels.
+The primal matrix is assembled, for multigrid. The blocks of a saddle-point system are shells around the kernels.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -29,18 +29,19 @@ from mixedfem.solvers.vector_system import VectorSystem
 _TWO_LEVELS = {"pc_type": "mg", "pc_mg_levels": 2, "mg_coarse_ksp_type": "preonly"}
 _GAMG: dict[str, object] = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
 _LEAN = {"pc_gamg_aggressive_square_graph": False}
-"""The square of the matrix's graph would be the largest thing that a primal solve holds."""
+"""This option avoids the square of the matrix's graph, which would be the largest thing that a primal solve holds."""
 _INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}
 _OUTER = {"ksp_norm_type": "unpreconditioned", "ksp_max_it": krylov.MAX_ITERATIONS, "ksp_atol": 0}
 _GMRES = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
 _SHORT_RESTART = 6
+"""The length of the GMRES basis while convergence is quick, which saves memory."""
 _SPLIT = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
 _SURFACE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "pc_type": "bjacobi", "sub_pc_type": "cholesky"}
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
 class Iteration:
-    """Does what `LinearSystem.iterate` does. Its vectors are whole."""
+    """The distributed form of `LinearSystem.iterate`. Its vectors hold the full values of shared unknowns."""
 
     def __init__(self, system: LinearSystem) -> None:
         self._side = _VectorLayout.of(system.index_map, system.scale)
@@ -101,7 +102,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class _VectorLayout:
-    """The rows or the columns of a matrix."""
+    """The distribution and the scaling of the rows or the columns of a matrix."""
 
     index_map: DistributedIndexMap
     scale: Array
@@ -117,7 +118,7 @@ class _VectorLayout:
 
     @cached_property
     def room(self) -> tuple[Array, Array]:
-        """For the owned part of a vector, and for a whole one. Fresh memory would take as long as a product."""
+        """Work space for an owned vector and for a local one. New memory would take as long as a product."""
         return np.empty(self.index_map.n_owned), np.empty(self.index_map.size)
 
     @property
@@ -133,7 +134,7 @@ class _VectorLayout:
 
 @dataclass(frozen=True)
 class _Shell:
-    """A matrix or a preconditioner, from this rank's part of its product."""
+    """A matrix or a preconditioner that is given by this rank's part of its product."""
 
     rows: _VectorLayout
     columns: _VectorLayout
@@ -183,9 +184,10 @@ class _Multigrid:
 
     @cached_property
     def options(self) -> dict[str, object]:
-        """GAMG's own smoother is alike on any number of ranks, but takes twenty times the iterations on thin cells.
+        """The options of the smoother. GAMG's own is the same on any number of ranks, but is slow in thin cells.
 
-        Those, like most quadratic elements, tie some unknowns tightly, and get incomplete Cholesky within each rank.
+        Thin cells and most quadratic elements couple some unknowns strongly, and get incomplete Cholesky within each
+        rank.
         """
         system = self._system
         matrix = csr_array(system.matrix)
@@ -197,7 +199,7 @@ class _Multigrid:
         return {"mg_levels_pc_type": "jacobi"} | gamg | _TWO_LEVELS | _prefixed("mg_coarse_", gamg)
 
     def complete(self, preconditioner: Any) -> None:
-        """Once its options are set."""
+        """Give the preconditioner its linear level, once its options are set."""
         if not self._has_two_levels:
             return
         system = self._system
@@ -236,7 +238,7 @@ def _prefixed(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
 
 @contextmanager
 def _configured(operator: Any, defaults: Mapping[str, object], near: Any = None, prefix: str = "") -> Iterator[Any]:
-    """A solver, with these options wherever PETSC_OPTIONS gives none. They hold while the block sets it up."""
+    """Yield a solver that has these options wherever PETSC_OPTIONS gives none. They hold while the block sets it up."""
     options = PETSc.Options(prefix)
     solver = PETSc.KSP().create()
     ours = [name for name in defaults if not options.hasName(name)]
@@ -313,13 +315,13 @@ def _saddle_point_solver(saddle: SaddlePointSystem) -> Any:
 
 
 def _restarts_early(saddle: SaddlePointSystem) -> bool:
-    """A quick iteration needs no long basis, which would be the largest thing in memory."""
+    """Return whether GMRES should keep a short basis. A long one would be the largest thing in memory."""
     is_the_users = any(map(PETSc.Options().hasName, ("ksp_type", "ksp_gmres_restart", "ksp_max_it", "pc_type")))
     return bool(saddle.has_close_inverse and saddle.primal.index_map.total and not is_the_users)
 
 
 def _upper_right(saddle: SaddlePointSystem, out: Array) -> Callable[[Array], Array]:
-    """Bᵀ T. The preconditioner and then the operator ask for it with the same T."""
+    """Return the product with Bᵀ. It is cached, because the preconditioner and the operator ask for the same one."""
     last: Cache[Array] = Cache()
     kept = np.empty(saddle.n_upper)
 
@@ -331,7 +333,7 @@ def _upper_right(saddle: SaddlePointSystem, out: Array) -> Callable[[Array], Arr
 
 
 def _upper_inverse(saddle: SaddlePointSystem) -> _Shell:
-    """The serial preconditioner of the flux, with PETSc to solve for the multipliers."""
+    """Return the serial preconditioner of the dual field, with PETSc to solve for the multipliers."""
     inverse = saddle.mass_inverse
     G = saddle.constraints.matrix
     functions = inverse.space.dofmap.index_map

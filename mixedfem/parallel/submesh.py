@@ -1,4 +1,4 @@
-"""Some cells of a mesh as plain arrays, which can be sent to a rank, refined, and cut down to what that rank needs."""
+"""A submesh as plain arrays, which can be sent to a rank, refined, and reduced to the cells that the rank needs."""
 
 from __future__ import annotations
 
@@ -19,18 +19,19 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import SHAPES
 
 _MAX_CHILDREN = 10
+"""A pyramid is refined into the most children."""
 
 
 class CellData(NamedTuple):
     """Arrays with an entry for each cell, which its children inherit."""
 
     identities: Array
-    """Alike on every rank that holds the cell."""
+    """A number that is the same on every rank that holds the cell."""
     owners: Array
     labels: Array
-    """By which messages name it."""
+    """The number by which messages name the cell."""
     leeways: Array
-    """How far outside its facets the wall that they stand for may be, in m."""
+    """The distance, in m, by which the true wall may lie outside the facets of the cell."""
 
     def of(self, cells: Array) -> CellData:
         return CellData(*(values[cells] for values in self))
@@ -38,6 +39,8 @@ class CellData(NamedTuple):
 
 @dataclass(frozen=True)
 class Submesh:
+    """Some cells of a mesh, with their names and their data."""
+
     points: Array
     cells: list[tuple[str, Array]]
     regions: Mapping[str, Array]
@@ -54,7 +57,7 @@ class Submesh:
         return cls(mesh.points, mesh.cells, dict(mesh.regions), dict(mesh.boundaries), of_cells)
 
     def for_rank(self, rank: int) -> Submesh:
-        """Its own cells, the halo of those that share a vertex with one of them, and the specimens."""
+        """Return a rank's own cells, the halo of cells that share a vertex with them, and the `_specimens`."""
         is_own = self.of_cells.owners == rank
         is_touched = np.zeros(len(self.points), dtype=bool)
         for block in self._blocks:
@@ -64,7 +67,7 @@ class Submesh:
         return self._only(is_kept)
 
     def refined(self) -> Submesh:
-        """Every rank that holds a cell cuts it alike, and puts the children in the same order."""
+        """Refine uniformly. Every rank that holds a cell cuts it alike, and orders its children alike."""
         finer = Refinement(self.points, uniform_children(self.points, Topology(self._blocks)))
         by_parent = np.argsort(finer.parents, kind="stable")
         parents = finer.parents[by_parent]

@@ -17,10 +17,11 @@ from mixedfem.runtime.errors import InputError
 
 COORDINATES = sympy.symbols("xi eta zeta")
 ROUNDING = 1e-9
-"""What counts as zero on a reference cell, relative to the size of a function."""
+"""Values below this fraction of the size of a function count as zero on the reference cell."""
 
 _SPELLINGS = dict(zip(("xi", "eta", "zeta", "x", "y", "z", "ξ", "η", "ζ"), COORDINATES * 3, strict=True))
 _MAX_POINTS = 8
+"""The most Gauss points along an axis, which integrate the square of a function of degree 7."""
 
 
 class Basis:
@@ -39,11 +40,11 @@ class Basis:
         return len(self.functions)
 
     def values(self, points: Array) -> Array:
-        """(functions, …) at reference points (…, 3)."""
+        """Return the (functions, …) values at reference points (…, 3)."""
         return self._tabulate(self._values, points)[0]  # type: ignore[no-any-return]
 
     def gradients(self, points: Array) -> Array:
-        """(3, functions, …): the derivatives along the reference axes."""
+        """Return the (3, functions, …) derivatives along the reference axes."""
         return self._tabulate(self._gradients, points)
 
     def describe(self, index: SupportsIndex) -> str:
@@ -73,13 +74,13 @@ class Basis:
 
     @cached_property
     def entities(self) -> tuple[Entity, ...]:
-        """For each function, the lowest entity on which it is not zero."""
+        """The lowest entity on which each function is not zero."""
         lowest = np.argmax(self.support, axis=0)
         return tuple(self.shape.entities[i] for i in lowest)
 
     @cached_property
     def support(self) -> Array:
-        """(entities, functions): whether the function is anywhere non-zero on the entity."""
+        """An (entities, functions) mask of where each function is not zero."""
         points = (gauss.on_entity(self.shape, entity, _MAX_POINTS)[0] for entity in self.shape.entities)
         sizes = np.array([np.abs(self.values(p)).max(axis=1) for p in points])
         return np.asarray(sizes > ROUNDING * sizes[-1])
@@ -96,7 +97,7 @@ class Basis:
         return np.asarray(self.interpolation.sum(axis=0).round(13))
 
     def on_face(self, side: int) -> Array:
-        """Which functions are not zero on a face."""
+        """Return a mask of the functions that are not zero on a face."""
         return np.array([set(entity) <= set(self.shape.faces[side]) for entity in self.entities])
 
     @cached_property
@@ -115,7 +116,9 @@ class Basis:
         return np.asarray((values * weights) @ values.T)
 
     def inexactly_integrated(self) -> str | None:
-        """The worst function, if the Gauss points do not integrate its square and that of its gradient."""
+        """Describe the worst function, if the Gauss points do not integrate its square and that of its gradient
+        exactly.
+        """
         if self.gauss_points < _MAX_POINTS and all(f.is_polynomial(*COORDINATES) for f in self.functions):
             return None
         squares = []
@@ -147,7 +150,7 @@ class Basis:
 
     @cached_property
     def interpolation(self) -> Array:
-        """coefficients = values at the nodes @ interpolation."""
+        """The matrix that turns a row of values at the nodes into a row of coefficients."""
         return np.linalg.inv(self.values(self.nodes))
 
     @cached_property
@@ -208,7 +211,7 @@ class Basis:
 
 
 class Discontinuous(Basis):
-    """Every function belongs to the interior, whatever it is on the faces, and so is joined to no neighbour's."""
+    """A basis whose functions all belong to the interior, and so are joined to no function of a neighbour."""
 
     @cached_property
     def support(self) -> Array:

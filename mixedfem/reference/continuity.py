@@ -1,4 +1,4 @@
-"""How the functions of neighbouring cells join, whichever way the cells are turned.
+"""Continuity between cells: how the functions of neighbours are joined, whichever way the cells are oriented.
 
 Two cells see a shared edge or face with its vertices in different orders. Both can find one agreed order from
 the mesh's vertex numbers: start at the lowest, and go on to its lower neighbour. A function is then matched
@@ -28,7 +28,7 @@ def orders(entity: Entity) -> list[Entity]:
 
 
 def agreed_order(vertices: Array) -> Array:
-    """Which of `orders` is the agreed one, for entities with these (entities, n) vertex numbers."""
+    """Return the position in `orders` of the agreed order, for entities with the given (entities, n) vertex numbers."""
     n = vertices.shape[1]
     rows = np.arange(len(vertices))
     start = np.argmin(vertices, axis=1)
@@ -39,7 +39,7 @@ def agreed_order(vertices: Array) -> Array:
 
 @cache
 def join(bases: tuple[Basis, ...]) -> tuple[DofTransformations, ...]:
-    """The transformations of bases that are used in one mesh. Refuses those that would leave a gap between cells."""
+    """Return the transformations of bases that are used in one mesh, or refuse bases that would not be continuous."""
     references: dict[int, Array] = {}
     faces: dict[int, dict[tuple[frozenset[int], int], Array]] = {}
     result = []
@@ -97,7 +97,7 @@ def _transformations(basis: Basis, entity: Entity, references: dict[int, Array])
 def _check_faces(
     basis: Basis, transformations: DofTransformations, seen: dict[int, dict[tuple[frozenset[int], int], Array]]
 ) -> None:
-    """A function of a vertex or edge must also look the same on every face that it touches."""
+    """Refuse a function of a vertex or an edge that has different traces on the faces that it touches."""
     for face in basis.shape.faces:
         expected = seen.setdefault(len(face), {})
         for order in orders(face):

@@ -1,4 +1,4 @@
-"""Elements: the built-in pairs, the door for new ones, and the choice of elements for a mesh."""
+"""Mixed elements: the built-in pairs, the class for new ones, and the choice of elements for a mesh."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
@@ -81,7 +81,7 @@ class Element:
     def enriched(
         self, name: str, *, temperature: Iterable[Any] = (), flux: Iterable[Any] = (), stable: bool = False
     ) -> "Element":
-        """A new element with more functions beside this one's.
+        """Return a new element that has more functions than this one.
 
         Parameters
         ----------
@@ -127,26 +127,26 @@ def _checked(kind: type[Basis], shape: Shape, functions: tuple[Any, ...], degree
 
 
 def _pair(name: str, shape: Shape, n_nodes: int, added: Iterable[Entity], stable: bool = False) -> Element:
-    """Nodal temperature functions; the flux has the same, and the hierarchical ones of the added entities."""
+    """Return a pair with nodal temperature functions. The flux has those, and the hierarchical ones of `added`."""
     nodal = lagrange(shape, n_nodes).functions
     flux = (*nodal, *(hierarchical(shape, entity) for entity in added))
     return Element(name, temperature=nodal, flux=flux, shape=shape.name, stable=stable)
 
 
 def _quadratic_flux(name: str, shape: Shape) -> Element:
-    """A linear temperature, and the full quadratic space for the flux."""
+    """Return a pair with a linear temperature, and the full quadratic space for the flux."""
     counts = NODE_COUNTS[shape]
     return _pair(name, shape, counts.linear, shape.entities[counts.linear : counts.complete], stable=True)
 
 
 def _with_bubbles(name: str, shape: Shape, n_nodes: int, *sets: str) -> Element:
-    """The flux has more than T only inside the cell, where a direct solver eliminates it at little cost."""
+    """Return a pair whose flux is enriched by bubbles only, which a direct solver eliminates at little cost."""
     bubbles = [function for own in sets for function in orbits.functions(shape, own)]
     return _pair(name, shape, n_nodes, ()).enriched(name, flux=bubbles, stable=True)
 
 
 def _with_cubic_edges(name: str, shape: Shape) -> Element:
-    """A quadratic temperature. The flux has more functions on each face and each edge, and in the interior."""
+    """Return a pair with a quadratic temperature, whose flux is enriched on edges, on faces and in the interior."""
     n_nodes = NODE_COUNTS[shape].serendipity
     added = shape.faces if shape is TETRAHEDRON else shape.entities[n_nodes:]
     cubics = [hierarchical(shape, edge) * along(shape, edge) for edge in shape.edges]
@@ -194,7 +194,7 @@ _QUADRATIC = {HEXAHEDRON: "HC20/39", WEDGE: "WC15/30", PYRAMID: "PC13/27", TETRA
 
 
 def element(name: str) -> Element:
-    """A built-in mixed element.
+    """Return a built-in mixed element.
 
     Parameters
     ----------
@@ -218,7 +218,7 @@ def _built_in(name: str) -> Element:
 
 
 def default_pairs(shapes: Sequence[Shape], order: int, *, of_a_section: bool = False) -> list[str]:
-    """Stable pairs. A solid mesh with wedges or pyramids keeps a linear temperature, which is far cheaper there."""
+    """Return stable pairs. A solid mesh with wedges or pyramids gets a linear temperature, which is far cheaper there."""
     quadratic = order == 2 and (of_a_section or list(shapes) in ([HEXAHEDRON], [TETRAHEDRON]))
     return [(_QUADRATIC if quadratic else _LINEAR)[shape] for shape in shapes]
 
@@ -234,7 +234,7 @@ def fit(
     known: Iterable[str],
     bases: Callable[[str | Element], tuple[Basis, ...]],
 ) -> dict[Shape, str | Element]:
-    """Which of the chosen elements goes on each shape. If they do not fit, names those that do."""
+    """Return the chosen element of each shape. If the elements do not fit the mesh, the error names those that do."""
     chosen = [part.strip() for part in choice.split("+")] if isinstance(choice, str) else choice
     chosen = list(chosen) if isinstance(chosen, Sequence) else [chosen]
     chosen = [item.upper() if isinstance(item, str) and item.upper() in known else item for item in chosen]

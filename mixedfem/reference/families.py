@@ -35,7 +35,7 @@ def _at(function: Any, point: tuple[Any, ...]) -> Any:
 
 @cache
 def hierarchical(shape: Shape, entity: Entity) -> Any:
-    """The simplest function that is 1 at the entity's centre and 0 on every face that does not hold the entity.
+    """Return the simplest function that is 1 at an entity's centre, and 0 on every face that does not hold the entity.
 
     On the hexahedron it is the paper's: (1 ± ξ)/2 or 1 − ξ² along each axis.
     """
@@ -46,7 +46,7 @@ def hierarchical(shape: Shape, entity: Entity) -> Any:
 
 
 def along(shape: Shape, edge: Entity) -> Any:
-    """It runs from −1 to 1 along an edge, and is alike on the faces of any two shapes that have the edge."""
+    """Return a function that runs from −1 to 1 along an edge, and agrees on the faces of any two shapes at that edge."""
     first, second = (hierarchical(shape, (vertex,)) for vertex in edge)
     if shape is TETRAHEDRON or (shape is PYRAMID and 4 in edge):
         return second - first
@@ -58,7 +58,7 @@ def along(shape: Shape, edge: Entity) -> Any:
 
 
 def _on_pyramid(entity: Entity) -> Any:
-    """No polynomials fit both a square and triangles; these rational functions have polynomial traces."""
+    """Return a rational function with polynomial traces, since no polynomials fit both a square and triangles."""
     base = tuple(vertex for vertex in entity if vertex != 4)
     if not base:
         return zeta
@@ -69,7 +69,7 @@ def _on_pyramid(entity: Entity) -> Any:
 
 @cache
 def lagrange(shape: Shape, n_nodes: int) -> Basis:
-    """The nodal basis of a VTK cell: each function is 1 at its own node and 0 at the others."""
+    """Return the nodal basis of a VTK cell, in which each function is 1 at its own node and 0 at the others."""
     nodal: dict[Entity, Any] = {}
     for entity in reversed(shape.entities[:n_nodes]):
         own = hierarchical(shape, entity)
@@ -81,6 +81,6 @@ def lagrange(shape: Shape, n_nodes: int) -> Basis:
 
 
 def linear_in(basis: Basis) -> Array:
-    """(functions, corners): the linear element's functions, in terms of those of a basis."""
+    """Return the (functions, corners) coefficients of the linear element's functions in a basis."""
     linear = lagrange(basis.shape, len(basis.shape.corners))
     return np.asarray((linear.values(basis.nodes) @ basis.interpolation).round(12).T)

@@ -14,7 +14,7 @@ from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, Entity, 
 
 
 def _line(n: int, power: int, divisions: int) -> tuple[Array, Array]:
-    """A rule on [0, 1] for the weight (1 − u)^power, with n points in each of so many equal parts."""
+    """Return a rule on [0, 1] for the weight (1 − u)^power, with n points in each of so many equal parts."""
     if divisions == 1:
         roots, weights = roots_jacobi(n, power, 0)
         return (roots + 1) / 2, weights / 2 ** (power + 1)
@@ -24,7 +24,7 @@ def _line(n: int, power: int, divisions: int) -> tuple[Array, Array]:
 
 
 def _product(n: int, divisions: int, *powers: int) -> tuple[Array, Array]:
-    """A rule on [0, 1]ᵈ for the weight Π (1 − uᵢ)^powerᵢ."""
+    """Return a tensor-product rule on [0, 1]ᵈ for the weight Π (1 − uᵢ)^powerᵢ."""
     rules = [_line(n, power, divisions) for power in powers]
     points = np.meshgrid(*[points for points, _ in rules], indexing="ij")
     weights = np.meshgrid(*[weights for _, weights in rules], indexing="ij")
@@ -33,6 +33,7 @@ def _product(n: int, divisions: int, *powers: int) -> tuple[Array, Array]:
 
 @cache
 def in_cell(shape: Shape, n: int, divisions: int = 1) -> tuple[Array, Array]:
+    """Return the points and weights of a rule over a reference cell."""
     if shape is HEXAHEDRON:
         (u, v, w), weights = _product(n, divisions, 0, 0, 0)
         return np.column_stack([2 * u - 1, 2 * v - 1, 2 * w - 1]), 8 * weights
@@ -48,7 +49,7 @@ def in_cell(shape: Shape, n: int, divisions: int = 1) -> tuple[Array, Array]:
 
 @cache
 def on_entity(shape: Shape, entity: Entity, n: int, divisions: int = 1) -> tuple[Array, Array]:
-    """Weights sum to 1 on a vertex, an edge or a quadrilateral, and to ½ on a triangle."""
+    """Return a rule on an entity. The weights sum to 1 on a vertex, an edge or a quadrilateral, and to ½ on a triangle."""
     if entity == shape.interior:
         return in_cell(shape, n, divisions)
     if len(entity) == 1:

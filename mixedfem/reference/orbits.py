@@ -18,7 +18,7 @@ _PLACES = ("vertex", "edge", "face", "interior")
 
 
 def sizes(shape: Shape, degree: int) -> dict[str, int]:
-    """How many functions each set has, up to a degree."""
+    """Return the number of functions in each set, up to a degree."""
     found = {}
     if shape is HEXAHEDRON:
         for degrees in list(combinations_with_replacement(range(1, degree + 1), 3))[1:]:
@@ -60,7 +60,7 @@ def _along(coordinate: Any, degree: int) -> list[Any]:
 
 
 def _above_quadratic(coordinate: Any, degree: int) -> Any:
-    """The factor that makes 1 − ξ² into an integrated Legendre polynomial of this degree."""
+    """Return the factor that turns 1 − ξ² into the integrated Legendre polynomial of a degree."""
     x = sympy.Dummy()
     slope = sympy.legendre(degree - 1, x).diff(x)
     return (slope / slope.subs(x, 1)).subs(x, coordinate)

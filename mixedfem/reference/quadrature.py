@@ -1,4 +1,4 @@
-"""Points of a reference cell, with bases tabulated on them once."""
+"""Quadrature rules on a reference cell, with bases tabulated on them once."""
 
 from functools import cache
 
@@ -11,14 +11,14 @@ from mixedfem.reference.shapes import Shape
 
 
 class Quadrature:
-    """`points` are (points, 3) and serve every cell, or are (cells, points, 3). The same goes for `weights`."""
+    """A set of points and weights. Points are (points, 3) if they serve every cell, and otherwise (cells, points, 3)."""
 
     def __init__(self, points: Array, weights: Array | None = None, side: int | None = None) -> None:
         self.points = points
         self.weights = np.ones(points.shape[-2]) if weights is None else weights
         self.side = side
         self.may_touch_faces = weights is None or side is not None
-        """Only a rule for the whole cell is known to keep inside it."""
+        """Whether a point may lie on a face. Only a rule for the whole cell is known to stay inside it."""
         self._values: dict[Basis, Array] = {}
         self._gradients: dict[Basis, Array] = {}
 
@@ -35,11 +35,11 @@ class Quadrature:
         return self._gradients[basis]
 
     def value_of(self, basis: Basis, coefficients: Array) -> Array:
-        """(…, cells, points) from coefficients (…, cells, functions)."""
+        """Return the (…, cells, points) values of a field with the coefficients (…, cells, functions)."""
         return _combine(coefficients, self.values(basis))
 
     def gradient_of(self, basis: Basis, coefficients: Array) -> Array:
-        """(…, 3, cells, points), along the reference axes."""
+        """Return the (…, 3, cells, points) gradient of a field along the reference axes."""
         tables = self.gradients(basis)
         if self.points.ndim == 2:
             return np.asarray(coefficients[..., None, :, :] @ tables)
@@ -52,7 +52,7 @@ def _combine(coefficients: Array, table: Array) -> Array:
 
 @cache
 def gauss_quadrature(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> Quadrature:
-    """Over the cell, or over one of its faces; with n points in each of so many divisions of an axis."""
+    """Return the Gauss rule of a cell or of one of its faces, with n points in each of so many divisions of an axis."""
     entity = shape.interior if side is None else shape.faces[side]
     return Quadrature(*gauss.on_entity(shape, entity, n, divisions), side)
 
@@ -72,5 +72,5 @@ def at_nodes(basis: Basis) -> NodeQuadrature:
 
 @cache
 def at_nodes_of_face(basis: Basis, side: int) -> NodeQuadrature:
-    """The nodes of the functions that are not zero on a face."""
+    """Return the nodes of the functions that are not zero on a face."""
     return NodeQuadrature(basis, basis.on_face(side), side)

@@ -15,6 +15,8 @@ Entity = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Shape:
+    """A reference cell, with its vertices, edges and faces."""
+
     name: str
     corners: tuple[tuple[int, int, int], ...]
     edges: tuple[Entity, ...]
@@ -22,7 +24,7 @@ class Shape:
     mirror: Entity  # a vertex order that turns the cell inside out
 
     def __reduce__(self) -> str:
-        """Shapes are compared by identity, so each is pickled as the name of its constant."""
+        """Pickle a shape as the name of its constant, because shapes are compared by identity."""
         return self.name.upper()
 
     @cached_property
@@ -31,7 +33,7 @@ class Shape:
 
     @cached_property
     def entities(self) -> tuple[Entity, ...]:
-        """Vertices, edges, faces, interior. Node i of a VTK cell is the centre of entity i."""
+        """The vertices, the edges, the faces and the interior. Node i of a VTK cell is the centre of entity i."""
         everything = tuple(range(len(self.corners)))
         return (*((vertex,) for vertex in everything), *self.edges, *self.faces, everything)
 
@@ -45,23 +47,23 @@ class Shape:
 
     @cached_property
     def normals(self) -> Array:
-        """Outward on each face, as long as the parallelogram on two of its sides is large."""
+        """The outward normal of each face. Its length is the area of the parallelogram on two sides of the face."""
         first, second, last = (self.vertices[[face[i] for face in self.faces]] for i in (0, 1, -1))
         return np.cross(second - first, last - first)
 
     def outside(self, points: Array) -> Array:
-        """(points, faces): how far each point lies beyond each face, along `normals`."""
+        """Return the (points, faces) distances of points beyond the faces, along `normals`."""
         offsets = np.sum(self.normals * self.vertices[[face[0] for face in self.faces]], axis=1)
         return np.asarray(points @ self.normals.T - offsets)
 
     def on(self, entity: Entity, coordinates: Array) -> Array:
-        """Points of an edge or face, from coordinates (u, v) along the two sides at its first vertex."""
+        """Return points of an edge or a face, from coordinates (u, v) along the two sides at its first vertex."""
         first, second, last = self.vertices[[entity[0], entity[1], entity[-1]]]
         across = last - first if len(entity) > 2 else np.zeros(3)
         return np.asarray(first + coordinates @ np.array([second - first, across]))
 
     def renumbered(self, vertices: Entity, n_nodes: int) -> list[int]:
-        """The order of all the nodes of a cell whose vertices are taken in the given order."""
+        """Return the order of all the nodes of a cell whose vertices are taken in the given order."""
         index = {frozenset(entity): i for i, entity in enumerate(self.entities)}
         return [index[frozenset(vertices[v] for v in entity)] for entity in self.entities[:n_nodes]]
 
@@ -108,9 +110,9 @@ SHAPES = {shape.name: shape for shape in (HEXAHEDRON, WEDGE, PYRAMID, TETRAHEDRO
 class NodeCounts(NamedTuple):
     linear: int
     serendipity: int
-    """With mid-edge nodes."""
+    """The count with mid-edge nodes."""
     complete: int
-    """Fully quadratic."""
+    """The count of the fully quadratic cell."""
 
 
 NODE_COUNTS = {
@@ -124,7 +126,7 @@ _ALIASES = {"hex": HEXAHEDRON, "tet": TETRAHEDRON, "tetra": TETRAHEDRON, "prism"
 
 
 def shape_named(name: str) -> Shape:
-    """A shape by its name. meshio's names, such as "tetra10", are understood too."""
+    """Return the shape of a name. The names of meshio, such as "tetra10", are understood too."""
     shape = (SHAPES | _ALIASES).get(str(name).lower().rstrip("0123456789"))
     if shape is None:
         raise unknown("cell shape", name, SHAPES)

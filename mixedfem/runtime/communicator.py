@@ -1,6 +1,6 @@
-"""How the code meets MPI ranks, in the form that it has on one process, where there is nothing to send.
+"""The communicator and the index map in their serial form, where there is nothing to send.
 
-`mixedfem.parallel` has the other form of each class. All ranks make the same calls in the same order.
+`mixedfem.parallel` has the distributed form of each class. All ranks make the same calls in the same order.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class IndexMap:
-    """Which of a rank's `size` unknowns it owns. Those on a cut are held by several ranks, and owned by one.
+    """The ownership of a rank's `size` unknowns. A shared unknown is held by several ranks, and owned by one.
 
     A vector is *whole* if every holder has its full value, as for a temperature. It is *partial* if the value is the
     sum of what they have, as for an integral over cells.
@@ -30,54 +30,54 @@ class IndexMap:
         self.size = size
         self.n_owned = size
         self.total = size
-        """On all ranks."""
+        """The number of unknowns on all ranks together."""
 
     def scatter_reverse(self, partial: Array) -> Array:
-        """The whole vector, or columns of them, in place: ghosts add to their owners, and get the sum back."""
+        """Make a partial vector whole, in place: ghosts are added to their owners, and receive the sum."""
         return partial
 
     def scatter_forward(self, owned: Array) -> Array:
-        """The whole vector, from its owned entries."""
+        """Return the whole vector, given its owned entries."""
         return owned
 
     def claimed(self, mask: Array) -> Array:
-        """Of the ranks on which a mask is true at an unknown, it stays true on one."""
+        """Return a mask that is true on exactly one of the ranks on which it was true at an unknown."""
         return mask
 
     def norm(self, whole: Array) -> float:
-        """SciPy's does not overflow on the way."""
+        """Return the Euclidean norm of a whole vector, without overflow on the way."""
         return float(scipy.linalg.norm(whole, check_finite=False))
 
     def largest(self, whole: Array) -> float:
-        """In magnitude."""
+        """Return the largest magnitude in a whole vector."""
         return float(np.abs([whole.min(initial=0), whole.max(initial=0)]).max())
 
     def only(self, kept: Array) -> IndexMap:
-        """Of these unknowns alone, on which the ranks must agree."""
+        """Return the map of some of the unknowns, on which the ranks must agree."""
         return IndexMap(len(kept))
 
     def repeated(self, n: int) -> IndexMap:
-        """With n components in place of each unknown."""
+        """Return the map with n components in place of each unknown."""
         return IndexMap(n * self.size)
 
     def followed_by(self, other: IndexMap) -> IndexMap:
-        """On each rank, these unknowns and then the others."""
+        """Return the map of these unknowns followed, on each rank, by those of another map."""
         return IndexMap(self.size + other.size)
 
     def unshared(self, size: int) -> IndexMap:
-        """Of so many unknowns that no other rank has."""
+        """Return a map of so many unknowns that no other rank has."""
         return IndexMap(size)
 
 
 class Communicator:
-    """The ranks that work on one problem."""
+    """The ranks that work on one problem, and the reductions over them."""
 
     rank = 0
     size = 1
     uses_petsc = False
 
     def allgather(self, own: Item) -> list[Item]:
-        """What every rank has, for every rank."""
+        """Return the list of what every rank passes."""
         return [own]
 
     def sum(self, value: Any) -> Any:
@@ -110,11 +110,11 @@ class Communicator:
 
     @contextmanager
     def synchronised(self, *task: object) -> Iterator[None]:
-        """An error on any rank is raised on all. Ranks that come with different tasks are refused."""
+        """Run a block in which an error on any rank is raised on all. Ranks that come with different tasks are refused."""
         yield
 
     def on_root(self, work: Callable[[], Item]) -> Item:
-        """The first rank does the work, such as writing a file, and all get its result."""
+        """Run some work, such as writing a file, on the first rank, and return its result on all."""
         return work()
 
     def index_map(self, dofmap: Any) -> IndexMap:
@@ -125,7 +125,7 @@ class Communicator:
         return cast(Callable[[Array, float], tuple[Array, int]], system.iterate)
 
     def whole_fields(self, fields: Any) -> Any:
-        """The fields on the whole mesh, for every rank."""
+        """Return fields on the whole mesh, on every rank."""
         return fields
 
 

@@ -1,4 +1,4 @@
-"""The two ways in which the library refuses, and the one in which it warns."""
+"""The library's two errors, its warning, and checks of simple arguments."""
 
 import difflib
 import inspect
@@ -24,7 +24,7 @@ def is_library_module(module: str) -> bool:
 
 
 def warn(message: str) -> None:
-    """At the line of the user's program that led here."""
+    """Raise a warning at the line of the user's program that led to it."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_back and is_library_module(frame.f_globals.get("__name__", "")):
@@ -34,7 +34,7 @@ def warn(message: str) -> None:
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest as a suggestion."""
+    """Return the error for a name that is not among the known ones, with the nearest as a suggestion."""
     names = list(known)
     folded = {candidate.casefold(): candidate for candidate in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
@@ -44,7 +44,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def known_name(what: str, name: object, known: Iterable[str]) -> str:
-    """The known name that is meant: the very same, or else the only one that differs from it in letter case alone."""
+    """Return the known name that is meant: the same one, or else the only one that differs in letter case alone."""
     if isinstance(known, Mapping) and isinstance(name, str) and name in known:
         return name
     names = list(known)
@@ -62,7 +62,7 @@ def known_name(what: str, name: object, known: Iterable[str]) -> str:
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
-    """Put `place` in front of any refusal from inside the block."""
+    """Put `place` in front of the message of any InputError from inside the block."""
     try:
         yield
     except InputError as error:
@@ -71,7 +71,7 @@ def located(place: str) -> Iterator[None]:
 
 
 def position(point: Iterable[Any]) -> str:
-    """A coordinate that is mere rounding beside the others is shown as 0."""
+    """Format a point. A coordinate that is mere rounding beside the others is shown as 0."""
     coordinates = [coordinate.real for coordinate in point]
     rounding = 1e-13 * max(map(abs, coordinates), default=0)
     return "(" + ", ".join(f"{0 if abs(x) < rounding < float('inf') else x:.6g}" for x in coordinates) + ")"

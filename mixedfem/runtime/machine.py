@@ -15,7 +15,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MAX_THREADS = 4
-"""The threaded loops are bound by memory traffic."""
+"""More threads gain nothing, because the threaded loops are bound by memory traffic."""
 _CACHED = 65_536
 """The length of a piece of a vector that stays in the cache."""
 
@@ -24,16 +24,16 @@ _LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_
 
 
 def launched() -> int:
-    """How many processes mpiexec or srun has started with this one; 0 if neither did.
+    """Return how many processes mpiexec or srun has started with this one, or 0 if neither did.
 
-    They may be ranks of one job, or a farm of separate ones. Only MPI can tell which.
+    They may be ranks of one job, or separate tasks. Only MPI can tell which.
     """
     sizes = (os.environ.get(name, "") for name in _LAUNCHERS)
     return next((int(size) for size in sizes if size.isdecimal()), 0)
 
 
 def memory() -> float:
-    """Bytes that a job may use: the machine's, or the limit of its control group or process if that is lower."""
+    """Return the bytes that a job may use: the machine's, or the limit of its control group or process if lower."""
     limits = [psutil.virtual_memory().total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
     with suppress(ImportError):
         import resource
@@ -43,7 +43,7 @@ def memory() -> float:
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
-    """The memory limits of this process's control group and of all above it, in either version of Linux's scheme."""
+    """Yield the memory limits of this process's control group and of all above it, in either version of cgroups."""
     groups = [(root, "/", "memory.max"), (root / "memory", "/", "memory.limit_in_bytes")]
     with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
@@ -65,7 +65,7 @@ def require_memory(size: float, what: str, refusal: type[Exception], advice: str
 
 
 def threads() -> int:
-    """As OMP_NUM_THREADS or else SLURM_CPUS_PER_TASK says. Without them, a rank or a task has one thread."""
+    """Return the number of threads, from OMP_NUM_THREADS or SLURM_CPUS_PER_TASK. Without them an MPI rank has one."""
     asked = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ("1" if launched() else "")
     asked = asked.partition(",")[0].strip()  # OpenMP allows a list, with one count for each level of nesting
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -73,13 +73,13 @@ def threads() -> int:
 
 
 def split(size: int, least: int = 1) -> list[slice]:
-    """One slice of range(size) for each thread, none shorter than `least` unless there is only one."""
+    """Return one slice of range(size) for each thread. None is shorter than `least`, unless there is only one."""
     n = 1 if size < 2 * least else min(threads(), size // least)
     return [slice(start, stop) for start, stop in pairwise(size * i // n for i in range(n + 1))]
 
 
 def stretches(length: int) -> list[slice]:
-    """The threads' shares of one pass over a vector. A short one is not worth waking them for."""
+    """Return the threads' shares of one pass over a vector. A short vector is not worth waking them for."""
     return split(length, least=200_000)
 
 
@@ -89,7 +89,7 @@ def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[
 
 
 def in_pieces(work: Callable[[slice], Outcome], length: int) -> list[Outcome]:
-    """By all threads, on pieces of long vectors that stay in the cache from one operation to the next."""
+    """Run work on all threads, over pieces of long vectors that stay in the cache from one operation to the next."""
     pieces = [slice(start, start + _CACHED) for start in range(0, length, _CACHED)]
     by_thread = in_parallel(lambda share: list(map(work, pieces[share])), split(len(pieces), least=3))
     return list(chain.from_iterable(by_thread))
@@ -97,7 +97,7 @@ def in_pieces(work: Callable[[slice], Outcome], length: int) -> list[Outcome]:
 
 @contextmanager
 def background_worker() -> Iterator[Callable[..., None]]:
-    """Gives a function that takes some work and its arguments. One piece at a time is done, by another thread."""
+    """Yield a function that runs work on another thread, one piece at a time."""
     pending: list[Future[Any]] = []
 
     def submit(work: Callable[..., Any], *arguments: Any) -> None:
@@ -116,7 +116,7 @@ def background_worker() -> Iterator[Callable[..., None]]:
 
 
 def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any = None) -> Item:
-    """A NumPy operation on two long vectors, by all threads, into the first or into `out`."""
+    """Apply a NumPy operation to two long vectors on all threads, into the first or into `out`."""
     first: Any = vector
     out = first if out is None else out
     in_parallel(lambda share: operation(first[share], other[share], out=out[share]), stretches(len(out)))
@@ -124,7 +124,7 @@ def in_place(operation: Callable[..., Any], vector: Item, other: Any, out: Any =
 
 
 def cleared(vector: Item) -> Item:
-    """Set to zero, by all threads. For fresh memory most of the work is the system's, and that is shared too."""
+    """Set a vector to zero on all threads, which also shares the cost of touching new memory."""
     entries: Any = vector
     in_parallel(lambda share: entries[share].fill(0), stretches(len(entries)))
     return vector
@@ -142,13 +142,13 @@ def _submit(work: Callable[..., Outcome], *arguments: Any) -> Future[Outcome]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process: a forked child inherits none of its parent's threads."""
+    """Return the thread pool of a process. A forked child inherits none of its parent's threads."""
     return ThreadPoolExecutor(MAX_THREADS - 1)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """BLAS's own threads gain nothing on cache-sized products, and would spin on the cores that ours need."""
+    """Limit BLAS to one thread. Its threads gain nothing on small products, and would spin on the cores that ours need."""
     with _blas().limit(limits=1, user_api="blas"):
         yield
 

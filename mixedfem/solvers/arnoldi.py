@@ -1,4 +1,4 @@
-"""The inside of GMRES."""
+"""The Arnoldi process of GMRES."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ class Arnoldi:
     """An orthonormal basis of the scaled Krylov space, and the least residual within it."""
 
     def __init__(self, apply: Callable[[Array, Array], Array], scale: Array, rhs: Array, most_steps: int) -> None:
-        """`apply` puts its product in its second argument, and may use up its first."""
+        """Start from a right-hand side. `apply` puts its product in its second argument, and may overwrite its first."""
         self._apply = apply
         self._scale = scale
         self._basis = np.empty((most_steps + 1, len(rhs)))  # rows that are never reached take no memory
@@ -23,10 +23,10 @@ class Arnoldi:
         self.first = float(np.linalg.norm(in_place(np.multiply, rhs, scale, self._basis[0])))
         """The norm of the residual at the last restart."""
         self._length = self.first
-        """Of the newest vector, which is normalised when it is used."""
+        """The length of the newest vector, which is normalised when it is used."""
 
     def step(self) -> float:
-        """Gives the norm of the residual."""
+        """Add a vector to the basis, and return the norm of the residual."""
         self.n += 1
         basis = self._basis[: self.n]
         new = self._basis[self.n]
@@ -51,7 +51,7 @@ class Arnoldi:
         return float(np.linalg.norm(self._least_squares()[1]) if np.isfinite(self._length) else np.nan)
 
     def restart(self) -> None:
-        """From the present residual, which is known without a product."""
+        """Restart from the present residual, which is known without a product."""
         weights, residual = self._least_squares()
         self.first = float(np.linalg.norm(residual))
         residual[-1] /= self._length
@@ -66,7 +66,7 @@ class Arnoldi:
         self.n = 0
 
     def finished(self) -> tuple[Array, Array]:
-        """The solution, not yet preconditioned, and a vector that is free for other use."""
+        """Return the solution before preconditioning, and a work vector that is free for other use."""
         weights, _ = self._least_squares()
 
         def combine(piece: slice) -> None:
@@ -77,7 +77,7 @@ class Arnoldi:
         return self._solution, self._work
 
     def _least_squares(self) -> tuple[Array, Array]:
-        """The best solution and its residual, in terms of the basis."""
+        """Return the best solution and its residual, in terms of the basis."""
         q, r = np.linalg.qr(self._hessenberg[: self.n + 1, : self.n], mode="complete")
         weights = np.linalg.lstsq(r[:-1], self.first * q[0, :-1], rcond=0)[0]
         return weights, self.first * q[0, -1] * q[:, -1]

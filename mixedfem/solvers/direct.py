@@ -1,4 +1,4 @@
-"""SciPy's LU, made to behave like a symmetric indefinite solver."""
+"""The sparse direct solver: SciPy's LU, with the scaling, ordering and pivoting of a symmetric indefinite solver."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,7 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import SolveError, warn
 
 _PIVOT_THRESHOLD = 1e-6
+"""A diagonal pivot is kept unless it is this much smaller than its column, which preserves the ordering."""
 _SINGULAR = (
     "the system is singular, or so nearly that rounding decides the answer. Look for a part that is barely "
     "held by any condition or that hangs on an edge, and for enforced flux on an unstable element"
@@ -18,9 +19,9 @@ _SINGULAR = (
 
 
 def elimination_order(matrix: csr_array, entities: Array) -> Array:
-    """Cell interiors first, which condenses them; then nested dissection of the vertices, edges and faces.
+    """Return an ordering: cell interiors first, and then nested dissection of the vertices, edges and faces.
 
-    The unknowns of one entity keep their order, so a temperature comes after the flux beside it, by when its
+    The unknowns of one entity keep their order. A primal unknown therefore follows the dual ones beside it, by when its
     zero on the diagonal has filled in and can serve as a pivot.
     """
     shared = np.flatnonzero(entities >= 0)
@@ -41,7 +42,7 @@ def elimination_order(matrix: csr_array, entities: Array) -> Array:
 
 
 def _places(graph: csr_array, weights: Array) -> Array:
-    """When each vertex of a graph is eliminated: by METIS, or where that is not installed by minimum degree."""
+    """Return the position of each vertex of a graph in the ordering, by METIS or else by minimum degree."""
     try:
         import pymetis
     except ImportError:
@@ -55,14 +56,14 @@ def _places(graph: csr_array, weights: Array) -> Array:
 
 
 def definite_inverse(matrix: csr_array) -> Callable[[Array], Array]:
-    """Of a symmetric positive definite matrix that needs no scaling, and so no pivoting either."""
+    """Return the solver of a symmetric positive definite matrix that needs neither scaling nor pivoting."""
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     solve: Callable[[Array], Array] = factors.solve
     return solve
 
 
 class Factorisation:
-    """`scale` brings rows and columns to order one, which is the job that MC30 does in the paper."""
+    """An LU factorisation with iterative refinement. `scale` equilibrates the matrix, as MC30 does in the paper."""
 
     def __init__(self, matrix: csr_array, scale: Array, entities: Array) -> None:
         self._order = elimination_order(matrix, entities)
@@ -86,7 +87,7 @@ class Factorisation:
             warn(f"the system is badly conditioned: rounding may change the answer by {uncertainty:.0e} of its size")
 
     def solve(self, rhs: Array) -> Array:
-        """For one right-hand side, or for each column of several."""
+        """Solve for one right-hand side, or for each column of several."""
         scaled = self._scale * rhs.reshape(len(rhs), -1)[self._order]
         solution = self._refined(scaled)[0]
         residual = np.linalg.norm(scaled - self._matrix @ solution)
@@ -99,13 +100,13 @@ class Factorisation:
         return result.reshape(rhs.shape)
 
     def without_refinement(self, rhs: Array) -> Array:
-        """Without refinement, and so the same linear map each time, as a preconditioner must be."""
+        """Solve without iterative refinement. That is one fixed linear map, as a preconditioner must be."""
         result = np.empty_like(rhs)
         result[self._order] = self._scale[:, 0] * self._factors.solve(self._scale[:, 0] * rhs[self._order])
         return result
 
     def _refined(self, rhs: Array) -> tuple[Array, float]:
-        """The solution, refined against the true matrix, and the relative size of the last correction."""
+        """Return the solution after iterative refinement, and the relative size of the last correction."""
         with np.errstate(all="ignore"):
             solution = self._factors.solve(rhs)
             last = np.inf

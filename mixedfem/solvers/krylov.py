@@ -12,18 +12,24 @@ from mixedfem.solvers.arnoldi import Arnoldi
 
 Product = Callable[[Array], Array]
 ProductInto = Callable[[Array, Array], Array]
-"""An operator that puts its result in its second argument, and may use up its first."""
+"""An operator that puts its result in its second argument, and may overwrite its first."""
 Cycle = Callable[[Array, float], tuple[Array, int]]
-"""(residual, the scaled norm to reach) → (correction, iterations)."""
+"""A function from a residual and the scaled norm to reach, to a correction and the number of iterations."""
 
 MAX_ITERATIONS = 2000
+"""The iterations after which a solve gives up. The hardest problems that converge take about a thousand."""
 _RESTART = 60
+"""The length of the GMRES basis while convergence is slow."""
 _QUICK_RESTART = 4
+"""The length of the basis while convergence is quick, which saves memory."""
 _QUICK = 4e-3
-"""What so few steps must leave of the residual."""
+"""Convergence is quick if those few steps leave this fraction of the residual."""
 _ROUNDING = 1e-14
+"""A residual below this fraction of the scaled solution is rounding, and cannot be reduced."""
 _GAIN_IN_SINGLE = 1e-5
+"""The reduction of the residual that single precision can be trusted for."""
 _MAX_SINGLE_PRECISION_ITERATIONS = 150
+"""A cycle in single precision that needs more iterations than this has stalled."""
 
 
 def restarted(
@@ -103,7 +109,7 @@ def conjugate_gradients(
 
 
 def in_single_precision(apply: Product, precondition: Product, scale: Array) -> Cycle:
-    """Conjugate gradients for a well-conditioned matrix. A cycle gains about five digits, or fails."""
+    """Return a cycle of conjugate gradients in single precision, which gains about five digits or fails."""
     inner = conjugate_gradients(apply, precondition, scale.astype(np.float32), _MAX_SINGLE_PRECISION_ITERATIONS)
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
@@ -115,10 +121,10 @@ def in_single_precision(apply: Product, precondition: Product, scale: Array) -> 
 
 
 def gmres(apply_preconditioned: ProductInto, precondition: ProductInto, scale: Array) -> Cycle:
-    """Preconditioned on the right, so the residual that it minimises is the one that is tested.
+    """Return a cycle of GMRES with right preconditioning, which minimises the very residual that is tested.
 
-    While it converges quickly it restarts every few steps, which then costs none and keeps the basis small. SciPy's
-    orthogonalises on one thread, and is no quicker (`benchmarks.libraries`).
+    While it converges quickly it restarts every few steps, which then costs no iteration and keeps the basis small.
+    SciPy's GMRES orthogonalises on one thread, and is slower (`benchmarks.libraries`).
     """
 
     def cycle(rhs: Array, target: float) -> tuple[Array, int]:
@@ -150,7 +156,7 @@ def plain_gmres(apply: Product, precondition: Product, scale: Array) -> Cycle:
 
 
 def largest_eigenvalue(apply: Product, size: int) -> float:
-    """Roughly, by the power method."""
+    """Estimate the largest eigenvalue by ten steps of the power method."""
     vector = np.random.default_rng(0).standard_normal(size)
     for _ in range(10):
         vector = apply(vector / np.linalg.norm(vector))
@@ -158,7 +164,10 @@ def largest_eigenvalue(apply: Product, size: int) -> float:
 
 
 def chebyshev(add_product: ProductInto, precondition: ProductInto, smallest: float, largest: float) -> ProductInto:
-    """A better preconditioner from one that leaves eigenvalues in this range, at √(largest/smallest) times the cost."""
+    """Improve a preconditioner by Chebyshev's iteration, given the range of eigenvalues that it leaves.
+
+    The cost is √(largest / smallest) times that of the preconditioner.
+    """
     centre = (largest + smallest) / 2
     half_width = (largest - smallest) / 2
     half_degree = int(min(20, np.sqrt(largest / smallest) / 2))

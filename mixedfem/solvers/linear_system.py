@@ -27,23 +27,23 @@ from mixedfem.solvers.preconditioners.two_level import two_level_cycle
 from mixedfem.solvers.restricted_matrix import RestrictedMatrix
 
 Iteration = Callable[[Array, float], tuple[Array, int]]
-"""(right-hand side, tolerance) → (solution, iterations)."""
+"""A function from a right-hand side and a tolerance, to the solution and the number of iterations."""
 BYTES_PER_ENTRY = 20
-"""Of the factors."""
+"""The memory that one entry of the LU factors takes, with its index and work space."""
 
 
 class LinearSystem(ABC):
-    """K x = b over the free unknowns."""
+    """A system K x = b over the free unknowns."""
 
     mesh: Mesh
     may_be_singular = False
     max_iterations: int | None = None
-    """The iterations to try, if they are fewer than usual because the direct solver stands by."""
+    """The iterations to try, if they are fewer than usual because the direct solver can take over."""
 
     @property
     @abstractmethod
     def entities(self) -> Array:
-        """Where on the mesh each unknown sits."""
+        """The label of the mesh entity of each unknown, for the ordering of the direct solver."""
 
     @property
     @abstractmethod
@@ -59,7 +59,7 @@ class LinearSystem(ABC):
 
     @abstractmethod
     def apply(self, vector: Array) -> Array:
-        """K x, over the cells that are here."""
+        """Return K x, summed over this rank's cells."""
 
     @abstractmethod
     def transposed(self) -> LinearSystem:
@@ -77,12 +77,12 @@ class LinearSystem(ABC):
 
     @property
     def effort(self) -> float:
-        """Roughly, the cost of an iterative solve, against that of another system with as much `fill`."""
+        """The rough cost of an iterative solve, relative to that of another system with the same `fill`."""
         return 1
 
     @property
     def is_plane(self) -> bool:
-        """Whether it is of a section and definite, with factors that fit in memory. They are then the best way."""
+        """Whether it is the definite system of a plane section whose factors fit in memory, and is best factorised."""
         return False
 
     @cached_property
@@ -102,9 +102,9 @@ class LinearSystem(ABC):
 class SPDSystem(LinearSystem):
     """A symmetric positive definite matrix over a space, of which the `free` functions are solved for.
 
-    `whole` is the true matrix, if that is only near to this one, as a Newton step's is. `modes` are the vectors that
-    cost no energy, if they are not the constant. `lines` finds the functions that lie across thin cells.
-    `is_compiled` says that the compiled loops are in use anyway.
+    `whole` is the true matrix, if this one only preconditions it, as in a Newton step. `modes` is the near null space.
+    `lines` labels the functions that lie across thin cells. `is_compiled` says that the compiled loops are loaded
+    anyway.
     """
 
     _cycles: MultigridCache | None = None
@@ -174,7 +174,7 @@ class SPDSystem(LinearSystem):
 
     @property
     def is_plane(self) -> bool:
-        """The cells of a layer are needles or slivers, in which multigrid takes hundreds of iterations."""
+        """The cells of a section's layer are needles or slivers, in which multigrid takes hundreds of iterations."""
         return self.mesh.sweep is not None and 2 * BYTES_PER_ENTRY * self.fill < machine.memory()
 
     def reuse_multigrid(self, cycles: MultigridCache) -> None:
@@ -207,13 +207,13 @@ class SPDSystem(LinearSystem):
 
 
 class MultigridCache:
-    """The last multigrid cycle of a run of systems, such as Newton's. It serves while the matrix stays near its own."""
+    """The latest multigrid cycle of a sequence of systems. It is reused while the matrix stays close to its own."""
 
     def __init__(self) -> None:
         self._last: tuple[Array, krylov.Product] | None = None
 
     def for_matrix(self, stiffness: Array, make: Callable[[], krylov.Product]) -> krylov.Product:
-        """`stiffness` is the matrix's diagonal, and then the energy of a constant."""
+        """Return a cycle for a matrix. `stiffness` is its diagonal, followed by the energy of a constant."""
         if self._last is not None and len(self._last[0]) == len(stiffness):
             with np.errstate(all="ignore"):
                 changes = np.abs(np.log(stiffness / self._last[0]))

@@ -13,7 +13,7 @@ from mixedfem.solvers.solver import Solver
 
 
 class MassSolver:
-    """Over the `free` functions, or all. A complex step in the matrix or in the load passes through, to first order."""
+    """The inverse of a mass matrix over the `free` functions, or over all. A complex step passes through it."""
 
     def __init__(self, space: Space, matrix: csr_array | CellMatrices, free: Array | None = None) -> None:
         free = np.arange(space.size) if free is None else free
@@ -31,6 +31,6 @@ class MassSolver:
 
 
 def with_complex_step(solve: Callable[[Array], Array], apply: Callable[[Array], Array], load: Array) -> Array:
-    """To first order in the step, the solution of a complex system, from a solver of its real part."""
+    """Solve a complex system to first order in its imaginary part, with a solver of its real part."""
     real = solve(load.real.copy())
     return np.asarray(real + 1j * solve((load - apply(real)).imag.copy()))

@@ -1,11 +1,11 @@
 """Newton's method, damped by the natural monotonicity test.
 
 A step is accepted when the next correction, found with the same Jacobian, is smaller than the step was. The test
-compares temperatures with temperatures, so it needs no weights between equations in different units. SciPy's root
-finders take neither a sparse factorisation nor such a test.
+compares values of one field, so it needs no weights between equations in different units. SciPy's root finders take
+neither a sparse factorisation nor such a test.
 
-As long as whole steps pass, an iterative solver finds each to two digits only, and keeps a Jacobian that gains
-about as many.
+As long as whole steps pass, an iterative solver finds each to two digits only, and reuses a Jacobian that gains about
+as many.
 """
 
 from collections.abc import Callable
@@ -17,37 +17,41 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, SolveError
 
 MAX_ITERATIONS = 60
+"""The iterations after which the method gives up. A strongly damped run takes some tens."""
 _TOLERANCE = 1e-10
+"""The last correction must be below this fraction of the range of the field."""
 _ROUNDING = 1e-7
 """A correction this small is accepted even if it has stopped shrinking."""
 _SHORTEST = 1e-9
+"""The smallest damping factor that is tried."""
 INEXACT = 1e-2
+"""The tolerance of the linear solves in an inexact Newton step."""
 
 Map = Callable[[Array], Array]
 Converged = tuple[Array, list[float]]
-"""The state, and the largest change of temperature that each iteration asked for."""
+"""The solution, and the largest change of the monitored field in each iteration."""
 
 
 class Linearisation(NamedTuple):
-    """Maps from a residual to the correction that would remove it."""
+    """Two maps from a residual to the correction that would remove it."""
 
     exactly: Map
     roughly: Map | None
-    """To `INEXACT`, if that is cheaper."""
+    """The map that solves only to `INEXACT`, if that is cheaper."""
 
 
 class _Trial(NamedTuple):
     state: Array
     residual: Array
     correction: Array
-    """The next one, from the same Jacobian."""
+    """The next correction, from the same Jacobian."""
     shrinks: bool
     has_converged: bool
 
 
 @dataclass(frozen=True)
 class Newton:
-    """`temperatures` is the part of a state that is tested, and `space` is theirs."""
+    """Newton's method for a residual. The field `name`, in these `rows` and this `space`, is monitored."""
 
     residual: Map
     linearise: Callable[[Array], Linearisation]
@@ -56,13 +60,13 @@ class Newton:
     name: str
 
     def damped(self, state: Array, projection: Map = lambda trial: trial) -> Converged:
-        """Every trial state passes through `projection`."""
+        """Iterate with damping. Every trial state passes through `projection`."""
         found = self._iterate(state, projection, may_damp=True)
         assert found is not None
         return found
 
     def undamped(self, state: Array) -> Converged | None:
-        """None if a whole step fails the test."""
+        """Iterate with whole steps only, and return None if one fails the test."""
         return self._iterate(state, lambda trial: trial, may_damp=False)
 
     def _iterate(self, state: Array, projection: Map, *, may_damp: bool) -> Converged | None:
@@ -91,7 +95,7 @@ class Newton:
     def _rough_steps(
         self, state: Array, residual: Array, projection: Map, correct: Map, steps: list[float]
     ) -> _Trial | None:
-        """The last of the whole steps that one Jacobian is good for; None if not even the first passes."""
+        """Take the whole inexact steps that one Jacobian is good for. Return the last, or None if the first fails."""
         passed = None
         step = correct(residual)
         while True:

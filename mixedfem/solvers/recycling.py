@@ -1,6 +1,6 @@
-"""A first guess from the earlier solutions of one system (Fischer, 1998).
+"""An initial guess from the earlier solutions of one system (Fischer, 1998).
 
-The corrections of a march soon lie in a space of a dozen dimensions, and then a step takes few iterations, or none.
+The corrections of a transient run soon lie in a space of a dozen dimensions, and a step then takes few iterations.
 """
 
 import numpy as np
@@ -10,12 +10,15 @@ from mixedfem.runtime.machine import in_parallel, split
 from mixedfem.solvers.krylov import Product
 
 _MAX_VECTORS = 40
+"""More vectors than this cost more to project on than they save."""
 _MAX_BYTES = 400e6
+"""The limit on the memory of the vectors."""
 _INDEPENDENT = 1e-7
+"""A new vector is dropped if less than this fraction of it is outside the subspace."""
 
 
 class RecycledSubspace:
-    """Keeps vectors x whose products scale · K x are orthonormal, so that the best guess is a projection."""
+    """A set of vectors x whose products scale · K x are orthonormal, so that the best guess is a projection."""
 
     def __init__(self, apply: Product, scale: Array) -> None:
         self._apply = apply
@@ -38,11 +41,13 @@ class RecycledSubspace:
         return _combined(_overlaps(self._products[:n], self._scale * rhs), self._solutions[:n])
 
     def add(self, correction: Array, solution: Array) -> None:
-        """What a guess lacked, and the whole solution. They cost nothing unless another guess is asked for."""
+        """Record the correction that a guess needed, and the whole solution. They are processed only for the next
+        guess.
+        """
         self._latest = correction, solution
 
     def _take_in(self, correction: Array, solution: Array) -> None:
-        """When there is no more room, the last whole solution alone is kept."""
+        """Add a correction to the subspace. When that is full, it starts again from the whole solution."""
         if not len(self._solutions):
             room = int(np.clip(_MAX_BYTES / 16 / len(solution), 2, _MAX_VECTORS))
             self._solutions, self._products = np.empty((2, room, len(solution)))  # unreached rows take no memory
@@ -63,12 +68,12 @@ class RecycledSubspace:
 
 
 def _overlaps(rows: Array, vector: Array) -> Array:
-    """rows @ vector, with some of the rows to each thread."""
+    """Return rows @ vector, with the rows shared between threads."""
     return np.concatenate(in_parallel(lambda own: rows[own] @ vector, split(len(rows), least=2)))
 
 
 def _combined(weights: Array, rows: Array) -> Array:
-    """weights @ rows, with some of the columns to each thread."""
+    """Return weights @ rows, with the columns shared between threads."""
     out = np.empty(rows.shape[1])
     in_parallel(lambda own: np.matmul(weights, rows[:, own], out=out[own]), split(len(out), least=50_000))
     return out

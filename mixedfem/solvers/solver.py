@@ -1,4 +1,4 @@
-"""The choice between the ways of solving, and the record of the work done."""
+"""The choice between the direct and the iterative solver, and the record of the work done."""
 
 from __future__ import annotations
 
@@ -22,14 +22,15 @@ from mixedfem.solvers.saddle_point import SaddlePointSystem
 
 METHODS = ("auto", "direct", "iterative")
 TOLERANCE = 1e-10
+"""The default relative residual, which leaves the error of the solver far below that of any mesh."""
 
 _ALWAYS_TRIED = 300
-"""Iterations."""
+"""The iterations that are tried before the direct solver takes over, however cheap that would be."""
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """How a solution was reached."""
+    """The record of how a solution was reached."""
 
     element: str
     unknowns: int
@@ -50,7 +51,7 @@ class Work:
 
 
 class Solver:
-    """A choice of method and tolerance, and the work done under it. It is `reused` if it serves a whole march."""
+    """A choice of method and tolerance, with the work done under it. It is `reused` if it serves a transient run."""
 
     def __init__(self, method: str = "auto", tolerance: float = TOLERANCE, *, reused: bool = False) -> None:
         self.method = known_name("solver", method, METHODS)
@@ -66,7 +67,7 @@ class Solver:
 
     @staticmethod
     def for_masses() -> Solver:
-        """For a mass matrix, such as A or S: its conditioning is so good that a factorisation never pays."""
+        """Return a solver for a mass matrix, which is so well conditioned that a factorisation never pays."""
         return Solver("iterative", 1e-12)
 
     def statistics(self, system: System, newton_steps: tuple[float, ...] = ()) -> Statistics:
@@ -86,7 +87,7 @@ class Solver:
         return LinearSolver(system, self.tolerance, self._factoriser, is_direct, insists=method == "iterative")
 
     def cached_solver(self, key: Hashable, make_system: Callable[[], LinearSystem]) -> LinearSolver:
-        """The linear solver of the last call, if the key is the same. A key of None is never the same."""
+        """Return the linear solver of the last call if the key is the same, and else a new one. None matches no key."""
         if self._latest is None or key is None or key != self._key:
             self._latest = None  # so that two are never in memory at once
             self._latest = self.linear_solver(make_system(), once=key is None)
@@ -100,7 +101,7 @@ class Solver:
 
 
 def _iterations_worth_trying(system: LinearSystem) -> int | None:
-    """About as many as take the time of a factorisation, if that would fit in memory with ease."""
+    """Return about as many iterations as take the time of a factorisation, if that fits in memory with ease."""
     if 4 * BYTES_PER_ENTRY * system.fill > machine.memory():
         return None
     column = system.fill / len(system.scale)
@@ -113,7 +114,7 @@ class _Factoriser:
     def __init__(self, work: Work, *, condenses: bool) -> None:
         self.work = work
         self.has_taken_over = False
-        """From an iteration that failed."""
+        """Whether the direct solver has replaced an iteration that failed."""
         self._condenses = condenses
         self._last: LinearSystem | None = None
         self._condensation: Condensation | None = None
@@ -132,9 +133,9 @@ class _Factoriser:
 
 
 class LinearSolver:
-    """A factorisation or a preconditioner of one system, built on first use and kept.
+    """A factorisation or a preconditioner of one system, which is built on first use.
 
-    If the iteration fails the direct solver takes over, which a user who `insists` on iterating is told.
+    If the iteration fails, the direct solver takes over. A user who `insists` on iterating is warned of that.
     """
 
     def __init__(
@@ -170,7 +171,7 @@ class LinearSolver:
         return LinearSolver(system, self._tolerance, factoriser, self.is_direct, insists=self._insists)
 
     def expect(self, rhs: Array) -> None:
-        """`warm` is to count this right-hand side among those so far."""
+        """Count a right-hand side among those to which the tolerance of `warm` is relative."""
         index_map = self.system.index_map
         self._largest_rhs = max(self._largest_rhs, index_map.norm(self.system.scale * index_map.scatter_reverse(rhs)))
 

@@ -1,4 +1,4 @@
-"""The flux block by itself, where it is symmetric and positive definite. It is applied, and formed only at need."""
+"""A symmetric positive definite system for a vector field, such as a reconstructed flux. It is solved matrix-free."""
 
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,11 @@ from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 
 
 class VectorSystem(LinearSystem):
-    """If the matrix carries a complex step, this is its real part. `dtype` is that of its products."""
+    """The system of an operator with its block Jacobi preconditioner. `name` is its prefix in PETSc's options.
+
+    If the operator carries a complex step, this system is its real part. `dtype` is the type of the operator's
+    products.
+    """
 
     def __init__(self, matrix: Operator, inverse: LineJacobi, dtype: np.dtype[Any], name: str) -> None:
         self.name = name

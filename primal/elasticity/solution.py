@@ -24,7 +24,7 @@ from mixedfem.solvers.solver import Statistics
 from primal import recovery
 
 _SHOWN_AS = 0.08
-"""A picture shows the largest displacement as about this fraction of the body's size."""
+"""A picture draws the largest displacement as about this fraction of the size of the body."""
 
 
 class Solution(SystemSolution):
@@ -90,7 +90,7 @@ class Solution(SystemSolution):
         return float(f"{_SHOWN_AS * size / (self.largest_displacement() or np.inf):.1g}") or 1
 
     def recovered(self, stress: str) -> Self:
-        """The same solution with its stress found in another way.
+        """Return the same solution with its stress recovered in another way.
 
         Parameters
         ----------
@@ -104,7 +104,7 @@ class Solution(SystemSolution):
         return type(self)(self.state, self.statistics, self._unbalanced, stress, self._magnification)
 
     def magnified(self, factor: float) -> Self:
-        """The same solution, with its pictures drawn to another scale.
+        """Return the same solution, with its pictures drawn to another scale.
 
         Parameters
         ----------
@@ -119,7 +119,7 @@ class Solution(SystemSolution):
         return type(self)(self.state, self.statistics, self._unbalanced, self._recovery, factor)
 
     def displacement(self, points: ArrayLike) -> Array:
-        """The displacement at some points.
+        """Return the displacement at some points.
 
         Parameters
         ----------
@@ -134,7 +134,7 @@ class Solution(SystemSolution):
         return self._probe("displacement", points)
 
     def stress(self, points: ArrayLike) -> Array:
-        """The stress at some points.
+        """Return the stress at some points.
 
         Parameters
         ----------
@@ -149,7 +149,7 @@ class Solution(SystemSolution):
         return self._probe("stress", points)
 
     def von_mises(self, points: ArrayLike) -> Array:
-        """The von Mises stress at some points.
+        """Return the von Mises stress at some points.
 
         Parameters
         ----------
@@ -164,7 +164,7 @@ class Solution(SystemSolution):
         return self._probe("von_mises", points)
 
     def reaction(self, where: str | ArrayLike) -> Array:
-        """The force of the supports on the body.
+        """Return the force of the supports on the body.
 
         Parameters
         ----------
@@ -182,7 +182,7 @@ class Solution(SystemSolution):
         return self.state.system.supports.force(boundary, self._reactions)
 
     def largest_displacement(self) -> float:
-        """The largest displacement at a node.
+        """Return the largest displacement at a node.
 
         Returns
         -------
@@ -192,7 +192,7 @@ class Solution(SystemSolution):
         return float(np.linalg.norm(self.state.field("u").coefficients, axis=1).max())
 
     def largest_von_mises(self) -> float:
-        """The largest von Mises stress at a node.
+        """Return the largest von Mises stress at a node.
 
         Returns
         -------
@@ -203,7 +203,7 @@ class Solution(SystemSolution):
         return max(float(self.fields.named["von_mises"].quantity(chunk).max()) for chunk in nodes)
 
     def strain_energy(self) -> float:
-        """The energy of the elastic part of the strain.
+        """Return the energy of the elastic part of the strain.
 
         Returns
         -------
@@ -222,6 +222,6 @@ class Mode(Solution):
 
     @property
     def frequency(self) -> float:
-        """In Hz."""
+        """The natural frequency, in Hz."""
         assert self.state.frequency is not None
         return self.state.frequency

@@ -84,7 +84,7 @@ class System(Discretisation, Equations):
         return self.forces(0.0)
 
     def solve(self, *, solver: str = "auto", tolerance: float = TOLERANCE) -> Solution:
-        """Find the body at rest.
+        """Find the static equilibrium.
 
         Parameters
         ----------
@@ -141,7 +141,7 @@ class System(Discretisation, Equations):
 
     @property
     def stiffness(self) -> Matrix:
-        """The solves' own, which no user's change to K can reach."""
+        """The stiffness matrix that solves use. A user's changes to `K` do not reach it."""
         matrix: Matrix = self._stiffness.matrix(self.undeformed(0.0))
         return matrix
 
@@ -152,7 +152,7 @@ class System(Discretisation, Equations):
         return matrix
 
     def forces(self, time: float) -> Array:
-        """F."""
+        """Return the load vector F at a time."""
         return 0 - self.residual(self.undeformed(time), self._loads)
 
     def at_rest(self, solver: Solver, time: float = 0.0) -> ElasticState:
@@ -174,7 +174,7 @@ class System(Discretisation, Equations):
         return scipy.linalg.norm(self.supports.projector @ residual), max(_BALANCE, 100 * tolerance) * internal_forces
 
     def _warn_of_jumps(self) -> None:
-        """Stress is recovered as if it were smooth within each material."""
+        """Warn of constants that jump within a material, because stress is recovered as if it were smooth there."""
         problem = self.problem
         for material_id, material in enumerate(problem.materials.values()):
             values = [*material.hooke.constants, *(material.expansion.entries if material.expansion else ())]
@@ -201,7 +201,7 @@ def _loads_of(problem: Problem) -> list[Term]:
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> System:
-    """Put an elastic problem on a primal element.
+    """Discretise an elastic problem with a primal element.
 
     Parameters
     ----------

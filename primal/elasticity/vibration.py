@@ -1,4 +1,4 @@
-"""The lowest solutions of K u = ω² M u."""
+"""Natural modes: the lowest solutions of K u = ω² M u."""
 
 import warnings
 
@@ -14,16 +14,18 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.solvers.solver import Solver
 
 _DENSE_UP_TO = 600
+"""With at most this many unknowns, a dense eigensolver is quicker than Lanczos's method."""
 _FACTORISED_UP_TO = 1.5e8
-"""Entries of the factors. An eigenproblem takes so many solves that a factorisation pays far longer than usual."""
+"""The most entries of the LU factors. An eigenproblem takes so many solves that large factors still pay."""
 _EXTRA = 4
-"""Modes beyond those asked for, so that a repeated frequency at the end is not missed."""
+"""The modes that are found beyond those asked for, so that a repeated frequency at the end is not missed."""
 
 
 def lowest_modes(K: csr_array, M: csr_array, supports: Supports, count: int, solver: Solver) -> tuple[Array, Array]:
-    """ω², and a column of modal mass 1 for each. The rigid motions that are left come first.
+    """Return ω², and a column of modal mass 1 for each mode. The free rigid motions come first.
 
-    The layer of an extruded section can also shear from back to front, which a plane body cannot. Those are left out.
+    The layer of an extruded section can also shear from back to front, which a plane body cannot. Such modes are left
+    out.
     """
     squares, shapes = _lowest(K, M, supports, count, solver)
     sweep = supports.space.mesh.sweep
@@ -75,7 +77,7 @@ def _rigid_modes(M: csr_array, supports: Supports) -> Array:
 
 
 def _sparse(K: csr_array, M: csr_array, supports: Supports, rigid: Array, count: int, solver: Solver) -> Array:
-    """Lanczos on the inverse if K can be factorised, and otherwise LOBPCG with multigrid."""
+    """Find modes by shift-invert Lanczos if K can be factorised, and otherwise by LOBPCG with multigrid."""
     shift = 1e-8 * K.trace() / M.trace() if rigid.size else 0.0  # so that a free body's matrix has an inverse
     equations = supports.linear_system(K + shift * M)
     momenta = M @ rigid

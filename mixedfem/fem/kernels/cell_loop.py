@@ -1,4 +1,4 @@
-"""A product with the matrices of all cells, shared out between threads."""
+"""The threaded loop that multiplies a vector by the matrices of all cells."""
 
 import os
 from collections import deque
@@ -15,20 +15,20 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.machine import MAX_THREADS, in_parallel, split
 
 _WORTH_A_SHARE = 12
-"""Batches."""
+"""A thread needs at least this many batches to be worth waking."""
 
 _Share = list[Array]
-"""For each of the matrices, some of its batches."""
+"""The batches that one thread takes, for each of the matrices."""
 _Rounds = list[list[_Share]]
 
 _recent: WeakKeyDictionary[DofMap, deque[tuple[list[Array], _Rounds]]] = WeakKeyDictionary()
-"""The rounds for some test functions, which many matrices have in common."""
+"""The rounds of the latest test functions, which many matrices have in common."""
 
 
 class CellLoop:
-    """It goes in rounds, within which no two shares add to the same test function.
+    """A loop that runs in rounds, within which no two threads add to the same test function.
 
-    The shares follow the machine, and not the number of threads. So that number changes no bit of a product.
+    The shares depend on the machine, and not on the number of threads, so that number changes no bit of a product.
     """
 
     def __init__(self, matrices: Sequence[Factored], test: DofMap) -> None:
@@ -37,7 +37,7 @@ class CellLoop:
         self._prepared: dict[np.dtype[Any], tuple[list[Kernel], _Rounds]] = {}
 
     def add_product(self, x: Array, onto: Array) -> Array:
-        """In place, and in the precision of `onto`."""
+        """Add the product with x to a vector, in place and in the precision of that vector."""
         if not (x[0] or x.any()):  # as at the start of a solve, or of a time step
             return onto
         if onto.dtype not in self._prepared:
@@ -55,7 +55,7 @@ class CellLoop:
         return onto
 
     def _prepare(self, dtype: np.dtype[Any]) -> tuple[list[Kernel], _Rounds]:
-        """A kernel for each kind of cell, and the rounds with a share for each thread."""
+        """Return a kernel for each kind of cell, and the rounds with a share for each thread."""
         matrices = self._matrices = added_where_alike(self._matrices)
         rounds = _known_rounds([cells.test for cells in matrices], self._test) if matrices else []
         by_thread = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
@@ -76,9 +76,9 @@ def _known_rounds(functions: list[Array], test: DofMap) -> _Rounds:
 
 
 def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]:
-    """Each share is a stretch of the mesh. Batches that touch an earlier share wait for a later round.
+    """Colour the batches of all matrices into rounds, in which each share is a contiguous stretch of the mesh.
 
-    Here the batches of all the matrices are numbered in one run.
+    A batch that touches an earlier share waits for a later round.
     """
     n_shares = min(os.cpu_count() or 1, MAX_THREADS)
     starts = np.cumsum([0, *map(len, functions)])

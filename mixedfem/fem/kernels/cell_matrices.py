@@ -1,7 +1,7 @@
-"""A symmetric matrix over a scalar space, kept as the matrices of its cells.
+"""Element assembly: a symmetric matrix over a scalar space that is stored as the matrices of its cells.
 
 For a large quadratic element that takes a fifth of the memory of the assembled matrix, and a product is no slower. An
-affine cell with constant values keeps only a few coefficients. Any other keeps the upper half of its matrix.
+affine cell with constant values stores only a few coefficients. Any other cell stores the upper half of its matrix.
 """
 
 from __future__ import annotations
@@ -31,11 +31,11 @@ _ROUNDING = 1e-12
 
 
 class _Kind(NamedTuple):
-    """A cell's matrix is tablesᵀ W tables, where W has the cell's coefficients at `places`, which count from 1."""
+    """A family of cell matrices tablesᵀ W tables, where W has a cell's coefficients at `places`, which count from 1."""
 
     basis: Basis
     functions: Array
-    """Those of the basis that it has."""
+    """The functions of the basis that are included."""
     tables: Array | None
     places: Array
 
@@ -60,7 +60,7 @@ class _Kind(NamedTuple):
         return [Factor(self.tables), middle, Factor(self.tables.T)]
 
     def references(self, combinations: Array) -> Array:
-        """(coefficients, m, m): what each coefficient adds, between m combinations (functions, m) of the functions."""
+        """Return the (coefficients, m, m) matrix that each coefficient multiplies, for m combinations of the functions."""
         tables = combinations if self.tables is None else self.tables @ combinations
         rows, columns = np.nonzero(self.places)
         references = np.zeros((self.places.max(), tables.shape[1], tables.shape[1]))
@@ -84,7 +84,7 @@ def _is_real_and_symmetric(coupling: assembly.Coupling) -> bool:
 
 
 def _coefficients(coupling: assembly.Coupling) -> Array:
-    """(coefficients, cells)."""
+    """Return the (coefficients, cells) array that is stored for a coupling."""
     if coupling.is_uniform:
         matrices = (coupling.weights * coupling.chunk.stretch)[..., 0]
     else:
@@ -93,6 +93,8 @@ def _coefficients(coupling: assembly.Coupling) -> Array:
 
 
 class CellMatrices:
+    """A symmetric matrix that is applied cell by cell."""
+
     def __init__(self, space: Space, groups: Sequence[tuple[_Kind, Factored]]) -> None:
         self.space = space
         self.shape = space.size, space.size
@@ -101,7 +103,7 @@ class CellMatrices:
 
     @classmethod
     def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
-        """Of a symmetric form, on a space without signs. It is None if the form has complex values."""
+        """Return the matrix of a form on a space without signs, or None if the form is zero, complex or not symmetric."""
         alike: dict[tuple[object, ...], tuple[_Kind, FactoredBuilder]] = {}
         for cell in cells:
             for coupling in assembly.couplings(form, space, space, cell):
@@ -130,7 +132,7 @@ class CellMatrices:
         return self.add_product(x, np.zeros(len(x), x.dtype))
 
     def add_product(self, x: Array, onto: Array) -> Array:
-        """In place, and in the precision of `onto`."""
+        """Add the product with x to a vector, in place and in the precision of that vector."""
         return self._loop.add_product(x, onto)
 
     def diagonal(self) -> Array:
@@ -146,7 +148,7 @@ class CellMatrices:
         return sparse.assembled(sparse.pattern(self.space.dofmap), (1, 1), self._local_matrices(on_vertices=False))
 
     def on_vertices(self) -> csr_array:
-        """The same form's matrix for the linear element. The space must have one function at each vertex."""
+        """Return the matrix of the same form for the linear element. The space must have one function at each vertex."""
         vertices, size = self.space.mesh.topology.numbers(1)
         pattern = sparse.Pattern.of(vertices, vertices, (size, size))
         return sparse.assembled(pattern, (1, 1), self._local_matrices(on_vertices=True))

@@ -1,4 +1,4 @@
-"""The matrices of a chunk of cells, as tables · coefficient · tables, and the factors that the kernel makes of that."""
+"""The matrices of a chunk of cells, as tables · coefficient · tables, and their factors for the compiled kernel."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import Quadrature
 
 _COEFFICIENTS_AT_ONCE = 50_000
+"""The coefficients that are unpacked at once, so that they stay in the cache."""
 _CELLS_AT_ONCE = 2000
+"""The most cells that are unpacked at once, for the same reason."""
 
 
 class FunctionTables(NamedTuple):
@@ -24,15 +26,15 @@ class FunctionTables(NamedTuple):
     functions: Array
     signs: Array | None
     tables: Array
-    """(1 or 3, functions, points): their values, or their gradients."""
+    """Their values or their gradients, with the shape (1 or 3, functions, points)."""
     weighted: Array
-    """Their transposes, times the weights of the points."""
+    """The transposed tables, multiplied by the quadrature weights."""
     quadrature: Quadrature
     components: int
 
     @classmethod
     def of(cls, space: Space, chunk: CellValues, tables: Array, mixing: Array | None = None) -> FunctionTables:
-        """`mixing` turns the quadrature's points into fewer, each of weight 1. A face has its own functions only."""
+        """Tabulate the functions of a chunk. `mixing` maps the quadrature points to fewer, each of weight 1."""
         if chunk.quadrature.side is None:
             functions, signs = space.local(chunk)
         else:
@@ -46,9 +48,11 @@ class FunctionTables(NamedTuple):
 
 
 class ChunkMatrices(NamedTuple):
+    """The cell matrices of a chunk, as test tables · coefficient · trial tables."""
+
     test: FunctionTables
     coefficient: Array
-    """(entries, cells, points or 1): a number, a vector that takes a flux to a number, or a tensor."""
+    """A number or a matrix at each point, with the shape (entries, cells, points or 1)."""
     trial: FunctionTables
 
     is_of_divergences: bool = False
@@ -56,7 +60,7 @@ class ChunkMatrices(NamedTuple):
 
     @property
     def kind(self) -> Hashable:
-        """The same for chunks that differ in their cells alone."""
+        """A key that is equal for chunks that differ in their cells alone."""
         sides = [(side.tables.shape, side.tables.tobytes(), side.signs is None) for side in (self.test, self.trial)]
         return (
             *sides,
@@ -67,14 +71,14 @@ class ChunkMatrices(NamedTuple):
         )
 
     def coefficients(self) -> Array:
-        """(coefficients, cells): those of one point after another, and then the signs."""
+        """Return the (coefficients, cells) array: the coefficients of one point after another, and then the signs."""
         sides = [self.trial] if self.test is self.trial else [self.trial, self.test]
         signs = [side.signs.T for side in sides if side.signs is not None]
         by_point = self.coefficient.transpose(2, 0, 1).reshape(-1, self.coefficient.shape[1])
         return np.vstack([by_point, *signs]) if signs else by_point
 
     def product(self) -> Product:
-        """The factors of a cell's matrix."""
+        """Return the factors of a cell's matrix."""
         entries = len(self.coefficient)
         n_rows = self.test.components
         tensor = np.eye(n_rows, dtype=int) if entries == 1 else 1 + np.arange(entries).reshape(n_rows, -1)
@@ -88,7 +92,7 @@ class ChunkMatrices(NamedTuple):
         return factors
 
     def _if_uniform(self, tensor: Array) -> list[Factor]:
-        """With one coefficient to a cell, which may then act on the unknowns before the tables do."""
+        """Return the factors for a coefficient that is constant in each cell, and so may act before the tables do."""
         tables = self.trial.tables
         weighted = self.test.weighted
         _, n_functions, n_points = tables.shape
@@ -121,7 +125,7 @@ class ChunkMatrices(NamedTuple):
 
 
 def _to_points(tables: Array, components: int) -> list[Factor]:
-    """From the unknowns of a cell to so many numbers at each point."""
+    """Return the factors that map the unknowns of a cell to values or gradients at its points."""
     if len(tables) == 1:
         return [Factor(np.kron(table, np.eye(components))) for table in by_axes(tables[0].T)]
     return [Factor(np.kron(_to_gradients(tables), np.eye(components)))]
@@ -132,7 +136,7 @@ def _to_gradients(tables: Array) -> Array:
 
 
 class Group(NamedTuple):
-    """Chunks of one kind."""
+    """Chunks of one kind, with the first of them as their pattern."""
 
     first: ChunkMatrices
     cells: Factored
@@ -150,7 +154,7 @@ class Group(NamedTuple):
 
 
 def grouped(chunks: Iterable[ChunkMatrices], room: int) -> list[Group]:
-    """`room` is a number of batches that will hold them all."""
+    """Pack chunks into groups. `room` is a number of batches that will hold them all."""
     alike: dict[Hashable, tuple[ChunkMatrices, FactoredBuilder]] = {}
     for matrices in chunks:
         kind = matrices.kind
@@ -161,6 +165,6 @@ def grouped(chunks: Iterable[ChunkMatrices], room: int) -> list[Group]:
 
 
 def _signs(side: FunctionTables, n_unknowns: int) -> Factor:
-    """With a coefficient for each function."""
+    """Return the factor that multiplies each function by its sign."""
     n_functions = side.functions.shape[1]
     return Factor(np.diag(1 + np.arange(n_unknowns) // (n_unknowns // n_functions)), varies=True)

@@ -1,4 +1,4 @@
-"""How loops are compiled.
+"""The decorators that compile loops with Numba.
 
 Importing Numba takes a while, so this module and those that use it are imported only when a large problem needs it.
 """
@@ -13,7 +13,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 
 def compiled(function: Kernel) -> Kernel:
-    """Cached on disk, if there is anywhere to write."""
+    """Compile a function, and cache it on disk if there is anywhere to write."""
     kernel = numba.njit(nogil=True, fastmath=True)(function)
     with suppress(RuntimeError):
         kernel.enable_caching()
@@ -21,5 +21,5 @@ def compiled(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """A part of a compiled loop, which is compiled into it anew wherever it is called."""
+    """Compile a helper into each compiled loop that calls it."""
     return cast(Kernel, numba.njit(forceinline=True, fastmath=True)(function))

@@ -16,28 +16,31 @@ from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 
 _ROUNDING = 1e-14
+"""Entries of a factor below this fraction of the largest are rounding, and are dropped."""
 
 _MAX_COPIED = 64
-"""Coefficients to a cell."""
+"""Two matrices are merged only if they have at most this many coefficients in a cell, since merging copies them."""
 
 Kernel = Callable[[Array, Array, Array], None]
-"""(x, y, batches): adds those batches' part of the product with x to y."""
+"""A function of (x, y, batches) that adds the product of those batches' matrices with x to y."""
 
 
 class Factor(NamedTuple):
-    """If it `varies`, an entry n stands for the cell's nth coefficient, counting from 1. An entry 0 is always zero."""
+    """A small matrix. If it `varies`, an entry n stands for the cell's nth coefficient, counting from 1, and 0 for
+    zero.
+    """
 
     entries: Array
     varies: bool = False
 
     @classmethod
     def at_each(cls, count: int, places: Array) -> Factor:
-        """One small matrix of coefficients, for each of so many points or functions."""
+        """Return a block diagonal factor that repeats one small matrix of coefficients so many times."""
         return cls(np.kron(np.eye(count, dtype=int), places), varies=True)
 
     @classmethod
     def varying_by_point(cls, count: int, places: Array) -> Factor:
-        """The same, where each point has coefficients of its own, after those of the point before."""
+        """Return a block diagonal factor in which each point has coefficients of its own."""
         earlier = np.kron(np.diag(np.arange(count)), places > 0) * places.max()
         return cls(cls.at_each(count, places).entries + earlier, varies=True)
 
@@ -45,19 +48,19 @@ class Factor(NamedTuple):
         return self._replace(entries=self.entries.T)
 
     def after(self, n_coefficients: int) -> Factor:
-        """For when so many others come before its own coefficients."""
+        """Return the factor with its coefficients renumbered to follow so many others."""
         return self._replace(entries=self.entries + n_coefficients * (self.entries > 0)) if self.varies else self
 
 
 Product = Sequence[Factor]
-"""In the order in which they are applied."""
+"""Factors in the order in which they are applied."""
 
 
 class Factored(NamedTuple):
-    """Its arrays are (batches, …, LANES). Cells whose coefficients are zero fill up a batch."""
+    """The factored matrices of many cells. Its arrays are (batches, …, SIMD_WIDTH), padded with cells of zeros."""
 
     test: Array
-    """The functions. Row n i + j of a cell's matrix is for component j of its function i."""
+    """The test functions. Row n i + j of a cell's matrix is for component j of its function i."""
     products: Sequence[Product]
     coefficients: Array
     trial: Array
@@ -67,20 +70,20 @@ class Factored(NamedTuple):
         return Factored(self.trial, products, self.coefficients, self.test)
 
     def in_chunks(self, n_cells: int) -> Iterator[tuple[Array, Array]]:
-        """The test functions and the coefficients, with a row for each cell."""
+        """Yield the test functions and the coefficients, with a row for each cell."""
         step = 1 + n_cells // SIMD_WIDTH
         for first in range(0, len(self.test), step):
             batches = slice(first, first + step)
             yield _by_cell(self.test[batches].view(np.int32)), _by_cell(self.coefficients[batches])
 
     def times(self, factor: float, dtype: type) -> Factored:
-        """Each of its products must have one factor that varies."""
+        """Return a multiple. Each product must have exactly one factor that varies."""
         return self._replace(
             coefficients=np.multiply(self.coefficients, factor, out=np.empty_like(self.coefficients, dtype))
         )
 
     def kernel(self, dtype: np.dtype[Any]) -> Kernel:
-        """For vectors of this type."""
+        """Return the compiled product for vectors of a given type."""
         from mixedfem.fem.kernels.factored_kernel import apply_factors
 
         if dtype.kind == "c":
@@ -94,12 +97,12 @@ class Factored(NamedTuple):
 
     @property
     def _components(self) -> tuple[int, int]:
-        """Of the test and of the trial functions."""
+        """The numbers of components of the test and of the trial functions."""
         product = self.products[0]
         return len(product[-1].entries) // self.test.shape[1], product[0].entries.shape[1] // self.trial.shape[1]
 
     def _for_pairs_of_reals(self) -> Factored:
-        """a + ib acts on the pair (real part, imaginary part) as the matrix [[a, −b], [b, a]]."""
+        """Return the real form of a complex matrix, in which a + ib acts on a pair as [[a, −b], [b, a]]."""
         coefficients = self.coefficients
         n = coefficients.shape[1]
         is_complex = np.iscomplexobj(coefficients)
@@ -117,7 +120,7 @@ class Factored(NamedTuple):
 
 
 class FactoredBuilder:
-    """A `Factored` that grows by a chunk of cells at a time. Of its `room`, only what is filled takes memory."""
+    """Builds a `Factored` a chunk of cells at a time. Of its `room`, only the filled part takes memory."""
 
     def __init__(self, product: Product, room: int) -> None:
         self._product = product
@@ -127,11 +130,11 @@ class FactoredBuilder:
 
     @staticmethod
     def room_for(chunks: Iterable[CellValues]) -> int:
-        """In batches."""
+        """Return the number of batches that some chunks need."""
         return sum(_n_batches(len(chunk.rows)) for chunk in chunks)
 
     def add(self, test: Array, coefficients: Array, trial: Array | None = None) -> None:
-        """Functions are (cells, functions), and coefficients (coefficients, cells). `trial` may be `test` itself."""
+        """Add (cells, functions) test and trial functions, and their (coefficients, cells) coefficients."""
         n_batches = _n_batches(len(test))
         cells = np.arange(n_batches * SIMD_WIDTH)
         padded = np.zeros((len(coefficients), len(cells)), coefficients.dtype)
@@ -154,7 +157,7 @@ def _n_batches(n_cells: int) -> int:
 
 
 def added_where_alike(matrices: Iterable[Factored]) -> list[Factored]:
-    """Those of the same cells become one, which gathers and scatters once, if they have few coefficients to copy."""
+    """Merge matrices of the same cells, so that the kernel gathers and scatters once, if they have few coefficients."""
     sums: list[Factored] = []
     for new in matrices:
         for i, old in enumerate(sums):
@@ -174,9 +177,10 @@ def _by_cell(batches: Array) -> Array:
 
 
 def _one_row_after_another(products: Sequence[Product]) -> tuple[Array, Array, Array, Array]:
-    """All the factors as one sparse matrix (starts, columns, entries), and which of its entries vary.
+    """Return all factors as one sparse matrix (starts, columns, entries), and a mask of the entries that vary.
 
-    Its columns are the cell's unknowns, and then its own rows: each row takes from those before. The last are the sum.
+    Its columns are the cell's unknowns and then its own rows, so each row uses those before it. The last rows are the
+    sum.
     """
     n_unknowns = products[0][0].entries.shape[1]
     # The last factors become one, which adds up the products, if a row of the kernel can hold them side by side.

@@ -41,11 +41,11 @@ def apply_factors(
     y: Array,
     batches: Array,
 ) -> None:
-    """y += Σ over the batches of their matrices times x. `trial`, `coefficients` and `test` are (batches, …, LANES).
+    """Add the product of some batches' matrices with x to y. The arrays of cells are (batches, …, SIMD_WIDTH).
 
-    An entry of the factors is the coefficient at its place, or if that is negative, its number in `entries`.
+    An entry of a factor is the coefficient at its place, or its number in `entries` if the place is negative.
     """
-    assert trial.shape[2] == SIMD_WIDTH, "this kernel was compiled for other LANES: delete __pycache__"
+    assert trial.shape[2] == SIMD_WIDTH, "this kernel was compiled for another SIMD_WIDTH: delete __pycache__"
     n_unknowns = trial_components * trial.shape[1]
     n_rows = n_unknowns + len(starts) - 1
     room = np.empty(n_rows * SIMD_WIDTH + CACHE_LINE, x.dtype)

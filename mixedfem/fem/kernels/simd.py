@@ -1,4 +1,4 @@
-"""For compiled code: a type that holds one number for each of `SIMD_WIDTH` cells, in the processor's vector registers.
+"""SIMD intrinsics: a compiled type that holds one number for each of `SIMD_WIDTH` cells in vector registers.
 
 A loop over the cells would write every partial sum back to memory.
 """
@@ -12,6 +12,7 @@ from numba.extending import intrinsic, models, register_model
 from mixedfem.fem.kernels import SIMD_WIDTH
 
 CACHE_LINE = 64
+"""The bytes in a cache line of the usual processors."""
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -34,7 +35,7 @@ def _address(context: Any, builder: Any, kind: Any, rows: Any, row: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(_: Any, rows: Any, row: Any) -> Any:
-    """A row of a contiguous array (…, LANES), counted through all its other axes."""
+    """Load a row of a contiguous (…, SIMD_WIDTH) array, counted through all its other axes."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, rows, *arguments), align=4)
@@ -44,7 +45,7 @@ def load(_: Any, rows: Any, row: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def store(_: Any, rows: Any, row: Any, value: Any) -> Any:
-    """rows[row] = value."""
+    """Store a value in a row."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, rows, *arguments[:2]), align=4)
@@ -54,7 +55,7 @@ def store(_: Any, rows: Any, row: Any, value: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def spread(_: Any, number: Any) -> Any:
-    """The same number in every lane."""
+    """Broadcast one number to every lane."""
     lanes = _Lanes(number)
 
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
@@ -67,7 +68,7 @@ def spread(_: Any, number: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c."""
+    """Return a b + c."""
 
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         product = builder.fmul(*arguments[:2], flags=["contract"])
@@ -78,7 +79,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def prefetch(_: Any, rows: Any, row: Any) -> Any:
-    """Has rows[row] brought into the cache, without waiting for it. There need be no such row."""
+    """Prefetch a row into the cache. The row need not exist."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         index = ir.IntType(32)

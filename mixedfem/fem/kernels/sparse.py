@@ -1,4 +1,4 @@
-"""Large sparse matrices: their pattern on a mesh, their assembly into it, and products by all threads.
+"""Large sparse matrices: their sparsity pattern, their compiled assembly, and threaded products.
 
 A matrix over vectors has 3 × 3 blocks. Small ones are left to SciPy, which has no compiled code to load.
 """
@@ -27,7 +27,7 @@ Matrix: TypeAlias = csr_array | bsr_array
 
 
 class Pattern(NamedTuple):
-    """The pairs of functions that share a cell."""
+    """The sparsity pattern of a matrix: the pairs of functions that share a cell."""
 
     indptr: Array
     indices: Array
@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Array], columns: Sequence[Array], shape: tuple[int, int]) -> Pattern:
-        """From the test and the trial functions, (cells, functions), of some chunks."""
+        """Build the pattern from the (cells, functions) test and trial functions of some chunks."""
         from mixedfem.fem.kernels.sparse_kernel import columns_of_rows
 
         table = _one_table(rows)
@@ -54,7 +54,7 @@ class Pattern(NamedTuple):
 
 
 def _one_table(functions: Sequence[Array]) -> Array:
-    """A cell with fewer functions than others repeats its last."""
+    """Stack the functions of all chunks. A cell with fewer functions than others repeats its last."""
     width = max(own.shape[1] for own in functions)
     return np.vstack(
         [
@@ -68,7 +68,7 @@ _patterns: WeakKeyDictionary[DofMap, Pattern] = WeakKeyDictionary()
 
 
 def pattern(dofmap: DofMap) -> Pattern:
-    """Over all cells. Every matrix of the space shares it."""
+    """Return the pattern over all cells, which every matrix of a space shares."""
     if dofmap not in _patterns:
         functions = list(dofmap.dofs.values())
         _patterns[dofmap] = Pattern.of(functions, functions, (dofmap.size, dofmap.size))
@@ -76,11 +76,11 @@ def pattern(dofmap: DofMap) -> Pattern:
 
 
 Piece: TypeAlias = tuple[Array, Array, Array]
-"""Real local matrices (m, n, cells, functions, functions), and their test and their trial functions."""
+"""Real cell matrices of the shape (m, n, cells, functions, functions), with their test and their trial functions."""
 
 
 def assembled(pattern: Pattern, block: tuple[int, int], pieces: Iterable[Piece]) -> Matrix:
-    """With blocks of m × n components."""
+    """Assemble cell matrices into a pattern, with blocks of m × n components."""
     from mixedfem.fem.kernels.sparse_kernel import add_local
 
     indptr, indices, n_columns = pattern
@@ -112,7 +112,7 @@ def is_symmetric(matrix: Matrix) -> bool:
 
 
 def added(one: Matrix, other: Matrix) -> Matrix:
-    """Their sum. If one is large and has all the other's places, the sum shares its pattern."""
+    """Return the sum of two matrices. If one is large and its pattern holds the other's, the sum shares that pattern."""
     large, small = sorted((one, other), key=lambda matrix: -matrix.nnz)
     if not (large.format == "csr" and is_large(large) and small.dtype == large.dtype and large.has_canonical_format):
         return one + other
@@ -127,19 +127,19 @@ def added(one: Matrix, other: Matrix) -> Matrix:
 
 
 def with_values(matrix: Matrix, data: Array) -> Matrix:
-    """The same pattern, which is not copied."""
+    """Return a matrix with the same pattern, which is not copied, and other values."""
     twin = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
     twin.has_canonical_format = matrix.has_canonical_format
     return twin
 
 
 def product_with(matrix: Matrix) -> Callable[[Array], Array]:
-    """x → A x, in the precision of the matrix."""
+    """Return the map from x to A x, in the precision of the matrix."""
     return threaded_product(matrix) if is_large(matrix) else matrix.__matmul__
 
 
 def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
-    """The same by the compiled loop, whatever the size."""
+    """Return the map from x to A x by the compiled loop, whatever the size of the matrix."""
     from mixedfem.fem.kernels.sparse_kernel import multiply
 
     shares = _shares(matrix.indptr) if POLICY.is_large(matrix.nnz / _THREADED_FROM) else [(0, len(matrix.indptr) - 1)]
@@ -159,7 +159,7 @@ def threaded_product(matrix: Matrix) -> Callable[[Array], Array]:
 
 
 def multiplied(left: Matrix, right: Matrix) -> Matrix:
-    """left @ right, with some of the rows to each thread."""
+    """Return the product of two matrices, with the rows shared between threads."""
     if left.format != "csr" or not POLICY.is_large(left.nnz / _THREADED_FROM):
         return left @ right
 
@@ -174,7 +174,7 @@ def multiplied(left: Matrix, right: Matrix) -> Matrix:
 
 
 def in_single_precision(matrix: Matrix, factor: float) -> Callable[[Array, Array], Array]:
-    """(x, y) → y + factor · A x, in place and in single precision."""
+    """Return the map from (x, y) to y + factor · A x, in place and in single precision."""
     values = np.multiply(matrix.data, factor, out=np.empty_like(matrix.data, np.float32))
     product = product_with(with_values(matrix, values))
     return lambda x, onto: np.add(onto, product(x), out=onto)
@@ -185,7 +185,7 @@ def _blocks(matrix: Matrix) -> Array:
 
 
 def _shares(indptr: Array) -> list[tuple[int, int]]:
-    """Ranges of rows with about as many entries each."""
+    """Return ranges of rows with about equal numbers of entries, one for each thread."""
     entries = np.arange(1, threads()) * (indptr[-1] / threads())
     inner = np.searchsorted(indptr, entries.astype(indptr.dtype)).tolist()
     return list(pairwise([0, *inner, len(indptr) - 1]))

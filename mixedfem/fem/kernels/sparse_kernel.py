@@ -1,7 +1,6 @@
 """The compiled loops over sparse matrices. Those that threads share work on a range of rows each.
 
-A matrix is given as SciPy keeps it, with its values as (entries, n, n) blocks, where n is 1 or 3. Blocks of
-1 × 3 can be assembled too.
+A matrix is given in SciPy's arrays, with its values as (entries, m, n) blocks. Products need blocks of 1 × 1 or 3 × 3.
 """
 
 import numpy as np
@@ -12,7 +11,9 @@ from mixedfem.numerics.tensors import Array
 
 @compiled
 def columns_of_rows(starts: Array, cells: Array, columns_of_cells: Array, size: int) -> tuple[Array, Array]:
-    """How many columns each row has, and those columns in order. Row i is in cells[starts[i] : starts[i + 1]]."""
+    """Return the number of columns in each row, and those columns in order. Row i is in cells[starts[i] : starts[i +
+    1]].
+    """
     counts = np.zeros(len(starts) - 1, np.int64)
     found = np.empty((starts[-1] - starts[0]) * columns_of_cells.shape[1], np.int32)  # only what is used takes memory
     last_seen_in = np.full(size, -1, np.int32)
@@ -37,7 +38,9 @@ def columns_of_rows(starts: Array, cells: Array, columns_of_cells: Array, size: 
 def add_local(
     indptr: Array, indices: Array, data: Array, local: Array, rows: Array, columns: Array, places: Array
 ) -> None:
-    """Adds local matrices (m, n, cells, rows, columns). `places` is room for a number in each column."""
+    """Add cell matrices of the shape (m, n, cells, rows, columns). `places` is work space, with a number for each
+    column.
+    """
     values = data.ravel()
     for cell in range(len(rows)):
         for i in range(rows.shape[1]):
@@ -60,7 +63,7 @@ def add_local(
 
 @compiled
 def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns: Array, values: Array) -> bool:
-    """Adds entries to a matrix of scalars, and says whether its pattern has them all."""
+    """Add entries to a matrix of scalars, and return whether its pattern has them all."""
     for entry in range(len(rows)):
         first = indptr[rows[entry]]
         own = indices[first : indptr[rows[entry] + 1]]
@@ -73,7 +76,7 @@ def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns:
 
 @compiled
 def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, first: int, last: int) -> None:
-    """out = A x."""
+    """Compute some rows of the product A x."""
     values = data.ravel()
     zero = out.dtype.type(0)
     if data.shape[1] == 1:
@@ -102,7 +105,7 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array, f
 
 @compiled
 def relax(indptr: Array, indices: Array, data: Array, inverse_diagonal: Array, x: Array, rhs: Array) -> None:
-    """A sweep of Gauss and Seidel over a matrix of scalars, and one back."""
+    """Perform a symmetric Gauss–Seidel sweep on a matrix of scalars."""
     for step in range(2 * len(x)):
         row = np.uint64(min(step, 2 * len(x) - 1 - step))
         residual = rhs[row]

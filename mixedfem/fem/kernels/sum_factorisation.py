@@ -1,14 +1,15 @@
-"""The table of a tensor-product basis at the Gauss points of a hexahedron, as one sparse factor for each axis."""
+"""Sum factorisation: the table of a tensor-product basis on a hexahedron, as one sparse factor for each axis."""
 
 import numpy as np
 
 from mixedfem.numerics.tensors import Array
 
 _ROUNDING = 1e-14
+"""Differences below this fraction of the largest entry of a table are rounding."""
 
 
 def by_axes(table: Array) -> list[Array]:
-    """Matrices that do what the (points, functions) table does, if they are applied in turn. Any other stays whole."""
+    """Return matrices whose product is a (points, functions) table. A table that is no tensor product stays whole."""
     n = round(np.cbrt(len(table)))
     if n**3 != len(table):
         return [table]
@@ -27,7 +28,7 @@ def by_axes(table: Array) -> list[Array]:
 
 
 def _as_multiples(lines: Array) -> tuple[Array, Array] | None:
-    """(multiples, shapes), whose product is the lines, with one multiple to a line; None if that takes many shapes."""
+    """Factorise lines into (multiples, shapes), with one multiple to a line, or return None if that takes many shapes."""
     rounding = _ROUNDING * np.abs(lines).max()
     left = lines.copy()
     multiples = []

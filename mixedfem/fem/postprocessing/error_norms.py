@@ -1,4 +1,4 @@
-"""L2 distances between fields, which may be on different meshes of one body."""
+"""L2 norms of the difference between two fields, which may be on different meshes of one body."""
 
 from itertools import product
 from typing import NamedTuple
@@ -13,7 +13,9 @@ from mixedfem.runtime.errors import InputError, located, warn
 _SAME_VOLUME = 0.9
 """Faceting may leave a coarse mesh of a curved body this much of the volume of a fine one."""
 _SETTLED = 5e-3
+"""The integral has converged if one more Gauss point changes it by less than this fraction."""
 _MAX_POINTS = 500_000
+"""The most points of a subdivided rule, which bounds the time."""
 
 
 class Squares(NamedTuple):
@@ -32,7 +34,7 @@ def from_a_field(fields: Fields, name: str, known: Quantity, gauss_points: int) 
 
 
 def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squares:
-    """Either mesh may be the finer, here or there. So each is tried, with ever more points, until the sum settles."""
+    """Integrate the difference of two fields. Either mesh may be the finer, so both are tried until the sum converges."""
     tried: list[tuple[float, int, Squares]] = []
     with located("the two solutions are not of the same body"):
         smaller, larger = sorted(own.mesh.whole.volume().real for own in (fields, known))

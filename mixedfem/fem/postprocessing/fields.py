@@ -26,7 +26,7 @@ from mixedfem.runtime.errors import InputError, known_name
 
 @dataclass(frozen=True)
 class NamedField:
-    """A field, with its unit and the names of its components (none for a scalar)."""
+    """A field with its unit and the names of its components. A scalar has no components."""
 
     quantity: Quantity
     unit: str = ""
@@ -37,19 +37,21 @@ class NamedField:
 
 @dataclass(frozen=True, eq=False)
 class Fields:
+    """The fields of a result, with the mesh and the materials that they are on."""
+
     mesh: Mesh
     named: Mapping[str, NamedField]
     material_ids: Array
-    """For each cell, its material."""
+    """The material of each cell."""
     material_names: tuple[str, ...]
     patches: Array | None
     """A label for each cell, such that every field is continuous within a label."""
     degree: int
     """The polynomial degree that a file or a picture needs to show the fields."""
     shown_at: Quantity | None = None
-    """Where a picture of the surface puts each point."""
+    """The position at which a picture of the surface draws each point."""
     caption: str = ""
-    """What such a picture must say about that."""
+    """The note that such a picture must carry."""
     shows_cells: bool = False
     """Whether a slice is drawn over the outlines of the cells."""
     time: float | None = None
@@ -58,7 +60,7 @@ class Fields:
         return Fields, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def at(self, quantity: Quantity, points: ArrayLike, components: int = 0, *, skip_outside: bool = False) -> Array:
-        """(n, …) values at (n, 3) points, or one value at one point. Points that are skipped get NaN."""
+        """Evaluate a quantity at (n, 3) points, or at one point. Points that are skipped get NaN."""
         try:
             is_empty = not np.size(points)
             is_single = np.ndim(points) == 1 and not is_empty
@@ -75,7 +77,7 @@ class Fields:
     def at_found(
         self, quantity: Quantity, found: Iterable[tuple[Array, CellValues]], n: int, components: int = 0
     ) -> Array:
-        """The same for so many points whose samples are known."""
+        """Evaluate a quantity at n points that have already been located."""
         shape = (components,) if components else ()
         which = [np.empty(0, dtype=int)]
         pieces = [np.empty((0, *shape))]
@@ -92,7 +94,7 @@ class Fields:
         return self.at(field.quantity, points, len(field.components), skip_outside=skip_outside)
 
     def on(self, mesh: Mesh, name: str, sides: Array | None = None) -> Quantity:
-        """A field, for the samples of a mesh, which may be another mesh of the same body. See `Transfer`."""
+        """Return a field as a quantity on the chunks of any mesh of the same body. See `Transfer`."""
         fields = self.whole
         own = fields.mesh
         quantity = fields.named[name].quantity
@@ -108,7 +110,9 @@ class Fields:
         return Transfer(quantity, own, fields.material_ids, mesh, sides)
 
     def scalar(self, name: str | None) -> tuple[Quantity, str]:
-        """A quantity to draw, and its label: a scalar, the magnitude of a vector, or a component such as "flux_z"."""
+        """Return a quantity to draw and its label: a scalar, the magnitude of a vector, or a component such as
+        "flux_z".
+        """
         choices: dict[str, tuple[Quantity, str]] = {}
         for key, field in self.named.items():
             unit = f" [{field.unit}]" if field.unit else ""
@@ -122,7 +126,7 @@ class Fields:
 
     @cached_property
     def nodes(self) -> Space:
-        """The nodes of a mesh that can show the fields: quadratic if they are, and doubled where they jump."""
+        """The nodal space of a file that shows the fields. It has their degree, and doubled nodes where they jump."""
         degree = max(self.degree, self.mesh.whole.order)
         bases = {}
         for shape in self.mesh.shapes:
@@ -139,7 +143,7 @@ class Fields:
 
     @property
     def whole(self) -> Fields:
-        """On the whole mesh."""
+        """The same fields on the whole mesh."""
         return self if self.mesh.whole is self.mesh else self._gathered
 
     @cached_property
@@ -149,7 +153,7 @@ class Fields:
 
 
 def _by_material(fields: Fields, name: str, block: Block, chunk: CellValues) -> Array:
-    """In the same rows of a block of the fields' own mesh, whose materials may lie otherwise."""
+    """Evaluate a field in the same rows of a block of its own mesh, whose materials may be arranged differently."""
     field = fields.named[name]
     rows = []
     pieces = []

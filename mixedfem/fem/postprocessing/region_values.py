@@ -11,7 +11,7 @@ from mixedfem.runtime.errors import InputError, known_name
 
 
 class RegionValues:
-    """For the fields of one space. What does not depend on the field is kept, for a march asks at every step."""
+    """The means and extremes of one field. Their weights are cached, because a transient run asks at every step."""
 
     def __init__(self, field: str, space: Space, gauss_points: int) -> None:
         self._field = field
@@ -35,7 +35,7 @@ class RegionValues:
         return self._means[where]
 
     def extremes(self, coefficients: Array, where: str) -> tuple[float, float]:
-        """At the nodes."""
+        """Return the lowest and the highest nodal value."""
         if self._known(where) == "all":
             return self._space.extremes(coefficients)
         if self._is_nodal:
@@ -46,7 +46,7 @@ class RegionValues:
         return self._mesh.comm.min_max(np.concatenate([[], *values], axis=None))
 
     def places(self, coefficients: Array, where: str) -> Array:
-        """(2, 3): where those extremes are. Of nodes that tie, the last by x, y and z."""
+        """Return the (2, 3) positions of the extremes. Of nodes that tie, the last in x, y and z is taken."""
         field = Field(self._space, coefficients.real)
         chunks = self._nodes(where)
         values = np.concatenate([[], *map(field, chunks)], axis=None)

@@ -1,4 +1,4 @@
-"""A field of one mesh, at the points of another mesh of the same body."""
+"""The transfer of a field from one mesh to the points of another mesh of the same body."""
 
 from functools import cache
 
@@ -13,16 +13,17 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import warn
 
 _VOTERS = 200
+"""This many cells of a part are located to decide which piece of the source it matches."""
 _OTHER_UNIT = 9
 """Units of length differ by a factor of ten or more."""
 
 
 class Transfer:
-    """A quantity of the whole mesh `source`, whose cells have these `material_ids`, for the samples of `target`.
+    """A quantity of the whole mesh `source`, evaluated in the chunks of `target`.
 
     A point that faceting leaves outside takes the nearest value. The field may jump between pieces of the source, and
-    the two meshes will not agree on just where. So the cells that have one of the labels `sides`, which are given for
-    the whole target, keep to the piece that most of them are in.
+    the two meshes will not agree exactly on where. So all target cells with one label in `sides` take their values from
+    the piece that most of them are in.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Transfer:
         )
 
     def _pieces_of(self, target: Mesh, sides: Array) -> Array:
-        """For each cell; −1 where none is found."""
+        """Return the piece of the source for each cell of the target, or −1 where none is found."""
         centres = self._source.in_the_layer(target.cell_centres())
         pieces = np.full(target.n_cells, -1)
         for _, cells in grouped(sides):

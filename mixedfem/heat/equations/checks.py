@@ -1,4 +1,4 @@
-"""Signs that an answer is wrong: a temperature out of bounds, values that the mesh cannot follow, a faulty term."""
+"""Checks of a solution: the maximum principle, values that the mesh cannot resolve, and the heat balance."""
 
 from __future__ import annotations
 
@@ -19,14 +19,15 @@ from mixedfem.runtime.errors import located, position, warn
 from mixedfem.values.value import POSITION
 
 _NOTICEABLE = 0.01
+"""An overshoot is reported from this fraction of the range of the temperature."""
 _BETWEEN_NODES = 0.25
 """A temperature may leave the range of its values at the nodes by this fraction of its own, and no more."""
 
 
 def bounds(state: HeatState) -> tuple[float, float]:
-    """By the maximum principle, the lowest and highest temperature that the loads drive the body to.
+    """Return the lowest and the highest temperature that the maximum principle allows.
 
-    A bound is infinite if heat is simply put in or taken out, and both are if the problem has terms of its own.
+    A bound is infinite if heat is put in or taken out at a given rate, and both are if the problem has a user's terms.
     """
     system = state.system
     if system.problem.terms:
@@ -49,7 +50,7 @@ class Excursion:
     temperature: float
     sign: int
     fraction: float
-    """Of the range of the temperature."""
+    """The excess, as a fraction of the range of the temperature."""
 
     def describe(self, place: str) -> str:
         return (
@@ -59,7 +60,7 @@ class Excursion:
 
 
 def excursion(found: tuple[float, float], allowed: tuple[float, float], met: Iterable[float] = ()) -> Excursion | None:
-    """From the extremes found, and those allowed. If a bound is infinite, the temperatures `met` give the range."""
+    """Compare the extremes found with those allowed. If a bound is infinite, the temperatures `met` give the range."""
     coldest, hottest = found
     limits = [limit for limit in allowed if np.isfinite(limit)]
     size = np.ptp(limits if len(limits) == 2 else [*met, *limits, coldest, hottest])
@@ -70,7 +71,7 @@ def excursion(found: tuple[float, float], allowed: tuple[float, float], met: Ite
 
 
 def steepest_cells(T: Field, found: Excursion) -> list[tuple[float, str, int]]:
-    """Of the cells at the worst node, that with most change of T, if any is here: (the change, the node, the cell)."""
+    """Return (change of T, node, cell) for the steepest cell at the worst node, in a list that is empty on other ranks."""
     candidates = []
     for chunk in T.space.nodes_in(T.space.mesh.region("all")):
         values = found.sign * T(chunk)
@@ -97,7 +98,7 @@ def warn_if_out_of_bounds(steady: HeatState) -> None:
 
 
 def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> None:
-    """Jumps within a material, and peaks of a fixed temperature between the nodes."""
+    """Warn of jumps within a material, and of peaks of a prescribed temperature between the nodes."""
     system = state.system
     mesh = system.mesh
     for name, value in system.problem.dirichlet:
@@ -115,7 +116,7 @@ def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> 
 
 
 def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array], what: str) -> None:
-    """Tell of a peak or a dip in a value that is known to the solver at the nodes alone."""
+    """Warn of a peak or a dip between the nodes, in a value that the solver knows only at the nodes."""
     mesh = T.space.mesh
     low, high = mesh.comm.min_max(np.concatenate([[], *at_nodes], axis=None).real)
     least, most = mesh.comm.min_max(np.concatenate([[], *between], axis=None).real)
@@ -131,7 +132,7 @@ def warn_if_between_nodes(T: Field, at_nodes: list[Array], between: list[Array],
 
 
 def warn_if_out_of_balance(state: HeatState, tolerance: float) -> None:
-    """Rounding does that where a film or a conductor is so extreme that the digits of T cannot show what drives it."""
+    """Warn if rounding spoils the heat balance, as it does under an extreme film coefficient or conductivity."""
     system = state.system
     given = [term for term in system.loads if isinstance(term, LoadTerm) and term.is_constant]
     low, high = system.space.extremes(state.T.real)

@@ -1,4 +1,4 @@
-"""The level of a steady temperature, which conduction leaves open and the loads must set."""
+"""The initial guess of a steady solve. Conduction leaves the level of the temperature open, and the loads set it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mixedfem.runtime.errors import InputError
 
 
 def uniform_guess(system: HeatEquations, time: float) -> HeatState:
-    """A uniform temperature among those that the boundaries hold or face."""
+    """Return a uniform temperature among those that the boundaries prescribe or face."""
     problem = system.problem
     mesh = system.mesh
     one = system.space.one
@@ -40,9 +40,10 @@ def uniform_guess(system: HeatEquations, time: float) -> HeatState:
 
 
 def _in_balance(system: HeatEquations, time: float, coldest_ambient: float) -> float | None:
-    """The uniform temperature at which the body loses about what it gains, if there is one.
+    """Return the uniform temperature at which the body loses about what it gains, if there is one.
 
-    A ladder of absolute temperatures brackets it, and two steps of false position come within a few per cent.
+    A geometric sequence of absolute temperatures brackets it, and two steps of false position come within a few per
+    cent.
     """
 
     @cache
@@ -69,10 +70,10 @@ def _in_balance(system: HeatEquations, time: float, coldest_ambient: float) -> f
 
 
 def anchored(guess: HeatState) -> HeatState:
-    """The guess, or else one at which something sets the level of each piece of the body, if anything ever does.
+    """Return a guess at which the Jacobian has no null space, if there is one.
 
     A film coefficient such as that of natural convection vanishes at the first guess, and Newton's method could not
-    start there. So such a piece is warmed, or cooled, until it is about in balance.
+    start there. Such a piece of the body is warmed or cooled until it is about in balance.
     """
     system = guess.system
     scale = abs(system.space.extremes(guess.T)[0]) or 1
@@ -89,6 +90,6 @@ def anchored(guess: HeatState) -> HeatState:
 
 
 def _heat_lost(state: HeatState, constant: Array) -> float:
-    """Through the loads, by the piece in which `constant` is 1."""
+    """Return the watts that the loads take from the piece of the body in which `constant` is 1."""
     system = state.system
     return system.mesh.comm.total([constant * system.residual(state, system.loads)[system.layout["T"]]]).real

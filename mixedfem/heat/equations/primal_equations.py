@@ -1,4 +1,4 @@
-"""The system whose one field is the temperature: (C + D) T = F − H + K."""
+"""The equations of the primal method, whose only field is the temperature: (C + D) T = F − H + K."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How wrong a solution is: the distance of −k∇T from the balanced flux, in the norm that k⁻¹ weights.
+"""The error estimate: the distance of −k∇T from the balanced flux, in the energy norm.
 
 The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added.
 """
@@ -24,9 +24,11 @@ from mixedfem.numerics.tensors import Array, is_tensor
 from mixedfem.runtime.errors import InputError, SolveError
 
 _EXACT = 1e-8
+"""An estimate below this is rounding, and needs no reliability check."""
 _MAX_FOR_A_QUADRATIC_SOLVE = 5000
-"""Unknowns of the linear element. The quadratic solve has eight times as many, and then takes seconds."""
+"""The most linear unknowns for the hierarchical estimate. Its solve has eight times as many, and then takes seconds."""
 _POINTS_TO_SPARE = 500_000
+"""The budget of points at which a variable conductivity is inspected."""
 
 
 class ErrorEstimate(Result):
@@ -103,7 +105,9 @@ def _constant_in_cells(values: Array, chunk: CellValues) -> Array:
 
 
 def _chunks(system: HeatEquations) -> Iterable[CellValues]:
-    """A conductivity that varies is looked at between the solve's own points, where a layer or a peak may hide."""
+    """Return the cells, with more points if the conductivity varies, since a layer or a peak may lie between the usual
+    ones.
+    """
     if not system.problem.conductivity_depends - {"t"}:
         return system.cells
     along_an_axis = np.clip(np.cbrt(_POINTS_TO_SPARE / system.mesh.n_global_cells), system.gauss_points + 1, 12)
@@ -117,7 +121,7 @@ def _squared_norm(q: Array, cell: HeatCell) -> Array:
 
 
 def _rounding(state: HeatState) -> float:
-    """The energy that rounding alone leaves in a body of one temperature."""
+    """Return the energy that rounding alone leaves in a body of uniform temperature."""
     system = state.system
     noise = 1e-12 * state.T.real
     return system.mesh.comm.total([system.conduction.matrix(state).diagonal().real * noise**2])

@@ -1,6 +1,6 @@
-"""The energy of what a flux misses of q·n, point by point on faces: ∮ resistance · (W/m² that are out of balance)².
+"""The face residuals of the error estimate: ∮ resistance · (the W/m² that are out of balance)².
 
-That is about the energy of the flux which would have to be added. In a stout cell such a flux dies away within a
+That is about the energy of the flux which would restore the balance. In a well-shaped cell such a flux decays within a
 fraction of the cell, and through a flat one it must pass whole.
 """
 
@@ -28,7 +28,7 @@ from mixedfem.values.value import POSITION
 
 
 def at_outer_faces(state: HeatState, flux: Field, tau: Tau) -> Array:
-    """For each cell. A stiff film takes up most of what is missed itself, and that part is left out."""
+    """Return each cell's residual energy on outer faces. The part that a stiff film absorbs itself is left out."""
     system = state.system
     mesh = system.mesh
     missed = np.zeros(mesh.n_cells)
@@ -72,7 +72,7 @@ def _beyond_the_basis(values: Array, functions: Array, measure: Array) -> Array:
 
 
 def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
-    """For each cell, about the least energy of what T misses of the fixed temperatures between the nodes."""
+    """Return for each cell about the least energy of the interpolation error of the Dirichlet values."""
     system = state.system
     mesh = system.mesh
     order = system.space.degree
@@ -89,7 +89,7 @@ def at_fixed_faces(state: HeatState, tau: Tau) -> Array:
 
 
 def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
-    """For each cell. The two sides take up the jump in parallel. Faces with a condition on them are left out."""
+    """Return each cell's residual energy between patches. The two sides absorb the jump in parallel."""
     system = state.system
     problem = system.problem
     whole = system.mesh.whole
@@ -111,7 +111,7 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
 
 
 def _of_both_sides(mesh: Mesh, pairs: Sequence[tuple[CellValues, CellValues]], found: Sequence[Array]) -> list[Array]:
-    """The sums of (sides, 2, faces, points) over the sides. A side that another rank has is fetched from it."""
+    """Sum (sides, 2, faces, points) arrays over the sides. A side that another rank has is fetched from it."""
     sums = [own.sum(axis=0) for own in found]
     on_the_cut = {}
     for (first, _), own, total in zip(pairs, found, sums, strict=True):
@@ -125,7 +125,7 @@ def _of_both_sides(mesh: Mesh, pairs: Sequence[tuple[CellValues, CellValues]], f
 
 
 def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
-    """For each cell. What the two outflows leave over is taken up in parallel, and what the jump misses in series."""
+    """Return each cell's residual energy at contacts: the sum of the outflows in parallel, and the jump of T in series."""
     missed = np.zeros(state.system.mesh.n_cells)
     for term in state.system.contacts:
         for joint in term.cells(state):
@@ -145,7 +145,7 @@ def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
 
 
 def _outflow_and_conductance(state: HeatState, flux: Field, tau: Tau, side: CellValues) -> Array:
-    """(2, faces, points), for faces of the whole mesh. They are zero where the cell is not one of the system's."""
+    """Return q·n and the conductance as (2, faces, points), with zeros for faces whose cell is on another rank."""
     mesh = state.system.mesh
     cells = mesh.local_cells(side.cells)
     found = np.zeros((2, *side.measure.shape))

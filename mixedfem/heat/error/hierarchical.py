@@ -21,7 +21,8 @@ from mixedfem.reference.shapes import NODE_COUNTS
 from mixedfem.solvers.solver import Solver
 
 _LONG_STEP = 1e4
-"""In time steps. Over so long a span the capacity fixes the level of T, and damps none of the error."""
+"""The span of the quadratic solve, in time steps. The capacity then fixes the level of T, and damps none of the error.
+"""
 
 
 def squared_errors(state: HeatState) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Where the error estimate is known to be too low, and the warnings that say so."""
+"""Reliability checks of the error estimate: the cases in which it is known to be too low, and their warnings."""
 
 from __future__ import annotations
 
@@ -14,17 +14,20 @@ from mixedfem.runtime.errors import position, warn
 _SLENDER = 2.5
 """In a needle that is s times as long as it is wide, the estimate sees about this over s of the error along it."""
 _PER_SHORTFALL = 16
+"""The measured ratio of the unseen to the seen energy, for each unit by which τ falls short in a flat cell."""
 _NOTICED_STEP = 0.05
+"""A step between two Dirichlet values is reported from this fraction of the range of the temperature."""
 _NON_MANIFOLD_CONTRAST = 15
 """At a chequerboard's edge the estimate is half of the true error where k jumps by about 20."""
 _NOTICED_SHARE = 0.1
+"""Non-manifold vertices are reported if their cells hold this share of the squared error."""
 _TOO_LOW = "the error estimate may be many times too low"
 
 
 def hidden_error(distance: Array, cell: HeatCell, tau: Tau, *, may_lock: bool) -> Array:
-    """From the error that is seen in some cells, about that which is not, because their τ is too small.
+    """Estimate the error that is not seen in some cells, because their τ is too small, from the error that is.
 
-    Linear elements `may_lock` in an anisotropic material: an error across a needle then causes a larger one along it.
+    Linear elements `may_lock` in an anisotropic material, where an error across a needle causes a larger one along it.
     """
     extents = tau.extents(cell)
     slenderness = np.sqrt(2 * extents.squared_diagonal.real / extents.squared_width.real)
@@ -48,7 +51,7 @@ def warn_of_thin_cells() -> None:
 
 
 def warn_of_steps(state: HeatState) -> None:
-    """Where two fixed temperatures meet with a step, the true flux has no finite energy."""
+    """Warn if two Dirichlet values meet with a step, where the true flux has no finite energy."""
     system = state.system
     T = state.field("T")
     steps = [(0.0, "")]
@@ -65,7 +68,7 @@ def warn_of_steps(state: HeatState) -> None:
 
 
 def warn_of_non_manifold_vertices(state: HeatState, errors: Array) -> None:
-    """If they have a fair share of the `errors` of the cells."""
+    """Warn if good conductors touch only at edges or points, and the cells there hold a fair share of the `errors`."""
     system = state.system
     mesh = system.mesh
     whole = mesh.whole

@@ -14,16 +14,16 @@ from mixedfem.runtime.errors import InputError, position, warn
 from mixedfem.values.value import POSITION
 
 _TYPED = 2e-3
-"""The cosine between two axes that three typed digits may leave."""
+"""The cosine between two orthogonal axes that are typed to three digits."""
 _FARTHEST = 50
-"""In widths of the body. From farther off, the body is a sector of about a degree, in which the axes hardly turn."""
+"""The distance of an axis, in widths of the body, beyond which the body is a sector of only about a degree."""
 
 
 class Axes(Protocol):
     depends: frozenset[str]
 
     def __call__(self, x: Array) -> Array:
-        """(axes, components, cells, points), at points x of shape (3, cells, points)."""
+        """Return the (axes, components, cells, points) directions at points x of the shape (3, cells, points)."""
 
 
 class Cylindrical:
@@ -69,7 +69,7 @@ class Cylindrical:
             )
 
     def in_a_section(self, sweep: Sweep, point: Array) -> Axes:
-        """In a revolved one they are the same everywhere as at this point."""
+        """Return the axes as they act in a plane section. In a revolved one they are those at the given point."""
         along = sweep.normal if sweep.axis is None else sweep.axis
         is_parallel = np.abs(np.delete(self.axis, along)).max() < 1e-6
         is_centred = sweep.axis is None or np.abs(np.delete(self.origin, along)).max() < 1e-6 * np.abs(point).max()
@@ -81,6 +81,8 @@ class Cylindrical:
 
 
 class Rotated:
+    """Three constant orthogonal axes."""
+
     depends: frozenset[str] = frozenset()
 
     def __init__(self, rows: Any) -> None:

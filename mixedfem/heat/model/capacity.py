@@ -10,10 +10,15 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.values.value import POSITION, Value
 
 _TOLERANCE = 1e-12
+"""The relative error of ∫ ρc dT, which is below that of Newton's method."""
 _PANELS_OF_A_TABLE = 2048
+"""The first panels of an integral that all points share. They can be many, since it is made once."""
 _PANELS_AT_A_POINT = 128
+"""The fewest first panels of an integral that is made for each point."""
 _MAX_PANELS_AT_A_POINT = 16_384
+"""The most first panels for each point, which bounds the time."""
 _PANELS_AT_ONCE = 200_000
+"""The panels that are held at once, which bounds the memory."""
 
 
 def _product(factors: Iterable[Value], x: Array, time: float, temperature: Array | None) -> Array:
@@ -24,7 +29,7 @@ def _product(factors: Iterable[Value], x: Array, time: float, temperature: Array
 
 
 class Capacity:
-    """From those of "density" and "specific_heat" that are given. Points x are (3, cells, points)."""
+    """The product of those of "density" and "specific_heat" that are given. Points x are (3, cells, points)."""
 
     def __init__(self, factors: Mapping[str, Value]) -> None:
         self.factors = factors
@@ -38,12 +43,12 @@ class Capacity:
             raise InputError(f"{' and '.join(missing)} must be given for a transient problem")
 
     def __call__(self, x: Array, time: float, temperature: Array | None) -> Array:
-        """ρc, in J/(m³ K)."""
+        """Return ρc, in J/(m³ K)."""
         self.require_given()
         return _product(self.factors.values(), x, time, temperature)
 
     def heat_to_warm(self, x: Array, time: float, start: Array, end: Array) -> Array:
-        """∫ ρc dT from one temperature to another, in J/m³. If ρc varies with T, it takes no complex step."""
+        """Return ∫ ρc dT between two temperatures, in J/m³. If ρc depends on T, a complex step does not pass through."""
         low = min(start.min(), end.min())
         high = max(start.max(), end.max())
         if not self._in_temperature or high - low <= 1e-9 * max(-low, high):
@@ -56,7 +61,9 @@ class Capacity:
         return np.asarray(heat * _product(self._others, x, time, None))
 
     def _panels_at_a_point(self, span: float) -> int:
-        """A peak with sharp edges has no tails to be found by, but its width is likely to be one of its numbers."""
+        """Return the number of first panels. The width of a sharp peak is likely to be one of the numbers in its
+        expression.
+        """
         widths = [np.abs(factor.landmarks) for factor in self._in_temperature if factor.switches]
         narrowest = min((own[own > 0].min(initial=span) for own in widths), default=span)
         return int(np.clip(span / narrowest / 3, _PANELS_AT_A_POINT, _MAX_PANELS_AT_A_POINT))
@@ -67,7 +74,9 @@ class Capacity:
         return np.union1d(adaptive_simpson.grid(low, high, n, landmarks), rows[(rows > low) & (rows < high)])
 
     def _tabulated(self, time: float, low: float, high: float) -> adaptive_simpson.Curve:
-        """One table serves every point. It is kept while it covers the temperatures, and is not much wider."""
+        """Return one table of the integral for all points. It is reused while it covers the temperatures and is not
+        much wider.
+        """
         table = self._table
         in_time = any("t" in factor.depends for factor in self._in_temperature)
         if table and not in_time and table.low <= low and high <= table.high < table.low + 16 * (high - low):
@@ -87,7 +96,7 @@ class Capacity:
         return table
 
     def _point_by_point(self, x: Array, time: float, start: Array, end: Array, edges: Array) -> Array:
-        """Each point takes the panels between `edges` that its temperature passes through."""
+        """Integrate at each point, over the panels between `edges` that its temperature passes through."""
         places = x.reshape(3, -1)
         lower = np.minimum(start, end).ravel()
         upper = np.maximum(start, end).ravel()

@@ -1,4 +1,4 @@
-"""What happens at a boundary. How each condition enters the equations is in `weak_form`."""
+"""The boundary conditions of heat conduction. The way that each enters the equations is in `weak_form`."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0}
 
 
 class Condition(BoundaryCondition):
-    """What a heat Problem takes for a boundary."""
+    """The base class of the boundary conditions of a heat problem."""
 
     is_exclusive = False
     """Whether it would overrule any other condition on its faces."""
 
 
 class Temperature(Condition):
-    """A fixed temperature.
+    """A prescribed temperature, which is a Dirichlet condition.
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ class Temperature(Condition):
 
 
 class Flux(Condition):
-    """A given heat flux.
+    """A prescribed heat flux, which is a Neumann condition.
 
     Parameters
     ----------
@@ -75,7 +75,7 @@ class Power(Condition):
 
 
 class Convection(Condition):
-    """A fluid, from which h (ambient − T) W/m² enter the body.
+    """Convection to a fluid, by which h (ambient − T) W/m² enter the body. It is a Robin condition.
 
     Parameters
     ----------
@@ -92,7 +92,7 @@ class Convection(Condition):
 
 
 class Radiation(Condition):
-    """Surroundings, from which εσ (ambient⁴ − T⁴) W/m² enter the body, in absolute temperatures.
+    """Radiation to the surroundings, by which εσ (ambient⁴ − T⁴) W/m² enter the body, in absolute temperatures.
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ from mixedfem.runtime.errors import InputError, located, position, warn
 from mixedfem.values.value import NOT_NEGATIVE, Value, ValueLike
 
 _GRAZED = 0.01
-"""A face of which a joint takes less than this may have a condition."""
+"""A face may have a boundary condition if a joint covers less than this fraction of it."""
 
 
 class Contact:
@@ -57,7 +57,7 @@ class Interface(NamedTuple):
 
 
 class ContactSet:
-    """The contacts of a problem, found on its mesh. `material_ids` gives the material of each cell.
+    """The contacts of a problem, located on its mesh. `material_ids` gives the material of each cell.
 
     Attributes
     ----------
@@ -117,7 +117,9 @@ class ContactSet:
             raise InputError(f"{owner_of(one)} and {owner_of(other)} join the same faces, at {place}")
 
     def _cut(self, faces: Array, sides: Sequence[NamedPart], material_ids: Array) -> None:
-        """Where the cut also opens faces that have no conductance, a perfect joint closes them again."""
+        """Cut the mesh along some faces. Where that also opens faces with no conductance, a perfect joint closes them
+        again.
+        """
         mesh = self._mesh
         labels = np.zeros_like(material_ids) if all(side.is_region for side in sides) else material_ids
         for side in sides:
@@ -151,23 +153,23 @@ class ContactSet:
 
     @cached_property
     def faces(self) -> Array:
-        """Those of all the interfaces. A face may come twice."""
+        """The faces of all interfaces. A face may appear twice."""
         return np.vstack([NO_FACES, *(own.joint.faces for own in self.interfaces)])
 
     @cached_property
     def bodies(self) -> Array:
-        """For each cell, a number that it has in common with all those that heat can reach from it."""
+        """A label for each cell, which it shares with all cells that heat can reach from it."""
         pieces = self.cut_mesh.unified(self.cut_mesh.topology.pieces)
         one, other = self.cell_pairs(conducting=True)
         return np.asarray(components(pieces[one], pieces[other], pieces.max() + 1)[pieces]) if len(one) else pieces
 
     def cell_pairs(self, *, conducting: bool = False) -> Array:
-        """(2, n): cells that an interface ties to each other."""
+        """Return the (2, n) pairs of cells that an interface couples."""
         chosen = [own.joint for own in self.interfaces if own.may_conduct or not conducting]
         return np.hstack([NO_FACES.T, *([joint.first[:, 0], joint.second[:, 0]] for joint in chosen)])
 
     def require_clear(self, boundary: str, what: str) -> None:
-        """Refuses a boundary that has faces in a joint."""
+        """Refuse a condition on a boundary that has faces in a joint."""
         mesh = self._mesh
         if not np.isin(mesh.face_numbers(mesh.boundary(boundary)), self._joined).any():
             return
@@ -182,7 +184,7 @@ class ContactSet:
                 )
 
     def warn_of_unmerged_faces(self) -> None:
-        """Of those that no contact joins, with the lines that would."""
+        """Warn of faces that touch and that no contact joins, with the lines of input that would join them."""
         mesh = self._mesh
         faces = mesh.unmerged.faces
         sunk = mesh.unmerged.sunk
@@ -201,7 +203,7 @@ def owner_of(names: tuple[str, str]) -> str:
 
 
 def _lines_to_paste(mesh: Mesh, faces: Array) -> str:
-    """The contacts that would join those of some outer faces that lie against each other."""
+    """Return the text of the contacts that would join those of some outer faces that lie against each other."""
     pairs = list(joints.areas_between(mesh, joints.among(mesh, faces)))
     if not pairs:
         return ""

@@ -1,4 +1,4 @@
-"""Where the true flux jumps: between materials, and on the faces that divide one."""
+"""The patches within which the true flux is continuous. It jumps between materials, and on faces that divide one."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -15,9 +15,9 @@ from mixedfem.values.value import POSITION
 
 
 def patches(mesh: Mesh, material_ids: Array, materials: Sequence[Material], with_conditions: Iterable[Array]) -> Array:
-    """A label for each cell, such that the true flux is continuous within a label.
+    """Return a label for each cell, such that the true flux is continuous within a label.
 
-    Each material is one, unless it is divided by inner faces `with_conditions`, or by a jump of its conductivity.
+    Each material is one patch, unless it is divided by inner faces `with_conditions`, or by a jump of its conductivity.
     """
     acted_on = np.vstack([np.empty((0, 2), dtype=int), *with_conditions])
     varying = [

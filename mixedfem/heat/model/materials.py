@@ -1,4 +1,4 @@
-"""What a body is made of."""
+"""The thermal properties of a material."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mixedfem.values.value import POSITIVE, Value, ValueArray, ValueLike
 
 
 class Material:
-    """The properties in ρc ∂T/∂t + div q = f, with q = −k ∇T.
+    """The properties in the heat equation ρc ∂T/∂t + div q = f, with q = −k ∇T.
 
     Each is a number, an expression, a Table, or a function whose parameters are named from x, y, z, t and T.
 
@@ -64,6 +64,8 @@ class Material:
 
 
 class Conductivity:
+    """A conductivity, which is checked to be symmetric and positive definite wherever it is evaluated."""
+
     def __init__(self, given: ValueArray, axes: Axes | None, sweep: Sweep | None = None) -> None:
         self.axes = axes
         self._given = given
@@ -75,11 +77,13 @@ class Conductivity:
         self._constant = None if self.depends else self._checked(np.zeros((3, 1, 1)), 0.0, None)
 
     def __call__(self, x: Array, time: float, temperature: Array | None) -> Array:
-        """(cells, points) if isotropic, and otherwise (3, 3, cells, points); 1 for an axis that it is even along."""
+        """Return k as (cells, points) if it is isotropic, and else as (3, 3, cells, points). A constant has axes of
+        size 1.
+        """
         return self._checked(x, time, temperature) if self._constant is None else self._constant
 
     def in_a_section(self, sweep: Sweep, point: Array) -> Conductivity:
-        """As it acts in the layer of a section, of which this is a point."""
+        """Return the conductivity as it acts in the layer of a plane section that holds the given point."""
         axes = self.axes.in_a_section(sweep, point) if isinstance(self.axes, Cylindrical) else self.axes
         return Conductivity(self._given, axes, sweep)
 
@@ -102,7 +106,7 @@ class Conductivity:
 
 
 def _in_the_plane(k: Array, sweep: Sweep) -> Array:
-    """No heat goes round the axis, so the hoop conductivity is idle. The sliver is most exact with the radial one."""
+    """Refuse a k that drives heat out of a section. In a revolved one the radial k replaces the hoop k, which is idle."""
     across = sweep.normal
     if (np.abs(k[across, sweep.in_plane].real) > 1e-6 * np.trace(k.real)).any():
         raise InputError(

@@ -26,7 +26,7 @@ from mixedfem.runtime.errors import InputError, known_name, located, position
 
 
 class Problem(problem.Problem[Material, Condition]):
-    """Physics alone: the same Problem goes to any element, mixed or primal.
+    """A heat conduction problem. It holds the physics alone, so it can be given to any element, mixed or primal.
 
     Parameters
     ----------
@@ -102,7 +102,7 @@ class Problem(problem.Problem[Material, Condition]):
             self.contact_set.warn_of_unmerged_faces()
 
     def on(self, mesh: Mesh) -> Problem:
-        """The same problem on another mesh that has its names."""
+        """Return the same problem on another mesh that has the same names."""
         return Problem(
             mesh,
             self.materials,
@@ -127,15 +127,15 @@ class Problem(problem.Problem[Material, Condition]):
 
     @property
     def named_regions(self) -> list[str]:
-        """Those that have a material or a contact."""
+        """The regions that have a material or a contact."""
         names = [*self.materials, *(name for pair in self.contacts for name in pair)]
         return [name for name in dict.fromkeys(names) if name in self.mesh.regions]
 
     @cached_property
     def inner_conditions(self) -> dict[str, Array]:
-        """By boundary, the faces inside the body on which a condition or a term acts.
+        """The faces inside the body on which a condition or a term acts, by boundary.
 
-        A set of nodes acts only if it is held.
+        A node set counts only if it has a Dirichlet condition.
         """
         held = [name for name, _ in self.dirichlet]
         of_terms = [known_name("boundary", own.boundary, self.mesh.boundaries) for own in self.terms if own.boundary]
@@ -151,7 +151,9 @@ class Problem(problem.Problem[Material, Condition]):
         )
 
     def warn_of_jumps(self, patches: Array | None, temperature: float, time: float, *, storing: bool = False) -> None:
-        """Of properties that jump inside a cell, and of conductivities that jump inside one of the flux's `patches`."""
+        """Warn of properties that jump inside a cell, and of conductivities that jump inside one of the flux's
+        `patches`.
+        """
         for material_id, material in enumerate(self.materials.values()):
             name = self.material_name(material_id)
             cells = self.cells_of(material_id)
@@ -206,7 +208,9 @@ class Problem(problem.Problem[Material, Condition]):
             raise InputError("flux can be enforced on outer faces only, and this boundary has faces inside the body")
 
     def _check_overlap(self, name: str, one: Condition, other_name: str, other: Condition) -> None:
-        """Other conditions on one face add up. A fixed temperature or an enforced flux would silently overrule them."""
+        """Refuse a Dirichlet condition or an enforced flux that shares a face with another condition, which it would
+        overrule.
+        """
         if not (one.is_exclusive or other.is_exclusive):
             return
         common = self.mesh.common_faces(name, other_name)
@@ -223,7 +227,7 @@ class Problem(problem.Problem[Material, Condition]):
 
 
 def _seem_the_same(one: Temperature, other: Temperature, x: Array) -> bool:
-    """At a few times, so that a plain clash is refused before any work. A solve checks every node at every time."""
+    """Compare two prescribed temperatures at a few times, to refuse a plain conflict early. A solve checks every time."""
     if ("t" in one.value.depends) != ("t" in other.value.depends):
         return False
     return all(np.allclose(one.value(x, t), other.value(x, t), rtol=1e-9, atol=0) for t in (0.0, 1.0, np.pi))

@@ -1,6 +1,7 @@
-"""The balanced flux: given T, the continuous field that comes nearest to both Fourier's law and the heat balance.
+"""Flux reconstruction. Given T, the balanced flux is the continuous field nearest to Fourier's law and the heat
+balance.
 
-It is the flux of the stabilised method with α = 1, in which T does not feel it. It has the functions of T.
+It is the flux of the stabilised method with α = 1, in which T does not depend on it. It has the basis of T.
 """
 
 from __future__ import annotations
@@ -32,14 +33,15 @@ from mixedfem.solvers.solver import LinearSolver, Solver
 from mixedfem.solvers.vector_system import VectorSystem
 
 _TOLERANCE = 1e-9
-"""Relative to the residual of the first guess, which is itself as small as the error of the mesh."""
+"""The tolerance, relative to the residual of the initial guess, which is itself as small as the error of the mesh."""
 _ROUGH_SHARE = 0.05
-"""What a rough solve may leave, as a fraction of the first guess's distance from −k∇T."""
+"""The error that a rough solve may leave, as a fraction of the distance of the flux from −k∇T."""
 _ROUGH_ROUNDS = 6
+"""The most rounds of a rough solve. Each halves the squared distance, or is the last."""
 
 
 class FluxSystem(Discretisation):
-    """The equations of that flux, for the temperatures of another system."""
+    """The equations of the balanced flux, for the temperatures of another system."""
 
     def __init__(self, solved: HeatEquations, *, against_locking: bool) -> None:
         self._solved = solved
@@ -68,7 +70,7 @@ class FluxSystem(Discretisation):
         return [self.mass, self.gradient, *self.least_squares.terms]
 
     def solve(self, solved: HeatState, *, rough: bool = False) -> Field:
-        """It starts from the solution's own flux, averaged at the nodes. It is continuous within each patch."""
+        """Return the flux, which is continuous within each patch. The iteration starts from the nodal average."""
         space = self.spaces["q"]
         with serial_blas():
             guess = space.field_of(
@@ -90,7 +92,9 @@ class FluxSystem(Discretisation):
         return Field(space, (guess - excess).reshape(-1, 3))
 
     def _roughly(self, state: ThermalState, solve: LinearSolver, block: VectorSystem, residual: Array) -> Array:
-        """Until the error is small beside the flux's distance from −k∇T, which may itself shrink on the way."""
+        """Iterate until the error is small beside the distance of the flux from −k∇T, which may itself shrink on the
+        way.
+        """
         T = state.shifted_temperature
         gradient = self.gradient.matrix(state) @ T
         raw_energy = T * (self._solved.conduction.matrix(state) @ T)
@@ -122,7 +126,7 @@ class FluxSystem(Discretisation):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Given(ThermalState):
-    """Values, and a user's terms, see the fields that were solved for."""
+    """A state in which values and a user's terms see the fields of the solved system."""
 
     solved: HeatState
 
@@ -132,5 +136,6 @@ class _Given(ThermalState):
 
 
 def balanced_flux(state: HeatState) -> Field:
+    """Return the balanced flux of a state, with q·n corrected at boundary nodes."""
     system = FluxSystem(state.system, against_locking=True)
     return with_prescribed_outflow(system.solve(state), state, system.least_squares.tau)

@@ -44,7 +44,7 @@ def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: He
 
 
 def resistance(face: HeatCell, tau: Tau) -> Array:
-    """In m² K/W."""
+    """Return the resistance, in m² K/W, that a flux meets on its way from a face into the cell."""
     chunk = face.chunk
     normal = chunk.normal.real
     k = face.normal_k.real

@@ -1,8 +1,8 @@
-"""The heat through inner faces, such that every cell is in balance: element residual equilibration.
+"""Element residual equilibration, which finds heat flows through inner faces that balance every cell.
 
-What a cell's own terms leave over at a node must leave it through its faces at that node. Each face takes what the
-flux field carries through it, and a correction in proportion to its area and conductivity. So the heat through a set
-of faces is a weighted sum of those two things in the cells around it, and the weights are found once.
+The residual of a cell at a node must leave it through its faces at that node. Each face takes what the flux field
+carries through it, and a correction in proportion to its area and conductivity. The heat through a set of faces is
+therefore a weighted sum of cell residuals and face fluxes, whose weights are found once.
 """
 
 from __future__ import annotations
@@ -18,21 +18,22 @@ from mixedfem.mesh.topology import SIDES, components, distinct, face_codes
 from mixedfem.numerics.tensors import Array, scatter_add
 
 _NOTHING = 1e-9
+"""A weight below this is rounding, since the others are of order one."""
 
 
 class Weights(NamedTuple):
     """Sparse arrays with a column for each function of a cell."""
 
     of_cells: csr_array
-    """A row for each cell: of the heat that its terms lose."""
+    """The weights of the cell residuals, with a row for each cell."""
     of_faces: csr_array
-    """A row for each code of a face: of the heat that the flux carries out through it."""
+    """The weights of the heat that the flux carries out through faces, with a row for each face code."""
 
 
 class Patches:
-    """The cells round each node of some `faces`, of a space on a whole mesh.
+    """The patches of cells around the nodes of some `faces`, in a space on the whole mesh.
 
-    Those are among the `sides` of the inner faces that the mesh had before any cut, which may leave them some nodes.
+    The faces are among the `sides` of the inner faces that the mesh had before it was cut for contacts.
     """
 
     def __init__(self, space: Space, faces: Array, sides: tuple[Array, Array]) -> None:
@@ -51,7 +52,7 @@ class Patches:
         self._sides = one[is_near], other[is_near]
 
     def _on(self, faces: Array) -> tuple[Array, Array, Array]:
-        """The marked functions on some faces: (which face, function, unknown)."""
+        """Return (face, function, unknown) for each marked function on some faces."""
         found = [np.empty((3, 0), dtype=int)]
         for block, dofs in self._space.dofmap.dofs.items():
             chosen = np.flatnonzero(block.holds(faces[:, 0]))
@@ -63,7 +64,7 @@ class Patches:
         return which, functions, unknowns
 
     def weights(self, conductivities: Array) -> Weights:
-        """For the heat that goes out through the faces. `conductivities` has one for each cell of the mesh."""
+        """Return the weights of the heat that leaves through the faces. `conductivities` has one for each cell."""
         mesh = self._space.mesh
         tables = [self._on(faces) for faces in self._sides]
         keys = [which * self._space.size + unknowns for which, _, unknowns in tables]
@@ -92,7 +93,8 @@ class Patches:
 
 
 def _potentials(ends: Array, links: Array, signs: Array, size: int) -> Array:
-    """The w whose differences along the links are nearest to the signs; with a mean of zero round each node."""
+    """Return the potentials whose differences along the links are nearest to the signs, with zero mean in each patch.
+    """
     n = len(links)
     if not n:
         return np.empty(0)

@@ -1,7 +1,7 @@
-"""The heat through one passage, as a weighted sum of what the cells and faces round it lose.
+"""The heat flow through an internal surface, computed from equilibrated cell residuals.
 
-The cells' weights are the coefficients of a test function W that jumps from cell to cell. What conduction and storage
-lose is then W·C T and W·S ΔT, and a march finds the rows W·C and W·S once.
+The weights of the cells are the coefficients of a discontinuous test function W. The residuals of conduction and
+storage are then W·C T and W·S ΔT, and a transient run assembles the rows W·C and W·S once.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from mixedfem.fem.space import CellwiseField
 
 
 class FlowFunctional:
-    """For the samples of one system. The `near` cells are those that have weights."""
+    """The weights of one surface, on the chunks of one system. The `near` cells are those that have weights."""
 
     def __init__(self, weights: Weights, system: HeatEquations, near: Array) -> None:
         self._weights = weights
@@ -69,7 +69,7 @@ class FlowFunctional:
         return np.asarray(weights * losses[cells, functions]) if len(cells) else weights
 
     def moved(self, state: HeatState) -> list[Array]:
-        """Watts that add up to what the `transport` takes from the cells."""
+        """Return watts that add up to what the `transport` terms take from the cells."""
         system = state.system
         alpha = system.primal_weight
         watts = []
@@ -81,7 +81,7 @@ class FlowFunctional:
         return watts
 
     def stored(self, end: HeatState) -> list[Array]:
-        """Joules that add up to what the cells have stored in the stage that ends there."""
+        """Return joules that add up to what the cells have stored in the stage that ends in a state."""
         assert end.stage is not None
         midway = replace(end, time=end.stage.capacity_time)
         depends = end.system.storage.jacobian_depends
@@ -92,7 +92,7 @@ class FlowFunctional:
         return [assembly.integrals(weak_form.stored_heat(cell.function(W), cell), cell) for cell in cells]
 
     def _times(self, form: Form, depends: frozenset[str], trial: str, vector: Array, state: HeatState) -> Array:
-        """The terms of W · (the form's matrix) vector."""
+        """Return the terms of the product W · (the matrix of a form) · vector."""
         W = self.test_function(state.system.space)
 
         def against_W(function: Array, cell: HeatCell) -> Integrand:

@@ -1,4 +1,4 @@
-"""The heat that enters a body, face by face, and that which passes inside it."""
+"""The heat flows of a state: through each boundary, and across surfaces inside the body."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -49,11 +49,11 @@ from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.heat.equations.heat_equations import HeatEquations
 
 Shares = tuple[CellValues, Array]
-"""Watts, (cells or faces, functions). Those of a row add up to its whole."""
+"""A chunk and its (cells or faces, functions) watts. A row adds up to the watts of its cell or face."""
 
 
 class StorageRate:
-    """The rate at which heat is stored: the mean over the stage that ends in some state, and lasts so many seconds."""
+    """The rate at which heat is stored, as the mean over a stage that ends in a state and lasts so many seconds."""
 
     def __init__(self, end: HeatState, seconds: float) -> None:
         self._end = end
@@ -70,7 +70,8 @@ class StorageRate:
 
 
 class InstantStorageRate(StorageRate):
-    """The rate at the instant of a state. It is the mean over a stage so short that the capacity does not change."""
+    """The rate of storage at the instant of a state. It is the mean over a stage too short for the capacity to change.
+    """
 
     def __init__(self, state: HeatState, step: float) -> None:
         super().__init__(state, 1e-3 * step)
@@ -113,7 +114,7 @@ class DirichletFaces:
 
 
 class HeatFlows:
-    """In watts. Fixed nodes draw what they are `storing` from their boundary."""
+    """The heat flows of a state, in W. Dirichlet nodes draw the heat that they are `storing` from their boundary."""
 
     def __init__(self, state: HeatState, storing: StorageRate | None = None) -> None:
         self._state = state
@@ -134,7 +135,7 @@ class HeatFlows:
         return self._system.space.integral(0 - losses)
 
     def entering(self, boundary: str | None) -> float:
-        """Through one boundary, or all."""
+        """Return the heat that enters through one boundary, or through all."""
         mesh = self._system.mesh
         numbers, watts = self._by_fixed_face
         if boundary is None:
@@ -147,7 +148,7 @@ class HeatFlows:
         return mesh.comm.total(found) + self._by_node_set.get(boundary, 0)
 
     def passing(self, surface: InternalSurface) -> float:
-        """Through the contacts and the inner faces of a passage."""
+        """Return the heat that crosses the contacts and the inner faces of a surface."""
         state = self._state
         system = self._system
         watts = [system.contacts[i].crossing(state, surface.signs) for i in surface.interfaces]
@@ -212,7 +213,7 @@ class HeatFlows:
 
     @cached_property
     def _loads_by_face(self) -> tuple[Array, Array, Array]:
-        """The same for each face of each load: its boundary, its number and its watts."""
+        """The boundary, the face number and the entering watts, for each face of each load."""
         names = []
         pieces = []
         for name, term in self._system.boundary_loads:
@@ -251,7 +252,7 @@ class HeatFlows:
 
     @cached_property
     def _reactions(self) -> Array:
-        """The watts that hold each fixed temperature."""
+        """The watts that each Dirichlet node needs to keep its value."""
         system = self._system
         losses = system.residual(self._state, [*system.transport, *system.loads])[system.layout["T"]]
         return np.asarray(system.constraints.is_fixed * (losses if self.storing is None else losses + self.storing.watts))
@@ -266,7 +267,7 @@ def carried_in(P: Array, cell: HeatCell) -> Array:
 
 
 def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
-    """A user's own terms must be as they were, and must not move heat."""
+    """Refuse a user's terms that have changed since the solve, or that carry heat by a flux of their own."""
     if state.system.problem.terms:
         now = HeatFlows(state, at_the_solve.storing)
         if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):

@@ -1,4 +1,4 @@
-"""The places inside a body through which heat is measured: between two of its parts, and across named faces."""
+"""Internal surfaces through which heat is measured: those between two parts of a body, and named inner faces."""
 
 from __future__ import annotations
 
@@ -29,11 +29,12 @@ from weakref import WeakKeyDictionary
 
 @dataclass(frozen=True, eq=False)
 class InternalSurface:
+    """A set of inner faces and contacts, with the direction in which heat counts as positive."""
     signs: Signs
     shared: Array
-    """The inner faces that it has, each from the side that the heat leaves."""
+    """Its inner faces, each seen from the side that the heat leaves."""
     interfaces: list[int]
-    """The places among the problem's interfaces of those that it has."""
+    """The positions of its contacts among the problem's interfaces."""
     toward: Array | None = None
 
 
@@ -88,7 +89,7 @@ def _surface(problem: Problem, signs: Signs, if_empty: str, toward: Array | None
 
 
 class InternalSurfaces:
-    """Those of one system that have been asked for, and a mask of the cells that their heat is found from."""
+    """The surfaces of one system that have been asked for, and a mask of the cells that their heat is found from."""
 
     def __init__(self, system: HeatEquations) -> None:
         self._problem = system.problem
@@ -121,7 +122,7 @@ class InternalSurfaces:
         return self._known[key]
 
     def sense(self, surface: InternalSurface, other: InternalSurface) -> int:
-        """1 or −1, for two passages over the same faces."""
+        """Return 1 if two surfaces on the same faces have the same direction, and −1 if they have opposite ones."""
         inner = self._problem.mesh.topology.inner_faces()
         agreement = surface.signs(*inner) * other.signs(*inner)
         if agreement.min() < 0 < agreement.max():
@@ -130,14 +131,14 @@ class InternalSurfaces:
 
     @cached_property
     def inner_boundaries(self) -> list[str]:
-        """Those whose heat a summary gives."""
+        """The boundaries inside the body whose heat a summary reports."""
         mesh = self._problem.mesh
         inside = [name for name, faces in mesh.boundaries.items() if mesh.comm.any(mesh.is_inner(faces).any())]
         return [name for name in inside if _works(self.through, name)]
 
     @cached_property
     def usual_pairs(self) -> list[tuple[str, str]]:
-        """The same for pairs: those of the contacts, and the materials that touch."""
+        """The pairs of names whose heat a summary reports: those of the contacts, and the materials that touch."""
         problem = self._problem
         mesh = problem.mesh
         pairs = dict.fromkeys(problem.contacts)
@@ -153,7 +154,7 @@ class InternalSurfaces:
         return [pair for pair in pairs if _works(self.between, *pair)]
 
     def flow_functional(self, surface: InternalSurface, state: HeatState) -> FlowFunctional:
-        """The conductivities in its weights are those of the first state that is asked about."""
+        """Return the functional of a surface. Its weights use the conductivities of the first state that is given."""
         if surface not in self._functionals:
             system = state.system
             mesh = system.mesh
@@ -178,7 +179,7 @@ def _works(make: Callable[..., InternalSurface], *names: str) -> bool:
 
 
 def _conductivities(state: HeatState, chunks: Iterable[CellValues]) -> Array:
-    """For each cell of the system; zero for those that are not in the samples."""
+    """Return the mean conductivity of each cell, with zero for the cells that are not in the chunks."""
     found = np.zeros(state.system.mesh.n_cells)
     for cell in state.cells(chunks):
         found = found + scatter_add(cell.chunk.cells, cell.mean_k, len(found))

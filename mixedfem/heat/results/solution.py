@@ -31,7 +31,7 @@ TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
 
 
 class Solution(SystemSolution):
-    """T and q everywhere, and the heat through every boundary; from a solve or a march.
+    """The temperature, the flux and the heat flows of a steady solve, or of one instant of a transient run.
 
     Attributes
     ----------
@@ -74,7 +74,7 @@ class Solution(SystemSolution):
         return self.state.system.in_element_basis().converted(self.state).vector
 
     def temperature(self, points: ArrayLike) -> Array:
-        """The temperature at some points.
+        """Return the temperature at some points.
 
         Parameters
         ----------
@@ -89,7 +89,7 @@ class Solution(SystemSolution):
         return self._probe("temperature", points)
 
     def flux(self, points: ArrayLike) -> Array:
-        """The heat flux at some points. Where it jumps, its value on one of the sides.
+        """Return the heat flux at some points. Where it jumps, the value is that of one side.
 
         Parameters
         ----------
@@ -105,7 +105,7 @@ class Solution(SystemSolution):
 
     @collective
     def heat_in(self, boundary: str | None = None) -> float:
-        """The heat that enters the body. In a steady state all of it balances `heat_generated`.
+        """Return the heat that enters the body. In a steady state its total balances `heat_generated`.
 
         Where T is fixed it comes from the reactions, and elsewhere from the conditions. A group of faces inside the
         body with no condition lets nothing in: for what crosses it, see `heat_through`.
@@ -126,7 +126,7 @@ class Solution(SystemSolution):
 
     @collective
     def heat_between(self, source: str, sink: str) -> float:
-        """The heat that goes straight from one part to another, through the faces that they share and their contacts.
+        """Return the heat that flows directly from one part to another, through their common faces and their contacts.
 
         It is conservative: with `heat_in` and the sources, it balances each region.
 
@@ -145,7 +145,7 @@ class Solution(SystemSolution):
 
     @collective
     def heat_through(self, boundary: str, toward: ArrayLike | None = None) -> float:
-        """The heat that crosses a boundary inside the body, found as in `heat_between`.
+        """Return the heat that crosses a boundary inside the body. It is computed as in `heat_between`.
 
         Parameters
         ----------
@@ -163,7 +163,7 @@ class Solution(SystemSolution):
 
     @collective
     def heat_generated(self) -> float:
-        """The heat from the sources, and from the Problem's own terms over cells.
+        """Return the heat from the sources, and from the Problem's own terms over cells.
 
         Returns
         -------
@@ -174,7 +174,7 @@ class Solution(SystemSolution):
 
     @collective
     def mean_temperature(self, where: str = "all") -> float:
-        """The mean temperature over a volume or an area.
+        """Return the mean temperature over a volume or an area.
 
         Parameters
         ----------
@@ -190,7 +190,7 @@ class Solution(SystemSolution):
 
     @collective
     def temperature_range(self, where: str = "all") -> tuple[float, float]:
-        """The lowest and the highest temperature at a node.
+        """Return the lowest and the highest temperature at a node.
 
         Parameters
         ----------
@@ -206,7 +206,7 @@ class Solution(SystemSolution):
 
     @collective
     def extreme_points(self, where: str = "all") -> Array:
-        """Where the two temperatures of `temperature_range` are.
+        """Return the positions of the two temperatures of `temperature_range`.
 
         Parameters
         ----------
@@ -222,7 +222,7 @@ class Solution(SystemSolution):
 
     @collective
     def temperature_error(self, exact: ValueLike | Solution, *, relative: bool = False) -> float:
-        """The L2 distance of the temperature from a known field.
+        """Return the L2 distance of the temperature from a known field.
 
         Parameters
         ----------
@@ -245,7 +245,7 @@ class Solution(SystemSolution):
     def flux_error(
         self, exact: Callable[..., Any] | Sequence[ValueLike] | Solution, *, relative: bool = False
     ) -> float:
-        """The L2 distance of the flux from a known field.
+        """Return the L2 distance of the flux from a known field.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
-"""The heat balance at points, as terms of Fourier's law: Σ over cells ∫ τ div V (div q + ρc ∂T/∂t − f).
+"""The least-squares terms in cells: Σ ∫ τ div V (div q + ρc ∂T/∂t − f).
 
-It is of the kind in Masud and Hughes, CMAME 191 (2002), and Correa and Loula, CNME 23 (2007).
+They are of the kind in Masud and Hughes (2002), and Correa and Loula (2007).
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _ANY_CHANGE = Function.of(np.ones((1, 3, 1, 1)), lambda: np.eye(3).reshape(3, 1,
 
 
 class WeightedDivergence(PartiallyAssembledTerm):
-    """∫ τ div V div q."""
+    """The term ∫ τ div V div q."""
 
     test = "q"
     trial = "q"
@@ -58,7 +58,7 @@ def divergences(tau: Tau, V: Array, q: Array, cell: HeatCell) -> Integrand:
 
 
 class WeightedLoss(Term):
-    """∫ τ div V times the W/m³ that a term of the heat balance takes away."""
+    """The term ∫ τ div V times the W/m³ that a load of the heat balance takes away."""
 
     test = "q"
 
@@ -100,7 +100,7 @@ class WeightedLoss(Term):
 
 
 def require_plain_loss(term: Term, state: ThermalState) -> None:
-    """The heat balance must hold at points, with −k∇T as the only flux. A user's own term may carry another."""
+    """Refuse a user's term that carries heat by another flux than −k∇T, for the balance would not hold pointwise."""
     moves_heat = term.test != "T" or term.between_cells
     if not moves_heat and term.boundary is None:
         moves_heat = any(_feels_the_test_gradient(term, state, cell) for cell in term.cells(state))
@@ -109,7 +109,7 @@ def require_plain_loss(term: Term, state: ThermalState) -> None:
 
 
 def _feels_the_test_gradient(term: Term, state: ThermalState, cell: HeatCell) -> bool:
-    """Its residual alone might be zero, at a first guess."""
+    """Return whether a term involves ∇P. Its Jacobian is tried too, since its residual may be zero at the first guess."""
     if "T" in term.jacobian_forms(state) and np.any(term.jacobian(_ONLY_A_GRADIENT, _ANY_CHANGE, cell)):
         return True
     return bool(np.any(term.residual(_ONLY_A_GRADIENT, cell)))
@@ -123,9 +123,9 @@ def refuse_as_moving_heat(term: Term) -> NoReturn:
 
 
 class WeightedStorage(Term):
-    """∫ τ div V ρc ∂T/∂t, with the very rate that `Storage` has at the free nodes. In a steady state it is nothing.
+    """The term ∫ τ div V ρc ∂T/∂t, with the rate that `Storage` has at the free nodes. It is zero in a steady state.
 
-    At fixed nodes it has the true rate, and not the step's: the jump of a shock would count as an impulse.
+    At Dirichlet nodes it has the true rate, and not that of the step, in which a shock would count as an impulse.
     """
 
     test = "q"
@@ -141,7 +141,7 @@ class WeightedStorage(Term):
         return self._conductivity_depends | self._storage.jacobian_depends
 
     def of_a_rate(self, V: Array, rate: Array, cell: HeatCell) -> Integrand:
-        """For an instant at which ∂T/∂t is a field of its own."""
+        """Return the integrand for an instant at which ∂T/∂t is given as a field."""
         return self._tau(cell) * cell.rho_c * rate * div(V)
 
     def assemble_residual(self, state: ThermalState) -> Mapping[str, Array]:
@@ -166,7 +166,7 @@ class WeightedStorage(Term):
         return self._jacobian_of({"T": change}, state)
 
     def _storing(self, state: ThermalState) -> Quantity:
-        """In W/m³. The stage's `known` watts are spread out as ρc times a field."""
+        """Return the rate of storage in W/m³. The stage's `known` watts are distributed as ρc times a field."""
         stage = state.stage
         assert stage is not None
         fixed = state.system.constraints

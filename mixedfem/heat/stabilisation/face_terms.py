@@ -1,4 +1,4 @@
-"""The heat balance on faces, as a term of Fourier's law: q·n is held weakly where it is known, and across interfaces.
+"""The least-squares term on faces, which imposes q·n weakly where it is known, and across interfaces.
 
 For each temperature function P, the *misfit* is ∮ P (q·n − what the conditions take out), over the outer faces where T
 is not fixed, and over both sides of every interface. The term is the gradient of ½ Σ misfit² / compliance, where
@@ -36,7 +36,7 @@ from mixedfem.runtime.cache import Cache
 
 
 def interfaces(whole: Mesh, patches: Array | None) -> tuple[Array, Array]:
-    """The two sides of the faces between patches."""
+    """Return the two sides of the faces between patches."""
     if patches is None or not patches.any():
         return np.empty((0, 2), dtype=int), np.empty((0, 2), dtype=int)
     one, other = whole.topology.inner_faces()
@@ -45,9 +45,9 @@ def interfaces(whole: Mesh, patches: Array | None) -> tuple[Array, Array]:
 
 
 def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) -> Array:
-    """Among the cells of `mesh`: outer faces, and both sides of those between two patches, where T is not fixed.
+    """Return the faces of `mesh` that have no Dirichlet value and are outer faces, or lie between two patches.
 
-    Faces of contacts are left out too, for there the heat follows from the temperatures, as it does where T is fixed.
+    Faces of contacts are left out too, because there the heat follows from the temperatures.
     """
     whole = mesh.whole
     faces = np.vstack([whole.topology.outer_faces, *interfaces(whole, patches)])
@@ -58,7 +58,7 @@ def faces_not_fixed(problem: Problem, mesh: Mesh, patches: Array | None = None) 
 
 
 class FaceTerm(Term):
-    """`losses` are the terms of the heat balance that act on boundaries."""
+    """The least-squares term on some faces. `losses` are the terms of the heat balance that act on boundaries."""
 
     test = "q"
 
@@ -78,7 +78,7 @@ class FaceTerm(Term):
         return self._faces
 
     def matrix(self, state: ThermalState) -> WeightedProduct:
-        """Nᵀ diag(1 / compliance) N, where N q = ∮ P q·n."""
+        """Return Nᵀ diag(1 / compliance) N, where N q = ∮ P q·n."""
 
         def make() -> WeightedProduct:
             N = self._outflow(None, lambda: self._make_outflow(state))
@@ -147,6 +147,6 @@ class FaceTerm(Term):
 
 
 def _squares(coefficient: Array, face: HeatCell, space: Space) -> Array:
-    """∮ coefficient P², for each function."""
+    """Return ∮ coefficient P² for each function."""
     local = (coefficient * face.chunk.measure) @ space.values(face.chunk).T ** 2
     return scatter_add(space.local(face.chunk)[0], local, space.size)

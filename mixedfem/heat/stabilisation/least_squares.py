@@ -1,4 +1,4 @@
-"""What is added to Fourier's law to make a continuous flux obey the heat balance too, in cells and on faces."""
+"""The least-squares terms that are added to Fourier's law, so that a continuous flux obeys the heat balance too."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from mixedfem.runtime.cache import Cache
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
 
 _HEAVIER_FACES = 1.5
-"""The largest eigenvalues are at the faces. Weighting those more in the inverse saves one iteration in twenty."""
+"""The weight of the face terms in the preconditioner. They hold the largest eigenvalues, and this saves 5 %."""
 
 
 class LeastSquaresTerms:
-    """For a system with the fields "q" and "T". Its flux is continuous within each of the `patches`, or everywhere."""
+    """The cell and face terms of a system with the fields "q" and "T", whose flux is continuous within `patches`."""
 
     def __init__(
         self, system: Discretisation, tau: Tau, loads: Sequence[Term], storage: Storage, patches: Array | None
@@ -42,7 +42,7 @@ class LeastSquaresTerms:
         self._inverse: Cache[LineJacobi] = Cache()
 
     def matrices(self, mass: FluxMass, state: ThermalState) -> list[PartiallyAssembled | WeightedProduct]:
-        """They add up to the flux block."""
+        """Return the matrices whose sum is the flux block."""
         return [mass.matrix(state), self.divergence.matrix(state), self.on_faces.matrix(state)]
 
     def approximate_inverse(self, mass: FluxMass, state: ThermalState, *, along_lines: bool = True) -> LineJacobi:

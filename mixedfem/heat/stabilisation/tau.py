@@ -1,4 +1,4 @@
-"""τ, the weight of the heat balance against Fourier's law, and the shapes of cells as the heat sees them.
+"""The stabilisation parameter τ, which weights the heat balance against Fourier's law, and the shape of cells.
 
 Let M be the cell's mean of k⁻¹ (x − x̄)(x − x̄)ᵀ, and I₁ and I₂ its first two invariants. With p the order of T,
 
@@ -33,31 +33,33 @@ from mixedfem.values.value import derivative
 _FLATTEST = 2000
 """The flatness beyond which τ falls behind a cell's width. The condition number grows as the square of this."""
 _FLAT = 4
+"""A cell is flat if its middle extent is more than this many times its least."""
 _CLOSE = 0.3
 """Vertices of a flat cell that are nearer than this fraction of its width are on one line."""
 _MAX_BENT = 10
-"""The same for a curved cell: about the square of its sag over its thickness."""
+"""The bend beyond which τ is reduced in a curved cell. The bend is about the square of its sag over its thickness."""
 _HARMLESS = 2
 """The factor by which a material may raise the squared flatness of a cell with no locking: a ratio of 12 in k."""
 _TUNED = {HEXAHEDRON: 1.0, WEDGE: 1.8, PYRAMID: 2.5, TETRAHEDRON: 3.5}
 """A factor on τ, so that one δ is near the best for every shape."""
 _LONGEST_LINE = 2000
+"""Lines that cross may join into a body, whose factors would be dense, so lines are cut at this length."""
 
 
 class Extents(NamedTuple):
-    """Of cells, at each point. Lengths count over the root of the conductivity along them."""
+    """The sizes of cells at each point. Each length is divided by the root of the conductivity along it."""
 
     squared_diagonal: Array
     squared_width: Array
-    """Of a cube's side. In other cells it is from half to twice the square of the middle extent."""
+    """The squared side of a cube. In other cells it is from half to twice the square of the middle extent."""
     squared_flatness: Array
-    """About the middle extent over the least."""
+    """About the square of the middle extent over the least."""
     shortfall: Array
     """τ is divided by one plus this, which is small unless the cell is very flat, or flat and curved."""
 
 
 class Tau:
-    """In m³ K/W, at the points of a cell or of one of its faces."""
+    """The parameter τ in m³ K/W, at the points of a cell or of one of its faces."""
 
     def __init__(self, system: Discretisation, delta: float, *, against_locking: bool = True) -> None:
         self._against_locking = against_locking
@@ -79,7 +81,7 @@ class Tau:
         return self._of(cell.resistivity, cell.chunk)
 
     def slope(self, cell: HeatCell) -> Array:
-        """dτ/dT."""
+        """Return dτ/dT."""
 
         def at(T: Array) -> Array:
             k = cell.material.conductivity(cell.chunk.x, cell.time, T)
@@ -92,7 +94,7 @@ class Tau:
         return self._extents(cell.resistivity, cell.chunk)
 
     def along_the_length(self, cell: HeatCell, q: Array) -> Array:
-        """In a needle, the part of a flux that runs along it: three steps of the power method."""
+        """Return the part of a flux that runs along a needle, by three steps of the power method."""
         moments = 12 * self._moments[:, :, cell.chunk.cells, None]
         squared_diagonal = self.extents(cell).squared_diagonal
         for _ in range(3):
@@ -100,7 +102,7 @@ class Tau:
         return q
 
     def lines(self, state: ThermalState, space: Space) -> Array:
-        """A label for each function. Those that lie across the thickness of a thin cell share one."""
+        """Return a label for each function. Functions that lie across the thickness of a thin cell share one."""
         system = state.system
         is_flat = np.zeros(system.mesh.n_cells, dtype=bool)
         for cell in state.cells(system.cells):
@@ -125,7 +127,7 @@ class Tau:
         return np.asarray(factor * extents.squared_width / (1 + extents.shortfall))
 
     def _extents(self, resistivity: Array, chunk: CellValues) -> Extents:
-        """The third invariant comes from the volume, which rounding and curvature do not spoil in a thin cell."""
+        """Return the extents. The third invariant comes from the volume, which stays accurate in a thin or curved cell."""
         third = (self.volumes[chunk.cells, None] / chunk.block.copies) ** 2
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)
@@ -141,13 +143,13 @@ class Tau:
 
 
 def _invariants(moments: Array) -> Array:
-    """The first two, of twelve times the moments."""
+    """Return the first two invariants of twelve times the moments."""
     first = 12 * einsum("ii...->...", moments)
     return np.array([first, (first**2 - 12**2 * einsum("ij...,ji...->...", moments, moments)) / 2])
 
 
 def _volumes_and_moments(chunk: CellValues) -> tuple[Array, Array]:
-    """The latter are the means of (x − x̄)(x − x̄)ᵀ, as (3, 3, cells)."""
+    """Return the volume of each cell, and its mean of (x − x̄)(x − x̄)ᵀ as (3, 3, cells)."""
     if chunk.determinant.shape[1] > 1:
         return _by_quadrature(chunk)
     volume, moments = _of_the_reference_cell(chunk.block.shape)
@@ -173,12 +175,12 @@ def _of_the_reference_cell(shape: Shape) -> tuple[Array, Array]:
 
 
 def _spread(volumes: Array, moments: Array) -> Array:
-    """It is the same for all affine cells of one shape, and grows as a thin cell is bent."""
+    """Return a measure that is the same for all affine cells of one shape, and grows as a thin cell is bent."""
     return np.asarray(tensors.dot(moments[0], tensors.cofactor(moments)[0]) / volumes**2)
 
 
 def _close_functions(cell: HeatCell, squared_widths: Array, space: Space) -> Array:
-    """(2, pairs)."""
+    """Return the (2, pairs) functions whose nodes are much closer than the width of their cell."""
     block = cell.chunk.block
     nodes = CellValues(space.mesh.points.real, block, cell.chunk.rows, at_nodes(space.basis(block)))
     first, second = np.triu_indices(nodes.x.shape[2], 1)

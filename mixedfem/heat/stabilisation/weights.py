@@ -1,4 +1,4 @@
-"""How much of the two stabilising terms a mixed element gets."""
+"""The weights of the two stabilising terms of a mixed element."""
 
 import math
 import numbers
@@ -37,7 +37,7 @@ class Stabilisation:
 
 
 def stabilisation_of(stabilised: object) -> Stabilisation | None:
-    """What a user means by the argument `stabilised`."""
+    """Return the weights that the argument `stabilised` stands for, or None."""
     if isinstance(stabilised, Stabilisation):
         return stabilised
     if not isinstance(stabilised, bool):

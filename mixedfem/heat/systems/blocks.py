@@ -18,17 +18,17 @@ from mixedfem.runtime.errors import InputError
 
 
 class Blocks(HeatEquations):
-    """They are those before any constraint, at t = 0, and are built when they are first asked for."""
+    """The blocks of a system before any constraint, at t = 0. Each is assembled when it is first used."""
 
     @cached_property
     def C(self) -> csr_array:
-        """∫ ∇P·k∇P, in W/K."""
+        """The conduction matrix ∫ ∇P·k∇P, in W/K."""
         term = self.conduction
         return term.assembled(weak_form.conduction, "T", self._state_for("C", [term]))
 
     @cached_property
     def D(self) -> csr_array:
-        """∮ h P P, in W/K."""
+        """The convection matrix ∮ h P P, in W/K."""
         state = self._state_for("D", self._terms(BoundaryTerm))
         matrices = (term.assembled(weak_form.convection, "T", state) for term in self._terms(ConvectionTerm))
         matrix = sum(matrices, csr_array((self.space.size,) * 2))
@@ -37,25 +37,25 @@ class Blocks(HeatEquations):
 
     @cached_property
     def S(self) -> csr_array:
-        """∫ ρc P P, in J/K."""
+        """The capacity matrix ∫ ρc P P, in J/K."""
         term = self.storage.capacity
         return term.assembled(weak_form.capacity, "T", self._state_for("S", [term]))
 
     @cached_property
     def F(self) -> Array:
-        """∫ P f, in W."""
+        """The source vector ∫ P f, in W."""
         state = self._state_for("F", self._terms(SourceTerm))
         return self._vector(weak_form.source, SourceTerm, state) - self._powers(state, on_faces=False)
 
     @cached_property
     def H(self) -> Array:
-        """∮ P h, with h the prescribed outward flux, in W."""
+        """The vector ∮ P h of the prescribed outward flux h, in W."""
         state = self._state_for("H", self._terms(BoundaryTerm))
         return self._vector(weak_form.outflow, FluxTerm, state) + self._powers(state, on_faces=True)
 
     @cached_property
     def K(self) -> Array:
-        """∮ h T_ambient P, in W."""
+        """The vector ∮ h T_ambient P of the surroundings, in W."""
         return self._vector(weak_form.surroundings, ConvectionTerm, self._state_for("K", self._terms(BoundaryTerm)))
 
     def _terms(self, kind: type[Term]) -> list[Term]:

@@ -1,4 +1,4 @@
-"""A system as plain linear algebra, for those who bring their own solver. All is in the basis of A and B."""
+"""The export of a system as plain linear algebra, for users with their own solver. It uses the basis of A and B."""
 
 from __future__ import annotations
 
@@ -69,7 +69,7 @@ class Export(HeatEquations):
         return Unknowns(field, component, kind, position, self._is_fixed)
 
     def constrained(self) -> tuple[csr_array, Array]:
-        """The steady equations K x = b, whose solution is a Solution's `vector`.
+        """Return the steady equations K x = b, whose solution is a Solution's `vector`.
 
         A fixed temperature keeps its place, with a 1 on the diagonal and its value in b; its column is moved to b. The
         heat balance of a mixed system has the paper's sign, so that without stabilisation K is symmetric.
@@ -98,7 +98,7 @@ class Export(HeatEquations):
         return csr_array(matrix + diags_array(1 - is_free)), state.vector - signs * is_free * system.residual(state)
 
     def solution(self, vector: ArrayLike) -> Solution:
-        """The Solution that has these unknowns, whether or not they solve the equations.
+        """Return the Solution that has the given unknowns, whether or not they solve the equations.
 
         Parameters
         ----------

@@ -39,9 +39,9 @@ from mixedfem.values.value import POSITION
 
 
 class MixedSystem(System):
-    """Its fields are the flux "q", a "multiplier" for each equation of enforced flux, and the temperature "T".
+    """The mixed system. Its fields are the flux "q", the "multiplier" of an enforced flux, and the temperature "T".
 
-    A state holds the flux in an orthogonalised basis, which solvers prefer; A and B are in the element's own.
+    A state holds the flux in an orthogonalised basis, which suits the solvers. A and B are in the element's own basis.
     """
 
     primal_weight = 0.0
@@ -57,7 +57,7 @@ class MixedSystem(System):
 
     @cached_property
     def A(self) -> csr_array:
-        """∫ V·k⁻¹V, in m⁴ K/W. Unknown 3i + j is component j of function i."""
+        """The flux mass matrix ∫ V·k⁻¹V, in m⁴ K/W. Unknown 3i + j is component j of function i."""
         state = self._state_for("A", [self.flux_mass])
         return assembly.matrix(
             weak_form.flux_mass, self._element_flux_space, self._element_flux_space, state.cells(self.cells)
@@ -65,7 +65,7 @@ class MixedSystem(System):
 
     @cached_property
     def B(self) -> csr_array:
-        """∫ ∇P·V, in m²."""
+        """The coupling matrix ∫ ∇P·V, in m²."""
         state = self._state_for("B", [])
         return assembly.matrix(weak_form.coupling, self.space, self._element_flux_space, state.cells(self.cells))
 
@@ -115,7 +115,7 @@ class MixedSystem(System):
 
     @property
     def constitutive_terms(self) -> Sequence[Term]:
-        """The terms of all the equations but the heat balance."""
+        """The terms of Fourier's law and of the enforced flux, which are all but those of the heat balance."""
         enforcement = [fourier_law.Enforcement(self.enforced)] if self.problem.enforced else []
         own = [term for term in self.problem.terms if term.test == "q"]
         return [self.gradient, self.flux_mass, *enforcement, *own]
@@ -126,7 +126,7 @@ class MixedSystem(System):
 
     @cached_property
     def primal_conduction(self) -> Conduction:
-        """Where C only preconditions, the points that the primal element would have are enough."""
+        """The conduction term of the preconditioner, for which the Gauss points of the primal element are enough."""
         depends = self.problem.conductivity_depends
         bases = [*self.space.bases.values(), *(block.basis for block in self.mesh.blocks)]
         points = max(basis.gauss_points for basis in bases)
@@ -139,7 +139,7 @@ class MixedSystem(System):
         return self._saddle(state, jacobian, self.as_primal(state, loads))
 
     def flux_equations(self, state: HeatState) -> SaddlePointSystem:
-        """The linear system that is left when every temperature is held."""
+        """Return the linear system for the flux when every temperature is given."""
         nothing = SPDSystem(self.space, np.empty(0, dtype=int), csr_array((self.space.size, self.space.size)))
         return self._saddle(state, self.jacobian(replace(state, about=state.T), self.constitutive_terms), nothing)
 

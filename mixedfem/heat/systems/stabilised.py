@@ -35,11 +35,11 @@ from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
 from mixedfem.solvers.solver import Solver
 
 _LEAST_IN_TIME = 0.1
-"""The rate in Fourier's law leaves the shortest waves of T about α times their capacity."""
+"""The least α for a transient run. The shortest waves of T keep only about α times their capacity."""
 
 
 class StabilisedSystem(MixedSystem):
-    """A and B are the paper's, without the stabilisation."""
+    """The stabilised mixed system. Its blocks A and B are the paper's, without the stabilisation."""
 
     def __init__(
         self, problem: Problem, mesh: Mesh, pairs: Mapping[Shape, Element], is_split: bool, stabilisation: Stabilisation
@@ -85,7 +85,7 @@ class StabilisedSystem(MixedSystem):
         return self._least_squares.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)
 
     def nearer_to_steady(self, guess: HeatState, solver: Solver) -> HeatState:
-        """τ follows a k(T), and misleads Newton's method far from the answer. So it starts from the primal T."""
+        """Return the primal solution as the guess. τ depends on k(T), and misleads Newton's method far from the answer."""
         if self._least_squares is None or "T" not in self.problem.conductivity_depends:
             return guess
         primal = type(self)(
@@ -100,7 +100,7 @@ class StabilisedSystem(MixedSystem):
 
     @collective
     def starting_from(self, state: HeatState) -> HeatState:
-        """The flux depends on ∂T/∂t, and that on the flux. So the two are solved for, the rate in the place of T."""
+        """Solve for the flux and ∂T/∂t together, since each depends on the other. The rate takes the place of T."""
         if self._least_squares is None:
             return super().starting_from(state)
         if self.primal_weight < _LEAST_IN_TIME:

@@ -1,4 +1,4 @@
-"""What the forms of heat conduction see of a cell, or of a face: its fields, its material and its condition."""
+"""The data that the forms of heat conduction see in a cell or on a face: fields, material and boundary condition."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -17,15 +17,17 @@ from mixedfem.runtime.errors import located
 from mixedfem.values.value import POSITION, derivative
 
 _JUMP = 1e-3
+"""A conductivity on a face has jumped if it differs by this fraction from its value just inside the cell."""
 
 
 class HeatCell(Cell):
-    """Of the `fields` it needs only those that are used: "T" and "q"; the temperature "before" a time step; and the
-    one "about" which the conductivity is frozen, if it is.
+    """The data of a chunk. `fields` needs only those that are used.
+
+    They are "T" and "q", the temperature "before" a time step, and the one "about" which the conductivity is frozen.
     """
 
     condition: Any = None
-    """On a face, the one whose term is being integrated."""
+    """The boundary condition whose term is being integrated, on a face."""
     warmth: Array | float = 0.0
 
     def __init__(
@@ -42,7 +44,7 @@ class HeatCell(Cell):
 
     @cached_property
     def q(self) -> Array:
-        """In a primal system, −k∇T."""
+        """The flux, which in a primal system is −k∇T."""
         if "q" in self._fields:
             return self.function(self._fields["q"])
         return -tensors.times(self.k, grad(self.T))
@@ -55,14 +57,14 @@ class HeatCell(Cell):
         return np.asarray(T + self.warmth)
 
     def warmer(self, by: Array) -> "HeatCell":
-        """With the same fields, and the conductivity of a higher temperature."""
+        """Return a cell with the same fields, and with the conductivity of a higher temperature."""
         cell = HeatCell(self.chunk, self.problem, self.time, self._fields, self.owner)
         cell.warmth = by
         return cell
 
     @cached_property
     def k(self) -> Array:
-        """On a face where it jumps, it is that of the cell's own side."""
+        """The conductivity. On a face where it jumps, it is the value on the cell's own side."""
         conductivity = self.material.conductivity
         x, time, T = self.arguments(conductivity.depends)
         if "T" in conductivity.depends:
@@ -76,19 +78,19 @@ class HeatCell(Cell):
 
     @cached_property
     def normal_k(self) -> Array:
-        """n·k n, on a face."""
+        """The conductivity along the normal of a face, n·k n."""
         normal = self.chunk.normal
         return tensors.dot(normal, tensors.times(self.k, normal))
 
     @property
     def mean_k(self) -> Array:
-        """One number for each cell."""
+        """One mean conductivity for each cell."""
         k = tensors.einsum("ii...->...", self.k) / 3 if tensors.is_tensor(self.k) else self.k
         return np.broadcast_to(k.mean(axis=-1), self.chunk.rows.shape)
 
     @cached_property
     def resistivity(self) -> Array:
-        """k⁻¹."""
+        """The inverse of the conductivity."""
         return tensors.inverse(self.k)
 
     @property
@@ -103,7 +105,7 @@ class HeatCell(Cell):
 
     @property
     def heat_stored(self) -> Array:
-        """∫ ρc dT since the beginning of a time step, in J/m³."""
+        """The heat ∫ ρc dT that has been stored since the beginning of the time step, in J/m³."""
         before = self._fields["before"](self.chunk)
         with located(self.owner):
             return self.material.capacity.heat_to_warm(self.chunk.x, self.time, before, np.asarray(self.T))
@@ -130,7 +132,7 @@ class HeatCell(Cell):
 
     @cached_property
     def absolute_temperatures(self) -> tuple[Array, Array]:
-        """Of the surface and of its surroundings."""
+        """The absolute temperatures of the surface and of its surroundings."""
         zero = self.problem.absolute_zero
         ambient = self.ambient
         with located(self.owner):

@@ -1,4 +1,4 @@
-"""Fixed temperatures: which unknowns they hold, and at what values."""
+"""Dirichlet values of the temperature: which degrees of freedom are prescribed, and to what."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SAME_VALUE = 1e-9
 
 
 class DirichletNodes(NamedTuple):
-    """Some nodes of a boundary."""
+    """A chunk of the nodes of a boundary with a prescribed temperature."""
 
     boundary: str
     value: Value
@@ -36,7 +36,7 @@ class DirichletNodes(NamedTuple):
 
 
 class DirichletTemperatures(Dirichlet):
-    """Where two boundaries meet at an edge with different values, the nodes there take the mean."""
+    """The Dirichlet values of a heat problem. Where two boundaries meet with different values, the nodes take the mean."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self._problem = problem
@@ -57,7 +57,7 @@ class DirichletTemperatures(Dirichlet):
 
     @cached_property
     def _each_face_once(self) -> list[DirichletNodes]:
-        """The same `nodes`. A face that two boundaries hold must not count twice in a mean."""
+        """The `nodes` with each face listed once, so that a face of two boundaries does not count twice in a mean."""
         mesh = self.space.mesh
         is_taken = np.zeros(mesh.topology.face_numbers.max() + 1, dtype=bool)
         nodes = []
@@ -73,7 +73,7 @@ class DirichletTemperatures(Dirichlet):
         return self.space.interpolate((held.chunk, np.zeros(held.chunk.x.shape[1:])) for held in self.nodes)[0]
 
     def values(self, time: float) -> Array:
-        """For every temperature unknown; zero for those that are free."""
+        """Return the prescribed value of every temperature unknown, with zero for the free ones."""
         values = self.space.interpolate((held.chunk, held.at(time)) for held in self._each_face_once)[1]
         size = np.abs(values.real).max(initial=0)
         for one, other in self._overlaps:
@@ -96,7 +96,7 @@ class DirichletTemperatures(Dirichlet):
         return np.asarray((self.values(far) - self.values(near)) / (far - near))
 
     def isolated(self) -> dict[str, Array]:
-        """For each set of nodes, a mask of the unknowns that it holds apart from its faces."""
+        """Return for each node set a mask of the unknowns that it prescribes apart from its faces."""
         sets = [name for name, _ in self._problem.dirichlet if name in self._problem.mesh.node_sets]
         masks = {name: np.zeros(self.space.size, dtype=bool) for name in sets}
         for name, _, chunk in self._isolated:

@@ -1,7 +1,4 @@
-"""The terms that the mixed method has in place of C T. Their integrands are in `weak_form`.
-
-A and B are large, so each term hands its matrix over as a kernel that applies it cell by cell.
-"""
+"""The terms that the mixed method has in place of C T. Their integrands are in `weak_form`."""
 
 from __future__ import annotations
 
@@ -60,7 +57,7 @@ class FluxMass(PartiallyAssembledTerm):
 
 
 class TemperatureGradient(PartiallyAssembledTerm):
-    """Bᵀ T, in Fourier's law."""
+    """The term Bᵀ T of Fourier's law."""
 
     test = "q"
     trial = "T"
@@ -74,7 +71,7 @@ class TemperatureGradient(PartiallyAssembledTerm):
 
 
 class FluxDivergence(MatrixTerm):
-    """−B q, in the heat balance."""
+    """The term −B q of the heat balance."""
 
     test = "T"
     trial = "q"
@@ -91,7 +88,7 @@ class FluxDivergence(MatrixTerm):
 
 
 class Enforcement(Term):
-    """Gᵀ λ in Fourier's law, and the equations G q = g of enforced flux. They hold at nodes, and are no integrals."""
+    """The term Gᵀ λ of Fourier's law, and the equations G q = g of an enforced flux. They hold at nodes."""
 
     test = "q"
     linear = True

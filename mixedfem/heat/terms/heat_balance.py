@@ -1,4 +1,4 @@
-"""The terms of the heat balance that the mixed and the primal method share. Their integrands are in `weak_form`."""
+"""The conduction and capacity terms of the heat balance. Their integrands are in `weak_form`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from mixedfem.solvers.mass_solver import MassSolver
 
 
 class Conduction(MatrixTerm):
-    """C T, with the system's Gauss points unless it is given a number of its own."""
+    """The term C T. It uses the system's Gauss points, unless it is given a number of its own."""
 
     def __init__(self, depends: frozenset[str], gauss_points: int | None = None) -> None:
         super().__init__(depends)
@@ -38,7 +38,7 @@ class Conduction(MatrixTerm):
         return state.cells(system.mesh.chunks(self._gauss_points, system.mesh.region("all"), system.material_ids))
 
     def assemble_residual(self, state: ThermalState) -> Mapping[str, Array]:
-        """The last is kept, for a time step begins where the one before it was checked."""
+        """Assemble the residual. The latest is cached, because a time step begins where the one before was checked."""
         key = state.key(self.depends | {"T"})
         return {"T": self._residual(key, lambda: self.times(state.shifted_temperature, state))}
 
@@ -47,14 +47,14 @@ class Conduction(MatrixTerm):
 
 
 class HeatCapacity(MatrixTerm):
-    """S T. It is not in the equations itself, but gives `Storage` its matrix."""
+    """The product S T. It is not in the equations itself, but gives `Storage` its matrix."""
 
     def jacobian(self, P: Array, T: Array, cell: HeatCell, /) -> Integrand:
         return weak_form.capacity(P, T, cell)
 
 
 class Storage(Term):
-    """S ∂T/∂t, as a stage of a time step has it. In a steady state it is nothing."""
+    """The term S ∂T/∂t, in the form that a stage of a time step gives it. It is zero in a steady state."""
 
     def __init__(self, depends: frozenset[str]) -> None:
         self.capacity = HeatCapacity(depends)
@@ -66,7 +66,7 @@ class Storage(Term):
         return self.capacity.jacobian_depends
 
     def stored(self, state: ThermalState) -> Array:
-        """The joules that each node has gained since the beginning of the state's stage."""
+        """Return the joules that each node has gained since the beginning of the state's stage."""
         assert state.stage is not None
         midway = replace(state, time=state.stage.capacity_time)
         if "T" in self.jacobian_depends:
@@ -76,7 +76,9 @@ class Storage(Term):
         return self._stored[state]
 
     def change_for(self, heat: Array | float, at_fixed_nodes: Array, state: ThermalState) -> Array:
-        """The change of T by which each free node stores so much heat, or the rate of the one for that of the other."""
+        """Return the change of T by which each free node stores the given heat. Given watts, it returns the rate of
+        change.
+        """
         system = state.system
         free = system.constraints.free
         S = self.capacity.matrix(state)

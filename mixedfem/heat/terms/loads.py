@@ -23,7 +23,7 @@ from mixedfem.values.value import Value
 
 
 class SourceTerm(LoadTerm):
-    """−F, in one material."""
+    """The term −F of the source in one material."""
 
     def residual(self, P: Array, cell: HeatCell, /) -> Integrand:
         return -weak_form.source(P, cell)
@@ -33,7 +33,7 @@ class SourceTerm(LoadTerm):
 
 
 class PowerTerm(LoadTerm):
-    """Watts on a boundary or in a material: a part of H or of −F. Its `size` is what the system's points add up to."""
+    """A power in W on a boundary or in a material, as a part of H or of −F. `size` is the area or the volume."""
 
     def __init__(self, watts: Value, size: float, *, boundary: str | None = None, material_id: int = 0) -> None:
         super().__init__([watts], boundary=boundary, material_id=material_id)
@@ -44,7 +44,7 @@ class PowerTerm(LoadTerm):
 
 
 class BoundaryTerm(LoadTerm):
-    """A condition that takes heat out at a rate which is known once T is."""
+    """A boundary condition that takes heat out at a rate which is known once T is."""
 
     def __init__(self, boundary: str, condition: Condition) -> None:
         super().__init__(condition.values, boundary=boundary)
@@ -67,7 +67,7 @@ class FluxTerm(BoundaryTerm):
 
 
 class ConvectionTerm(BoundaryTerm):
-    """D T − K."""
+    """The term D T − K of convection."""
 
     is_constant = False
 
@@ -105,7 +105,7 @@ class ConvectionTerm(BoundaryTerm):
 
 
 class RadiationTerm(BoundaryTerm):
-    """Its last residual and Jacobian are kept, for the first guess and the final checks ask for them again."""
+    """The term of radiation. Its latest residual and Jacobian are cached for the initial guess and the final checks."""
 
     def __init__(self, boundary: str, condition: Condition) -> None:
         super().__init__(boundary, condition)
@@ -133,7 +133,7 @@ _TERM_OF = {Flux: FluxTerm, Convection: ConvectionTerm, Radiation: RadiationTerm
 
 
 def loads_of(system: Discretisation) -> list[Term]:
-    """The sources, and the conditions that do not fix the temperature."""
+    """Return the terms of the sources, and of all boundary conditions but the Dirichlet ones."""
     mesh = system.mesh
     loads: list[Term] = []
     for material_id, material in enumerate(system.problem.materials.values()):

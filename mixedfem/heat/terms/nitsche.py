@@ -1,4 +1,4 @@
-"""The term of a contact in the heat balance. Its integrand is in `contact_form`."""
+"""The term of a contact in the heat balance, by Nitsche's method. Its integrand is in `nitsche_form`."""
 
 from __future__ import annotations
 
@@ -23,14 +23,14 @@ from mixedfem.runtime.cache import Cache
 from mixedfem.values.value import derivative
 
 Signs = Callable[[Array, Array], Array]
-"""From the first and the second faces of some pairs, as rows (cell, side), to 1, −1 or 0 for each pair."""
+"""A function from the first and second faces of some pairs, as rows (cell, side), to 1, −1 or 0 for each pair."""
 
 SHARE = 0.25
-"""The most of a cell's ∫ ∇T·k∇T that its faces may take, or twice this if it is primal. A pair's γ² must be more."""
+"""The share of a cell's ∫ ∇T·k∇T that its faces may take, or half of it if primal. A pair's γ² must be larger."""
 
 
 class ContactTerm(MatrixTerm):
-    """Of one system. Both cells of every pair are among that system's, or neither is."""
+    """The term of one interface in one system. Both cells of each pair of faces are on the same rank."""
 
     between_cells = True
 
@@ -129,7 +129,7 @@ def _through_properties(form: Form, P: Sides, dT: Sides, joint: JointCell) -> In
 
 
 def _depths(system: Discretisation, interface: Interface) -> Array:
-    """(cells, sides): the largest ρk for which ρ ∮ σ² over all a cell's joints is within its `SHARE` of ∫ ∇T·k∇T."""
+    """Return for each (cell, side) the largest ρk for which ρ ∮ σ² stays within the cell's `SHARE` of ∫ ∇T·k∇T."""
     mesh = system.mesh
     share = SHARE * max(1, 2 * system.primal_weight)
     everywhere = distinct(face_codes(system.problem.contact_set.faces)) // SIDES

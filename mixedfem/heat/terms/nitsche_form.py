@@ -30,40 +30,41 @@ from mixedfem.values.value import Value
 
 
 def contact(P: Sides, T: Sides, joint: JointCell) -> Integrand:
+    """Return the integrand of the contact term."""
     j = crossing(T, joint)
     mismatch = Sides(j, -j) - leaving(T, joint)
     return j * jump(P) + joint.symmetry * 2 * average(joint.resistance * mismatch * leaving(P, joint))
 
 
 def crossing(T: Sides, joint: JointCell) -> Integrand:
-    """j, in W/m²."""
+    """Return the heat flux j across the joint, in W/m²."""
     return joint.conductance * jump(T + joint.resistance * leaving(T, joint))
 
 
 def leaving(T: Sides, joint: JointCell) -> Integrand:
-    """σ."""
+    """Return the flux σ that leaves each side."""
     return -dot(joint.conormals, grad(T))
 
 
 class JointCell(FacePair):
-    """What those forms see. `depths` are ρ times the conductivity along the normal, before any fading."""
+    """The data that the contact forms see. `depths` are ρ times the normal conductivity, before ρ fades."""
 
     def __init__(self, first: HeatCell, second: HeatCell, depths: Sides, h: Value | None, symmetry: int) -> None:
         super().__init__(first, second)
         self.sides = first, second
         self.depths = depths
         self.symmetry = symmetry
-        """1, or −1 for the skew form, which is positive even if the element itself is unstable."""
+        """It is 1 for the symmetric form, and −1 for the skew one, which is positive even for an unstable element."""
         self._h = h
 
     def warmer(self, side: int, by: Array) -> JointCell:
-        """With the properties of one side taken at a higher temperature."""
+        """Return the joint with the properties of one side taken at a higher temperature."""
         first, second = (own.warmer(by) if i == side else own for i, own in enumerate(self.sides))
         return JointCell(first, second, self.depths, self._h, self.symmetry)
 
     @cached_property
     def conormals(self) -> Sides:
-        """k n."""
+        """The conormal k n of each side."""
         return Sides(*(times(side.k, side.normal) for side in self.sides))
 
     @cached_property
@@ -77,7 +78,7 @@ class JointCell(FacePair):
 
     @cached_property
     def resistance(self) -> Sides:
-        """ρ. It fades where 1/h is the larger, which leaves the plain h [T] [P]."""
+        """The resistance ρ of each side. It fades where 1/h is larger, which leaves the plain form h [T] [P]."""
         most = self.depths / Sides(*(side.normal_k for side in self.sides))
         if self.h is None:
             return most
@@ -87,14 +88,14 @@ class JointCell(FacePair):
 
     @cached_property
     def conductance(self) -> Array:
-        """1 / (1/h + ρ₁ + ρ₂)."""
+        """The conductance 1 / (1/h + ρ₁ + ρ₂)."""
         in_series = self.resistance.first + self.resistance.second
         return np.asarray(1 / in_series if self.h is None else self.h / (1 + self.h * in_series))
 
 
 @cache
 def trace_constant(basis: Basis, side: int) -> float:
-    """The most by which the mean square of a derivative on a face of the reference cell exceeds that in the cell."""
+    """Return the constant of the inverse trace inequality for the derivatives of a basis on a face of its cell."""
     means = []
     for where in None, side:
         quadrature = gauss_quadrature(basis.shape, basis.gauss_points, where)

@@ -18,66 +18,67 @@ from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.numerics.tensors import Array
 
 STEFAN_BOLTZMANN = 5.670374419e-8
+"""The Stefan–Boltzmann constant σ, in W/(m² K⁴)."""
 
 
 # The blocks.
 
 
 def flux_mass(V: Array, q: Array, cell: HeatCell) -> Integrand:
-    """A, equation (14)."""
+    """The flux mass matrix A of equation (14)."""
     return dot(V, times(cell.resistivity, q))
 
 
 def coupling(P: Array, V: Array, cell: HeatCell) -> Integrand:
-    """B, equation (14): the heat that a flux carries between temperature nodes."""
+    """The matrix B of equation (14), which gives the heat that a flux carries between temperature nodes."""
     return dot(grad(P), V)
 
 
 def conduction(P: Array, T: Array, cell: HeatCell) -> Integrand:
-    """C, equation (18): the primal method's matrix, and the norm of the inf-sup test."""
+    """The matrix C of equation (18), which is the matrix of the primal method and the norm of the inf-sup test."""
     return dot(grad(P), times(cell.k, grad(T)))
 
 
 def convection(P: Array, T: Array, cell: HeatCell) -> Integrand:
-    """D, equation (14)."""
+    """The convection matrix D of equation (14)."""
     return cell.h * P * T
 
 
 def capacity(P: Array, T: Array, cell: HeatCell) -> Integrand:
-    """S, equation (14), without the paper's 1/Δt."""
+    """The capacity matrix S of equation (14), without the paper's 1/Δt."""
     return cell.rho_c * P * T
 
 
 def source(P: Array, cell: HeatCell) -> Integrand:
-    """F, equation (14). The paper gives it the wrong sign in (13) and (17)."""
+    """The source vector F of equation (14). The paper gives it the wrong sign in (13) and (17)."""
     return P * cell.f
 
 
 def outflow(P: Array, cell: HeatCell) -> Integrand:
-    """H, equation (14), where the paper has the film coefficient for the outward flux."""
+    """The vector H of equation (14), where the paper has the film coefficient in place of the outward flux."""
     return -P * cell.inward
 
 
 def surroundings(P: Array, cell: HeatCell) -> Integrand:
-    """K, equation (14)."""
+    """The vector K of equation (14), which holds the ambient temperature."""
     return cell.h * cell.ambient * P
 
 
 def normal_flux(P: Array, V: Array, cell: HeatCell) -> Integrand:
-    """N, which the paper does not have: the heat that a flux carries out through a face."""
+    """The matrix N of the heat that a flux carries out through a face. The paper does not have it."""
     return P * dot(V, cell.chunk.affine_normal)
 
 
-# What has no block, because it is not linear.
+# Nonlinear terms, which have no block.
 
 
 def radiation(P: Array, cell: HeatCell) -> Integrand:
-    """Equation (6), in absolute temperatures."""
+    """The radiation term of equation (6), in absolute temperatures."""
     return P * cell.emissivity * _black_body(cell)
 
 
 def stored_heat(P: Array, cell: HeatCell) -> Integrand:
-    """S (T − T_old), where ρc may vary with T: ∫ ρc dT, so that a step cannot jump over a latent heat."""
+    """The stored heat ∫ ρc dT. It is S (T − T_old) for a constant ρc, and lets no step jump over a latent heat."""
     return P * cell.heat_stored
 
 
@@ -86,11 +87,11 @@ def _black_body(cell: HeatCell) -> Integrand:
     return STEFAN_BOLTZMANN * ((surface**2) ** 2 - (ambient**2) ** 2)  # NumPy is quick at squares alone
 
 
-# What Newton's method needs besides: the change of each term, through its values, when T changes by dT.
+# The derivatives that Newton's method needs: the change of each term, through its coefficients, when T changes by dT.
 
 
 def change_of_flux_mass(V: Array, dT: Array, cell: HeatCell) -> Integrand:
-    """d(k⁻¹) = −k⁻¹ dk k⁻¹."""
+    """The derivative of A q with respect to T, by d(k⁻¹) = −k⁻¹ dk k⁻¹."""
     change = times(cell.resistivity, times(cell.dk_dT, times(cell.resistivity, cell.q)))
     return -dot(V, change) * dT
 

@@ -1,4 +1,4 @@
-"""Multigrid's smoother for large matrices. It is made of products with the matrix, which threads can share."""
+"""The Chebyshev smoother of multigrid. It needs only products with the matrix, which threads can share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,16 +15,17 @@ from mixedfem.solvers.direct import definite_inverse
 from mixedfem.solvers.krylov import Product, ProductInto
 
 _LANCZOS_STEPS = 12
+"""The steps that estimate the largest eigenvalue, to within the margin of 10 % that is then added."""
 
 Coarse = Callable[[Array], tuple[Array, Array]]
-"""From a residual to its correction on the coarse level, and to the matrix times that."""
+"""A function from a residual to its coarse-level correction, and to the matrix times that correction."""
 
 
 class Chebyshev:
-    """The polynomial of the fourth kind, which needs no lower bound on the eigenvalues (Lottes, 2023).
+    """A smoother by the polynomial of the fourth kind, which needs no lower bound on the eigenvalues (Lottes, 2023).
 
-    It works with `unit` times the matrix, in the precision of `scale`, which is that one's diagonal to the power −½.
-    `subtract` takes its product with a vector from a residual, and `relax` is a rough inverse of it.
+    It works with `unit` times the matrix, in the precision of `scale`, which is the diagonal of that multiple to the
+    power −½. `subtract` subtracts its product with a vector from a residual, and `relax` is a rough inverse of it.
     """
 
     degree = 3
@@ -38,9 +39,9 @@ class Chebyshev:
 
     @classmethod
     def pointwise(cls, in_single_precision: Callable[[float], ProductInto], scale: Array) -> Self:
-        """In single precision. That is enough, for a smoother sees only residuals.
+        """Return a Jacobi-preconditioned smoother in single precision, which is enough because it sees only residuals.
 
-        `in_single_precision` takes a factor, and gives what adds the product with that multiple of the matrix to a vector.
+        `in_single_precision` takes a factor, and returns a function that adds that multiple of a product to a vector.
         """
         unit = float(scale.min() * scale.max())  # whatever the units, all then stays within single precision's range
         own_scale = (scale / np.sqrt(unit)).astype(np.float32)
@@ -48,7 +49,7 @@ class Chebyshev:
 
     @classmethod
     def along_lines(cls, matrix: Matrix, scale: Array, labels: Array) -> Self:
-        """Each step solves at once for the unknowns that share a label."""
+        """Return a smoother whose steps solve at once for the unknowns that share a label."""
         rows = np.repeat(np.arange(len(labels), dtype=np.int32), np.diff(matrix.indptr))
         is_within = labels[rows] == labels[matrix.indices]
         rows = rows[is_within]
@@ -59,7 +60,7 @@ class Chebyshev:
         return cls(lambda x, out: np.subtract(out, apply(x), out=out), lambda r: scale * inverse(scale * r), scale)
 
     def around(self, coarse: Coarse, rhs: Array) -> Array:
-        """One cycle: smoothing, the coarse level's correction, and smoothing again."""
+        """Apply one two-level cycle: smoothing, the coarse correction, and smoothing again."""
         size = float(np.linalg.norm(rhs)) or 1.0
         residual = np.multiply(rhs, 1 / size, out=np.empty_like(self._scale))
         smoothed = self._steps(residual, self._subtract, updates=True)
@@ -72,7 +73,9 @@ class Chebyshev:
         return correction
 
     def leaves(self, is_fine: Array) -> float:
-        """How much of a random residual is left by smoothing the fine unknowns alone: compatible relaxation."""
+        """Return the fraction of a random residual that smoothing the fine unknowns alone leaves (compatible
+        relaxation).
+        """
         residual = self._noise() * is_fine
         before = np.linalg.norm(self._scale * residual)
         for _ in range(3):
@@ -80,11 +83,11 @@ class Chebyshev:
         return float(np.linalg.norm(self._scale * residual) / before)
 
     def _noise(self) -> Array:
-        """A residual."""
+        """Return a random residual."""
         return np.asarray(np.random.default_rng(0).standard_normal(len(self._scale), np.float32) / self._scale)
 
     def _steps(self, residual: Array, subtract: ProductInto, *, updates: bool) -> Array:
-        """From a guess of zero. The residual is changed, and is that of the result if it `updates`."""
+        """Smooth from a guess of zero. The residual is overwritten, with that of the result if it `updates`."""
         step = self._relax(residual)
         step *= 4 / 3 / self._largest
         solution = step.copy()
@@ -100,7 +103,7 @@ class Chebyshev:
 
 
 def _largest_eigenvalue(product: Product, relax: Product, start: Array) -> float:
-    """Of the one after the other, by Lanczos's method."""
+    """Estimate the largest eigenvalue of the preconditioned matrix by Lanczos's method."""
     vector = np.zeros_like(start)
     following = start
     diagonal = []

@@ -1,6 +1,6 @@
-"""An approximate inverse of the flux block where that has the heat balance in it: block Jacobi, along lines.
+"""Block Jacobi along lines, which preconditions a vector mass matrix with a div–div term.
 
-In a thin cell, div q ties the nodes across the thickness tightly together. Each such line of nodes is solved for at
+In a thin cell, the divergence couples the nodes across the thickness strongly. Each such line of nodes is solved for at
 once, which keeps the iterations level however thin the cells are. Any other node is a line of its own.
 """
 
@@ -20,26 +20,27 @@ from mixedfem.numerics.tensors import Array, einsum, inverses_of_definite
 from mixedfem.solvers.direct import definite_inverse
 
 _AT_ONCE = 10_000
+"""The blocks that are processed at once, so that they stay in the cache."""
 
 
 class _Entries(NamedTuple):
-    """The 3 × 3 blocks between some pairs of functions."""
+    """The blocks between some pairs of functions."""
 
     rows: Array
     columns: Array
     values: Array
-    """(3, 3, pairs)."""
+    """The blocks, with the shape (components, components, pairs)."""
 
 
 class LineJacobi:
-    """For the sum of some matrices. `lines` has a label for each function of the space.
+    """An approximate inverse of the sum of some matrices. `lines` has a label for each function of the space.
 
-    A part of a mesh inverts what it has itself, and weights that by its share of each function.
+    Each rank inverts the blocks of its own cells, and weights them by its share of each function.
     """
 
     is_close = False
     smallest_eigenvalue = 0.1
-    """Roughly, of the sum once this has been applied to it."""
+    """An estimate of the smallest eigenvalue of the preconditioned matrix."""
 
     def __init__(self, space: Space, matrices: Sequence[PartiallyAssembled | WeightedProduct], lines: Array) -> None:
         self.space = space
@@ -61,7 +62,7 @@ class LineJacobi:
             self._weights = scale * np.repeat(shares[is_tied], space.components)
 
     def __call__(self, vector: Array) -> Array:
-        """In the precision of the vector."""
+        """Apply the inverse, in the precision of the vector."""
         precision = vector.real.dtype
         if precision not in self._by_node:
             blocks = self._inverse.data.astype(precision, copy=False)
@@ -72,12 +73,12 @@ class LineJacobi:
         return found
 
     def apply(self, vector: Array, out: Array) -> Array:
-        """Into `out`, which may be the vector."""
+        """Apply the inverse into `out`, which may be the vector itself."""
         out[:] = self(vector)
         return out
 
     def formed_on(self, wanted: Array) -> csr_array:
-        """The rows and columns of the wanted functions, none of which may be tied to another."""
+        """Return the rows and columns of the wanted functions, none of which may be on a line with another."""
         chosen = diags_array(np.repeat(wanted, self.space.components).astype(float))
         return csr_array(chosen @ self._inverse.tocsr() @ chosen)
 
@@ -101,7 +102,7 @@ def _upper_triangle(blocks: Array) -> Iterator[tuple[int, ...]]:
 
 
 def _add_from_cells(chunk: ChunkMatrices, blocks: Array) -> None:
-    """To the upper halves of the diagonal blocks."""
+    """Add the cell matrices of a chunk to the upper halves of the diagonal blocks."""
     every = np.arange(chunk.test.functions.shape[1])
     values = _in_cells(chunk, slice(None), every, every)
     functions = chunk.test.functions.astype(np.intp).ravel()
@@ -111,7 +112,7 @@ def _add_from_cells(chunk: ChunkMatrices, blocks: Array) -> None:
 
 
 def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
-    """The same for rowsᵀ diag(weights) rows, where the rows have blocks of 1 × 3."""
+    """Add the diagonal blocks of rowsᵀ diag(weights) rows, where `rows` has blocks of one row."""
     of_entries = np.repeat(weights, np.diff(rows.indptr))
     for start in range(0, len(of_entries), _AT_ONCE):
         own = slice(start, start + _AT_ONCE)
@@ -123,7 +124,7 @@ def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
 
 
 def _couplings(matrix: PartiallyAssembled | WeightedProduct, lines: Array, is_tied: Array) -> Iterator[_Entries]:
-    """Between different functions of one line."""
+    """Yield the blocks between different functions of one line."""
     if isinstance(matrix, WeightedProduct):
         n = matrix.shape[0] // len(lines)
         tied = Operator.of(matrix.left).formed.tocsr().real @ diags_array(np.repeat(is_tied, n).astype(float))
@@ -148,7 +149,7 @@ def _couplings(matrix: PartiallyAssembled | WeightedProduct, lines: Array, is_ti
 
 
 def _in_cells(chunk: ChunkMatrices, cells: Array | slice, first: Array, second: Array) -> Array:
-    """(3, 3, cells, pairs): some entries of the cells' own matrices."""
+    """Return some (components, components, cells, pairs) entries of the cell matrices."""
     side = chunk.test
     coefficient = chunk.coefficient.real[:, cells]
     subscripts = "jfp,lpf->jlpf" if coefficient.shape[-1] > 1 else "jfp,lpf->jlf"
@@ -168,7 +169,7 @@ def _in_cells(chunk: ChunkMatrices, cells: Array | slice, first: Array, second: 
 
 
 def _inverses(blocks: Array, factors: Array) -> Array:
-    """Each times its factor. They are found a few at a time, and lie in memory as a sparse matrix wants them."""
+    """Invert blocks and multiply each by its factor. The result is laid out in memory as a sparse matrix needs it."""
     inverses = np.empty((len(factors), *blocks.shape[:2])).transpose(1, 2, 0)
     for start in range(0, len(factors), _AT_ONCE):
         own = slice(start, start + _AT_ONCE)
@@ -177,7 +178,7 @@ def _inverses(blocks: Array, factors: Array) -> Array:
 
 
 def _block_diagonal(blocks: Array) -> bsr_array:
-    """From (3, 3, functions)."""
+    """Return the block diagonal matrix of (components, components, functions) blocks."""
     starts = np.arange(blocks.shape[2] + 1, dtype=np.int32)
     return bsr_array((np.ascontiguousarray(blocks.transpose(2, 0, 1)), starts[:-1], starts))
 

@@ -1,4 +1,4 @@
-"""A cheap approximate inverse of the flux mass matrix A."""
+"""The Neumann–Neumann preconditioner of a vector mass matrix A."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -13,14 +13,15 @@ from mixedfem.reference.quadrature import Quadrature
 from mixedfem.runtime.machine import cleared, in_place
 
 _WELL_CONDITIONED = 30
+"""One pass is a close inverse if the scaled mass matrix of the reference cell has a lower condition number."""
 
 
 class _ReferenceCell(NamedTuple):
-    """From the mass matrix M of a reference cell."""
+    """The diagonal and the inverse of the mass matrix M of a reference cell."""
 
     diagonal: Array
     factor: Array
-    """L, such that L Lᵀ = M⁻¹."""
+    """The Cholesky factor L, with L Lᵀ = M⁻¹."""
 
     @classmethod
     def of(cls, side: FunctionTables) -> "_ReferenceCell":
@@ -41,7 +42,7 @@ class MassInverse:
     """
 
     smallest_eigenvalue = 1.0
-    """Of A, once this has been applied to it."""
+    """The smallest eigenvalue of the preconditioned matrix."""
 
     def __init__(self, mass: PartiallyAssembled) -> None:
         self.mass = mass
@@ -74,7 +75,7 @@ class MassInverse:
             self._blocks = inverses_of_definite(sums.reshape(n, n, -1)).transpose(2, 0, 1).copy()
 
     def _sums(self, diagonals: list[Array]) -> Array:
-        """Δ for each function: one number, or nine if any material is anisotropic."""
+        """Return Δ for each function: one number, or a matrix if any material is anisotropic."""
         means = [chunk.coefficient for chunk in self._chunks]
         if self.space.mesh.comm.any(any(len(mean) > 1 for mean in means)):
             means = [mean if len(mean) > 1 else np.eye(self._components).reshape(-1, 1, 1) * mean for mean in means]
@@ -93,7 +94,7 @@ class MassInverse:
         )
 
     def apply(self, vector: Array, out: Array) -> Array:
-        """Into `out`. The vector is used up."""
+        """Apply the inverse into `out`. The vector is overwritten."""
         return self._divided(self._middle.add_product(self._divided(vector), cleared(out)))
 
     def _divided(self, vector: Array) -> Array:
@@ -103,7 +104,7 @@ class MassInverse:
         return vector
 
     def formed_on(self, wanted: Array) -> csr_array:
-        """The rows and columns of the wanted functions."""
+        """Return the rows and columns of the wanted functions."""
         if self._blocks is None:
             outer = diags_array(1 / self.diagonal)
         else:

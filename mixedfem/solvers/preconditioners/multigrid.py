@@ -20,27 +20,32 @@ from mixedfem.solvers.krylov import Product
 from mixedfem.solvers.preconditioners.chebyshev import Chebyshev
 
 _COARSEST = 300
+"""Coarsening stops at this many unknowns, where a dense inverse costs less than another level."""
 _COARSEST_FOR_VECTORS = 20_000
 """Aggregates that span a slender part cannot bend as it does, so coarsening stops early, at a factorisation."""
 _LINE = 5
 """Aggregates of fewer unknowns than this are lines, across thin cells."""
 _SLOW_WITHOUT = 50_000
+"""The unknowns from which a solve without multigrid is slow enough for a warning."""
 _SAMPLED_ROWS = 5000
+"""The rows that are inspected to choose the kind of coarsening."""
 _LEAST_THRESHOLD = 0.02
 """A coupling below this fraction of the diagonal is never strong."""
 _DAMPING = 1.8
-"""Above the usual 4/3, because the row sums that it is divided by overestimate the largest eigenvalue."""
+"""The damping of the prolongator. It is above the usual 4/3, because row sums overestimate the largest eigenvalue."""
 
 
 def multigrid_cycle(
     matrix: csr_array, modes: Array, block: int = 1, above: int = 0, *, is_compiled: bool = False
 ) -> Product:
-    """`modes` are the (unknowns, modes) vectors that cost no energy: the constant, or the rigid motions. If the
-    matrix is itself a coarse level, `above` is the number of entries in the finer one. A large matrix gets the
-    compiled loops, and so does any that is told `is_compiled`.
+    """Return one cycle of algebraic multigrid.
 
-    Aggregation is the cheaper method, and its threshold stops it crossing a jump in conductivity. Thin cells,
-    anisotropy and quadratic elements mislead it, at up to twenty times the iterations; they show as large positive
+    `modes` is the (unknowns, modes) near null space: the constant, or the rigid motions. If the matrix is itself a
+    coarse level, `above` is the number of entries in the finer one. The compiled loops serve a large matrix, and any
+    that `is_compiled`.
+
+    Smoothed aggregation is the cheaper method, and its threshold stops it at a jump in a coefficient. Thin cells,
+    anisotropy and quadratic elements mislead it, at up to twenty times the iterations. They show as large positive
     couplings, and get classical coarsening.
     """
     if not matrix.shape[0]:
@@ -89,13 +94,13 @@ def multigrid_cycle(
 class _Level(NamedTuple):
     apply: Product
     relax: Callable[[Array, Array], None]
-    """(solution, right-hand side): a symmetric sweep of Gauss and Seidel, in place."""
+    """A symmetric Gauss–Seidel sweep on (solution, right-hand side), in place."""
     restrict: Product
     prolong: Product
 
     @classmethod
     def of(cls, matrix: csr_array, transfer: csr_array, is_compiled: bool) -> "_Level":
-        """Our own loops are the quicker, if they are worth loading."""
+        """Make a level, with the compiled loops if they are worth loading, for they are quicker than PyAMG's."""
         if not is_compiled:
             from pyamg.relaxation.relaxation import gauss_seidel
 
@@ -109,7 +114,7 @@ class _Level(NamedTuple):
         return cls(sparse.threaded_product(matrix), sweep, transfer.T.__matmul__, sparse.threaded_product(transfer))
 
     def cycle(self, coarser: Product, visits: int, rhs: Array) -> Array:
-        """PyAMG's own driver would also compute two residuals that nobody reads."""
+        """Apply a cycle from this level down. PyAMG's driver would also compute two residuals that are not needed."""
         solution = np.zeros_like(rhs)
         self.relax(solution, rhs)
         for _ in range(visits):
@@ -118,13 +123,13 @@ class _Level(NamedTuple):
         return solution
 
     def corrected(self, coarser: Product, residual: Array) -> tuple[Array, Array]:
-        """The coarser level's correction, and the matrix times that."""
+        """Return the correction of the coarser level, and the matrix times that correction."""
         correction = self.prolong(coarser(self.restrict(residual)))
         return correction, self.apply(correction)
 
 
 def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_array], list[csr_array]]:
-    """Smoothed aggregation from PyAMG's parts. Its own set-up keeps to SciPy's block format, at twice the time."""
+    """Return the matrices and prolongators of smoothed aggregation. PyAMG's own set-up takes twice as long."""
     from pyamg.aggregation import fit_candidates, standard_aggregation
     from pyamg.strength import symmetric_strength_of_connection
 
@@ -153,25 +158,25 @@ def _aggregated(matrix: csr_array, modes: Array, block: int) -> tuple[list[csr_a
 
 
 def _threshold(matrix: csr_array) -> float:
-    """A coupling is strong from about half of the mean one, which is the greater the fewer neighbours there are."""
+    """Return the strength threshold, which is about half of the mean coupling."""
     return float(np.clip(0.55 * matrix.shape[0] / matrix.nnz, _LEAST_THRESHOLD, 0.05))
 
 
 def _filtered(matrix: csr_array, strong: csr_array, mode: Array) -> csr_array:
-    """With weak couplings moved to the diagonal. Smoothing across them too would make the coarse matrices dense."""
+    """Move weak couplings to the diagonal. Smoothing across them too would make the coarse matrices dense."""
     kept = csr_array(matrix.multiply(strong != 0))
     return csr_array(kept + diags_array((matrix @ mode - kept @ mode) / np.where(mode, mode, 1)))
 
 
 def _factorised(matrix: csr_array) -> Product:
-    """With a small shift, for an aggregate of one or two nodes has fewer than six motions."""
+    """Factorise the coarsest matrix, with a small shift because a small aggregate has fewer than six rigid motions."""
     diagonal = matrix.diagonal()
     shifted = matrix + diags_array(np.where(diagonal > 0, 1e-12 * diagonal, 1))
     return definite_inverse(shifted)
 
 
 def _has_positive_couplings(matrix: csr_array) -> bool:
-    """In more than one row in ten, they add up to half the diagonal."""
+    """Return whether the positive couplings add up to half the diagonal in more than one row in ten."""
     chosen = np.random.default_rng(0).permutation(matrix.shape[0])[:_SAMPLED_ROWS]
     rows = matrix[chosen]
     positive = np.add.reduceat(np.maximum(rows.data, 0), rows.indptr[:-1])

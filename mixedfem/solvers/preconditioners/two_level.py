@@ -1,7 +1,7 @@
-"""Multigrid for a quadratic element whose first coarse level is the linear element on the same cells.
+"""The p-multigrid of a higher-order element, whose first coarse level is the linear element on the same cells.
 
-What the linear element cannot show is rough, and a few steps of Chebyshev's iteration remove it. In thin cells each
-step solves for whole lines of nodes across the thickness.
+What the linear element cannot represent is oscillatory, and a few steps of Chebyshev's iteration remove it. In thin
+cells each step solves for whole lines of nodes across the thickness.
 """
 
 from __future__ import annotations
@@ -27,13 +27,13 @@ _MAX_LEFT_FOR_SCALARS = 0.05
 _MAX_LEFT_FOR_VECTORS = 0.3
 """The limit is higher for vector fields, whose algebraic multigrid costs much more."""
 _SLOWEST = 0.8
-"""The same for a cycle that smooths along lines."""
+"""A cycle that smooths along lines is given up if it leaves more of the error than this."""
 _LITTLE_LEFT = 0.03
 """Below this, the coarse level limits the convergence, and the smoother can spare a step."""
 
 
 def from_linear(space: Space) -> csr_array:
-    """(functions, vertices): the linear element's functions, in terms of the space's own."""
+    """Return the (functions, vertices) prolongation from the linear element to a space."""
     n_vertices = space.mesh.topology.numbers(1)[1]
     weights = {block: linear_in(space.basis(block)) for block in space.dofmap.dofs}
     width = max(int(np.count_nonzero(own, axis=1).max()) for own in weights.values())
@@ -57,14 +57,16 @@ def from_linear(space: Space) -> csr_array:
 
 
 class LinearLevel(NamedTuple):
+    """The coarse level of the linear element."""
+
     transfer: csr_array
-    """(free functions, free vertices)."""
+    """The (free functions, free vertices) prolongation."""
     at_vertices: Array
     """Which of the free functions are at those vertices."""
 
 
 def has_a_linear_level(space: Space, free: Array) -> bool:
-    """With a function at every vertex, and with no more than half of the unknowns."""
+    """Return whether the space has a function at every vertex, and those are at most half of the free ones."""
     mesh = space.mesh
     is_at_a_vertex = space.dofmap.entities % 4 == 0
     is_one_to_a_vertex = not mesh.comm.any(is_at_a_vertex.sum() != mesh.topology.numbers(1)[1])
@@ -83,7 +85,7 @@ def linear_level(space: Space, free: Array) -> LinearLevel:
 def two_level_cycle(
     matrix: RestrictedMatrix, scale: Array, modes: Array, lines: Callable[[], Array] | None = None
 ) -> Product | None:
-    """Or None if that would not work, as in needles. `lines` gives a label for each function, shared along a line."""
+    """Return the cycle, or None if it would not converge well, as in needles. `lines` labels the lines of functions."""
     space = matrix.space
     free = matrix.free
     if not has_a_linear_level(space, free):
@@ -104,7 +106,7 @@ def two_level_cycle(
 
 
 def _contraction(cycle: Product, apply: Product, scale: Array) -> float:
-    """How much of an error the fourth cycle leaves, in the energy norm."""
+    """Return the fraction of an error that the fourth cycle leaves, in the energy norm."""
     error = scale * np.random.default_rng(0).standard_normal(len(scale))
     energies = []
     for _ in range(4):
@@ -155,7 +157,7 @@ def _cycle(matrix: RestrictedMatrix, modes: Array, smoother: Chebyshev) -> Produ
 
 
 def _holds_whole_edges(space: Space, free: Array) -> bool:
-    """Whether the linear functions of the free vertices are zero at all fixed nodes. A stray mid-side node's is not."""
+    """Return whether the linear functions of the free vertices are zero at all Dirichlet nodes."""
     if len(free) == space.size:
         return True
     is_free = np.zeros(space.size, dtype=bool)
