@@ -45,7 +45,7 @@ def _agree(one: float, other: float, what: str, within: float = 1e-6) -> None:
 
 
 def peers(n: int) -> Iterator[Row]:
-    """The ratios are to mixedfem. Each code has its best of three runs."""
+    """Compare with the other codes. The ratios are to mixedfem, and each code has its best of three runs."""
     for element in ("HC8/27", "H8"):
         codes = {"mixedfem": "ours"} | {name: f"in_{module}" for name, module in PEERS.items()}
         runs = quickest({name: partial(measure, code, element, n) for name, code in codes.items()})
@@ -56,7 +56,7 @@ def peers(n: int) -> Iterator[Row]:
 
 
 def parts(n: int) -> Iterator[Row]:
-    """Real parts in T10. The ratios are to mixedfem. On curved cells the two codes' quadratures differ."""
+    """Compare on real parts in T10. The ratios are to mixedfem. On curved cells the two codes' quadratures differ."""
     for part, job in product(("heat_sink", "cooler"), ("steady", "march", "elastic")):
         codes = {"mixedfem": f"part:{part}", "NGSolve": f"part_in_ngsolve:{part}"}
         runs = quickest(
@@ -69,7 +69,7 @@ def parts(n: int) -> Iterator[Row]:
 
 
 def beyond(n: int) -> Iterator[Row]:
-    """More work on the heat sink. The ratios are to the steady solve, which each of the next three includes."""
+    """Time further work on the heat sink, as ratios to the steady solve, which each of the next three includes."""
     jobs = {job: partial(measure, "part:heat_sink", job, n) for job in ("steady", "radiation", "estimate", "balanced")}
     runs = quickest(jobs | {"steady, in NGSolve": partial(measure, "part_in_ngsolve:heat_sink", "steady", n)}, 5)
     runs["TC10/20"] = measure("part:heat_sink", "TC10/20", n)
@@ -78,7 +78,7 @@ def beyond(n: int) -> Iterator[Row]:
 
 
 def command(n: int) -> Iterator[Row]:
-    """A whole `mixedfem run` of the steady heat sink: with imports, reading, the estimate, a VTU and a picture."""
+    """Time a whole `mixedfem run` of the steady heat sink, with imports, reading, the estimate, a VTU and a picture."""
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder, "heat_sink.toml")
         case.write_text(steady_case("heat_sink", n))
@@ -87,7 +87,7 @@ def command(n: int) -> Iterator[Row]:
 
 
 def growth(n: int) -> Iterator[Row]:
-    """Cells of half the size."""
+    """Measure how time and memory grow when the cell size is halved."""
     for name, code, job, size in ("yardstick", "ours", "HC8/27", n), ("heat sink", "part:heat_sink", "steady", n):
         runs = quickest({own: partial(measure, code, job, own) for own in (size, 2 * size)}, 2)
         for run in runs.values():
@@ -95,7 +95,7 @@ def growth(n: int) -> Iterator[Row]:
 
 
 def iterations(n: int) -> Iterator[Row]:
-    """Under refinement: in cubes, round an insert that conducts 10,000 times as well, and in cells of 100 : 1."""
+    """Count iterations under refinement: in cubes, around an insert with a contrast of 10,000, and in thin cells."""
     for element, case in product(("H8", "T4", "H20", "T10", "HC8/27", "TC10/20"), ("cubes", "insert", "plate")):
         row: dict[str, object] = {"element": element, "case": case}
         for size in (n // 4, n // 2, n * 3 // 4):
@@ -115,7 +115,7 @@ def _figures(run: Run, against: Run) -> dict[str, Any]:
 
 
 def direct(n: int) -> Iterator[Row]:
-    """Our use of splu against its defaults. Only ours is charged for its assembly."""
+    """Compare our use of splu with its defaults. Only ours is charged for its assembly."""
     posed = problem(n * 12 // 32)
     found = []
     system = mf.assemble(posed, "HC8/27")
@@ -129,7 +129,7 @@ def direct(n: int) -> Iterator[Row]:
 
 
 def elasticity(n: int) -> Iterator[Row]:
-    """A cube clamped on one face, under its weight, with about 300,000 unknowns."""
+    """Time a cube that is clamped on one face and loaded by its weight, with about 300,000 unknowns."""
     for element, cells in (("H8", 46), ("H20", 29), ("T10", 23)):
         run = measure("ours:elastic", element, cells * n // 32)
         yield {"element": element} | {key: run[key] for key in FIGURES}
@@ -141,7 +141,7 @@ def _mpiexec(ranks: int) -> list[str]:
 
 
 def ranks(n: int) -> Iterator[Row]:
-    """The yardstick in HC8/27, with one thread to a rank. The memory is the largest rank's."""
+    """Time the yardstick in HC8/27 under MPI, with one thread per rank. The memory is the largest rank's."""
     on_petsc = partial(measure, "ours:on_petsc", "HC8/27", n * 3 // 2)
     jobs = {
         "the serial solver": partial(measure, "ours", "HC8/27", n * 3 // 2, OMP_NUM_THREADS="1"),
@@ -156,7 +156,7 @@ def ranks(n: int) -> Iterator[Row]:
 
 
 def dealing(n: int) -> Iterator[Row]:
-    """A whole case on a refined box in H8. The memory is the largest rank's, beyond what it takes for 512 cells."""
+    """Measure a distributed case in H8. The memory is the largest rank's, beyond what it takes for 512 cells."""
     runs = {}
     with tempfile.TemporaryDirectory() as out:
         for name, launcher in ("1 rank", _mpiexec(1)), ("4 ranks", _mpiexec(4)), ("the serial solver", []):
@@ -169,7 +169,7 @@ def dealing(n: int) -> Iterator[Row]:
 
 
 def waits(n: int) -> Iterator[Row]:
-    """What a user waits for besides the solve."""
+    """Time what a user waits for besides the solve."""
     command = [sys.executable, "-m", "studies", "--help"]
     yield {
         "what": "mixedfem --help",

@@ -23,7 +23,7 @@ Job = Callable[[], object]
 def scipys_gmres(
     apply_preconditioned: krylov.ProductInto, precondition: krylov.ProductInto, scale: Array
 ) -> krylov.Cycle:
-    """On the same scaled and preconditioned operator as ours."""
+    """Run SciPy's GMRES on the same scaled and preconditioned operator as ours."""
     n = len(scale)
     operator = LinearOperator((n, n), lambda x: scale * apply_preconditioned(x / scale, np.empty(n)), dtype=float)
 
@@ -49,7 +49,7 @@ def swapped(job: Job, name: str, library: object) -> tuple[Job, Job]:
 
 
 def latent_heats() -> tuple[Job, Job]:
-    """∫ c dT over a peak, for 2,000 points."""
+    """Time ∫ c dT over a peak, for 2,000 points."""
     ends = np.random.default_rng(0).uniform(0, 100, 2000)
 
     def capacity(T: Array) -> Array:

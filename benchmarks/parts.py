@@ -19,6 +19,7 @@ class Solid(NamedTuple):
 
 MATERIALS = {"chip": Solid(120, 2330, 700, 5e7), "sink": Solid(200, 2700, 900, 0)}
 FILM = 40
+"""The heat transfer coefficient of the air, in W/(m² K). The constants that follow are in SI units and °C too."""
 AMBIENT = 20
 EMISSIVITY = 0.9
 END = 100
@@ -30,7 +31,7 @@ FOLDER = Path("results", "benchmarks")
 
 
 def files(part: str, n: int) -> tuple[Path, Path]:
-    """The mesh for mixedfem, and the same cells for NGSolve. Another process makes them, if need be."""
+    """Return the mesh for mixedfem, and the same cells for NGSolve. Another process makes them if they are missing."""
     ours, theirs = (FOLDER / f"{part}_{n}_{code}.msh" for code in ("ours", "theirs"))
     if not ours.exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
@@ -39,7 +40,7 @@ def files(part: str, n: int) -> tuple[Path, Path]:
 
 
 def steady_case(part: str, n: int) -> str:
-    """The text of a case file."""
+    """Return the text of a case file."""
     lines = [
         f"mesh.file = '{files(part, n)[0].resolve()}'",
         f"boundaries.air.convection = {{ h = {FILM}, ambient = {AMBIENT} }}",

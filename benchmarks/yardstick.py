@@ -18,7 +18,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 TOLERANCE = 1e-9
+"""The relative residual to which every code solves."""
 WARM_UP = 12
+"""The cells along each side of the mesh that is solved first, so that loading and compiling are not timed."""
 Name = TypeVar("Name")
 Run = dict[str, float]
 Solve = Callable[[], Mapping[str, float]]
@@ -31,25 +33,25 @@ def warp(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
 
 
 def measure(code: str, element: str, n: int, *, launcher: Sequence[str] = (), **environment: str) -> Run:
-    """`code` is a module of `benchmarks.codes`, then a colon and one of its functions."""
+    """Time one job. `code` is a module of `benchmarks.codes`, followed by a colon and one of its functions."""
     return printed_by([*launcher, sys.executable, "-m", "benchmarks.yardstick", code, element, str(n)], **environment)
 
 
 def printed_by(command: Sequence[str], **environment: str) -> Run:
-    """The largest of each figure, if several ranks print one."""
+    """Run a command and return its figures. If several ranks print one, the largest is taken."""
     done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
     ranks = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
     return {key: max(rank[key] for rank in ranks) for key in ranks[0]}
 
 
 def quickest(jobs: Mapping[Name, Callable[[], Run]], n_rounds: int = 3) -> dict[Name, Run]:
-    """Each job's best. They take turns, so that a slow spell of the machine falls on all."""
+    """Return each job's best run. The jobs take turns, so that a slow spell of the machine affects all."""
     rounds = [{name: job() for name, job in jobs.items()} for _ in range(n_rounds)]
     return {name: min((runs[name] for runs in rounds), key=lambda run: run["seconds"]) for name in jobs}
 
 
 def peak_bytes() -> int:
-    """Linux's `ru_maxrss` would start at the peak of the process that launched this one."""
+    """Return the peak memory. Linux's `ru_maxrss` would start at the peak of the process that launched this one."""
     if sys.platform == "linux":
         return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

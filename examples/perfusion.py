@@ -4,7 +4,7 @@ import mixedfem as mf
 
 
 class Perfusion(mf.Term):
-    """∫ P w (T − Ta), with w in W/(m³ K) and the arterial temperature Ta in °C."""
+    """The term ∫ P w (T − Ta), with w in W/(m³ K) and the arterial temperature Ta in °C."""
 
     linear = True
 

@@ -27,10 +27,19 @@ from mixedfem.runtime.machine import serial_blas
 _BASES = {"H8": (HEXAHEDRON, 8), "H20": (HEXAHEDRON, 20), "H27": (HEXAHEDRON, 27)}
 _BASES |= {"T4": (TETRAHEDRON, 4), "T10": (TETRAHEDRON, 10)}
 _DEGREES = {HEXAHEDRON: 4, TETRAHEDRON: 5}
+"""The default of the highest degree, with which a search takes seconds and finds the built-in pairs."""
 _HIGHEST_DEGREE = 7
+"""The highest degree whose products the quadrature rules integrate exactly."""
 _MAX_ADDED = 19
+"""The default number of added functions, which takes the flux of H8 to that of H27."""
 _MAX_SETS = 20_000
+"""The most combinations that are tried, which take a few minutes."""
 _BETTER = 1e-3
+"""Values of γ that differ by less than this are equal, as far as the search over waves can tell."""
+_SINGULAR = 1e-10
+"""A scaled Gram matrix with a smaller eigenvalue belongs to linearly dependent functions."""
+_NEW_WAVE = 0.9
+"""A wave is remembered if it lowers γ to less than this fraction of what the known waves give."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +52,13 @@ class Enrichment:
     added : tuple of str
         The symmetric sets that its flux has beside the functions of T, such as "interior 223".
     gamma : float
-        On the endless mesh.
+        The limit of γ on an infinite periodic mesh.
     functions : int
-        Of each component of the flux, in one cell.
+        The number of functions of each flux component in one cell.
     unknowns : float
-        Of T and q, for each cell of a large mesh.
+        The unknowns of T and q per cell of a large mesh.
     condensed : float
-        Those of them that are left once the interiors are eliminated.
+        The unknowns per cell that are left after static condensation.
     """
 
     added: tuple[str, ...]
@@ -64,34 +73,35 @@ class Enrichment:
     def element(self) -> mf.Element:
         shape = self._temperature.shape.name
         nodal = self._temperature.functions
-        name = f"{shape[0].upper()}C{len(nodal)}/{self.functions}[{' '.join(own.split()[1] for own in self.added)}]"
+        name = f"{shape[0].upper()}C{len(nodal)}/{self.functions}[{' '.join(added.split()[1] for added in self.added)}]"
         return mf.Element(name, temperature=nodal, flux=(*nodal, *self._added_functions), shape=shape, stable=True)
 
     def beats(self, other: Enrichment) -> bool:
+        """Return whether this pair is as stable as the other, and costs no more by any measure."""
         costs = ((self.functions, other.functions), (self.unknowns, other.unknowns), (self.condensed, other.condensed))
-        return self.gamma > other.gamma - _BETTER and all(own <= theirs for own, theirs in costs)
+        return self.gamma > other.gamma - _BETTER and all(mine <= theirs for mine, theirs in costs)
 
 
 def search(element: str, *, degree: int | None = None, max_functions: int | None = None) -> list[Enrichment]:
-    """Go through the symmetric sets of hierarchical functions, and list those that make a stable flux.
+    """Search the symmetric sets of hierarchical functions for those that make a stable flux.
 
-    More functions never lower γ, so most stable pairs are of no interest. Listed are those that have no set to spare,
-    and those whose γ is higher than that of any pair which costs no more.
+    More functions never lower γ, so most stable pairs are of no interest. It lists those from which no set can be
+    removed, and those whose γ is higher than that of any pair which costs no more.
 
     Parameters
     ----------
     element : {"H8", "H20", "H27", "T4", "T10"}
-        The temperature's. The flux has its functions too.
+        The element of the temperature. The flux has its functions too.
     degree : int, optional
-        The highest of the added functions: along each axis of a hexahedron, by default 4; in all for a tetrahedron,
-        by default 5.
+        The highest degree of the added functions. It is 4 along each axis of a hexahedron by default, and 5 in total
+        for a tetrahedron.
     max_functions : int, optional
-        Of each component of the flux; by default 19 more than T has.
+        The most functions of each flux component. The default is 19 more than T has.
 
     Returns
     -------
     list of Enrichment
-        That with the fewest functions first.
+        The pairs, in rising order of their number of functions.
 
     Examples
     --------
@@ -118,7 +128,7 @@ def search(element: str, *, degree: int | None = None, max_functions: int | None
 
 
 def _count(sizes: Sequence[int], room: int) -> int:
-    """How many subsets have a sum of at most `room`."""
+    """Return the number of subsets whose sum is at most `room`."""
     with_sum = [1] + [0] * min(room, sum(sizes))
     for size in sizes:
         for total in range(len(with_sum) - 1, size - 1, -1):
@@ -134,14 +144,16 @@ def _subsets(sizes: Sequence[int], room: int, first: int = 0) -> Iterator[tuple[
 
 
 class _Pool:
-    """The blocks of one unit with every set in its flux at once. Those of a pair are rows and columns of them."""
+    """The matrices of one periodic unit whose flux has every candidate set. Those of a pair are submatrices of them."""
 
     def __init__(self, shape: Shape, n_nodes: int, names: Sequence[str]) -> None:
         self.nodal = lagrange(shape, n_nodes)
         candidates = {name: orbits.functions(shape, name) for name in names}
-        self.names = [name for name, own in candidates.items() if not self._has_already(own[0])]
+        self.names = [name for name, functions in candidates.items() if not self._has_already(functions[0])]
         self.sets = [candidates[name] for name in self.names]
-        everything = Basis(shape, [*self.nodal.functions, *(function for own in self.sets for function in own)])
+        everything = Basis(
+            shape, [*self.nodal.functions, *(function for functions in self.sets for function in functions)]
+        )
         self._set_of_function = np.repeat(np.arange(-1, len(self.names)), [n_nodes, *map(len, self.sets)])
         self._gram = everything.gram(everything.gauss_points)
 
@@ -163,29 +175,37 @@ class _Pool:
         return not _is_regular(both.gram(_HIGHEST_DEGREE + 1))
 
     def is_independent(self, chosen: Sequence[int]) -> bool:
-        own = np.isin(self._set_of_function, [-1, *chosen])
-        return _is_regular(self._gram[own][:, own])
+        included = np.isin(self._set_of_function, [-1, *chosen])
+        return _is_regular(self._gram[included][:, included])
 
     def lattice(self, chosen: Sequence[int]) -> Lattice:
-        own = np.flatnonzero(np.isin(self._set_of_unknown, [-1, *chosen]))
-        return Lattice(self._A[np.ix_(own, own)], self._B[:, :, own], self._C, self._temperature, self._flux.only(own))
+        included = np.flatnonzero(np.isin(self._set_of_unknown, [-1, *chosen]))
+        return Lattice(
+            self._A[np.ix_(included, included)],
+            self._B[:, :, included],
+            self._C,
+            self._temperature,
+            self._flux.only(included),
+        )
 
     def enrichment(self, chosen: Sequence[int], lattice: Lattice, gamma: float) -> Enrichment:
-        own = np.isin(self._set_of_function, [-1, *chosen])
+        included = np.isin(self._set_of_function, [-1, *chosen])
         unknowns = (lattice.temperature.size + 3 * lattice.flux.size) / self._mesh.n_cells
-        inside = 3 * self._is_inside[own].sum() + self._is_inside[: len(self.nodal)].sum()
+        inside = 3 * self._is_inside[included].sum() + self._is_inside[: len(self.nodal)].sum()
         added = tuple(function for i in chosen for function in self.sets[i])
         names = tuple(self.names[i] for i in chosen)
-        return Enrichment(names, gamma, int(own.sum()), unknowns, round(float(unknowns - inside), 9), self.nodal, added)
+        return Enrichment(
+            names, gamma, int(included.sum()), unknowns, round(float(unknowns - inside), 9), self.nodal, added
+        )
 
 
 def _is_regular(gram: Array) -> bool:
     scale = gram.diagonal() ** -0.5
-    return bool(np.linalg.eigvalsh(scale[:, None] * gram * scale)[0] > 1e-10)
+    return bool(np.linalg.eigvalsh(scale[:, None] * gram * scale)[0] > _SINGULAR)
 
 
 def _searched(pool: _Pool, room: int) -> list[Enrichment]:
-    """A few waves that were the worst before give a bound on γ, which settles most pairs at a glance."""
+    """Return the pairs worth listing. The worst waves of earlier pairs bound γ, which rules most pairs out cheaply."""
     sizes = list(map(len, pool.sets))
     known_waves = waves.PLAIN
     stable: list[set[int]] = []
@@ -200,7 +220,7 @@ def _searched(pool: _Pool, room: int) -> list[Enrichment]:
         if bound.gamma < waves.ZERO or (has_a_set_to_spare and any(other.beats(bound) for other in found)):
             continue
         gamma, wave = waves.worst_wave(lattice, np.eye(3), known_waves)
-        if gamma < 0.9 * bound.gamma:
+        if gamma < _NEW_WAVE * bound.gamma:
             known_waves = np.vstack([known_waves, wave])
         if gamma:
             found.append(pool.enrichment(chosen, lattice, gamma))
@@ -208,7 +228,9 @@ def _searched(pool: _Pool, room: int) -> list[Enrichment]:
                 stable.append(set(chosen))
                 with_none_to_spare.append(found[-1])
     listed: list[Enrichment] = []
-    for pair in sorted(found, key=lambda own: (own.functions, own.unknowns, own.condensed, -round(own.gamma, 6))):
+    for pair in sorted(
+        found, key=lambda entry: (entry.functions, entry.unknowns, entry.condensed, -round(entry.gamma, 6))
+    ):
         if pair in with_none_to_spare or not any(other.beats(pair) for other in listed):
             listed.append(pair)
     return listed

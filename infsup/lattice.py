@@ -1,4 +1,4 @@
-"""The blocks of an endless periodic mesh, wave by wave.
+"""The matrices of an infinite periodic mesh, reduced to one Bloch wave at a time.
 
 On such a mesh a field is a sum of waves u(x + e) = exp(iθ·e) u(x), where e counts repeating units. For each θ the
 unknowns of all units follow from those of one, so the blocks that one unit assembles fold into small dense ones.
@@ -17,11 +17,13 @@ from mixedfem.fem.space import Space
 from mixedfem.numerics.tensors import Array
 
 _FLATTEST = 1e-6
+"""The least ratio of a unit's thickness to its length. With less, rounding would spoil γ."""
 _ENTRIES_AT_ONCE = 1e6
+"""The matrix entries that are held for one batch of waves, which bounds the memory."""
 
 
 def edges_of(lattice: Any) -> Array:
-    """The three edges of the repeating unit, as rows."""
+    """Return the three edges of the repeating unit as rows, from what a user gives."""
     try:
         edges = np.eye(3) if lattice is None else np.array(lattice, dtype=float)
     except (TypeError, ValueError):
@@ -36,14 +38,14 @@ def edges_of(lattice: Any) -> Array:
 
 
 class Folding(NamedTuple):
-    """For each function of a mesh of whole units: which one of a unit it repeats, and in which unit."""
+    """The periodic numbering of a space: which function of the unit each function repeats, and in which unit."""
 
     kinds: Array
     units: Array
 
     @classmethod
     def of(cls, space: Space, edges: Array) -> Folding:
-        """A box numbers its points in the same order in every unit, so that like functions are turned alike."""
+        """Number a space on a box, which orders its points alike in every unit, so that orientations agree."""
         places = np.round(space.dofmap.centres @ np.linalg.inv(edges), 6)
         units = np.floor(places)
         by_place = np.unique(places, axis=0, return_inverse=True)[1].ravel()
@@ -64,7 +66,7 @@ class Folding(NamedTuple):
         return Folding((3 * self.kinds[:, None] + np.arange(3)).ravel(), self.units.repeat(3, axis=0))
 
     def by_unit(self) -> tuple[Array, Array]:
-        """The units that occur, and for each the (functions, kinds) matrix that picks its functions."""
+        """Return the units that occur, and for each the (functions, kinds) matrix that selects its functions."""
         units, which = np.unique(self.units, axis=0, return_inverse=True)
         picks = np.zeros((len(units), len(self.kinds), self.size))
         picks[which.ravel(), np.arange(len(self.kinds)), self.kinds] = 1
@@ -72,7 +74,7 @@ class Folding(NamedTuple):
 
 
 class _Stencil(NamedTuple):
-    """Σ matrix · exp(iθ·step)."""
+    """A matrix that depends on the wave θ, as the sum of `matrices` · exp(iθ·step) over the `steps`."""
 
     steps: Array
     matrices: Array
@@ -100,8 +102,10 @@ class _Stencil(NamedTuple):
 
 @dataclass(frozen=True)
 class Lattice:
-    """From the dense blocks of one unit. Where the components of the flux do not couple, `A` is that of one of them,
-    and `B` is (3, temperatures, functions); otherwise it is (1, temperatures, flux unknowns).
+    """The inf-sup problem of a periodic mesh, from the dense matrices of one unit.
+
+    If the components of the flux do not couple, `A` is the matrix of one component, and `B` has the shape (3,
+    temperatures, functions). Otherwise `B` has the shape (1, temperatures, flux unknowns).
     """
 
     A: Array
@@ -112,37 +116,39 @@ class Lattice:
 
     @cached_property
     def _stencils(self) -> tuple[_Stencil, _Stencil, _Stencil]:
-        """With C = RᵀR, the gradient of a wave is R T. Forming C from that would lose half the digits of a long one."""
+        """The stencils of R, R⁻ᵀB and A, where C = RᵀR. Forming C would lose half the digits of a long wave."""
         scale = self.C.diagonal() ** -0.5
         energies, patterns = np.linalg.eigh(scale[:, None] * self.C * scale)
         roots = np.sqrt(energies[1:, None])  # all but the constant's
         R = roots * patterns.T[1:] / scale
-        felt = (patterns.T[1:] * scale / roots) @ self.B
+        projected = (patterns.T[1:] * scale / roots) @ self.B
         gradients = _Stencil.of_columns(R, self.temperature)
-        return gradients, _Stencil.of_columns(felt, self.flux), _Stencil.of_both(self.A, self.flux)
+        return gradients, _Stencil.of_columns(projected, self.flux), _Stencil.of_both(self.A, self.flux)
 
     def gammas(self, waves: Array) -> Array:
-        """The least γ of each wave θ, none of which may be zero."""
+        """Return the least γ of each wave θ. No wave may be zero."""
         pieces = np.array_split(waves, 1 + int(len(waves) * self.flux.size**2 / _ENTRIES_AT_ONCE))
-        return np.concatenate([np.linalg.svd(self._felt(own)[0], compute_uv=False)[:, -1] for own in pieces])
+        return np.concatenate([np.linalg.svd(self._projections(batch)[0], compute_uv=False)[:, -1] for batch in pieces])
 
     def worst_pattern(self, wave: Array) -> Array:
-        """The complex temperatures of one unit that have it."""
-        felt, triangle = self._felt(wave[None])
-        return np.asarray(np.linalg.solve(triangle[0], np.linalg.svd(felt[0])[2][-1].conj()))
+        """Return the complex temperatures in one unit that have the least γ of a wave."""
+        projected, triangle = self._projections(wave[None])
+        return np.asarray(np.linalg.solve(triangle[0], np.linalg.svd(projected[0])[2][-1].conj()))
 
-    def _felt(self, waves: Array) -> tuple[Array, Array]:
-        """The map from orthonormal gradients to the flux's part of them, and that from temperatures to the former."""
+    def _projections(self, waves: Array) -> tuple[Array, Array]:
+        """Return the projection of orthonormal gradients onto the flux, and the map from temperatures to those
+        gradients.
+        """
         gradients, couplings, masses = (stencil.at(waves) for stencil in self._stencils)
         orthonormal, triangle = np.linalg.qr(gradients)
         loads = couplings.conj().swapaxes(-1, -2) @ orthonormal[:, None]
         n_waves, n_blocks, n_flux, n_T = loads.shape
-        felt = np.linalg.solve(np.linalg.cholesky(masses), loads.swapaxes(1, 2).reshape(n_waves, n_flux, -1))
-        felt = felt.reshape(n_waves, n_flux * n_blocks, n_T)
+        projected = np.linalg.solve(np.linalg.cholesky(masses), loads.swapaxes(1, 2).reshape(n_waves, n_flux, -1))
+        projected = projected.reshape(n_waves, n_flux * n_blocks, n_T)
         too_few = max(0, n_T - n_flux * n_blocks)
-        return np.pad(felt, ((0, 0), (0, too_few), (0, 0))), triangle
+        return np.pad(projected, ((0, 0), (0, too_few), (0, 0))), triangle
 
 
 def by_component(B: Array) -> Array:
-    """(3, temperatures, functions), from B."""
+    """Return B split by flux component, with the shape (3, temperatures, functions)."""
     return np.moveaxis(B.reshape(len(B), -1, 3), -1, 0)

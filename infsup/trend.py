@@ -10,11 +10,15 @@ import numpy as np
 from mixedfem import InputError
 
 STABLE_BELOW = 0.1
+"""A rate of fall below this counts as level. Unstable pairs fall at a rate near 1."""
 UNSTABLE_ABOVE = 0.35
-"""HC20/32, which is stable, falls as fast as h to the power 0.29 before it levels off."""
+"""A rate above this suggests instability. The stable HC20/32 falls at a rate of 0.29 before it levels off."""
 SLOWING = 0.7
+"""A rate that drops below this fraction of the one before suggests that γ is levelling off."""
 SAFE_GAMMA = 0.1
+"""A level γ must be above this to count as stable."""
 USELESS_GAMMA = 0.01
+"""A γ below this counts as unstable, whatever its trend."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Verdict:
     ----------
     outcome : {"stable", "unstable", "undecided"}
     rate : float
-        p in γ ∝ hᵖ.
+        The exponent p in γ ∝ hᵖ.
     """
 
     outcome: str
@@ -42,9 +46,9 @@ def verdict(sizes: Sequence[float], gammas: Sequence[float]) -> Verdict:
     Parameters
     ----------
     sizes : sequence of float
-        How many cells across each mesh is, rising.
+        The number of cells across each mesh, in rising order.
     gammas : sequence of float
-        γ on each.
+        The value of γ on each mesh.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""The search for the wave that a lattice's flux feels least."""
+"""The search for the Bloch wave with the least γ on a periodic mesh."""
 
 from __future__ import annotations
 
@@ -13,16 +13,19 @@ from mixedfem.numerics.tensors import Array
 LONG = 1e-6
 """The size of a θ that stands for the limit θ → 0."""
 ZERO = 2e-5
-"""A smaller γ is one that tends to zero."""
+"""A γ below this is taken to tend to zero, since a wave of the size `LONG` cannot give less."""
 _STARTS = 3
+"""The number of grid points from which the local search starts, among short and among long waves."""
 _SMALL = 30
-"""With so few flux unknowns to a unit, the narrow valleys of a sheared lattice are worth a finer search."""
+"""With at most this many flux unknowns per unit, the narrow valleys of a sheared lattice get a finer search."""
 _MAX_ROUNDS = 80
+"""The most rounds of the pattern search, which bounds its time."""
 _POLISH = {"xatol": 1e-5, "fatol": 1e-7, "maxfev": 400}
+"""The options of the last, Nelder–Mead search, which gives γ to about six digits."""
 
 
 def _one_of_each_pair(steps: range) -> Array:
-    """Whole numbers, without zero, and with one of each two opposites. The simplest come first."""
+    """Return the nonzero triples of `steps`, with one of each two opposites, and the simplest first."""
     points = [point for point in product(steps, repeat=3) if point > (0, 0, 0)]
     return np.array(sorted(points, key=lambda point: (np.abs(point).sum(), np.negative(point).tolist())), dtype=float)
 
@@ -33,10 +36,10 @@ PLAIN = np.vstack([CORNERS, LONG * _one_of_each_pair(range(-1, 2))])
 
 
 def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[float, Array]:
-    """γ and θ. Of waves that are equally bad, the earliest of the `seeds`.
+    """Return the least γ and its wave θ. Among equally bad waves, the earliest of the `seeds` is preferred.
 
-    A grid of short waves and of the directions of long ones is followed by a pattern search from its worst points.
-    On a stretched lattice both are made twice: evenly in θ, and evenly in space.
+    A grid of short waves and of the directions of long ones is followed by a pattern search from its worst points. On a
+    stretched lattice both are made twice: evenly in θ, and evenly in space.
     """
     gammas = lattice.gammas(seeds)
     if gammas.min() < ZERO:
@@ -46,7 +49,7 @@ def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[fl
     n_starts, steps = (_STARTS, 3) if is_cubic or lattice.flux.size > _SMALL else (4 * _STARTS, 6)
     grid = np.pi / steps * _one_of_each_pair(range(1 - steps, 1 + steps))
     directions = _one_of_each_pair(range(-2, 3))
-    rest = np.vstack([_allowed(own @ metric) for own in (grid, LONG * directions) for metric in metrics])
+    rest = np.vstack([_allowed(candidates @ metric) for candidates in (grid, LONG * directions) for metric in metrics])
     waves = np.vstack([seeds, rest])
     gammas = np.append(gammas, lattice.gammas(rest))
 
@@ -67,13 +70,13 @@ def worst_wave(lattice: Lattice, edges: Array, seeds: Array = PLAIN) -> tuple[fl
 
 
 def _allowed(waves: Array) -> Array:
-    """Between −π and π, and no longer than the longest."""
+    """Return the waves wrapped into the range from −π to π, and with a size of at least `LONG`."""
     waves = np.pi - (np.pi - waves) % (2 * np.pi)
     return np.asarray(waves * np.maximum(1, LONG / np.linalg.norm(waves, axis=-1, keepdims=True)))
 
 
 def _descended(lattice: Lattice, waves: Array, gammas: Array, metrics: list[Array]) -> tuple[Array, Array]:
-    """Steps are in proportion to θ, so that they turn a long wave as far as a short one."""
+    """Run a pattern search from each wave. Steps are proportional to θ, so long and short waves turn alike."""
     random = np.random.default_rng(0)
     steps = np.full(len(waves), 0.2)
     for _ in range(_MAX_ROUNDS):

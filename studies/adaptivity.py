@@ -18,12 +18,12 @@ EDGES = {
     "chequerboard, 5.83": chequerboard(3 + 8**0.5),
     "chequerboard, 161": chequerboard(161.4476),
 }
-"""Their exponents are 2/3, 1/2 and 1/10."""
+"""The problems with a singular edge, whose exponents are 2/3, 1/2 and 1/10."""
 WATTS = 25
 
 
 def heat_sink() -> mf.Problem:
-    """That of the examples, on a grid of its own: six fins on a base, over a copper spreader."""
+    """Return the heat sink of the examples on a structured grid: six fins on a base, over a copper spreader."""
     levels = (
         np.array([0, 2, 5, 8, 10, 13, 16, 18, 21, 24, 26, 29, 32, 34, 37, 40, 42]),
         np.array([0, 6, 12, 17, 23, 28, 34, 40]),

@@ -43,7 +43,7 @@ METHODS = {
 
 
 def package(fineness: int) -> mf.Mesh:
-    """One quarter. The 8 × 8 solder balls are square columns, which reach through the mask to the board."""
+    """Return a quarter of the package. The 8 × 8 solder balls are square columns from the board through the mask."""
     even = np.arange(fineness) / fineness
     cuts = even**2 / (even**2 + (1 - even) ** 2)  # finer at interfaces, whose corners make the flux singular
     across, up = (

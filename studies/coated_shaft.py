@@ -25,14 +25,14 @@ ELEMENTS = ("HC8/9", "HC20/21", "HC8/27", "H8")
 
 
 def exact(thickness: float) -> tuple[float, float]:
-    """The drop in temperature across the ceramic, and the flux into the outer surface."""
+    """Return the temperature drop across the ceramic, and the flux into the outer surface."""
     ceramic = -np.log1p(-thickness / (2 * RADIUS)) / CERAMIC
     total = ceramic + np.log((RADIUS - thickness / 2) / BORE) / STEEL
     return float((OUTSIDE - INSIDE) * ceramic / total), float((OUTSIDE - INSIDE) / (total * RADIUS))
 
 
 def radii(thickness: float, layers: int) -> Array:
-    """Three layers each of bond and ceramic. Those of the steel thin out towards the bore and towards the coating."""
+    """Return the radii of three layers each of bond and ceramic, and of steel layers that are graded to both sides."""
     coating = np.linspace(RADIUS - thickness, RADIUS, 7)
     r = coating[0] - np.append(np.geomspace(coating[0] - BORE, thickness / 100, 4000), 0)
     wanted = 2 * np.log(r) - np.log(coating[0] - r + thickness) / 2
@@ -40,10 +40,10 @@ def radii(thickness: float, layers: int) -> Array:
 
 
 def allowed_error(thickness: float, around: int) -> float:
-    """Of the drop on the refined mesh, as a fraction of it.
+    """Return the tolerance on the drop on the refined mesh, as a fraction of it.
 
-    A linear T errs in the resistance of a layer by (Δr / r)² / 12, and HC20/21, being unstable, is of no higher order.
-    A parabola errs in the radius of an arc of angle θ by θ⁴ / 512. The tolerance is twice their sum.
+    A linear T has an error of (Δr / r)² / 12 in the resistance of a layer, and the unstable HC20/21 is of no higher
+    order. A parabola has an error of θ⁴ / 512 in the radius of an arc of angle θ. The tolerance is twice their sum.
     """
     levels = radii(thickness, CELLS[thickness] // 4)
     relative_widths = np.diff(np.log(levels))
@@ -52,7 +52,7 @@ def allowed_error(thickness: float, around: int) -> float:
 
 
 def problem(thickness: float, geometry: str = "curved", around: int = 8) -> mf.Problem:
-    """The paper's cells, "curved" or "straight"; or "refined", which is curved with twice the layers."""
+    """Return the problem on the paper's cells, "curved" or "straight", or "refined" with twice the curved layers."""
     levels = radii(thickness, CELLS[thickness] // (4 if geometry == "refined" else 8))
     mesh = curved.serendipity(curved.ring_quarter(levels, around, [0, HEIGHT]))
     # A cell's vertices lie on true circles, but its centre can be many thicknesses off.

@@ -16,13 +16,13 @@ ELEMENTS = {"H8+T4": 1, "HC8/27+TC4/10": 1, "H20+T10": 2}
 
 
 def cubes(n: int, m: int, order: int = 1, shape: str = "tetrahedron") -> mf.Mesh:
-    """The unit cube "a" of n³ hexahedra, and beyond x = 1 the cube "b", of m³ that are cut into another shape."""
+    """Return the unit cube "a" of n³ hexahedra, and beyond x = 1 the cube "b" of m³ cells cut into another shape."""
     other = mf.box((m, m, m), shape=shape, order=order).mapped(lambda x, y, z: (x + 1, y, z))
     return side_by_side({"a": mf.box((n, n, n), order=order), "b": other})
 
 
 def tubes(around: tuple[int, int], conductance: float | None, layers: int = 3) -> tuple[mf.Problem, float]:
-    """Quarters, from radius 1 to 2 and from 2 to 3, with so many curved cells round; and their true watts."""
+    """Return quarter tubes from radius 1 to 2 and from 2 to 3, with the given cells around, and their exact heat flow."""
     parts = {
         name: curved.ring_quarter(np.linspace(radius, radius + 1, layers + 1), n, [0, 0.5, 1])
         for name, radius, n in zip("ab", (1, 2), around, strict=True)
@@ -34,7 +34,7 @@ def tubes(around: tuple[int, int], conductance: float | None, layers: int = 3) -
 
 
 def smooth(mesh: mf.Mesh, conductance: float | None) -> tuple[mf.Problem, str, tuple[str, str, int]]:
-    """With T and q. T = eˣ sin y in "a"; in "b" it has the jump times cosh(x − 1) more, which keeps it harmonic."""
+    """Return a problem with its exact T and q. T = eˣ sin y in "a", and in "b" has the jump times cosh(x − 1) added."""
     jump = 0 if conductance is None else np.e / conductance
     fields = {"a": "exp(x) * sin(y)", "b": f"(exp(x) + {jump} * cosh(x - 1)) * sin(y)"}
     held = {name: mf.Temperature(fields[name[0]]) for name in mesh.boundaries if name not in ("a_xmax", "b_xmin")}

@@ -25,7 +25,7 @@ DEPTH = 0.02
 
 
 def le10(n: int) -> el.Solution:
-    """A quarter of a thick elliptic plate with a hole, under pressure. The mesh is finer towards the point D."""
+    """Solve a quarter of a thick elliptic plate with a hole, under pressure. The mesh is graded towards the point D."""
 
     def to_plate(out: Array, angle: Array, z: Array) -> tuple[Array, Array, Array]:
         return (2 + 1.25 * out) * np.cos(angle), (1 + 1.75 * out) * np.sin(angle), z
@@ -38,10 +38,10 @@ def le10(n: int) -> el.Solution:
 
 
 def le11(n: int) -> el.Solution:
-    """A quarter of a sphere, taper and cylinder, with T = r + z and both ends held along the axis."""
+    """Solve a quarter of a sphere, taper and cylinder, with T = r + z and both ends held along the axis."""
 
     def wall(along: Array, radius: float, taper_radius: float) -> Array:
-        """(r, z) on an arc up to z = √½, and then on two straight lines."""
+        """Return (r, z) on an arc up to z = √½, and then on two straight lines."""
         angle = np.minimum(along, 1) * np.arcsin(0.5**0.5 / radius)
         r = np.interp(along, (1, 2), ((radius**2 - 0.5) ** 0.5, taper_radius))
         z = np.interp(along, (1, 2, 3), (0.7071068, 1.3971068, 1.7971068))
@@ -58,7 +58,7 @@ def le11(n: int) -> el.Solution:
 
 
 def cylinder(n: int) -> el.Solution:
-    """In plane strain, with its bore hotter than its rim. The temperature comes from the mixed element."""
+    """Solve a cylinder in plane strain whose bore is hotter than its rim, with the mixed element's temperature."""
     mesh = curved.ring_quarter(np.geomspace(BORE, RIM, 4 * n + 1), 4 * n, [0, 0.01])
     ends = {"inner": mf.Temperature(RISE), "outer": mf.Temperature(0)}
     heat = mf.solve(mf.Problem(mesh, {"all": mf.Material(50)}, ends), "HC8/27")
@@ -67,7 +67,7 @@ def cylinder(n: int) -> el.Solution:
 
 
 def hoop_stress(r: float) -> float:
-    """The closed form for a logarithmic temperature."""
+    """Return the closed form for a logarithmic temperature."""
     span = np.log(RIM / BORE)
     shape = 1 - np.log(RIM / r) - BORE**2 / (RIM**2 - BORE**2) * (1 + RIM**2 / r**2) * span
     return float(EXPANSION * YOUNG * RISE / (2 * (1 - POISSON) * span) * shape)

@@ -13,11 +13,11 @@ from studies.support.scenarios import block
 
 USUAL = {"H8": "HC8/27", "H20": "HC20/39", "T4": "TC4/10", "T10": "TC10/20"}
 FEWEST = {"H8": 15, "H20": 27, "T4": 5, "T10": 14}
-"""Counts at which bubbles inside the cell are known to be enough."""
+"""The numbers of functions at which interior bubbles are known to be enough."""
 
 
 def front(found: list[Enrichment]) -> list[Enrichment]:
-    """By each of the three costs, the cheapest pair whose γ is at least a half."""
+    """Return, by each of the three costs, the cheapest pair whose γ is at least a half."""
     sound = [pair for pair in found if pair.gamma >= 0.5]
     costs = ("functions", "unknowns", "condensed")
     cheapest = [min(sound, key=lambda pair: (getattr(pair, cost), pair.functions, -pair.gamma)) for cost in costs]
@@ -25,7 +25,7 @@ def front(found: list[Enrichment]) -> list[Enrichment]:
 
 
 def confirmed(report: Report, base: str, element: mf.Element) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """A row for the pair, and its γ on each distorted mesh."""
+    """Return a row for the pair, and its γ on each distorted mesh."""
     limit = infsup.limit(element)
     sizes = report.choose(quick=(2, 3, 4), default=(2, 4, 6))
     gammas = block("moderately distorted").gammas(element, sizes, element.shape)

@@ -38,6 +38,7 @@ RATES = {"H8 raw": 1.0, "HC8/9": 1.6, "HC8/27": 1.6, "H20 raw": 2.0, "HC20/21": 
 RATES |= {"H8 balanced": 1.9, "H20 balanced": 2.8}
 """Between N = 8 and 12 on the regular mesh: recorded figures (see "References" in docs/studies.md)."""
 GOAL = 1e-4
+"""The relative error of the flux at which the costs of the methods are compared."""
 
 
 def is_quadratic(method: str) -> bool:
@@ -45,7 +46,7 @@ def is_quadratic(method: str) -> bool:
 
 
 def mesh_of(kind: str, n: int) -> mf.Mesh:
-    """The unit cube in cells of size 1/n. Gmsh's meshes go to 12, and that of 24 is the last of them refined."""
+    """Return the unit cube in cells of size 1/n. Gmsh's meshes go up to 12, and that of 24 is the last one refined."""
     if kind in BLOCKS:
         return BLOCKS[kind].mesh(n, "hexahedron")
     mesh = mf.read_mesh(Path(methods.__file__).with_name("meshes") / f"cube_{min(n, 12)}.msh")
@@ -53,7 +54,7 @@ def mesh_of(kind: str, n: int) -> mf.Mesh:
 
 
 def measure(kind: str, method: str, n: int, runs: int) -> dict[str, Any]:
-    """The best of so many runs, since the first may load code or tabulate an element."""
+    """Return the best of several runs, since the first may load code or tabulate an element."""
     rows = [manufactured.errors(GENERIC, METHODS[method], mesh_of(kind, n)) for _ in range(runs)]
     return {"mesh": kind, "method": method, "N": n} | min(rows, key=lambda row: row["seconds"])
 
@@ -66,7 +67,7 @@ def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> d
 
 
 def cost_of_the_goal(rows: list[dict[str, Any]], kind: str, size_of_flux: float) -> list[dict[str, Any]]:
-    """From each quadratic method's two finest meshes, with seconds in proportion to unknowns."""
+    """Extrapolate from each quadratic method's two finest meshes, with seconds proportional to unknowns."""
     found = []
     for method, (unknowns, errors) in series(rows, "method", "unknowns", "L2 q error", mesh=kind).items():
         if is_quadratic(method):

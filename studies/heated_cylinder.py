@@ -21,11 +21,12 @@ CONDUCTIVITY = 52
 INWARD = 5e5
 POINTS = {"E": (RADIUS, STRIP_FROM), "top rim": (RADIUS, HEIGHT), "top centre": (0, HEIGHT)}
 TARGET = 213.6
+"""The temperature in °C that the paper gives for the point E."""
 ELEMENTS = ("H8", "HC8/9", "HC8/20", "HC8/27", "H20", "HC20/39")
 
 
 def exact(r: float, z: float) -> float:
-    """A sine series in z, with modified Bessel functions in r."""
+    """Return the exact temperature, as a sine series in z with modified Bessel functions in r."""
     wave = (np.arange(100_000) + 0.5) * np.pi / HEIGHT
     load = 2 * INWARD * np.cos(wave * STRIP_FROM) / (wave * HEIGHT)
     radial = ive(0, wave * r) / ive(1, wave * RADIUS) * np.exp(wave * (r - RADIUS))
@@ -33,7 +34,7 @@ def exact(r: float, z: float) -> float:
 
 
 def problem(n: int, layers: int, enforce: bool = False) -> mf.Problem:
-    """3n² cells in each layer; `layers` is a multiple of 5, so that the strip begins at a node."""
+    """Return the problem with 3n² cells per layer. `layers` is a multiple of 5, so that the strip begins at a node."""
     mesh = curved.cylinder_quarter(RADIUS, n, np.linspace(0, HEIGHT, layers + 1), grading=1.6)
     mesh = mesh.with_boundary(
         "strip", lambda x, y, z: (np.hypot(x, y) > 0.9999 * RADIUS) & (z > STRIP_FROM) & (z < HEIGHT)

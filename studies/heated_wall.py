@@ -27,7 +27,7 @@ TARGET = 190.7033
 
 
 def exact() -> float:
-    """The steady parabola, and what is left of the difference from it."""
+    """Return the exact temperature: the steady parabola, and what remains of the initial difference from it."""
     left = H_LEFT * THICKNESS / K
     right = H_RIGHT * THICKNESS / K
     bend = -SOURCE * THICKNESS**2 / (2 * K)
@@ -38,7 +38,7 @@ def exact() -> float:
 
 
 def allowed_error(element: str, cells: int, steps: int, scheme: str) -> float:
-    """In K. The wall warms almost as one lump, and its curvature is at most f / k."""
+    """Return the tolerance in K. The wall warms almost uniformly, and its curvature is at most f / k."""
     time_constant = DENSITY * SPECIFIC_HEAT * THICKNESS / (H_LEFT + H_RIGHT)
     in_time = (exact() - INITIAL) * methods.stepping_error(scheme, END / steps / time_constant)
     curvature = SOURCE / K

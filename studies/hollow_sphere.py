@@ -20,7 +20,7 @@ from studies.support.report import Report, chart, run
 
 ELEMENTS = ("H8", "HC8/8", "HC8/9", "HC8/15", "HC8/20", "HC8/27", "H20", "HC20/20", "HC20/21", "HC20/27", "HC20/39")
 SOME = ("H8", "HC8/9", "HC8/27", "H20")
-"""Enough to show what straight sides and radial refinement do, since that is much the same for all."""
+"""The elements that show the effect of straight sides and radial refinement, which is much the same for all."""
 TARGETS = (25.06, 17.84, 13.16)
 INSIDE = 70.0
 OUTSIDE = -9.0
@@ -35,7 +35,7 @@ class Sphere:
     h_outer: float = 200
 
     def mesh(self, n: int, layers: Sequence[int], patches: int = 3) -> mf.Mesh:
-        """One octant, with n × n cells in each of its patches, and so many layers in each material."""
+        """Return one octant, with n × n cells in each of its patches and the given layers in each material."""
         mesh = curved.sphere_octant(n, curved.divided(self.radii, layers), patches)
         return mesh.with_region("inner", lambda x, y, z: x * x + y * y + z * z < self.radii[1] ** 2)
 
@@ -48,7 +48,7 @@ class Sphere:
         )
 
     def resistance(self, r: Any) -> Any:
-        """From the inner fluid out to the radius r, times 4π."""
+        """Return 4π times the thermal resistance from the inner fluid out to the radius r."""
         a, b, _ = self.radii
         film = 1 / (self.h_inner * a**2)
         outer = (1 / a - 1 / b) / self.k_inner + (1 / b - 1 / r) / self.k_outer
@@ -56,7 +56,7 @@ class Sphere:
 
     @property
     def heat(self) -> Any:
-        """Watts through the whole sphere."""
+        """The heat flow through the whole sphere, in W."""
         c = self.radii[2]
         return 4 * np.pi * (INSIDE - OUTSIDE) / (self.resistance(c) + 1 / (self.h_outer * c**2))
 
@@ -72,7 +72,7 @@ SPHERE = Sphere()
 
 @cache
 def problem_for(geometry: str, quadratic: bool, grid: tuple[int, ...], patches: int = 3) -> mf.Problem:
-    """Curved cells have 27 nodes under a linear temperature, and its own 20 under a quadratic one."""
+    """Return the problem. Curved cells have 27 nodes under a linear temperature, and 20 under a quadratic one."""
     mesh = SPHERE.mesh(grid[0], grid[1:], patches)
     if geometry == "straight":
         return SPHERE.problem(mesh.linear())
@@ -121,7 +121,7 @@ def refinement(
 
 
 def solver_times(grid: tuple[int, ...]) -> list[dict[str, Any]]:
-    """HC8/9 by three direct solvers, each from the problem to the answer."""
+    """Time HC8/9 with three direct solvers, each from the problem to the answer."""
 
     def by_hand(solve: Callable[[Any, Array], Array]) -> Array:
         system = mf.assemble(problem, "HC8/9", interfaces="continuous")

@@ -21,13 +21,13 @@ class Finding(NamedTuple):
     converged: float
     target: float | None
     change: float | None = None
-    """What errors are measured against, if not the temperature itself."""
+    """The temperature difference against which errors are measured, if it is not the temperature itself."""
     is_linear: bool = False
-    """A linear field is exact on any element and any mesh, to the tolerance of Newton's method."""
+    """Whether the field is linear, and so exact on any element and any mesh to the tolerance of Newton's method."""
 
 
 def t2(element: str, n: int) -> Iterator[Finding]:
-    """A bar that radiates from one end. NAFEMS rounds σ to 5.67e-8, and the emissivity here makes up for that."""
+    """Return a bar that radiates from one end. NAFEMS rounds σ to 5.67e-8, and the emissivity here makes up for that."""
     boundaries = {"xmin": mf.Temperature(1000), "xmax": mf.Radiation(0.98 * 5.67e-8 / STEFAN_BOLTZMANN, 300)}
     mesh = mf.box((n, 1, 1), (0.1, 0.01, 0.01))
     solution = methods.solve(mf.Problem(mesh, {"all": mf.Material(55.6)}, boundaries, temperature_unit="K"), element)
@@ -36,7 +36,7 @@ def t2(element: str, n: int) -> Iterator[Finding]:
 
 
 def t3(element: str, n: int) -> Iterator[Finding]:
-    """A bar with one end following a sine in time."""
+    """Return a bar with one end that follows a sine in time."""
     material = mf.Material(35, density=7200, specific_heat=440.5)
     boundaries = {"xmin": mf.Temperature(0), "xmax": mf.Temperature("100 * sin(pi * t / 40)")}
     system = methods.assemble(
@@ -53,7 +53,7 @@ def t3(element: str, n: int) -> Iterator[Finding]:
 
 
 def t4(element: str, n: int) -> Iterator[Finding]:
-    """A plate with convection on two edges. The mesh is graded to the corner where that meets the fixed edge."""
+    """Return a plate with convection on two edges, graded to the corner where that meets the Dirichlet edge."""
     x = 0.6 * (1 - np.linspace(1, 0, 5 * n + 1) ** 2)
     y = np.append(0.2 * np.linspace(0, 1, 5 * n + 1) ** 2, np.linspace(0.2, 1, 5 * n + 1)[1:])
     boundaries = {"ymin": mf.Temperature(100), "xmax": mf.Convection(750, 0), "ymax": mf.Convection(750, 0)}
@@ -65,7 +65,7 @@ def t4(element: str, n: int) -> Iterator[Finding]:
 
 
 def t4_series() -> float:
-    """The temperature at (0.6, 0.2)."""
+    """Return the exact temperature at (0.6, 0.2)."""
     beta = 750 / 52
     wave = slabs.wave_numbers(0, 0.6 * beta) / 0.6
     amplitude = 400 * np.sin(0.6 * wave) / (1.2 * wave + np.sin(1.2 * wave))
@@ -75,7 +75,7 @@ def t4_series() -> float:
 
 
 def ttlv301(element: str, n: int) -> Iterator[Finding]:
-    """One eighth of a box whose faces jump from 1 to 2."""
+    """Return one eighth of a box whose faces jump from 1 to 2."""
     sides = (1, 1.6, 2)
     mesh = mf.box((4 * n, 2 * n, 2 * n), sides)
     faces = dict.fromkeys(("xmax", "ymax", "zmax"), mf.Temperature(2))

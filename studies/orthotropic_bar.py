@@ -25,7 +25,7 @@ TARGETS = {"(0,0)": 237.50, "(a,0)": 137.22, "(a,b)": 65.98, "(0,b)": 94.44}
 
 
 def exact(x: float, y: float) -> float:
-    """The product of two slabs."""
+    """Return the exact temperature, which is the product of the solutions of two slabs."""
     left = [
         slabs.cooling(H * w / k, s / w, k * END / (DENSITY * SPECIFIC_HEAT * w**2))
         for s, w, k in ((x, A, KX), (y, B, KY))
@@ -34,7 +34,7 @@ def exact(x: float, y: float) -> float:
 
 
 def allowed_error(element: str, n: int, steps: int) -> float:
-    """In K. A quench has reached √(αt) deep, and its derivatives are at most those of an error function."""
+    """Return the tolerance in K. A quench reaches √(αt) deep, with at most the derivatives of an error function."""
     quench = INITIAL - AMBIENT
     allowed = quench * methods.stepping_error("sdirk2", 1 / steps)
     for width, k in (A, KX), (B, KY):

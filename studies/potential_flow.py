@@ -22,11 +22,11 @@ FAR = 15.0
 SPHERE = "1"
 FAR_FIELD = "2"
 _THIRDS = ((0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5))
-"""The tetrahedra of a prism."""
+"""The three tetrahedra of a prism."""
 
 
 def write_grid(path: Path, n: int) -> None:
-    """n points on the unit sphere, repeated on growing shells: prisms out to r = 1.5, and tetrahedra beyond."""
+    """Write n points of the unit sphere, repeated on growing shells: prisms out to r = 1.5, and tetrahedra beyond."""
     height = 1 - (2 * np.arange(n) + 1) / n
     turn = np.pi * (3 - 5**0.5) * np.arange(n)
     surface = np.column_stack([height, *np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)]])
@@ -55,7 +55,7 @@ def write_grid(path: Path, n: int) -> None:
 
 
 def on_sphere(polar: Array) -> Array:
-    """(angles from upstream, 36 round the axis, 3)."""
+    """Return points with the shape (angles from upstream, 36 around the axis, 3)."""
     polar = np.radians(polar)[:, None]
     turn = np.radians(np.arange(0, 360, 10))
     return np.stack(np.broadcast_arrays(-np.cos(polar), np.sin(polar) * np.cos(turn), np.sin(polar) * np.sin(turn)), -1)

@@ -31,7 +31,7 @@ def _temperature_at(name: str, point: tuple[float, float], converged: float, pub
 
 
 def plate(n: int, triangles: bool) -> tuple[mf.Problem, list[Target]]:
-    """Graded to the corner where the convection meets the fixed edge."""
+    """Return NAFEMS T4 and its targets, graded to the corner where the convection meets the Dirichlet edge."""
     x = 0.6 * (1 - np.linspace(1, 0, 2 * n + 1) ** 2)
     y = np.append(0.2 * np.linspace(0, 1, 2 * n + 1) ** 2, np.linspace(0.2, 1, 2 * n + 1)[1:])
     mesh = mf.read_mesh(planes.grid(x, y, triangles=triangles), extrude=0.02)
@@ -41,7 +41,7 @@ def plate(n: int, triangles: bool) -> tuple[mf.Problem, list[Target]]:
 
 
 def sphere(n: int, triangles: bool) -> tuple[mf.Problem, list[Target]]:
-    """A half ring, from pole to pole."""
+    """Return the hollow sphere and its targets, on a half ring, from pole to pole."""
     radii = divided(SPHERE.radii, (n, n // 2))
     half_ring = planes.grid(
         radii, np.linspace(0, np.pi, 6 * n + 1), lambda r, a: (r * np.sin(a), r * np.cos(a)), triangles=triangles
@@ -57,7 +57,7 @@ def sphere(n: int, triangles: bool) -> tuple[mf.Problem, list[Target]]:
 
 
 def heated_cylinder(n: int, triangles: bool) -> tuple[mf.Problem, list[Target]]:
-    """Graded to E, where the strip begins."""
+    """Return the heated cylinder and its targets, graded to the point E, where the strip begins."""
     closer = np.linspace(1, 0, 2 * n + 1) ** 2
     r = cylinder.RADIUS * (1 - closer)
     z = cylinder.STRIP_FROM * (1 - closer[::2])

@@ -22,7 +22,7 @@ def sphere(inner_radius: Any, **properties: Any) -> Sphere:
 
 
 def system(element: str, mesh: mf.Mesh, **parameters: Any) -> mf.System:
-    """A change of the inner radius stretches the inner layer alone."""
+    """Return the system for some parameters. A change of the inner radius stretches the inner layer alone."""
     a, b, _ = SPHERE.radii
     changed = sphere(**parameters)
 

@@ -39,7 +39,7 @@ POSITIVE = {
 
 
 def printed(element: str) -> dict[int, float]:
-    """The paper's eigenvalues by mode number, which starts at 1."""
+    """Return the paper's eigenvalues by mode number, which starts at 1."""
     n_t, n_q = COUNTS[element]
     negative = [-v for v, times in zip(NEGATIVE[element], MULTIPLICITIES[n_t], strict=True) for _ in range(times)]
     smallest, largest = POSITIVE[element]

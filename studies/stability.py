@@ -45,7 +45,7 @@ LIMITS |= {"HC20/20": 0, "HC20/21": 0, "HC20/27": 0, "HC20/39": 0.7**0.5}
 
 @cache
 def limit_of(element: str) -> Limit | None:
-    """A hybrid box does not repeat."""
+    """Return the limit of γ for an element, or None for a hybrid box, which is not periodic."""
     return None if "+" in element else infsup.limit(element)
 
 

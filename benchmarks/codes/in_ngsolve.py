@@ -14,14 +14,14 @@ from benchmarks.yardstick import TOLERANCE, Solve, warp
 
 
 def _holds(items: Any, part: str, size: int) -> Any:
-    """A matrix with a 1 for each vertex, edge or face of each item."""
+    """Return the incidence matrix of items and their vertices, edges or faces."""
     numbers = np.array([[one.nr for one in getattr(item, part)] for item in items])
     rows = np.repeat(np.arange(len(numbers)), numbers.shape[1])
     return sparse.csr_array((np.ones(numbers.size), (rows, numbers.ravel())), shape=(len(numbers), size))
 
 
 def _nodal_to_hierarchical(mesh: Any, space: Any) -> Any:
-    """Jacobi needs the nodal basis: in NGSolve's own it takes twenty-five times the iterations."""
+    """Return the change of basis. In NGSolve's own basis Jacobi takes 25 times the iterations."""
     entities = [list(mesh.vertices), list(mesh.edges), list(mesh.faces), list(mesh.Elements(ng.VOL))]
     sizes = [len(own) for own in entities]
     blocks = np.full((4, 4), None)

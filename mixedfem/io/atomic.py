@@ -1,4 +1,4 @@
-"""Writing that never leaves half a file where a whole one was."""
+"""Atomic writing, which never leaves half a file where a whole one was."""
 
 import os
 import tempfile
@@ -12,7 +12,7 @@ from mixedfem.runtime.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file under a temporary name, which takes the place of `path` if the block ends well."""
+    """Open a temporary file, which replaces `path` if the block ends without an error."""
     temporary = path.parent / f".{path.name[:100]}.{os.getpid()}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -54,7 +54,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def require_writable(folder: Path) -> None:
-    """Find out before the work is done, not after it."""
+    """Refuse a folder that cannot be written in, so that this is known before any work is done."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -1,4 +1,4 @@
-"""A mesh by itself, in a file or in a picture."""
+"""The writing and drawing of a mesh without fields."""
 
 from __future__ import annotations
 

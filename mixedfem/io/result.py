@@ -1,4 +1,4 @@
-"""What every result can do: be written to a file, and be drawn."""
+"""The base class of results, which can be written to a file and drawn."""
 
 from __future__ import annotations
 
@@ -46,10 +46,10 @@ class Result:
         Parameters
         ----------
         path : str or path
-            By suffix: .vtu for ParaView, .dat or .tec for Tecplot, .csv, or a picture (.png, .pdf, .svg). A solution
+            The file: .vtu for ParaView, .dat or .tec for Tecplot, .csv, or a picture (.png, .pdf, .svg). A solution
             that is shared between ranks writes NAME.pvtu, with a piece from each, in place of NAME.vtu.
         points : array_like, (n, 3), optional
-            In m. A .csv holds the values at these, or else at every node.
+            The points of a .csv, in m. By default it holds the values at every node.
         """
         path = Path(path)
         suffix = path.suffix.lower()
@@ -91,7 +91,7 @@ class Result:
         Parameters
         ----------
         field : str, optional
-            Such as "temperature", "flux" (its magnitude) or "flux_z". By default the first.
+            The field, such as "temperature", "flux" (its magnitude) or "flux_z". The default is the first.
         plane : (str, float), optional
             A slice, such as `("z", 0.5)`, in m. A plane mesh is drawn as its section, unless other angles of `view`
             are given.
@@ -153,12 +153,12 @@ class Result:
 
     @collective
     def to_pyvista(self) -> Any:
-        """The fields as a .vtu would hold them. It needs PyVista.
+        """Return the fields as a PyVista grid, as a .vtu would hold them. PyVista must be installed.
 
         Returns
         -------
         pyvista.UnstructuredGrid
-            With each field over its points, and "region", the number of each cell's material.
+            A grid with each field over its points, and "region", the number of each cell's material.
         """
         try:
             import pyvista
@@ -174,11 +174,11 @@ class Result:
         return grid
 
     def _usual_plane(self) -> tuple[str, float] | None:
-        """If a slice shows it better than the surface does."""
+        """Return the plane of a slice that shows the result better than its surface does, if there is one."""
         return None if self.mesh.sweep is None else self.mesh.sweep.plane
 
     def _highest(self, field: str | None) -> tuple[Array, float] | None:
-        """Where in the body a field is highest, and its value there; or None, if that is not known."""
+        """Return where in the body a field is highest and its value there, or None if that is not known."""
         return None
 
 

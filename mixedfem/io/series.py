@@ -19,7 +19,7 @@ _CLOSING = "</Collection>\n</VTKFile>\n"
 
 
 class Series:
-    """The index is whole and true after every step."""
+    """A series that is being written. Its index is complete and correct after every step."""
 
     def __init__(self, path: Path) -> None:
         if path.suffix.lower() != ".pvd":
@@ -44,8 +44,8 @@ class Series:
             return
         try:
             steps = [
-                (float(own.attrib["timestep"]), own.attrib["file"])
-                for own in ElementTree.parse(self._path).iter("DataSet")
+                (float(entry.attrib["timestep"]), entry.attrib["file"])
+                for entry in ElementTree.parse(self._path).iter("DataSet")
             ]
         except (ElementTree.ParseError, KeyError, ValueError, OSError) as error:
             raise InputError(

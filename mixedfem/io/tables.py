@@ -20,12 +20,12 @@ def write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; an apostrophe keeps it text."""
+    """Prefix an apostrophe to text that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def columns(fields: Fields, points: Array | None = None, *, skip_outside: bool = False) -> tuple[list[str], Array]:
-    """The names and values of x, y, z and every component of every field, at the points or at the nodes."""
+    """Return the names and values of x, y, z and every component of every field, at the points or at the nodes."""
     names = ["x", "y", "z"]
     values = [fields.points if points is None else points]
     for name, field in fields.named.items():

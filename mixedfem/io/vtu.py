@@ -29,15 +29,15 @@ gives the right volume both before that version and after it.
 REGION = "region "
 BOUNDARY = "boundary "
 NODES = "nodes "
-"""How the names of a mesh's arrays begin."""
+"""The names of a mesh's arrays begin with one of these three prefixes."""
 SWEEP = "sweep of a section"
 
 _FACE_TYPES = {3: 5, 4: 9}
 _ONE = ' NumberOfTuples="1"'
 _BLOCK = 2**20
-"""Bytes that are compressed together."""
+"""The bytes that are compressed together, by one thread."""
 _TRIAL = 2**15
-"""Bytes that tell whether their block is worth compressing."""
+"""The bytes at the start of a block that tell whether it is worth compressing."""
 _TYPE_NAMES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
@@ -67,13 +67,13 @@ def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str]
 
 
 def _compressed(block: memoryview) -> bytes:
-    """A block whose beginning hardly shrinks is stored as it is. Such are most fields, and the slowest to compress."""
+    """Compress a block, or store it if its start hardly shrinks. Most fields do not, and are the slowest to compress."""
     trial = block[:_TRIAL]
     return zlib.compress(block, 1 if len(zlib.compress(trial, 1)) < 0.9 * len(trial) else 0)
 
 
 def actual(path: Path, mesh: Mesh) -> Path:
-    """What is written when a file is asked for."""
+    """Return the path that is written when one is asked for: a .pvtu in place of a .vtu under MPI."""
     return path.with_suffix(".pvtu") if mesh.comm.size > 1 and path.suffix.lower() == ".vtu" else path
 
 
@@ -110,7 +110,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, solids: Iterable[Array], faces: Iterable[Array] = ()) -> "Cells":
-        """From blocks of nodes."""
+        """Pack blocks of nodes in VTK's form."""
         blocks = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in solids]
         types = [CELL_TYPES[nodes.shape[1]] for nodes in blocks]
         for nodes in faces:
@@ -122,7 +122,7 @@ class Cells(NamedTuple):
 
 
 def _write_piece(file: BinaryIO, fields: Fields) -> None:
-    """Each cell's `region` is the number of its material; the field data gives the number of each name."""
+    """Write a grid with fields. Each cell's `region` is its material's number, which the field data names."""
 
     def at_nodes() -> Iterator[bytes]:
         for name, field in fields.named.items():
@@ -136,20 +136,20 @@ def _write_piece(file: BinaryIO, fields: Fields) -> None:
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
-    """The faces of its boundaries follow the cells. Names may overlap, so each has an array of 0 and 1."""
+    """Write a mesh, with the faces of its boundaries after the cells. Names may overlap, so each has a mask."""
     codes = distinct(np.concatenate([np.empty(0, dtype=int), *map(face_codes, mesh.boundaries.values())]))
     vertices = mesh.topology.face_vertices(faces_coded(codes))
     is_triangle = vertices[:, 3] < 0
     codes = np.concatenate([codes[is_triangle], codes[~is_triangle]])
     cells = Cells.of([block.nodes for block in mesh.blocks], [vertices[is_triangle, :3], vertices[~is_triangle]])
     numbers = np.arange(len(cells.types))
-    masks = {REGION + name: np.isin(numbers, own) for name, own in mesh.regions.items()}
+    masks = {REGION + name: np.isin(numbers, members) for name, members in mesh.regions.items()}
     for name, faces in mesh.boundaries.items():
         if name not in mesh.node_sets:
             masks[BOUNDARY + name] = np.append(np.zeros(mesh.n_cells, dtype=bool), np.isin(codes, face_codes(faces)))
     of_cells = (_array(name, mask, "u1") for name, mask in masks.items())
     nodes = np.arange(len(mesh.points))
-    of_points = (_array(NODES + name, np.isin(nodes, own), "u1") for name, own in mesh.node_sets.items())
+    of_points = (_array(NODES + name, np.isin(nodes, members), "u1") for name, members in mesh.node_sets.items())
     with replacing(path) as file:
         _write_grid(file, mesh.points, cells, _about(mesh, ()), of_points, of_cells)
 

@@ -14,7 +14,9 @@ from mixedfem.reference.shapes import NODE_COUNTS, Shape, shape_named
 from mixedfem.runtime.errors import InputError, position
 
 DROPPED = -2
-"""In place of the number of a point that no cell uses. −1 pads the vertices of a triangle to four."""
+"""The new number of a point that no cell uses. It is not −1, which pads the vertices of a triangle to four."""
+_LARGEST_COORDINATE = 1e50
+"""Beyond this, the sixth powers of lengths in geometric tests would overflow."""
 
 
 def as_points(points: ArrayLike, name: str) -> Array:
@@ -24,7 +26,7 @@ def as_points(points: ArrayLike, name: str) -> Array:
         raise InputError(f"{name} must be numbers, three to a point") from None
     if array.ndim != 2 or array.shape[1] != 3:
         raise InputError(f"{name} must have the shape (n, 3), not {array.shape}")
-    is_sound = (np.abs(array) < 1e50).all(axis=1)
+    is_sound = (np.abs(array) < _LARGEST_COORDINATE).all(axis=1)
     if not is_sound.all():
         row = is_sound.argmin()
         raise InputError(f"{name}: point {row} is {position(array[row])}, which is not finite or is too large")
@@ -50,7 +52,7 @@ def indices(values: Any, size: int, place: str, what: str) -> Array:
 
 
 def by_shape(cells: Any) -> list[Any]:
-    """Pairs of a shape's name and its cells."""
+    """Return the cells as pairs of a shape's name and its rows of nodes."""
     pairs = list(cells.items() if isinstance(cells, Mapping) else cells)
     if not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
         raise InputError('the cells must be given by their shape, as in {"hexahedron": rows of nodes}')
@@ -67,7 +69,7 @@ def checked_cells(name: str, nodes: ArrayLike, n_points: int) -> tuple[Shape, Ar
 
 
 def as_blocks(groups: Sequence[tuple[Shape, Array]], labels: ArrayLike | None) -> list[Block]:
-    """Blocks in the order given, with like neighbours joined."""
+    """Return blocks in the order given. Consecutive groups of one shape and node count make one block."""
     runs: list[tuple[Shape, list[Array]]] = []
     for shape, nodes in groups:
         if not len(nodes):
@@ -88,7 +90,7 @@ def as_blocks(groups: Sequence[tuple[Shape, Array]], labels: ArrayLike | None) -
 
 
 def outlines_of(faces: Any, topology: Topology, n_points: int) -> Array:
-    """(faces, 4) vertex numbers, a triangle's padded with −1, from any of the forms that faces are given in."""
+    """Return the (faces, 4) vertices of faces given in any accepted form. A triangle is padded with −1."""
     groups: list[Any]
     if isinstance(faces, np.ndarray):
         groups = [faces]
@@ -114,7 +116,7 @@ def outlines_of(faces: Any, topology: Topology, n_points: int) -> Array:
 
 
 def is_a_mask(given: Any, size: int) -> bool:
-    """True or False for each item; or 1 or 0, where those cannot be a list of different items."""
+    """Return whether `given` has True or False for each item, or has ones and zeros that cannot be item numbers."""
     values = np.array(given, dtype=object)
     if values.shape != (size,):
         return False

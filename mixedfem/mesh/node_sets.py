@@ -1,4 +1,4 @@
-"""Sets of nodes, which decks use where we have boundaries: the faces that a set covers, and what those leave out."""
+"""Node sets, which input decks use as boundaries: the faces that a set covers, and the nodes that those leave out."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -14,13 +14,13 @@ from mixedfem.runtime.errors import position, warn
 
 
 def _columns(block: Block, entity: Entity) -> list[int]:
-    """The nodes at the vertices and on the edges of an entity, among the columns of a block."""
+    """Return the columns of a block that hold the vertex and mid-edge nodes of an entity."""
     with_nodes = block.shape.entities[: block.nodes.shape[1]]
-    return [i for i, own in enumerate(with_nodes) if len(own) <= 2 and set(own) <= set(entity)]
+    return [i for i, candidate in enumerate(with_nodes) if len(candidate) <= 2 and set(candidate) <= set(entity)]
 
 
 class NodeSet:
-    """A set of vertices alone, on a quadratic mesh, is taken to have the mid-edge nodes between them too."""
+    """A set of nodes of a mesh. On a quadratic mesh, a set of vertices alone also has the mid-edge nodes between them."""
 
     def __init__(self, mesh: Mesh, nodes: Array) -> None:
         self._mesh = mesh
@@ -55,22 +55,22 @@ class NodeSet:
 
     @cached_property
     def _incidence(self) -> tuple[Array, Array]:
-        """Pairs (one of `faces`, a node on it)."""
+        """The pairs of a position among `faces` and a node on that face."""
         faces = []
         nodes = []
         for block, side, chosen in self._by_side(self.faces):
-            own = block.nodes[self.faces[chosen, :1] - block.start, np.flatnonzero(block.basis.on_face(side))]
-            faces.append(np.repeat(chosen, own.shape[1]))
-            nodes.append(own.ravel())
+            on_side = block.nodes[self.faces[chosen, :1] - block.start, np.flatnonzero(block.basis.on_face(side))]
+            faces.append(np.repeat(chosen, on_side.shape[1]))
+            nodes.append(on_side.ravel())
         return np.concatenate(faces), np.concatenate(nodes)
 
     @cached_property
     def strays(self) -> Array:
-        """Its nodes that are on none of its faces: along an edge, on a plane inside the body, or alone."""
+        """The nodes that are on none of its faces: along an edge, on a plane inside the body, or alone."""
         return np.setdiff1d(self._nodes, self._incidence[1])
 
     def isolated_entities(self) -> Iterator[tuple[Block, Entity, Array]]:
-        """If it has strays, (block, entity, cells) for each; and for whatever it covers that has no node of its own."""
+        """Yield (block, entity, cells) for the stray nodes, and for covered entities that have no node of their own."""
         if not len(self.strays):
             return
         is_stray = np.zeros(len(self._member), dtype=bool)
@@ -87,7 +87,7 @@ class NodeSet:
 
     @property
     def inner_faces(self) -> Array:
-        """If it has strays, the faces inside the body that it covers."""
+        """The interior faces that it covers, if it has stray nodes."""
         if not len(self.strays):
             return np.empty((0, 2), dtype=int)
         faces = self._mesh.topology.faces_among(self._nodes)
@@ -95,7 +95,7 @@ class NodeSet:
 
     @cached_property
     def uncertain_faces(self) -> Array:
-        """Those of its faces that may be in it by accident: the walls whose every node is on another wall too.
+        """The faces that may be covered by accident, because every node of their wall is on another wall too.
 
         A set of the top and the bottom of one layer of cells has all the nodes of the rim as well.
         """
@@ -108,7 +108,7 @@ class NodeSet:
 
 
 def inner_faces_of(mesh: Mesh, name: str) -> Array:
-    """The faces of a boundary that are inside the body."""
+    """Return the faces of a boundary that are inside the body."""
     if name in mesh.node_sets:
         return NodeSet(mesh, mesh.node_sets[name]).inner_faces
     faces = mesh.boundary(name)
@@ -116,7 +116,7 @@ def inner_faces_of(mesh: Mesh, name: str) -> Array:
 
 
 def warn_if_no_surface(mesh: Mesh, name: str, what: str) -> None:
-    """For a boundary that carries `what`, which acts on faces: tell if it is a set of nodes that is not just faces."""
+    """Warn if a boundary that carries `what`, which acts on faces, is a node set that is not just faces."""
     if name not in mesh.node_sets:
         return
     nodes = NodeSet(mesh, mesh.node_sets[name])

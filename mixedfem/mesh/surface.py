@@ -13,15 +13,16 @@ from mixedfem.numerics.tensors import Array, einsum
 CREASE = np.radians(50)
 """Faces whose normals differ by more than this meet at an edge; by less, they are one curved wall."""
 TOLERANCE = 1e-3
-"""Things touch when they are closer than this fraction of the shortest edge there."""
+"""Nodes or faces touch if they are closer than this fraction of the shortest edge there."""
 
 _OPPOSED = -np.cos(np.radians(35))
-"""Two faces are opposed when the product of their normals is below this."""
+"""Two faces are paired if their normals are opposed to within 35°, so that their product is below this."""
 _FACES_AT_ONCE = 20_000
+"""The faces that are searched for together, which bounds the memory of the candidate pairs."""
 
 
 class Surface:
-    """`faces` are rows (cell, side). Only their vertices count, so a curved face is taken for its chord."""
+    """Faces (cell, side) as flat facets. Only their vertices count, so a curved face is replaced by its chord."""
 
     def __init__(self, points: Array, topology: Topology, faces: Array) -> None:
         self.faces = faces
@@ -30,7 +31,7 @@ class Surface:
         vertices = topology.face_vertices(faces)
         self.is_triangle = vertices[:, 3] < 0
         self.vertices = np.where(vertices < 0, vertices[:, :1], vertices)
-        """(faces, 4). A triangle ends with its first vertex again."""
+        """The (faces, 4) vertex numbers. A triangle ends with its first vertex again."""
         self.corners = points.real[self.vertices]
         areas = np.cross(self.corners[:, 2] - self.corners[:, 0], self.corners[:, 3] - self.corners[:, 1])
         self.normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
@@ -42,7 +43,7 @@ class Surface:
 
     @cached_property
     def smooth_neighbours(self) -> tuple[Array, Array]:
-        """Pairs of faces that share an edge, and do not meet at a crease there."""
+        """The pairs of faces that share an edge, and do not meet at a crease there."""
         start = self.vertices.ravel()
         end = np.roll(self.vertices, -1, axis=1).ravel()
         edges = np.flatnonzero(start != end)
@@ -62,7 +63,7 @@ class Surface:
 
     @cached_property
     def sagitta(self) -> Array:
-        """How far each facet may lie from the curved wall that it stands for: zero where the wall is flat."""
+        """The distance by which each facet may miss the curved wall that it stands for. It is zero on a flat wall."""
         one, other = self.smooth_neighbours
         turn = np.linalg.norm(self.normals[one] - self.normals[other], axis=1)
         bent = turn > 1e-9
@@ -77,7 +78,7 @@ class Surface:
 
     @cached_property
     def bulge(self) -> Array:
-        """How much of that the curved face of a quadratic cell makes up for."""
+        """The part of the `sagitta` that the curved face of a quadratic cell makes up for."""
         curved = np.flatnonzero(self.sagitta)
         bulge = np.zeros(len(self.faces))
         true_centres = face_centres(self._points, self._blocks, self.faces[curved])
@@ -86,19 +87,19 @@ class Surface:
 
     @cached_property
     def thickness(self) -> Array:
-        """Of the cell behind each face, along its normal."""
+        """The thickness of the cell behind each face, along the face's normal."""
         return np.asarray(self._of_cells[0])
 
     @cached_property
     def slack(self) -> Array:
-        """How far from a flat face another may be, and still touch it."""
+        """The distance within which another face touches each flat face."""
         return np.asarray(TOLERANCE * self._of_cells.min(axis=0))
 
     @property
     def clearance(self) -> Array:
-        """(2, faces): the same, with room to spare, for rounding and for faceting.
+        """The same distance with a margin, as a (2, faces) array of its parts for rounding and for faceting.
 
-        Triangles show less of a wall's curvature than it has.
+        The margin for triangles is larger, because they show less of a wall's curvature than it has.
         """
         faceting = np.where(self.is_triangle, 4, 2) * np.maximum(self.sagitta - self.bulge, 0) + 0.2 * self.bulge
         single_precision = 1e-7 * np.abs(self.corners).max(axis=(1, 2))
@@ -106,7 +107,7 @@ class Surface:
 
     @cached_property
     def _of_cells(self) -> Array:
-        """(2, faces): the thickness and the shortest edge."""
+        """The thickness and the shortest edge of the cell behind each face, with the shape (2, faces)."""
         found = np.empty((2, len(self.faces)))
         for block in self._blocks:
             here = block.holds(self.faces[:, 0])
@@ -117,7 +118,7 @@ class Surface:
 
 
 def shortest_edges(points: Array, block: Block, nodes: Array) -> Array:
-    """Of the cells of a block that have these rows of nodes."""
+    """Return the shortest edge of each cell of a block that has one of these rows of nodes."""
     edges = np.array(block.shape.edges)
     along = points.take(nodes[:, edges[:, 0]], axis=0) - points.take(nodes[:, edges[:, 1]], axis=0)
     return np.asarray(np.sqrt(einsum("cei,cei->ce", along, along).min(axis=1)))
@@ -126,22 +127,22 @@ def shortest_edges(points: Array, block: Block, nodes: Array) -> Array:
 def opposed_pairs(
     corners: Array, normals: Array, margin: Array, is_first: Array | bool = True, is_second: Array | bool = True
 ) -> Iterator[tuple[Array, Array]]:
-    """Batches of pairs of facets, a first and a second, which look in opposite directions and whose boxes overlap."""
+    """Yield batches of pairs of facets whose normals are opposed and whose bounding boxes overlap."""
     low = corners.min(axis=1) - margin[:, None]
     high = corners.max(axis=1) + margin[:, None]
     directions = np.hstack([normals, -normals])
     nearest = directions.argmax(axis=1)
     for direction in range(6):
-        affine_normal = np.flatnonzero((nearest == direction) & is_first)
+        facing = np.flatnonzero((nearest == direction) & is_first)
         opposing = np.flatnonzero((directions[:, direction] < -1e-3) & is_second)
-        if not len(affine_normal) or not len(opposing):
+        if not len(facing) or not len(opposing):
             continue
-        if (low[affine_normal].min(axis=0) > high[opposing].max(axis=0)).any():
+        if (low[facing].min(axis=0) > high[opposing].max(axis=0)).any():
             continue
-        if (high[affine_normal].max(axis=0) < low[opposing].min(axis=0)).any():
+        if (high[facing].max(axis=0) < low[opposing].min(axis=0)).any():
             continue
         tree = BoxTree(low[opposing], high[opposing])
-        for batch in np.array_split(affine_normal, 1 + len(affine_normal) // _FACES_AT_ONCE):
+        for batch in np.array_split(facing, 1 + len(facing) // _FACES_AT_ONCE):
             first, second = tree.overlapping(low[batch], high[batch])
             one = batch[first]
             other = opposing[second]

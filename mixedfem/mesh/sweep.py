@@ -1,4 +1,4 @@
-"""How a plane section becomes one layer of solids: pushed through a thickness, or turned about an axis.
+"""The sweep of a plane section into one layer of solids, by extrusion or by revolution about an axis.
 
 The layer has a *back* and a *front*, which are its cut faces and no part of the body's surface.
 """
@@ -18,13 +18,14 @@ from mixedfem.values.value import Value
 
 BACK, MIDDLE, FRONT = -1, 0, 1
 SLOPE = float(np.tan(np.radians(0.25)))
-"""Of each cut face of a revolved layer. What the faceting changes is of the order of its square."""
+"""The slope of each cut face of a revolved layer. The error of its faceting is of the order of the square."""
 _TRIED = 2000
+"""The most points at which a value is tested for varying through the layer."""
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Of a section that is across the axis `normal`. The layer's middle is at the coordinate `middle`.
+    """The sweep of a section that is perpendicular to the axis `normal`, at the coordinate `middle`.
 
     A revolved layer is a sliver whose thickness is in proportion to the coordinate `radial`. So its volumes and areas
     are an exact fraction of the whole body's, as in Pappus's theorems.
@@ -34,14 +35,14 @@ class Sweep:
     middle: float = 0.0
     thickness: float = 0.0
     radial: int | None = None
-    """None if it is extruded."""
+    """The axis of the radius, or None if the section is extruded."""
     meant_as_plane_stress: bool = False
     layers: float = 1.0
-    """How many times as thick as the layer an extruded body is."""
+    """The thickness of an extruded body, as a multiple of the layer's."""
 
     @property
     def copies(self) -> float:
-        """How many such layers make the body."""
+        """The number of layers that make up the body."""
         return self.layers if self.radial is None else np.pi / SLOPE
 
     @property
@@ -50,7 +51,7 @@ class Sweep:
 
     @property
     def axis(self) -> int | None:
-        """That about which it is revolved."""
+        """The axis of revolution, if there is one."""
         return None if self.radial is None else 3 - self.normal - self.radial
 
     @property
@@ -58,7 +59,7 @@ class Sweep:
         return "xyz"[self.normal], self.middle
 
     def as_numbers(self) -> Array:
-        """For a file."""
+        """Return the sweep as the five numbers that a file stores."""
         radial = -1 if self.radial is None else self.radial
         return np.array([self.normal, self.middle, self.thickness, radial, self.layers], float)
 
@@ -79,24 +80,24 @@ class Sweep:
         return np.asarray(SLOPE * np.abs(points[..., self.radial].real))
 
     def placed(self, points: Array, side: int) -> Array:
-        """Points of the section, moved to the back, the middle or the front."""
+        """Return points of the section moved to the back, the middle or the front of the layer."""
         moved = points.copy()
         moved[:, self.normal] = self.middle + side * self.half_thickness(points)
         return moved
 
     def sides(self, points: Array) -> Array:
-        """For nodes of the layer: BACK, MIDDLE or FRONT. Those on the axis are in the middle."""
+        """Return BACK, MIDDLE or FRONT for nodes of the layer. Nodes on the axis are in the middle."""
         half = self.half_thickness(points)
         heights = points[..., self.normal].real - self.middle
         return np.array(np.rint(heights / np.where(half, half, 1)), dtype=int)
 
     def is_cut(self, points: Array, vertices: Array) -> Array:
-        """For (faces, 4) vertices, of which a triangle's last is −1: whether it is the back or the front of a cell."""
+        """Return whether each face, given by (faces, 4) vertices padded with −1, is the back or the front of a cell."""
         sides = self.sides(points[np.where(vertices < 0, vertices[:, :1], vertices)])
         return np.asarray(np.ptp(sides, axis=1) < FRONT - BACK)
 
     def require_even(self, value: Value, points: Array) -> None:
-        """Refuses a value that varies through the thickness, or round the axis, at some points of the layer."""
+        """Refuse a value that varies through the thickness, or around the axis, at some points of the layer."""
         name = self.plane[0]
         if name not in value.depends:
             return
@@ -117,7 +118,7 @@ class Sweep:
         return _agree(value, [points, *(np.where(is_across, np.reshape(level, (-1, 1)), points) for level in levels)])
 
     def _is_alike_all_round(self, value: Value, points: Array, radial: int) -> bool:
-        """At right angles, which rounding does not touch."""
+        """Return whether a value is unchanged by quarter turns about the axis, which are free of rounding."""
         turned = [points]
         for _ in range(3):
             following = turned[-1].copy()
@@ -133,7 +134,9 @@ class Sweep:
 
 
 def _agree(value: Value, places: Sequence[Array]) -> bool:
-    """At some time and temperature. A value that fails at the first place is left for the solve to refuse."""
+    """Return whether a value is the same at all the places. One that fails at the first is left for the solve to
+    refuse.
+    """
     found = []
     with suppress(InputError):
         for points in places:

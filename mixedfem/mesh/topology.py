@@ -13,12 +13,13 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import Entity, Shape
 
 SIDES = 6
+"""The most sides that a cell has. The code of a face is its cell times this, plus its side."""
 
 
 def renumber(keys: Array) -> tuple[Array, int]:
-    """Number the distinct keys from 0, in rising order; and say how many there are.
+    """Number the distinct keys from 0 in rising order, and return the numbers and their count.
 
-    Keys that lie close are counted off, several times as fast as `np.unique` sorts them (`benchmarks.libraries`).
+    Keys in a narrow range are counted, several times as fast as `np.unique` sorts them (`benchmarks.libraries`).
     """
     flat = keys.ravel()
     if flat.size and flat.min() >= 0 and flat.max() < 8 * flat.size:
@@ -35,7 +36,7 @@ def renumber(keys: Array) -> tuple[Array, int]:
 
 
 def stable_order(keys: Array) -> Array:
-    """A stable `argsort` of whole numbers. With its position in its last bits, a key is sorted five times as fast."""
+    """Return a stable `argsort` of integers. Packing each position into its key makes the sort five times as fast."""
     bits = keys.size.bit_length()
     if keys.min(initial=0) < 0 or int(keys.max(initial=0)).bit_length() + bits >= 64:
         return np.argsort(keys, kind="stable")
@@ -48,20 +49,20 @@ def stable_order(keys: Array) -> Array:
 
 
 def distinct(numbers: Array) -> Array:
-    """The same as `np.unique`, and quicker on the nodes of a mesh (`benchmarks.libraries`)."""
+    """Return what `np.unique` does, but more quickly on the nodes of a mesh (`benchmarks.libraries`)."""
     ordered = np.sort(numbers, axis=None)
     return np.asarray(ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]])
 
 
 def grouped(tags: Array) -> Iterable[tuple[int, Array]]:
-    """Each tag, with its positions."""
+    """Yield each distinct tag with its positions."""
     order = np.argsort(tags, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(tags[order])) + 1) if len(tags) else []
     return ((int(tags[group[0]]), group) for group in groups)
 
 
 def renumber_rows(rows: Array) -> tuple[Array, int]:
-    """`renumber` for sets of vertex numbers, each a row. Rows may be padded with −1."""
+    """Number the distinct sets of vertices, each of which is a row. Rows may be padded with −1."""
     columns = _sorted_columns(rows)
     base = max(int(column.max(initial=0)) for column in columns) + 1
     keys = columns.pop(0).astype(np.int64)
@@ -78,7 +79,7 @@ def renumber_rows(rows: Array) -> tuple[Array, int]:
 
 
 def _sorted_columns(rows: Array) -> list[Array]:
-    """One more than the entries of each row, in rising order. NumPy's sort is slow on so short an axis."""
+    """Return the columns after adding one and sorting each row. NumPy's sort is slow on so short an axis."""
     dtype = np.int32 if rows.max(initial=0) < 2**31 - 1 else np.int64
     columns = [np.add(column, 1, dtype=dtype) for column in rows.T]
     for i, j in combinations(range(len(columns)), 2):
@@ -103,33 +104,35 @@ def faces_coded(codes: Array) -> Array:
 
 
 def components(first: Array, second: Array, size: int) -> Array:
-    """A label for each of `size` items, shared by those that the pairs (first, second) link."""
+    """Return the connected component of each of `size` items, in the graph of the pairs (first, second)."""
     links = coo_array((np.ones(first.size, dtype=bool), (first.ravel(), second.ravel())), shape=(size, size))
     return np.asarray(connected_components(links, directed=False)[1])
 
 
 def shared(shape: Shape, n_vertices: int) -> list[Entity]:
-    """The entities with so many vertices that a neighbour can share."""
+    """Return the entities with `n_vertices` that a neighbour can share."""
     return [entity for entity in shape.entities[:-1] if len(entity) == n_vertices]
 
 
 def _entities(block: Block, n_vertices: int) -> Array:
-    """The vertices of each shared entity of each cell, as (cells × entities, vertices)."""
+    """Return the vertices of each shared entity of each cell, with the shape (cells × entities, vertices)."""
     entities = np.array(shared(block.shape, n_vertices), dtype=int).reshape(-1, n_vertices)
     return block.vertices.astype(np.int32).take(entities, axis=1).reshape(-1, n_vertices)
 
 
 class Topology:
+    """The numbering of the entities of some blocks of cells, and what follows from it."""
+
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
         self.n_cells = sum(map(len, blocks))
         self._numbers: dict[int, tuple[list[Array], int]] = {}
 
     def numbers(self, n_vertices: int) -> tuple[list[Array], int]:
-        """For each block, the (cells, entities) numbers of its entities with so many vertices; and their count."""
+        """Return for each block the (cells, entities) numbers of the entities with `n_vertices`, and their count."""
         if n_vertices not in self._numbers:
             rows = [_entities(block, n_vertices) for block in self.blocks]
-            ends = np.cumsum([len(own) for own in rows])
+            ends = np.cumsum([len(of_block) for of_block in rows])
             numbers, total = renumber_rows(np.concatenate(rows) if len(rows) > 1 else rows.pop())
             pieces = np.split(numbers.astype(np.int32), ends[:-1])
             by_block = [piece.reshape(len(block), -1) for piece, block in zip(pieces, self.blocks, strict=True)]
@@ -138,7 +141,7 @@ class Topology:
 
     @cached_property
     def face_numbers(self) -> Array:
-        """(cells, 6): equal for the two sides of a face; −1 for sides that a shape does not have."""
+        """The (cells, 6) numbers of faces, equal on both sides of each. A side that a shape lacks has −1."""
         quadrilaterals, offset = self.numbers(4)
         triangles, _ = self.numbers(3)
         numbers = np.full((self.n_cells, SIDES), -1, dtype=np.int32)
@@ -148,7 +151,7 @@ class Topology:
 
     @cached_property
     def sharing(self) -> Array:
-        """(cells, 6): how many cells have each face."""
+        """The number of cells that have each face, with the shape (cells, 6)."""
         counts = np.bincount(self.face_numbers.ravel() + 1)
         counts[0] = 0
         return np.asarray(np.minimum(counts, 3).astype(np.int8)[self.face_numbers + 1])
@@ -163,13 +166,13 @@ class Topology:
         return int(np.count_nonzero(vertices >= 0))
 
     def inner_faces(self) -> tuple[Array, Array]:
-        """The two sides of every face that two cells share."""
+        """Return the two sides of every face that two cells share."""
         codes = np.flatnonzero(self.sharing == 2)
         codes = codes[stable_order(self.face_numbers.ravel()[codes])]
         return faces_coded(codes[0::2]), faces_coded(codes[1::2])
 
     def face_vertices(self, faces: Array) -> Array:
-        """(faces, 4), anticlockwise seen from outside; a triangle ends in −1."""
+        """Return the (faces, 4) vertices, anticlockwise seen from outside. A triangle ends in −1."""
         vertices = np.full((len(faces), 4), -1, dtype=np.int64)
         for block in self.blocks:
             here = np.flatnonzero(block.holds(faces[:, 0]))
@@ -178,7 +181,7 @@ class Topology:
         return vertices
 
     def faces_among(self, vertices: Array, faces: Array | None = None) -> Array:
-        """The faces, of those given or of all, whose vertices are all among these."""
+        """Return the faces whose vertices are all among these, out of the given `faces` or out of all."""
         marked = np.zeros(max(int(block.nodes.max()) for block in self.blocks) + 2, dtype=bool)
         marked[vertices] = True
         marked[-1] = True  # the padding of a triangle
@@ -192,7 +195,7 @@ class Topology:
         return np.argwhere(found)
 
     def find_faces(self, vertices: Array) -> Array:
-        """The code of a face with each row's vertices, or −1 if no cell has one."""
+        """Return the code of a face with each row's vertices, or −1 if no cell has one."""
         candidates = self.faces_among(vertices.ravel())
         numbers, total = renumber_rows(np.vstack([self.face_vertices(candidates), vertices]))
         codes = np.full(total, -1)
@@ -207,12 +210,12 @@ class Topology:
 
     @cached_property
     def pieces(self) -> Array:
-        """For each cell, the number of its connected piece. One shared vertex connects two cells."""
+        """The number of the connected piece that each cell is in. One shared vertex connects two cells."""
         vertices = [block.vertices for block in self.blocks]
-        first = np.concatenate([np.repeat(own[:, 0], own.shape[1]) for own in vertices])
+        first = np.concatenate([np.repeat(of_block[:, 0], of_block.shape[1]) for of_block in vertices])
         other = np.concatenate(vertices, axis=None)
         labels = components(first, other, int(other.max()) + 1)
-        return renumber(np.concatenate([labels[own[:, 0]] for own in vertices]))[0]
+        return renumber(np.concatenate([labels[of_block[:, 0]] for of_block in vertices]))[0]
 
 
 def overlapping_sets(sets: Sequence[Array]) -> list[tuple[int, int]]:

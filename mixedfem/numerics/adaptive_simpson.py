@@ -1,8 +1,7 @@
-"""A function of one variable as parabolas, on panels that are halved until they follow it.
+"""Adaptive Simpson quadrature that keeps its panels, so that a function of one variable becomes piecewise quadratic.
 
-This is adaptive Simpson quadrature that keeps its panels. It is how a narrow peak is found and integrated: of
-specific heat in T, or of a load in t. SciPy's `quad` keeps nothing between points, and is far slower for many of them
-(`benchmarks.libraries`).
+It finds and integrates narrow peaks, of specific heat in T or of a load in t. SciPy's `quad` keeps nothing between
+calls, and is far slower for many points (`benchmarks.libraries`).
 """
 
 from collections.abc import Callable
@@ -14,12 +13,13 @@ import numpy as np
 from mixedfem.numerics.tensors import Array
 
 _MAX_HALVINGS = 40
+"""The most bisections of a panel, after which its width is close to rounding."""
 _MANY = 60
-"""So many landmarks are the rows of a table, and need no more than an edge each."""
+"""This many landmarks are taken to be the rows of a table, which need one panel edge each and no grading."""
 
 
 def grid(low: float, high: float, n: int, landmarks: Array) -> Array:
-    """At least n equal panels, and ever smaller ones towards each landmark.
+    """Return the edges of at least n equal panels, graded towards each landmark.
 
     The equal ones are a power of two wide, so that they stay where they are when the ends move a little.
     """
@@ -34,7 +34,7 @@ def grid(low: float, high: float, n: int, landmarks: Array) -> Array:
 
 @dataclass(frozen=True)
 class Panels:
-    """Each belongs to one of several functions, its `owner`, and has its values at the start, middle and end."""
+    """Panels of several functions, their `owners`, with the values at the start, the middle and the end of each."""
 
     owners: Array
     starts: Array
@@ -58,7 +58,7 @@ def following(
     tolerance: float,
     most_panels: float = np.inf,
 ) -> Panels:
-    """Halve the panels until none errs by more than `tolerance` times its owner's integral of |function|.
+    """Bisect panels until none has an error above `tolerance` times its owner's integral of |function|.
 
     `function(owners, arguments)` gives the values. Halving stops when it would take more than `most_panels`.
     """
@@ -83,7 +83,7 @@ def following(
 
 
 def _halves(function: Callable[[Array, Array], Array], panels: Panels) -> Panels:
-    """All the first halves, and then all the second."""
+    """Return the first halves of all panels, followed by the second halves."""
     owners = np.tile(panels.owners, 2)
     widths = np.tile(panels.widths / 2, 2)
     starts = np.concatenate([panels.starts, panels.starts + panels.widths / 2])
@@ -92,7 +92,7 @@ def _halves(function: Callable[[Array, Array], Array], panels: Panels) -> Panels
 
 
 class Curve:
-    """One function between the first and the last of some edges, with its integral."""
+    """The piecewise quadratic approximation of one function between the first and the last of some edges."""
 
     def __init__(
         self, function: Callable[[Array], Array], edges: Array, tolerance: float, most_panels: float = np.inf
@@ -109,13 +109,13 @@ class Curve:
         return np.asarray(constant + fraction * (linear + fraction * square))
 
     def integral(self, to: Array) -> Array:
-        """From the first edge."""
+        """Return the integral from the first edge."""
         panel, fraction, (constant, linear, square) = self._local(to)
         mean = constant + fraction * (linear / 2 + fraction * square / 3)
         return np.asarray(self._before[panel] + (to - self.panels.starts[panel]) * mean)
 
     def _local(self, at: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-        """The panel of each argument, how far along it that is, and the coefficients of its parabola."""
+        """Return the panel of each argument, its fraction of that panel, and the coefficients of the panel's parabola."""
         panel = np.maximum(np.searchsorted(self.panels.starts, at, side="right") - 1, 0)
         first, middle, last = self.panels.values[:, panel]
         square = 2 * (first - 2 * middle + last)

@@ -11,6 +11,7 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.machine import require_memory
 
 _MEMORY_PER_BYTE = 12
+"""The measured memory that reading takes for each byte of a file."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,7 +34,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def as_text(raw: bytes) -> bytes:
-    """A text file as UTF-8 with plain line ends, from UTF-8, UTF-16, UTF-32 or the western Windows code page."""
+    """Convert a text file to UTF-8 with Unix line ends, from UTF-8, UTF-16, UTF-32 or the western Windows code page."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:4].count(0) == 2:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
@@ -44,18 +45,18 @@ def as_text(raw: bytes) -> bytes:
 
 
 def decoded(raw: bytes) -> str:
-    """As UTF-8, with any byte that is not taken from the code page: a file may have been through two editors."""
+    """Decode UTF-8, and take any invalid byte from the Windows code page. A file may have been through two editors."""
     text = raw.decode(errors="surrogateescape")
     return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def plain_name(name: str) -> str:
-    """An accented letter can be typed as one character or as two. Names use the one."""
+    """Return a name in the Unicode form in which an accented letter is one character."""
     return unicodedata.normalize("NFC", name)
 
 
 def beside(file: Path, name: str) -> Path:
-    """A path that a file gives, relative to itself; perhaps with the backslashes of Windows."""
+    """Resolve a path that a file gives relative to itself, perhaps with the backslashes of Windows."""
     spellings = [unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
     for spelling in (name, *spellings):
         with suppress(OSError):

@@ -17,7 +17,7 @@ def columns_of(rows: Sequence[Row]) -> list[str]:
 
 
 def format_table(rows: Sequence[Row], digits: int = 6) -> str:
-    """Text to the left and numbers to the right."""
+    """Format rows as a table, with text aligned left and numbers aligned right."""
     columns = []
     for name in columns_of(rows):
         cells = [name, *(shown(row.get(name), digits) for row in rows)]

@@ -18,7 +18,9 @@ import numpy as np
 from mixedfem.runtime.errors import InputError, unknown
 
 MAX_LENGTH = 2000
+"""The most characters of an expression, which bounds the time of parsing."""
 MAX_DEPTH = 100
+"""The deepest nesting of an expression, which keeps it within Python's recursion limit."""
 
 Formula = Callable[[Mapping[str, Any]], Any]
 
@@ -46,7 +48,7 @@ def _floor(a: Any) -> Any:
 
 
 def _truth(a: Any) -> Any:
-    """Conditions are the numbers 1 and 0, so that they can be added and multiplied."""
+    """Convert a condition to the numbers 1 and 0, so that it can be added and multiplied."""
     return np.asarray(a, dtype=float)
 
 
@@ -85,7 +87,7 @@ _CONDITIONS = (ast.Compare, ast.BoolOp)
 
 
 def parse(text: str, variables: str) -> tuple[Formula, frozenset[str]]:
-    """The expression as a function of a mapping from variable to value, and the variables that it uses."""
+    """Return the expression as a function of a mapping from variable to value, and the variables that it uses."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
     if "#" in text:
@@ -144,7 +146,7 @@ def parse(text: str, variables: str) -> tuple[Formula, frozenset[str]]:
 
 
 def numbers_in(text: str) -> list[float]:
-    """The numbers that are written in an expression."""
+    """Return the numbers that are written in an expression."""
     return [float(number) for number in re.findall(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", text)]
 
 

@@ -1,4 +1,4 @@
-"""Two columns of numbers from a CSV file, as spreadsheets and data loggers save it. Nothing ambiguous is guessed."""
+"""The reading of two columns from a CSV file, as spreadsheets and data loggers save it. Nothing ambiguous is guessed."""
 
 import csv
 import re
@@ -33,7 +33,7 @@ _TIME_HEADING = re.compile(r"time\W*(s|sec|seconds)?\W*$", re.IGNORECASE)
 _SERIAL_DATE = re.compile(r"[3-6]\d{4}[.,]\d{5,}")
 """A day and its fraction, as a spreadsheet numbers them from 1900. These are the years 1982 to 2091."""
 _CELLS_OF_A_DATE = 4
-"""A weekday, a day, a month and a year, which blanks may split into cells of their own."""
+"""The most cells into which blanks split a date: a weekday, a day, a month and a year."""
 _OTHER_UNIT = re.compile(
     r"(?:[\[(/_]|\bin) ?(ms|[µμu]s|min|minutes|h|hrs?|hours|days|hhmm|hhmmss|[kmM]W|mm|cm|°?F|degF)\b"
 )
@@ -51,7 +51,7 @@ class _Row(NamedTuple):
 
 
 class Format(NamedTuple):
-    """What the user says about a file that could be read in more than one way. See `Table.from_csv`."""
+    """The user's choices for a file that could be read in more than one way. See `Table.from_csv`."""
 
     decimal: str | None = None
     date_order: str | None = None
@@ -65,7 +65,9 @@ def two_columns(
     if given.decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {given.decimal!r}')
     lines = as_text(read_bytes(path)).decode().split("\n")
-    delimiter, rows = max(((own, _split(lines, own)) for own in _DELIMITERS), key=lambda split: _score(split[1]))
+    delimiter, rows = max(
+        ((candidate, _split(lines, candidate)) for candidate in _DELIMITERS), key=lambda split: _score(split[1])
+    )
     if _runs_along_rows(rows, columns):
         rows = _transposed(rows)
     with_numbers = [row for row in rows if _has_two_numbers(row)]
@@ -127,7 +129,7 @@ def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
 
 
 def _starts_with_an_error(cells: Sequence[str]) -> bool:
-    """A row of # alone is a ruled line, and one with words after it is a title."""
+    """Return whether a row starts with a spreadsheet's error, as opposed to a ruled line or a title."""
     first, *others = cells
     if _TOO_NARROW.fullmatch(first):
         return bool(others) and (_is_datum(others[0]) or others[0].startswith("#"))
@@ -135,7 +137,7 @@ def _starts_with_an_error(cells: Sequence[str]) -> bool:
 
 
 def _has_two_numbers(row: _Row) -> bool:
-    """One of the two may be a timestamp."""
+    """Return whether a row has two numbers, of which one may be a timestamp."""
     return any(map(_is_number, row.cells)) and sum(map(_is_datum, row.cells)) > 1
 
 
@@ -144,7 +146,9 @@ def _runs_along_rows(rows: Sequence[_Row], columns: Sequence[str | int] | None) 
     lines = [row for row in rows if sum(map(_is_datum, row.cells)) > 1]
     labels = {plain_name(row(0)).casefold() for row in lines if not _is_datum(row(0))}
     if columns is not None:
-        return isinstance(columns, list | tuple) and all(plain_name(str(own)).casefold() in labels for own in columns)
+        return isinstance(columns, list | tuple) and all(
+            plain_name(str(heading)).casefold() in labels for heading in columns
+        )
     if len(lines) != 2 or any(len(row.cells) > 1 for row in rows[: rows.index(lines[0])][-1:]):
         return False
     arguments, values = lines
@@ -158,15 +162,15 @@ def _runs_along_rows(rows: Sequence[_Row], columns: Sequence[str | int] | None) 
 
 
 def _transposed(rows: Sequence[_Row]) -> list[_Row]:
-    """Messages then count the file's columns as lines."""
+    """Return the rows transposed. Messages then count the file's columns as lines."""
     lines = [row for row in rows if sum(map(_is_datum, row.cells)) > 1]
     width = max(len(row.cells) for row in lines)
     return [_Row(column + 1, [row(column) for row in lines]) for column in range(width)]
 
 
 def _score(rows: Sequence[_Row]) -> int:
-    """How many rows have two numbers, and no cell that another delimiter would split between numbers."""
-    return sum(_has_two_numbers(row) and not any(";" in own or "\t" in own for own in row.cells) for row in rows)
+    """Count the rows that have two numbers, and no cell that another delimiter would split."""
+    return sum(_has_two_numbers(row) and not any(";" in cell or "\t" in cell for cell in row.cells) for row in rows)
 
 
 def _plain(cell: str) -> str:
@@ -249,7 +253,7 @@ def _has_data(argument: str, value: str) -> bool:
 
 
 def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
-    """The one with which every cell is a number. If both would do, they must give the same numbers."""
+    """Return the decimal mark with which every cell is a number. If both would do, they must agree."""
     numbers = [(line, cell) for line, cell in cells if _is_number(cell)]
     misfits = {
         mark: [(line, cell) for line, cell in numbers if not pattern.fullmatch(_plain(cell))]
@@ -278,7 +282,7 @@ def _number(row: _Row, column: int, mark: str) -> float:
 
 
 def _holds_timestamps(rows: Sequence[_Row], column: int, value: int, header: _Row, given: Format) -> bool:
-    """A column of numbers such as 20240301 may hold dates or seconds, and something must say which."""
+    """Return whether a column holds timestamps. Numbers such as 20240301 are refused unless something decides."""
     if not any(_is_number(row(column)) for row in rows):
         return True
     if not all(timestamps.parse(row(column)) for row in rows):
@@ -312,7 +316,7 @@ def _columns_of_the_timestamp(rows: Sequence[_Row], column: int, value: int, hea
     example = rows[0]
     others = [other for other in range(len(example.cells)) if other not in (column, value)]
     if ":" not in example(column):
-        clocks = [other for other in others if (own := timestamps.parse(example(other))) and not own.days]
+        clocks = [other for other in others if (parsed := timestamps.parse(example(other))) and not parsed.days]
         if not clocks:
             return [column]
         parts = [column, clocks[0]]

@@ -25,14 +25,14 @@ def is_symbolic(given: Any) -> bool:
 
 
 def listed(given: Any) -> Any:
-    """A SymPy matrix as nested lists, with one row or one column as a plain list. Anything else stays as it is."""
+    """Convert a SymPy matrix to nested lists, and one row or column to a plain list. Anything else is unchanged."""
     if isinstance(given, sympy.MatrixBase):
         return list(given) if 1 in given.shape else given.tolist()
     return given.tolist() if isinstance(given, sympy.NDimArray) else given
 
 
 def expression(given: Any) -> Any:
-    """From a number, text or a SymPy expression, one in `SYMBOLS`. A user's symbols count by their names alone."""
+    """Convert a number, text or a SymPy expression to one in `SYMBOLS`. A user's symbols count by their names alone."""
     if isinstance(given, str):
         expressions.parse(given, "xyztT")  # SymPy would run any text, so ours must first accept it
         try:
@@ -52,22 +52,22 @@ def expression(given: Any) -> Any:
 
 
 def compiled(given: Any) -> tuple[expressions.Formula, frozenset[str]]:
-    """The same as `expressions.parse` gives for text."""
-    own = expression(given)
-    if own.has(sympy.DiracDelta, sympy.Derivative, sympy.Integral):
+    """Return for a SymPy expression what `expressions.parse` returns for text."""
+    parsed = expression(given)
+    if parsed.has(sympy.DiracDelta, sympy.Derivative, sympy.Integral):
         raise InputError(
-            f"{own} has no value at every point: it has an impulse, a derivative or an integral left in it"
+            f"{parsed} has no value at every point: it has an impulse, a derivative or an integral left in it"
         )
-    if own.has(sympy.zoo, sympy.nan):
-        raise InputError(f"{own} is not a number")
-    used = sorted(symbol.name for symbol in own.free_symbols)
-    function = sympy.lambdify([SYMBOLS[name] for name in used], own, ["scipy", "numpy"], docstring_limit=0)
+    if parsed.has(sympy.zoo, sympy.nan):
+        raise InputError(f"{parsed} is not a number")
+    used = sorted(symbol.name for symbol in parsed.free_symbols)
+    function = sympy.lambdify([SYMBOLS[name] for name in used], parsed, ["scipy", "numpy"], docstring_limit=0)
 
     def formula(names: Any) -> Any:
         try:
             return function(*(names[name] for name in used))
         except (NameError, TypeError, ValueError) as error:
-            raise InputError(f"NumPy cannot evaluate {own}: {error}") from error
+            raise InputError(f"NumPy cannot evaluate {parsed}: {error}") from error
 
     return formula, frozenset(used)
 

@@ -1,4 +1,4 @@
-"""A value that is given by rows."""
+"""A value that is interpolated linearly in a table."""
 
 from collections.abc import Iterable, Sequence
 from os import PathLike
@@ -12,16 +12,16 @@ from mixedfem.runtime.errors import InputError, located, unknown
 from mixedfem.values import spreadsheets
 
 _MOMENT = 1e-13
-"""A vertical edge is a ramp that starts this fraction of its time late, so that no rounded time is on it."""
+"""A step in time is a ramp that starts this fraction of its time late, so that no rounded time falls on it."""
 
 
 class Table:
-    """A value that goes in straight lines between rows, and keeps its first and last value beyond them.
+    """A value that is interpolated linearly between rows, and keeps its first and last value beyond them.
 
     Parameters
     ----------
     rows : sequence of (argument, value)
-        Two or more, with rising arguments. The value is in the unit of whatever the table stands for. A time may come
+        Two or more rows with rising arguments. Values are in the unit of what the table stands for. A time may come
         twice, for a load that switches: the first value holds up to that very instant, and the second after it.
     of : {"T", "t", "x", "y", "z"}
         The argument: a temperature in °C or K, a time in s, or a coordinate in m.
@@ -50,7 +50,7 @@ class Table:
         self._edges = self.arguments.real[edges]
         self._moments = _MOMENT * np.maximum(np.abs(self._edges), steps[steps > 0].min(initial=1))
         self.knots = self.arguments.copy()
-        """The arguments, with each edge made a ramp."""
+        """The arguments, with each step replaced by a steep ramp."""
         self.knots[edges] += self._moments
         self.knots[edges + 1] += 2 * self._moments
 
@@ -65,7 +65,7 @@ class Table:
         date_order: str | None = None,
         clock: str | None = None,
     ) -> Self:
-        """A table from a CSV file, as a spreadsheet or a data logger saves it.
+        """Read a table from a CSV file, as a spreadsheet or a data logger saves it.
 
         Parameters
         ----------
@@ -74,7 +74,7 @@ class Table:
             The argument. Times may also be written as clock times or dates, such as 14:05:00 or 1 Mar 2024 2:05 PM, and
             then count in s from the first row.
         columns : two headings, or two numbers that count from 1, optional
-            Those of the argument and of the value, if the file has more than two columns of numbers.
+            The columns of the argument and of the value, if the file has more than two columns of numbers.
         decimal : {".", ","}, optional
             The decimal mark, if the file leaves it open, as one with only numbers like 1,250 does.
         date_order : {"dmy", "mdy", "ymd"}, optional
@@ -96,14 +96,14 @@ class Table:
             return cls(zip(arguments, values, strict=True), of=of)
 
     def at(self, argument: Any) -> Array:
-        """Unlike `np.interp`, it lets a complex step pass in the argument and in either column."""
+        """Interpolate the table. Unlike `np.interp`, it passes a complex step in the argument and in either column."""
         row = np.searchsorted(self.knots.real, np.real(argument), side="right")
         slopes = np.concatenate([[0], np.diff(self.values) / np.diff(self.knots), [0]])
         start = np.maximum(row - 1, 0)
         return np.asarray(self.values[start] + slopes[row] * (argument - self.knots[start]))
 
     def just_after(self, times: Array) -> Array:
-        """The same times, but for those that are at an edge, which are moved past it."""
+        """Return the times, with those that are at a step moved just past it."""
         if not len(self._edges):
             return times
         edge = np.minimum(np.searchsorted(self._edges + self._moments, times), len(self._edges) - 1)

@@ -33,6 +33,7 @@ _MONTHS = (
     *("july", "august", "september", "october", "november", "december"),
 )
 _DAY = 86_400
+"""The seconds in a day."""
 
 
 class Timestamp(NamedTuple):
@@ -43,7 +44,7 @@ class Timestamp(NamedTuple):
     clock: tuple[int, ...] = ()
     fraction: Decimal = Decimal(0)
     half: str = ""
-    """ "a" or "p" on a 12-hour clock."""
+    """The half of the day on a 12-hour clock, which is "a" or "p"."""
     zone: str = ""
     has_fraction: bool = False
 

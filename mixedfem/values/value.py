@@ -18,6 +18,7 @@ from mixedfem.values import expressions, symbolic
 from mixedfem.values.table import Table
 
 _MAX_LANDMARKS = 2000
+"""The most numbers that are taken from an expression or a function, which bounds the search for peaks."""
 _SWITCHES = re.compile(r"[<>]|\b(min|max|minimum|maximum|clip|floor|heaviside|sign)\b")
 
 
@@ -28,6 +29,8 @@ POSITION = frozenset("xyz")
 
 POSITIVE: Limit = (partial(np.less, 0), "positive")
 NOT_NEGATIVE: Limit = (partial(np.less_equal, 0), "zero or more")
+_DIFFERENCE_STEP = 1e-6
+"""The relative step of a central difference, near the cube root of the machine precision."""
 
 
 def _is_a_fraction(values: Array) -> Array:
@@ -38,7 +41,7 @@ FRACTION: Limit = (_is_a_fraction, "between 0 and 1")
 
 
 class Value(PickledByArguments):
-    """Any of those forms behind one call. Every result is checked to be finite and within `limit`."""
+    """A number, an expression, a function or a table behind one call. Results are checked to be finite and in `limit`."""
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
         self.name = name
@@ -63,10 +66,10 @@ class Value(PickledByArguments):
             if barred := self.depends - set(variables):
                 raise InputError(f"it may depend on {', '.join(variables)}, but not on {min(barred)}")
         self.constant = None if self.depends or self.is_function else self(np.zeros((3, 1, 1)))
-        """(1, 1), if it is a plain number."""
+        """The value as a (1, 1) array if it is a plain number, and otherwise None."""
 
     def rows(self, variable: str) -> Array:
-        """The arguments at which it has a kink, if it is a table in that variable."""
+        """Return the arguments at which the value has a kink, if it is a table in that variable."""
         given = self._given
         return given.arguments.real if isinstance(given, Table) and given.of == variable else np.empty(0)
 
@@ -87,7 +90,7 @@ class Value(PickledByArguments):
         return np.concatenate([-sizes[::-1], sizes])
 
     def over_time(self, x: Array, times: Array, temperature: float) -> Array:
-        """(times, components and points), at points x of shape (3, points)."""
+        """Evaluate at (3, points) positions and several times, with the shape (times, components and points)."""
         if self.is_function:  # a function has been promised one time in each call
             return np.array([self.components(x, time, np.full(x.shape[1], temperature)).ravel() for time in times])
         everywhere = np.broadcast_to(x[:, None], (3, len(times), x.shape[1]))
@@ -109,14 +112,14 @@ class Value(PickledByArguments):
         return callable(self._given) and not symbolic.is_symbolic(self._given)
 
     def __call__(self, x: Array, time: float | Array = 0.0, temperature: Array | None = None) -> Array:
-        """At points x of shape (3, …)."""
+        """Evaluate a scalar value at positions x of the shape (3, …)."""
         result = self.components(x, time, temperature)
         if result.ndim != x.ndim - 1:
             raise InputError(f"{self.name} must be one number at each point, not {result.shape[: 1 - x.ndim]}")
         return result
 
     def components(self, x: Array, time: float | Array = 0.0, temperature: Array | None = None) -> Array:
-        """The same, where a function may return a vector or a tensor. Its axes come first."""
+        """Evaluate a value that may be a vector or a tensor, whose axes come first."""
         names = dict(zip("xyz", x.reshape(3, -1), strict=True)) | {
             "t": np.asarray(time, dtype=float)[()],
             "T": np.asarray(temperature).ravel(),
@@ -134,13 +137,13 @@ class Value(PickledByArguments):
         return np.broadcast_to(result, (*result.shape[:-1], x[0].size)).reshape(*result.shape[:-1], *x.shape[1:])
 
     def slope(self, x: Array, time: float, temperature: Array) -> Array:
-        """The derivative with respect to T."""
+        """Return the derivative with respect to T."""
         if "T" not in self.depends:
             return np.zeros(x.shape[1:])
         return derivative(lambda nudged: self(x, time, nudged), temperature)
 
     def place(self, x: Array, time: float | Array, temperature: Array | None, point: int) -> str:
-        """For a message: where one of the points is, in the variables that matter."""
+        """Describe one of the points for a message, by the variables that the value depends on."""
         place = ""
         if self.depends & POSITION:
             place += f" at {position(x.reshape(3, -1)[:, point])}"
@@ -164,7 +167,7 @@ class ValueArray:
         self.depends = frozenset().union(*(entry.depends for entry in self.entries))
 
     def __call__(self, x: Array, time: float = 0.0, temperature: Array | None = None) -> Array:
-        """(components…, …) at points x of shape (3, …)."""
+        """Evaluate at positions x of the shape (3, …), with the axes of the components first."""
         if not self.shape:
             return self.entries[0].components(x, time, temperature)
         return np.reshape([entry(x, time, temperature) for entry in self.entries], (*self.shape, *x.shape[1:]))
@@ -191,8 +194,8 @@ class Vector(ValueArray):
 
 
 def derivative(function: Callable[[Array], Array], temperature: Array) -> Array:
-    """By central differences, good to about ten digits: a user's function need not accept complex numbers."""
-    step = 1e-6 * (np.abs(temperature).max() or 1)
+    """Differentiate by central differences, to about ten digits. A user's function need not accept complex numbers."""
+    step = _DIFFERENCE_STEP * (np.abs(temperature).max() or 1)
     try:
         return np.asarray((function(temperature + step) - function(temperature - step)) / (2 * step))
     except InputError:  # at the lower end of where it is defined, as √T is at 0
@@ -206,7 +209,7 @@ def _is_number(given: Any) -> bool:
 
 
 def _numbers_in(given: Any, depth: int = 4) -> list[float]:
-    """In a function and in what it takes from around it, down through lists, arrays and other functions."""
+    """Return the numbers in a function and in what it refers to, down through lists, arrays and other functions."""
     if isinstance(given, int | float):
         return [float(given)] if abs(given) < 1e300 else []
     if isinstance(given, np.ndarray):
@@ -230,7 +233,7 @@ def _numbers_in(given: Any, depth: int = 4) -> list[float]:
 
 
 def _stacked(result: Any, n: int) -> Array:
-    """(components…, n or 1) from a number, an array, or nested lists of those."""
+    """Convert a number, an array or nested lists of them to an array of the shape (components…, n or 1)."""
     if isinstance(result, list | tuple) and len(result) == 3:
         return np.array(np.broadcast_arrays(*(_stacked(part, n) for part in result)))
     try:

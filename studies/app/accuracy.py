@@ -13,6 +13,8 @@ from studies.support.status import doing
 
 
 class Accuracy:
+    """The keys of [solve] that concern the error, and what they produce."""
+
     KEYS = ("estimate", "accuracy", "max_unknowns")
 
     def __init__(self, section: CaseTable, progress: Callable[[object], None], *, in_time: bool) -> None:
@@ -57,7 +59,7 @@ class Accuracy:
         )
 
     def estimated(self, solution: mf.Solution) -> ErrorEstimate | None:
-        """If it fails, the solution is kept."""
+        """Return the error estimate, or None with a warning if it fails, so that the solution is kept."""
         if self.is_estimated and self._estimate is None:
             try:
                 with doing("estimating the error"):
@@ -72,8 +74,8 @@ class Accuracy:
         problem = solution.problem
         mesh = problem.mesh
         cell = self._estimate.cells.argmax()
-        own = self._estimate.cells[cell], mesh.cell_centres()[cell].tolist(), problem.material_ids[cell]
-        _, place, material_id = mesh.comm.max([own])
+        worst = self._estimate.cells[cell], mesh.cell_centres()[cell].tolist(), problem.material_ids[cell]
+        _, place, material_id = mesh.comm.max([worst])
         estimate = {
             "relative": self._estimate.relative,
             "worst_at": place,

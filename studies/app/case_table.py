@@ -13,6 +13,7 @@ from mixedfem.runtime.errors import located, unknown
 from mixedfem.runtime.files import as_text, beside, plain_name, read_bytes
 
 MAX_BYTES = 10_000_000
+"""The largest case file. Anything larger is a mesh or a table that was named by mistake."""
 
 _KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number", list: "a [list]"}
 _ODD_BLANK = re.compile(r"""(?P<quoted>"[^"\n]*"|'[^'\n]*')|(?P<blank>[\xa0\u2000-\u200a\u202f\u3000])|\u200b""")
@@ -20,7 +21,7 @@ _REQUIRED: Any = object()
 
 
 class CaseTable:
-    """Its keys may be in any letter case, unless they are the user's own `names`.
+    """A table of a case file. Its keys may be in any letter case, unless they are the user's own `names`.
 
     `files` are the case file and those that have been looked for beside it. All its tables share that list.
     """
@@ -60,7 +61,7 @@ class CaseTable:
         return f"{self.place}.{key}" if self.place else key
 
     def at(self, key: str | None = None) -> AbstractContextManager[None]:
-        """Refusals from inside the block are about this table, or one of its keys."""
+        """Return a context whose input errors name this table, or one of its keys."""
         return located(self.place if key is None else self._name(key))
 
     def allow(self, *keys: str) -> "CaseTable":
@@ -83,20 +84,20 @@ class CaseTable:
         return value
 
     def options(self, **kinds: type) -> dict[str, Any]:
-        """Those of the keys that are given."""
+        """Return those of the keys that are given, each checked to be of its kind."""
         return {key: self.get(key, kind) for key, kind in kinds.items() if key in self}
 
     def section(self, key: str, *, names: bool = False) -> "CaseTable":
-        """Empty if it is left out."""
+        """Return a table within this one, which is empty if it is left out."""
         return CaseTable(self._content.get(key, {}), self._name(key), self.files, names=names)
 
     def named(self, key: str) -> dict[str, "CaseTable"]:
-        """Tables such as [materials.steel], by the user's names."""
+        """Return tables such as [materials.steel], by the user's names."""
         outer = self.section(key, names=True)
         return {plain_name(name): outer.section(name) for name in outer}
 
     def several(self, key: str) -> list["CaseTable"]:
-        """One table, a list of them, or none."""
+        """Return the tables under a key, which may have one table, a list of them, or none."""
         given = self._content.get(key, [])
         return [
             CaseTable(item, self._name(key), self.files) for item in (given if isinstance(given, list) else [given])
@@ -110,7 +111,7 @@ class CaseTable:
         return [CaseTable({key: name}, self.place, self.files).file(key) for name in self.get(key, list)]
 
     def value(self, key: str) -> Any:
-        """A number, an expression, { table = [[…], …], of = "T" } or { file = "….csv", of = "t" }; or lists of them."""
+        """Return a number, an expression, a table such as { file = "load.csv", of = "t" }, or lists of them."""
 
         def converted(given: Any) -> Any:
             if isinstance(given, list):
@@ -130,7 +131,7 @@ class CaseTable:
             return make()
 
     def values(self, *keys: str) -> dict[str, Any]:
-        """Those of the keys that are given."""
+        """Return the `value` of those of the keys that are given."""
         return {key: self.value(key) for key in keys if key in self}
 
     def point(self, key: str, n: int = 3) -> tuple[float, ...]:
@@ -141,7 +142,7 @@ class CaseTable:
 
 
 def _parsed(text: str) -> dict[str, Any]:
-    """Text that is pasted from a web page or a word processor may have blanks that only look like blanks."""
+    """Parse TOML. If that fails, replace the unusual blanks that pasted text may have, and try again."""
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
@@ -149,7 +150,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def _plain(match: re.Match[str]) -> str:
-    """Text in quotes stays, an odd blank becomes a plain one, and one of no width goes."""
+    """Keep quoted text, replace an unusual blank by a plain one, and drop one of zero width."""
     if match["quoted"]:
         return match["quoted"]
     return " " if match["blank"] else ""

@@ -1,4 +1,4 @@
-"""A case on several ranks: the first reads the mesh and deals it out, and speaks for all."""
+"""A case under MPI: the first rank reads the mesh, distributes it, and reports for all."""
 
 import re
 import warnings
@@ -21,23 +21,23 @@ from transient.initial import is_a_file
 
 
 def part_of(case: CaseTable, comm: Communicator) -> mf.Mesh | None:
-    """This rank's part of the refined mesh; or None, if the case needs all of the mesh on every rank."""
+    """Return this rank's part of the refined mesh, or None if the case needs the whole mesh on every rank."""
     if comm.size == 1 or "stress" in case or case.several("contacts") or "accuracy" in case.section("solve"):
         return None
     if "initial" in case.section("time") and is_a_file(case.section("time").value("initial")):
         return None
-    return distribute.distributed(None if comm.rank else _parcels(case, comm.size), world())
+    return distribute.distributed(None if comm.rank else _submeshes(case, comm.size), world())
 
 
-def _parcels(case: CaseTable, n_ranks: int) -> list[tuple[Submesh, int]] | None:
+def _submeshes(case: CaseTable, n_ranks: int) -> list[tuple[Submesh, int]] | None:
     mesh, times = model.before_refinement(case)
-    problem = model.problem_of(case, mesh)  # for what only the whole can show, such as seams
+    problem = model.problem_of(case, mesh)  # for what only the whole can show, such as unmerged faces
     node_sets = [NodeSet(mesh, nodes) for name, nodes in mesh.node_sets.items() if name in problem.boundaries]
     probes = dict.fromkeys(case.section("probes", names=True), mesh.points[0])
     outputs = outputs_of(case, "case", Offer(mesh, FIELDS, probes, "time" in case, estimate=True))
     if mesh.sweep or times < 0:
         return None
-    if any(len(nodes.strays) for nodes in node_sets) or any(own.has_every_node for own in outputs):
+    if any(len(nodes.strays) for nodes in node_sets) or any(output.has_every_node for output in outputs):
         return None
     with case.section("mesh").at("refine"):
         return distribute.submeshes_of(mesh, times, n_ranks)
@@ -45,7 +45,7 @@ def _parcels(case: CaseTable, n_ranks: int) -> list[tuple[Submesh, int]] | None:
 
 @contextmanager
 def warnings_of_all(comm: Communicator) -> Iterator[None]:
-    """At the end the first rank gives those that only others met. Two that differ in their figures alone are one."""
+    """Repeat on the first rank, at the end, the warnings that only others raised. Figures are not compared."""
     if comm.size == 1:
         yield
         return

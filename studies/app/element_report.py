@@ -30,7 +30,7 @@ LATTICES: dict[str, ArrayLike] = {"flat (100 : 1)": (1, 1, 0.01), "sheared (45°
 
 
 def load(name: str) -> mf.Element:
-    """A built-in name, or FILE.py:NAME. That file is run as the Python program it is."""
+    """Return the element with a built-in name, or that of FILE.py:NAME. The file is run as a Python program."""
     if not name.endswith(".py") and ".py:" not in name:
         return mf.element(name)
     stem, _, variable = name.rpartition(".py:") if ".py:" in name else (name[:-3], "", "")
@@ -74,10 +74,10 @@ def one_cell(report: Report, element: mf.Element) -> None:
 
 
 def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stabilised: bool) -> str:
-    """The verdict in words."""
+    """Report on the stability of an element, and return the verdict in words."""
     limit = infsup.limit(element, stabilised=stabilised)
     stretched = {
-        name: infsup.limit(element, stabilised=stabilised, lattice=own).gamma for name, own in LATTICES.items()
+        name: infsup.limit(element, stabilised=stabilised, lattice=edges).gamma for name, edges in LATTICES.items()
     }
     row = verdicts.limit_row(element.name, limit) | {f"γ, {name}": gamma for name, gamma in stretched.items()}
     if stabilised:
@@ -119,7 +119,10 @@ def _standard_meshes(report: Report) -> list[tuple[Scenario, Sequence[int]]]:
 
 
 def _refinements(report: Report, element: mf.Element, mesh: mf.Mesh) -> tuple[Scenario, Sequence[int]]:
-    """With no temperature fixed, which is the hardest test. A pyramid would be refined into tetrahedra too."""
+    """Return refinements of a mesh with no Dirichlet condition, which is the hardest test.
+
+    A mesh of pyramids is not refined, because that would make tetrahedra too.
+    """
     most = report.choose(quick=5_000, default=100_000, full=800_000) / len(element.flux)
     affordable = np.log2(most / mesh.n_cells) // 3
     times = 0 if element.shape == "pyramid" else int(np.clip(affordable, 0 if report.quick else 1, 3))
@@ -153,7 +156,7 @@ def accuracy(report: Report, element: mf.Element, *, stabilised: bool) -> None:
 
 
 def examine(report: Report, element: mf.Element, mesh: mf.Mesh | None = None, *, stabilised: bool = False) -> None:
-    """An unstable element is a finding and no failure; the checks are that it is solvable and consistent."""
+    """Report on an element. The checks are that it is solvable and consistent, since instability is only a finding."""
     if mesh is not None:
         pairs_for(element, mesh.shapes)
     one_cell(report, element)

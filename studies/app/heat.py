@@ -29,7 +29,7 @@ FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
 
 
 class Heat(Job):
-    """Levels of refinement are told to `progress` as they end."""
+    """The heat problem of a case. Each level of refinement is reported to `progress` when it ends."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Heat(Job):
                 raise mf.InputError("the direct solver cannot be shared between ranks; leave the solver out")
             if comm.uses_petsc and self._solver != "direct":
                 self._solver = "petsc"
-            self._refuse_tolerance_in_time("tolerance is for steady problems; a march takes its own, in [time]")
+            self._refuse_tolerance_in_time("tolerance is for steady problems; a transient run takes its own, in [time]")
         self._system = self._method.assemble(self.problem)
         if self._time is not None:
             self._time.allow("initial", "start", "end", "steps", "scheme", "theta", "tolerance")
@@ -77,7 +77,7 @@ class Heat(Job):
             end = self._time.get("end", float)
             with self._time.at():
                 span = self._initial.span(start, end)
-            history = self._marched(
+            history = self._integrated(
                 partial(transient.march, self._system, self._initial, start=span[0], **options), span
             )
             self.history = history

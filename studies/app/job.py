@@ -19,7 +19,7 @@ from transient.record import Record, checked_span
 
 
 class Job(ABC):
-    """Making one checks its part of the case, so that no solve is spent on a slip. Its files are named after `stem`.
+    """One physics of a case. Its input is checked when it is made, before any solve. Its files are named after `stem`.
 
     `settings` is the table that has its solver, and `owner` the one that has its [time].
     """
@@ -55,7 +55,7 @@ class Job(ABC):
         if self._time is not None and "tolerance" in self._solver_options:
             raise mf.InputError(message)
 
-    def _marched(self, march: Callable[..., Any], span: tuple[float, float] | None = None) -> Any:
+    def _integrated(self, march: Callable[..., Any], span: tuple[float, float] | None = None) -> Any:
         assert self._time is not None
         if span is None:
             with self._time.at():
@@ -79,5 +79,5 @@ class Job(ABC):
 
 
 def by_axis(heading: str, vector: Sequence[float]) -> dict[str, float]:
-    """Three columns of a table. The heading has {} for the axis."""
+    """Return three columns of a table, from a heading that has {} in place of the axis."""
     return {heading.format(axis): value for axis, value in zip("xyz", vector, strict=True)}

@@ -36,7 +36,9 @@ def describe(mesh: mf.Mesh) -> dict[str, Any]:
             "at": mesh.cell_centres()[ratios.argmin()],
             "cell": mesh.describe(int(ratios.argmin())),
         },
-        "regions": {name: {"cells": len(own), "volume": mesh.volume(name)} for name, own in mesh.regions.items()},
+        "regions": {
+            name: {"cells": len(members), "volume": mesh.volume(name)} for name, members in mesh.regions.items()
+        },
         "boundaries": {
             name: {
                 "faces": len(faces),
@@ -50,7 +52,7 @@ def describe(mesh: mf.Mesh) -> dict[str, Any]:
 
 
 def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
-    """The regions that touch, with the areas over which they are joined and over which they are not."""
+    """Return the regions that touch, with the areas over which they are joined and over which they are not."""
     first, second = mesh.topology.inner_faces()
     homes = joints.homes(mesh)
     differ = homes[first[:, 0]] != homes[second[:, 0]]
@@ -63,7 +65,7 @@ def touching(mesh: mf.Mesh) -> list[dict[str, Any]]:
 
 
 class Reading(NamedTuple):
-    """As `read_mesh` has them."""
+    """The options of `read_mesh`."""
 
     scale: float
     merge: bool
@@ -92,7 +94,7 @@ def command(paths: Sequence[Path], reading: Reading, picture: Path | None, *, as
 
 
 def _read(path: Path, reading: Reading, as_json: bool) -> mf.Mesh:
-    """A mesh that is not fit to solve on is described all the same, and then refused."""
+    """Read a mesh. One that is not fit to solve on is described all the same, and then refused."""
     scale, merge, extrude, revolve, name = reading
     sweeping = Sweeping(extrude, revolve).checked()
     data = read_data(path, name)
@@ -124,9 +126,9 @@ def _print(path: str, found: dict[str, Any], as_json: bool) -> None:
             + (formatting.format_table(rows) or 'No boundary is named: pick them in the case file, with where = "…"')
         )
     rows = [
-        {"regions that touch": " and ".join(own["regions"])}
-        | {"area with common nodes": own["joined_area"], "area not joined": own["unjoined_area"]}
-        for own in found.get("touching", ())
+        {"regions that touch": " and ".join(entry["regions"])}
+        | {"area with common nodes": entry["joined_area"], "area not joined": entry["unjoined_area"]}
+        for entry in found.get("touching", ())
     ]
     if rows:
         print("\n" + formatting.format_table(rows))

@@ -12,9 +12,9 @@ class Method:
 
     def __init__(self, section: CaseTable) -> None:
         element = section.get("element", str, None)
-        is_the_meshs_own = element is not None and element.lower() == "primal"
-        self._is_primal = is_the_meshs_own or methods.is_primal(element)
-        self._element = None if is_the_meshs_own else element
+        follows_the_mesh = element is not None and element.lower() == "primal"
+        self._is_primal = follows_the_mesh or methods.is_primal(element)
+        self._element = None if follows_the_mesh else element
         self._interfaces = section.options(interfaces=str)
         self.flux = section.get("flux", str, None)
         self.stabilisation = _stabilisation(section)

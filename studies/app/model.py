@@ -1,4 +1,4 @@
-"""From the tables of a case file to a Mesh and a Problem."""
+"""The construction of a Mesh and a Problem from the tables of a case file."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -22,7 +22,7 @@ def mesh_of(case: CaseTable) -> mf.Mesh:
 
 
 def before_refinement(case: CaseTable) -> tuple[mf.Mesh, int]:
-    """The mesh with its selections, and how often it is to be refined."""
+    """Return the mesh with its selections, and the number of times that it is to be refined."""
     section = case.section("mesh").allow("file", "box", "scale", "merge", "refine", "extrude", "revolve", "name")
     mesh = with_selections(with_selections(_as_given(section), case), case.section("stress"))
     return mesh, section.get("refine", int, 0)
@@ -57,7 +57,7 @@ def _as_given(section: CaseTable) -> mf.Mesh:
 
 
 def with_selections(mesh: mf.Mesh, owner: CaseTable) -> mf.Mesh:
-    """A material or a boundary with `where` picks its own cells or faces."""
+    """Add the regions and boundaries that materials and conditions select with `where`."""
     for kind, select in (("materials", mf.Mesh.with_region), ("boundaries", mf.Mesh.with_boundary)):
         for name, section in owner.named(kind).items():
             if (where := section.get("where", str, None)) is not None:
@@ -69,7 +69,7 @@ def with_selections(mesh: mf.Mesh, owner: CaseTable) -> mf.Mesh:
 
 
 def selections(mesh: mf.Mesh, case: CaseTable) -> dict[str, dict[str, Any]]:
-    """What each `where` picked. It takes whole cells and faces, which may be more or less than was meant."""
+    """Return what each `where` selected. It takes whole cells and faces, which may be more or less than was meant."""
 
     def picked(kind: str) -> list[str]:
         owners = case, case.section("stress")
@@ -89,18 +89,18 @@ def selections(mesh: mf.Mesh, case: CaseTable) -> dict[str, dict[str, Any]]:
 
 def text_of_selections(found: Mapping[str, Mapping[str, Any]]) -> str:
     rows = [
-        {"picked by where": name, "cells": own["cells"], "volume [m³]": own["volume"]}
-        for name, own in found["regions"].items()
+        {"picked by where": name, "cells": entry["cells"], "volume [m³]": entry["volume"]}
+        for name, entry in found["regions"].items()
     ]
     rows += [
-        {"picked by where": name, "faces": own["faces"], "area [m²]": own["area"]}
-        for name, own in found["boundaries"].items()
+        {"picked by where": name, "faces": entry["faces"], "area [m²]": entry["area"]}
+        for name, entry in found["boundaries"].items()
     ]
     return format_table(rows)
 
 
 def made(kind: Callable[..., Made], section: CaseTable, required: str, optional: str = "", other: str = "") -> Made:
-    """An object whose arguments are keys of the section. The names are separated by blanks."""
+    """Make an object whose arguments are keys of the section. The names of the keys are separated by blanks."""
     section.allow(*f"{required} {optional} {other}".split())
     arguments = {key: section.value(key) for key in required.split()} | section.values(*optional.split())
     with section.at():
@@ -136,7 +136,7 @@ def contacts_of(case: CaseTable) -> dict[tuple[str, str], mf.Contact]:
 
 
 def boundaries_of(case: CaseTable) -> dict[str, list[Condition]]:
-    """A table may do no more than pick faces for the stress to use."""
+    """Return the conditions of each boundary, without the tables that only select faces for the stress."""
     for_stress = case.section("stress").named("boundaries")
     found = {name: _conditions(section) for name, section in case.named("boundaries").items()}
     return {name: conditions for name, conditions in found.items() if conditions or name not in for_stress}

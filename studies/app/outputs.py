@@ -23,6 +23,7 @@ from studies.support.status import doing
 from transient.record import Record
 
 MAX_SAMPLES = 1_000_000
+"""The most points along a line, which is about the most rows that a spreadsheet opens."""
 _LOOKS = ("view", "title", "limits", "log", "mesh_lines", "zoom")
 
 
@@ -30,7 +31,7 @@ _LOOKS = ("view", "title", "limits", "log", "mesh_lines", "zoom")
 class Output:
     name: str
     content: str
-    """ "fields", "error", "probes", "history", "line" or "series"."""
+    """One of "fields", "error", "probes", "history", "line" and "series"."""
     options: Mapping[str, Any]
     every: int = 1
     mode: int = 0
@@ -38,13 +39,13 @@ class Output:
 
     @property
     def has_every_node(self) -> bool:
-        """Whether it is one file with a row for each."""
+        """Whether it is one file with a row for each node."""
         return self.content in ("fields", "error") and Path(self.name).suffix.lower() in (".csv", ".dat", ".tec")
 
 
 @dataclass(frozen=True)
 class Offer:
-    """What a solve will have to show."""
+    """What a solve will be able to show."""
 
     mesh: mf.Mesh
     fields: Sequence[str]
@@ -78,7 +79,7 @@ def _default_files(stem: str, offer: Offer) -> list[Any]:
 
 
 def _contents(entry: CaseTable, suffix: str, offer: Offer, mode: int) -> list[str]:
-    """What a file may hold, the default first. Keys that are not for its kind are refused."""
+    """Return what a file may hold, with the default first, and refuse keys that are not for its kind."""
     history = ["history"] if offer.transient and not mode else []
     probes = ["probes"] if offer.probes else []
     fields = ["fields", "error"] if offer.estimate else ["fields"]

@@ -1,4 +1,4 @@
-"""The part of a case's summary that goes region by region, and joint by joint."""
+"""The part of a case's summary that lists the regions and the joints."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,22 +45,22 @@ def _of_a_region(solution: mf.Solution, name: str) -> dict[str, Any]:
 
 
 def tables(found: Mapping[str, Any], problem: mf.Problem, unit: str) -> list[list[Row]]:
-    """Of the regions, only those that have a material or a contact."""
+    """Return the tables of the summary. Only the regions that have a material or a contact are listed."""
     regions: list[Row] = []
     for name in problem.named_regions:
-        own = found["regions"][name]
-        low, mean, high = own["temperature"].values()
-        row = {"region": name, "volume [m³]": own["volume"], f"lowest T [{unit}]": low, "mean": mean, "highest": high}
-        regions.append(row | {"at": position(float(f"{x:.4g}") for x in own["max_at"])})
+        entry = found["regions"][name]
+        low, mean, high = entry["temperature"].values()
+        row = {"region": name, "volume [m³]": entry["volume"], f"lowest T [{unit}]": low, "mean": mean, "highest": high}
+        regions.append(row | {"at": position(float(f"{x:.4g}") for x in entry["max_at"])})
 
-    contacts = {tuple(own["between"]): _size(own) for own in found["contacts"]}
-    between = {(own["from"], own["to"]): {"heat [W]": own["heat"]} for own in found["heat_between"]}
+    contacts = {tuple(entry["between"]): _size(entry) for entry in found["contacts"]}
+    between = {(entry["from"], entry["to"]): {"heat [W]": entry["heat"]} for entry in found["heat_between"]}
     pairs: list[Row] = [
         {"from": pair[0], "to": pair[1]} | between.get(pair, {}) | contacts.get(pair, {}) for pair in between | contacts
     ]
     through: list[Row] = [
-        {"inner boundary": name, "heat through [W]": own["heat"], "toward": _direction(own["toward"])}
-        for name, own in found["heat_through"].items()
+        {"inner boundary": name, "heat through [W]": entry["heat"], "toward": _direction(entry["toward"])}
+        for name, entry in found["heat_through"].items()
     ]
     return [regions, pairs, through]
 

@@ -33,7 +33,7 @@ STUDIES = (
 
 
 def command(out: Path, size: str, *, as_json: bool) -> int:
-    """The report is written anew after each study, so that an interrupted run leaves the ones before it."""
+    """Run all studies. The report is rewritten after each, so that an interrupted run leaves the earlier ones."""
     done: list[tuple[str, Report]] = []
     for number, name in enumerate(STUDIES, 1):
         study = importlib.import_module(f"studies.{name}")

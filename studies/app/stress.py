@@ -86,7 +86,7 @@ class Stress(Job):
         if self._time is not None:
             self._scheme = "newmark"
             march = partial(transient.vibrate, system, stress=self._recovery, solver=self._solver, **self._motion)
-            history = self._marched(march)
+            history = self._integrated(march)
             self.history = history
             self.solution = history.final
         outcomes = []
@@ -102,7 +102,11 @@ class Stress(Job):
         if solution is None:
             return asdict(self.modes[0].statistics) | frequencies
         fields = {"displacement": solution.displacement, "stress": solution.stress, "von_mises": solution.von_mises}
-        supports = [name for name, own in solution.problem.conditions if isinstance(own, el.Displacement | el.Symmetry)]
+        supports = [
+            name
+            for name, condition in solution.problem.conditions
+            if isinstance(condition, el.Displacement | el.Symmetry)
+        ]
         return self._how_it_was_reached(solution, self.history) | {
             "largest": {"displacement": solution.largest_displacement(), "von_mises": solution.largest_von_mises()},
             "probes": {

@@ -1,4 +1,4 @@
-"""What a march from a case file needs besides the march: a progress bar, and a rescue when it stops early."""
+"""What a transient run from a case file needs besides its steps: a progress bar, and a rescue if it stops early."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -17,18 +17,18 @@ from studies.app.case_table import CaseTable
 from studies.app.outputs import Output
 from transient.record import Record
 
-Marched = TypeVar("Marched")
+AnyRecord = TypeVar("AnyRecord")
 
 
 def watched(
-    march: Callable[..., Marched],
+    march: Callable[..., AnyRecord],
     time: CaseTable,
     span: tuple[float, float],
     probes: Mapping[str, Array],
     outputs: Sequence[Output],
     stem: Path,
-) -> Marched:
-    """`march` takes the end, the probes, the series and `on_step`. `stem` is the path of the outputs, less a suffix."""
+) -> AnyRecord:
+    """Run `march` with a progress bar and the case's series. `stem` is the path of the outputs, without a suffix."""
     start, end = span
     series: dict[str, Any] = {}
     for output in outputs:

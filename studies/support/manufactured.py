@@ -6,10 +6,10 @@ from typing import Any
 import mixedfem as mf
 
 GENERIC = mf.Manufactured("exp(x + y/2) * sin(2*z + 1)")
-"""It has no symmetry, and its curvature does not vanish on the boundary, so it flatters no element."""
+"""A solution with no symmetry, whose curvature does not vanish on the boundary, so that it favours no element."""
 
 SINES = mf.Manufactured("sin(pi*x) * sin(pi*y) * sin(pi*z)")
-"""Grisham's test."""
+"""The solution of Grisham's test."""
 
 
 def errors(exact: mf.Manufactured, solve: Callable[[mf.Problem], mf.Solution], mesh: mf.Mesh) -> dict[str, Any]:
@@ -20,6 +20,6 @@ def errors(exact: mf.Manufactured, solve: Callable[[mf.Problem], mf.Solution], m
 def on_boxes(
     exact: mf.Manufactured, solve: Callable[[mf.Problem], mf.Solution], sizes: Sequence[int], shape: str
 ) -> list[dict[str, Any]]:
-    """Errors and rates on N³ cubes that are cut into the shape. h is the side of a cube."""
+    """Return errors and rates on N³ cubes that are cut into the shape. h is the side of a cube."""
     rows = exact.convergence(solve, (mf.box((n, n, n), shape=shape) for n in sizes))
     return [{"N": n} | row | {"h": 1 / n} for n, row in zip(sizes, rows, strict=True)]

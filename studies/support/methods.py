@@ -27,22 +27,22 @@ def assemble(problem: mf.Problem, element: str | None, interfaces: str = "split"
 
 
 def is_quadratic(element: str) -> bool:
-    """In temperature."""
+    """Return whether an element's temperature is quadratic."""
     return int(element.split("+")[0].split("/")[0].lstrip("HWPTC")) >= 10
 
 
 def tolerance(element: str) -> float:
-    """What a study asks of a temperature on its finest mesh."""
+    """Return what a study asks of a temperature on its finest mesh."""
     return 1e-3 if is_quadratic(element) else 1e-2
 
 
 def interpolation_error(element: str, size: float, second: float, third: float) -> float:
-    """The most by which cells of this size miss a temperature whose second and third derivatives are at most these."""
+    """Return a bound on the interpolation error, given bounds on the second and third derivatives."""
     return size**3 * third / (72 * math.sqrt(3)) if is_quadratic(element) else size**2 * second / 8
 
 
 def stepping_error(scheme: str, step: float) -> float:
-    """As a fraction of a change that goes as exp(−t), for steps of this length."""
+    """Return the error of time steps of this length, as a fraction of a change that goes as exp(−t)."""
     return {"backward-euler": step / 2, "sdirk2": 0.0405 * step**2}[scheme]
 
 

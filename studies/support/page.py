@@ -91,7 +91,7 @@ def _opening_picture(reports: Sequence[Report]) -> str:
 
 
 def render(studies: Sequence[tuple[str, Report]], missing: Sequence[str] = ()) -> str:
-    """From (description, report) for each study."""
+    """Return the page, from a description and a report for each study."""
     parts = [
         f'<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><title>mixedfem</title><style>{_STYLE}</style>',
         "</head><body><h1>The paper, reproduced by mixedfem</h1>",

@@ -25,4 +25,4 @@ TABLES_AND_FIGURES = {
     "Fig. 15": "Convergence of the orthotropic bar with the time step",
     "Fig. 16": "Temperatures at the corners of the orthotropic bar in time",
 }
-"""The subject of each, in the paper's order. The numbers are those of the captions."""
+"""The subject of each table and figure, in the paper's order. The numbers are those of the captions."""

@@ -29,7 +29,7 @@ def grid(
     triangles: bool = False,
     order: int = 2,
 ) -> Plane:
-    """Cells between these values of u and v, mapped to x and y. Its edges are "umin", "umax", "vmin" and "vmax"."""
+    """Return cells between values of u and v, mapped to x and y, with the edges "umin", "umax", "vmin" and "vmax"."""
     fine_u, fine_v = (_with_middles(np.asarray(values, dtype=float)) for values in (u, v))
     numbers = np.arange(len(fine_u) * len(fine_v)).reshape(len(fine_u), -1)
     points = np.column_stack(to(*(own.ravel() for own in np.meshgrid(fine_u, fine_v, indexing="ij"))))

@@ -1,4 +1,4 @@
-"""What a study hands back: notes, tables, figures and checks. And the command line that every study has."""
+"""The report of a study, with its notes, tables, figures and checks, and the command line that every study has."""
 
 import argparse
 import math
@@ -25,11 +25,12 @@ Item = TypeVar("Item")
 Finding = Literal["yes", "partly", "no", "not tested"]
 
 _WIDTH = 100
+"""The characters in a line of printed text."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """It passes if |value − reference| ≤ tolerance; or, for words, if they are the same."""
+    """A comparison that passes if |value − reference| ≤ tolerance, or for words if they are the same."""
 
     name: str
     value: float | str
@@ -63,7 +64,7 @@ class Claim:
 
 @dataclass
 class Report:
-    """Unless it is `verbose` it prints one screen, at the end: the `headline` table and the tally of its checks."""
+    """A study's report. Unless it is `verbose`, it prints only the `headline` table and the count of its checks."""
 
     name: str
     out: Path
@@ -93,7 +94,7 @@ class Report:
         return full if self.size == "full" and full is not None else default
 
     def progress(self, items: Iterable[Item], label: str) -> Iterator[Item]:
-        """The bar is for a terminal alone."""
+        """Iterate over items, with a progress bar if the output is a terminal."""
         yield from tqdm(list(items), desc=f"{self.name}: {label}", leave=False, mininterval=0.2, disable=None)
 
     def note(self, text: str) -> None:
@@ -101,7 +102,7 @@ class Report:
         self._print(textwrap.fill(text, _WIDTH))
 
     def erratum(self, text: str) -> None:
-        """One line on where the source is wrong or silent."""
+        """Record in one line where the source is wrong or silent."""
         self.errata.append(text)
         self.contents.append(text)
         self._print(text)
@@ -123,7 +124,7 @@ class Report:
     def headline(
         self, caption: str, rows: Iterable[Row], by: Sequence[str], columns: Sequence[str] = (), digits: int = 4
     ) -> None:
-        """The table to print: the last of the rows that are alike in the columns `by`."""
+        """Choose the table to print, which has the last of the rows that are alike in the columns `by`."""
         last = {tuple(row[column] for column in by): row for row in rows}.values()
         chosen = [{column: row.get(column) for column in (*by, *(columns or row))} for row in last]
         self.main_table = Table(caption, chosen, digits)
@@ -157,7 +158,7 @@ class Report:
         rel: float = 0,
         within: float = 0,
     ) -> None:
-        """A check that is also a row of the study's closing table."""
+        """Make a check that is also a row of the study's closing table."""
         self.check(name, value, converged, rel=rel, within=within)
         self.compared.append(
             {"quantity": name, "ours": float(value), "published": paper, "converged": float(converged)}
@@ -165,7 +166,7 @@ class Report:
 
     @contextmanager
     def expecting(self, warning: str) -> Iterator[None]:
-        """For a warning that the study provokes on purpose, by how it starts."""
+        """Silence a warning that the study provokes on purpose, by the words that it starts with."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", warning)
             yield
@@ -247,7 +248,7 @@ def run(name: str, study: Callable[[Report], None], arguments: Sequence[str] | N
 
 
 def series(rows: Iterable[Row], label: str, x: str, y: str, **only: Any) -> Mapping[str, tuple[list[Any], list[Any]]]:
-    """Curves from a table: one for each value in the column `label`, from the rows that match `only`."""
+    """Return a curve for each value in the column `label`, from the rows that match `only`."""
     curves: dict[str, tuple[list[Any], list[Any]]] = {}
     for row in rows:
         if row.get(y) is not None and all(row[column] == value for column, value in only.items()):
@@ -259,7 +260,7 @@ def series(rows: Iterable[Row], label: str, x: str, y: str, **only: Any) -> Mapp
 def chart(
     rows: Sequence[Row], label: str, panels: Sequence[tuple[str, str, Row]], log: str = "xy", *, rates: bool = False
 ) -> Figure:
-    """A panel for each (x column, y column, the rows to take), with a curve for each value in `label`."""
+    """Draw a panel for each (x column, y column, rows to take), with a curve for each value in `label`."""
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure = figures.new_figure(max(7, 1.2 + 4.5 * across), 4.1 * down)

@@ -11,14 +11,14 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.elements import ElementChoice
 
 DISTORTIONS = {"plain": 0.0, "moderately distorted": 0.15, "highly distorted": 0.35}
-"""How far inner vertices move along each axis, as a fraction of the cell size."""
+"""The distance that inner vertices move along each axis, as a fraction of the cell size."""
 
 
 @dataclass(frozen=True)
 class Scenario:
     name: str
     mesh: Callable[[int, str], mf.Mesh]
-    """From N and a cell shape."""
+    """A function that makes the mesh from N and a cell shape."""
     fixed: str | None
     enforced: bool = False
     stabilised: bool = False
@@ -35,9 +35,9 @@ class Scenario:
 
 
 def _zigzag(mesh: mf.Mesh, n: int, amount: float, axes: int) -> mf.Mesh:
-    """Inner vertices move back and forth along the first `axes` axes, like a chequerboard.
+    """Move inner vertices back and forth along the first `axes` axes, like a chequerboard.
 
-    The pattern repeats from cell to cell, so a finer mesh is no more and no less distorted than a coarse one.
+    The pattern repeats from cell to cell, so a finer mesh is exactly as distorted as a coarse one.
     """
 
     def moved(*coordinates: Array) -> list[Array]:
@@ -64,7 +64,7 @@ def plate(distortion: str = "plain", thickness: float = 0.01, enforced: bool = F
 
 
 def half_cylinder() -> Scenario:
-    """Radius 1, length 1 and thickness 0.01, with T fixed at one end."""
+    """Return a shell of radius 1, length 1 and thickness 0.01, with T fixed at one end."""
 
     def mesh(n: int, shape: str) -> mf.Mesh:
         flat = mf.box((1, n, n), (0.01, np.pi, 1), shape=shape)

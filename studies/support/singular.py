@@ -12,13 +12,13 @@ from mixedfem.numerics.tensors import Array
 
 @dataclass(frozen=True)
 class SingularEdge:
-    """T = r^exponent · shape(θ), with θ from 0 to 2π. It is fixed on the walls, and there is no source."""
+    """The solution T = r^exponent · shape(θ), with θ from 0 to 2π. It is fixed on the walls, and has no source."""
 
     exponent: float
     shape: Callable[[Array], Array]
-    """It must take a complex step."""
+    """The function of θ, which must accept a complex step."""
     contrast: float = 1
-    """k in the first and the third quadrant. In the others it is 1."""
+    """The conductivity in the first and the third quadrant. In the others it is 1."""
     has_a_fourth_quadrant: bool = True
 
     def temperature(self, x: Array, y: Array) -> Array:
@@ -32,7 +32,7 @@ class SingularEdge:
         return np.asarray(size * np.array([outward * x - around * y, outward * y + around * x, 0 * z]))
 
     def problem(self, shape: str = "tetrahedron", n: int = 4, height: float = 0.25) -> mf.Problem:
-        """Each quadrant is a unit square of n × n cells, or of cubes that are cut into the shape."""
+        """Return the problem. Each quadrant is a unit square of n × n cells, or of cubes that are cut into the shape."""
         box = mf.box((2 * n, 2 * n, max(1, round(n * height))), (2, 2, height), shape=shape)
         x, y, _ = box.cell_centres().T
         kept = self.has_a_fourth_quadrant | (x < 1) | (y > 1)
@@ -42,7 +42,7 @@ class SingularEdge:
         return mf.Problem(mesh, materials, {"walls": mf.Temperature(self.temperature)})
 
     def true_error(self, solution: mf.Solution) -> float:
-        """Of −k∇T, relative, in the energy norm. Green's formula keeps the integrals away from the edge."""
+        """Return the relative error of −k∇T in the energy norm. Green's formula keeps the integrals off the edge."""
         mesh = solution.problem.mesh
         T = solution.state.field("T")
         exact = 0.0
@@ -63,7 +63,7 @@ L_SHAPE = SingularEdge(2 / 3, lambda angle: np.sin(2 * angle / 3), has_a_fourth_
 
 
 def chequerboard(contrast: float) -> SingularEdge:
-    """Kellogg's (Applicable Analysis 4, 1974). With a contrast of 161.4476 the exponent is 0.1."""
+    """Return Kellogg's problem (Applicable Analysis 4, 1974). With a contrast of 161.4476 the exponent is 0.1."""
     exponent = 4 / np.pi * np.arctan(contrast**-0.5)
 
     def shape(angle: Array) -> Array:

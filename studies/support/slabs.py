@@ -7,7 +7,7 @@ from mixedfem.numerics.tensors import Array
 
 
 def wave_numbers(left: float, right: float, count: int = 60) -> Array:
-    """λ of the modes cos(λx − atan(left / λ)) of a unit slab with these Biot numbers at x = 0 and x = 1."""
+    """Return λ of the modes cos(λx − atan(left / λ)) of a unit slab with these Biot numbers at its two ends."""
 
     def mismatch(wave: float, n: int) -> float:
         return float(wave - np.arctan2(left, wave) - np.arctan2(right, wave) - n * np.pi)
@@ -16,7 +16,7 @@ def wave_numbers(left: float, right: float, count: int = 60) -> Array:
 
 
 def decay(start: np.polynomial.Polynomial, left: float, right: float, x: float, fourier: float) -> float:
-    """What is left at x, at this Fourier number, of the profile `start` in a unit slab that is cooled towards 0."""
+    """Return what remains at x, at a Fourier number, of the profile `start` in a unit slab that is cooled towards 0."""
     waves = wave_numbers(left, right)[:, None]
     roots, weights = np.polynomial.legendre.leggauss(200)
     points = (roots + 1) / 2
@@ -27,5 +27,5 @@ def decay(start: np.polynomial.Polynomial, left: float, right: float, x: float, 
 
 
 def cooling(biot: float, x: float, fourier: float) -> float:
-    """The same for a uniform start of 1, with x from the middle plane in half-thicknesses."""
+    """Return `decay` for a uniform start of 1, with x measured from the middle plane in half-thicknesses."""
     return decay(np.polynomial.Polynomial([1]), 0, biot, x, fourier)

@@ -1,4 +1,4 @@
-"""What a command is doing, said on the error stream once it has kept its user waiting."""
+"""Status messages, which a command prints on the error stream once it has kept its user waiting."""
 
 import sys
 import threading
@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 _PATIENCE = 2
+"""The seconds after which a user is told what is being done."""
 _SMALL = 500
-"""Cells. So few are never worth a line in a log."""
+"""A mesh with fewer cells than this is never worth a line in a log."""
 
 
 @dataclass
@@ -36,7 +37,7 @@ def expect(cells: int) -> None:
 
 @contextmanager
 def doing(what: str) -> Iterator[None]:
-    """On a screen it is one line that counts the seconds and is wiped. In a log it is a line now and then."""
+    """Report an activity: on a terminal as one line that counts the seconds, and in a log as a line now and then."""
     stream = sys.stderr
     is_a_screen = stream.isatty()
     finished = threading.Event()

@@ -1,4 +1,4 @@
-"""How every command meets the terminal. Nothing heavy is imported here, so that `--help` is quick."""
+"""The options and the error handling that all commands share. Nothing heavy is imported here, so `--help` is quick."""
 
 import argparse
 import json

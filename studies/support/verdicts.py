@@ -26,7 +26,7 @@ def limit_row(element: str, limit: Limit) -> dict[str, Any]:
 
 
 def judged(limit: Limit | None, sizes: Sequence[float], gammas: Sequence[float]) -> dict[str, Any]:
-    """The limit's verdict, unless the trend is clearly against it: the meshes have what an endless one has not."""
+    """Return the verdict of the limit, unless the trend is clearly against it, as boundaries or distortion may make it."""
     trend = infsup.verdict(sizes, gammas)
     verdict = outcome(limit) if limit and trend.outcome == "undecided" else trend.outcome
     row = {"rate": trend.rate, "trend": trend.outcome, "limit": limit.gamma if limit else None, "verdict": verdict}
@@ -34,7 +34,7 @@ def judged(limit: Limit | None, sizes: Sequence[float], gammas: Sequence[float])
 
 
 def gamma_chart(points: Sequence[Row], label: str, panels: Sequence[Row], limits: Mapping[str, float]) -> Figure:
-    """Every panel of every such figure has the same scale. `limits` are by label."""
+    """Draw γ against the mesh size, on one scale for all panels. `limits` gives the limit for each label."""
     figure = chart(points, label, [("h = 1/N", "γ", only) for only in panels])
     for axes in figure.axes:
         left, right = axes.get_xlim()

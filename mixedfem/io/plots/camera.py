@@ -1,4 +1,4 @@
-"""A body seen from far away, with a ruler along three edges of its box."""
+"""An orthographic view of a body, with a ruler along three edges of its bounding box."""
 
 from itertools import product
 from typing import Any
@@ -12,11 +12,11 @@ from mixedfem.io.plots.scales import Unit, texts_of
 from mixedfem.numerics.tensors import Array
 
 VIEWS = [(elevation, azimuth) for elevation in (28, -28) for azimuth in (-55, -125, 55, 125)]
-"""In degrees, the usual one first."""
+"""The standard views as (elevation, azimuth) in degrees. The first is the default."""
 
 
 class Camera:
-    """Its `frame` has the rows right, up and toward the eye."""
+    """An orthographic projection. The rows of its `frame` point right, up and toward the eye."""
 
     def __init__(self, view: tuple[float, float]) -> None:
         up, around = np.radians(view)
@@ -26,12 +26,15 @@ class Camera:
 
     @classmethod
     def toward(cls, place: Array, triangles: Array) -> "Camera":
-        """The one of the usual views that sees most squarely the faces round a corner of some triangles."""
+        """Return the standard view that faces the triangles around a place most squarely, and does not hide it."""
         corners = triangles[..., PLACE]
         size = np.ptp(corners, axis=(0, 1)).max()
         normal = normals_of(triangles[(np.abs(corners - place).max(axis=2) <= 1e-9 * size).any(axis=1)]).mean(axis=0)
         cameras = sorted(map(cls, VIEWS), key=lambda camera: -round(min(float(camera.eye @ normal), 0.3), 6))
-        return next((own for own in cameras if not own.is_hidden(place + 1e-6 * size * normal, corners)), cameras[0])
+        return next(
+            (candidate for candidate in cameras if not candidate.is_hidden(place + 1e-6 * size * normal, corners)),
+            cameras[0],
+        )
 
     def __call__(self, points: Array) -> Array:
         return np.asarray((points.reshape(-1, 3) @ self.frame.T).reshape(points.shape))
@@ -44,7 +47,7 @@ class Camera:
 
 
 class Scene:
-    """Some triangles of a surface, before a camera. `window` is the part of the view that is drawn."""
+    """The triangles of a surface in front of a camera. `window` is the part of the view that is drawn."""
 
     def __init__(self, triangles: Array, camera: Camera, window: Array | None = None) -> None:
         self.camera = camera
@@ -64,7 +67,7 @@ class Scene:
         add_lines(axes, self.canvas.visible(self.camera(segments)), name, **style)
 
     def finish(self, axes: Any) -> None:
-        """With its creases, which show the shape that shading would, and change no colour."""
+        """Draw the creases and the rulers. Creases show the shape as shading would, but change no colour."""
         self.add_edges(axes, self._creases, "outline", color="black", linewidth=0.6, zorder=3)
         axes.set_axis_off()
         window = self.canvas.window
@@ -77,7 +80,10 @@ class Scene:
         axes.set(xlim=window[:, 0], ylim=window[:, 1])
 
     def _add_ruler(self, axes: Any, axis: int, reach: float, taken: list[Array]) -> Array:
-        """On the lowest or leftmost edge along that axis. Returns points that it reaches, and adds its labels'."""
+        """Draw a ruler on the lowest or leftmost edge along an axis, and return the points that it reaches.
+
+        The boxes of its labels are appended to `taken`.
+        """
         along = self.camera.frame[:2, axis]
         low, high = self.bounds[:, axis]
         length = (high - low) * np.linalg.norm(along) / reach
@@ -85,7 +91,7 @@ class Scene:
             return np.empty((0, 2))
         outward = np.array([along[1], -along[0]]) / np.linalg.norm(along)
         outward *= -np.sign(outward[1] if abs(outward[1]) > 1e-9 else outward[0])
-        starts = self.camera(np.array([own for own in product(*self.bounds.T) if own[axis] == low]))[:, :2]
+        starts = self.camera(np.array([corner for corner in product(*self.bounds.T) if corner[axis] == low]))[:, :2]
         start = starts[np.argmax(starts @ outward)] + 0.025 * reach * outward
         ticks = np.array(MaxNLocator(max(1, int(6 * length)), steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
         ticks = ticks[np.abs(ticks - (low + high) / 2) <= 0.5001 * (high - low)]
@@ -108,7 +114,7 @@ class Scene:
 
 
 def window_round(points: Array) -> Array:
-    """Two corners, with a margin for the width of an outline."""
+    """Return the two corners of a window around some points, with a margin for the width of an outline."""
     flat = points[..., :2].reshape(-1, 2)
     margin = 0.005 * np.ptp(flat, axis=0).max()
     return np.array([flat.min(axis=0) - margin, flat.max(axis=0) + margin])

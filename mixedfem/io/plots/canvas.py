@@ -1,4 +1,4 @@
-"""Triangles turned into pixels, with the nearest in front.
+"""A rasteriser with a depth buffer, which turns triangles into pixels.
 
 Values are interpolated and only then given a colour, so every colour in a picture is on its colour bar.
 """
@@ -12,12 +12,13 @@ from scipy.ndimage import minimum_filter
 from mixedfem.numerics.tensors import Array
 
 PIXELS = 1000
-"""Along the longer side: about two to each of a saved figure's."""
+"""The pixels along the longer side, which is about two for each pixel of a saved figure."""
 _TRIANGLES_AT_ONCE = 200_000
+"""The triangles that are rasterised together, which bounds the memory."""
 
 
 class Canvas:
-    """Of (triangles, 3, 2) corners, within a `window` of two corners. A greater depth is nearer to the eye.
+    """The pixels of (triangles, 3, 2) corners within a `window`. A greater depth is nearer to the eye.
 
     `ratio` is its width over its height. An image has its first row at the bottom.
     """
@@ -41,7 +42,7 @@ class Canvas:
         """The triangle that each pixel shows, or −1."""
 
     def in_pixels(self, points: Array) -> Array:
-        """The centre of the first pixel is at 0."""
+        """Convert points to pixel coordinates, in which the centre of the first pixel is at 0."""
         return np.asarray((points - self.window[0]) / self.pixel - 0.5)
 
     def at(self, image: Array, points: Array, outside: Any) -> Array:
@@ -51,19 +52,19 @@ class Canvas:
         return np.asarray(np.where(is_within, image[row, column], outside))
 
     def image(self, values: Array) -> Array:
-        """From (triangles, 3) values at the corners. It is NaN where there is no triangle."""
+        """Interpolate (triangles, 3) corner values to the pixels. The image is NaN where there is no triangle."""
         pixels = np.flatnonzero(self._owners >= 0)
         image = np.full(len(self._owners), np.nan)
         image[pixels] = self._interpolated(values, self._owners[pixels], pixels)
         return image.reshape(self.owners.shape)
 
     def shows(self, points: Array) -> Array:
-        """For points (…, 3) on the surface, each with its depth: whether nothing is in front of it."""
+        """Return whether each point (…, 3) of the surface, given with its depth, has nothing in front of it."""
         farthest = minimum_filter(self._depths.reshape(self.owners.shape), 3)
         return np.asarray(points[..., 2] >= self.at(farthest, points[..., :2], np.inf) - 2 * self.pixel.max())
 
     def visible(self, segments: Array) -> Array:
-        """The parts of (segments, 2, 3) that it `shows`, as (pieces, 2, 2)."""
+        """Return the visible parts of (segments, 2, 3) lines, with the shape (pieces, 2, 2)."""
         lengths = np.abs((segments[:, 1, :2] - segments[:, 0, :2]) / self.pixel).max(axis=1)
         counts = np.clip(np.ceil(lengths / 3), 1, PIXELS).astype(int)
         which, step = _runs(counts)
@@ -82,7 +83,7 @@ class Canvas:
         axes.imshow(image, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style)
 
     def _covered(self, corners: Array) -> tuple[Array, Array]:
-        """Pairs (triangle, pixel), found row by row."""
+        """Return the pairs of a triangle and a pixel that it covers, found by scan lines."""
         width, height = self.size
         corners = np.take_along_axis(corners, np.argsort(corners[..., 1:], axis=1), axis=1)
         first_row, _, end_row = np.clip(np.ceil(corners[..., 1].T), 0, height).astype(int)
@@ -100,7 +101,7 @@ class Canvas:
         return triangle[line], row[line] * width + first[line] + column
 
     def _interpolated(self, values: Array, owners: Array, pixels: Array) -> Array:
-        """Kept within the values at the corners, which rounding would pass in a triangle that is seen edge on."""
+        """Interpolate at pixels, clipped to the corner values, which rounding would exceed in a triangle seen edge on."""
         origins = self._corners[:, 0]
         (ax, ay), (bx, by) = np.moveaxis(self._corners[:, 1:] - origins[:, None], 0, -1)
         along_a, along_b = (values[:, 1:] - values[:, :1]).T
@@ -113,7 +114,7 @@ class Canvas:
         return np.asarray(np.clip(found, values.min(axis=1)[owners], values.max(axis=1)[owners]))
 
     def _close_cracks(self) -> None:
-        """Two cells may cut their warped face into triangles differently, and leave a lone pixel between them."""
+        """Fill the single pixels that are left where two cells cut their warped face into triangles differently."""
         owners = self._owners.reshape(self.size[::-1])
         beside = [owners[:-2, 1:-1], owners[2:, 1:-1], owners[1:-1, :-2], owners[1:-1, 2:]]
         is_lone = (owners[1:-1, 1:-1] < 0) & (np.min(beside, axis=0) >= 0)
@@ -121,12 +122,12 @@ class Canvas:
 
 
 def add_lines(axes: Any, segments: Array, name: str, **style: Any) -> None:
-    """As one path, which is many times quicker to draw than so many."""
+    """Draw segments as one path, which is many times quicker than drawing each."""
     path = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1).reshape(-1, 2)
     axes.add_collection(LineCollection([path], gid=name, capstyle="butt", snap=False, **style), autolim=False)
 
 
 def _runs(counts: Array) -> tuple[Array, Array]:
-    """For runs of these lengths, end to end: which run each place is in, and how far along it."""
+    """Return, for runs of these lengths laid end to end, the run of each position and its offset in that run."""
     which = np.repeat(np.arange(len(counts)), counts)
     return which, np.arange(len(which)) - (np.cumsum(counts) - counts)[which]

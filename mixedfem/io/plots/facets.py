@@ -19,17 +19,20 @@ from mixedfem.numerics.tensors import Array
 
 PLACE = slice(0, 3)
 PART = 3
+"""The channel of the material."""
 VALUE = 4
+"""The channel of the value that is drawn."""
 VECTOR = slice(5, 8)
 
 _ENOUGH = 12_000
-"""Small cells or faces. Fewer than this are cut finer, so that curved walls and quadratic fields look smooth."""
+"""A picture with fewer cells or faces than this subdivides them, so that curves look smooth."""
 _POINTS_AT_ONCE = 40_000
+"""The lattice points that are evaluated together, which bounds the memory."""
 
 
 @dataclass(frozen=True)
 class Painter:
-    """What is drawn of a mesh. Each rank paints its own cells, and all get the whole picture."""
+    """Makes the triangles and lines of a picture. Each rank does so for its cells, and all get the whole picture."""
 
     mesh: Mesh
     material_ids: Array
@@ -40,14 +43,14 @@ class Painter:
     """Whether the cells or the field are quadratic."""
 
     def on_faces(self, faces: Array) -> Array:
-        """(triangles, 3, channels), for rows (cell, side) that are here."""
+        """Return the (triangles, 3, channels) triangles of some local faces (cell, side)."""
         return self._collected(
             channels[:, triangles].reshape(-1, 3, channels.shape[2])
             for channels, triangles in self._faces(faces, self._steps(len(faces)))
         )
 
     def edges_of(self, faces: Array) -> Array:
-        """(segments, 2, channels): the outline of each face."""
+        """Return the outline of each face, with the shape (segments, 2, channels)."""
         pieces = []
         for channels, triangles in self._faces(faces, self._steps(len(faces))):
             edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
@@ -56,7 +59,7 @@ class Painter:
         return self._collected(pieces, 2)
 
     def on_a_plane(self, cells: Array, axis: int, level: float) -> Array:
-        """(triangles, 3, channels), from the cells that are near it."""
+        """Return the (triangles, 3, channels) triangles in which a plane cuts some cells."""
         n = self._steps(len(cells))
         chunks = self.mesh.cell_values(
             lambda block: slicing.in_a_cell(block.shape, n)[0], cells, self.material_ids, _POINTS_AT_ONCE
@@ -67,12 +70,12 @@ class Painter:
         )
 
     def across_faces(self, faces: Array, cells: Array, axis: int, level: float) -> Array:
-        """(segments, 2, channels): where that plane cuts those of some faces that are on these cells."""
+        """Return the (segments, 2, channels) lines in which a plane cuts those `faces` that are on these cells."""
         lattices = self._faces(faces[np.isin(faces[:, 0], cells)], self._steps(len(cells)))
         return self._collected((slicing.cut(channels, triangles, axis, level) for channels, triangles in lattices), 2)
 
     def _steps(self, count: int) -> int:
-        """An even number, if it is not 1, so that every node is a point of the lattice."""
+        """Return the subdivisions per edge. The number is 1 or even, so that every node is a point of the lattice."""
         count = max(1, self.mesh.comm.sum(count))
         least = 2 if self.is_curved and count < 10 * _ENOUGH else 1
         return max(least, 2 * min(8, int(np.sqrt(_ENOUGH / count) / 2)))
@@ -86,7 +89,7 @@ class Painter:
             yield self._channels(chunk), slicing.on_a_face(chunk.block.shape, chunk.quadrature.side, n)[1]
 
     def _channels(self, chunk: CellValues) -> Array:
-        """(cells, points, channels)."""
+        """Return the channels in a chunk, with the shape (cells, points, channels)."""
         vector = () if self.vector is None else self.vector(chunk)
         channels = np.broadcast_arrays(*self.place(chunk), chunk.material_id, self.value(chunk), *vector)
         return np.stack(channels, axis=-1).real
@@ -103,7 +106,7 @@ def normals_of(triangles: Array) -> Array:
 
 
 def creases(triangles: Array, normals: Array, eye: Array) -> Array:
-    """(segments, 2, 3): the edges that show a body's shape. They are sharp, or its outline, or between materials."""
+    """Return the (segments, 2, 3) edges that show a body's shape: sharp edges, its silhouette, and material joints."""
     ends = np.stack([triangles[..., PLACE], np.roll(triangles[..., PLACE], -1, axis=1)], axis=2).reshape(-1, 2, 3)
     middles = ends.sum(axis=1)
     middles -= middles.min(axis=0)

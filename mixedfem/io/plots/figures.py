@@ -15,7 +15,7 @@ from mixedfem.io.plots.scales import UNIFORM, make_logarithmic, make_plain
 from mixedfem.runtime.errors import unknown
 
 _DASHES = [(0, (5, 3)), (2, (3, 4)), (4, (6, 4, 1.5, 4)), (1, (2, 3.5)), (5, (4, 5))]
-"""Every curve after the first has gaps, through which one that it coincides with still shows."""
+"""The dashes of every curve after the first, through whose gaps a curve that coincides with it still shows."""
 
 
 def new_figure(width: float = 6.4, height: float = 4.8) -> Figure:
@@ -23,7 +23,7 @@ def new_figure(width: float = 6.4, height: float = 4.8) -> Figure:
 
 
 def trim(figure: Figure) -> None:
-    """A picture that is low or narrow gets a figure to match."""
+    """Shrink a figure to match a picture that is low or narrow."""
     axes = figure.axes[0]
     if axes.images:
         ratio = np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()) * float(axes.get_aspect())
@@ -32,7 +32,7 @@ def trim(figure: Figure) -> None:
 
 
 def literal(text: str) -> str:
-    """Text that Matplotlib will show as it is, not read as mathematics or hide from a legend."""
+    """Escape a text so that Matplotlib does not read it as mathematics, or hide it from a legend."""
     shown = text.replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
@@ -58,7 +58,7 @@ def curves(
     legend: bool = True,
     rates: bool = False,
 ) -> None:
-    """`log` holds the axes that are logarithmic: "", "x", "y" or "xy". `rates` writes each curve's slope by it."""
+    """Plot named curves. `log` names the logarithmic axes ("", "x", "y" or "xy"), and `rates` labels each slope."""
     for i, (name, (x, y)) in enumerate(lines.items()):
         marker = "os^vD<>ph*Px"[i % 12] if markers else ""
         style: Any = {

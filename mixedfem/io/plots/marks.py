@@ -12,9 +12,9 @@ from mixedfem.io.plots.scales import UNIFORM, Unit
 from mixedfem.numerics.tensors import Array
 
 _SPACING = 45
-"""Of arrows, in pixels of a canvas."""
+"""The spacing of arrows, in pixels of a canvas."""
 _TRIED = 5
-"""Places along each side of an arrow's square, among which one is sought where it fits within the body."""
+"""The positions along each side of an arrow's square that are tried, to find one where it fits in the body."""
 HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -24,7 +24,7 @@ class Peak(NamedTuple):
 
     @classmethod
     def among(cls, corners: Array) -> "Peak | None":
-        """Of (corners, channels). Where many tie, as on a held face, it is the one in their middle."""
+        """Find the peak among (corners, channels). If many tie, as on a Dirichlet face, the middle one is taken."""
         values = corners[:, VALUE]
         highest = values.max()
         rounding = UNIFORM * np.abs(values).max()
@@ -40,7 +40,7 @@ class Peak(NamedTuple):
 
 
 def add_peak(axes: Any, point: Array, text: str, *, is_seen: bool = True) -> None:
-    """A ring, so that the colour inside it shows; and a legend under the picture, where it hides nothing."""
+    """Mark a point with a ring, so that its colour shows, and explain it in a legend outside the picture."""
     style = {"marker": "o" if is_seen else "D", "markersize": 9, "fillstyle": "none", "markeredgewidth": 1.3}
     axes.plot(
         *point[:2], "k", linestyle="", label=text, gid="highest", clip_on=False, path_effects=HALO, zorder=5, **style
@@ -57,7 +57,7 @@ def add_peak(axes: Any, point: Array, text: str, *, is_seen: bool = True) -> Non
 
 
 def described(value: float, label: str, place: Array | None, unit: Unit, span: float) -> str:
-    """A deformed body gives no `place`, which would mislead."""
+    """Return the text of a peak. A deformed body gives no `place`, which would mislead."""
     of_the_value = label.partition(" [")[2].removesuffix("]")
     number = re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.4g}" if abs(value) >= 1e5 else f"{value:.5g}")
     text = f"{number} {of_the_value}".strip()
@@ -69,7 +69,7 @@ def described(value: float, label: str, place: Array | None, unit: Unit, span: f
 
 
 def add_arrows(axes: Any, canvas: Canvas, images: Array) -> None:
-    """`images` are the two components. An arrow is drawn only where the whole of it is over the body."""
+    """Draw arrows from the `images` of two components, wherever a whole arrow fits over the body."""
     lengths = np.hypot(*images)
     if not np.nanmax(lengths) > 0:
         return

@@ -1,4 +1,4 @@
-"""A picture of a mesh that shows which name is which face, and which cells."""
+"""A picture of a mesh that shows its named boundaries and regions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,16 +26,18 @@ _UNNAMED = (0.88, 0.88, 0.88, 1.0)
 _STRONG = [colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7]
 _PALE = [colormaps["Pastel1"](i) for i in range(8)]
 _MAX_LISTED = 24
+"""The most names that fit in a legend."""
 _MAX_CELLS_WITH_LINES = 20_000
+"""With more cells than this, mesh lines would blacken the picture."""
 
 
 class _Names:
-    """Groups of cells or of faces. Where they overlap, the smallest is shown."""
+    """Named groups of cells or of faces, with their colours. Where they overlap, the smallest is shown."""
 
     def __init__(self, groups: Mapping[str, Array], size: int, colours: Sequence[Any]) -> None:
         self.names = list(groups)
         self.shown = np.zeros(size, dtype=int)
-        """For each cell or face: 0, or else the place of its group, counted from 1."""
+        """The group that is shown on each cell or face, counted from 1, or 0 for none."""
         for place, members in sorted(enumerate(groups.values(), 1), key=lambda group: -len(group[1])):
             self.shown[members] = place
         self.colours = [_UNNAMED, *(colours[i % len(colours)] for i in range(len(groups)))]
@@ -43,7 +45,7 @@ class _Names:
         self.seen: set[int] = set()
 
     def paint(self, axes: Any, canvas: Canvas, triangles: Array) -> None:
-        """Each name is written where its colour is widest, if no other is written there."""
+        """Colour the groups, and write each name where its colour is widest, unless another is written there."""
         image = np.rint(canvas.image(triangles[..., VALUE]))
         canvas.show(axes, image, cmap=self.scale.cmap, norm=self.scale.norm)
         coarse = np.pad(np.nan_to_num(image[2::5, 2::5]).astype(int), 1)

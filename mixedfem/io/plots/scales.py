@@ -15,6 +15,7 @@ from mixedfem.runtime.errors import InputError
 UNIFORM = 1e-8
 """Values that differ by less than this fraction of their size differ by rounding."""
 _MAX_DECADES = 6
+"""The most decades of a logarithmic colour scale whose limits are not given."""
 
 
 class Unit(NamedTuple):
@@ -29,7 +30,7 @@ class Unit(NamedTuple):
 
 
 def texts_of(ticks: Sequence[float] | Array) -> list[str]:
-    """With as many digits as tell them apart."""
+    """Format ticks with as many digits as are needed to tell them apart."""
     ticks = np.asarray(ticks, dtype=float)
     largest = np.abs(ticks).max(initial=0) or 1
     step = np.abs(np.diff(ticks)).min(initial=largest) or largest
@@ -53,7 +54,7 @@ class Plain(Formatter):
 
 
 class Roomy(MaxNLocator):
-    """As many round numbers as have room side by side, however long their texts are."""
+    """A tick locator that places as many round numbers as fit side by side, however long their texts are."""
 
     def __init__(self, unit: float = 1.0, *, upright: bool = False) -> None:
         super().__init__(steps=[1, 2, 2.5, 5, 10], min_n_ticks=1)
@@ -80,7 +81,7 @@ def make_plain(axis: Any, unit: float = 1.0) -> None:
 
 
 def make_logarithmic(axis: Any) -> None:
-    """Powers of ten alone would leave a short axis with one number, or none."""
+    """Set the ticks of a logarithmic axis. Powers of ten alone would leave a short axis with one number, or none."""
     low, high = sorted(axis.get_view_interval())
     axis.set_minor_formatter(NullFormatter())
     if high < 5 * low:
@@ -107,7 +108,7 @@ def colour_scale(values: Array, limits: Sequence[float] | None, *, log: bool, si
 
 
 def add_colour_bar(axes: Any, scale: Any, values: Array, label: str, *, below: bool) -> None:
-    """An end is pointed if some values are beyond it."""
+    """Add a colour bar, whose ends are pointed if some values are beyond them."""
     low = scale.norm.vmin
     high = scale.norm.vmax
     beyond = values.min() < low - 1e-9 * (high - low), values.max() > high + 1e-9 * (high - low)

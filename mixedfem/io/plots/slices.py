@@ -15,7 +15,7 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
 
 _MAX_SLENDER = 10
-"""A slice that is more slender than this is stretched, and says so."""
+"""A slice with a greater aspect ratio than this is stretched, and is labelled as not to scale."""
 
 
 def axis_and_level(plane: Any) -> tuple[int, float]:
@@ -27,7 +27,7 @@ def axis_and_level(plane: Any) -> tuple[int, float]:
 
 
 class Slice:
-    """`window` is two corners of the part of the plane that is drawn.
+    """The triangles in which a plane cuts the body. `window` gives two corners of the part that is drawn.
 
     Of two cells whose common face is in the plane, the one below it is cut, unless the plane is the body's floor.
     """
@@ -50,7 +50,7 @@ class Slice:
             where = "" if window is None else " within the zoom"
             raise InputError(f"the plane {plane[0]} = {level:g} does not cut the mesh{where}")
         self._margin = 6 if window is None else 0
-        """In pixels, for the width of an outline."""
+        """The margin in pixels that leaves room for the width of an outline."""
         if window is None:
             window = np.array([self._corners.min(axis=(0, 1)), self._corners.max(axis=(0, 1))])
         width, height = window[1] - window[0]
@@ -70,7 +70,7 @@ class Slice:
         self.add_cuts(axes, faces, "mesh lines", color="0.25", linewidth=0.3, zorder=2)
 
     def add_thin_layers(self, axes: Any, colours: Any) -> None:
-        """What falls between the pixels is drawn as a line, the most unusual last. `colours` has `to_rgba`."""
+        """Draw layers that fall between the pixels as lines, the most unusual last. `colours` must have `to_rgba`."""
         canvas = self.canvas
         sides = np.roll(self._corners, -1, axis=1) - self._corners
         lengths = np.linalg.norm(sides / canvas.pixel, axis=2)

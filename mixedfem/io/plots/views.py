@@ -25,7 +25,7 @@ from mixedfem.runtime.errors import InputError, positive
 
 @dataclass(frozen=True)
 class Style:
-    """As `Result.plot` has them."""
+    """The options of a picture, as `Result.plot` describes them."""
 
     arrows: bool = False
     streamlines: bool = False
@@ -46,7 +46,7 @@ def surface(
     style: Style = _PLAIN,
     in_the_body: Peak | None = None,
 ) -> None:
-    """`view` is (elevation, azimuth). `in_the_body` is the field's highest value, if that is known."""
+    """Draw the surface from a `view` (elevation, azimuth). `in_the_body` is the field's highest value, if it is known."""
     painter, label = _painter(fields, name, style, deformed=True)
     mesh = fields.mesh
     faces = mesh.local_faces(mesh.whole.topology.outer_faces)
@@ -128,7 +128,7 @@ def profile(axes: Any, fields: Fields, name: str | None, line: Sequence[ArrayLik
 
 
 def angles(view: Any) -> tuple[float, float] | None:
-    """The elevation and the azimuth, or None if they are to be chosen."""
+    """Return the elevation and the azimuth of a view, or None if they are to be chosen."""
     if isinstance(view, str) and view == "highest":
         return None
     elevation, azimuth = _finite(view, [(2,)], 'a view is "highest", or an elevation and an azimuth in degrees')
@@ -136,7 +136,7 @@ def angles(view: Any) -> tuple[float, float] | None:
 
 
 def check(mesh: Mesh, plane: Any, line: Any, style: Style) -> None:
-    """Refuses a view that could not be drawn, and needs no solution to tell."""
+    """Refuse a view that could not be drawn. No solution is needed to tell."""
     if line is not None and (plane is not None or style.arrows or style.streamlines):
         raise InputError("a plot along a line takes no plane, arrows or streamlines")
     if line is not None and (style.mesh_lines or style.zoom is not None):
@@ -188,7 +188,7 @@ def _peak(fields: Fields, corners: Array) -> Peak | None:
 
 
 def _fill(axes: Any, fields: Fields, canvas: Canvas, triangles: Array, values: Array, label: str, style: Style) -> Any:
-    """The colours and their bar, which spans these `values`. Returns the scale."""
+    """Draw the colours and a colour bar that spans `values`, and return the scale."""
     scale = scales.colour_scale(values, style.limits, log=style.log, signed=_is_signed(fields))
     image = canvas.image(triangles[..., VALUE])
     canvas.show(axes, np.maximum(image, scale.norm.vmin or 0) if style.log else image, cmap=scale.cmap, norm=scale.norm)
@@ -209,7 +209,7 @@ def _is_within(points: Array, canvas: Canvas) -> Array:
 
 
 def _closer(window: Array, centre: Array | None, factor: Any) -> Array:
-    """About the centre, but no further out than the window was."""
+    """Return a window magnified about a centre, which stays within the original one."""
     half = (window[1] - window[0]) / (2 * float(factor))
     if centre is None or factor <= 1:
         centre = window.mean(axis=0)

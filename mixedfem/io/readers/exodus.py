@@ -28,6 +28,7 @@ from mixedfem.runtime.files import read_bytes
 
 _SOLIDS = {"HEX": "hexahedron", "WED": "wedge", "PYR": "pyramid", "TET": "tetrahedron"}
 _DIMENSIONS = dict.fromkeys(_SOLIDS, 3) | dict.fromkeys(("QUA", "TRI", "SHE"), 2)
+"""The dimension of an element, by the first letters of its type."""
 _DIMENSIONS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), 1) | dict.fromkeys(("SPH", "CIR"), 0)
 """By the first letters of an element's type."""
 _SHEET_NODES = {
@@ -35,9 +36,10 @@ _SHEET_NODES = {
     "QUA": {4: 4, 5: 4, 8: 8, 9: 9},
     "SHE": {3: 3, 4: 4, 6: 6, 8: 8, 9: 9},
 }
-"""For each number of nodes, how many are kept. A linear element may have one more node, at its centre."""
+"""The number of nodes that are kept, for each number given. A linear element may have a node at its centre."""
 _NOT_THE_MESH = ("time_whole", "vals_", "name_", "qa_records", "info_records", "coor_names")
 _UNWRITTEN_BYTES = 1 << 20
+"""The padding that stands in for variables that were declared and never written."""
 _FURTHER_NODES = {
     "hexahedron": "01 12 23 03 04 15 26 37 45 56 67 47 01234567 0123 4567 0347 1256 0145 2367",
     "wedge": "01 12 02 03 14 25 34 45 35 0134 1245 0235",
@@ -75,7 +77,7 @@ def read(path: Path) -> MeshData:
 
 @contextmanager
 def _variables(raw: bytes) -> Iterator[Mapping[str, Any]]:
-    """NetCDF has classic formats, which SciPy reads, and one that is HDF5."""
+    """Open the variables of a NetCDF file, which is in a classic format that SciPy reads, or is HDF5."""
     if raw.startswith(hdf5.SIGNATURE):
         with hdf5.opened(raw) as file:
             yield file
@@ -118,10 +120,10 @@ class _File:
         self.data.either_way_up([WEDGE])  # VTK has written them both ways
         if self.data.blocks and any(block.dimension < 2 for block in self._blocks):
             warn("bars and point masses are not solids, and are left out: they carry no heat and no load here")
-        sides = [own for name, number in self._sets("ss", "elem_ss") for own in self._sides(name, number)]
+        sides = [group for name, number in self._sets("ss", "elem_ss") for group in self._sides(name, number)]
         triangles_are_shells = self._is_in_space and (bool(self.data.blocks) or not self._number_three_edges(sides))
-        for own in sides:
-            self._add_sides(own, triangles_are_shells=triangles_are_shells)
+        for group in sides:
+            self._add_sides(group, triangles_are_shells=triangles_are_shells)
         for name, number in self._sets("ns", "node_ns"):
             self.data.node_sets[name].append(self._index(self._whole(f"node_ns{number}"), InputError))
         if any(name.startswith(("elem_els", "face_fs", "edge_es", "assembly")) for name in variables):
@@ -131,7 +133,7 @@ class _File:
         return np.array(self._variables[name][:], dtype=np.int64)
 
     def _sets(self, kind: str, members: str) -> Iterator[tuple[str, int]]:
-        """The name of each that is not empty, or else its ID; and the number that its variables end in."""
+        """Yield the name of each set that is not empty, or else its ID, and the number that its variables end in."""
         ids = self._whole(f"{kind}_prop1") if f"{kind}_prop1" in self._variables else np.empty(0)
         names = hdf5.names_in(self._variables[f"{kind}_names"][:]) if f"{kind}_names" in self._variables else []
         for i, identity in enumerate(ids):

@@ -42,11 +42,12 @@ def read_mesh(
     Parameters
     ----------
     source : str, path, a list of paths, or an object in the style of meshio's
-        By suffix: Gmsh (.msh), Abaqus and CalculiX (.inp), Nastran (.bdf, .nas, .fem, .dat), VTK (.vtu, .vtk), MED
+        The suffix gives the format:
+        Gmsh (.msh), Abaqus and CalculiX (.inp), Nastran (.bdf, .nas, .fem, .dat), VTK (.vtu, .vtk), MED
         (.med), Exodus (.e, .exo, .g), Medit (.mesh) or AFLR3 (.ugrid). Several files make one mesh, with a region
         named after each. A name that more than one of them has gets that of its file in front, as in "lid_top".
     scale : float
-        Metres to each unit of the file: 1e-3 for millimetres.
+        The length of the file's unit in m, which is 1e-3 for millimetres.
     merge : bool
         Whether to join parts that touch but share no nodes.
     extrude : float, optional
@@ -88,7 +89,7 @@ def _meshes(
 
 
 def read_data(path: Path, name: str | None = None) -> MeshData:
-    """If a file has no cells for its reader, it may be in another format under that suffix."""
+    """Read a file by its suffix. If that gives no cells, say what format the file seems to be in."""
     reader = READERS.get(path.suffix.lower())
     try:
         if reader is None:

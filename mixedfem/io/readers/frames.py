@@ -22,14 +22,14 @@ def _unit(vector: Array, place: LineRange) -> Array:
 
 
 def axes(first: Array, in_plane: Array, place: LineRange) -> Array:
-    """Right-handed unit vectors: along `first`, across it towards `in_plane`, and across both."""
+    """Return right-handed unit vectors: along `first`, perpendicular to it towards `in_plane`, and normal to both."""
     one = _unit(first, place)
     three = _unit(np.cross(first, in_plane), place)
     return np.array([one, np.cross(three, one), three])
 
 
 def rotated(points: Array, start: Array, end: Array, angle: float, place: LineRange) -> Array:
-    """About the axis from `start` to `end`, by the right-hand rule."""
+    """Rotate points about the axis from `start` to `end`, by the right-hand rule."""
     axis = _unit(end - start, place)
     offsets = points - start
     along = np.outer(offsets @ axis, axis)

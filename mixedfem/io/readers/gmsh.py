@@ -61,7 +61,7 @@ class _File:
         self.elements: defaultdict[tuple[int, int], list[Array]] = defaultdict(list)
         for name, start, end in self._sections():
             if name == "PhysicalNames":
-                self._read_names(self._passage(start, end))
+                self._read_names(self._lines(start, end))
             elif name in ("Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements"):
                 self._read_numbers(name, start, end)
 
@@ -81,11 +81,11 @@ class _File:
             return InputError(f"{self.whole.path}: {message}")
         return self.whole.fault(message, offset)
 
-    def _passage(self, start: int, end: int) -> LineRange:
+    def _lines(self, start: int, end: int) -> LineRange:
         return LineRange(self.whole.path, self.whole.text[start:end], 1 + self.whole.text.count(b"\n", 0, start))
 
-    def _read_names(self, passage: LineRange) -> None:
-        for line in list(passage.lines())[1:]:
+    def _read_names(self, lines: LineRange) -> None:
+        for line in list(lines.lines())[1:]:
             if not (match := _NAME.fullmatch(line.text)):
                 raise line.fault('expected a dimension, a tag and a "name"')
             dimensions = [int(match[1])] if match[1] else [1, 2, 3]  # version 2.0 gives none
@@ -97,12 +97,12 @@ class _File:
         count = 0
         if self.old:  # its count is text even in a binary file
             line_end = text.find(b"\n", start, end) + 1 or end
-            count = TextStream(self._passage(start, line_end)).one("i8")
+            count = TextStream(self._lines(start, line_end)).one("i8")
             start = line_end
         stream: Stream = (
             BinaryStream(self.whole.path, text, self.byte_order, start)
             if self.binary
-            else TextStream(self._passage(start, end))
+            else TextStream(self._lines(start, end))
         )
         if section == "Nodes" and self.old:
             self._read_numbered_nodes(stream, count, 3)
@@ -124,7 +124,7 @@ class _File:
             raise stream.fault(f"${section} does not end where its counts say that it should")
 
     def _count(self, stream: Stream) -> int:
-        """Of things that each take at least one number."""
+        """Read a count of items that each take at least one number."""
         count = stream.one(self.size)
         if not 0 <= count <= len(stream.peek("i4")):
             raise stream.fault(f"the count {count} is more than the file can hold: it is cut short or corrupt")
@@ -186,7 +186,7 @@ class _File:
             self.nodes.append((words[:, 0], words[:, 1:7].astype(f"{self.byte_order}i4").view(f"{self.byte_order}f8")))
 
     def _read_parametric_nodes(self, stream: Stream, count: int) -> None:
-        """A row is a number, three coordinates, a dimension and an entity; then u on a curve, or u, v on a surface."""
+        """Read rows of a number, three coordinates, a dimension, an entity, and u on a curve or u, v on a surface."""
         tags = []
         points = []
         for _ in range(count):
@@ -197,7 +197,7 @@ class _File:
         self.nodes.append((np.array(tags, dtype=np.int64), np.reshape(points, (-1, 3))))
 
     def _read_old_elements(self, stream: Stream, count: int) -> None:
-        """A text row is (number, type, n tags, tags, nodes). Binary rows share a header (type, rows, n tags)."""
+        """Read text rows (number, type, n tags, tags, nodes), or binary rows under a header (type, rows, n tags)."""
         while count > 0:
             start = stream.position
             header = stream.take(3, "i4").tolist()
@@ -218,7 +218,7 @@ class _File:
             count -= n_rows
 
     def mesh_data(self) -> MeshData:
-        """The rows that were read are used up."""
+        """Make the mesh, and release the rows that were read."""
         data = MeshData(np.vstack([np.empty((0, 3)), *(points for _, points in self.nodes)]))
         index = Numbering(joined(tags for tags, _ in self.nodes), "node", self._fault)
         has_solids = any(dimension == 3 for dimension, _ in self.elements)
@@ -248,7 +248,7 @@ def _type(kind: int, stream: Stream) -> tuple[int, int]:
 
 
 def _run(values: Array, width: int, columns: Sequence[int], most: int) -> int:
-    """How many rows at the start agree in these columns, at a cost in proportion to that number."""
+    """Count the leading rows that agree in these columns, at a cost proportional to that count."""
     most = min(most, len(values) // width)
     n = 1
     while n < most:
@@ -261,7 +261,7 @@ def _run(values: Array, width: int, columns: Sequence[int], most: int) -> int:
 
 
 def _add_once(data: MeshData, nodes: Array, labels: Array, groups: Array) -> Array:
-    """The cell number of each row. A cell in two groups has a row for each."""
+    """Add cells, and return the cell number of each row. A cell in two groups has a row for each."""
     shape = SHAPE_WITH[nodes.shape[1]]
     nodes = in_vtk_order(nodes, FURTHER_NODES)
     if (groups == groups[:1]).all():

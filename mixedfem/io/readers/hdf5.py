@@ -36,7 +36,7 @@ def opened(raw: bytes) -> Iterator[Any]:
 
 @contextmanager
 def refusing_corruption(what: str) -> Iterator[None]:
-    """A binary container that is damaged fails in many ways, none of which means anything to a user."""
+    """Turn the many errors of a damaged binary container into one that a user can understand."""
     try:
         yield
     except InputError:
@@ -46,5 +46,5 @@ def refusing_corruption(what: str) -> Iterator[None]:
 
 
 def names_in(characters: Array) -> list[str]:
-    """From rows of bytes, each padded with zeros or blanks."""
+    """Decode names from rows of bytes, each padded with zeros or blanks."""
     return [decoded(np.asarray(row).tobytes().partition(b"\0")[0]).strip() for row in characters]

@@ -63,7 +63,7 @@ def _the_only(what: str, group: Mapping[str, Any]) -> tuple[str, Any]:
 
 
 def _families(root: Any) -> dict[int, list[str]]:
-    """A family is what is in just the same groups. These are their names, by its number."""
+    """Return the names of the groups of each family, by its number. A family is all that is in the same groups."""
     return {
         int(family.attrs["NUM"]): hdf5.names_in(family["GRO/NOM"][()]) if "GRO" in family else []
         for kind in ("ELEME", "NOEUD")

@@ -30,7 +30,7 @@ _ELEMENTS = {
     "Hexahedra": (3, (8, 20, 27)),
     "Hexaedra": (3, (8,)),
 }
-"""The dimension, and the nodes that a row may have. Gmsh writes some quadratic cells under the linear name."""
+"""The dimension of each keyword, and the nodes that a row may have. Gmsh uses linear names for some quadratic cells."""
 _QUADRATIC_SIMPLICES = {
     "EdgesP2": "0 1 01",
     "TrianglesP2": "0 1 2 01 12 02",
@@ -96,7 +96,7 @@ def _move_onto_the_curves(points: Array, control_points: Array, nodes: Array, ke
 
 
 def _rows(body: LineRange, keyword: str, widths: tuple[int, ...], kind: str) -> Array:
-    """After a count. Each row ends with a reference number."""
+    """Read a count and that many rows, each of which ends with a reference number."""
     stream = TextStream(body)
     count = stream.one("i8")
     found = len(stream.peek(kind))

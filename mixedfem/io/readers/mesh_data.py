@@ -23,13 +23,13 @@ from mixedfem.runtime.files import plain_name
 from mixedfem.runtime.machine import require_memory
 
 SHAPE_WITH = {n: shape for shape, counts in NODE_COUNTS.items() for n in counts}
-"""No two solid cells have the same number of nodes."""
+"""The shape of a solid cell by its number of nodes, which no two shapes share."""
 AXISYMMETRIC = "axisymmetric"
 PLANE_STRESS = "plane stress"
 
 
 def node_order(shape: Shape, further: str) -> list[int]:
-    """The columns that put a format's nodes in VTK's order.
+    """Return the columns that put a format's nodes in VTK's order.
 
     `further` lists the format's nodes after the vertices, each as the vertices of its edge, face or cell: "01 12 …".
     """
@@ -38,7 +38,7 @@ def node_order(shape: Shape, further: str) -> list[int]:
 
 
 def in_vtk_order(nodes: Array, further: Mapping[str, str]) -> Array:
-    """Solid cells, from a format that has this `node_order` for each shape."""
+    """Reorder the nodes of solid cells, from a format that has this `node_order` for each shape."""
     shape = SHAPE_WITH[nodes.shape[1]]
     return nodes[:, node_order(shape, further[shape.name])[: nodes.shape[1]]]
 
@@ -52,12 +52,12 @@ def corners_of_sheets(nodes: Array) -> int:
 
 
 def outlines(faces: Array) -> Array:
-    """Four vertices for each triangle or quadrilateral of any order. A triangle repeats its last."""
+    """Return four vertices for each triangle or quadrilateral of any order. A triangle repeats its last."""
     return faces[:, [0, 1, 2, 2] if corners_of_sheets(faces) == 3 else [0, 1, 2, 3]]
 
 
 def edges_of(sheets: Array) -> Array:
-    """(sheets, edges, 2) vertices. Edge i starts at vertex i."""
+    """Return the (sheets, edges, 2) vertices of the edges. Edge i starts at vertex i."""
     vertices = sheets[:, : corners_of_sheets(sheets)]
     return np.stack([vertices, np.roll(vertices, -1, axis=1)], axis=2)
 
@@ -76,7 +76,7 @@ def is_outer(edges: Array, among: Iterable[Array]) -> Array:
 
 
 def side_vertices(nodes: Array, sides: Mapping[str, str], side: int) -> Array | None:
-    """As `outlines`, one side of these cells; None if they have no such side.
+    """Return the `outlines` of one side of these cells, or None if they have no such side.
 
     `sides` lists for each shape the format's sides, which count from 1, each as four vertices: "0123 4567 …".
     """
@@ -85,7 +85,7 @@ def side_vertices(nodes: Array, sides: Mapping[str, str], side: int) -> Array | 
 
 
 class Numbering:
-    """Positions from a file's own numbers, which may have gaps and come in any order."""
+    """The map to positions from a file's own numbers, which may have gaps and come in any order."""
 
     def __init__(self, numbers: Array, what: str, fault: Callable[[str], InputError]) -> None:
         self._what = what
@@ -97,7 +97,7 @@ class Numbering:
         self._gapless = len(numbers) and int(self._sorted[-1]) - int(self._sorted[0]) == len(numbers) - 1
 
     def __call__(self, numbers: Array | range, fault: Callable[[str], InputError]) -> Array:
-        """Of a range, those that exist."""
+        """Return the positions of some numbers. For a range, only those that exist count."""
         if isinstance(numbers, range):
             within = slice(*np.searchsorted(self._sorted, [numbers.start, numbers.stop]))
             return np.asarray(self._order[within][(self._sorted[within] - numbers.start) % numbers.step == 0])
@@ -110,7 +110,7 @@ class Numbering:
         return self._places(numbers)[1]
 
     def of_cells(self, nodes: Array, fault: Callable[[str], InputError], dimension: int = 3) -> Array:
-        """For the nodes of solids or of sheets, in which a 0 after the vertices is a node that is left out."""
+        """Return the positions of the nodes of solids or of sheets, in which a 0 after the vertices is an omitted node."""
         if nodes.all() or self.has(np.zeros(1, dtype=int)).all():
             return self(nodes, fault)
         n_corners = len(SHAPE_WITH[nodes.shape[1]].corners) if dimension == 3 else corners_of_sheets(nodes)
@@ -120,7 +120,7 @@ class Numbering:
         return positions
 
     def _places(self, numbers: Array) -> tuple[Array, Array]:
-        """Where each number would be among the sorted ones, and whether it is there."""
+        """Return where each number would be among the sorted ones, and whether it is there."""
         if not len(self._sorted):
             return numbers, np.zeros(numbers.shape, dtype=bool)
         place = numbers - self._sorted[0] if self._gapless else np.searchsorted(self._sorted, numbers)
@@ -140,18 +140,18 @@ def _lists() -> defaultdict[str, list[Array]]:
 
 @dataclass
 class MeshData:
-    """Points are counted from 0, and cells in the order in which they are added."""
+    """A mesh as a reader collects it. Points are counted from 0, and cells in the order in which they are added."""
 
     points: Array = field(default_factory=lambda: np.empty((0, 3)))
     blocks: list[Block] = field(default_factory=list)
     regions: defaultdict[str, list[Array]] = field(default_factory=_lists)
     faces: defaultdict[str, list[Array]] = field(default_factory=_lists)
-    """As `outlines`."""
+    """The named faces, as `outlines` gives them."""
     node_sets: defaultdict[str, list[Array]] = field(default_factory=_lists)
     sheets: list[tuple[Array, Array]] = field(default_factory=list)
-    """Every shell or plane element, whether it is in a group or not: blocks of their nodes, with their numbers."""
+    """Blocks of the nodes and the numbers of every shell or plane element, whether it is in a group or not."""
     edges: defaultdict[str, list[Array]] = field(default_factory=_lists)
-    """Pairs of vertices. They count only in a plane section."""
+    """The named edges, as pairs of vertices. They count only in a plane section."""
     sheet_faces: defaultdict[str, list[Array]] = field(default_factory=_lists)
     """The outlines of shells whose upper or lower face is in a surface. They count only on the faces of solids."""
     sheet_edges: set[str] = field(default_factory=set)
@@ -161,20 +161,20 @@ class MeshData:
     sweep: Sweep | None = None
 
     def add_cells(self, nodes: Array, labels: Array) -> Array:
-        """Cells in VTK's node order, with the numbers that the file gives them. Returns the numbers they have here."""
+        """Add cells in VTK's node order, with the file's numbers as `labels`, and return the numbers that they get."""
         start = self.blocks[-1].cells.stop if self.blocks else 0
         if len(nodes):
             self.blocks.append(Block(SHAPE_WITH[nodes.shape[1]], nodes, start, labels))
         return start + np.arange(len(nodes))
 
     def add_sheets(self, nodes: Array, labels: Array) -> Array:
-        """Triangles or quadrilaterals of any order. Returns their outlines."""
+        """Add triangles or quadrilaterals of any order, and return their outlines."""
         if len(nodes):
             self.sheets.append((nodes, labels))
         return outlines(nodes)
 
     def add(self, dimension: int, nodes: Array, labels: Array) -> tuple[defaultdict[str, list[Array]], Array]:
-        """Lines, sheets or solids. Returns the groups of their kind, and what stands for each element in those."""
+        """Add lines, sheets or solids. Return the groups of their kind, and what stands for each element in those."""
         if dimension == 1:
             return self.edges, nodes[:, :2]
         if dimension == 2:
@@ -182,7 +182,7 @@ class MeshData:
         return self.regions, self.add_cells(nodes, labels)
 
     def either_way_up(self, shapes: Collection[Shape]) -> None:
-        """For a format whose writers differ on these shapes: a whole block of mirrored cells is no fault."""
+        """Mend whole blocks of mirrored cells silently, for a format whose writers differ on these shapes."""
         points = as_points(self.points, "nodes")
         for i, block in enumerate(self.blocks):
             if block.shape in shapes and len(mirrored := inspect(points, [block]).mirrored) == len(block):
@@ -222,7 +222,7 @@ class MeshData:
         return mesh.with_faces(boundaries, node_sets)
 
     def _boundaries(self, mesh: Mesh, same: Array, points: Array) -> dict[str, Array]:
-        """The faces of each group. Sheets that are on no solid are told of: they would have conducted."""
+        """Return the faces of each group, and warn of sheets that are on no solid, since they would have conducted."""
         for name in sorted(self.sheet_edges):
             warn(f"the sides of {name!r} that are edges of shells are left out, because only solids have boundaries")
         groups = {name: self.faces[name] + self.sheet_faces[name] for name in self.faces | self.sheet_faces}

@@ -1,4 +1,4 @@
-"""Objects in the style of meshio's Mesh."""
+"""The reader of objects in the style of meshio's Mesh."""
 
 import re
 from typing import Any
@@ -13,7 +13,7 @@ from mixedfem.numerics.tensors import Array
 
 
 def data_of(mesh: Any) -> MeshData:
-    """Names come from `cell_sets`, from `point_sets`, and from whole numbers in `cell_data`."""
+    """Convert such an object. Names come from `cell_sets`, from `point_sets`, and from integers in `cell_data`."""
     is_plane = np.shape(mesh.points)[1:] == (2,)
     data = MeshData(as_points(np.pad(mesh.points, [(0, 0), (0, 1)]) if is_plane else mesh.points, "points"))
     blocks = _blocks(mesh)
@@ -52,7 +52,7 @@ def _blocks(mesh: Any) -> list[tuple[str, Any]]:
 
 
 def _cell_arrays(mesh: Any, n_cells: int) -> dict[str, Array]:
-    """Those with one number for each cell."""
+    """Return the arrays that have one number for each cell."""
     cell_data = getattr(mesh, "cell_data", {})
     arrays = {name: np.concatenate([np.ravel(part) for part in parts]) for name, parts in cell_data.items()}
     return {name: array for name, array in arrays.items() if len(array) == n_cells}

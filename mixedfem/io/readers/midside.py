@@ -1,4 +1,4 @@
-"""Nodes that a deck leaves out of a quadratic cell, whose edge is then straight."""
+"""The mid-side nodes that a deck leaves out of a quadratic cell, whose edge is then straight."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,10 +12,11 @@ from mixedfem.reference.families import lagrange
 from mixedfem.reference.shapes import NODE_COUNTS
 
 LEFT_OUT = -1
+"""The number that stands for an omitted node."""
 
 
 def filled(points: Array, blocks: Sequence[Block]) -> tuple[Array, Sequence[Block]]:
-    """The points and the blocks, with a node wherever one is `LEFT_OUT`.
+    """Return the points and the blocks, with a node wherever one is `LEFT_OUT`.
 
     An edge takes the node that a neighbour has on it, or else a new one at its middle. A block that has no node
     but its vertices becomes linear.
@@ -51,6 +52,6 @@ def _needed(block: Block) -> Array:
 
 
 def _middles(block: Block) -> Array:
-    """A view of the nodes on the edges."""
+    """Return a view of the nodes on the edges."""
     first = len(block.shape.corners)
     return block.nodes[:, first : first + len(block.shape.edges)]

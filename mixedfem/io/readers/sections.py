@@ -1,4 +1,4 @@
-"""From the triangles and quadrilaterals of a plane mesh to one layer of solids."""
+"""The sweep of the triangles and quadrilaterals of a plane mesh into one layer of solids."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -22,13 +22,13 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, known_name, position, positive, warn
 
 _ROUNDING = 1e-6
-"""Of a file's coordinates, as a fraction of the section's size."""
+"""The rounding of a file's coordinates, as a fraction of the section's size."""
 _ON_THE_AXIS = 1e-3
 """A node this near the axis, as a fraction of its cells' radial extent, is on it. Nodes are merged by the same rule."""
 _PINHOLE = 2e-2
 """Cells cannot resolve a bore whose radius is a smaller fraction of their radial extent, so it is reported."""
 _THICKEST = 10
-"""Of a layer, against the section's size. In a thicker one, tolerances would be too wide for the section."""
+"""The greatest thickness of a layer, as a multiple of the section's size. More would widen tolerances too far."""
 
 
 class Sweeping(NamedTuple):
@@ -47,7 +47,7 @@ class Sweeping(NamedTuple):
 
 
 def solids(data: MeshData, asked: Sweeping, scale: float, beside: Sequence[MeshData] = ()) -> MeshData:
-    """The data as they are if they have solids, and otherwise the layer of their section.
+    """Return the data unchanged if they have solids, and otherwise the swept layer of their section.
 
     Sections that are `beside` each other get layers of one thickness.
     """
@@ -63,7 +63,7 @@ def solids(data: MeshData, asked: Sweeping, scale: float, beside: Sequence[MeshD
     if asked.extrude is not None:
         if data.idealisation == AXISYMMETRIC:
             warn("the deck's elements are axisymmetric, but the section is extruded. Was revolve meant?")
-        size = max(np.ptp(own.points, axis=0).max() for own in (data, *beside) if len(own.points))
+        size = max(np.ptp(section.points, axis=0).max() for section in (data, *beside) if len(section.points))
         layers = max(1.0, float(asked.extrude / scale / (_THICKEST * size)))
         thickness = asked.extrude / scale / layers
         sweep = Sweep(normal, level + thickness / 2, thickness, None, data.idealisation == PLANE_STRESS, layers)
@@ -154,23 +154,23 @@ class _Sheets(NamedTuple):
     nodes: Array
     labels: Array
     outlines: Array
-    """Of the file's element that each is, or is half of."""
+    """The outline of the file's element that each sheet is, or is half of."""
 
     def only(self, rows: Array) -> "_Sheets":
-        return _Sheets(*(own[rows] for own in self))
+        return _Sheets(*(array[rows] for array in self))
 
 
 def _each_once(section: MeshData) -> Iterator[_Sheets]:
-    """Gmsh lists an element again for each further group. A node at the centre of an element is dropped."""
+    """Yield the sheets without repeats, which Gmsh lists for each further group, and without centre nodes."""
     for width in dict.fromkeys(nodes.shape[1] for nodes, _ in section.sheets):
-        alike = [own for own in section.sheets if own[0].shape[1] == width]
+        alike = [block for block in section.sheets if block[0].shape[1] == width]
         nodes, labels = map(np.concatenate, zip(*alike, strict=True))
         sheets = _Sheets(nodes[:, : 2 * corners_of_sheets(nodes)], labels, outlines(nodes))
         yield sheets.only(np.sort(np.unique(renumber_rows(sheets.outlines)[0], return_index=True)[1]))
 
 
 def _split_at_the_axis(sheets: _Sheets, is_on_the_axis: Array) -> Iterator[_Sheets]:
-    """A quadrilateral with one vertex on the axis would make a solid with seven, so it becomes two triangles."""
+    """Split a quadrilateral with one vertex on the axis into triangles, since its solid would have seven vertices."""
     vertices = sheets.outlines
     on_axis = is_on_the_axis[vertices]
     is_quadrilateral = (np.diff(np.sort(vertices, axis=1), axis=1) > 0).all(axis=1)
@@ -187,14 +187,14 @@ def _split_at_the_axis(sheets: _Sheets, is_on_the_axis: Array) -> Iterator[_Shee
 
 
 class _Layer:
-    """Its points are the section's three times over: at the back, in the middle and at the front."""
+    """The swept layer. Its points are three copies of the section's: at the back, in the middle and at the front."""
 
     def __init__(self, section: MeshData, points: Array, sweep: Sweep) -> None:
         self._points = points
         self._sweep = sweep
         self._is_on_the_axis = sweep.half_thickness(points) == 0
         self.data = MeshData(np.vstack([sweep.placed(points, side) for side in (BACK, MIDDLE, FRONT)]), sweep=sweep)
-        pieces = [own for sheets in _each_once(section) for own in _split_at_the_axis(sheets, self._is_on_the_axis)]
+        pieces = [piece for sheets in _each_once(section) for piece in _split_at_the_axis(sheets, self._is_on_the_axis)]
         for sheets in pieces:
             self._require_straight_on_the_axis(sheets)
             self.data.add_cells(self._prisms(sheets.nodes), sheets.labels)
@@ -214,7 +214,7 @@ class _Layer:
         return np.where(nodes == LEFT_OUT, LEFT_OUT, nodes + (sides - BACK) * len(self._points))
 
     def _prisms(self, nodes: Array) -> Array:
-        """Hexahedra or wedges, the right way out. The mesh finds the true shape of those that collapse on the axis."""
+        """Return right-handed hexahedra or wedges. The mesh finds the true shape of those that collapse on the axis."""
         n = corners_of_sheets(nodes)
         corners = self._points[nodes[:, :n]] - self._points[nodes[:, :1]]
         areas = np.cross(corners, np.roll(corners, -1, axis=1))[..., self._sweep.normal].sum(axis=1)

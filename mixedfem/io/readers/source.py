@@ -14,7 +14,9 @@ from mixedfem.runtime.errors import InputError, warn
 from mixedfem.runtime.files import as_text, beside, decoded, read_bytes
 
 MAX_INCLUDE_DEPTH = 16
+"""The deepest nesting of included files, which stops a file that includes itself."""
 MAX_INCLUDES = 1000
+"""The most included files, which stops files that include each other many times over."""
 
 _SEPARATORS = bytes.maketrans(b",dD", b" ee")
 _SHORT_EXPONENT = re.compile(rb"(?<=[\d.])(?=[-+]\d)")
@@ -23,14 +25,14 @@ _NUMBER = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 @dataclass(frozen=True)
 class LineRange:
-    """Some lines of a text file, which know where they are from."""
+    """Some lines of a text file, with the file and the line at which they start."""
 
     path: Path
     text: bytes
     first_line: int = 1
 
     def fault(self, message: str, offset: int = 0) -> InputError:
-        """The error for something at an offset in the text."""
+        """Return the error for something at an offset in the text."""
         line = self.first_line + self.text.count(b"\n", 0, offset)
         return InputError(f"{self.path}, line {line}: {message}")
 
@@ -38,12 +40,12 @@ class LineRange:
         warn(str(self.fault(message, offset)))
 
     def lines(self) -> Iterator["LineRange"]:
-        """Those that are not blank."""
+        """Yield the lines that are not blank."""
         lines = enumerate(self.text.split(b"\n"), self.first_line)
         return (LineRange(self.path, line, number) for number, line in lines if line.strip())
 
     def split(self, pattern: re.Pattern[bytes]) -> Iterator[tuple["LineRange", "LineRange | None"]]:
-        """(the text before a match, the match) for every match; and last (the rest, None)."""
+        """Yield the text before each match with that match, and at last the rest of the text with None."""
         start = 0
         line = self.first_line
         for match in pattern.finditer(self.text):
@@ -56,7 +58,7 @@ class LineRange:
 
 
 def with_includes(path: Path, directive: re.Pattern[bytes], comment: re.Pattern[bytes]) -> Iterator[LineRange]:
-    """The text without comments, and with each directive replaced by the file that its group `file` names."""
+    """Yield the text without comments, and with each directive replaced by the file that its group `file` names."""
     included = 0
 
     def expanded(file: Path, depth: int) -> Iterator[LineRange]:
@@ -80,12 +82,12 @@ def with_includes(path: Path, directive: re.Pattern[bytes], comment: re.Pattern[
 
 
 class Stream:
-    """Numbers, taken in order. `kind` is a NumPy type without its byte order, such as "i4" or "f8"."""
+    """Numbers that are read in order. `kind` is a NumPy type without its byte order, such as "i4" or "f8"."""
 
     position = 0
 
     def peek(self, kind: str) -> Array:
-        """All that is left, unchecked."""
+        """Return all the remaining numbers, unchecked."""
         raise NotImplementedError
 
     def fault(self, message: str) -> InputError:
@@ -95,7 +97,7 @@ class Stream:
         raise NotImplementedError
 
     def take(self, n: int, kind: str) -> Array:
-        """A count from a header is checked here against what the file holds, before any memory is spent on it."""
+        """Read n numbers. A count from a header is thereby checked against the file, before memory is spent on it."""
         rest = self.peek(kind)
         if not 0 <= n <= len(rest):
             raise self.fault(
@@ -112,12 +114,12 @@ class Stream:
 
 
 def not_whole(values: Array) -> Array:
-    """The positions of those that are not whole numbers, or are too large to be exact."""
+    """Return the positions of the values that are not integers, or are too large to be exact."""
     return np.flatnonzero((values != np.rint(values)) | (np.abs(values) > 2**53))
 
 
 def _numbers_in(text: bytes) -> Array:
-    """A NaN if there is anything else."""
+    """Parse numbers between blanks, and return one NaN if there is anything else."""
     try:
         with warnings.catch_warnings(action="error"):
             return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
@@ -128,19 +130,19 @@ def _numbers_in(text: bytes) -> Array:
 class TextStream(Stream):
     """Numbers between blanks, or in a deck between commas too. Fortran's 1D3 is understood, and in a deck its 1.+3."""
 
-    def __init__(self, passage: LineRange, *, commas: bool = False) -> None:
-        self._passage = passage
-        self._text = passage.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
+    def __init__(self, lines: LineRange, *, commas: bool = False) -> None:
+        self._lines = lines
+        self._text = lines.text.translate(_SEPARATORS if commas else bytes.maketrans(b"dD", b"ee"))
         self.values = _numbers_in(self._text)
         if commas and not np.isfinite(self.values).all():
-            passage = replace(passage, text=_SHORT_EXPONENT.sub(b"e", passage.text))
-            self._passage = passage
-            self._text = passage.text.translate(_SEPARATORS)
+            lines = replace(lines, text=_SHORT_EXPONENT.sub(b"e", lines.text))
+            self._lines = lines
+            self._text = lines.text.translate(_SEPARATORS)
             self.values = _numbers_in(self._text)
         if not np.isfinite(self.values).all():
             words = re.finditer(rb"\S+", self._text)
             start, end = next(w.span() for w in words if not _NUMBER.fullmatch(w[0]) or abs(float(w[0])) == np.inf)
-            raise passage.fault(f"expected a number, not {decoded(passage.text[start:end][:40])!r}", start)
+            raise lines.fault(f"expected a number, not {decoded(lines.text[start:end][:40])!r}", start)
 
     @cached_property
     def _offsets(self) -> Array:
@@ -149,7 +151,7 @@ class TextStream(Stream):
 
     @property
     def line_starts(self) -> Array:
-        """For each number, whether it is the first on its line."""
+        """A mask of the numbers that are the first on their line."""
         line = np.searchsorted(np.flatnonzero(np.frombuffer(self._text, dtype=np.uint8) == ord("\n")), self._offsets)
         return np.asarray(np.diff(line, prepend=-1) > 0)
 
@@ -158,7 +160,7 @@ class TextStream(Stream):
 
     def fault(self, message: str) -> InputError:
         offsets = self._offsets
-        return self._passage.fault(message, offsets[min(self.position, len(offsets) - 1)] if len(offsets) else 0)
+        return self._lines.fault(message, offsets[min(self.position, len(offsets) - 1)] if len(offsets) else 0)
 
     def _advance(self, values: Array, kind: str) -> None:
         if kind[0] != "f":

@@ -1,4 +1,4 @@
-"""Which of a file's arrays over its cells holds the groups, and what their numbers are called."""
+"""The choice of the cell array that holds a file's groups, and the names of their numbers."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ _BOOKKEEPING = re.compile(r"vtk.*|(global|pedigree)\w*ids?", re.IGNORECASE)
 
 
 def chosen(arrays: Mapping[str, Array]) -> Array | None:
-    """The first array with a usual name, or else the only one of integers. A choice that is not plain is told."""
+    """Return the first array with a usual name, or else the only one of integers. Warn if the choice is not clear."""
     whole = {
         name: array.astype(np.int64)
         for name, array in arrays.items()
@@ -33,7 +33,7 @@ def chosen(arrays: Mapping[str, Array]) -> Array | None:
 
 
 def names(field_data: Mapping[str, Any]) -> dict[tuple[int, int], str]:
-    """By (dimension, tag). Gmsh's are kept as name → (tag, dimension), and our own as "region NAME" → tag."""
+    """Return names by (dimension, tag). Gmsh stores name → (tag, dimension), and we store "region NAME" → tag."""
     found = {}
     for name, value in field_data.items():
         numbers = np.ravel(value)

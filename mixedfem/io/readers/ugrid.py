@@ -16,7 +16,7 @@ _SOLIDS = ((0, 1, 2, 3), (1, 0, 3, 4, 2), (0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5,
 """The columns that give VTK's order, for the tetrahedra, pyramids, prisms and hexahedra in turn."""
 
 _FLAVOUR = re.compile(r"\.(l?)([br])([48])(l?)\.ugrid$", re.IGNORECASE)
-"""Little-endian or not; a C stream or Fortran records; the bytes of a real; integers of 8 bytes or of 4."""
+"""The parts of a name that give the byte order, C or Fortran records, the size of a real, and that of an integer."""
 
 
 def read(path: Path) -> MeshData:
@@ -45,7 +45,7 @@ def read(path: Path) -> MeshData:
 
 
 def _opened(path: Path) -> tuple[Stream, str, str]:
-    """The numbers, and the types of whole and real ones. A binary file's name should tell; if not, its size does."""
+    """Return the numbers, and the types of integers and reals. A binary file's name tells those, or else its size."""
     raw = read_bytes(path)
     if flavour := _FLAVOUR.search(path.name):
         little, kind, real, long = (part.lower() for part in flavour.groups())
@@ -63,7 +63,7 @@ def _opened(path: Path) -> tuple[Stream, str, str]:
 
 
 def _without_markers(path: Path, raw: bytes, order: str) -> bytes:
-    """Fortran writes the length of each record before it and after it."""
+    """Remove the lengths that Fortran writes before and after each record."""
     stream = BinaryStream(path, raw, order)
     records = []
     while len(stream.peek("u1")):

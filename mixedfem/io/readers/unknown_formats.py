@@ -9,6 +9,7 @@ from mixedfem.runtime.errors import InputError
 from mixedfem.runtime.files import as_text
 
 _HEAD_BYTES = 100_000
+"""The bytes at the start of a file that are searched for a sign of its format."""
 _EXPORT = "export the mesh as Gmsh .msh, Abaqus .inp or Nastran .bdf"
 _MESH_IT = "mesh its volume, with Gmsh for instance"
 
@@ -18,7 +19,7 @@ class _Sign(NamedTuple):
     what: str
     remedy: str
     read_as: tuple[str, ...] = ()
-    """The suffixes under which we do read it."""
+    """The suffixes under which the format is read."""
 
 
 _SIGNS = (

@@ -26,13 +26,18 @@ from mixedfem.reference.shapes import (
 from mixedfem.runtime.errors import InputError, count, unknown
 from mixedfem.runtime.machine import require_memory
 
-# Nodes lie on a lattice of quarter cells. A cut lists the vertices of the cells that fill one cube of it.
 _STEP = 4
+"""Nodes lie on an integer grid with this many steps per cell, which has room for the mid-edge nodes of pyramids."""
 _CUBE = (2 + 2 * HEXAHEDRON.vertices).astype(int)
 Cut = list[tuple[Shape, Array]]
+"""The shapes and the vertices of the cells that fill one cube."""
+_BYTES_PER_HEXAHEDRON = 600
+"""The measured memory of a linear box, by which one that cannot fit is refused before it is made."""
+_BYTES_PER_CUT_CUBE = 2500
+"""The same for a cube that is cut into other shapes."""
 
 
-def _upright(shape: Shape, vertices: Array) -> tuple[Shape, Array]:
+def _right_handed(shape: Shape, vertices: Array) -> tuple[Shape, Array]:
     first = shape.faces[-1 if shape is TETRAHEDRON else 0]
     a, b, c = vertices[[first[0], first[1], first[-1]]]
     outward = np.cross(b - a, c - a) @ (a - vertices.mean(axis=0)) > 0
@@ -40,7 +45,7 @@ def _upright(shape: Shape, vertices: Array) -> tuple[Shape, Array]:
 
 
 def _pyramids(sides: Sequence[int]) -> Cut:
-    return [_upright(PYRAMID, np.vstack([_CUBE[list(HEXAHEDRON.faces[side])], [2, 2, 2]])) for side in sides]
+    return [_right_handed(PYRAMID, np.vstack([_CUBE[list(HEXAHEDRON.faces[side])], [2, 2, 2]])) for side in sides]
 
 
 def _cuts() -> dict[str, Cut]:
@@ -49,17 +54,17 @@ def _cuts() -> dict[str, Cut]:
         "hexahedron": [(HEXAHEDRON, _CUBE)],
         "wedge": [(WEDGE, _CUBE[[0, 1, 2, 4, 5, 6]]), (WEDGE, _CUBE[[0, 2, 3, 4, 6, 7]])],
         "pyramid": _pyramids(range(6)),
-        "tetrahedron": [_upright(TETRAHEDRON, path) for path in paths],
+        "tetrahedron": [_right_handed(TETRAHEDRON, path) for path in paths],
     }
 
 
 def _hybrid(origins: Array, cells: Array) -> list[tuple[Cut, Array]]:
-    """Wedges for x below the middle and hexahedra above it; on top, pyramids, with tetrahedra over the wedges."""
+    """Return the cuts of a hybrid box: wedges beside hexahedra, with tetrahedra and pyramids on top of them."""
     cuts = _cuts()
     left = 2 * origins[:, 0] < _STEP * (cells[0] - 1)
     top = 2 * origins[:, 2] >= _STEP * cells[2]
     halves = ([0, 1, 2], [0, 2, 3], [4, 5, 6], [4, 6, 7])
-    capped = _pyramids(range(4)) + [_upright(TETRAHEDRON, np.vstack([_CUBE[half], [2, 2, 2]])) for half in halves]
+    capped = _pyramids(range(4)) + [_right_handed(TETRAHEDRON, np.vstack([_CUBE[half], [2, 2, 2]])) for half in halves]
     return [
         (cuts["hexahedron"], origins[~left & ~top]),
         (cuts["wedge"], origins[left & ~top]),
@@ -69,14 +74,14 @@ def _hybrid(origins: Array, cells: Array) -> list[tuple[Cut, Array]]:
 
 
 def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str = "hexahedron", order: int = 1) -> Mesh:
-    """A box with a corner at the origin, and the boundaries "xmin", "xmax", … "zmax".
+    """Make a mesh of a box with a corner at the origin, and with the boundaries "xmin", "xmax", … "zmax".
 
     Parameters
     ----------
     cells : three whole numbers
         The divisions along x, y and z.
     size : three floats
-        In m.
+        The lengths along x, y and z, in m.
     shape : {"hexahedron", "wedge", "pyramid", "tetrahedron", "hybrid"}
         Each division is one hexahedron, or is cut into 2 wedges, 6 pyramids or 6 tetrahedra. "hybrid" uses all four.
     order : {1, 2}
@@ -100,7 +105,8 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
         except InputError:
             raise unknown("cell shape", shape, [*SHAPES, "hybrid"]) from None
     n_cubes = math.prod(counts.tolist())
-    require_memory(n_cubes * order**2 * (600 if shape == "hexahedron" else 2500), f"{n_cubes} cells", InputError)
+    per_cube = _BYTES_PER_HEXAHEDRON if shape == "hexahedron" else _BYTES_PER_CUT_CUBE
+    require_memory(n_cubes * order**2 * per_cube, f"{n_cubes} cells", InputError)
 
     origins = _STEP * np.indices(tuple(counts)).reshape(3, -1).T
     lattice = _STEP * counts + 1
@@ -110,7 +116,7 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
     for cut, where in cuts:
         for kind in sites:
             entities = kind.entities[: NODE_COUNTS[kind].linear if order == 1 else NODE_COUNTS[kind].complete]
-            offsets = [_middles(vertices, entities) for own, vertices in cut if own is kind]
+            offsets = [_entity_centres(vertices, entities) for piece, vertices in cut if piece is kind]
             if offsets and len(where):
                 sites[kind].append(((where @ strides)[:, None, None] + offsets @ strides).reshape(-1, len(entities)))
     joined = {kind: np.vstack(arrays) for kind, arrays in sites.items() if arrays}
@@ -122,9 +128,9 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
     grid = np.column_stack(np.unravel_index(site, tuple(lattice)))
     blocks: list[Block] = []
     for kind, array in joined.items():
-        own = numbers[: array.size]
+        nodes = numbers[: array.size]
         numbers = numbers[array.size :]
-        blocks.append(Block(kind, own.reshape(array.shape), blocks[-1].cells.stop if blocks else 0))
+        blocks.append(Block(kind, nodes.reshape(array.shape), blocks[-1].cells.stop if blocks else 0))
     topology = Topology(blocks)
     boundaries = {
         f"{name}{end}": topology.faces_among(np.flatnonzero(grid[:, axis] == level))
@@ -135,7 +141,7 @@ def box(cells: Sequence[int], size: Sequence[float] = (1, 1, 1), *, shape: str =
     return Mesh(points, [(block.shape.name, block.nodes) for block in blocks], boundaries=boundaries)
 
 
-def _middles(vertices: Array, entities: Sequence[Entity]) -> list[Array]:
+def _entity_centres(vertices: Array, entities: Sequence[Entity]) -> list[Array]:
     return [vertices[list(entity)].sum(axis=0) // len(entity) for entity in entities]
 
 

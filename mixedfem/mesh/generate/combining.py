@@ -1,4 +1,4 @@
-"""One mesh of several parts that were meshed apart."""
+"""The combination of several parts that were meshed apart into one mesh."""
 
 import warnings
 from collections import Counter
@@ -12,7 +12,10 @@ from mixedfem.runtime.errors import InputError
 
 
 def side_by_side(parts: Mapping[str, Mesh]) -> Mesh:
-    """Nothing is joined. Each part is a region. A name that several have gets the part's in front, as in "lid_top"."""
+    """Combine meshes without joining any nodes. Each becomes a region.
+
+    A name that several parts have gets the part's name in front, as in "lid_top".
+    """
     sweep, *others = {mesh.sweep for mesh in parts.values()}
     if others:
         raise InputError("the sections of the files are not in one plane")
@@ -29,11 +32,11 @@ def side_by_side(parts: Mapping[str, Mesh]) -> Mesh:
         if np.array_equal(mesh.regions.get(part, ()), mesh.regions["all"]):
             new[part] = part
         cells += [(shape, first_point + nodes) for shape, nodes in mesh.cells]
-        regions |= {new[name]: first_cell + own for name, own in mesh.regions.items()}
-        boundaries |= {new[name]: own + np.array([first_cell, 0]) for name, own in mesh.boundaries.items()}
-        node_sets |= {new[name]: first_point + own for name, own in mesh.node_sets.items()}
+        regions |= {new[name]: first_cell + members for name, members in mesh.regions.items()}
+        boundaries |= {new[name]: members + np.array([first_cell, 0]) for name, members in mesh.boundaries.items()}
+        node_sets |= {new[name]: first_point + members for name, members in mesh.node_sets.items()}
         first_point += len(mesh.points)
         first_cell += mesh.n_cells
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # each part has told of its own faults
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # each part has given its warnings
         whole = Mesh(np.vstack([mesh.points for mesh in parts.values()]), cells, regions=regions, boundaries=boundaries)
     return whole.swept(sweep).with_faces({}, {name: whole.own_points(nodes) for name, nodes in node_sets.items()})

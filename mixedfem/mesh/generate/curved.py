@@ -9,9 +9,12 @@ from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import NODE_COUNTS
 
+_CORE = 0.45
+"""The half-width of a cylinder's square core, as a fraction of the radius. It keeps all cells well shaped."""
+
 
 def grid(x: Sequence[float] | Array, y: Sequence[float] | Array, z: Sequence[float] | Array, order: int = 2) -> Mesh:
-    """A box with its cell boundaries at the given coordinates."""
+    """Make a box whose cell boundaries are at the given coordinates."""
     counts = [len(levels) - 1 for levels in (x, y, z)]
     return box(counts, counts, order=order).mapped(
         lambda *indices: [
@@ -21,12 +24,12 @@ def grid(x: Sequence[float] | Array, y: Sequence[float] | Array, z: Sequence[flo
 
 
 def divided(edges: Sequence[float], counts: Sequence[int]) -> Array:
-    """Levels that cut each interval between `edges` into so many equal parts."""
+    """Return the coordinates that cut each interval between `edges` into its count of equal parts."""
     return np.interp(np.arange(sum(counts) + 1), np.cumsum([0, *counts]), edges)
 
 
 def joined(*patches: tuple[Mesh, Mapping[str, str]]) -> Mesh:
-    """One mesh from patches, each with the new names of those of its boundaries that are kept."""
+    """Merge patches into one mesh. Each comes with the new names of the boundaries that it keeps."""
     cells: list[tuple[str, Array]] = []
     boundaries: dict[str, list[Array]] = {}
     first_point = 0
@@ -41,27 +44,27 @@ def joined(*patches: tuple[Mesh, Mapping[str, str]]) -> Mesh:
 
 
 def serendipity(mesh: Mesh) -> Mesh:
-    """With mid-edge nodes only, which is the geometry that H20 and the HC20 elements can represent exactly."""
+    """Return the mesh with mid-edge nodes only, which is the geometry that H20 and HC20 represent exactly."""
     return mesh.with_nodes({shape: counts.serendipity for shape, counts in NODE_COUNTS.items()})
 
 
 def sphere_octant(n: int, radii: Sequence[float] | Array, patches: int = 3) -> Mesh:
-    """Three patches (or fewer) of n × n cells in each layer, with boundaries "inner" and "outer"."""
+    """Make an octant of a hollow sphere from patches of n × n cells, with the boundaries "inner" and "outer"."""
     angles = np.linspace(0, np.pi / 4, n + 1)
     patch = grid(angles, angles, radii)
 
-    def affine_normal(axis: int) -> Mesh:
+    def patch_across(axis: int) -> Mesh:
         def to_sphere(a: Array, b: Array, r: Array) -> Array:
             direction = np.roll([np.tan(a), np.tan(b), np.ones_like(a)], axis + 1, axis=0)
             return np.asarray(r * direction / np.linalg.norm(direction, axis=0))
 
         return patch.mapped(to_sphere)
 
-    return joined(*((affine_normal(axis), {"zmin": "inner", "zmax": "outer"}) for axis in range(patches)))
+    return joined(*((patch_across(axis), {"zmin": "inner", "zmax": "outer"}) for axis in range(patches)))
 
 
 def ring_quarter(radii: Sequence[float] | Array, n: int, heights: Sequence[float] | Array) -> Mesh:
-    """A quarter of a tube about z, n cells round. Its faces on y = 0 and x = 0 are "start" and "end"."""
+    """Make a quarter of a tube about z, with n cells around. Its faces on y = 0 and x = 0 are "start" and "end"."""
     mesh = grid(radii, np.linspace(0, np.pi / 2, n + 1), heights).mapped(
         lambda r, a, z: (r * np.cos(a), r * np.sin(a), z)
     )
@@ -70,18 +73,18 @@ def ring_quarter(radii: Sequence[float] | Array, n: int, heights: Sequence[float
 
 
 def cylinder_quarter(radius: float, n: int, heights: Sequence[float] | Array, grading: float = 1) -> Mesh:
-    """A quarter of a solid cylinder about z: a square core and two curved patches, each of n × n cells in a layer.
+    """Make a quarter of a solid cylinder about z, from a square core and two curved patches of n × n cells.
 
     Its boundaries are "side", "bottom" and "top". With a `grading` above 1 the cells are thinner at the side.
     """
     even = np.linspace(0, 1, n + 1)
     ends = {"zmin": "bottom", "zmax": "top"}
-    core = grid(0.45 * radius * even, 0.45 * radius * even, heights)
+    core = grid(_CORE * radius * even, _CORE * radius * even, heights)
     rim = grid(1 - (1 - even) ** grading, even, heights)
 
     def right(out: Array, along: Array, z: Array) -> tuple[Array, Array, Array]:
-        x = 0.45 * (1 - out) + out * np.cos(np.pi / 4 * along)
-        return radius * x, radius * (0.45 * along * (1 - out) + out * np.sin(np.pi / 4 * along)), z
+        x = _CORE * (1 - out) + out * np.cos(np.pi / 4 * along)
+        return radius * x, radius * (_CORE * along * (1 - out) + out * np.sin(np.pi / 4 * along)), z
 
     def upper(out: Array, along: Array, z: Array) -> tuple[Array, Array, Array]:
         x, y, _ = right(out, 1 - along, z)

@@ -1,4 +1,4 @@
-"""Meshes made awkward on purpose, to test elements on."""
+"""Distorted and randomly renumbered meshes, on which elements are tested."""
 
 from functools import cache
 from itertools import permutations
@@ -11,7 +11,7 @@ from mixedfem.reference.shapes import Entity, Shape
 
 @cache
 def _rotations(shape: Shape) -> list[Entity]:
-    """Every order of a cell's vertices that is the same cell, the right way out."""
+    """Return every order of a cell's vertices that gives the same cell with the same orientation."""
     corners = np.column_stack([shape.vertices, np.ones(len(shape.vertices))])
     frame = [0, *(a + b for a, b in shape.edges if 0 in (a, b))]
     images = corners[np.array(list(permutations(range(len(corners)), 4)))]
@@ -22,7 +22,7 @@ def _rotations(shape: Shape) -> list[Entity]:
 
 
 def scrambled(mesh: Mesh, seed: int = 0) -> Mesh:
-    """The same cells, each turned at random, with the cells and the points numbered at random."""
+    """Return the same mesh with each cell rotated at random, and with cells and points numbered at random."""
     random = np.random.default_rng(seed)
     new_point = random.permutation(len(mesh.points))
     cells = []
@@ -46,7 +46,7 @@ def scrambled(mesh: Mesh, seed: int = 0) -> Mesh:
 
 
 def distorted(mesh: Mesh, amount: float, axes: str = "xyz", seed: int = 0) -> Mesh:
-    """A box with each node moved at random along `axes`, by up to `amount` of the node spacing. It stays a box."""
+    """Move each node of a box at random along `axes`, by up to `amount` of the node spacing. It stays a box."""
     points = mesh.points.copy()
     shifts = np.random.default_rng(seed).uniform(-amount, amount, points.shape)
     for axis in map("xyz".index, axes):

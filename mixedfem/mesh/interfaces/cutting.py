@@ -1,4 +1,4 @@
-"""Parting cells that share vertices, so that a field can jump between them."""
+"""The duplication of vertices along faces, so that a field can jump across them."""
 
 import numpy as np
 
@@ -7,10 +7,10 @@ from mixedfem.numerics.tensors import Array
 
 
 def parted(topology: Topology, n_points: int, faces: Array, labels: Array) -> tuple[list[Array], Array]:
-    """The nodes of each block, and the old point that each new one is a copy of.
+    """Return the new nodes of each block, and the old point that each new point is a copy of.
 
     Only the vertices of the `faces` get copies. Two cells keep such a vertex in common only if a chain of other faces
-    round it joins them, through cells of one label. So a third part cannot pin the two sides together at their rim.
+    around it joins them, through cells of one label. So a third part cannot tie the two sides together at their rim.
     """
     is_cut = np.zeros(n_points + 1, dtype=bool)
     is_cut[topology.face_vertices(faces)] = True
@@ -29,13 +29,14 @@ def parted(topology: Topology, n_points: int, faces: Array, labels: Array) -> tu
     vertices = topology.face_vertices(one[joins])
     rows, columns = np.nonzero(is_cut[vertices])
     ends = [
-        np.searchsorted(keys, vertices[rows, columns] * topology.n_cells + own[joins][rows, 0]) for own in (one, other)
+        np.searchsorted(keys, vertices[rows, columns] * topology.n_cells + side[joins][rows, 0])
+        for side in (one, other)
     ]
     copies, n_copies = renumber(components(ends[0], ends[1], len(keys)))
 
     originals = np.empty(n_copies, dtype=int)
     originals[copies] = keys // topology.n_cells
     nodes = [block.nodes.copy() for block in blocks]
-    for own_nodes, places, own_keys in zip(nodes, corners, keys_by_block, strict=True):
-        own_nodes[places] = n_points + copies[np.searchsorted(keys, own_keys)]
+    for block_nodes, places, block_keys in zip(nodes, corners, keys_by_block, strict=True):
+        block_nodes[places] = n_points + copies[np.searchsorted(keys, block_keys)]
     return nodes, np.concatenate([np.arange(n_points), originals])

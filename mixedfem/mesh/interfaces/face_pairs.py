@@ -1,4 +1,4 @@
-"""The two sides of inner faces, sampled at the same points, for integrals of jumps and averages."""
+"""The two sides of interior faces, evaluated at the same points, for integrals of jumps and averages."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -19,7 +19,7 @@ from mixedfem.runtime.errors import InputError
 def face_pairs(
     mesh: Mesh, gauss_points: int, region: str, material_ids: Array
 ) -> Iterator[tuple[CellValues, CellValues]]:
-    """Each face between two cells of a region, once."""
+    """Yield the two sides of each face between two cells of a region, a chunk at a time."""
     if mesh.n_cells < mesh.whole.n_cells:
         raise InputError("an integral between cells cannot be shared between ranks, for a face may have a side on each")
     one, other = mesh.topology.inner_faces()
@@ -31,7 +31,7 @@ def face_pairs(
 def paired(
     mesh: Mesh, faces: Array, others: Array, gauss_points: int, material_ids: Array
 ) -> Iterator[tuple[CellValues, CellValues]]:
-    """For rows (cell, side), and the other side of each."""
+    """Yield chunks of `faces`, which are rows (cell, side), with the matching chunks of their other sides."""
     across = np.full(mesh.n_cells * SIDES, -1)
     across[face_codes(faces)] = face_codes(others)
     for first in mesh.face_values(gauss_points, faces, material_ids):
@@ -39,7 +39,7 @@ def paired(
         cells, sides = np.divmod(across[SIDES * first.cells + first.quadrature.side], SIDES)
         vertices = first.block.nodes[first.rows][:, first.block.shape.faces[first.quadrature.side]]
         for block, material_id in product(mesh.blocks, np.unique(material_ids[cells])):
-            for side, order in _turns_of_faces(block, vertices.shape[1]):
+            for side, order in _face_orientations(block, vertices.shape[1]):
                 chosen = np.flatnonzero(block.holds(cells) & (sides == side) & (material_ids[cells] == material_id))
                 chosen = chosen[(block.nodes[cells[chosen] - block.start][:, order] == vertices[chosen]).all(axis=1)]
                 if len(chosen):
@@ -50,8 +50,8 @@ def paired(
                     )
 
 
-def _turns_of_faces(block: Block, n_vertices: int) -> Iterator[tuple[int, Entity]]:
-    """Each side with so many vertices, with each order that those can be taken in."""
+def _face_orientations(block: Block, n_vertices: int) -> Iterator[tuple[int, Entity]]:
+    """Yield each side that has `n_vertices`, with each order in which its vertices can be taken."""
     for side, face in enumerate(block.shape.faces):
         if len(face) == n_vertices:
             yield from ((side, order) for order in orders(face))

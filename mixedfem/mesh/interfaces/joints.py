@@ -19,16 +19,18 @@ from mixedfem.numerics.tensors import Array, scatter_add
 from mixedfem.runtime.errors import InputError, known_name, position
 
 NO_FACES = np.empty((0, 2), dtype=int)
+_NO_DISTANCE = 1e-6
+"""Parts that are closer than this fraction of a face's size meet, as far as a mesh file can tell."""
 
 
 class NamedPart(NamedTuple):
-    """A region or a boundary."""
+    """A region or a boundary, as one side of a joint."""
 
     name: str
     cells: Array
-    """A mask. Those of a boundary are the pieces of the mesh that it is on."""
+    """A mask of its cells. Those of a boundary are all the cells of the connected pieces that it is on."""
     has_face: Array
-    """(cells, sides), a mask."""
+    """A mask of its faces, with the shape (cells, sides)."""
     is_region: bool
 
     def holds(self, faces: Array) -> Array:
@@ -36,7 +38,7 @@ class NamedPart(NamedTuple):
 
 
 def sides_named(mesh: Mesh, one: str, other: str) -> tuple[NamedPart, NamedPart]:
-    """A region that contains the other stands for the rest of itself."""
+    """Return the two parts with these names. A region that contains the other stands for the rest of itself."""
     first, second = _side(mesh, one), _side(mesh, other)
     if first.name == second.name or not (first.is_region and second.is_region):
         return first, second
@@ -65,7 +67,7 @@ def _region(name: str, cells: Array) -> NamedPart:
 
 
 class Joint:
-    """Pairs of faces, a `first` and a `second`: inner faces that are `shared`, and then the pieces of any overlaps."""
+    """The pairs of faces, `first` and `second`, where two parts touch. Shared faces come before mortar overlaps."""
 
     def __init__(self, mesh: Mesh, shared: tuple[Array, Array], overlaps: Overlaps | None = None) -> None:
         self._mesh = mesh
@@ -77,7 +79,7 @@ class Joint:
 
     @classmethod
     def between(cls, mesh: Mesh, one: NamedPart, other: NamedPart) -> Joint:
-        """It is the same in either order. A side that is named twice is joined to itself."""
+        """Find the joint of two parts, in either order. A part that is named twice is joined to itself."""
         one, other = sorted((one, other), key=lambda side: side.name)
         first, second = mesh.topology.inner_faces()
         is_shared = (one.holds(first) & other.holds(second)) | (one.holds(second) & other.holds(first))
@@ -96,18 +98,18 @@ class Joint:
 
     @cached_property
     def faces(self) -> Array:
-        """Those of both sides, each once."""
+        """The faces of both sides, each once."""
         return faces_coded(distinct(face_codes(np.vstack([self.first, self.second]))))
 
     @cached_property
     def areas(self) -> Array:
-        """Of each pair."""
+        """The area of each pair."""
         of_shared = self._mesh.face_areas(self.shared[0]).real
         return of_shared if self.overlaps is None else np.concatenate([of_shared, self.overlaps.areas])
 
     @cached_property
     def coverage(self) -> Array:
-        """How much of each of the `faces` it takes."""
+        """The fraction of each of the `faces` that is in contact."""
         places = np.searchsorted(face_codes(self.faces), [face_codes(self.first), face_codes(self.second)])
         covered = scatter_add(places, np.tile(self.areas, 2), len(self.faces))
         return np.asarray(covered / self._mesh.face_areas(self.faces).real)
@@ -116,21 +118,21 @@ class Joint:
     def widest_gap(self) -> float:
         return 0.0 if self.overlaps is None else float(np.abs(self.overlaps.gaps).max(initial=0))
 
-    def point_pairs(self, gauss_points: int, parts: Array) -> list[PointPairs]:
+    def point_pairs(self, gauss_points: int, material_ids: Array) -> list[PointPairs]:
         if gauss_points not in self._point_pairs:
-            apart = () if self.overlaps is None else self.overlaps.point_pairs(gauss_points, parts)
-            self._point_pairs[gauss_points] = [*self._on_shared_faces(gauss_points, parts), *apart]
+            apart = () if self.overlaps is None else self.overlaps.point_pairs(gauss_points, material_ids)
+            self._point_pairs[gauss_points] = [*self._on_shared_faces(gauss_points, material_ids), *apart]
         return self._point_pairs[gauss_points]
 
-    def _on_shared_faces(self, gauss_points: int, parts: Array) -> Iterator[PointPairs]:
-        for one, other in paired(self._mesh, *self.shared, gauss_points, parts):
+    def _on_shared_faces(self, gauss_points: int, material_ids: Array) -> Iterator[PointPairs]:
+        for one, other in paired(self._mesh, *self.shared, gauss_points, material_ids):
             assert one.quadrature.side is not None and other.quadrature.side is not None
             sides = one.quadrature.side, other.quadrature.side
             points = one.quadrature.points, other.quadrature.points
             yield PointPairs(np.array([one.cells, other.cells]), sides, points, one.measure)
 
     def is_near(self, points: Array) -> Array:
-        """Whether each point is on the joint, as nearly as its faces are."""
+        """Return whether each point is on the joint, to within the clearance of its faces."""
         if not len(points) or self.overlaps is None or not len(self.overlaps.first):
             return np.zeros(len(points), dtype=bool)
         faces = faces_coded(distinct(face_codes(np.vstack([self.overlaps.first, self.overlaps.second]))))
@@ -139,7 +141,7 @@ class Joint:
 
 
 def require_touching(mesh: Mesh, one: NamedPart, other: NamedPart, joint: Joint) -> None:
-    """Refuses sides that are apart, or of which one is sunk in the other."""
+    """Refuse two parts that are apart, or that overlap in volume."""
     surfaces = [_surface(mesh, side) for side in (one, other)]
     for side, faces in zip((one, other), surfaces, strict=True):
         if not len(faces):
@@ -160,7 +162,7 @@ def require_touching(mesh: Mesh, one: NamedPart, other: NamedPart, joint: Joint)
     if one.name == other.name:
         raise InputError("none of its faces lies against another")
     distance, place = min(_approach(mesh, *surfaces), _approach(mesh, *surfaces[::-1]))
-    if distance <= 1e-6 * mesh.face_areas(surfaces[0]).real.min() ** 0.5:
+    if distance <= _NO_DISTANCE * mesh.face_areas(surfaces[0]).real.min() ** 0.5:
         raise InputError(f"they meet at {place}, but along an edge or at a point, and no faces lie against each other")
     raise InputError(f"they do not touch: they are {distance:.3g} m apart, at {place}")
 
@@ -170,7 +172,7 @@ def _surface(mesh: Mesh, side: NamedPart) -> Array:
         return mesh.boundary(side.name)
     first, second = mesh.topology.inner_faces()
     faces = np.vstack(
-        [mesh.topology.outer_faces, *(own[side.holds(first) != side.holds(second)] for own in (first, second))]
+        [mesh.topology.outer_faces, *(sides[side.holds(first) != side.holds(second)] for sides in (first, second))]
     )
     return np.asarray(faces[side.holds(faces)])
 
@@ -189,12 +191,12 @@ def _approach(mesh: Mesh, faces: Array, others: Array) -> tuple[float, str]:
 
 
 def among(mesh: Mesh, faces: Array) -> Joint:
-    """Where some outer faces lie against each other."""
+    """Find the joint where some outer faces lie against each other."""
     return Joint(mesh, (NO_FACES, NO_FACES), Overlaps(mesh, faces) if len(faces) else None)
 
 
 def homes(mesh: Mesh) -> Array:
-    """For each cell, the place among the regions of the smallest that holds it. "all" is the last resort."""
+    """Return for each cell the position, among the regions, of the smallest region that holds it."""
     found = np.zeros(mesh.n_cells, dtype=int)
     for place, cells in sorted(enumerate(mesh.regions.values()), key=lambda region: -len(region[1])):
         found[cells] = place
@@ -202,7 +204,7 @@ def homes(mesh: Mesh) -> Array:
 
 
 def areas_between(mesh: Mesh, joint: Joint) -> dict[tuple[str, str], float]:
-    """By the `homes` of the two sides."""
+    """Return the area of a joint for each pair of the smallest regions on its two sides."""
     names = list(mesh.regions)
     low, high = np.sort(homes(mesh)[np.array([joint.first[:, 0], joint.second[:, 0]])], axis=0)
     keys, groups = np.unique(low * len(names) + high, return_inverse=True)

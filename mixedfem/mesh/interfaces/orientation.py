@@ -1,4 +1,4 @@
-"""Which way is across a set of faces."""
+"""A consistent orientation for a set of faces."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,21 +11,21 @@ from mixedfem.numerics.tensors import Array, einsum, scatter_add
 from mixedfem.runtime.errors import InputError, position
 
 _LEVEL = 1e-3
-"""A sheet whose mean normal is shorter than this along a direction does not face that way."""
+"""A sheet whose mean normal has a smaller component than this along a direction does not face that way."""
 
 
 def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array, Array | None]:
-    """1 or −1 for each face, by which its normal points across the whole sheet that it is in; and the direction.
+    """Return a sign for each face that makes the normals of each connected sheet agree, and their direction.
 
-    That is `toward`, on the whole. By default it is the axis that the faces look most along, or for a tube or a
-    closed surface outward, for which the direction is None.
+    The signed normals point along `toward` on average. By default that is the axis closest to the mean normal. For a
+    tube or a closed surface they point outward, and the direction is None.
     """
-    own = faces[mesh.owned.local_cells(faces[:, 0]) >= 0]
-    surface = Surface(mesh.points, mesh.topology, own)
-    tables = mesh.vertex_identities(surface.vertices), surface.centres, surface.normals, mesh.face_areas(own).real
+    local = faces[mesh.owned.local_cells(faces[:, 0]) >= 0]
+    surface = Surface(mesh.points, mesh.topology, local)
+    tables = mesh.vertex_identities(surface.vertices), surface.centres, surface.normals, mesh.face_areas(local).real
     vertices, centres, normals, areas = map(mesh.comm.concatenate, tables)
     signs, direction = _across(renumber(vertices)[0], centres, normals, areas, toward)
-    known = mesh.comm.concatenate(SIDES * mesh.cell_identities(own[:, 0]) + own[:, 1])
+    known = mesh.comm.concatenate(SIDES * mesh.cell_identities(local[:, 0]) + local[:, 1])
     order = np.argsort(known)
     wanted = SIDES * mesh.cell_identities(faces[:, 0]) + faces[:, 1]
     return signs[order[np.searchsorted(known, wanted, sorter=order)]], direction
@@ -34,7 +34,7 @@ def oriented(mesh: Mesh, faces: Array, toward: ArrayLike | None) -> tuple[Array,
 def _across(
     vertices: Array, places: Array, directions: Array, areas: Array, toward: ArrayLike | None
 ) -> tuple[Array, Array | None]:
-    """The same, from the vertices, the centre, the normal and the area of every face."""
+    """Return what `oriented` does, from the vertices, the centre, the normal and the area of every face."""
     sheets, signs = _sheets(vertices)
     vectors = (signs * areas)[:, None] * directions
 
@@ -50,16 +50,16 @@ def _across(
     if toward is None:
         toward = np.eye(3)[np.abs(normals).sum(axis=0).round(6).argmax()]
     direction = as_points(np.array([toward], dtype=object), "toward")[0].real
-    affine_normal = normals @ direction
-    if (np.abs(affine_normal) <= _LEVEL * np.linalg.norm(direction)).any():
+    alignment = normals @ direction
+    if (np.abs(alignment) <= _LEVEL * np.linalg.norm(direction)).any():
         raise InputError(
             f"its faces do not all look toward {position(direction)}, or away: give a direction across them"
         )
-    return signs * np.sign(affine_normal)[sheets], direction
+    return signs * np.sign(alignment)[sheets], direction
 
 
 def _sheets(vertices: Array) -> tuple[Array, Array]:
-    """Faces that two at a time share an edge make a sheet. They agree if they run along that edge in opposite ways."""
+    """Return a sheet label and a sign for each face. Neighbours agree if they run along their edge in opposite ways."""
     n = len(vertices)
     start = vertices.ravel()
     end = np.roll(vertices, -1, axis=1).ravel()

@@ -1,7 +1,7 @@
-"""Where two sets of faces lie against each other, though they have no nodes in common.
+"""Mortar integration: the overlaps of two sets of faces that lie against each other without common nodes.
 
-Each pair of faces is seen along their mean normal, and one outline is clipped by the other. Gauss points in what is
-left are then carried along that normal onto both true faces.
+Each pair of faces is projected along their mean normal, and one outline is clipped by the other. Gauss points in the
+intersection are then projected along that normal onto both true faces.
 """
 
 from __future__ import annotations
@@ -28,33 +28,40 @@ from mixedfem.reference.shapes import HEXAHEDRON
 _BENT_EDGE = 1e-3
 """A face is divided into facets until its edges, seen along its normal, bend by less than this fraction of them."""
 _MAX_DIVISIONS = 6
+"""The most facets along an edge of a curved face, which bounds the number of overlaps."""
 _PARALLEL = np.radians(2)
+"""Faces within this angle of each other are parallel, and a small gap between them is reported."""
 _MORE_POINTS_IF_TAPERED = 4
-"""On a flat face that is no parallelogram, a function is no polynomial of x. With these a patch test holds to 1e-9."""
+"""The extra Gauss points on a flat face that is not a parallelogram. With them a patch test holds to 1e-9."""
+_NEWTON_STEPS = 20
+"""The most steps of the projection onto a face, which takes about four."""
+_NEWTON_TOLERANCE = 1e-9
+"""After a step this small in (u, v), the quadratic convergence has left only rounding."""
 
 
 class PointPairs(NamedTuple):
-    """Quadrature points on two sides of a joint. All first cells are of one block and material; so are all second."""
+    """Quadrature points on the two sides of a joint. The cells of each side are of one block and one material."""
 
     cells: Array
-    """(2, n)."""
+    """The cells of the two sides, with the shape (2, n)."""
     sides: tuple[int, int]
     points: tuple[Array, Array]
-    """In the reference cells: (n, points, 3), or (points, 3) for all alike."""
+    """The reference coordinates on each side, with the shape (n, points, 3), or (points, 3) if all are alike."""
     areas: Array
-    """(n, points)."""
+    """The area that each point stands for, with the shape (n, points)."""
 
 
 @dataclass(frozen=True)
 class _Pieces:
-    """Quadrilaterals, each in a plane of its own."""
+    """The quadrilaterals into which overlaps are cut, each in its own plane."""
 
     faces: Array
-    """(n, 2): positions among the faces, of the first side and the second."""
+    """The positions of the two faces of each piece among all the faces, with the shape (n, 2)."""
     starts: Array
-    """(n, 2, 2): a (u, v) near it, on each of those."""
+    """A point (u, v) near the piece on each of its faces, with the shape (n, 2, 2)."""
     frames: Array
-    """(n, 3, 3): two directions in the plane and its normal, as rows. Its origin is that of the first face."""
+    """Two directions in each plane and its normal, as the rows of an (n, 3, 3) array. The origin is the first face's.
+    """
     corners: Array
 
     def __getitem__(self, chosen: Array) -> Self:
@@ -62,14 +69,14 @@ class _Pieces:
 
 
 class Overlaps:
-    """Between outer `faces` and `others`, which are rows (cell, side); or with no others, among the faces themselves.
+    """The overlaps of outer `faces` with `others`, or with each other if no others are given.
 
     Attributes
     ----------
     first, second : (pieces, 2)
         The two faces of each piece.
     areas, gaps : (pieces,)
-        A gap is negative where the faces have passed each other.
+        The area of each piece, and the gap across it, which is negative where the faces penetrate.
     near_misses : (n, 3)
         Points at which parallel faces are only just too far apart.
     """
@@ -82,9 +89,9 @@ class Overlaps:
         facets = _Facets(self._maps, clearances, len(faces), among_themselves=others is None)
         batches = [facets.clipped(one, other) for one, other in facets.pairs()] or [facets.clipped(_NONE, _NONE)]
         self._divisions = facets.divisions
-        pieces = _Pieces(*(np.concatenate([getattr(own, key.name) for own in batches]) for key in fields(_Pieces)))
+        pieces = _Pieces(*(np.concatenate([getattr(batch, key.name) for batch in batches]) for key in fields(_Pieces)))
         measured = [self._measured(pieces[rows]) for rows in _in_chunks(np.arange(len(pieces.faces)), 1)]
-        areas, gaps, places = (np.concatenate(material_id) for material_id in zip(*measured, strict=True))
+        areas, gaps, places = (np.concatenate(arrays) for arrays in zip(*measured, strict=True))
         is_close = np.abs(gaps) <= clearances[pieces.faces].sum(axis=1)
         normals = self._maps.normals[pieces.faces]
         is_parallel = einsum("fi,fi->f", normals[:, 0], normals[:, 1]) < -np.cos(_PARALLEL)
@@ -99,7 +106,7 @@ class Overlaps:
         self.gaps = gaps[is_close]
 
     def point_pairs(self, gauss_points: int, material_ids: Array) -> Iterator[PointPairs]:
-        """`material_ids` is the material of each cell."""
+        """Yield the quadrature points of the pieces, in chunks. `material_ids` gives the material of each cell."""
         maps = self._maps
         faces = self._pieces.faces
         more = np.where(maps.is_flat[faces].all(axis=1), _MORE_POINTS_IF_TAPERED, 1)
@@ -115,18 +122,18 @@ class Overlaps:
             shapes = [self._mesh.blocks[block].shape for block in blocks[faces[alike[0]]]]
             one, other = maps.faces[faces[alike[0]], 1].tolist()
             for rows in _in_chunks(alike, n):
-                (first, second), _, areas = self._carried(self._pieces[rows], n)
+                (first, second), _, areas = self._projected(self._pieces[rows], n)
                 points = shapes[0].on(shapes[0].faces[one], first), shapes[1].on(shapes[1].faces[other], second)
                 yield PointPairs(maps.faces[faces[rows].T, 0], (one, other), points, areas)
 
     def _measured(self, pieces: _Pieces) -> tuple[Array, Array, Array]:
-        """Areas, gaps, and a point (n, 2, 3) on each side."""
-        uv, heights, areas = self._carried(pieces, 1)
+        """Return the area and the gap of each piece, and an (n, 2, 3) array of a point on each side."""
+        uv, heights, areas = self._projected(pieces, 1)
         places = np.concatenate([self._maps.at(pieces.faces[:, side], uv[side]) for side in range(2)], axis=1)
         return areas[:, 0].real, (heights[1] - heights[0])[:, 0].real, places.real
 
-    def _carried(self, pieces: _Pieces, n: int) -> tuple[list[Array], list[Array], Array]:
-        """For n × n Gauss points: their (u, v) and their heights on each side, and the areas that they stand for."""
+    def _projected(self, pieces: _Pieces, n: int) -> tuple[list[Array], list[Array], Array]:
+        """Project n × n Gauss points onto both sides, and return their (u, v), their heights and their areas."""
         maps = self._maps
         shape, by_u, by_v, weights = _bilinear(n)
         targets = shape @ pieces.corners
@@ -139,14 +146,16 @@ class Overlaps:
             coefficients = maps.coefficients[faces]
             coefficients[:, 0] += maps.origins[faces] - maps.origins[pieces.faces[:, 0]]
             coefficients = coefficients @ pieces.frames.swapaxes(1, 2)
-            uv, area = _behind(targets, coefficients, pieces.starts[:, side, None], bool(maps.is_affine[faces].all()))
+            uv, area = _inverse_projection(
+                targets, coefficients, pieces.starts[:, side, None], bool(maps.is_affine[faces].all())
+            )
             found.append(uv)
             heights.append((monomials(uv) @ coefficients[..., 2:])[..., 0])
             stretches.append(np.sqrt(np.sum(area**2, axis=-1) / area[..., 2] ** 2))
         return found, heights, self._mesh.copies * in_the_plane * (stretches[0] + stretches[1]) / 2
 
     def _face_each_other(self, faces: Array, gaps: Array, places: Array) -> Array:
-        """The far sides of two thin layers are opposed too, and near; but neither of those lies inside a cell."""
+        """Return which pairs are in contact, as opposed to being the far sides of two thin layers."""
         mesh = self._mesh
         cells = self._maps.faces[faces, 0]
         thickness = mesh.thicknesses(self._maps.faces)[faces].sum(axis=1)
@@ -167,28 +176,28 @@ def _in_chunks(rows: Array, n: int) -> list[Array]:
 
 @cache
 def _bilinear(n: int) -> tuple[Array, Array, Array, Array]:
-    """At the Gauss points of a square, (points, 4): its four functions and their two derivatives; and the weights."""
+    """Return the four bilinear functions at the Gauss points of a square, their two derivatives, and the weights."""
     points, weights = gauss.on_entity(HEXAHEDRON, (0, 1, 2, 3), n)
     u, v = (points[:, :2].T + 1) / 2
     values = [(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v]
     return np.transpose(values), np.transpose([v - 1, 1 - v, v, -v]), np.transpose([u - 1, -u, u, 1 - u]), weights
 
 
-def _behind(targets: Array, coefficients: Array, uv: Array, is_affine: bool) -> tuple[Array, Array]:
-    """By Newton's method, the (u, v) at which the first two coordinates are the targets; and ∂x/∂u × ∂x/∂v there."""
-    for _ in range(20):
+def _inverse_projection(targets: Array, coefficients: Array, uv: Array, is_affine: bool) -> tuple[Array, Array]:
+    """Find by Newton's method the (u, v) that project onto the targets, and return them with ∂x/∂u × ∂x/∂v."""
+    for _ in range(_NEWTON_STEPS):
         by_u, by_v = tangents(coefficients, uv)
         miss = targets - monomials(uv) @ coefficients[..., :2]
         step = np.stack([polygons.cross(miss, by_v), polygons.cross(by_u, miss)], axis=-1)
         step /= polygons.cross(by_u, by_v)[..., None]
         uv = uv + step
-        if is_affine or np.abs(step).max(initial=0) < 1e-9:
+        if is_affine or np.abs(step).max(initial=0) < _NEWTON_TOLERANCE:
             break
     return uv, np.cross(by_u, by_v)
 
 
 class _Facets:
-    """Flat pieces of faces. The first `n_first` faces are of one side, and the rest of the other."""
+    """Flat facets that approximate faces. The first `n_first` faces are of one side, and the rest of the other."""
 
     def __init__(self, maps: FaceMaps, clearances: Array, n_first: int, *, among_themselves: bool) -> None:
         self._maps = maps
@@ -211,9 +220,9 @@ class _Facets:
         owners = [_NONE]
         outlines = [np.empty((0, 4, 2))]
         for key, chosen in grouped(2 * self.divisions[faces] + maps.is_triangle[faces]):
-            own = _outlines(*divmod(key, 2))
-            owners.append(np.repeat(faces[chosen], len(own)))
-            outlines.append(np.tile(own, (len(chosen), 1, 1)))
+            pattern = _outlines(*divmod(key, 2))
+            owners.append(np.repeat(faces[chosen], len(pattern)))
+            outlines.append(np.tile(pattern, (len(chosen), 1, 1)))
         self._owners = np.concatenate(owners)
         uv = np.concatenate(outlines)
         self._middles = uv.mean(axis=1)
@@ -237,7 +246,7 @@ class _Facets:
         across = _unit(np.cross(normals, np.eye(3)[np.abs(normals.real).argmin(axis=1)]))
         frames = np.stack([across, np.cross(normals, across), normals], axis=1)
         origins = self._maps.origins[self._owners[one], None]
-        subjects, windows = ((self._corners[own] - origins) @ frames[:, :2].swapaxes(1, 2) for own in (one, other))
+        subjects, windows = ((self._corners[side] - origins) @ frames[:, :2].swapaxes(1, 2) for side in (one, other))
         pairs, corners = polygons.intersections(subjects, windows[:, ::-1])
         facets = np.column_stack([one, other])[pairs]
         return _Pieces(self._owners[facets], self._middles[facets], frames[pairs], corners)
@@ -249,7 +258,7 @@ def _unit(rows: Array) -> Array:
 
 @cache
 def _outlines(divisions: int, is_triangle: int) -> Array:
-    """(facets, 4, 2): the (u, v) of their corners. A triangle ends with its first again."""
+    """Return the (facets, 4, 2) coordinates (u, v) of the corners of facets. A triangle repeats its first corner."""
     outlines = []
     for i, j in product(range(divisions), repeat=2):
         if not is_triangle:

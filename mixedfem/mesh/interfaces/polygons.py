@@ -1,10 +1,11 @@
-"""Convex polygons in a plane, many at once. Only real parts decide anything, so a complex step passes through."""
+"""The intersection of many convex polygons at once. Only real parts decide anything, so a complex step passes through."""
 
 import numpy as np
 
 from mixedfem.numerics.tensors import Array
 
 _ON_THE_LINE = 1e-11
+"""A corner whose triangle with a line has less than this fraction of a polygon's area is on that line."""
 
 
 def cross(one: Array, other: Array) -> Array:
@@ -16,7 +17,7 @@ def areas(quadrilaterals: Array) -> Array:
 
 
 def intersections(subjects: Array, windows: Array) -> tuple[Array, Array]:
-    """What each pair has in common, cut into quadrilaterals: the pair of each, and its corners.
+    """Clip each subject by its window, and return quadrilaterals: the pair that each belongs to, and its corners.
 
     All are (n, 4, 2) and anticlockwise, and a triangle repeats a corner. The method is Sutherland and Hodgman's.
     """
@@ -39,7 +40,7 @@ def intersections(subjects: Array, windows: Array) -> tuple[Array, Array]:
 
 
 def _clipped(corners: Array, counts: Array, heights: Array, rounding: Array) -> tuple[Array, Array]:
-    """Without what is below a line, from the height of each corner over it."""
+    """Cut away what is below a line, given the height of each corner above it."""
     n, width = heights.shape
     rows = np.arange(n)[:, None]
     exists = np.arange(width) < counts[:, None]

@@ -12,7 +12,7 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape
 
 _DIAGONALS = ((4, 9), (5, 7), (6, 8))
-"""Of the octahedron inside a tetrahedron: pairs of the mid-edge nodes."""
+"""The diagonals of the octahedron inside a tetrahedron, as pairs of mid-edge nodes."""
 _MIDDLES: dict[Shape, list[list[Entity]]] = {
     HEXAHEDRON: [[]],
     WEDGE: [[(6, 7, 8, 15, 16, 17), (15, 16, 17, 9, 10, 11)]],
@@ -23,20 +23,20 @@ _MIDDLES: dict[Shape, list[list[Entity]]] = {
         [(6, 8, 4, 5), (6, 8, 5, 9), (6, 8, 9, 7), (6, 8, 7, 4)],
     ],
 }
-"""What is left once a half-size copy of a cell is cut off at each vertex. A tetrahedron has a way for each diagonal."""
+"""The children that remain when a half-size copy is cut off at each vertex. A tetrahedron has a set per diagonal."""
 
 
 @cache
 def children(shape: Shape, way: int = 0) -> list[Entity]:
-    """The vertices of each, among the nodes of the fully quadratic cell."""
+    """Return the vertices of each child, as nodes of the fully quadratic cell."""
     nodes = shape.centres[: NODE_COUNTS[shape].complete]
-    uniform_children = (shape.vertices[:, None] + shape.vertices[None]) / 2
-    copies = np.abs(uniform_children[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
+    midpoints = (shape.vertices[:, None] + shape.vertices[None]) / 2
+    copies = np.abs(midpoints[:, :, None] - nodes).sum(axis=-1).argmin(axis=-1)
     return [*map(tuple, copies.tolist()), *_MIDDLES[shape][way]]
 
 
 def uniform_children(points: Array, topology: Topology) -> Iterator[Children]:
-    """The new vertices are the centres of the old cells' entities."""
+    """Yield the children of all cells. The new vertices are the centres of the old cells' entities."""
     for block, centres in zip(topology.blocks, entity_numbers(topology), strict=True):
         for way, rows in grouped(_ways(points, block)):
             for corners in children(block.shape, way):
@@ -44,7 +44,7 @@ def uniform_children(points: Array, topology: Topology) -> Iterator[Children]:
 
 
 def _ways(points: Array, block: Block) -> Array:
-    """A tetrahedron is cut along its shortest diagonal, so that the cells do not grow flatter."""
+    """Return the shortest diagonal of each tetrahedron. Cutting along it keeps the cells from growing flatter."""
     if block.shape is not TETRAHEDRON:
         return np.zeros(len(block), dtype=int)
     middles = points.real[block.vertices][:, np.array(TETRAHEDRON.edges)].mean(axis=2)

@@ -21,7 +21,7 @@ def section_children(points: Array, topology: Topology, sweep: Sweep) -> Iterato
 
 
 def _children(shape: Shape, sides: Array) -> Iterator[list[int]]:
-    """The vertices of each, as entities of a cell whose vertices are on these sides of the layer."""
+    """Yield the vertices of each child, as entities of a cell whose vertices are on these sides of the layer."""
     front = next(face for face in shape.faces if BACK not in sides[list(face)])
     behind = {vertex: vertex for vertex in front if sides[vertex] == MIDDLE}
     for edge in shape.edges:
@@ -39,7 +39,7 @@ def _children(shape: Shape, sides: Array) -> Iterator[list[int]]:
 
 
 def _quartered(face: Entity) -> list[list[Entity]]:
-    """Four polygons that go round as the face does. Each corner is the centre of an entity."""
+    """Return four polygons with the orientation of the face. Each corner is the centre of an entity."""
     edges: list[Entity] = list(zip(face, (*face[1:], face[0]), strict=True))
     if len(face) == 3:
         return [edges, *([(face[i],), edges[i], edges[i - 1]] for i in range(3))]

@@ -1,4 +1,4 @@
-"""Cells with repeated vertices, such as hexahedra collapsed on an axis, become the shapes that they really are."""
+"""The conversion of degenerate cells, such as hexahedra collapsed on an axis, to the shapes that they really are."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,19 +15,26 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.shapes import NODE_COUNTS, SHAPES, Entity, Shape
 from mixedfem.runtime.errors import InputError
 
+_CELLS_AT_ONCE = 4096
+"""The cells whose edges are measured together, so that they stay in the cache."""
+_ZERO_LENGTH = 1e-14
+"""An edge that is shorter than this fraction of its cell's longest has only rounding for a length."""
+
 
 class SoundCells(NamedTuple):
+    """Cells without repeated vertices, and how they relate to the given ones."""
+
     points: Array
-    """Those that are used."""
+    """The points that some cell uses."""
     groups: list[tuple[Shape, Array]]
     new_point: Array
-    """For each given point."""
+    """The new number of each given point."""
     old_cell: Array
-    """For each cell of the groups."""
+    """The given number of each cell of the groups."""
 
 
 def sound_cells(points: Array, blocks: Sequence[Block]) -> SoundCells:
-    """The cells as the shapes that they are, on the points that they use."""
+    """Convert degenerate cells to their true shapes, and drop the points that no cell uses."""
     same = _welds(points, blocks)
     if (same != np.arange(len(points))).any():
         blocks = [replace(block, nodes=same[block.nodes]) for block in blocks]
@@ -41,22 +48,22 @@ def sound_cells(points: Array, blocks: Sequence[Block]) -> SoundCells:
 
 
 def _welds(points: Array, blocks: Sequence[Block]) -> Array:
-    """For each point, the one that stands for it once the two ends of every edge of no length are one."""
+    """Return the point that stands for each point, once the two ends of every edge of zero length are merged."""
     pairs = []
     for block in blocks:
         edges = np.array(block.shape.edges)
-        for first in range(0, len(block), 4096):
-            vertices = block.vertices[first : first + 4096]
+        for first in range(0, len(block), _CELLS_AT_ONCE):
+            vertices = block.vertices[first : first + _CELLS_AT_ONCE]
             corners = points.real.take(vertices, axis=0)
             along = corners.take(edges[:, 0], axis=1) - corners.take(edges[:, 1], axis=1)
             squares = np.einsum("cei,cei->ce", along, along)
-            cell, edge = np.nonzero(squares <= 1e-28 * squares.max(axis=1, keepdims=True))
+            cell, edge = np.nonzero(squares <= _ZERO_LENGTH**2 * squares.max(axis=1, keepdims=True))
             pairs.append(vertices[cell[:, None], edges[edge]])
     return representatives(np.concatenate(pairs), len(points))
 
 
 def representatives(pairs: Array, size: int) -> Array:
-    """The lowest number in each item's group, where `pairs` link items into groups."""
+    """Return the lowest number in each item's group, where `pairs` link items into groups."""
     if not len(pairs):
         return np.arange(size)
     labels = components(pairs[:, 0], pairs[:, 1], size)
@@ -64,7 +71,7 @@ def representatives(pairs: Array, size: int) -> Array:
 
 
 def _uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape, Array, Array]]:
-    """(shape, nodes, the numbers that those cells had) for groups of cells with distinct vertices."""
+    """Yield (shape, nodes, old cell numbers) for groups of cells with distinct vertices."""
     for block in blocks:
         ordered = np.sort(block.vertices, axis=1)
         repeats = (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
@@ -88,13 +95,13 @@ def _uncollapsed(points: Array, blocks: Sequence[Block]) -> Iterator[tuple[Shape
 
 
 def _cycles(faces: Sequence[Sequence[int]]) -> set[Entity]:
-    """Faces as cycles from their lowest vertex, without repeats; those with no area left are dropped."""
+    """Return faces as cycles from their lowest vertex, without repeats. Faces with no area left are dropped."""
     distinct = [[v for i, v in enumerate(face) if v != face[i - 1]] for face in faces]
     return {tuple(np.roll(face, -int(np.argmin(face)))) for face in distinct if len(set(face)) > 2}
 
 
 def true_shape(given: Shape, n_nodes: int, same: Entity) -> tuple[Shape, list[int]] | None:
-    """The shape with the faces that remain when vertex i is vertex same[i], and where its nodes are."""
+    """Return the shape that remains when vertex i coincides with vertex same[i], and the columns of its nodes."""
     remaining = _cycles([[same[v] for v in face] for face in given.faces])
     kept = sorted(set(same))
     richness = NODE_COUNTS[given].index(n_nodes)

@@ -1,4 +1,4 @@
-"""Vertices at which good conductors touch with no face between them, as on a chequerboard.
+"""Non-manifold vertices, at which good conductors touch with no face between them, as on a chequerboard.
 
 An element joins them there, and the true solution hardly does: it is singular, with an exponent near zero.
 """
@@ -10,10 +10,10 @@ from mixedfem.mesh.topology import components, distinct
 from mixedfem.numerics.tensors import Array
 
 
-def non_manifold_cells(mesh: Mesh, conductivities: Array, held_faces: Array, contrast: float) -> Array:
-    """The cells round such vertices. A cell is poor if one beside it is better by the `contrast`.
+def non_manifold_cells(mesh: Mesh, conductivities: Array, dirichlet_faces: Array, contrast: float) -> Array:
+    """Return the cells around such vertices. A cell is a poor conductor if a neighbour is better by `contrast`.
 
-    The `held_faces` count as one more good conductor.
+    The `dirichlet_faces` count as one more good conductor.
     """
     if conductivities.max() < contrast * conductivities.min():
         return np.empty(0, dtype=int)
@@ -27,14 +27,16 @@ def non_manifold_cells(mesh: Mesh, conductivities: Array, held_faces: Array, con
         np.bincount(vertices[~is_good], minlength=len(mesh.points) + 1) > 0
     )  # one more for a triangle's −1
 
-    # A corner is a vertex of one good cell, or of the held faces, which have the number after the last cell.
-    def corners(own_vertices: Array, own_cells: Array | int) -> Array:
-        return np.asarray(own_vertices * (mesh.n_cells + 1) + own_cells)
+    # A corner is a vertex of one good cell, or of the Dirichlet faces, which have the number after the last cell.
+    def corners(of_vertices: Array, in_cells: Array | int) -> Array:
+        return np.asarray(of_vertices * (mesh.n_cells + 1) + in_cells)
 
     one, other = mesh.topology.inner_faces()
-    held_faces = np.argwhere(np.isin(mesh.topology.face_numbers, mesh.face_numbers(held_faces)))  # from both sides
-    faces = np.vstack([one, held_faces])
-    beyond = np.concatenate([other[:, 0], np.full(len(held_faces), mesh.n_cells)])
+    dirichlet_faces = np.argwhere(
+        np.isin(mesh.topology.face_numbers, mesh.face_numbers(dirichlet_faces))
+    )  # from both sides
+    faces = np.vstack([one, dirichlet_faces])
+    beyond = np.concatenate([other[:, 0], np.full(len(dirichlet_faces), mesh.n_cells)])
     of_faces = mesh.topology.face_vertices(faces)
     rows, columns = np.nonzero(has_a_poor_cell[of_faces])
     links = np.array([corners(of_faces[rows, columns], side[rows]) for side in (faces[:, 0], beyond)])

@@ -1,4 +1,4 @@
-"""Seams: places where cells touch but are not joined, and so would pass no heat and no force."""
+"""Unmerged faces: places where cells touch but are not joined, and so would pass no heat and no force."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,14 @@ from mixedfem.mesh.topology import Topology, distinct, renumber_rows
 from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.runtime.errors import position, positive
 
+_FACETING_MARGIN = 1.5
+"""Two meshes of one curved wall may be this many sagittas apart."""
+_OFF_CENTRE = np.array([0.361, 0.413])
+"""Face coordinates that are no simple fractions, and lie inside a triangle too."""
+
 
 def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) -> Array:
-    """Pairs of nodes on the surface that are closer than `tolerance` times the shortest edge at either."""
+    """Return the pairs of surface nodes that are closer than `tolerance` times the shortest edge at either."""
     positive(tolerance, "the tolerance")
     points = points.real
     reach = np.full(len(points), np.inf)
@@ -33,7 +38,7 @@ def coincident(points: Array, topology: Topology, tolerance: float = TOLERANCE) 
 
 
 class UnmergedFaces:
-    """The outer `faces` that lie against other cells, as rows (cell, side); and the centres of `sunk` cells."""
+    """The outer `faces` that lie against other cells, and the centres of the cells that are `sunk` in others."""
 
     def __init__(self, points: Array, topology: Topology) -> None:
         self._points = points.real
@@ -43,7 +48,7 @@ class UnmergedFaces:
         self.faces = surface.faces[np.union1d(touching, _quadrilaterals_on_triangles(surface))]
 
     def describe(self, faces: Array, sunk: Array) -> str | None:
-        """What a user must be told of some of them, if there are any."""
+        """Return the warning for some of the faces and sunk cells, or None if there are none."""
         if len(sunk):
             return (
                 f"parts of the mesh touch or overlap, and some cells lie inside others, as at {position(sunk[0])}. "
@@ -76,7 +81,7 @@ class UnmergedFaces:
 
 
 def _quadrilaterals_on_triangles(surface: Surface) -> Array:
-    """Those of which three vertices are a triangle of the surface too."""
+    """Return the quadrilaterals of which three vertices are also a triangle of the surface."""
     if surface.is_triangle.all() or not surface.is_triangle.any():
         return np.empty(0, dtype=int)
     quadrilaterals = np.flatnonzero(~surface.is_triangle)
@@ -87,14 +92,14 @@ def _quadrilaterals_on_triangles(surface: Surface) -> Array:
 
 
 def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Array, Array]:
-    """The outer faces that lie against another cell; and the centres of cells that lie inside another."""
+    """Return the outer faces that lie against another cell, and the centres of cells that lie inside another."""
     slack = surface.slack
     # Two meshes of one curved wall are as far apart as their facets are from the wall, unless their cells are curved.
-    reach = slack + 1.5 * np.maximum(surface.sagitta - surface.bulge, 0)
+    reach = slack + _FACETING_MARGIN * np.maximum(surface.sagitta - surface.bulge, 0)
 
     touching = np.zeros(len(surface.faces), dtype=bool)
     suspect = np.zeros(len(surface.faces), dtype=bool)
-    for first, second in opposed_pairs(surface.corners, surface.normals, slack + 1.5 * surface.sagitta):
+    for first, second in opposed_pairs(surface.corners, surface.normals, slack + _FACETING_MARGIN * surface.sagitta):
         of_two_cells = surface.faces[first, 0] != surface.faces[second, 0]
         one = first[of_two_cells]
         other = second[of_two_cells]
@@ -112,12 +117,12 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
         return np.flatnonzero(touching), np.empty((0, 3))
     locator = Locator(points, only(topology.blocks, cells))
     probed = np.flatnonzero(suspect & ~touching)
-    own_cells = np.searchsorted(cells, surface.faces[probed, 0])
+    probed_cells = np.searchsorted(cells, surface.faces[probed, 0])
     origins = _off_centre(points, topology.blocks, surface.faces[probed])
     for i, distance in enumerate((slack[probed], reach[probed] / 2, reach[probed])):
         tried = np.flatnonzero(~touching[probed] & ((distance > 2 * slack[probed]) | (i == 0)))
         in_front = origins[tried] + distance[tried, None] * surface.normals[probed[tried]]
-        touching[probed[tried]] = locator.is_inside(in_front, own_cells[tried])
+        touching[probed[tried]] = locator.is_inside(in_front, probed_cells[tried])
 
     sunk = np.empty((0, 3))
     if topology.pieces.max() > 0:
@@ -128,18 +133,18 @@ def _touching(points: Array, topology: Topology, surface: Surface) -> tuple[Arra
 
 
 def _off_centre(points: Array, blocks: Sequence[Block], faces: Array) -> Array:
-    """A point of each face that is unlikely to be in front of an edge of another mesh."""
+    """Return a point of each face that is unlikely to be in front of an edge of another mesh."""
     found = np.empty((len(faces), 3))
     for block in blocks:
         for side, face in enumerate(block.shape.faces):
             chosen = np.flatnonzero(block.holds(faces[:, 0]) & (faces[:, 1] == side))
-            weights = block.basis.values(block.shape.on(face, np.array([0.361, 0.413])))
+            weights = block.basis.values(block.shape.on(face, _OFF_CENTRE))
             found[chosen] = weights @ points[block.nodes[faces[chosen, 0] - block.start]]
     return found
 
 
 def only(blocks: Sequence[Block], cells: Array) -> list[Block]:
-    """Blocks of these cells alone, which must be in rising order."""
+    """Return blocks that have only these cells, which must be in rising order."""
     chosen: list[Block] = []
     for block in blocks:
         nodes = block.nodes[cells[block.holds(cells)] - block.start]
@@ -149,7 +154,7 @@ def only(blocks: Sequence[Block], cells: Array) -> list[Block]:
 
 
 def _flush(surface: Surface, one: Array, other: Array, slack: Array) -> Array:
-    """Which of the pairs lie in one plane and have some area in common: no edge of either separates them."""
+    """Return the pairs that are coplanar and overlap, which means that no edge of either separates them."""
     origins = surface.centres[one, None]
     heights = einsum("fvi,fi->fv", surface.corners[other] - origins, surface.normals[one])
     level = np.flatnonzero(np.abs(heights).max(axis=1) <= slack)

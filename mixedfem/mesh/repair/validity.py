@@ -1,4 +1,4 @@
-"""Whether cells have a positive volume everywhere and fit together; mirrored ones are turned the right way."""
+"""Checks that cells have a positive Jacobian and fit together, and the repair of mirrored ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,19 +18,23 @@ from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.errors import InputError, position, warn
 
 _FLAT = 1e-13
-"""A cell is flat when its thickness is lost in the rounding of its own size."""
+"""A cell is flat if its thickness is below this fraction of its size, and so is lost in rounding."""
+_INWARD = 0.001
+"""The fraction of the way to the centre by which nodes are moved for the test."""
+_PATCH_TEST_ERROR = 1e-3
+"""An error in the gradient of a linear field from which the user is warned."""
 
 
 @cache
 def _test_points(shape: Shape, n_nodes: int) -> Quadrature:
-    """The nodes, drawn in a little so that quarter-point and sharp-cornered cells pass, and Gauss points."""
-    nodes = 0.999 * shape.centres[:n_nodes] + 0.001 * shape.centres[-1]
+    """Return Gauss points, and the nodes moved slightly inward so that quarter-point and sharp cells pass."""
+    nodes = (1 - _INWARD) * shape.centres[:n_nodes] + _INWARD * shape.centres[-1]
     linear = n_nodes == len(shape.corners)
     return Quadrature(np.vstack([nodes, shape.centres[-1:] if linear else gauss.in_cell(shape, 3)[0]]))
 
 
 def jacobian_range(points: Array, block: Block, quadrature: Quadrature | None = None) -> tuple[Array, Array]:
-    """The least and greatest det J in each cell, or at given points; zero where it is within rounding of zero."""
+    """Return the least and the greatest det J in each cell. A value within rounding of zero becomes zero."""
     low, high = np.empty((2, len(block)))
     for chunk in block.chunks(points.real, quadrature or _test_points(block.shape, block.nodes.shape[1])):
         jacobian = chunk.jacobian
@@ -52,21 +56,21 @@ def describe_cell(points: Array, blocks: Sequence[Block], cell: int) -> str:
 
 @dataclass(frozen=True)
 class Inspection:
-    """Cells, by what is amiss with their Jacobians."""
+    """The cells whose Jacobians are faulty, by the kind of fault."""
 
     mirrored: Array
-    """Negative throughout."""
+    """The cells whose Jacobian is negative throughout."""
     folded: Array
-    """Of the wrong sign near a node, but at no Gauss point."""
+    """The cells whose Jacobian has the wrong sign near a node, but at no Gauss point."""
     tangled: Array
-    """Of both signs among the Gauss points."""
+    """The cells whose Jacobian has both signs among the Gauss points."""
     flat: Array
     is_affine: Array
-    """For each cell, whether its Jacobian is the same all over."""
+    """A mask of the cells whose Jacobian is constant."""
 
 
 def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
-    """Only a cell that is not of one sign at its nodes is looked at closely."""
+    """Classify the cells. Only those whose Jacobian changes sign among the nodes are examined closely."""
     affine = [block.affine_cells(points.real) for block in blocks]
     lows = []
     highs = []
@@ -91,7 +95,7 @@ def inspect(points: Array, blocks: Sequence[Block]) -> Inspection:
 
 
 def _range_at_test_points(points: Array, block: Block, is_affine: Array) -> tuple[Array, Array]:
-    """A quadratic cell has some dozens of them, which it is spared if it is affine."""
+    """Return `jacobian_range`, from one point instead of dozens in quadratic cells that are affine."""
     if block.nodes.shape[1] == len(block.shape.corners):
         return jacobian_range(points, block)
     low, high = np.empty((2, len(block)))
@@ -102,7 +106,7 @@ def _range_at_test_points(points: Array, block: Block, is_affine: Array) -> tupl
 
 
 def upright(blocks: Sequence[Block], mirrored: Array) -> list[Block]:
-    """The blocks with these cells turned the right way out."""
+    """Return the blocks with the nodes of the mirrored cells put in right-handed order."""
     mended = []
     for block in blocks:
         rows = mirrored[block.holds(mirrored)] - block.start
@@ -141,7 +145,7 @@ def require_valid(points: Array, topology: Topology, found: Inspection) -> None:
 
 
 def require_integrable(points: Array, blocks: Sequence[Block], folded: Array, gauss_points: int) -> None:
-    """An element may integrate nearer to the nodes of a folded cell than its geometry alone does."""
+    """Refuse folded cells whose Jacobian is not positive at an element's own Gauss points."""
     for block in blocks:
         cells = folded[block.holds(folded)]
         suspects = Block(block.shape, block.nodes[cells - block.start])
@@ -154,7 +158,7 @@ def require_integrable(points: Array, blocks: Sequence[Block], folded: Array, ga
 
 
 def _check_overlap(points: Array, topology: Topology, suspects: Array) -> None:
-    """Neighbours must lie on opposite sides of their face, and so go round it in opposite senses."""
+    """Refuse overlapping cells. Neighbours must lie on opposite sides of their face, and so orient it oppositely."""
     crowded = np.argwhere(topology.sharing > 2)
     if len(crowded):
         # A cell that is given twice has more such faces than its neighbours have.
@@ -177,7 +181,7 @@ def _check_overlap(points: Array, topology: Topology, suspects: Array) -> None:
 
 
 def warn_if_curved_beyond(points: Array, blocks: Sequence[Block], bases: Mapping[Shape, Basis], element: str) -> None:
-    """An element that lacks the functions which shape the cells cannot hold even a linear temperature."""
+    """Warn if an element lacks the functions that shape the cells, and so fails the patch test."""
     worst = 0.0
     cell = 0
     for block in blocks:
@@ -185,11 +189,11 @@ def warn_if_curved_beyond(points: Array, blocks: Sequence[Block], bases: Mapping
         if len(basis) >= block.nodes.shape[1]:
             continue
         for chunk in block.chunks(points.real, gauss_quadrature(block.shape, 2)):
-            own_nodes = chunk.nodes[:, :, : len(basis)] - chunk.nodes[:, :, :1]
-            gradient = chunk.physical(chunk.quadrature.gradient_of(basis, own_nodes))
+            offsets = chunk.nodes[:, :, : len(basis)] - chunk.nodes[:, :, :1]
+            gradient = chunk.physical(chunk.quadrature.gradient_of(basis, offsets))
             errors = np.abs(gradient - np.eye(3)[:, :, None, None]).max(axis=(0, 1, 3))
             worst, cell = max((worst, cell), (errors.max(), chunk.cells[errors.argmax()]))
-    if worst > 1e-3:
+    if worst > _PATCH_TEST_ERROR:
         warn(
             f"the default element, {element}, has fewer nodes than these curved cells, and so cannot hold even a "
             f"linear temperature: the gradient of one is {100 * worst:.2g} % off in "

@@ -1,4 +1,4 @@
-"""A search for the boxes that hold a point, or that overlap another box. SciPy's trees hold only points."""
+"""A bounding volume hierarchy, to find the boxes that hold a point or overlap a box. SciPy's trees hold only points."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _SPREADING = (
 
 
 def space_filling_order(points: Array) -> Array:
-    """Along Morton's curve, so that neighbours in the order are neighbours in space."""
+    """Return the order of points along Morton's curve, in which neighbours are close in space."""
     offsets = points.T.copy()
     offsets -= offsets.min(axis=1, keepdims=True)
     grid = (offsets * ((2**20 - 1) / (offsets.max() or 1))).astype(np.int64)
@@ -26,7 +26,7 @@ def space_filling_order(points: Array) -> Array:
 
 
 class BoxTree:
-    """A binary tree of boxes along the axes. Unlike a tree of centres, it is not misled by thin or graded cells."""
+    """A binary tree of axis-aligned boxes. Unlike a tree of centres, it is not misled by thin or graded cells."""
 
     def __init__(self, low: Array, high: Array) -> None:
         self._order = space_filling_order(low + high)
@@ -37,7 +37,7 @@ class BoxTree:
             self._levels.insert(0, (np.minimum.reduceat(low, pairs), np.maximum.reduceat(high, pairs)))
 
     def overlapping(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Pairs (one of the given boxes, one of the tree's) that overlap. A point is a box with `low` = `high`."""
+        """Return the pairs of a given box and a box of the tree that overlap. A point is a box with `low` = `high`."""
         given = np.arange(len(low))
         box = np.zeros(len(low), dtype=int)
         for depth, (lows, highs) in enumerate(self._levels):

@@ -11,19 +11,21 @@ from mixedfem.mesh.geometry import Block
 from mixedfem.numerics.tensors import Array, einsum
 
 _NEIGHBOURS = 12
+"""The number of faces, nearest by their centres, among which the nearest point is sought."""
 _FITTED_AT = np.stack(np.meshgrid(*2 * [[0, 0.25, 0.5]], indexing="ij"), axis=-1).reshape(9, 2) * [1, 0.999]
-"""Inside a triangle too, and clear of a pyramid's apex."""
+"""The points at which a face's polynomial is fitted. They are inside a triangle, and clear of a pyramid's apex."""
 _STRAIGHT = 1e-10
+"""A bend below this fraction of a face's size is rounding."""
 
 
 def monomials(uv: Array) -> Array:
-    """(…, 9): uⁱ vʲ up to the second degree in each."""
+    """Return the nine monomials uⁱ vʲ of at most the second degree in each variable, along the last axis."""
     u, v = np.moveaxis(uv, -1, 0)
     return np.stack([a * b for a in (np.ones_like(u), u, u * u) for b in (1, v, v * v)], axis=-1)
 
 
 def tangents(coefficients: Array, uv: Array) -> tuple[Array, Array]:
-    """∂x/∂u and ∂x/∂v, each (faces, points, 3), from coefficients (faces, 9, 3) and (faces, points, 2)."""
+    """Return ∂x/∂u and ∂x/∂v, each (faces, points, 3), from coefficients (faces, 9, 3) and `uv` (faces, points, 2)."""
     powers = monomials(uv)
     by_u = powers[..., :6] @ (coefficients[:, 3:] * np.repeat([1, 2], 3)[:, None])
     by_v = powers[..., [0, 1, 3, 4, 6, 7]] @ (coefficients[:, [1, 2, 4, 5, 7, 8]] * np.tile([1, 2], 3)[:, None])
@@ -31,7 +33,7 @@ def tangents(coefficients: Array, uv: Array) -> tuple[Array, Array]:
 
 
 class Nearest(NamedTuple):
-    """For each of some targets. It is allowed if it is within the allowance of any face."""
+    """The nearest face and point for each of some targets, and whether any face is within its allowance."""
 
     faces: Array
     points: Array
@@ -40,7 +42,7 @@ class Nearest(NamedTuple):
 
 
 class FaceMaps:
-    """`faces` are rows (cell, side). x = origin + monomials @ coefficients, which is exact for every kind of cell."""
+    """The maps x = origin + monomials @ coefficients of faces (cell, side), which are exact for every kind of cell."""
 
     def __init__(self, points: Array, blocks: Sequence[Block], faces: Array) -> None:
         self.faces = faces
@@ -58,27 +60,27 @@ class FaceMaps:
                 self.is_triangle[chosen] = len(face) == 3
 
     def at(self, faces: Array, uv: Array) -> Array:
-        """(faces, points, 3), for positions in `self.faces`."""
+        """Return the (faces, points, 3) positions at coordinates `uv`, for positions among `self.faces`."""
         return np.asarray(self.origins[faces, None] + monomials(uv) @ self.coefficients[faces])
 
     @cached_property
     def middles(self) -> Array:
-        """(u, v)."""
+        """The coordinates (u, v) of the centre of each face."""
         return np.where(self.is_triangle[:, None], [1 / 3, 1 / 3], [1 / 2, 1 / 2])
 
     @cached_property
     def sizes(self) -> Array:
-        """About the length of a side."""
+        """The approximate length of a side of each face."""
         return np.asarray(np.linalg.norm(self._areas, axis=1) ** 0.5)
 
     @cached_property
     def normals(self) -> Array:
-        """In the middle."""
+        """The unit normal at the centre of each face."""
         return np.asarray(self._areas / self.sizes[:, None] ** 2)
 
     @cached_property
     def is_affine(self) -> Array:
-        """A complex step may bend any."""
+        """A mask of the faces whose map is affine. None counts as affine under a complex step, which may bend it."""
         bends = np.abs(self.coefficients[:, [2, 4, 5, 6, 7, 8]]).max(axis=(1, 2))
         return np.asarray((bends < _STRAIGHT * self.sizes) & np.isrealobj(self.coefficients))
 
@@ -106,7 +108,7 @@ class FaceMaps:
         return KDTree(self.at(np.arange(len(self.faces)), self.middles[:, None])[:, 0].real)
 
     def _nearest_on(self, faces: Array, targets: Array) -> Array:
-        """Again and again, the nearest point of the tangent plane that is within the face's edges."""
+        """Return the nearest point of each face, by repeated projection onto its tangent plane within its edges."""
         uv = self.middles[faces]
         outline = np.where(self.is_triangle[faces, None, None], [(0, 0), (1, 0), (0, 1), (0, 1)], _SQUARE)
         edges = np.roll(outline, -1, axis=1) - outline

@@ -1,4 +1,4 @@
-"""Which cell holds a point, and where in that cell."""
+"""Point location: the cell that holds a point, and the point's reference coordinates in it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,13 +11,19 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import Quadrature
 
-# A point may be outside a cell by the rounding of a mesh file, and by the gap between a curved cell and the
-# surface that it stands for. These are fractions of the cell's size and of its bulge.
 _ROUNDING = 1e-7
+"""A point may be outside a cell by this fraction of its size, which is the rounding of a mesh file."""
 _CURVED = 0.05
+"""A point may also be outside by this fraction of the cell's bulge, since a parabola only approximates a wall."""
+_NEWTON_STEPS = 30
+"""The most steps of the inverse map, which takes about five in a curved cell."""
+_NEWTON_TOLERANCE = 1e-9
+"""After a step this small in ξ, the quadratic convergence has left only rounding."""
 
 
 class Locator:
+    """Locates points in the cells of some blocks."""
+
     def __init__(self, points: Array, blocks: Sequence[Block]) -> None:
         self.points = points
         self.blocks = blocks
@@ -36,7 +42,7 @@ class Locator:
         return low - margin, high + margin, slack
 
     def find(self, targets: Array) -> tuple[Array, Array]:
-        """The cell of each target (−1 if there is none), and its reference coordinates."""
+        """Return the cell of each target, or −1 if there is none, and its reference coordinates."""
         cells = np.full(len(targets), -1)
         reference = np.zeros(targets.shape, dtype=np.result_type(targets, self.points))
         for first in range(0, len(targets), POINTS_PER_CHUNK):
@@ -50,7 +56,7 @@ class Locator:
         return cells, reference
 
     def within(self, cells: Array, targets: Array) -> Array:
-        """The reference coordinates of targets that are known to be in these cells."""
+        """Return the reference coordinates of targets that are known to be in these cells."""
         reference = np.zeros(targets.shape, dtype=np.result_type(targets, self.points))
         for block in self.blocks:
             if (here := block.holds(cells)).any():
@@ -58,11 +64,11 @@ class Locator:
         return reference
 
     def hits(self, targets: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """(target, cell, reference coordinates, distance outside) for every cell that holds a target."""
+        """Yield (target, cell, reference coordinates, distance outside) for every cell that holds a target."""
         return (hits[1:] for hits in self._hits(targets, *self._tree.overlapping(targets.real, targets.real)))
 
     def is_inside(self, targets: Array, excluded: Array) -> Array:
-        """Whether each target is well inside a cell, other than the one that is `excluded` for it."""
+        """Return whether each target is strictly inside a cell other than the one that is `excluded` for it."""
         inside = np.zeros(len(targets), dtype=bool)
         for first in range(0, len(targets), POINTS_PER_CHUNK):
             some = targets[first : first + POINTS_PER_CHUNK]
@@ -73,7 +79,7 @@ class Locator:
         return inside
 
     def _hits(self, targets: Array, target: Array, cell: Array) -> Iterator[tuple[Block, Array, Array, Array, Array]]:
-        """`hits` among these pairs of a target and a cell, each with its block in front."""
+        """Yield `hits` among the given pairs of a target and a cell, each with its block in front."""
         for block in self.blocks:
             pairs = np.flatnonzero(block.holds(cell))
             for first in range(0, len(pairs), POINTS_PER_CHUNK):
@@ -84,11 +90,11 @@ class Locator:
                 yield block, target[some][near], cell[some][near], coordinates[near], gap[near]
 
     def _invert(self, block: Block, rows: Array, targets: Array) -> tuple[Array, Array]:
-        """Newton's method for x(ξ) = target; then ξ is put back on the cell, and the distance left is measured."""
+        """Solve x(ξ) = target by Newton's method, clamp ξ to the cell, and return it with the distance that remains."""
         shape = block.shape
         xi = np.tile(shape.centres[-1], (len(rows), 1)).astype(np.result_type(targets, self.points))
         active = np.arange(len(rows))
-        for iteration in range(30):
+        for iteration in range(_NEWTON_STEPS):
             chunk = CellValues(self.points, block, rows[active], Quadrature(xi[active, None]))
             miss = targets[active].T - chunk.x[..., 0]
             step = np.nan_to_num((tensors.einsum("ijcq,ic->cjq", chunk.cofactor, miss)[..., 0]) / chunk.determinant)
@@ -96,7 +102,7 @@ class Locator:
             moving = np.abs(step.real).max(axis=1)
             # Give up on a point that is settling far outside, as most candidates do at once.
             hopeless = (iteration > 0) & (shape.outside(xi[active].real).max(axis=1) > 1 + 40 * moving)
-            active = active[(moving > 1e-9) & (moving < 1e12) & ~hopeless]
+            active = active[(moving > _NEWTON_TOLERANCE) & (moving < 1e12) & ~hopeless]
             if not len(active):
                 break
         for _ in range(3):

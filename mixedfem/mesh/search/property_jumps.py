@@ -1,6 +1,6 @@
 """A search for jumps in a property that varies with position, as `where(y < 0.5, 400, 0.04)` does.
 
-Its values are compared at the two ends of short lines. Halving a line tells a jump, which stays, from a slope.
+Its values are compared at the two ends of short lines. Bisection tells a jump, which persists, from a slope.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -19,13 +19,16 @@ from mixedfem.runtime.errors import InputError, position, warn
 from mixedfem.values.value import POSITION, Value
 
 _NOTICED = 0.1
-"""A jump is a change by more than this fraction, most of it within a sixty-fourth of a line."""
+"""A jump is a change by more than this fraction."""
 _HALVINGS = 6
+"""A change is a jump if most of it remains after this many bisections."""
 _STEEPEST = 2000
+"""The most lines that are bisected, which are those with the largest changes."""
 _POINTS = 400_000
+"""The most points at which the property is evaluated, which bounds the time."""
 
 Property = Callable[[Array], Array]
-"""(components, n) real values at (3, n) points."""
+"""A function that gives (components, n) real values at (3, n) points."""
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,14 @@ class Jump:
 
 @cache
 def _towards_the_vertices(shape: Shape, pieces: int) -> Quadrature:
-    """Points in a row from the centre of a cell to just short of each vertex."""
+    """Return rows of points from the centre of a cell to just short of each vertex."""
     centre = shape.centres[-1]
     fractions = np.linspace(0, 0.98, pieces + 1)[:, None]
     return Quadrature((centre + fractions * (shape.vertices - centre)[:, None]).reshape(-1, 3))
 
 
 def _to_the_levels(centres: Array, vertices: Array, levels: Array) -> Iterator[tuple[Array, Array]]:
-    """Lines from the centres of cells to where, within those cells, a coordinate has one of the levels."""
+    """Yield lines from the centres of cells to the places in them where a coordinate has one of the `levels`."""
     for axis, pick in product(range(3), (np.argmin, np.argmax)):
         farthest = vertices[:, np.arange(centres.shape[1]), pick(vertices[axis], axis=1)] - centres
         fractions = (levels - centres[axis, :, None]) / farthest[axis, :, None]
@@ -72,7 +75,7 @@ def warn_of_jumps(
     temperature: float,
     time: float,
 ) -> None:
-    """A jump inside a cell is integrated wrongly, and one inside a patch is smeared by a field that is continuous."""
+    """Warn of a jump inside a cell, which is integrated wrongly, or inside a patch, which smears the flux."""
     for value in values:
         jump = None
         if value.depends & POSITION:
@@ -89,13 +92,13 @@ def _at(value: Value, temperature: float, time: float) -> Property:
 
 
 def _levels(value: Value) -> Array:
-    """The numbers that it is written with, and those halfway between them: where a thin layer would be."""
+    """Return the numbers in a value's expression and their midpoints, which are where a thin layer would be."""
     numbers = np.unique(np.concatenate([[0], value.landmarks, *map(value.rows, "xyz")]))[:200]
     return np.concatenate([numbers, (numbers[1:] + numbers[:-1]) / 2])
 
 
 def _find(mesh: Mesh, cells: Array, values: Property, levels: Array, patches: Array | None = None) -> Jump | None:
-    """A jump inside one of these cells if there is any, or else one between two of them that are in one patch.
+    """Return a jump inside one of the cells if there is any, or else one between two of them in one patch.
 
     `levels` are values of x, y or z at which there may be a layer that is too thin to be found otherwise.
     """
@@ -122,7 +125,7 @@ def _find(mesh: Mesh, cells: Array, values: Property, levels: Array, patches: Ar
 
 
 def between(value: Value, starts: Array, ends: Array) -> Array:
-    """For lines between (3, n) points, whether a value that depends on position alone jumps along each."""
+    """Return whether a value that depends on position alone jumps along each line between (3, n) points."""
     values = _at(value, 0.0, 0.0)
     steep = np.flatnonzero(_contrasts(values(starts), values(ends)).max(axis=0) > _NOTICED)
     jumps = np.zeros(starts.shape[1], dtype=bool)
@@ -132,13 +135,13 @@ def between(value: Value, starts: Array, ends: Array) -> Array:
 
 
 def _contrasts(one: Array, other: Array) -> Array:
-    """(components, points): each difference as a fraction of the larger value."""
+    """Return each difference as a fraction of the larger value, with the shape (components, points)."""
     size = np.maximum(np.abs(one), np.abs(other))
     return np.asarray(np.abs(one - other) / np.where(size, size, 1))
 
 
 def _steepest(values: Property, starts: Array, ends: Array) -> Array:
-    """(2, 3, lines): the ends of those lines along which the property changes most."""
+    """Return the (2, 3, lines) ends of the lines along which the property changes most."""
     contrast = _contrasts(values(starts), values(ends)).max(axis=0)
     chosen = np.argsort(-contrast, kind="stable")[:_STEEPEST]
     chosen = chosen[contrast[chosen] > _NOTICED]
@@ -154,7 +157,7 @@ def _first(values: Property, starts: Array, ends: Array, *, inside_a_cell: bool)
 
 
 def _halved(values: Property, starts: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
-    """For each line: whether it has a jump, where it is steepest, and the values on either side of that."""
+    """Bisect each line, and return whether it has a jump, where it is steepest, and the values on either side."""
     first = values(starts)
     last = values(ends)
     followed = _contrasts(first, last).argmax(axis=0), np.arange(starts.shape[1])

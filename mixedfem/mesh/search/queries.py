@@ -1,4 +1,4 @@
-"""What is where in a mesh: the cell that holds a point, the wall that is near it, and faces that touch."""
+"""The geometric queries of a mesh: the cell that holds a point, the nearest wall, and faces that touch."""
 
 from __future__ import annotations
 
@@ -21,31 +21,33 @@ from mixedfem.runtime.errors import InputError, position, warn
 
 
 class GeometricQueries(CellIteration, Ownership):
+    """The part of `Mesh` that answers geometric questions."""
+
     topology: Topology
     sweep: Sweep | None = None
-    """How it was made, if it is the layer of a plane section."""
+    """How the mesh was swept, if it is the layer of a plane section."""
 
     def in_space(self, points: ArrayLike, name: str) -> Array:
-        """(n, 3), from points that a user gives. In a section they may have its two coordinates alone."""
+        """Return a user's points as an (n, 3) array. In a section they may be given by two coordinates."""
         if self.sweep is not None and np.shape(np.array(points, dtype=object))[1:] == (2,):
             points = np.insert(np.array(points, dtype=object), self.sweep.normal, self.sweep.middle, axis=1)
         return as_points(points, name)
 
     def in_the_layer(self, points: Array) -> Array:
-        """A plane body is the same at every level, so points are moved to the middle of its layer."""
+        """Return the points moved to the middle of an extruded layer, since a plane body is the same at every level."""
         return points if self.sweep is None or self.sweep.radial is not None else self.sweep.placed(points, MIDDLE)
 
     def inside(self, points: Array, further: float | None = None) -> Array:
-        """The points, with those that faceting may have left outside moved onto the wall. Others are refused.
+        """Return the points, with those that faceting may have left outside moved onto the wall. Refuse any others.
 
-        A move is told of, unless the caller allows for one, of so much `further`.
+        A move is reported, unless the caller expects one and gives the distance `further` that it allows.
         """
         outside = np.flatnonzero(self.comm.concatenate(self.locator.find(points)[0][None] < 0).all(axis=0))
         if not len(outside):
             return points
         found = self._wall.nearest(points[outside].real, self.leeways + (further or 0))
         best = self.comm.concatenate(found.distances[None]).argmin(axis=0), np.arange(len(outside))
-        _, nearest, distances, is_near = (self.comm.concatenate(own[None])[best] for own in found)
+        _, nearest, distances, is_near = (self.comm.concatenate(array[None])[best] for array in found)
         if not is_near.all():
             point = points[outside[is_near.argmin()]]
             is_off_the_section = self.sweep is not None and point[self.sweep.normal] != self.sweep.middle
@@ -63,13 +65,13 @@ class GeometricQueries(CellIteration, Ownership):
 
     @property
     def bounds(self) -> Array:
-        """(2, 3): the least and the greatest coordinates, of the whole body."""
+        """The least and the greatest coordinates of the whole body, with the shape (2, 3)."""
         corners = self.comm.concatenate(np.array([self.points.real.min(axis=0), self.points.real.max(axis=0)]))
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     @property
     def leeways(self) -> Array:
-        """For each outer face, how far outside it the wall that it stands for may be."""
+        """The distance by which the true wall may lie outside each outer face."""
         return np.asarray(self._clearances[1])
 
     @cached_property
@@ -82,7 +84,7 @@ class GeometricQueries(CellIteration, Ownership):
 
     @property
     def unmerged_warning(self) -> str | None:
-        """What a user must be told of cells that touch but are not joined, if there are any."""
+        """The warning about cells that touch but are not joined, or None if there are none."""
         return self.unmerged.describe(self.unmerged.faces, self.unmerged.sunk)
 
     @cached_property
@@ -90,7 +92,7 @@ class GeometricQueries(CellIteration, Ownership):
         return UnmergedFaces(self.points, self.topology)
 
     def clearances(self, faces: Array) -> Array:
-        """For outer faces: how far from each another may be, and still be a face of the same wall."""
+        """Return for each of some outer faces the distance within which another face is on the same wall."""
         return np.asarray(self._clearances[:, self._places_of_outer(face_codes(faces))].sum(axis=0))
 
     @property

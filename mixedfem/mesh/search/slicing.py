@@ -1,4 +1,4 @@
-"""Where a plane or a line passes through the cells, however thin they are."""
+"""The intersection of a plane or a line with the cells, however thin they are."""
 
 from functools import cache
 from itertools import permutations
@@ -11,6 +11,7 @@ from mixedfem.reference.quadrature import Quadrature
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, WEDGE, Shape
 
 _HALVINGS = 24
+"""The bisections that locate where a line leaves a cell. They find a layer of a ten-millionth of a step."""
 _CUT_EDGES = {
     (3, 1): [[(0, 1), (0, 2)]],
     (3, 2): [[(0, 2), (1, 2)]],
@@ -18,12 +19,16 @@ _CUT_EDGES = {
     (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
     (4, 3): [[(0, 3), (1, 3), (2, 3)]],
 }
-"""By a simplex's corners and how many are below a plane: the edges that each piece joins, lowest corner first."""
+"""The edges that each piece of a cut joins, by the number of a simplex's corners and of those below the plane."""
+_BULGE = 0.15
+"""A quadratic cell may reach beyond its nodes by an eighth of its extent, and this leaves a margin."""
+_MAX_CROSSINGS = 10_000
+"""A line that crosses more cells than this is already sampled finely enough."""
 
 
 @cache
 def in_a_cell(shape: Shape, n: int) -> tuple[Quadrature, Array]:
-    """A lattice with n steps to an edge, and the tetrahedra between its points. It is a cube's, collapsed."""
+    """Return a lattice with n steps per edge, collapsed from that of a cube, and the tetrahedra between its points."""
     u, v, w = np.mgrid[0 : n + 1, 0 : n + 1, 0 : n + 1].reshape(3, -1) / n
     if shape is HEXAHEDRON:
         points = np.column_stack([2 * u - 1, 2 * v - 1, 2 * w - 1])
@@ -42,7 +47,7 @@ def in_a_cell(shape: Shape, n: int) -> tuple[Quadrature, Array]:
 
 @cache
 def on_a_face(shape: Shape, side: int, n: int) -> tuple[Quadrature, Array]:
-    """The same on one side, with triangles that go anticlockwise seen from outside."""
+    """Return a lattice on one side of a cell, and its triangles, which are anticlockwise seen from outside."""
     face = shape.faces[side]
     u, v = np.mgrid[0 : n + 1, 0 : n + 1].reshape(2, -1)
     triangles = np.flatnonzero((u < n) & (v < n))[:, None, None] + np.array([(0, n + 1, 1), (n + 1, n + 2, 1)])
@@ -53,7 +58,7 @@ def on_a_face(shape: Shape, side: int, n: int) -> tuple[Quadrature, Array]:
 
 
 def cut(values: Array, simplices: Array, axis: int, level: float) -> Array:
-    """Where a plane cuts triangles or tetrahedra: segments or triangles, as (pieces, corners, channels).
+    """Cut triangles or tetrahedra by a plane, and return segments or triangles as (pieces, corners, channels).
 
     `values` are (cells, points, channels), the first three of which are x, y and z. `simplices` join those points.
     """
@@ -72,7 +77,7 @@ def cut(values: Array, simplices: Array, axis: int, level: float) -> Array:
 
 
 def cells_near(mesh: Mesh, low: Array, high: Array) -> Array:
-    """Those that may reach into a box, which may be flat. A curved cell can bulge beyond its nodes."""
+    """Return the cells that may reach into a box, which may be flat."""
     found = []
     for block in mesh.blocks:
         rows = np.arange(len(block))
@@ -80,18 +85,18 @@ def cells_near(mesh: Mesh, low: Array, high: Array) -> Array:
             places = mesh.points.real[:, axis][block.nodes[rows]]
             least = places.min(axis=1)
             greatest = places.max(axis=1)
-            bulge = 0 if block.nodes.shape == block.vertices.shape else 0.15 * (greatest - least)
+            bulge = 0 if block.nodes.shape == block.vertices.shape else _BULGE * (greatest - least)
             rows = rows[(least - bulge <= high[axis]) & (greatest + bulge >= low[axis])]
         found.append(block.start + rows)
     return np.concatenate(found)
 
 
 def in_every_cell(mesh: Mesh, points: Array) -> Array:
-    """Points in a row along a line, with more between them wherever the line goes from one cell into another."""
+    """Return points along a line, with more inserted wherever the line passes from one cell into another."""
     cells = _cells_at(mesh, points)
     for _ in range(_HALVINGS):
         changes = np.flatnonzero(np.diff(cells))
-        if not 0 < len(changes) < 10_000:
+        if not 0 < len(changes) < _MAX_CROSSINGS:
             break
         middles = (points[changes] + points[changes + 1]) / 2
         points = np.insert(points, changes + 1, middles, axis=0)

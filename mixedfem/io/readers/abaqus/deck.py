@@ -36,7 +36,7 @@ _CHANGES = ("IMPERFECTION", "ADJUST", "MODELCHANGE", "REFINEMESH", "PARAMETERSHA
 _GMSH_EDGES = re.compile(r"Line\d+")
 """Gmsh writes the edges of its geometry as trusses, in sets of this name."""
 _GMSH_SURFACES = re.compile(r"Surface\d+")
-"""And every face as an element of plane stress, whatever it is for."""
+"""Gmsh writes every face as a plane stress element, whatever it is for, in sets of this name."""
 
 
 def read(path: Path) -> MeshData:
@@ -122,7 +122,7 @@ class _Deck:
         self.opening = keyword
 
     def end(self, keyword: Keyword) -> None:
-        """An instance is moved, and then turned."""
+        """End a part or an instance. An instance is translated, and then rotated."""
         if self.opening is None or keyword.name != f"END{self.opening.name}":
             raise keyword.line.fault("this ends a part or an instance that has not begun")
         for line in self.opening.lines():
@@ -138,7 +138,7 @@ class _Deck:
         self.axes = np.eye(3)
 
     def system(self, keyword: Keyword) -> None:
-        """The frame of the nodes that follow: an origin, a point on its x axis, and one in its xy plane."""
+        """Set the frame of the nodes that follow, from an origin, a point on its x axis, and one in its xy plane."""
         rows = [reals_by_line(line, 6, (3, 6), "one point or two")[0] for line in keyword.lines()]
         self.origin = rows[0][:3] if rows else np.zeros(3)
         self.axes = np.eye(3)
@@ -151,8 +151,8 @@ class _Deck:
         system = keyword.options.get("SYSTEM", "R").upper()
         if system not in ("R", "C", "S"):
             raise keyword.line.fault(str(unknown("coordinate system", system, "RCS")))
-        for passage in keyword.internal_surfaces():
-            rows = reals_by_line(passage, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates", surplus=True)
+        for block in keyword.data_lines():
+            rows = reals_by_line(block, 4, (1, 2, 3, 4, 7), "a node's number and three coordinates", surplus=True)
             wrong = rows[not_whole(rows[:, 0]), 0]
             if len(wrong):
                 raise keyword.line.fault(f"in this block, {wrong[0]:g} is not a node number")
@@ -170,15 +170,13 @@ class _Deck:
         sheet = _SHEET.fullmatch(kind)
         if (solid and int(solid[1]) not in SHAPE_WITH) or (not solid and "C3" in kind):
             raise keyword.line.fault(f"elements of type {kind} are not read")
-        for passage in keyword.internal_surfaces():
+        for block in keyword.data_lines():
             if match := solid or sheet or _LINE.fullmatch(kind):
                 dimension = 3 if solid else 2 if sheet else 1
-                rows = whole_rows(
-                    passage, 1 + int(match[1]), f"the number of a {kind} element and its {match[1]} nodes"
-                )
+                rows = whole_rows(block, 1 + int(match[1]), f"the number of a {kind} element and its {match[1]} nodes")
             else:
                 dimension = 0
-                one_to_a_line = re.sub(rb",\s+", b",", passage.text)
+                one_to_a_line = re.sub(rb",\s+", b",", block.text)
                 numbers = re.findall(rb"^[ \t]*(\d{1,15})\b", one_to_a_line, re.MULTILINE)
                 rows = np.array(numbers).astype(np.int64).reshape(-1, 1)
             if dimension < 2 and not (dimension and _GMSH_EDGES.fullmatch(keyword.options.get("ELSET", ""))):
@@ -190,7 +188,7 @@ class _Deck:
                 self._group("ELSET", keyword).add(Members(self.scope, rows[:, 0], keyword.line))
 
     def numbered_set(self, keyword: Keyword) -> None:
-        """*NSET or *ELSET. A set that is named again is added to."""
+        """Read an *NSET or an *ELSET. A set that is named again is added to."""
         kind = keyword.name
         group = self._group(keyword.name, keyword)
         scope = self.scope
@@ -208,12 +206,12 @@ class _Deck:
                     raise line.fault("GENERATE needs a first and a last number, and perhaps a step")
                 group.add(Members(scope, range(bounds[0], bounds[1] + 1, *bounds[2:]), line))
         else:
-            for passage in keyword.internal_surfaces():
-                if not passage.text.translate(None, b"0123456789, \t\n"):
-                    stream = TextStream(passage, commas=True)
+            for block in keyword.data_lines():
+                if not block.text.translate(None, b"0123456789, \t\n"):
+                    stream = TextStream(block, commas=True)
                     group.add(Members(scope, stream.take(len(stream.values), "i8"), keyword.line))
                     continue
-                for line in passage.lines():
+                for line in block.lines():
                     group.add(*(m for name in fields(line) for m in self._members(kind, name, scope, line)))
 
     def surface(self, keyword: Keyword) -> None:
@@ -240,7 +238,7 @@ class _Deck:
         return self.scope.groups[kind].setdefault(_key(name), Group(name))
 
     def _members(self, kind: str, name: str, scope: Scope, line: LineRange) -> Iterator[Members]:
-        """From a number or the name of a set; either may follow "instance." or "assembly.instance."."""
+        """Yield the members that a number or a set's name stands for. Either may follow "instance." or "assembly."."""
         owners = self.instances or self.parts
         if _key(name) not in scope.groups[kind] and _key(name).startswith(f"{self.assembly}."):
             name = name[len(self.assembly) + 1 :]

@@ -1,4 +1,4 @@
-"""An Abaqus model: parts and instances, each with numbers and names of its own. And the one mesh that they make."""
+"""The parts and instances of an Abaqus model, each with its own numbers and names, and the one mesh that they make."""
 
 import re
 from collections import defaultdict
@@ -33,19 +33,19 @@ _FACES = {
     "pyramid": "0123 0144 1244 2344 3044",
     "tetrahedron": "0122 0133 1233 2033",
 }
-"""S1, S2, …"""
+"""The vertices of the faces S1, S2 and so on of each shape."""
 _C3D27 = "01 12 23 03 45 56 67 47 04 15 26 37 01234567 0123 4567 0145 1256 2367 0347"
-"""Every other element has its nodes in VTK's order."""
+"""The order of the further nodes of a C3D27. Every other element has its nodes in VTK's order."""
 THEIR_NODES = "their nodes"
 THEMSELVES = "the nodes themselves"
 _BEHIND_A_SURFACE = re.compile(r"_.*_s\d")
-"""Abaqus/CAE writes such a set for each face label of a surface. It would only clutter the regions."""
+"""The sets that Abaqus/CAE writes for each face label of a surface, which would only clutter the regions."""
 
 
 @dataclass(frozen=True)
 class Elements:
     dimension: int
-    """3 for solids, 2 for shells and plane elements, 1 for bars, and 0 for any other kind."""
+    """The dimension is 3 for solids, 2 for shells and plane elements, 1 for bars, and 0 for any other kind."""
     numbers: Array
     nodes: Array
     place: LineRange
@@ -54,7 +54,7 @@ class Elements:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Nodes or elements. `face` is a label such as "S2", or elements' `THEIR_NODES`, or nodes' `THEMSELVES`."""
+    """Some nodes or elements. `face` is a label such as "S2", or `THEIR_NODES` for elements, or `THEMSELVES` for nodes."""
 
     scope: "Scope"
     numbers: Array | range
@@ -77,7 +77,7 @@ class Scope:
     nodes: list[tuple[Array, Array]] = field(default_factory=list)
     elements: list[Elements] = field(default_factory=list)
     groups: defaultdict[str, dict[str, Group]] = field(default_factory=lambda: defaultdict(dict))
-    """By kind (NSET, ELSET or SURFACE), and by name in lower case."""
+    """The groups by their kind (NSET, ELSET or SURFACE), and by their name in lower case."""
 
     def instance(self, name: str) -> "Scope":
         scope = Scope(name, list(self.nodes), list(self.elements))
@@ -126,18 +126,18 @@ class _Placed:
                 self.cells[i] = data.add_cells(nodes[:, columns], block.numbers)
 
     def members(self, members: Members) -> Array:
-        """The points of a set of nodes."""
+        """Return the points of a set of nodes."""
         return np.asarray(self._first_point + _defined(self._nodes, members, "node"))
 
     def rows(self, members: Members) -> Iterator[tuple[int, Array]]:
-        """(block of elements, rows in it)."""
+        """Yield each block of elements that has some of the members, with their rows in it."""
         found = _defined(self._elements, members, "element")
         blocks = grouped(np.searchsorted(self._starts, found, side="right") - 1)
         return ((block, found[chosen] - self._starts[block]) for block, chosen in blocks)
 
 
 def _defined(numbering: Numbering, members: Members, what: str) -> Array:
-    """The positions of the members. As in CalculiX, a set may name what is no longer there."""
+    """Return the positions of the members. As in CalculiX, a set may name what is not defined."""
     numbers = members.numbers
     if not isinstance(numbers, range) and not (defined := numbering.has(numbers)).all():
         absent = numbers[~defined]
@@ -147,7 +147,10 @@ def _defined(numbering: Numbering, members: Members, what: str) -> Array:
 
 
 def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
-    """An instance is a region. Its set is called "instance.set", and "set" means that set of every instance."""
+    """Make one mesh, in which each instance is a region.
+
+    An instance's set is called "instance.set", and "set" means that set of every instance.
+    """
     scopes = [model, *instances]
     data = MeshData()
     placed = {}
@@ -183,7 +186,7 @@ def flattened(model: Scope, instances: Sequence[Scope], path: Path) -> MeshData:
 
 
 def _named_groups(model: Scope, scopes: Sequence[Scope]) -> Iterator[tuple[str, Group, list[str]]]:
-    """(its kind, a group, the names that it goes by in the mesh)."""
+    """Yield the kind of each group, the group, and the names that it has in the mesh."""
     spellings: dict[str, str] = {}
     for scope in scopes:
         for kind, groups in scope.groups.items():
@@ -199,7 +202,7 @@ def _named_groups(model: Scope, scopes: Sequence[Scope]) -> Iterator[tuple[str, 
 def _resolved(
     kind: str, members: Members, placed: _Placed, data: MeshData, topology: Topology
 ) -> Iterator[tuple[defaultdict[str, list[Array]], Array]]:
-    """Which of the mesh's kinds of group the members go to, and as what."""
+    """Yield the kinds of group of the mesh that the members go to, each with what stands for them there."""
     if members.face == THEMSELVES or (kind == "NSET" and not members.face):
         yield data.node_sets, placed.members(members)
         return
@@ -217,7 +220,7 @@ def _resolved(
             elif members.face or data.blocks:
                 yield data.sheet_faces, outlines(nodes)
             else:
-                yield data.edges, outer_edges(nodes, [own for own, _ in data.sheets])
+                yield data.edges, outer_edges(nodes, [sheets for sheets, _ in data.sheets])
         elif dimension == 2:
             yield data.faces, outlines(nodes)
         elif dimension == 3 and kind == "ELSET":

@@ -21,7 +21,7 @@ _KEYWORD = re.compile(rb"^[ \t]*\*(?:.*,[ \t]*\n\s*(?=[a-z][\w ]*=|(?:generate|i
 _FIELD = re.compile(r'(?:"[^"]*"|[^,\n])+')
 _BLANK_FIELD = re.compile(rb"(?:^|,)[ \t]*,", re.MULTILINE)
 _FULL_LINE = 8
-"""A row that goes on over several lines has at least so many numbers on the first."""
+"""A row that continues over several lines has at least this many numbers on the first."""
 
 
 def fields(line: LineRange) -> list[str]:
@@ -30,7 +30,7 @@ def fields(line: LineRange) -> list[str]:
 
 @dataclass
 class Keyword:
-    """Its name and the names of its options are in capitals, without blanks."""
+    """A keyword line with its data. Its name and the names of its options are in capitals, without blanks."""
 
     line: LineRange
     name: str
@@ -42,20 +42,20 @@ class Keyword:
             raise self.line.fault(f"*{self.name} needs {option}=")
         return self.options[option]
 
-    def internal_surfaces(self) -> list[LineRange]:
+    def data_lines(self) -> list[LineRange]:
         if "INPUT" not in self.options:
-            return [passage for passage in self.data if passage.text.strip()]
+            return [block for block in self.data if block.text.strip()]
         path = beside(self.line.path, self.options["INPUT"])
         return [LineRange(path, _COMMENT.sub(b"", as_text(read_bytes(path))))]
 
     def lines(self) -> Iterator[LineRange]:
-        return (line for passage in self.internal_surfaces() for line in passage.lines())
+        return (line for block in self.data_lines() for line in block.lines())
 
 
 def keywords(path: Path) -> Iterator[Keyword]:
     current = None
-    for passage in with_includes(path, _INCLUDE, _COMMENT):
-        for data, line in passage.split(_KEYWORD):
+    for block in with_includes(path, _INCLUDE, _COMMENT):
+        for data, line in block.split(_KEYWORD):
             if current:
                 current.data.append(data)
             if line is not None:
@@ -69,17 +69,15 @@ def keywords(path: Path) -> Iterator[Keyword]:
         yield current
 
 
-def reals_by_line(
-    passage: LineRange, width: int, allowed: tuple[int, ...], what: str, *, surplus: bool = False
-) -> Array:
-    """A row for each line, with zeros for fields that are blank or left off. Lines have `allowed` numbers of them.
+def reals_by_line(block: LineRange, width: int, allowed: tuple[int, ...], what: str, *, surplus: bool = False) -> Array:
+    """Return a row for each line, with zeros for blank or missing fields. A line has an `allowed` number of fields.
 
     With `surplus`, a line may have more than `width`, which are ignored with a warning.
     """
-    text = passage.text
+    text = block.text
     while _BLANK_FIELD.search(text := re.sub(rb",[, \t]*(?=\n|\Z)", b"", text)):
         text = _BLANK_FIELD.sub(lambda match: match[0][:-1] + b"0,", text)
-    stream = TextStream(LineRange(passage.path, text, passage.first_line), commas=True)
+    stream = TextStream(LineRange(block.path, text, block.first_line), commas=True)
     starts = np.flatnonzero(stream.line_starts)
     counts = np.diff(starts, append=len(stream.values))
     odd = np.flatnonzero(~np.isin(counts, allowed))
@@ -93,9 +91,9 @@ def reals_by_line(
     return np.where(columns < counts[:, None], stream.values.take(starts[:, None] + columns, mode="clip"), 0)
 
 
-def whole_rows(passage: LineRange, width: int, what: str) -> Array:
-    """Each row starts a line, and may go on over further lines. As in CalculiX, the rest of its last is ignored."""
-    stream = TextStream(passage, commas=True)
+def whole_rows(block: LineRange, width: int, what: str) -> Array:
+    """Return rows of integers. Each starts a line and may continue, and as in CalculiX any surplus is ignored."""
+    stream = TextStream(block, commas=True)
     line_starts = np.append(stream.line_starts, True)
     n = len(stream.values)
     if n % width == 0 and line_starts[::width].all():

@@ -23,15 +23,16 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, warn
 
 _SOLIDS = {"CHEXA": (8, 20), "CPENTA": (6, 15), "CPYRAM": (5, 13), "CPYRA": (5, 13), "CTETRA": (4, 10)}
-"""The nodes of the linear and of the quadratic cell."""
+"""The numbers of nodes of the linear and of the quadratic cell of each card."""
 _SOLIDS |= {"CHEXA1": (8, 8), "CHEXA2": (8, 8), "CIHEX1": (8, 8), "CWEDGE": (6, 6)}
 _SHELLS = dict.fromkeys(("CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3", "CPLSTS3"), 3)
+"""The number of nodes of each shell and plane element. Nodes after the vertices may be left out."""
 _SHELLS |= dict.fromkeys(("CTRIA6", "CTRIAX", "CTRIAX6", "CTRAX6", "CPLSTN6", "CPLSTS6"), 6)
 _SHELLS |= dict.fromkeys(("CQUAD4", "CQUADR", "CQUADX4", "CPLSTN4", "CPLSTS4"), 4)
 _SHELLS |= dict.fromkeys(("CQUAD8", "CQUAD9", "CQUAD", "CQUADX", "CQUADX8", "CPLSTN8", "CPLSTS8"), 8)
 """With the plane elements. Nodes after the vertices may be left out."""
 _ROUND_ITS_EDGE = (0, 2, 4, 1, 3, 5)
-"""Where the nodes of a CTRIAX6 are."""
+"""The positions of the nodes of a CTRIAX6, which are listed around its edge."""
 _BARS = ("CROD", "CBAR", "CBEAM")
 _FURTHER_NODES = {
     "hexahedron": "01 12 23 03 04 15 26 37 45 56 67 47",
@@ -44,7 +45,7 @@ _SIDES = {
     "wedge": "0122 0143 1254 2035 3455",
     "tetrahedron": "0122 0133 1233 2033",
 }
-"""As CHBDYE numbers them."""
+"""The vertices of each side, as CHBDYE numbers them."""
 _AREAS = {"AREA3": 3, "AREA6": 3, "AREA4": 4, "AREA8": 4}
 _PHYSICS = ("MAT", "SPC", "QBDY", "QVOL", "QHBDY", "QVECT", "CONV", "RAD", "TEMP", "PLOAD", "FORCE")
 _LINKS = re.compile(r"R(BE\d|BAR1?|ROD|TRPLT1?|SPLINE|SSCON|JOINT)|MPC\w*|BGSET|BCTSET|BCTABLE|BSURFS?|TIE|CONTACT")
@@ -63,12 +64,12 @@ class _Deck:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.grids: list[tuple[int, int]] = []
-        """Each one's number, and its coordinate system or −1."""
+        """The number of each grid point, and its coordinate system or −1."""
         self.points: list[list[float]] = []
         self.systems: dict[int, Card] = {}
         self.default_system = 0
         self.solids: defaultdict[int, list[list[int]]] = defaultdict(list)
-        """By how many nodes they have: rows of a number, a property and the nodes."""
+        """Rows of a number, a property and the nodes, by the number of nodes."""
         self.shells: defaultdict[int, list[list[int]]] = defaultdict(list)
         self.bars: list[Card] = []
         self.idealisation = ""
@@ -151,7 +152,7 @@ class _Deck:
         return data
 
     def _add_thermal_faces(self, data: MeshData, index: Numbering) -> None:
-        """They have no property number, so they go by their kind of card, and by the CONV cards that name them."""
+        """Add thermal faces. They have no property number, so they are named by their card and their CONV cards."""
         if not self.thermal_faces:
             return
         elements = {row[0]: row[2:] for listed in (self.solids or self.shells).values() for row in listed}
@@ -175,7 +176,7 @@ def _face_of(card: Card, solids: dict[int, list[int]]) -> Array | None:
 
 
 def _edge_of(card: Card, shells: dict[int, list[int]]) -> Array | None:
-    """A shell's side 1 is its top, and its edges follow."""
+    """Return the edge that a thermal face names in a section. A shell's side 1 is its top, and its edges follow."""
     if card.name == "CHBDYE" and card.whole(1) in shells:
         edges = edges_of(np.array([shells[card.whole(1)]]))
         return edges[:, card.whole(2) - 2] if 0 <= card.whole(2) - 2 < edges.shape[1] else None
@@ -193,7 +194,7 @@ def _row_of_a_shell(card: Card) -> list[int]:
 
 
 def _row(card: Card, n_vertices: int) -> list[int]:
-    """An element's number, its property, which is that number if it is left blank, and its vertices."""
+    """Return an element's number, its property, and its vertices. A blank property is the element's number."""
     number = card.whole(0)
     return [number, card.whole(1, number), *card.wholes(2, n_vertices)]
 

@@ -13,7 +13,7 @@ _COMMENT = re.compile(rb"\$.*|^[ \t]*(?:#|//).*", re.MULTILINE)
 _SHORT_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+])")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ED]?[-+]?\d+)?")
 _FREE = re.compile(r"\s*[^\s,]*\s*,")
-"""A line is in free fields if a comma ends its first. One further on is in a remark, beyond the columns."""
+"""A line is in free fields if a comma ends its first field. A later comma is in a remark, beyond the columns."""
 _SMALL_FIELDS = itemgetter(*(slice(start, start + 8) for start in range(8, 72, 8)))
 _LARGE_FIELDS = itemgetter(*(slice(start, start + 16) for start in range(8, 72, 16)))
 _NO_CARD = re.compile(r"(?P<end>\s*ENDDATA)|=|BEGIN\s+(BULK\s+)?SUPER")
@@ -42,7 +42,7 @@ class Card:
         return [self.whole(first + i) for i in range(n)]
 
     def reals(self, first: int, n: int) -> list[float]:
-        """1.5-3 means 1.5e-3, and a blank means 0."""
+        """Return n real fields. In them 1.5-3 means 1.5e-3, and a blank means 0."""
         texts = self.fields[first : first + n]
         texts += [""] * (n - len(texts))
         try:
@@ -56,7 +56,7 @@ class Card:
 
 
 def _split(text: str) -> tuple[str, list[str], str]:
-    """The first field of a line, its fields of data, and the mark by which a continuation may name it."""
+    """Return the first field of a line, its data fields, and the mark by which a continuation may name it."""
     if "," not in text or not _FREE.match(text):
         head = text[:8].strip()
         columns = _LARGE_FIELDS if "*" in head else _SMALL_FIELDS
@@ -75,13 +75,13 @@ def _split(text: str) -> tuple[str, list[str], str]:
 
 
 def _label(mark: str) -> str:
-    """The first character of a mark tells only how wide the fields of its line are."""
+    """Return a continuation mark without its first character, which tells only how wide the fields are."""
     return (mark[1:] if mark.startswith(("+", "*")) else mark).strip()
 
 
 def _lines(path: Path) -> Iterator[tuple[LineRange, str]]:
-    for passage in with_includes(path, _INCLUDE, _COMMENT):
-        for line in passage.lines():
+    for block in with_includes(path, _INCLUDE, _COMMENT):
+        for line in block.lines():
             text = line.text.decode().upper().expandtabs(8)
             if special := _NO_CARD.match(text):
                 if special["end"]:
@@ -91,7 +91,7 @@ def _lines(path: Path) -> Iterator[tuple[LineRange, str]]:
 
 
 def _runs(path: Path) -> Iterator[tuple[Card, str]]:
-    """Lines that plainly go together, and the label of the continuation that the last of them asks for.
+    """Yield runs of lines that clearly belong together, each with the label of the continuation that it asks for.
 
     A run that begins with a continuation has the first field of that line as its name.
     """
@@ -118,7 +118,7 @@ def _continues(head: str) -> bool:
 
 
 def cards(path: Path) -> Iterator[Card]:
-    """A continuation belongs to the card that has its mark, wherever that is; or else to the card before it."""
+    """Yield whole cards. A continuation belongs to the card that has its mark, or else to the card before it."""
     unfinished: list[tuple[Card, str]] = []
     continuations: list[tuple[Card, str, Card | None]] = []
     last: Card | None = None

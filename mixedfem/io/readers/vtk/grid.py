@@ -48,17 +48,17 @@ _CALLED = {
     **dict.fromkeys(range(76, 82), "Bézier cells"),
 }
 _GHOST_OR_HIDDEN = 1 | 32
-"""Bits of the array vtkGhostType."""
+"""The bits of the array vtkGhostType that mark a cell which is no part of the mesh."""
 
 
 class Grid(NamedTuple):
     points: Array
     connectivity: Array
     ends: Array
-    """Where each cell's nodes end in that."""
+    """The position in `connectivity` at which each cell's nodes end."""
     types: Array
     arrays: Mapping[str, Array]
-    """Those with a number for each cell."""
+    """The arrays that have a number for each cell."""
     has_old_lagrange_order: bool
 
 
@@ -105,7 +105,7 @@ def add_grid(data: MeshData, grid: Grid, names: Mapping[tuple[int, int], str]) -
 
 
 def _columns(kind: int, width: int, is_old: bool) -> Array:
-    """The order of nodes that makes a cell an ordinary one."""
+    """Return the order of nodes that turns a cell of a special type into an ordinary one."""
     columns = np.arange(width)
     if kind in (_PIXEL, _VOXEL):
         columns = np.array([0, 1, 3, 2, 4, 5, 7, 6][:width])

@@ -69,7 +69,7 @@ class _File:
         return InputError(f"{self._whole.path}, at {decoded(self._heading[:60]).strip()!r}: {message}")
 
     def words(self) -> list[str]:
-        """Of the next line that is not blank, and is no part of an array's METADATA."""
+        """Return the words of the next line that is not blank, and is no part of an array's METADATA."""
         text = self._whole.text
         line = _LINE.match(text, self._position)
         if line is None:
@@ -145,7 +145,7 @@ class _File:
             self._position = self._whole.text.index(b"\n", self._position) + 1
 
     def _skip_binary_strings(self, count: int) -> None:
-        """Each string follows its length, whose first two bits say how many bytes that length takes."""
+        """Skip strings, each of which follows its length. The first two bits of a length give its own size."""
         text = self._whole.text
         for _ in range(count):
             size = 8 >> (text[self._position] >> 6)
@@ -177,7 +177,7 @@ class _File:
         return words.take(count, kind)
 
     def _unpack_cells(self, n_cells: int, packed: Array) -> None:
-        """Each cell is its number of nodes, and then those."""
+        """Unpack cells that are each given by their number of nodes, followed by those nodes."""
         numbers = packed.tolist()
         starts = [0]
         for _ in range(min(n_cells, len(numbers))):

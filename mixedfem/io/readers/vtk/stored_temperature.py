@@ -18,7 +18,7 @@ SUFFIXES = (".vtu", ".pvtu")
 
 
 def temperature(path: Path) -> Fields:
-    """Its `time` is the file's; or else that which the index of its series gives; or else None."""
+    """Read the temperature. Its `time` is the file's, or else that in the index of its series, or else None."""
     data = MeshData()
     values = [np.empty(0)]
     time = None
@@ -56,7 +56,7 @@ def _pieces(path: Path) -> list[Path]:
 
 
 def _welded(data: MeshData, values: Array) -> tuple[Mesh, Array]:
-    """Nodes were doubled wherever the flux jumps. They are made one again, unless the temperature jumps too."""
+    """Merge the nodes that were doubled where the flux jumps, unless the temperature jumps there too."""
     if not data.blocks or not np.isfinite(values).all():
         raise InputError("it has no cells, or a temperature that is not finite")
     rows = np.column_stack([data.points, values])

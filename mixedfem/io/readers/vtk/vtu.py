@@ -26,7 +26,7 @@ def read(path: Path) -> MeshData:
 
 
 def add_pieces(data: MeshData, file: Container) -> list[Element]:
-    """Returns those that have cells, in the order in which their points were added."""
+    """Add the pieces that have cells, and return them in the order in which their points were added."""
     pieces = file.root.findall("UnstructuredGrid/Piece")
     if not pieces:
         raise corrupt("it has no <Piece> of an <UnstructuredGrid>")
@@ -41,7 +41,7 @@ def add_pieces(data: MeshData, file: Container) -> list[Element]:
 
 
 def _arrays(file: Container, elements: list[Element], size: int | None = None) -> dict[str, Array]:
-    """By name, the arrays of numbers; with a `size`, those that have one component."""
+    """Return the numeric arrays by name. With a `size`, only those of one component are returned."""
     return {
         element.get("Name", ""): file.array(element, f"array {element.get('Name')!r}", size)
         for element in elements
@@ -65,7 +65,7 @@ def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tupl
         _arrays(file, piece.findall("CellData/DataArray"), n_cells),
         has_old_lagrange_order=file.root.get("version", "0.1") < "2.1",
     )
-    masks = [own for own in piece.findall("PointData/DataArray") if own.get("Name", "").startswith(NODES)]
+    masks = [array for array in piece.findall("PointData/DataArray") if array.get("Name", "").startswith(NODES)]
     for name, mask in _arrays(file, masks, n_points).items():
         data.node_sets[name.removeprefix(NODES)].append(len(data.points) + np.flatnonzero(mask))
     add_grid(data, grid, names)

@@ -51,7 +51,7 @@ def whole_attribute(element: ElementTree.Element, name: str, default: str = "") 
 
 
 class Container:
-    """`root` is the XML. An array is decoded only when it is asked for, so one that is not needed can do no harm."""
+    """A VTK file, whose XML is `root`. An array is decoded on request, so one that is not needed can do no harm."""
 
     def __init__(self, raw: bytes) -> None:
         if not _APPENDED.search(raw):
@@ -77,7 +77,7 @@ class Container:
         self._ends = dict(pairwise([*sorted(offsets), len(self._appended)]))
 
     def array(self, element: ElementTree.Element | None, what: str, size: int | None = None) -> Array:
-        """The numbers of a <DataArray>, flat. There must be `size` of them, if that is given."""
+        """Return the flat numbers of a <DataArray>. There must be `size` of them, if that is given."""
         if element is None or element.get("type") not in NUMBER_TYPES:
             raise corrupt(f"it has no array of numbers for its {what}")
         dtype = np.dtype(self._byte_order + NUMBER_TYPES[element.attrib["type"]])
@@ -104,7 +104,9 @@ class Container:
         return np.frombuffer(self._unpacked(content), dtype)
 
     def _unpacked(self, content: bytes) -> bytes:
-        """Plain data follows its length. Compressed data follows (blocks, their size, the last's, each one packed)."""
+        """Return the bytes of an array, which follow their length, or else a header with the sizes of compressed
+        blocks.
+        """
         word = self._header.itemsize
         if not self._compressor:
             length = int(np.frombuffer(content, self._header, 1)[0])
@@ -127,6 +129,6 @@ class Container:
 
 
 def _from_base64(text: bytes) -> bytes:
-    """A header and its data may each be encoded apart, with padding between them."""
+    """Decode base64, in which a header and its data may be encoded separately, with padding between them."""
     pieces = b"".join(text.split()).split(b"=")
     return b"".join(binascii.a2b_base64(piece + b"=" * (-len(piece) % 4), strict_mode=True) for piece in pieces)
