@@ -28,7 +28,7 @@ from studies.support import methods
 PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
 _WITH_NGSOLVE = ("peers", ("gmsh", "ngsolve"))
 _WITH_MPI = ("mpi", ("mpi4py", "petsc4py"))
-EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "dealing": _WITH_MPI}
+EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "distribution": _WITH_MPI}
 EXTRAS |= dict.fromkeys(["parts", "beyond", "command", "growth"], _WITH_NGSOLVE)
 FIGURES = ("unknowns", "iterations", "seconds", "MB")
 
@@ -155,7 +155,7 @@ def ranks(n: int) -> Iterator[Row]:
         yield {"run": name} | _figures(run, serial)
 
 
-def dealing(n: int) -> Iterator[Row]:
+def distribution(n: int) -> Iterator[Row]:
     """Measure a distributed case in H8. The memory is the largest rank's, beyond what it takes for 512 cells."""
     runs = {}
     with tempfile.TemporaryDirectory() as out:
@@ -194,7 +194,7 @@ def waits(n: int) -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (parts, beyond, command, peers, growth, iterations, direct, elasticity, ranks, dealing, waits)
+    for section in (parts, beyond, command, peers, growth, iterations, direct, elasticity, ranks, distribution, waits)
 }
 
 

@@ -47,7 +47,10 @@ def recovered(
 
 
 def when_first_used(make: Callable[[], Field], mesh: Mesh, *, at_once: bool = False) -> Quantity:
-    """Return a field that is computed on first use. Under MPI it is computed at once, because all ranks must take part."""
+    """Return a field that is computed on first use.
+
+    Under MPI it is computed at once, because all ranks must take part.
+    """
     field = cache(make)
     if at_once or mesh is not mesh.whole:
         field()

@@ -27,7 +27,10 @@ class Finding(NamedTuple):
 
 
 def t2(element: str, n: int) -> Iterator[Finding]:
-    """Return a bar that radiates from one end. NAFEMS rounds σ to 5.67e-8, and the emissivity here makes up for that."""
+    """Return a bar that radiates from one end.
+
+    NAFEMS rounds σ to 5.67e-8, and the emissivity here makes up for that.
+    """
     boundaries = {"xmin": mf.Temperature(1000), "xmax": mf.Radiation(0.98 * 5.67e-8 / STEFAN_BOLTZMANN, 300)}
     mesh = mf.box((n, 1, 1), (0.1, 0.01, 0.01))
     solution = methods.solve(mf.Problem(mesh, {"all": mf.Material(55.6)}, boundaries, temperature_unit="K"), element)

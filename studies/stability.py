@@ -49,18 +49,18 @@ def limit_of(element: str) -> Limit | None:
     return None if "+" in element else infsup.limit(element)
 
 
-def endless_meshes(report: Report) -> None:
+def infinite_meshes(report: Report) -> None:
     elements = [*LIMITS, *OTHER_SHAPES]
     rows = [limit_row(element, limit) for element in elements if (limit := limit_of(element))]
-    report.table("limits", "γ on an endless mesh of cubes, cut into each shape.", rows)
-    report.headline("γ on an endless mesh. A pair is stable if it is not zero.", rows, ["element"])
+    report.table("limits", "γ on an infinite periodic mesh of cubes, cut into each shape.", rows)
+    report.headline("γ on an infinite periodic mesh. A pair is stable if it is not zero.", rows, ["element"])
     gamma = {row["element"]: row["γ"] for row in rows}
     next_best = max(gamma[element] for element in PAPERS if element != "HC8/27")
     report.claim(
         "6",
         "HC8/27 passes the inf-sup test.",
         gamma["HC8/27"] > 0.5,
-        f"γ = {gamma['HC8/27']:.4f} on an endless mesh with an isotropic conductivity. "
+        f"γ = {gamma['HC8/27']:.4f} on an infinite periodic mesh with an isotropic conductivity. "
         f"The largest γ of the paper's other four is {next_best:.2f}.",
     )
     for row in rows[: len(LIMITS)]:
@@ -99,7 +99,7 @@ def judge(
         report.figure(re.sub(r"\W+", "_", panel["case"]), f"γ against cell size: {panel['case']}.", chart, paper=label)
     for element in dict.fromkeys(row["element"] for row in verdicts if row["agree"] == "no"):
         where = "; ".join(row["case"] for row in verdicts if row["element"] == element and row["agree"] == "no")
-        report.note(f"{element} has γ = {limits[element]:.3g} on an endless mesh, but the trend disagrees on: {where}.")
+        report.note(f"{element} has γ = {limits[element]:.3g} in the limit, but the trend disagrees on: {where}.")
     for row in points:
         if known := KNOWN.get((row["case"], row["N"]), {}).get(row["element"]):
             report.check(f"{row['element']}, {row['case']}: γ at N = {row['N']}", row["γ"], known, within=1e-5)
@@ -161,7 +161,7 @@ def skew_conductivity(report: Report) -> None:
         | {f"ratio {r:g}": infsup.limit(element, lattice=np.eye(3) + (r**-0.5 - 1) * along).gamma for r in ratios}
         for element in report.progress(elements, "skew conductivity")
     ]
-    report.table("skew", "γ on an endless mesh, with k stronger along (1, 1, 0) by a ratio.", rows, 3)
+    report.table("skew", "γ on an infinite periodic mesh, with k stronger along (1, 1, 0) by a ratio.", rows, 3)
     for row in rows:
         report.check(
             f"{row['element']}: γ at a ratio of 1e4", row["ratio 10000"], KNOWN_SKEW[row["element"]], within=2e-3
@@ -203,7 +203,7 @@ def main(report: Report) -> None:
         "The paper's distorted meshes are lost. In ours the inner vertices move back and forth like a chequerboard, "
         "by 15 % (moderate) or 35 % (high) of a cell along x, and by 0.4 of that along the other axes."
     )
-    endless_meshes(report)
+    infinite_meshes(report)
     papers_cases(report)
     thin_plates(report)
     skew_conductivity(report)

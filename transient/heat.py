@@ -86,7 +86,7 @@ def march(
     Returns
     -------
     History
-        An error that stops the march has the steps before it as its `history`.
+        An error that stops the run has the steps before it as its `history`.
 
     Examples
     --------

@@ -41,7 +41,7 @@ class Initial:
             with located("initial"):
                 if Path(given).suffix.lower() not in stored_temperature.SUFFIXES:
                     raise InputError(
-                        f"a march can start from a .vtu or a .pvtu, such as a step of a series, and not from {given}"
+                        f"a run can start from a .vtu or a .pvtu, such as a step of a series, and not from {given}"
                     )
                 self._fields = stored_temperature.temperature(Path(given))
 

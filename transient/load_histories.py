@@ -124,10 +124,13 @@ def _points(mesh: Mesh, where: Array) -> Array:
 
 
 def loads_of(problem: Problem[Any, Any], start: float, end: float, temperature: float = 0.0) -> list[LoadHistory]:
-    """Return the histories of the values that depend on time. One that also depends on T is taken at this temperature."""
+    """Return the histories of the values that depend on time.
+
+    One that also depends on T is taken at this temperature.
+    """
     loads = []
     for applied in problem.values():
         if "t" in applied.value.depends:
-            with suppress(InputError):  # the march will say so itself if it gets there, and keep the steps before
+            with suppress(InputError):  # the run will say so itself if it gets there, and keep the steps before
                 loads.append(LoadHistory(problem.mesh, applied, start, end, temperature))
     return loads

@@ -108,7 +108,7 @@ class Record(Generic[State]):
             self._comm.on_root(partial(figures.save, figure, path))
         return figure
 
-    # What follows serves the march.
+    # What follows serves the run.
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_series": None}

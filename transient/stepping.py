@@ -33,7 +33,7 @@ def equal(
     length = float(times[-1] - times[0]) / (len(times) - 1)
     starts = np.max([times, *(load.just_after(times) for load in loads)], axis=0)
     for start, time in zip(starts.tolist(), times[1:].tolist(), strict=False):
-        if start != now.time:  # a load switches here, so the march starts afresh
+        if start != now.time:  # a load switches here, so the run starts afresh
             now = Instant(replace(now.state, time=start), is_first=True)
             trend = 0.0
         try:
@@ -118,7 +118,10 @@ class Adaptive:
                     length = growth * taken
 
     def _next(self, length: float, stop: float) -> tuple[float, float]:
-        """Return the end and the length of the next step. A length that fits but for rounding is kept, with its matrix."""
+        """Return the end and the length of the next step.
+
+        A length that fits but for rounding is kept, with its matrix.
+        """
         start = self._now.time
         time = start + length
         if time > stop - 1e-9 * length:
@@ -158,7 +161,10 @@ class Adaptive:
 
 
 def _trend(start: Instant, step: Step) -> Array | float:
-    """Return the rate of change for predicting the next step. Newton's method gets none: a prediction may be invalid."""
+    """Return the rate of change for predicting the next step.
+
+    Newton's method gets none: a prediction may be invalid.
+    """
     if start.is_first or step.end.newton_steps:
         return 0.0
     return np.asarray((step.end.state.vector - start.state.vector) / step.length)

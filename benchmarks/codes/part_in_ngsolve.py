@@ -1,4 +1,4 @@
-"""NGSolve on a part, tuned: BDDC whose coarse problem is the linear element's, and in a march one factorisation.
+"""NGSolve on a part, tuned: BDDC on the linear element, and one factorisation in a transient run.
 
 It solves for the rise above the ambient temperature.
 """

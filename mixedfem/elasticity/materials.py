@@ -68,7 +68,10 @@ class Material:
 
 
 class Hooke:
-    """The matrix C of Hooke's law. It has 2 `constants` if it is isotropic, 9 if it is orthotropic, and otherwise 36."""
+    """The matrix C of Hooke's law.
+
+    It has 2 `constants` if it is isotropic, 9 if it is orthotropic, and otherwise 36.
+    """
 
     def __init__(self, young: Any, poisson: Any, shear: Any, stiffness: Any) -> None:
         if stiffness is not None and young is None and poisson is None and shear is None:

@@ -166,7 +166,10 @@ class Supports(Dirichlet):
         return self._system(csr_array(self.projector @ matrix @ self.projector + _by_node(self._springs(matrix))))
 
     def borrowing(self, matrix: Matrix) -> SPDSystem:
-        """Return the same system as `linear_system`. A large matrix of blocks is changed during each solve, not copied."""
+        """Return the same system as `linear_system`.
+
+        A large matrix of blocks is changed during each solve, not copied.
+        """
         if matrix.format != "bsr":
             return self.linear_system(matrix)
         rows = np.repeat(np.arange(self.space.size, dtype=np.int32), np.diff(matrix.indptr))

@@ -54,7 +54,10 @@ ONE = Function.of(np.ones((1, 1, 1, 1)), lambda: np.zeros((3, 1, 1, 1, 1)))
 
 
 class Sides:
-    """A pair of values, one on each side of a face. Arithmetic acts on each, until `jump` or `average` combines them."""
+    """A pair of values, one on each side of a face.
+
+    Arithmetic acts on each, until `jump` or `average` combines them.
+    """
 
     __array_ufunc__ = None  # so that an array on the left leaves the operation to us
 

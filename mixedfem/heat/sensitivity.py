@@ -183,7 +183,10 @@ def _confirmed(model: _Linearisation, name: str, derivative: Any) -> Any:
 
 
 def _warned_of_a_moving_edge(model: _Linearisation, name: str, derivative: Any) -> bool:
-    """Warn if a parameter moves the sharp edge of a load. Only a long step shows that, as the edge passes Gauss points."""
+    """Warn if a parameter moves the sharp edge of a load.
+
+    Only a long step shows that, as the edge passes Gauss points.
+    """
     try:
         estimate = np.ravel(model.by_difference(name, _LONG_CHANGE) + model.by_difference(name, -_LONG_CHANGE)) / 2
     except InputError:

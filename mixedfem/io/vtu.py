@@ -67,7 +67,10 @@ def _array(name: str, values: Array, kind: str = "f8", components: Sequence[str]
 
 
 def _compressed(block: memoryview) -> bytes:
-    """Compress a block, or store it if its start hardly shrinks. Most fields do not, and are the slowest to compress."""
+    """Compress a block, or store it if its start hardly shrinks.
+
+    Most fields do not, and are the slowest to compress.
+    """
     trial = block[:_TRIAL]
     return zlib.compress(block, 1 if len(zlib.compress(trial, 1)) < 0.9 * len(trial) else 0)
 

@@ -461,7 +461,10 @@ class Mesh(GeometricQueries):
         return distinct(here[here >= 0])
 
     def faces_outlined(self, outlines: Mapping[str, Array]) -> dict[str, tuple[Array, Array]]:
-        """Find the faces of rows of four given points. Return them by name, with the rows that are a face of no cell."""
+        """Find the faces of rows of four given points.
+
+        Return them by name, with the rows that are a face of no cell.
+        """
         given = np.vstack([np.empty((0, 4), dtype=int), *outlines.values()])
         rows = np.where(given < 0, -1, self._new_point[given])
         strangers = (rows == DROPPED).any(axis=1)

@@ -20,7 +20,10 @@ def _columns(block: Block, entity: Entity) -> list[int]:
 
 
 class NodeSet:
-    """A set of nodes of a mesh. On a quadratic mesh, a set of vertices alone also has the mid-edge nodes between them."""
+    """A set of nodes of a mesh.
+
+    On a quadratic mesh, a set of vertices alone also has the mid-edge nodes between them.
+    """
 
     def __init__(self, mesh: Mesh, nodes: Array) -> None:
         self._mesh = mesh

@@ -16,7 +16,10 @@ _NONE = np.empty(0, dtype=int)
 
 
 class DistributedIndexMap(IndexMap):
-    """The map of this rank's `size` unknowns. The `ghosts` belong to the ranks `owners`, which have them at `places`."""
+    """The map of this rank's `size` unknowns.
+
+    The `ghosts` belong to the ranks `owners`, which have them at `places`.
+    """
 
     def __init__(
         self,

@@ -62,7 +62,10 @@ class LocalMesh(Mesh):
 
     @classmethod
     def share_of(cls, whole: Mesh, comm: MpiCommunicator, tied: Array) -> LocalMesh:
-        """Return this rank's share of a mesh that every rank holds. The (2, n) pairs of `tied` cells stay on one rank."""
+        """Return this rank's share of a mesh that every rank holds.
+
+        The (2, n) pairs of `tied` cells stay on one rank.
+        """
         checksum = zlib.crc32(np.ascontiguousarray(whole.points).data)
         with comm.synchronised("sharing a mesh", whole.n_cells, checksum):
             owners = comm.on_root(lambda: partition.owners(whole, comm.size, tied))

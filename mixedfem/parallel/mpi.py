@@ -86,7 +86,10 @@ class MpiCommunicator(Communicator):
         PETSc.garbage_cleanup()
 
     def _announced(self, error: BaseException) -> BaseException:
-        """Send an error to the other ranks. If several have failed at once, the error of the lowest rank is returned."""
+        """Send an error to the other ranks.
+
+        If several have failed at once, the error of the lowest rank is returned.
+        """
         news = self._messages.allgather((self._portable(error), None))
         rank, first = next((rank, failure) for rank, (failure, _) in enumerate(news) if failure is not None)
         return error if rank == self.rank else first

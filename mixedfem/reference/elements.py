@@ -218,7 +218,10 @@ def _built_in(name: str) -> Element:
 
 
 def default_pairs(shapes: Sequence[Shape], order: int, *, of_a_section: bool = False) -> list[str]:
-    """Return stable pairs. A solid mesh with wedges or pyramids gets a linear temperature, which is far cheaper there."""
+    """Return stable pairs.
+
+    A solid mesh with wedges or pyramids gets a linear temperature, which is far cheaper there.
+    """
     quadratic = order == 2 and (of_a_section or list(shapes) in ([HEXAHEDRON], [TETRAHEDRON]))
     return [(_QUADRATIC if quadratic else _LINEAR)[shape] for shape in shapes]
 

@@ -49,7 +49,10 @@ def in_cell(shape: Shape, n: int, divisions: int = 1) -> tuple[Array, Array]:
 
 @cache
 def on_entity(shape: Shape, entity: Entity, n: int, divisions: int = 1) -> tuple[Array, Array]:
-    """Return a rule on an entity. The weights sum to 1 on a vertex, an edge or a quadrilateral, and to ½ on a triangle."""
+    """Return a rule on an entity.
+
+    The weights sum to 1 on a vertex, an edge or a quadrilateral, and to ½ on a triangle.
+    """
     if entity == shape.interior:
         return in_cell(shape, n, divisions)
     if len(entity) == 1:

@@ -11,7 +11,10 @@ from mixedfem.reference.shapes import Shape
 
 
 class Quadrature:
-    """A set of points and weights. Points are (points, 3) if they serve every cell, and otherwise (cells, points, 3)."""
+    """A set of points and weights.
+
+    Points are (points, 3) if they serve every cell, and otherwise (cells, points, 3).
+    """
 
     def __init__(self, points: Array, weights: Array | None = None, side: int | None = None) -> None:
         self.points = points

@@ -110,7 +110,10 @@ class Communicator:
 
     @contextmanager
     def synchronised(self, *task: object) -> Iterator[None]:
-        """Run a block in which an error on any rank is raised on all. Ranks that come with different tasks are refused."""
+        """Run a block in which an error on any rank is raised on all.
+
+        Ranks that come with different tasks are refused.
+        """
         yield
 
     def on_root(self, work: Callable[[], Item]) -> Item:

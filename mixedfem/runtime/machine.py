@@ -148,7 +148,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Limit BLAS to one thread. Its threads gain nothing on small products, and would spin on the cores that ours need."""
+    """Limit BLAS to one thread.
+
+    Its threads gain nothing on small products, and would spin on the cores that ours need.
+    """
     with _blas().limit(limits=1, user_api="blas"):
         yield
 

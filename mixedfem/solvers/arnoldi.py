@@ -12,7 +12,10 @@ class Arnoldi:
     """An orthonormal basis of the scaled Krylov space, and the least residual within it."""
 
     def __init__(self, apply: Callable[[Array, Array], Array], scale: Array, rhs: Array, most_steps: int) -> None:
-        """Start from a right-hand side. `apply` puts its product in its second argument, and may overwrite its first."""
+        """Start from a right-hand side.
+
+        `apply` puts its product in its second argument, and may overwrite its first.
+        """
         self._apply = apply
         self._scale = scale
         self._basis = np.empty((most_steps + 1, len(rhs)))  # rows that are never reached take no memory

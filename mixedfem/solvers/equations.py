@@ -25,7 +25,10 @@ from mixedfem.solvers.solver import LinearSolver, Solver
 AnyState = TypeVar("AnyState", bound=State)
 
 MAX_REFINEMENTS = 2
-"""Corrections after an iterative solve. Each may gain four digits, which is enough for any contrast that rounding allows."""
+"""Corrections after an iterative solve.
+
+Each may gain four digits, which is enough for any contrast that rounding allows.
+"""
 _FINEST_REFINEMENT = 1e-4
 """The tolerance below which a correction would gain nothing that the next residual can show."""
 
@@ -54,7 +57,10 @@ class Equations(System):
         return state.key(depends)
 
     def linearised(self, state: Any) -> LinearSystem:
-        """Return the Jacobian over the free unknowns. By default there is one field, and any extra unknowns after it."""
+        """Return the Jacobian over the free unknowns.
+
+        By default there is one field, and any extra unknowns after it.
+        """
         jacobian = self.jacobian(state)
         constraints = self.constraints
         field, *extras = sizes = self.layout.sizes

@@ -44,7 +44,7 @@ def restarted(
 ) -> tuple[Array, int]:
     """Repeat a cycle until the true residual is small, or is down to the rounding of its own terms.
 
-    `max_iterations` is the number of iterations after which it gives up, if that is not the usual one. A `quicker` cycle
+    `max_iterations` overrides the number of iterations after which it gives up. A `quicker` cycle
     is used in place of the other for as long as it gains two digits each time.
     """
     solution = np.zeros(len(rhs))

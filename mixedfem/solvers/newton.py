@@ -89,7 +89,8 @@ class Newton:
             state = trial.state
             residual = trial.residual
         raise SolveError(
-            f"Newton's method did not converge in {MAX_ITERATIONS} iterations; the last changed {self.name} by {steps[-1]:.3g}"
+            f"Newton's method did not converge in {MAX_ITERATIONS} iterations; "
+            f"the last changed {self.name} by {steps[-1]:.3g}"
         )
 
     def _rough_steps(

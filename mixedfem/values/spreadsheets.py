@@ -1,4 +1,7 @@
-"""The reading of two columns from a CSV file, as spreadsheets and data loggers save it. Nothing ambiguous is guessed."""
+"""The reading of two columns from a CSV file, as spreadsheets and data loggers save it.
+
+Nothing ambiguous is guessed.
+"""
 
 import csv
 import re

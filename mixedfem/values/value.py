@@ -41,7 +41,10 @@ FRACTION: Limit = (_is_a_fraction, "between 0 and 1")
 
 
 class Value(PickledByArguments):
-    """A number, an expression, a function or a table behind one call. Results are checked to be finite and in `limit`."""
+    """A number, an expression, a function or a table behind one call.
+
+    Results are checked to be finite and in `limit`.
+    """
 
     def __init__(self, given: ValueLike, name: str, *, variables: str = "xyztT", limit: Limit | None = None) -> None:
         self.name = name

@@ -127,7 +127,7 @@ class System(Discretisation, Equations):
             modes.append(Mode(state, method.statistics(self), K @ u - omega_squared * (M @ u)))
         return modes
 
-    # What follows serves the solvers, and marching in time.
+    # What follows serves the solvers, and time integration.
 
     def _make_spaces(self) -> Mapping[str, Space]:
         return {"u": Space.on(self.mesh, self._bases, components=3)}

@@ -82,7 +82,7 @@ def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stab
     row = verdicts.limit_row(element.name, limit) | {f"γ, {name}": gamma for name, gamma in stretched.items()}
     if stabilised:
         row["γ, not stabilised"] = limit.plain_gamma
-    report.table("limit", "γ on an endless mesh of cubes, and of other boxes.", [row])
+    report.table("limit", "γ on an infinite periodic mesh of cubes, and of other boxes.", [row])
     report.figure("waves", "γ over the wave numbers, and the worst wave.", limit.plot())
 
     sequences = _standard_meshes(report) if mesh is None else [_refinements(report, element, mesh)]

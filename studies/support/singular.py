@@ -32,7 +32,10 @@ class SingularEdge:
         return np.asarray(size * np.array([outward * x - around * y, outward * y + around * x, 0 * z]))
 
     def problem(self, shape: str = "tetrahedron", n: int = 4, height: float = 0.25) -> mf.Problem:
-        """Return the problem. Each quadrant is a unit square of n × n cells, or of cubes that are cut into the shape."""
+        """Return the problem.
+
+        Each quadrant is a unit square of n × n cells, or of cubes that are cut into the shape.
+        """
         box = mf.box((2 * n, 2 * n, max(1, round(n * height))), (2, 2, height), shape=shape)
         x, y, _ = box.cell_centres().T
         kept = self.has_a_fourth_quadrant | (x < 1) | (y > 1)

@@ -12,9 +12,7 @@ from infsup.limits import Limit, describe
 from mixedfem.runtime.formatting import Row
 from studies.support.report import Report, chart
 
-CAPTION = (
-    "γ against cell size. Dots mark each limit on an endless mesh; the grey line falls as h, as an unstable pair does."
-)
+CAPTION = "γ against cell size. Dots mark the limits; the grey line falls as h, as an unstable pair does."
 
 
 def outcome(limit: Limit) -> str:
@@ -26,7 +24,8 @@ def limit_row(element: str, limit: Limit) -> dict[str, Any]:
 
 
 def judged(limit: Limit | None, sizes: Sequence[float], gammas: Sequence[float]) -> dict[str, Any]:
-    """Return the verdict of the limit, unless the trend is clearly against it, as boundaries or distortion may make it."""
+    """Return the verdict of the limit, unless the trend is clearly against it, as boundaries or distortion may make it.
+    """
     trend = infsup.verdict(sizes, gammas)
     verdict = outcome(limit) if limit and trend.outcome == "undecided" else trend.outcome
     row = {"rate": trend.rate, "trend": trend.outcome, "limit": limit.gamma if limit else None, "verdict": verdict}

@@ -60,7 +60,8 @@ class _Kind(NamedTuple):
         return [Factor(self.tables), middle, Factor(self.tables.T)]
 
     def references(self, combinations: Array) -> Array:
-        """Return the (coefficients, m, m) matrix that each coefficient multiplies, for m combinations of the functions."""
+        """Return the (coefficients, m, m) matrix that each coefficient multiplies, for m combinations of the functions.
+        """
         tables = combinations if self.tables is None else self.tables @ combinations
         rows, columns = np.nonzero(self.places)
         references = np.zeros((self.places.max(), tables.shape[1], tables.shape[1]))
@@ -103,7 +104,8 @@ class CellMatrices:
 
     @classmethod
     def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
-        """Return the matrix of a form on a space without signs, or None if the form is zero, complex or not symmetric."""
+        """Return the matrix of a form on a space without signs, or None if the form is zero, complex or not symmetric.
+        """
         alike: dict[tuple[object, ...], tuple[_Kind, FactoredBuilder]] = {}
         for cell in cells:
             for coupling in assembly.couplings(form, space, space, cell):
@@ -148,7 +150,10 @@ class CellMatrices:
         return sparse.assembled(sparse.pattern(self.space.dofmap), (1, 1), self._local_matrices(on_vertices=False))
 
     def on_vertices(self) -> csr_array:
-        """Return the matrix of the same form for the linear element. The space must have one function at each vertex."""
+        """Return the matrix of the same form for the linear element.
+
+        The space must have one function at each vertex.
+        """
         vertices, size = self.space.mesh.topology.numbers(1)
         pattern = sparse.Pattern.of(vertices, vertices, (size, size))
         return sparse.assembled(pattern, (1, 1), self._local_matrices(on_vertices=True))

@@ -142,7 +142,10 @@ class Group(NamedTuple):
     cells: Factored
 
     def chunks(self) -> Iterator[ChunkMatrices]:
-        """Yield the chunks of a symmetric matrix. Among their cells are those that fill up the batches, whose coefficients are zero."""
+        """Yield the chunks of a symmetric matrix.
+
+        Among their cells are those that fill up the batches, whose coefficients are zero.
+        """
         n, _, n_points = self.first.coefficient.shape
         n_cells = min(_CELLS_AT_ONCE, _COEFFICIENTS_AT_ONCE // (n * n_points))
         for functions, coefficients in self.cells.in_chunks(n_cells):

@@ -112,7 +112,10 @@ def is_symmetric(matrix: Matrix) -> bool:
 
 
 def added(one: Matrix, other: Matrix) -> Matrix:
-    """Return the sum of two matrices. If one is large and its pattern holds the other's, the sum shares that pattern."""
+    """Return the sum of two matrices.
+
+    If one is large and its pattern holds the other's, the sum shares that pattern.
+    """
     large, small = sorted((one, other), key=lambda matrix: -matrix.nnz)
     if not (large.format == "csr" and is_large(large) and small.dtype == large.dtype and large.has_canonical_format):
         return one + other

@@ -34,7 +34,10 @@ def from_a_field(fields: Fields, name: str, known: Quantity, gauss_points: int) 
 
 
 def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squares:
-    """Integrate the difference of two fields. Either mesh may be the finer, so both are tried until the sum converges."""
+    """Integrate the difference of two fields.
+
+    Either mesh may be the finer, so both are tried until the sum converges.
+    """
     tried: list[tuple[float, int, Squares]] = []
     with located("the two solutions are not of the same body"):
         smaller, larger = sorted(own.mesh.whole.volume().real for own in (fields, known))

@@ -27,9 +27,9 @@ class Material:
     conductivity : value, three values, or 3 × 3 values
         k, in W/(m K). Three are along x, y and z; a 3 × 3 must be symmetric.
     density : value, optional
-        ρ, in kg/m³. Only a march needs it.
+        ρ, in kg/m³. Only a transient run needs it.
     specific_heat : value, optional
-        c, in J/(kg K). Only a march needs it. A latent heat is a peak of it.
+        c, in J/(kg K). Only a transient run needs it. A latent heat is a peak of it.
     source : value
         f, in W/m³.
     power : value, optional
@@ -106,7 +106,10 @@ class Conductivity:
 
 
 def _in_the_plane(k: Array, sweep: Sweep) -> Array:
-    """Refuse a k that drives heat out of a section. In a revolved one the radial k replaces the hoop k, which is idle."""
+    """Refuse a k that drives heat out of a section.
+
+    In a revolved one the radial k replaces the hoop k, which is idle.
+    """
     across = sweep.normal
     if (np.abs(k[across, sweep.in_plane].real) > 1e-6 * np.trace(k.real)).any():
         raise InputError(

@@ -227,7 +227,10 @@ class Problem(problem.Problem[Material, Condition]):
 
 
 def _seem_the_same(one: Temperature, other: Temperature, x: Array) -> bool:
-    """Compare two prescribed temperatures at a few times, to refuse a plain conflict early. A solve checks every time."""
+    """Compare two prescribed temperatures at a few times, to refuse a plain conflict early.
+
+    A solve checks every time.
+    """
     if ("t" in one.value.depends) != ("t" in other.value.depends):
         return False
     return all(np.allclose(one.value(x, t), other.value(x, t), rtol=1e-9, atol=0) for t in (0.0, 1.0, np.pi))

@@ -127,7 +127,10 @@ class Tau:
         return np.asarray(factor * extents.squared_width / (1 + extents.shortfall))
 
     def _extents(self, resistivity: Array, chunk: CellValues) -> Extents:
-        """Return the extents. The third invariant comes from the volume, which stays accurate in a thin or curved cell."""
+        """Return the extents.
+
+        The third invariant comes from the volume, which stays accurate in a thin or curved cell.
+        """
         third = (self.volumes[chunk.cells, None] / chunk.block.copies) ** 2
         if tensors.is_tensor(resistivity):
             isotropic = np.ones(1)

@@ -85,7 +85,10 @@ class StabilisedSystem(MixedSystem):
         return self._least_squares.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)
 
     def nearer_to_steady(self, guess: HeatState, solver: Solver) -> HeatState:
-        """Return the primal solution as the guess. τ depends on k(T), and misleads Newton's method far from the answer."""
+        """Return the primal solution as the guess.
+
+        τ depends on k(T), and misleads Newton's method far from the answer.
+        """
         if self._least_squares is None or "T" not in self.problem.conductivity_depends:
             return guess
         primal = type(self)(
@@ -104,7 +107,7 @@ class StabilisedSystem(MixedSystem):
         if self._least_squares is None:
             return super().starting_from(state)
         if self.primal_weight < _LEAST_IN_TIME:
-            warn(f"with a gradient α below {_LEAST_IN_TIME}, a stabilised march with short steps may blow up")
+            warn(f"with a gradient α below {_LEAST_IN_TIME}, a stabilised transient run with short steps may blow up")
         frozen = replace(state, stage=None, about=state.T)
         storage = self._least_squares.storage
         with serial_blas():

@@ -36,7 +36,10 @@ class DirichletNodes(NamedTuple):
 
 
 class DirichletTemperatures(Dirichlet):
-    """The Dirichlet values of a heat problem. Where two boundaries meet with different values, the nodes take the mean."""
+    """The Dirichlet values of a heat problem.
+
+    Where two boundaries meet with different values, the nodes take the mean.
+    """
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self._problem = problem

@@ -46,7 +46,10 @@ def surface(
     style: Style = _PLAIN,
     in_the_body: Peak | None = None,
 ) -> None:
-    """Draw the surface from a `view` (elevation, azimuth). `in_the_body` is the field's highest value, if it is known."""
+    """Draw the surface from a `view` (elevation, azimuth).
+
+    `in_the_body` is the field's highest value, if it is known.
+    """
     painter, label = _painter(fields, name, style, deformed=True)
     mesh = fields.mesh
     faces = mesh.local_faces(mesh.whole.topology.outer_faces)

@@ -1,4 +1,7 @@
-"""The intersection of many convex polygons at once. Only real parts decide anything, so a complex step passes through."""
+"""The intersection of many convex polygons at once.
+
+Only real parts decide anything, so a complex step passes through.
+"""
 
 import numpy as np
 

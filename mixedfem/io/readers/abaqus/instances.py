@@ -54,7 +54,10 @@ class Elements:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Some nodes or elements. `face` is a label such as "S2", or `THEIR_NODES` for elements, or `THEMSELVES` for nodes."""
+    """Some nodes or elements.
+
+    `face` is a label such as "S2", or `THEIR_NODES` for elements, or `THEMSELVES` for nodes.
+    """
 
     scope: "Scope"
     numbers: Array | range
