@@ -89,7 +89,7 @@ def command(n: int) -> Iterator[Row]:
 def growth(n: int) -> Iterator[Row]:
     """Measure how time and memory grow when the cell size is halved."""
     for name, code, job, size in ("yardstick", "ours", "HC8/27", n), ("heat sink", "part:heat_sink", "steady", n):
-        runs = quickest({own: partial(measure, code, job, own) for own in (size, 2 * size)}, 2)
+        runs = quickest({length: partial(measure, code, job, length) for length in (size, 2 * size)}, 2)
         for run in runs.values():
             yield {"problem": name} | _figures(run, runs[size])
 

@@ -75,8 +75,8 @@ def main() -> None:
     rows = []
     for name, jobs in contests.items():
         rounds = [[timeit.timeit(job, number=1) for job in jobs] for _ in range(3)]
-        own, library = np.min(rounds, axis=0)
-        rows.append({"piece": name, "seconds": own, "with the library": library, "ratio": library / own})
+        with_ours, library = np.min(rounds, axis=0)
+        rows.append({"piece": name, "seconds": with_ours, "with the library": library, "ratio": library / with_ours})
     print(format_table(rows, 3))
 
 

@@ -106,7 +106,7 @@ class Limit:
 
         angles = np.linspace(-np.pi, np.pi, 17) + waves.LONG
         first, second = (
-            np.union1d(angles, own + np.array([0, -0.05, 0.05])).clip(-np.pi, np.pi) for own in self.wave[:2]
+            np.union1d(angles, angle + np.array([0, -0.05, 0.05])).clip(-np.pi, np.pi) for angle in self.wave[:2]
         )
         third = np.append(angles[::2], self.wave[2])
         grid = np.stack(np.meshgrid(first, second, third, indexing="ij"), axis=-1)

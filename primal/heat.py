@@ -74,7 +74,7 @@ class PrimalSystem(PrimalEquations, System):
     def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
         how = recovery.checked(how, recovery.FLUXES)
         if how != "raw" and self._may_smear_a_jump:
-            self._may_smear_a_jump = False  # one look serves a whole march
+            self._may_smear_a_jump = False  # one check serves a whole transient run
             level = sum(self.space.extremes(state.T)).real / 2
             self.problem.warn_of_jumps(self.problem.patches, level, state.time)
         if how == "balanced":
@@ -101,7 +101,7 @@ def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
     Returns
     -------
     System
-        To solve, or to march.
+        The system, for a steady solve or a transient run.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, not {type(problem).__name__}")

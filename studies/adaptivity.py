@@ -29,9 +29,11 @@ def heat_sink() -> mf.Problem:
         np.array([0, 6, 12, 17, 23, 28, 34, 40]),
         np.array([-2, 0, 5, 10, 15, 20, 25]),
     )
-    counts = [len(own) - 1 for own in levels]
+    counts = [len(along_axis) - 1 for along_axis in levels]
     grid = mf.box(counts, counts, shape="tetrahedron").mapped(
-        lambda *index: [np.interp(i, range(len(own)), own) for i, own in zip(index, levels, strict=True)]
+        lambda *index: [
+            np.interp(i, range(len(along_axis)), along_axis) for i, along_axis in zip(index, levels, strict=True)
+        ]
     )
     x, y, z = grid.cell_centres().T
     is_spreader = (z < 0) & (abs(x - 21) < 8) & (abs(y - 20) < 8)
@@ -74,7 +76,7 @@ def main(report: Report) -> None:
         budget = most if name in ("L-shape", "heat sink") else most / 3
         with report.expecting("the accuracy of"), report.expecting("the error estimate may be many times too low"):
             levels = adapted(problem, budget)
-            runs = {"adaptive": [(own.solution, own.estimate.relative) for own in levels]}
+            runs = {"adaptive": [(level.solution, level.estimate.relative) for level in levels]}
             runs["uniform"] = list(uniform(problem, budget))
         last[name] = levels[-1]
         rows[name] = [

@@ -110,7 +110,7 @@ def iterations(report: Report) -> None:
         whole = mf.Problem(cubes(n, n, shape="hexahedron").merged(), heated, cooled)
         apart = mf.Problem(cubes(n - 1, n + 2, shape="hexahedron"), heated, cooled, contacts={("a", "b"): mf.Contact()})
         one, two = (
-            methods.assemble(own, element).solve(solver="iterative").statistics.iterations for own in (whole, apart)
+            methods.assemble(posed, element).solve(solver="iterative").statistics.iterations for posed in (whole, apart)
         )
         rows.append({"element": element, "N": n, "in one mesh": one, "meshed apart": two})
         report.check(f"{element}, N = {n}: iterations beyond twice those of one mesh", max(0, two - 2 * one), 0)

@@ -72,13 +72,14 @@ def main(report: Report) -> None:
     cases = [(base, pair.element) for base in bases for pair in front(found[base])]
     cases += [(base, mf.element(USUAL[base])) for base in bases]
     results = [
-        confirmed(report, *case) for case in report.progress(sorted(cases, key=lambda own: own[0]), "confirming")
+        confirmed(report, *case)
+        for case in report.progress(sorted(cases, key=lambda of_pair: of_pair[0]), "confirming")
     ]
     table = [row for row, _ in results]
     report.table(
         "front", "The cheapest with γ ≥ 0.5, beside the default pairs. Errors and times are on N³ cubes.", table, 3
     )
-    points = [point for _, own in results for point in own]
+    points = [point for _, of_pair in results for point in of_pair]
     report.headline(
         "The cheapest pairs with γ ≥ 0.5, beside the default ones.", table, ["element"], ["γ, endless", "verdict"], 3
     )

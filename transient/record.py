@@ -133,7 +133,7 @@ class Record(Generic[State]):
                 self._series.add(self._times[0], before.fields)
             if (len(self._times) - 1) % self._every == 0:
                 self._series.add(time, fields)
-        if signals := [number for own in self._comm.allgather(interrupts.pending()) for number in own]:
+        if signals := [number for of_rank in self._comm.allgather(interrupts.pending()) for number in of_rank]:
             raise KeyboardInterrupt(signals[0])
 
     @contextmanager

@@ -23,7 +23,7 @@ def _holds(items: Any, part: str, size: int) -> Any:
 def _nodal_to_hierarchical(mesh: Any, space: Any) -> Any:
     """Return the change of basis. In NGSolve's own basis Jacobi takes 25 times the iterations."""
     entities = [list(mesh.vertices), list(mesh.edges), list(mesh.faces), list(mesh.Elements(ng.VOL))]
-    sizes = [len(own) for own in entities]
+    sizes = [len(items) for items in entities]
     blocks = np.full((4, 4), None)
     for high in range(4):
         blocks[high, high] = sparse.eye_array(sizes[high])

@@ -35,7 +35,7 @@ def _prepare(part: str, job: str, n: int) -> Solve:
         material = el.Material(parts.YOUNG, parts.POISSON, body_force=(parts.BODY_FORCE, 0, 0))
         problem = el.Problem(mesh, {"all": material}, {"foot": el.Displacement(x=0, y=0, z=0)})
     else:
-        materials = {name: mf.Material(**own._asdict()) for name, own in parts.MATERIALS.items()}
+        materials = {name: mf.Material(**properties._asdict()) for name, properties in parts.MATERIALS.items()}
         radiation = [mf.Radiation(parts.EMISSIVITY, parts.AMBIENT)] if job == "radiation" else []
         air = [mf.Convection(parts.FILM, parts.AMBIENT), *radiation]
         problem = mf.Problem(mesh, materials, {"air": air}, temperature_unit="C")

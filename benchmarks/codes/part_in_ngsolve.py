@@ -35,8 +35,10 @@ def _elastic(mesh: Any) -> dict[str, float]:
 def _heat(mesh: Any, *, in_time: bool) -> dict[str, float]:
     space = ng.H1(mesh, order=2, wb_withedges=False)
     T, P = space.TnT()
-    k = mesh.MaterialCF({name: own.conductivity for name, own in parts.MATERIALS.items()})
-    rho_c = mesh.MaterialCF({name: own.density * own.specific_heat for name, own in parts.MATERIALS.items()})
+    k = mesh.MaterialCF({name: properties.conductivity for name, properties in parts.MATERIALS.items()})
+    rho_c = mesh.MaterialCF(
+        {name: properties.density * properties.specific_heat for name, properties in parts.MATERIALS.items()}
+    )
     losses = k * ng.grad(T) * ng.grad(P) * ng.dx + parts.FILM * T * P * ng.ds("air")
     load = ng.LinearForm(parts.MATERIALS["chip"].source * P * ng.dx("chip")).Assemble().vec
     if in_time:

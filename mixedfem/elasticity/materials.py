@@ -97,7 +97,8 @@ class Hooke:
             return False
         is_across = np.array(["xyz"[axis] in name and name[0] != name[1] for name in COMPONENTS])
         sizes = np.reshape(
-            [np.inf if own.constant is None else abs(own.constant.item()) for own in self.constants], (6, 6)
+            [np.inf if constant.constant is None else abs(constant.constant.item()) for constant in self.constants],
+            (6, 6),
         )
         return bool(sizes[is_across][:, ~is_across].max() > 1e-9 * sizes[np.isfinite(sizes)].max(initial=0))
 

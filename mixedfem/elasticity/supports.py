@@ -141,8 +141,8 @@ class Supports(Dirichlet):
         equally.
         """
         shares = tensors.einsum("nij,nj->ni", self._spread, reactions)
-        own = (h for h in self._constraints if h.boundary == boundary)
-        force = sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in own), np.zeros(3))
+        on_boundary = (h for h in self._constraints if h.boundary == boundary)
+        force = sum((np.sum(shares[h.nodes] @ h.direction) * h.direction for h in on_boundary), np.zeros(3))
         if self._sweep is not None and self._sweep.axis is not None:  # radial forces cancel round the body
             return np.where(np.arange(3) == self._sweep.axis, force, 0.0)
         return force

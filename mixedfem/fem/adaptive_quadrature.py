@@ -105,7 +105,7 @@ class AdaptiveQuadrature:
             used[hiding] = most = max(divisions, self._most_divisions(n_hiding))
             largest = _Largest(density, mesh)
             fine[hiding], magnitudes[hiding] = (
-                own[hiding] for own in self._integrals(largest, self._subdivided(hiding, most))
+                array[hiding] for array in self._integrals(largest, self._subdivided(hiding, most))
             )
             unseen = self._hiding([value for value in values if value.switches], largest.at(_POINTS_ON_A_PEAK // 10))
             if mesh.comm.any(len(unseen)):
@@ -202,15 +202,15 @@ class AdaptiveQuadrature:
             found.append((cells, weighted.sum(axis=-1).T, np.abs(weighted).sum(axis=-1).T))
         n_loads = self._mesh.comm.concatenate(np.array([found[0][1].shape[1] if found else 1])).max()
         integrals, magnitudes = np.zeros((2, len(self._everything), n_loads))
-        for cells, own_integrals, own_magnitudes in found:
-            integrals[cells] = own_integrals
-            magnitudes[cells] = own_magnitudes
+        for cells, of_piece, magnitudes_of_piece in found:
+            integrals[cells] = of_piece
+            magnitudes[cells] = magnitudes_of_piece
         return integrals, magnitudes
 
     def _worst_place(self, errors: Array, active: Array) -> str:
         worst = active[np.argsort(errors[active])[-1:]]
         pieces = self._subdivided(worst, 0)
-        candidates = ((errors[worst[0]], position(own.chunk.x.mean(axis=(1, 2)))) for own in pieces)
+        candidates = ((errors[worst[0]], position(piece.chunk.x.mean(axis=(1, 2)))) for piece in pieces)
         return str(self._mesh.comm.max(candidates)[1])
 
     def _warn_once(self, message: str) -> None:

@@ -99,9 +99,9 @@ def _real_pieces(
         rows = np.ascontiguousarray(coupled[0].row.unknowns // test.components)
         columns = np.ascontiguousarray(coupled[0].column.unknowns // trial.components)
         local = np.zeros((test.components, trial.components, *rows.shape, columns.shape[1]))
-        for own in coupled:
-            local[own.row.component, own.column.component] = own.local_matrices().real
-        if any(np.iscomplexobj(own.weights) for own in coupled):
+        for coupling in coupled:
+            local[coupling.row.component, coupling.column.component] = coupling.local_matrices().real
+        if any(np.iscomplexobj(coupling.weights) for coupling in coupled):
             imaginary.append(cell)
         yield local, rows, columns
 
@@ -214,9 +214,9 @@ def _components(space: Space, chunks: Sequence[CellValues]) -> list[_Component]:
 def _local_matrices(form: Form, test: Space, trial: Space, domain: Domain) -> Iterator[tuple[Array, Array, Array]]:
     """Yield (values, rows, columns) for each chunk, and for each pair of components that the form couples."""
     for cell in domain:
-        for own in couplings(form, test, trial, cell):
+        for coupling in couplings(form, test, trial, cell):
             entries = np.broadcast_arrays(
-                own.local_matrices(), own.row.unknowns[..., None], own.column.unknowns[:, None]
+                coupling.local_matrices(), coupling.row.unknowns[..., None], coupling.column.unknowns[:, None]
             )
             yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()
 

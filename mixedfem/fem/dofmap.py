@@ -60,8 +60,8 @@ class DofMap:
         centres = np.empty((self.size, 3))
         for block, dofs in self.dofs.items():
             for entity, functions in self.bases[block.shape].members.items():
-                own = block.centres(self.mesh.points, slice(None), block.shape.entities.index(entity))
-                centres[dofs[:, functions]] = own[:, None]
+                of_entity = block.centres(self.mesh.points, slice(None), block.shape.entities.index(entity))
+                centres[dofs[:, functions]] = of_entity[:, None]
         return centres
 
     @cached_property
@@ -93,7 +93,7 @@ class DofMap:
         numbers, mesh_entities = self._copies_of_entities(n_vertices)
         if n_vertices > 1 and self.mesh.is_scattered:
             numbers, mesh_entities = self._in_order_of_place(numbers, mesh_entities)
-        for block, own_numbers in zip(self.mesh.blocks, numbers, strict=True):
+        for block, in_block in zip(self.mesh.blocks, numbers, strict=True):
             for column, entity in enumerate(shared(block.shape, n_vertices)):
                 functions = self.bases[block.shape].members[entity]
                 slots, signs = self._transformations[block.shape][entity]
@@ -102,7 +102,7 @@ class DofMap:
                     order = agreed_order(block.nodes[:, entity])
                     self.signs.setdefault(block, np.ones(self.dofs[block].shape, dtype=np.int8))
                     self.signs[block][:, functions] = signs[order]
-                self.dofs[block][:, functions] = self.size + per_entity * own_numbers[:, column, None] + slots[order]
+                self.dofs[block][:, functions] = self.size + per_entity * in_block[:, column, None] + slots[order]
         self._entities.append(np.repeat(4 * mesh_entities + n_vertices - 1, per_entity))
         self.size += per_entity * len(mesh_entities)
 
@@ -115,26 +115,28 @@ class DofMap:
             return numbers, np.arange(size)
         n_patches = int(self.patches.max()) + 1
         keys_by_block = [
-            own.astype(np.int64) * n_patches + self.patches[block.cells, None]
-            for own, block in zip(numbers, self.mesh.blocks, strict=True)
+            in_block.astype(np.int64) * n_patches + self.patches[block.cells, None]
+            for in_block, block in zip(numbers, self.mesh.blocks, strict=True)
         ]
         keys = np.concatenate(keys_by_block, axis=None)
         copies, size = renumber(keys)
         originals = np.empty(size, dtype=np.int64)
         originals[copies] = keys
         originals //= n_patches
-        pieces = np.split(copies, np.cumsum([own.size for own in numbers])[:-1])
-        return [piece.reshape(own.shape) for piece, own in zip(pieces, numbers, strict=True)], originals
+        pieces = np.split(copies, np.cumsum([in_block.size for in_block in numbers])[:-1])
+        return [piece.reshape(in_block.shape) for piece, in_block in zip(pieces, numbers, strict=True)], originals
 
     def _in_order_of_place(self, numbers: list[Array], originals: Array) -> tuple[list[Array], Array]:
         """Renumber the copies in the order in which a loop over the cells first meets them."""
         places = np.full(len(originals), self.mesh.n_cells, dtype=np.int32)
-        for block, own in zip(self.mesh.blocks, numbers, strict=True):
-            np.minimum.at(places, own.ravel(), np.repeat(self.mesh.places_of_cells[block.cells], own.shape[1]))
+        for block, in_block in zip(self.mesh.blocks, numbers, strict=True):
+            np.minimum.at(
+                places, in_block.ravel(), np.repeat(self.mesh.places_of_cells[block.cells], in_block.shape[1])
+            )
         order = stable_order(places)
         ranks = np.empty(len(order), dtype=np.int32)
         ranks[order] = np.arange(len(order))
-        return [ranks[own] for own in numbers], originals[order]
+        return [ranks[in_block] for in_block in numbers], originals[order]
 
     def _number_interiors(self) -> None:
         for block in self.mesh.blocks:

@@ -38,13 +38,13 @@ class NormalConstraints:
 
     def _make_rows(self, chunks: Sequence[CellValues]) -> None:
         flux = self._flux
-        self._listed = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, own) for own in chunks)], None)
+        self._listed = np.concatenate([np.empty(0, dtype=int), *(_node_numbers(flux, chunk) for chunk in chunks)], None)
         nodes, first_listed = np.unique(self._listed, return_index=True)
         ours = flux.counted_once(np.bincount(nodes, minlength=flux.size) > 0)[nodes]
         self._nodes = nodes[ours]
 
-        normals = np.hstack([np.empty((3, 0)), *(own.normal.reshape(3, -1) for own in chunks)])
-        angles = np.concatenate([np.empty(0), *(_angles(flux, own) for own in chunks)], axis=None)
+        normals = np.hstack([np.empty((3, 0)), *(chunk.normal.reshape(3, -1) for chunk in chunks)])
+        angles = np.concatenate([np.empty(0), *(_angles(flux, chunk) for chunk in chunks)], axis=None)
         self._weighted = angles * normals
         gram = self._per_node(self._weighted[:, None] * normals)
         projector, n_directions = _strong_directions(gram)
@@ -123,11 +123,11 @@ def _node_numbers(flux: Space, chunk: CellValues) -> Array:
     """Return a number for each node of the faces, on which all faces that share the node agree."""
     numbers = flux.local(chunk)[0]
     basis = flux.basis(chunk.block)
-    for entity, own in basis.members.items():
+    for entity, functions in basis.members.items():
         if len(entity) == 2:
             ends = chunk.block.nodes[chunk.rows][:, entity]
-            along = np.sort(numbers[:, own], axis=1)
-            numbers[:, own] = np.where(ends[:, :1] < ends[:, 1:], along, along[:, ::-1])
+            along = np.sort(numbers[:, functions], axis=1)
+            numbers[:, functions] = np.where(ends[:, :1] < ends[:, 1:], along, along[:, ::-1])
     return np.asarray(numbers[:, flux.functions_with_nodes_in(chunk)])
 
 
@@ -136,9 +136,9 @@ def _angles(flux: Space, chunk: CellValues) -> Array:
     assert chunk.quadrature.side is not None
     face = chunk.block.shape.faces[chunk.quadrature.side]
     entities = flux.basis(chunk.block).entities
-    own = [entity for entity, on in zip(entities, flux.functions_with_nodes_in(chunk), strict=True) if on]
-    angles = np.full((len(chunk.rows), len(own)), np.pi, dtype=chunk.nodes.dtype)
-    for column, entity in enumerate(own):
+    with_nodes = [entity for entity, on in zip(entities, flux.functions_with_nodes_in(chunk), strict=True) if on]
+    angles = np.full((len(chunk.rows), len(with_nodes)), np.pi, dtype=chunk.nodes.dtype)
+    for column, entity in enumerate(with_nodes):
         if len(entity) == 1:
             i = face.index(entity[0])
             a, b = (chunk.nodes[:, :, face[j % len(face)]] - chunk.nodes[:, :, face[i]] for j in (i - 1, i + 1))

@@ -104,9 +104,9 @@ class Space:
     def on_face(self, chunk: CellValues) -> tuple[Array, Array | None]:
         """Return the numbers and signs of those functions of a chunk that are not zero on its face."""
         assert chunk.quadrature.side is not None
-        own = self.basis(chunk.block).on_face(chunk.quadrature.side)
+        is_on_face = self.basis(chunk.block).on_face(chunk.quadrature.side)
         functions, signs = self.local(chunk)
-        return functions.compress(own, axis=1), None if signs is None else signs[:, own]
+        return functions.compress(is_on_face, axis=1), None if signs is None else signs[:, is_on_face]
 
     def values(self, chunk: CellValues) -> Array:
         """Return the (functions, points) values of the basis on the reference cell."""
@@ -146,7 +146,7 @@ class Space:
         unreachable = False
         for block, entity, cells in NodeSet(whole, whole.node_sets[boundary]).isolated_entities():
             basis = self.basis(block)
-            functions = np.array([own == entity for own in basis.entities])
+            functions = np.array([home == entity for home in basis.entities])
             if functions.any():
                 here = self.mesh.local_cells(cells)
                 yield from self.mesh.cell_values(NodeQuadrature(basis, functions), here[here >= 0])
@@ -171,12 +171,12 @@ class Space:
         """Return a mask of the functions that some nodal values fix, and their coefficients. Conflicts are averaged."""
         means = NodalAverage(self.dofmap)
         for chunk, values in pieces:
-            own = self.functions_with_nodes_in(chunk)
+            has_node = self.functions_with_nodes_in(chunk)
             numbers, signs = self.local(chunk)
-            local = values @ self.basis(chunk.block).interpolation[own][:, own]
+            local = values @ self.basis(chunk.block).interpolation[has_node][:, has_node]
             if signs is not None:
-                local = local * signs[:, own]
-            means.add(numbers[:, own].ravel(), local.reshape(*values.shape[:-2], -1))
+                local = local * signs[:, has_node]
+            means.add(numbers[:, has_node].ravel(), local.reshape(*values.shape[:-2], -1))
         return means.found()
 
     def field_of(self, quantity: Quantity, material_ids: Array | None = None) -> Field:

@@ -99,7 +99,7 @@ class Manufactured:
         Parameters
         ----------
         solve : callable
-            From a Problem to its Solution: `mixedfem.solve`, `primal.solve`, or a function of your own that marches.
+            From a Problem to its Solution: `mixedfem.solve`, `primal.solve`, or a function of your own.
         meshes : sequence of Mesh
 
         Returns
@@ -151,5 +151,5 @@ def _tensor(given: Any) -> Any:
     entries = np.array(symbolic.listed(given), dtype=object)
     if entries.shape not in ((), (3,), (3, 3)):
         raise InputError(f"it must be one value, three, or 3 × 3, not of shape {entries.shape}")
-    own = [symbolic.expression(entry) for entry in entries.flat]
-    return sympy.Matrix(3, 3, own) if entries.ndim == 2 else sympy.diag(*(own if entries.ndim else 3 * own))
+    parsed = [symbolic.expression(entry) for entry in entries.flat]
+    return sympy.Matrix(3, 3, parsed) if entries.ndim == 2 else sympy.diag(*(parsed if entries.ndim else 3 * parsed))

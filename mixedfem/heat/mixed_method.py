@@ -44,7 +44,7 @@ def assemble(
     Returns
     -------
     System
-        To solve, to march, or to test for stability.
+        The system, for a steady solve, a transient run or a stability test.
 
     Examples
     --------
@@ -75,9 +75,7 @@ def assemble(
             f"flux is enforced at the nodes of faces, and the discontinuous flux of {system.element} has none"
         )
     if problem.enforced and not system.primal_weight and not all(pair.stable for pair in pairs.values()):
-        warn(
-            f"flux is enforced with {system.element}, which is not known to be stable: T may oscillate. HC8/27 bears it"
-        )
+        warn(f"flux is enforced with {system.element}, which is not known to be stable: T may oscillate. Use HC8/27")
     _warn_of_inner_conditions(problem, system.flux_patches)
     return system
 

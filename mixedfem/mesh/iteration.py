@@ -62,10 +62,10 @@ class CellIteration:
         """Yield chunks of some cells, with so many Gauss points along an axis, or with any other quadrature."""
         for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             if isinstance(quadrature, int):
-                own = gauss_quadrature(block.shape, quadrature)
+                rule = gauss_quadrature(block.shape, quadrature)
             else:
-                own = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
-            yield from block.chunks(self.points, own, cells[chosen] - block.start, material_id, size_in_points)
+                rule = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
+            yield from block.chunks(self.points, rule, cells[chosen] - block.start, material_id, size_in_points)
 
     def chunks(
         self, quadrature: int | Callable[[Block], Quadrature], cells: Array, material_ids: Array | None = None
@@ -87,12 +87,12 @@ class CellIteration:
         """Yield chunks of faces, which are given as rows (cell, side)."""
         for block, side, material_id, chosen in self._grouped(faces[:, 0], faces[:, 1], material_ids):
             if isinstance(quadrature, int):
-                own = gauss_quadrature(block.shape, quadrature, side)
+                rule = gauss_quadrature(block.shape, quadrature, side)
             else:
-                own = quadrature(block, side)
+                rule = quadrature(block, side)
             rows = faces[chosen, 0] - block.start
             yield from map(
-                self._with_affinity, block.chunks(self.points, own, rows, material_id, POINTS_PER_FACE_CHUNK)
+                self._with_affinity, block.chunks(self.points, rule, rows, material_id, POINTS_PER_FACE_CHUNK)
             )
 
     def _with_affinity(self, chunk: CellValues) -> CellValues:

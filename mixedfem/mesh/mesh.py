@@ -475,8 +475,8 @@ class Mesh(GeometricQueries):
         found = {}
         first = 0
         for name, outline in outlines.items():
-            own = first + np.flatnonzero(has_area[first : first + len(outline)])
-            found[name] = faces_coded(distinct(codes[own][codes[own] >= 0])), own[codes[own] < 0] - first
+            chosen = first + np.flatnonzero(has_area[first : first + len(outline)])
+            found[name] = faces_coded(distinct(codes[chosen][codes[chosen] >= 0])), chosen[codes[chosen] < 0] - first
             first += len(outline)
         return found
 
@@ -506,10 +506,11 @@ class Mesh(GeometricQueries):
     def cut(self, faces: Array, labels: Array) -> Mesh:
         """Return the mesh with the same cells and sides, separated along some faces. See `cutting.parted`."""
         nodes, originals = cutting.parted(self.topology, len(self.points), faces, labels)
-        cells = [(block.shape.name, own) for block, own in zip(self.blocks, nodes, strict=True)]
+        cells = [(block.shape.name, members) for block, members in zip(self.blocks, nodes, strict=True)]
         mesh = Mesh(self.points[originals], cells, regions=self._regions, labels=self._labels).swept(self.sweep)
         node_sets = {
-            name: mesh.own_points(np.flatnonzero(np.isin(originals, own))) for name, own in self.node_sets.items()
+            name: mesh.own_points(np.flatnonzero(np.isin(originals, members)))
+            for name, members in self.node_sets.items()
         }
         boundaries = {}
         for name, named in self._boundaries.items():  # a face that has opened is now two

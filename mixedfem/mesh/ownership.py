@@ -14,9 +14,9 @@ class Ownership:
     is_distributed = False
     """Whether it has one rank's cells and a halo, and no rank has the whole. Sums over it count the halo twice."""
 
-    def gather_cell_data(self, own: Array) -> Array:
+    def gather_cell_data(self, rows: Array) -> Array:
         """Turn a row for each of these cells into one for each cell of the whole mesh, in its order."""
-        return own
+        return rows
 
     def local_cells(self, cells: Array) -> Array:
         """Return the local numbers of cells of the whole mesh, with −1 for those that are not here."""

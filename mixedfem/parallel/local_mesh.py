@@ -96,13 +96,13 @@ class LocalMesh(Mesh):
         places = np.minimum(np.searchsorted(self._cells, cells), len(self._cells) - 1)
         return np.where(self._cells[places] == cells, places, -1)
 
-    def gather_cell_data(self, own: Array) -> Array:
+    def gather_cell_data(self, rows: Array) -> Array:
         """Return the data of all cells of the whole mesh, which each rank requests from their owners."""
         wanted = [np.flatnonzero(self._owners == rank) for rank in range(self.comm.size)]
         asked = self.comm.alltoall([self._whole.cell_identities(cells) for cells in wanted])
         identities = self.cell_identities(np.arange(self.n_cells))
         order = np.argsort(identities)
-        answers = [own[order[np.searchsorted(identities, theirs, sorter=order)]] for theirs in asked]
-        values = np.empty((self._whole.n_cells, *own.shape[1:]), own.dtype)
+        answers = [rows[order[np.searchsorted(identities, theirs, sorter=order)]] for theirs in asked]
+        values = np.empty((self._whole.n_cells, *rows.shape[1:]), rows.dtype)
         values[np.concatenate(wanted)] = np.concatenate(self.comm.alltoall(answers))
         return values

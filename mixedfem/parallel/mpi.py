@@ -45,8 +45,8 @@ class MpiCommunicator(Communicator):
         self._is_in_petsc = False
         atexit.register(self._leave)
 
-    def allgather(self, own: Item) -> list[Item]:
-        news = self._messages.allgather((None, own))
+    def allgather(self, item: Item) -> list[Item]:
+        news = self._messages.allgather((None, item))
         for failure, _ in news:
             if failure is not None:
                 raise _FailedElsewhere(failure) if self._guards else failure

@@ -50,7 +50,9 @@ class Submesh:
     @classmethod
     def of(cls, mesh: Mesh, owners: Array) -> Submesh:
         numbers = mesh.cell_numbers
-        labels = np.concatenate([numbers[own.cells] if own.labels is None else own.labels for own in mesh.blocks])
+        labels = np.concatenate(
+            [numbers[block.cells] if block.labels is None else block.labels for block in mesh.blocks]
+        )
         leeways = np.zeros(mesh.n_cells, dtype=np.float32)
         np.maximum.at(leeways, mesh.topology.outer_faces[:, 0], mesh.leeways)
         of_cells = CellData(numbers.astype(np.int64), owners, labels, leeways)

@@ -88,7 +88,7 @@ class Basis:
     @cached_property
     def members(self) -> dict[Entity, list[int]]:
         """The functions of each entity that has any, lowest entities first."""
-        found = {e: [i for i, own in enumerate(self.entities) if own == e] for e in self.shape.entities}
+        found = {e: [i for i, home in enumerate(self.entities) if home == e] for e in self.shape.entities}
         return {entity: functions for entity, functions in found.items() if functions}
 
     @cached_property
@@ -161,12 +161,12 @@ class Basis:
         made orthogonal to those of the entity. Each step looks at traces alone, so continuity is kept.
         """
         mixing = np.eye(len(self))
-        for entity, own in self.members.items():
+        for entity, functions in self.members.items():
             lower = [i for i, other in enumerate(self.entities) if set(other) < set(entity)]
             points, weights = gauss.on_entity(self.shape, entity, self.gauss_points)
             values = mixing @ self.values(points)
-            gram = (values * weights) @ values[own].T
-            mixing[np.ix_(lower, own)] -= gram[lower] @ np.linalg.inv(gram[own])
+            gram = (values * weights) @ values[functions].T
+            mixing[np.ix_(lower, functions)] -= gram[lower] @ np.linalg.inv(gram[functions])
         return _Recombined(self, mixing)
 
     def check(self, degree: int) -> None:

@@ -71,22 +71,22 @@ def _check_support(basis: Basis) -> None:
 
 
 def _transformations(basis: Basis, entity: Entity, references: dict[int, Array]) -> tuple[Array, Array]:
-    own = basis.members.get(entity, [])
-    reference = references.setdefault(len(entity), _trace(basis, entity)[own])
+    functions = basis.members.get(entity, [])
+    reference = references.setdefault(len(entity), _trace(basis, entity)[functions])
     place = f"{basis.shape.describe(entity)} of the {basis.shape.name}"
-    if len(own) != len(reference):
-        culprit = f"{basis.describe(own[-1])} is" if own else "the functions are"
+    if len(functions) != len(reference):
+        culprit = f"{basis.describe(functions[-1])} is" if functions else "the functions are"
         raise InputError(
-            f"{culprit} not continuous across faces: {place} has {len(own)} function(s), "
+            f"{culprit} not continuous across faces: {place} has {len(functions)} function(s), "
             f"and another of its kind has {len(reference)}"
         )
-    slots, signs = np.zeros((2, len(orders(entity)), len(own)), dtype=np.int8)
-    for k, order in enumerate(orders(entity) if own else []):
-        for j, trace in enumerate(_trace(basis, order)[own]):
+    slots, signs = np.zeros((2, len(orders(entity)), len(functions)), dtype=np.int8)
+    for k, order in enumerate(orders(entity) if functions else []):
+        for j, trace in enumerate(_trace(basis, order)[functions]):
             matches = np.argwhere([_alike(trace, reference), _alike(-trace, reference)])
             if not len(matches):
                 raise InputError(
-                    f"{basis.describe(own[j])} is not continuous across faces: on {place} it does not equal "
+                    f"{basis.describe(functions[j])} is not continuous across faces: on {place} it does not equal "
                     "plus or minus a function of a neighbouring cell, however that cell is turned"
                 )
             signs[k, j] = 1 - 2 * matches[0, 0]
@@ -102,12 +102,12 @@ def _check_faces(
         expected = seen.setdefault(len(face), {})
         for order in orders(face):
             traces = _trace(basis, order)
-            for entity, own in basis.members.items():
+            for entity, functions in basis.members.items():
                 if not set(entity) <= set(face):
                     continue
                 labels = [order.index(vertex) for vertex in entity]
                 slots, signs = (table[agreed_order(np.array([labels]))[0]] for table in transformations[entity])
-                for i, slot, sign in zip(own, slots, signs, strict=True):
+                for i, slot, sign in zip(functions, slots, signs, strict=True):
                     trace = sign * traces[i]
                     if not _alike(trace, expected.setdefault((frozenset(labels), int(slot)), trace)):
                         raise InputError(

@@ -31,7 +31,7 @@ class Element:
         In symbols called `xi`, `eta` and `zeta`, which have no unit. On the hexahedron each runs from −1 to 1.
     shape : {"hexahedron", "wedge", "pyramid", "tetrahedron"}
     stable : bool
-        Records that the pair has passed the inf-sup test. Other pairs draw a warning with enforced flux.
+        Records that the pair has passed the inf-sup test. Other pairs raise a warning with enforced flux.
     continuous_flux : bool
         With False each cell has a flux of its own, and its functions need not fit those of a neighbour.
 
@@ -141,7 +141,7 @@ def _quadratic_flux(name: str, shape: Shape) -> Element:
 
 def _with_bubbles(name: str, shape: Shape, n_nodes: int, *sets: str) -> Element:
     """Return a pair whose flux is enriched by bubbles only, which a direct solver eliminates at little cost."""
-    bubbles = [function for own in sets for function in orbits.functions(shape, own)]
+    bubbles = [function for orbit in sets for function in orbits.functions(shape, orbit)]
     return _pair(name, shape, n_nodes, ()).enriched(name, flux=bubbles, stable=True)
 
 

@@ -73,9 +73,9 @@ def lagrange(shape: Shape, n_nodes: int) -> Basis:
     """Return the nodal basis of a VTK cell, in which each function is 1 at its own node and 0 at the others."""
     nodal: dict[Entity, Any] = {}
     for entity in reversed(shape.entities[:n_nodes]):
-        own = hierarchical(shape, entity)
+        simplest = hierarchical(shape, entity)
         higher = (other for other in nodal if set(entity) < set(other))
-        nodal[entity] = own - sum(_at(own, centre(shape, other)) * nodal[other] for other in higher)
+        nodal[entity] = simplest - sum(_at(simplest, centre(shape, other)) * nodal[other] for other in higher)
     # Products are quicker to evaluate than sums; but the pyramid's would cancel badly near its apex.
     tidy = sympy.factor if shape is not PYRAMID and n_nodes > len(shape.corners) else lambda function: function
     return Basis(shape, map(tidy, reversed(nodal.values())))

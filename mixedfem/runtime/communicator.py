@@ -76,9 +76,9 @@ class Communicator:
     size = 1
     uses_petsc = False
 
-    def allgather(self, own: Item) -> list[Item]:
+    def allgather(self, item: Item) -> list[Item]:
         """Return the list of what every rank passes."""
-        return [own]
+        return [item]
 
     def sum(self, value: Any) -> Any:
         """Sum a number or an array over the ranks."""

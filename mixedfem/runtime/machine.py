@@ -53,8 +53,8 @@ def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
             elif "memory" in controllers.split(","):
                 groups.append((root / "memory", group, "memory.limit_in_bytes"))
     for mount, group, name in groups:
-        own = Path(group.lstrip("/"))
-        for folder in own, *own.parents:
+        innermost = Path(group.lstrip("/"))
+        for folder in innermost, *innermost.parents:
             with suppress(OSError, ValueError):
                 yield int((mount / folder / name).read_text())
 

@@ -13,7 +13,10 @@ class PickledByArguments:
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         made = super().__new__(cls)
-        made._arguments = tuple(map(_snapshot, arguments)), {name: _snapshot(own) for name, own in options.items()}
+        made._arguments = (
+            tuple(map(_snapshot, arguments)),
+            {name: _snapshot(option) for name, option in options.items()},
+        )
         return made
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -69,11 +69,11 @@ class RecycledSubspace:
 
 def _overlaps(rows: Array, vector: Array) -> Array:
     """Return rows @ vector, with the rows shared between threads."""
-    return np.concatenate(in_parallel(lambda own: rows[own] @ vector, split(len(rows), least=2)))
+    return np.concatenate(in_parallel(lambda share: rows[share] @ vector, split(len(rows), least=2)))
 
 
 def _combined(weights: Array, rows: Array) -> Array:
     """Return weights @ rows, with the columns shared between threads."""
     out = np.empty(rows.shape[1])
-    in_parallel(lambda own: np.matmul(weights, rows[:, own], out=out[own]), split(len(out), least=50_000))
+    in_parallel(lambda share: np.matmul(weights, rows[:, share], out=out[share]), split(len(out), least=50_000))
     return out

@@ -197,7 +197,11 @@ def _loads_of(problem: Problem) -> list[Term]:
         loads.append(weak_form.BodyForce(material.body_force.entries, material_id=material_id))
         if problem.temperature is not None:
             loads.append(weak_form.ThermalLoad(material_id, problem.heats_in_time))
-    return loads + [weak_form.SurfaceForce(name, own) for name, own in problem.conditions if isinstance(own, Force)]
+    return loads + [
+        weak_form.SurfaceForce(name, condition)
+        for name, condition in problem.conditions
+        if isinstance(condition, Force)
+    ]
 
 
 def assemble(problem: Problem, element: ElementChoice = None) -> System:

@@ -32,16 +32,16 @@ def grid(
     """Return cells between values of u and v, mapped to x and y, with the edges "umin", "umax", "vmin" and "vmax"."""
     fine_u, fine_v = (_with_middles(np.asarray(values, dtype=float)) for values in (u, v))
     numbers = np.arange(len(fine_u) * len(fine_v)).reshape(len(fine_u), -1)
-    points = np.column_stack(to(*(own.ravel() for own in np.meshgrid(fine_u, fine_v, indexing="ij"))))
+    points = np.column_stack(to(*(side.ravel() for side in np.meshgrid(fine_u, fine_v, indexing="ij"))))
     patterns = _TRIANGLES if triangles else [_QUADRILATERAL]
     n_nodes = order * len(patterns[0]) // 2
     offsets = np.array(patterns)[:, :n_nodes] @ [len(fine_v), 1]
     nodes = (numbers[:-1:2, :-1:2].reshape(-1, 1, 1) + offsets).reshape(-1, n_nodes)
     cells = [(("triangle" if triangles else "quad") + (str(n_nodes) if order == 2 else ""), nodes)]
     sides = {"umin": numbers[0], "umax": numbers[-1], "vmin": numbers[:, 0], "vmax": numbers[:, -1]}
-    cells += [("line", np.column_stack([own[:-2:2], own[2::2]])) for own in sides.values()]
+    cells += [("line", np.column_stack([side[:-2:2], side[2::2]])) for side in sides.values()]
     sets = {
-        name: [np.arange(len(own)) if i == block else None for i, (_, own) in enumerate(cells)]
+        name: [np.arange(len(side)) if i == block else None for i, (_, side) in enumerate(cells)]
         for block, name in enumerate(sides, 1)
     }
     return Plane(points, cells, sets)

@@ -58,7 +58,7 @@ class CellLoop:
         """Return a kernel for each kind of cell, and the rounds with a share for each thread."""
         matrices = self._matrices = added_where_alike(self._matrices)
         rounds = _known_rounds([cells.test for cells in matrices], self._test) if matrices else []
-        by_thread = [[_joined(shares[own]) for own in split(len(shares))] for shares in rounds]
+        by_thread = [[_joined(shares[of_thread]) for of_thread in split(len(shares))] for shares in rounds]
         return [cells.kernel(dtype) for cells in matrices], by_thread
 
 
@@ -86,17 +86,17 @@ def _rounds(functions: Sequence[Array], places: Array) -> Iterator[list[_Share]]
     def by_matrix(batches: Array) -> _Share:
         return [batches[(batches >= start) & (batches < end)] - start for start, end in pairwise(starts)]
 
-    waiting = np.argsort(np.concatenate([places[own[:, 0, 0]] for own in functions]), kind="stable")
+    waiting = np.argsort(np.concatenate([places[numbers[:, 0, 0]] for numbers in functions]), kind="stable")
     while len(waiting):
         first, *others = np.array_split(waiting, n_shares if len(waiting) > n_shares * _WORTH_A_SHARE else 1)
         shares = [first]
         is_taken = np.zeros(len(places), dtype=bool)
         clashes = np.zeros(starts[-1], dtype=bool)
         for offered in others:
-            for own, batches in zip(functions, by_matrix(shares[-1]), strict=True):
-                is_taken[own[batches].astype(np.intp)] = True
-            for own, start, batches in zip(functions, starts, by_matrix(offered), strict=False):
-                clashes[start + batches] = is_taken.take(own[batches]).any(axis=(1, 2))
+            for numbers, batches in zip(functions, by_matrix(shares[-1]), strict=True):
+                is_taken[numbers[batches].astype(np.intp)] = True
+            for numbers, start, batches in zip(functions, starts, by_matrix(offered), strict=False):
+                clashes[start + batches] = is_taken.take(numbers[batches]).any(axis=(1, 2))
             shares.append(offered[~clashes[offered]])
         even = max(1, len(first) // 2, min(map(len, shares)))  # so that no thread is left to work alone
         shares = [share[-even:] for share in shares]

@@ -169,5 +169,5 @@ class CellMatrices:
             m = len(chosen)
             references = kind.references(combinations).reshape(-1, m * m)
             for functions, coefficients in cells.in_chunks(_ENTRIES_AT_ONCE // m**2):
-                own = functions.take(chosen, axis=1)
-                yield (coefficients @ references).reshape(1, 1, -1, m, m), own, own
+                chosen_functions = functions.take(chosen, axis=1)
+                yield (coefficients @ references).reshape(1, 1, -1, m, m), chosen_functions, chosen_functions

@@ -116,7 +116,9 @@ class Factored(NamedTuple):
 
         if is_complex:
             coefficients = np.hstack([coefficients.real, coefficients.imag, -coefficients.imag])
-        return self._replace(products=[list(map(doubled, own)) for own in self.products], coefficients=coefficients)
+        return self._replace(
+            products=[list(map(doubled, factors)) for factors in self.products], coefficients=coefficients
+        )
 
 
 class FactoredBuilder:
@@ -140,11 +142,11 @@ class FactoredBuilder:
         padded = np.zeros((len(coefficients), len(cells)), coefficients.dtype)
         padded[:, : len(test)] = coefficients
         sides = [test] if trial is None or trial is test else [test, trial]
-        tables = [padded, *(own.take(cells, axis=0, mode="clip").T.astype(np.uint32) for own in sides)]
+        tables = [padded, *(table.take(cells, axis=0, mode="clip").T.astype(np.uint32) for table in sides)]
         if not self._arrays:
-            self._arrays = [np.empty((self._room, len(own), SIMD_WIDTH), own.dtype) for own in tables]
-        for array, own in zip(self._arrays, tables, strict=True):
-            array[self._filled : self._filled + n_batches] = own.reshape(-1, n_batches, SIMD_WIDTH).swapaxes(0, 1)
+            self._arrays = [np.empty((self._room, len(table), SIMD_WIDTH), table.dtype) for table in tables]
+        for array, table in zip(self._arrays, tables, strict=True):
+            array[self._filled : self._filled + n_batches] = table.reshape(-1, n_batches, SIMD_WIDTH).swapaxes(0, 1)
         self._filled += n_batches
 
     def factored(self) -> Factored:

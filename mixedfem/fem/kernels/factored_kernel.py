@@ -62,14 +62,16 @@ def apply_factors(
             _gather(x, trial, batch, 3, rows)
         else:
             _gather(x, trial, batch, trial_components, rows)
-        own = batch * n_coefficients
+        first_coefficient = batch * n_coefficients
         for row in range(len(starts) - 1):
             if row < n_coefficients:
-                prefetch(coefficients, own + n_coefficients + row)  # the next batch's
+                prefetch(coefficients, first_coefficient + n_coefficients + row)  # the next batch's
             total = spread(x.dtype.type(0))
             if starts[row] < starts[row + 1] and places[starts[row]] >= 0:
                 for k in range(starts[row], starts[row + 1]):
-                    total = multiply_add(load(coefficients, own + places[k]), load(rows, columns[k]), total)
+                    total = multiply_add(
+                        load(coefficients, first_coefficient + places[k]), load(rows, columns[k]), total
+                    )
             else:
                 for k in range(starts[row], starts[row + 1]):
                     total = multiply_add(spread(entries[k]), load(rows, columns[k]), total)

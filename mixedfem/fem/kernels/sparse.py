@@ -55,11 +55,11 @@ class Pattern(NamedTuple):
 
 def _one_table(functions: Sequence[Array]) -> Array:
     """Stack the functions of all chunks. A cell with fewer functions than others repeats its last."""
-    width = max(own.shape[1] for own in functions)
+    width = max(numbers.shape[1] for numbers in functions)
     return np.vstack(
         [
-            own if own.shape[1] == width else np.pad(own, [(0, 0), (0, width - own.shape[1])], "edge")
-            for own in functions
+            numbers if numbers.shape[1] == width else np.pad(numbers, [(0, 0), (0, width - numbers.shape[1])], "edge")
+            for numbers in functions
         ]
     )
 
@@ -168,9 +168,9 @@ def multiplied(left: Matrix, right: Matrix) -> Matrix:
 
     def of_rows(rows: tuple[int, int]) -> csr_array:
         indptr = left.indptr[rows[0] : rows[1] + 1]
-        own = slice(indptr[0], indptr[-1])
+        entries = slice(indptr[0], indptr[-1])
         share = csr_array((rows[1] - rows[0], left.shape[1]))  # the constructor would copy its part of the arrays
-        share.data, share.indices, share.indptr = left.data[own], left.indices[own], indptr - indptr[0]
+        share.data, share.indices, share.indptr = left.data[entries], left.indices[entries], indptr - indptr[0]
         return share @ right
 
     return vstack(in_parallel(of_rows, _shares(left.indptr)), format="csr")

@@ -66,9 +66,9 @@ def add_within(indptr: Array, indices: Array, data: Array, rows: Array, columns:
     """Add entries to a matrix of scalars, and return whether its pattern has them all."""
     for entry in range(len(rows)):
         first = indptr[rows[entry]]
-        own = indices[first : indptr[rows[entry] + 1]]
-        place = np.searchsorted(own, columns[entry])
-        if place == len(own) or own[place] != columns[entry]:
+        row_columns = indices[first : indptr[rows[entry] + 1]]
+        place = np.searchsorted(row_columns, columns[entry])
+        if place == len(row_columns) or row_columns[place] != columns[entry]:
             return False
         data[first + place] += values[entry]
     return True

@@ -40,10 +40,12 @@ def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squa
     """
     tried: list[tuple[float, int, Squares]] = []
     with located("the two solutions are not of the same body"):
-        smaller, larger = sorted(own.mesh.whole.volume().real for own in (fields, known))
+        smaller, larger = sorted(either.mesh.whole.volume().real for either in (fields, known))
         if smaller < _SAME_VOLUME * larger:
             raise InputError(f"their volumes are {smaller:.4g} and {larger:.4g} m³")
-        for divisions, over in product((1, 2, 4, 8), sorted((fields, known), key=lambda own: -own.mesh.whole.n_cells)):
+        for divisions, over in product(
+            (1, 2, 4, 8), sorted((fields, known), key=lambda either: -either.mesh.whole.n_cells)
+        ):
             if divisions > 1 and over.mesh.whole.n_cells * (divisions * gauss_points) ** 3 > _MAX_POINTS:
                 continue
             both = fields.on(over.mesh, name), known.on(over.mesh, name)

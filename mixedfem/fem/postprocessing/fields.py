@@ -96,18 +96,18 @@ class Fields:
     def on(self, mesh: Mesh, name: str, sides: Array | None = None) -> Quantity:
         """Return a field as a quantity on the chunks of any mesh of the same body. See `Transfer`."""
         fields = self.whole
-        own = fields.mesh
+        source = fields.mesh
         quantity = fields.named[name].quantity
-        rounding = 1e-14 * np.abs(own.points).max()
-        has_the_same_cells = len(mesh.blocks) == len(own.blocks) and all(
+        rounding = 1e-14 * np.abs(source.points).max()
+        has_the_same_cells = len(mesh.blocks) == len(source.blocks) and all(
             theirs.vertices.shape == ours.vertices.shape
-            and np.allclose(mesh.points[theirs.vertices], own.points[ours.vertices], rtol=0, atol=rounding)
-            for theirs, ours in zip(mesh.blocks, own.blocks, strict=True)
+            and np.allclose(mesh.points[theirs.vertices], source.points[ours.vertices], rtol=0, atol=rounding)
+            for theirs, ours in zip(mesh.blocks, source.blocks, strict=True)
         )
         if has_the_same_cells:
-            twin = dict(zip(mesh.blocks, own.blocks, strict=True))
+            twin = dict(zip(mesh.blocks, source.blocks, strict=True))
             return lambda chunk: _by_material(fields, name, twin[chunk.block], chunk)
-        return Transfer(quantity, own, fields.material_ids, mesh, sides)
+        return Transfer(quantity, source, fields.material_ids, mesh, sides)
 
     def scalar(self, name: str | None) -> tuple[Quantity, str]:
         """Return a quantity to draw and its label: a scalar, the magnitude of a vector, or a component such as

@@ -56,7 +56,7 @@ class Transfer:
                 reference[moved] = source.locator.within(cells[moved], nearest.points[nearest.is_allowed])
 
         order, pieces = zip(*source.values_at(cells, reference, self._material_ids), strict=True)
-        values = np.concatenate([self._quantity(own)[..., 0] for own in pieces], axis=-1)
+        values = np.concatenate([self._quantity(piece)[..., 0] for piece in pieces], axis=-1)
         return np.asarray(
             values[..., np.argsort(np.concatenate(order))].reshape(*values.shape[:-1], *chunk.x.shape[1:])
         )

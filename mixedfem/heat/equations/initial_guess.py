@@ -29,7 +29,7 @@ def uniform_guess(system: HeatEquations, time: float) -> HeatState:
         if isinstance(condition, Convection | Radiation):
             ambient = condition.ambient
             faces = mesh.boundary(name) if ambient.depends else mesh.boundary(name)[:1]
-            ambients += [ambient(own.x, time).real for own in mesh.face_values(2, faces)]
+            ambients += [ambient(chunk.x, time).real for chunk in mesh.face_values(2, faces)]
     low, high = mesh.comm.min_max(np.concatenate(ambients, axis=None))
 
     if any(isinstance(condition, Radiation) for _, condition in problem.conditions):

@@ -50,7 +50,7 @@ class ErrorEstimate(Result):
         of_flux = balanced_flux.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
         flux = of_flux.solve(state, rough=rough)
         tau = of_flux.least_squares.tau
-        of_gradient, of_own_flux, energies = np.empty((3, mesh.n_cells))
+        of_gradient, of_mixed_flux, energies = np.empty((3, mesh.n_cells))
         hidden = [np.empty(0)]
         has_a_tensor = False
         for cell in state.cells(_chunks(system)):
@@ -58,12 +58,12 @@ class ErrorEstimate(Result):
             q = cell.function(flux)
             distance = q + times(cell.k, grad(cell.T))
             of_gradient[here] = _squared_norm(distance, cell)
-            of_own_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
+            of_mixed_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
             energies[here] = _squared_norm(q, cell)
             has_a_tensor |= is_tensor(cell.k)
             may_lock = is_tensor(cell.k) and system.space.degree == 1
             hidden.append(_squared_norm(reliability.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
-        errors = max(of_gradient, of_own_flux, key=lambda own: mesh.comm.total([own]))
+        errors = max(of_gradient, of_mixed_flux, key=lambda candidate: mesh.comm.total([candidate]))
         errors += face_residuals.at_outer_faces(state, flux, tau) + face_residuals.at_interfaces(state, flux, tau)
         errors += face_residuals.at_contacts(state, flux, tau)
         errors = np.maximum(errors, face_residuals.at_fixed_faces(state, tau))
@@ -80,15 +80,17 @@ class ErrorEstimate(Result):
             if system.space.n_global_unknowns <= _MAX_FOR_A_QUADRATIC_SOLVE:
                 with suppress(InputError, SolveError, MemoryError):
                     of_quadratic = hierarchical.squared_errors(state)
-                    errors, energies = max((errors, energies), of_quadratic, key=lambda own: mesh.comm.total(own[:1]))
+                    errors, energies = max(
+                        (errors, energies), of_quadratic, key=lambda candidate: mesh.comm.total(candidate[:1])
+                    )
                     is_unreliable = False
 
         energy = max(mesh.comm.total([energies]), mesh.comm.total([errors]))
         has_a_flux = energy > _rounding(state)
-        own_cells = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
-        self.cells: Array = mesh.gather_cell_data(own_cells)
-        self.relative = min(1.0, mesh.comm.total([own_cells**2]) ** 0.5)
-        named = {"error": NamedField(partial(_constant_in_cells, own_cells))}
+        local_errors = np.sqrt(errors / energy) if has_a_flux else np.zeros(len(errors))
+        self.cells: Array = mesh.gather_cell_data(local_errors)
+        self.relative = min(1.0, mesh.comm.total([local_errors**2]) ** 0.5)
+        named = {"error": NamedField(partial(_constant_in_cells, local_errors))}
         super().__init__(
             Fields(mesh, named, system.material_ids, tuple(system.problem.materials), mesh.cell_numbers, 1)
         )
@@ -96,7 +98,7 @@ class ErrorEstimate(Result):
         if self.relative > _EXACT:
             if is_unreliable:
                 reliability.warn_of_thin_cells()
-            reliability.warn_of_non_manifold_vertices(state, own_cells)
+            reliability.warn_of_non_manifold_vertices(state, local_errors)
             reliability.warn_of_steps(state)
 
 

@@ -103,19 +103,19 @@ def at_interfaces(state: HeatState, flux: Field, tau: Tau) -> Array:
     )
     found = [np.array([_outflow_and_conductance(state, flux, tau, side) for side in sides]) for sides in pairs]
     missed = np.zeros(whole.n_cells)
-    for sides, own, (jump, conductance) in zip(pairs, found, _of_both_sides(mesh, pairs, found), strict=True):
-        for side, own_conductance in zip(sides, own[:, 1], strict=True):
-            energy = own_conductance * (jump / conductance) ** 2
+    for sides, by_side, (jump, conductance) in zip(pairs, found, _of_both_sides(mesh, pairs, found), strict=True):
+        for side, of_side in zip(sides, by_side[:, 1], strict=True):
+            energy = of_side * (jump / conductance) ** 2
             np.add.at(missed, side.cells, np.sum(energy * side.measure.real, axis=1))
     return np.asarray(missed[mesh.cell_numbers])
 
 
 def _of_both_sides(mesh: Mesh, pairs: Sequence[tuple[CellValues, CellValues]], found: Sequence[Array]) -> list[Array]:
     """Sum (sides, 2, faces, points) arrays over the sides. A side that another rank has is fetched from it."""
-    sums = [own.sum(axis=0) for own in found]
+    sums = [by_side.sum(axis=0) for by_side in found]
     on_the_cut = {}
-    for (first, _), own, total in zip(pairs, found, sums, strict=True):
-        for face in np.flatnonzero(~own[:, 1, :, 0].all(axis=0)):
+    for (first, _), by_side, total in zip(pairs, found, sums, strict=True):
+        for face in np.flatnonzero(~by_side[:, 1, :, 0].all(axis=0)):
             on_the_cut[int(mesh.whole.cell_identities(first.cells[face])), first.quadrature.side] = total[:, face]
     for rank, theirs in enumerate(mesh.comm.allgather(on_the_cut)):
         if rank != mesh.comm.rank:
@@ -139,8 +139,8 @@ def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
             h = joint.h
             extra = step / in_series if h is None else (h.real * step - crossing) / (1 + h.real * in_series)
             left_over = (out_of_first + out_of_second) / in_series
-            for side, own, other in zip(sides, (first, second), (second, first), strict=True):
-                energy = own * (extra**2 + (other * left_over) ** 2)
+            for side, this, other in zip(sides, (first, second), (second, first), strict=True):
+                energy = this * (extra**2 + (other * left_over) ** 2)
                 np.add.at(missed, side.chunk.cells, assembly.integrals(energy, side).real)
     return missed
 

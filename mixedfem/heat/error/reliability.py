@@ -45,7 +45,7 @@ def hides_most(hidden_energy: float, seen_energy: float) -> bool:
 
 def warn_of_thin_cells() -> None:
     warn(
-        f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sag or than "
+        f"{_TOO_LOW}: the error is along cells like needles, or in cells that are thinner than their sagitta or than "
         "a thousandth of their width. Refine the mesh, and compare"
     )
 

@@ -66,7 +66,7 @@ class Capacity:
         expression.
         """
         widths = [np.abs(factor.landmarks) for factor in self._in_temperature if factor.switches]
-        narrowest = min((own[own > 0].min(initial=span) for own in widths), default=span)
+        narrowest = min((sizes[sizes > 0].min(initial=span) for sizes in widths), default=span)
         return int(np.clip(span / narrowest / 3, _PANELS_AT_A_POINT, _MAX_PANELS_AT_A_POINT))
 
     def _grid(self, low: float, high: float, n: int) -> Array:

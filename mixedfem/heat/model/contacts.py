@@ -83,7 +83,7 @@ class ContactSet:
         pairs = list(self.joints)
         for one, other in overlapping_sets([_pair_keys(joint, mesh.n_cells) for joint in self.joints.values()]):
             self._require_apart(pairs[one], pairs[other])
-        if pinned := [own.joint for own in self.interfaces if _has_common_vertices(mesh, own.joint)]:
+        if pinned := [interface.joint for interface in self.interfaces if _has_common_vertices(mesh, interface.joint)]:
             self._cut(np.vstack([joint.faces for joint in pinned]), sides, material_ids)
 
     def _add(self, names: tuple[str, str], contact: Contact) -> list[NamedPart]:
@@ -138,12 +138,12 @@ class ContactSet:
     @cached_property
     def pairs_of_faces(self) -> tuple[Array, Array, Array]:
         """The first and the second face of every pair in the interfaces, and the number of its interface."""
-        first = np.vstack([NO_FACES, *(own.joint.first for own in self.interfaces)])
-        second = np.vstack([NO_FACES, *(own.joint.second for own in self.interfaces)])
+        first = np.vstack([NO_FACES, *(interface.joint.first for interface in self.interfaces)])
+        second = np.vstack([NO_FACES, *(interface.joint.second for interface in self.interfaces)])
         return (
             first,
             second,
-            np.repeat(np.arange(len(self.interfaces)), [len(own.joint.first) for own in self.interfaces]),
+            np.repeat(np.arange(len(self.interfaces)), [len(interface.joint.first) for interface in self.interfaces]),
         )
 
     @cached_property
@@ -154,7 +154,7 @@ class ContactSet:
     @cached_property
     def faces(self) -> Array:
         """The faces of all interfaces. A face may appear twice."""
-        return np.vstack([NO_FACES, *(own.joint.faces for own in self.interfaces)])
+        return np.vstack([NO_FACES, *(interface.joint.faces for interface in self.interfaces)])
 
     @cached_property
     def bodies(self) -> Array:
@@ -165,7 +165,7 @@ class ContactSet:
 
     def cell_pairs(self, *, conducting: bool = False) -> Array:
         """Return the (2, n) pairs of cells that an interface couples."""
-        chosen = [own.joint for own in self.interfaces if own.may_conduct or not conducting]
+        chosen = [interface.joint for interface in self.interfaces if interface.may_conduct or not conducting]
         return np.hstack([NO_FACES.T, *([joint.first[:, 0], joint.second[:, 0]] for joint in chosen)])
 
     def require_clear(self, boundary: str, what: str) -> None:
@@ -174,7 +174,7 @@ class ContactSet:
         if not np.isin(mesh.face_numbers(mesh.boundary(boundary)), self._joined).any():
             return
         named = [(owner_of(names), joint) for names, joint in self.joints.items()]
-        for owner, joint in [*named, *((own.owner, own.joint) for own in self.interfaces)]:
+        for owner, joint in [*named, *((interface.owner, interface.joint) for interface in self.interfaces)]:
             faces = joint.faces[joint.coverage > _GRAZED]
             common = faces[np.isin(mesh.face_numbers(faces), mesh.face_numbers(mesh.boundary(boundary)))]
             if len(common):

@@ -68,10 +68,12 @@ class Problem(problem.Problem[Material, Condition]):
         self.temperature_unit = temperature_unit
         self.absolute_zero = ABSOLUTE_ZERO[temperature_unit] if temperature_unit else -np.inf
         self.terms = self._checked_terms(terms)
-        self.dirichlet = [(name, own.value) for name, own in self.conditions if isinstance(own, Temperature)]
-        self.enforced = [(name, own.inward) for name, own in self.conditions if isinstance(own, Flux) and own.enforce]
-        self.conductivity_depends = frozenset().union(*(own.conductivity.depends for own in self.materials.values()))
-        self.capacity_depends = frozenset().union(*(own.capacity.depends for own in self.materials.values()))
+        self.dirichlet = [(name, item.value) for name, item in self.conditions if isinstance(item, Temperature)]
+        self.enforced = [
+            (name, item.inward) for name, item in self.conditions if isinstance(item, Flux) and item.enforce
+        ]
+        self.conductivity_depends = frozenset().union(*(item.conductivity.depends for item in self.materials.values()))
+        self.capacity_depends = frozenset().union(*(item.capacity.depends for item in self.materials.values()))
         for name, condition in self.conditions:
             with located(f"boundary {name!r}"):
                 self._check(name, condition)
@@ -138,7 +140,7 @@ class Problem(problem.Problem[Material, Condition]):
         A node set counts only if it has a Dirichlet condition.
         """
         held = [name for name, _ in self.dirichlet]
-        of_terms = [known_name("boundary", own.boundary, self.mesh.boundaries) for own in self.terms if own.boundary]
+        of_terms = [known_name("boundary", term.boundary, self.mesh.boundaries) for term in self.terms if term.boundary]
         applied = [name for name in (*self.boundaries, *of_terms) if name in held or name not in self.mesh.node_sets]
         found = {name: inner_faces_of(self.mesh, name) for name in applied}
         return {name: faces for name, faces in found.items() if len(faces)}

@@ -26,8 +26,8 @@ def by_loads(system: HeatEquations, faces: Array) -> Iterator[tuple[Array, list[
         codes = face_codes(mesh.boundary(name))
         earlier, which = np.unique(label[codes], return_inverse=True)
         label[codes] = len(loads) + which
-        loads += [[*loads[own], term] for own in earlier]
-    return ((faces[chosen], loads[own]) for own, chosen in grouped(label[face_codes(faces)]))
+        loads += [[*loads[group], term] for group in earlier]
+    return ((faces[chosen], loads[group]) for group, chosen in grouped(label[face_codes(faces)]))
 
 
 def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:

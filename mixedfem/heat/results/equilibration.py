@@ -44,7 +44,8 @@ class Patches:
         self._is_marked = np.isin(np.arange(space.size), dofs) & (space.one != 0)
         self._faces = faces
         near = [
-            block.start + np.flatnonzero(self._is_marked[own].any(axis=1)) for block, own in space.dofmap.dofs.items()
+            block.start + np.flatnonzero(self._is_marked[numbers].any(axis=1))
+            for block, numbers in space.dofmap.dofs.items()
         ]
         self.cells = np.concatenate(near)
         one, other = sides
@@ -57,9 +58,9 @@ class Patches:
         for block, dofs in self._space.dofmap.dofs.items():
             chosen = np.flatnonzero(block.holds(faces[:, 0]))
             on_sides = np.array([self._space.basis(block).on_face(side) for side in range(len(block.shape.faces))])
-            own = dofs[faces[chosen, 0] - block.start]
-            rows, functions = np.nonzero(on_sides[faces[chosen, 1]] & self._is_marked[own])
-            found.append(np.array([chosen[rows], functions, own[rows, functions]]))
+            in_cells = dofs[faces[chosen, 0] - block.start]
+            rows, functions = np.nonzero(on_sides[faces[chosen, 1]] & self._is_marked[in_cells])
+            found.append(np.array([chosen[rows], functions, in_cells[rows, functions]]))
         which, functions, unknowns = np.hstack(found)
         return which, functions, unknowns
 
@@ -71,7 +72,7 @@ class Patches:
         common = np.intersect1d(keys[0], keys[1], return_indices=True)[1:]
         which = tables[0][0][common[0]]
         codes = np.array([face_codes(faces)[which] for faces in self._sides])
-        functions = np.array([table[1][own] for table, own in zip(tables, common, strict=True)])
+        functions = np.array([table[1][shared] for table, shared in zip(tables, common, strict=True)])
         cells = codes // SIDES
         slots = cells * self._width + functions
         known = distinct(slots)

@@ -8,27 +8,23 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import Integrand
-from mixedfem.fem.space import Field, Space
-from mixedfem.runtime.cache import Cache
+from mixedfem.fem.space import CellwiseField, Space
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
+from mixedfem.heat.results.equilibration import Weights
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.results.equilibration import Weights
-from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.topology import SIDES, faces_coded
 from mixedfem.numerics.tensors import Array
-
-from mixedfem.heat.equations.heat_equations import HeatEquations
-from scipy.sparse import csr_array
-from mixedfem.fem.space import CellwiseField
+from mixedfem.runtime.cache import Cache
 
 
 class FlowFunctional:
@@ -104,5 +100,3 @@ class FlowFunctional:
 
         unknowns, entries = self._rows[form](state.key(depends), sparse_row)
         return np.asarray(entries * vector[unknowns])
-
-

@@ -6,47 +6,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mixedfem.fem import assembly
 from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import ONE
 from mixedfem.fem.load_term import LoadTerm
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
+from mixedfem.heat.results.internal_surfaces import InternalSurface, InternalSurfaces
+from mixedfem.heat.stabilisation.cell_terms import require_plain_loss
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.results.internal_surfaces import InternalSurface
-from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.terms.state import Stage
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, scatter_add
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from operator import add
-from typing import TYPE_CHECKING, cast
-import numpy as np
-from mixedfem.fem import system
-from mixedfem.fem.forms import Integrand, at_points
-from mixedfem.fem.operators import Operator
-from mixedfem.fem.space import Field, Space
-from mixedfem.fem.terms import Term
-from mixedfem.heat.reconstruction.boundary_nodes import with_prescribed_outflow
-from mixedfem.heat.stabilisation.cell_terms import require_plain_loss
-from mixedfem.heat.stabilisation.least_squares import LeastSquaresTerms
-from mixedfem.heat.stabilisation.tau import Tau
-from mixedfem.heat.stabilisation.weights import Stabilisation
-from mixedfem.heat.terms import fourier_law
-from mixedfem.heat.terms.cell import HeatCell
-from mixedfem.heat.equations.heat_equations import HeatState
-from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError
-from mixedfem.runtime.machine import serial_blas
-from mixedfem.solvers.mass_solver import with_complex_step
-from mixedfem.solvers.solver import LinearSolver, Solver
-from mixedfem.solvers.vector_system import VectorSystem
-from scipy.sparse import csr_array
-from mixedfem.heat.results.internal_surfaces import InternalSurfaces
-from mixedfem.heat.equations.heat_equations import HeatEquations
 
 Shares = tuple[CellValues, Array]
 """A chunk and its (cells or faces, functions) watts. A row adds up to the watts of its cell or face."""
@@ -70,7 +44,9 @@ class StorageRate:
 
 
 class InstantStorageRate(StorageRate):
-    """The rate of storage at the instant of a state. It is the mean over a stage too short for the capacity to change.
+    """The rate of storage at the instant of a state.
+
+    It is the mean over a stage too short for the capacity to change.
     """
 
     def __init__(self, state: HeatState, step: float) -> None:
@@ -140,11 +116,11 @@ class HeatFlows:
         numbers, watts = self._by_fixed_face
         if boundary is None:
             return mesh.comm.total([*self._by_load.values(), watts]) + sum(self._by_node_set.values())
-        own = mesh.face_numbers(mesh.boundary(boundary))
-        found = [self._by_load.get(boundary, np.empty(0)), watts[np.isin(numbers, own)]]
+        of_boundary = mesh.face_numbers(mesh.boundary(boundary))
+        found = [self._by_load.get(boundary, np.empty(0)), watts[np.isin(numbers, of_boundary)]]
         if boundary in self._system.overlapping:
             names, numbers, watts = self._loads_by_face
-            found.append(watts[np.isin(numbers, own) & (names != boundary)])
+            found.append(watts[np.isin(numbers, of_boundary) & (names != boundary)])
         return mesh.comm.total(found) + self._by_node_set.get(boundary, 0)
 
     def passing(self, surface: InternalSurface) -> float:
@@ -197,7 +173,7 @@ class HeatFlows:
         """Join pieces of watts through faces into the numbers of the faces and their watts."""
         table = self._system.mesh.topology.face_numbers
         numbers = [table[chunk.cells, chunk.quadrature.side] for chunk, _ in pieces]
-        return np.concatenate([np.empty(0, dtype=int), *numbers]), np.concatenate([[], *(own for _, own in pieces)])
+        return np.concatenate([np.empty(0, dtype=int), *numbers]), np.concatenate([[], *(watts for _, watts in pieces)])
 
     @cached_property
     def _by_fixed_face(self) -> tuple[Array, Array]:
@@ -255,10 +231,9 @@ class HeatFlows:
         """The watts that each Dirichlet node needs to keep its value."""
         system = self._system
         losses = system.residual(self._state, [*system.transport, *system.loads])[system.layout["T"]]
-        return np.asarray(system.constraints.is_fixed * (losses if self.storing is None else losses + self.storing.watts))
-
-
-
+        return np.asarray(
+            system.constraints.is_fixed * (losses if self.storing is None else losses + self.storing.watts)
+        )
 
 
 def carried_in(P: Array, cell: HeatCell) -> Array:

@@ -5,31 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedfem.runtime.errors import InputError, known_name, located
 from mixedfem.fem.space import Space
-from mixedfem.heat.terms.nitsche import Signs
-from mixedfem.heat.results.equilibration import Patches
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.results.equilibration import Patches
 from mixedfem.heat.results.flow_functional import FlowFunctional
-from mixedfem.mesh.interfaces import joints
+from mixedfem.heat.terms.nitsche import Signs
 from mixedfem.mesh.geometry import CellValues
+from mixedfem.mesh.interfaces import joints
 from mixedfem.mesh.interfaces.orientation import oriented
 from mixedfem.mesh.topology import SIDES, distinct, face_codes
 from mixedfem.numerics.tensors import Array, scatter_add
-
-from mixedfem.heat.equations.heat_equations import HeatEquations
-from weakref import WeakKeyDictionary
+from mixedfem.runtime.errors import InputError, known_name, located
 
 
 @dataclass(frozen=True, eq=False)
 class InternalSurface:
     """A set of inner faces and contacts, with the direction in which heat counts as positive."""
+
     signs: Signs
     shared: Array
     """Its inner faces, each seen from the side that the heat leaves."""
@@ -163,9 +161,12 @@ class InternalSurfaces:
             here = mesh.local_cells(patches.cells)
             near = here[here >= 0]
             conductivities = _conductivities(state, mesh.cell_values(1, near, system.material_ids))
-            self._functionals[surface] = FlowFunctional(patches.weights(mesh.gather_cell_data(conductivities)), system, np.sort(near))
+            self._functionals[surface] = FlowFunctional(
+                patches.weights(mesh.gather_cell_data(conductivities)), system, np.sort(near)
+            )
             self.is_near[near] = True
         return self._functionals[surface]
+
 
 _OF_SYSTEMS: WeakKeyDictionary[HeatEquations, InternalSurfaces] = WeakKeyDictionary()
 

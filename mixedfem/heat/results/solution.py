@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from mixedfem.runtime.errors import known_name
 from mixedfem.fem.postprocessing import error_norms
 from mixedfem.fem.postprocessing.fields import NamedField
 from mixedfem.fem.space import Quantity
-from mixedfem.heat.results.heat_flows import require_plain_balance
+from mixedfem.heat.equations.heat_equations import FluxField, HeatState
 from mixedfem.heat.error.estimate import ErrorEstimate
-from mixedfem.heat.results.heat_flows import HeatFlows
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.equations.heat_equations import HeatState
-from mixedfem.io.result import SystemSolution
-from mixedfem.runtime.communicator import collective
-from mixedfem.solvers.solver import Statistics
-from mixedfem.numerics.tensors import Array
-from mixedfem.values.value import Value, ValueLike, Vector
-from mixedfem.heat.equations.heat_equations import FluxField
+from mixedfem.heat.results.heat_flows import HeatFlows, require_plain_balance
 from mixedfem.heat.results.internal_surfaces import InternalSurfaces
+from mixedfem.io.result import SystemSolution
+from mixedfem.numerics.tensors import Array
+from mixedfem.runtime.communicator import collective
+from mixedfem.runtime.errors import known_name
+from mixedfem.solvers.solver import Statistics
+from mixedfem.values.value import Value, ValueLike, Vector
 
 TEMPERATURE_UNITS = {"C": "°C", "K": "K", None: "°C or K"}
-
-
 
 
 class Solution(SystemSolution):
@@ -113,7 +108,7 @@ class Solution(SystemSolution):
         Parameters
         ----------
         boundary : str, optional
-            Through this one; by default through all.
+            The boundary that it enters through. By default it is the total through all.
 
         Returns
         -------
@@ -152,7 +147,7 @@ class Solution(SystemSolution):
         boundary : str
         toward : three floats, optional
             The direction in which it counts as positive, for the sheet of faces as a whole. By default +x, +y or +z,
-            whichever they look most along; or through a tube or a closed surface, outward.
+            whichever is closest to its normal; or through a tube or a closed surface, outward.
 
         Returns
         -------

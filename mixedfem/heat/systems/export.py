@@ -130,8 +130,8 @@ class Export(HeatEquations):
         for name, content in ("matrix", matrix), ("rhs", rhs[:, None]):
             with replacing(Path(folder, f"{name}.mtx")) as file:
                 scipy.io.mmwrite(file, content, precision=17, symmetry="general")
-        own = self.unknowns
-        columns = [own.field, own.component, own.kind, *own.position.T, own.fixed.astype(int)]
+        listed = self.unknowns
+        columns = [listed.field, listed.component, listed.kind, *listed.position.T, listed.fixed.astype(int)]
         rows = zip(*(column.tolist() for column in columns), strict=True)
         tables.write(Path(folder, "unknowns.csv"), ["field", "component", "kind", *"xyz", "fixed"], rows)
 

@@ -117,8 +117,8 @@ class MixedSystem(System):
     def constitutive_terms(self) -> Sequence[Term]:
         """The terms of Fourier's law and of the enforced flux, which are all but those of the heat balance."""
         enforcement = [fourier_law.Enforcement(self.enforced)] if self.problem.enforced else []
-        own = [term for term in self.problem.terms if term.test == "q"]
-        return [self.gradient, self.flux_mass, *enforcement, *own]
+        from_the_user = [term for term in self.problem.terms if term.test == "q"]
+        return [self.gradient, self.flux_mass, *enforcement, *from_the_user]
 
     @property
     def transport(self) -> Sequence[Term]:

@@ -95,10 +95,10 @@ class StabilisedSystem(MixedSystem):
             self.problem, self.mesh, self.pairs, self._is_split, Stabilisation(divergence=0, gradient=1)
         )
         start = primal.uniform(0, guess.time).with_temperatures(guess.T)
-        own = Solver(solver.method, solver.tolerance)
-        T = solving.solve(start, own).state.T
-        solver.work.iterations += own.work.iterations
-        solver.work.factorisations += own.work.factorisations
+        primal_solver = Solver(solver.method, solver.tolerance)
+        T = solving.solve(start, primal_solver).state.T
+        solver.work.iterations += primal_solver.work.iterations
+        solver.work.factorisations += primal_solver.work.factorisations
         return self.with_consistent_flux(guess.with_temperatures(T))
 
     @collective

@@ -142,11 +142,11 @@ def loads_of(system: Discretisation) -> list[Term]:
         if material.power is not None:
             cells = mesh.chunks(system.gauss_points, np.flatnonzero(system.material_ids == material_id))
             loads.append(
-                PowerTerm(material.power, mesh.comm.total(own.measure for own in cells), material_id=material_id)
+                PowerTerm(material.power, mesh.comm.total(chunk.measure for chunk in cells), material_id=material_id)
             )
     for name, condition in system.problem.conditions:
         loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
         if isinstance(condition, Power):
-            area = mesh.comm.total(own.measure for own in system.faces(mesh.boundary(name)))
+            area = mesh.comm.total(chunk.measure for chunk in system.faces(mesh.boundary(name)))
             loads.append(PowerTerm(condition.watts, area, boundary=name))
     return loads

@@ -35,8 +35,8 @@ class ContactTerm(MatrixTerm):
     between_cells = True
 
     def __init__(self, interface: Interface, conductivity_depends: frozenset[str], symmetry: int) -> None:
-        own = frozenset() if interface.conductance is None else interface.conductance.depends
-        super().__init__(own | conductivity_depends)
+        of_conductance = frozenset() if interface.conductance is None else interface.conductance.depends
+        super().__init__(of_conductance | conductivity_depends)
         self.interface = interface
         self._symmetry = symmetry
         self._depths: Array | None = None
@@ -60,13 +60,13 @@ class ContactTerm(MatrixTerm):
             if not here.any():
                 continue
             faces = []
-            for own, side, points in zip(cells[:, here], pairs.sides, pairs.points, strict=True):
+            for numbers, side, points in zip(cells[:, here], pairs.sides, pairs.points, strict=True):
                 quadrature = Quadrature(points if points.ndim == 2 else points[here], side=side)
-                chunk = system.mesh.values_in(own, quadrature, int(system.material_ids[own[0]]))
+                chunk = system.mesh.values_in(numbers, quadrature, int(system.material_ids[numbers[0]]))
                 quadrature.weights = pairs.areas[here] / chunk.measure
                 faces.append(state.cell(chunk, self.owner))
             depths = Sides(
-                *(self._depths[own, side, None] for own, side in zip(cells[:, here], pairs.sides, strict=True))
+                *(self._depths[numbers, side, None] for numbers, side in zip(cells[:, here], pairs.sides, strict=True))
             )
             yield JointCell(faces[0], faces[1], depths, self.interface.conductance, self._symmetry)
 

@@ -59,7 +59,7 @@ class JointCell(FacePair):
 
     def warmer(self, side: int, by: Array) -> JointCell:
         """Return the joint with the properties of one side taken at a higher temperature."""
-        first, second = (own.warmer(by) if i == side else own for i, own in enumerate(self.sides))
+        first, second = (face.warmer(by) if i == side else face for i, face in enumerate(self.sides))
         return JointCell(first, second, self.depths, self._h, self.symmetry)
 
     @cached_property

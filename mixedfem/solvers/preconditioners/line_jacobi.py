@@ -115,10 +115,10 @@ def _add_squares(rows: bsr_array, weights: Array, blocks: Array) -> None:
     """Add the diagonal blocks of rowsᵀ diag(weights) rows, where `rows` has blocks of one row."""
     of_entries = np.repeat(weights, np.diff(rows.indptr))
     for start in range(0, len(of_entries), _AT_ONCE):
-        own = slice(start, start + _AT_ONCE)
-        vectors = rows.data[own, 0].T.real
-        weighted = vectors * of_entries[own]
-        functions = rows.indices[own].astype(np.intp)
+        batch = slice(start, start + _AT_ONCE)
+        vectors = rows.data[batch, 0].T.real
+        weighted = vectors * of_entries[batch]
+        functions = rows.indices[batch].astype(np.intp)
         for i, j in _upper_triangle(blocks):
             np.add.at(blocks[i, j], functions, weighted[i] * vectors[j])
 
@@ -172,8 +172,8 @@ def _inverses(blocks: Array, factors: Array) -> Array:
     """Invert blocks and multiply each by its factor. The result is laid out in memory as a sparse matrix needs it."""
     inverses = np.empty((len(factors), *blocks.shape[:2])).transpose(1, 2, 0)
     for start in range(0, len(factors), _AT_ONCE):
-        own = slice(start, start + _AT_ONCE)
-        inverses[:, :, own] = inverses_of_definite(blocks[:, :, own]) * factors[own]
+        batch = slice(start, start + _AT_ONCE)
+        inverses[:, :, batch] = inverses_of_definite(blocks[:, :, batch]) * factors[batch]
     return inverses
 
 

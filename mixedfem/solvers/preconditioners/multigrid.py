@@ -58,7 +58,7 @@ def multigrid_cycle(
         diagonal = matrix.diagonal()
         return lambda rhs: rhs / diagonal
     matrix.sort_indices()  # now, for a later sort would move the values that the caller shares, and not its indices
-    pattern = (own.astype(np.int32, copy=False) for own in (matrix.indices, matrix.indptr))
+    pattern = (array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr))
     matrix = csr_array((matrix.data, *pattern), matrix.shape)
     if modes.shape[1] == 1 and _has_positive_couplings(matrix):
         strength = ("classical", {"theta": 0.6, "norm": "min"})
@@ -76,10 +76,10 @@ def multigrid_cycle(
         coarsest = partial(pyamg.coarse_grid_solver("pinv" if size <= 3 * _COARSEST else smoother), matrices[-1])
 
     is_compiled = is_compiled or POLICY.is_large(max(above, matrix.nnz))
-    entries_above = [above, *(own.nnz for own in matrices)]
+    entries_above = [above, *(array.nnz for array in matrices)]
     # A level that is cheap enough is visited twice, which keeps the iterations from growing with the depth.
-    visits = [2 if 6 * own.nnz < entries else 1 for own, entries in zip(matrices, entries_above, strict=False)]
-    levels = [_Level.of(*own, is_compiled) for own in zip(matrices, transfers, strict=False)]
+    visits = [2 if 6 * array.nnz < entries else 1 for array, entries in zip(matrices, entries_above, strict=False)]
+    levels = [_Level.of(*array, is_compiled) for array in zip(matrices, transfers, strict=False)]
     cycles: list[Product] = [coarsest]
     for depth in reversed(range(len(levels))):
         cycles.insert(0, partial(levels[depth].cycle, cycles[0], visits[depth]))

@@ -36,20 +36,20 @@ def from_linear(space: Space) -> csr_array:
     """Return the (functions, vertices) prolongation from the linear element to a space."""
     n_vertices = space.mesh.topology.numbers(1)[1]
     weights = {block: linear_in(space.basis(block)) for block in space.dofmap.dofs}
-    width = max(int(np.count_nonzero(own, axis=1).max()) for own in weights.values())
+    width = max(int(np.count_nonzero(in_block, axis=1).max()) for in_block in weights.values())
     columns = np.zeros((space.size, width), dtype=np.int32)
     values = np.zeros((space.size, width))
     for (block, dofs), vertices in zip(space.dofmap.dofs.items(), space.mesh.topology.numbers(1)[0], strict=True):
         seen_in = np.full(space.size, -1, dtype=np.int64)
         seen_in[dofs.ravel()] = np.arange(dofs.size, dtype=np.min_scalar_type(dofs.size))
-        own = np.flatnonzero(seen_in >= 0)
-        cells, functions = np.divmod(seen_in[own], dofs.shape[1])
+        in_block = np.flatnonzero(seen_in >= 0)
+        cells, functions = np.divmod(seen_in[in_block], dofs.shape[1])
         corners = np.argsort(weights[block] == 0, axis=1, kind="stable")[:, :width]
         of_corners = np.take_along_axis(weights[block], corners, axis=1).take(functions, axis=0)
         if block in space.dofmap.signs:
             of_corners *= space.dofmap.signs[block][cells, functions, None]
-        values[own, : corners.shape[1]] = of_corners
-        columns[own, : corners.shape[1]] = vertices[cells[:, None], corners.take(functions, axis=0)]
+        values[in_block, : corners.shape[1]] = of_corners
+        columns[in_block, : corners.shape[1]] = vertices[cells[:, None], corners.take(functions, axis=0)]
     starts = width * np.arange(space.size + 1, dtype=np.int32)
     transfer = csr_array((values.ravel(), columns.ravel(), starts), shape=(space.size, n_vertices))
     transfer.eliminate_zeros()
