@@ -12,8 +12,8 @@ from mixedfem import InputError, Solution, System
 from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.fem.space import Field
 from mixedfem.heat.equations import checks, solving
-from mixedfem.heat.model.conditions import ABSOLUTE_ZERO, require_physical
-from mixedfem.heat.results.solution import TEMPERATURE_UNITS
+from mixedfem.heat.model.conditions import require_physical
+from mixedfem.heat.results.solution import temperature_on
 from mixedfem.io.readers.vtk import stored_temperature
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import located, warn
@@ -72,11 +72,8 @@ class Initial:
 def _carried_over(fields: Fields, system: System) -> Field:
     whole = system.mesh.whole
     sides = whole.topology.pieces * len(system.problem.materials) + system.problem.material_ids
-    temperature = fields.on(system.mesh, "temperature", sides if system.problem.contacts else None)
-    zeros = {TEMPERATURE_UNITS[unit]: zero for unit, zero in ABSOLUTE_ZERO.items()}
-    given, wanted = fields.named["temperature"].unit, TEMPERATURE_UNITS[system.problem.temperature_unit]
-    shift = zeros[wanted] - zeros[given] if given in zeros and wanted in zeros else 0.0
-    return system.space.field_of(lambda chunk: temperature(chunk) + shift)
+    unit = system.problem.temperature_unit
+    return system.space.field_of(temperature_on(fields, system.mesh, unit, sides if system.problem.contacts else None))
 
 
 def _interpolated(value: Value, system: System) -> Field:

@@ -63,7 +63,7 @@ def changes(term: Term, state: State, field: str) -> tuple[Array, Array]:
     """Return the change of the residual for a small random change of a field, by central differences and by the
     Jacobian.
 
-    Both are zero if they agree as well as the differences can tell.
+    If the two agree to within the error of the finite differences, zeros are returned for both.
     """
     change = np.zeros(len(state.vector))
     columns = state.system.layout[field]

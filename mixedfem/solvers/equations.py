@@ -1,4 +1,4 @@
-"""Solving the equations of any physics: one linear solve or Newton's method, under Dirichlet constraints."""
+"""The steady solve, Newton's method and the adjoint solve of any physics, under Dirichlet constraints."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ class Equations(System):
         )
 
     def imbalance(self, state: Any, tolerance: float) -> tuple[float, float]:
-        """Return a physical measure of the residual, and what it may be after an iterative solve. Both may be zero."""
+        """Return a physical measure of the residual, such as watts, and the most that a tolerance allows of it."""
         return 0.0, 0.0
 
 

@@ -4,8 +4,8 @@ A step is accepted when the next correction, found with the same Jacobian, is sm
 compares values of one field, so it needs no weights between equations in different units. SciPy's root finders take
 neither a sparse factorisation nor such a test.
 
-As long as whole steps pass, an iterative solver finds each to two digits only, and reuses a Jacobian that gains about
-as many.
+While no step needs damping, an iterative solver finds each to a relative residual of 0.01 only. A Jacobian is reused
+for as long as each step reduces the residual by about that factor.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,8 @@
 """Partial assembly: a matrix that is stored as its coefficients at quadrature points, and applied cell by cell.
 
 The coefficients come from the form itself. It is called with unit values, unit gradients or a unit divergence, and with
-NaN for whatever else it could take of its arguments. If no NaN comes out, the kernel for those two derivatives
-represents the whole form. Otherwise the matrix is assembled, so that an edited form is never applied wrongly.
+NaN for whatever else it could take of its arguments. If no NaN comes out, the form uses only what it was given, and the
+kernel represents it. Otherwise the matrix is assembled, so that an edited form is never applied wrongly.
 """
 
 from __future__ import annotations

@@ -60,7 +60,11 @@ class Excursion:
 
 
 def excursion(found: tuple[float, float], allowed: tuple[float, float], met: Iterable[float] = ()) -> Excursion | None:
-    """Compare the extremes found with those allowed. If a bound is infinite, the temperatures `met` give the range."""
+    """Compare the extreme temperatures with those that are allowed.
+
+    The excess is measured against the allowed range. If that is infinite, the range of the temperatures `met` so far is
+    used.
+    """
     coldest, hottest = found
     limits = [limit for limit in allowed if np.isfinite(limit)]
     size = np.ptp(limits if len(limits) == 2 else [*met, *limits, coldest, hottest])

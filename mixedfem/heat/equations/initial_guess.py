@@ -15,7 +15,7 @@ from mixedfem.runtime.errors import InputError
 
 
 def uniform_guess(system: HeatEquations, time: float) -> HeatState:
-    """Return a uniform temperature among those that the boundaries prescribe or face."""
+    """Return a state with a uniform temperature, chosen among the Dirichlet values or the ambient temperatures."""
     problem = system.problem
     mesh = system.mesh
     one = system.space.one

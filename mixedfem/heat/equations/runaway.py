@@ -1,7 +1,7 @@
 """Thermal runaway: a load that grows with T can make a solution of the equations one that the body never reaches.
 
 A state is stable if its Jacobian J is positive definite. By the maximum principle, the response J⁻¹m to a positive load
-m is then positive. If J is not, then m·J⁻¹m < 0 proves it, or else w·Jw < 0 for the negative part w of that response.
+m is then positive. The state is proved unstable if m·J⁻¹m < 0, or if w·Jw < 0 for the negative part w of that response.
 """
 
 from __future__ import annotations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -37,8 +38,10 @@ def steady_state(
         if not system.mesh.comm.any(system.residual(at_rest).any()):  # Newton's method would only creep back to it
             return Solved(at_rest)
     try:
-        start = system.nearer_to_steady(start, solver) if guess is None else _warm_start(start, guess, solver)
-        solved = solve(start, solver)
+        solved = None if guess is None else _from_a_guess(start, guess, solver)
+        if solved is None:
+            start = system.nearer_to_steady(start, solver)
+            solved = solve(start, solver)
     except SolveError as error:
         if growing := runaway.growing_loads(start):
             error.args = (
@@ -66,13 +69,21 @@ def solve(guess: HeatState, solver: Solver) -> Solved[HeatState]:
     return solved
 
 
-def _warm_start(cold: HeatState, vector: Array, solver: Solver) -> HeatState:
-    """Return the state of a vector. The tolerance stays relative to the cold start, or the guess would save nothing."""
+def _from_a_guess(cold: HeatState, vector: Array, solver: Solver) -> Solved[HeatState] | None:
+    """Solve from a vector of unknowns. Return None if that fails, or if a direct solve would gain nothing from it.
+
+    The tolerance stays relative to the cold start, or the guess would save no iterations.
+    """
     system = cold.system
     if not is_nonlinear(cold):
         imposed = system.constraints.imposed(cold)
-        linear_solver(imposed, solver).expect(system.constraints.restricted(system.residual(imposed), system.layout))
-    return system.constraints.imposed(cold.moved_to(vector))
+        linear = linear_solver(imposed, solver)
+        if linear.is_direct:
+            return None
+        linear.expect(system.constraints.restricted(system.residual(imposed), system.layout))
+    with suppress(InputError, SolveError):  # a property need not be valid at the temperatures of the guess
+        return solve(system.constraints.imposed(cold.moved_to(vector)), solver)
+    return None
 
 
 def _check_stability(state: HeatState, solver: Solver) -> None:

@@ -1,4 +1,4 @@
-"""The error estimate: the distance of −k∇T from the balanced flux, in the energy norm.
+"""The a posteriori error estimate: the distance of −k∇T from the balanced flux, in the energy norm.
 
 The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added.
 """
@@ -34,7 +34,7 @@ _POINTS_TO_SPARE = 500_000
 class ErrorEstimate(Result):
     """The error that comes from the size of the cells. It can be plotted and written, as the field "error".
 
-    It is that of −k∇T, or of a mixed element's own flux if that is larger.
+    It is the error of the flux −k∇T. For a mixed element it is the larger of that and the error of its unknown q.
 
     Attributes
     ----------

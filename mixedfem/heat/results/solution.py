@@ -8,14 +8,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from mixedfem.fem.postprocessing import error_norms
-from mixedfem.fem.postprocessing.fields import NamedField
+from mixedfem.fem.postprocessing.fields import Fields, NamedField
 from mixedfem.fem.space import Quantity
 from mixedfem.heat.equations.heat_equations import FluxField, HeatState
 from mixedfem.heat.error.estimate import ErrorEstimate
+from mixedfem.heat.model.conditions import ABSOLUTE_ZERO
 from mixedfem.heat.model.problem import Problem
 from mixedfem.heat.results.heat_flows import HeatFlows, require_plain_balance
 from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.io.result import SystemSolution
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import known_name
@@ -301,3 +303,12 @@ class Solution(SystemSolution):
     @property
     def _gauss_points(self) -> int:
         return max(3, self.state.system.gauss_points)
+
+
+def temperature_on(fields: Fields, mesh: Mesh, unit: str | None, sides: Array | None = None) -> Quantity:
+    """Return the temperature of some fields on another mesh of the body, converted if both units are known."""
+    temperature = fields.on(mesh, "temperature", sides)
+    zeros = {TEMPERATURE_UNITS[name]: zero for name, zero in ABSOLUTE_ZERO.items()}
+    given, wanted = fields.named["temperature"].unit, TEMPERATURE_UNITS[unit]
+    shift = zeros[wanted] - zeros[given] if given in zeros and wanted in zeros else 0.0
+    return lambda chunk: temperature(chunk) + shift

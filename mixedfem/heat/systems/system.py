@@ -11,7 +11,7 @@ import numpy as np
 from mixedfem.fem.space import Quantity
 from mixedfem.heat.equations import checks, solving
 from mixedfem.heat.equations.heat_equations import HeatEquations
-from mixedfem.heat.results.solution import Solution
+from mixedfem.heat.results.solution import Solution, temperature_on
 from mixedfem.heat.systems.blocks import Blocks
 from mixedfem.heat.systems.export import Export
 from mixedfem.numerics.tensors import Array
@@ -95,6 +95,11 @@ def _interpolated(guess: Guess, system: System) -> Array | None:
     with located("the guess"):
         for field, space in system.spaces.items():
             name = {"T": "temperature", "q": "flux"}[field]
-            quantity = guess.fields.on(system.mesh, name) if isinstance(guess, Solution) else guess(system, name)
+            if not isinstance(guess, Solution):
+                quantity = guess(system, name)
+            elif field == "T":
+                quantity = temperature_on(guess.fields, system.mesh, system.problem.temperature_unit)
+            else:
+                quantity = guess.fields.on(system.mesh, name)
             vector[system.layout[field]] = space.field_of(quantity, system.material_ids).coefficients.ravel()
     return vector

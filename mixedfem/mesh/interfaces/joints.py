@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedfem.mesh.interfaces.face_pairs import paired
-from mixedfem.mesh.interfaces.overlaps import Overlaps, PointPairs
+from mixedfem.mesh.interfaces.mortar import Overlaps, PointPairs
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.repair.unmerged_faces import only
 from mixedfem.mesh.search.face_maps import FaceMaps
