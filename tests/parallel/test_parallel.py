@@ -266,7 +266,7 @@ def test_an_error_ends_all_ranks_with_one_message(text, options, message, tmp_pa
         ("rank and 1 / 0; solve()", "rank 1 has ended"),
         ("solve().temperature((0, 0, rank))", "the ranks differ"),
         ("s = solve(); s.heat_in() if rank else s.temperature_range()", "the ranks differ"),
-        ("rank and setattr(SaddlePointSystem, 'divergence', None); solve()", "rank 1 failed: TypeError"),
+        ("rank and setattr(SaddlePointSystem, 'apply_lower_left', None); solve()", "rank 1 failed: TypeError"),
     ],
 )
 def test_a_mistake_in_a_script_never_hangs(slip, message):
