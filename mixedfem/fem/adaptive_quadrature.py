@@ -14,11 +14,10 @@ from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.runtime.errors import position, warn
 from mixedfem.values.value import POSITION, Value
 
-# Errors are fractions of the whole load.
-_TRIGGER_ERROR = 5e-3
-"""The error from which cells are subdivided."""
-_TARGET_ERROR = 1e-3
-"""The error at which subdivision stops."""
+_TOLERANCE = 1e-3
+"""The error at which subdivision stops by default, as a fraction of the whole load."""
+_TRIGGER = 5
+"""Cells are subdivided if the error is this many times the tolerance."""
 _WARNING_ERROR = 1e-2
 """The remaining error from which the user is warned."""
 
@@ -66,16 +65,27 @@ class _Largest:
 
 
 class AdaptiveQuadrature:
-    """The quadrature of a load over some cells or faces, which start with `gauss_points` along each axis."""
+    """The quadrature of a load over some cells or faces, which start with `gauss_points` along each axis.
 
-    def __init__(self, mesh: Mesh, chunks: Sequence[CellValues], gauss_points: int, on_faces: bool) -> None:
+    With a `tolerance` of its own it gives no warnings, because the caller measures what error is left.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        chunks: Sequence[CellValues],
+        gauss_points: int,
+        on_faces: bool,
+        tolerance: float | None = None,
+    ) -> None:
+        self._tolerance = tolerance or _TOLERANCE
         self._mesh = mesh
         self._chunks = chunks
         self._gauss_points = gauss_points
         self._dimension = 2 if on_faces else 3
         self._starts = np.cumsum([0, *(len(chunk.rows) for chunk in chunks)])
         self._probes: dict[int, list[_Piece]] = {}
-        self._has_warned = False
+        self._has_warned = tolerance is not None
 
     @cached_property
     def _everything(self) -> Array:
@@ -127,11 +137,11 @@ class AdaptiveQuadrature:
 
         change = fine - coarse
         errors = relative(change)
-        if self._effect(errors) <= _TRIGGER_ERROR:
+        if self._effect(errors) <= _TRIGGER * self._tolerance:
             return self._chunks
-        active = np.flatnonzero((errors > _TARGET_ERROR / self._count) & (used == 0))
+        active = np.flatnonzero((errors > self._tolerance / self._count) & (used == 0))
         used[active] = divisions
-        while self._effect(errors[active]) > _TARGET_ERROR:
+        while self._effect(errors[active]) > self._tolerance:
             divisions = max(divisions + 1, round(1.5 * divisions))
             if divisions > self._most_divisions(mesh.comm.sum(len(active))):
                 if relative(mesh.comm.sum(change[active].sum(axis=0))) > _WARNING_ERROR:
@@ -146,7 +156,7 @@ class AdaptiveQuadrature:
             magnitudes[active] = finer_magnitudes[active]
             used[active] = divisions
             errors = relative(change)
-            active = active[errors[active] > _TARGET_ERROR / self._count]
+            active = active[errors[active] > self._tolerance / self._count]
         groups = (self._subdivided(np.flatnonzero(used == n), int(n)) for n in np.unique(used))
         return [piece.chunk for group in groups for piece in group]
 

@@ -175,7 +175,7 @@ class _Component(NamedTuple):
     def reached(self, used: Array) -> "_Component":
         """Leave out the functions that vanish on a face, if the form involves no gradient there."""
         side = self.chunk.quadrature.side
-        if side is None or used[1:].any():
+        if side is None or used[1:].any() or self.space.mapping is not Mapping.IDENTITY:
             return self
         functions = self.space.basis(self.chunk.block).on_face(side)
         signs = None if self.signs is None else self.signs[:, functions]

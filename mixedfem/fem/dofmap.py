@@ -100,6 +100,7 @@ class DofMap:
                 order: Array | slice = slice(1)
                 if (slots != slots[0]).any() or (signs < 0).any():
                     order = agreed_order(block.nodes[:, entity])
+                if (signs < 0).any():
                     self.signs.setdefault(block, np.ones(self.dofs[block].shape, dtype=np.int8))
                     self.signs[block][:, functions] = signs[order]
                 self.dofs[block][:, functions] = self.size + per_entity * in_block[:, column, None] + slots[order]

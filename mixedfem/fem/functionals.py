@@ -42,8 +42,14 @@ class LinearFunctional:
     @classmethod
     def at_point(cls, field: str, space: Space, point: Array) -> LinearFunctional:
         """Return the value of a scalar field at a point."""
+        located = space.mesh.point_values(space.mesh.in_space([point], "the point"))
+        return cls.at(field, space, [chunk for _, chunk in located])
+
+    @classmethod
+    def at(cls, field: str, space: Space, chunks: Iterable[CellValues]) -> LinearFunctional:
+        """Return the value of a scalar field in a chunk of one point, on those ranks that have the point."""
         weights = np.zeros(space.size)
-        for _, chunk in space.mesh.point_values(space.mesh.in_space([point], "the point")):
+        for chunk in chunks:
             functions, signs = space.local(chunk)
             values = space.values(chunk).ravel() * (1 if signs is None else signs[0])
             weights = weights + scatter_add(functions, values, space.size)

@@ -15,8 +15,11 @@ _STANDS_OUT = 2
 """A peak is hidden if it is this many times the values that the quadrature has met."""
 
 
-def hidden_peaks(value: Value, chunks: Sequence[CellValues], seen: float) -> Array:
-    """Return a mask of the cells or faces of the samples that may hold a peak that stands out from the `seen` size."""
+def hidden_peaks(value: Value, chunks: Sequence[CellValues], seen: float, least_seen: float = 0.0) -> Array:
+    """Return a mask of the cells or faces of the chunks that may hold a peak that stands out from the `seen` size.
+
+    A dip that stands out from the `least_seen` size counts too.
+    """
     boxes = np.concatenate([np.empty((2, 3, 0)), *map(_bounding_boxes, chunks)], axis=2)
     found = np.zeros(boxes.shape[2], dtype=bool)
     if not len(found) or not value.depends <= POSITION:
@@ -37,7 +40,8 @@ def hidden_peaks(value: Value, chunks: Sequence[CellValues], seen: float) -> Arr
         sizes = np.abs(value.components(points).real).reshape(-1, points.shape[1]).max(axis=0)
     except InputError:  # the value need not be defined outside the body
         return found
-    for point in points.T[sizes > _STANDS_OUT * seen][:100, axes, None]:
+    stands_out = (sizes > _STANDS_OUT * seen) | (_STANDS_OUT * sizes < least_seen)
+    for point in points.T[stands_out][:100, axes, None]:
         found |= ((boxes[0, axes] <= point) & (point <= boxes[1, axes])).all(axis=0)
     return found
 

@@ -101,6 +101,11 @@ class Space:
         signs = self.dofmap.signs.get(chunk.block)
         return functions, None if signs is None else signs.take(chunk.rows, axis=0)
 
+    def in_cells(self, coefficients: Array, chunk: CellValues) -> Array:
+        """Return the (cells, functions) coefficients that a scalar field has in a chunk."""
+        functions, signs = self.local(chunk)
+        return np.asarray(coefficients[functions] if signs is None else coefficients[functions] * signs)
+
     def on_face(self, chunk: CellValues) -> tuple[Array, Array | None]:
         """Return the numbers and signs of those functions of a chunk that are not zero on its face."""
         assert chunk.quadrature.side is not None

@@ -62,7 +62,7 @@ class CellIteration:
         """Yield chunks of some cells, with so many Gauss points along an axis, or with any other quadrature."""
         for block, _, material_id, chosen in self._grouped(cells, np.zeros_like(cells), material_ids):
             if isinstance(quadrature, int):
-                rule = gauss_quadrature(block.shape, quadrature)
+                rule: Quadrature = gauss_quadrature(block.shape, quadrature)
             else:
                 rule = quadrature if isinstance(quadrature, Quadrature) else quadrature(block)
             yield from block.chunks(self.points, rule, cells[chosen] - block.start, material_id, size_in_points)
@@ -87,7 +87,7 @@ class CellIteration:
         """Yield chunks of faces, which are given as rows (cell, side)."""
         for block, side, material_id, chosen in self._grouped(faces[:, 0], faces[:, 1], material_ids):
             if isinstance(quadrature, int):
-                rule = gauss_quadrature(block.shape, quadrature, side)
+                rule: Quadrature = gauss_quadrature(block.shape, quadrature, side)
             else:
                 rule = quadrature(block, side)
             rows = faces[chosen, 0] - block.start

@@ -47,6 +47,10 @@ class Basis:
         """Return the (3, functions, …) derivatives along the reference axes."""
         return self._tabulate(self._gradients, points)
 
+    def trace(self, entity: Entity, points: Array) -> Array:
+        """Return the part of the functions that neighbours share, at (points, 3) on an entity. It is their values."""
+        return self.values(points)
+
     def describe(self, index: SupportsIndex) -> str:
         return f"function {index}, {self.functions[index]},"
 
@@ -81,8 +85,9 @@ class Basis:
     @cached_property
     def support(self) -> Array:
         """An (entities, functions) mask of where each function is not zero."""
-        points = (gauss.on_entity(self.shape, entity, _MAX_POINTS)[0] for entity in self.shape.entities)
-        sizes = np.array([np.abs(self.values(p)).max(axis=1) for p in points])
+        shape = self.shape
+        traces = (self.trace(entity, gauss.on_entity(shape, entity, _MAX_POINTS)[0]) for entity in shape.entities)
+        sizes = np.array([np.abs(trace).max(axis=1) for trace in traces])
         return np.asarray(sizes > ROUNDING * sizes[-1])
 
     @cached_property
@@ -197,12 +202,7 @@ class Basis:
         return _compile([[function.diff(axis) for function in self.functions] for axis in COORDINATES])
 
     def _tabulate(self, evaluate: Callable[..., Any], points: Array) -> Array:
-        xi, eta, zeta = np.moveaxis(points, -1, 0).copy()
-        if self.shape is PYRAMID:  # its functions divide by 1 − ζ: take their limit along the axis at the apex
-            apex = np.abs(1 - zeta.real) < 1e-14
-            xi = np.where(apex, 0, xi)
-            eta = np.where(apex, 0, eta)
-            zeta = np.where(apex, 1 - 1e-15, zeta)
+        xi, eta, zeta = off_the_apex(self.shape, points)
         entries = [entry for row in evaluate(xi, eta, zeta) for entry in row]
         table = np.empty((len(entries), *np.shape(xi)), dtype=np.result_type(float, *entries))
         for i, entry in enumerate(entries):
@@ -247,6 +247,18 @@ class _Recombined(Basis):
 
     def gradients(self, points: Array) -> Array:
         return np.array([np.tensordot(self._mixing, table, axes=1) for table in self._original.gradients(points)])
+
+
+def off_the_apex(shape: Shape, points: Array) -> Array:
+    """Return the (3, …) coordinates of points (…, 3). The apex of a pyramid is moved a little way down its axis.
+
+    The functions of a pyramid divide by 1 − ζ, so there they are taken as their limit along the axis.
+    """
+    coordinates = np.array(np.moveaxis(points, -1, 0), dtype=np.result_type(points, float), order="C")
+    if shape is not PYRAMID:
+        return coordinates
+    below = np.reshape([0, 0, 1 - 1e-15], (3, *np.ones(points.ndim - 1, dtype=int)))
+    return np.where(np.abs(1 - coordinates[2].real) < 1e-14, below, coordinates)
 
 
 def _compile(rows: Sequence[Sequence[Any]]) -> Callable[..., Any]:

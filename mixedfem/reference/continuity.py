@@ -53,7 +53,7 @@ def join(bases: tuple[Basis, ...]) -> tuple[DofTransformations, ...]:
 
 def _trace(basis: Basis, entity: Entity) -> Array:
     shape = basis.shape
-    return basis.values(shape.vertices[list(entity)] if len(entity) == 1 else shape.on(entity, _PROBES))
+    return basis.trace(entity, shape.vertices[list(entity)] if len(entity) == 1 else shape.on(entity, _PROBES))
 
 
 def _alike(one: Array, other: Array) -> Array:

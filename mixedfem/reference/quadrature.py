@@ -7,6 +7,7 @@ import numpy as np
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
 from mixedfem.reference.basis import Basis
+from mixedfem.reference.mappings import Mapping
 from mixedfem.reference.shapes import Shape
 
 
@@ -28,7 +29,7 @@ class Quadrature:
     def values(self, basis: Basis) -> Array:
         if basis not in self._values:
             self._values[basis] = basis.values(self.points)
-            if self.side is not None:
+            if self.side is not None and basis.mapping is Mapping.IDENTITY:
                 self._values[basis][~basis.on_face(self.side)] = 0
         return self._values[basis]
 
@@ -53,11 +54,20 @@ def _combine(coefficients: Array, table: Array) -> Array:
     return np.asarray(coefficients @ table if table.ndim == 2 else np.einsum("...cf,fcq->...cq", coefficients, table))
 
 
+class GaussQuadrature(Quadrature):
+    """The Gauss rule of a cell or of one of its faces, with n points in each of so many divisions of an axis."""
+
+    def __init__(self, shape: Shape, n: int, side: int | None, divisions: int) -> None:
+        entity = shape.interior if side is None else shape.faces[side]
+        super().__init__(*gauss.on_entity(shape, entity, n, divisions), side)
+        self.n = n
+        self.divisions = divisions
+
+
 @cache
-def gauss_quadrature(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> Quadrature:
-    """Return the Gauss rule of a cell or of one of its faces, with n points in each of so many divisions of an axis."""
-    entity = shape.interior if side is None else shape.faces[side]
-    return Quadrature(*gauss.on_entity(shape, entity, n, divisions), side)
+def gauss_quadrature(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> GaussQuadrature:
+    """Return a Gauss rule. All callers share it, and with it the tables of their bases."""
+    return GaussQuadrature(shape, n, side, divisions)
 
 
 class NodeQuadrature(Quadrature):

@@ -1,38 +1,49 @@
 """A basis of vector-valued functions, which a Piola mapping carries to the physical cell."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixedfem.numerics.tensors import Array
-from mixedfem.reference.basis import Basis, Discontinuous
+from mixedfem.reference.basis import Basis
 from mixedfem.reference.mappings import Mapping
-from mixedfem.reference.shapes import Shape
+from mixedfem.reference.shapes import Entity
 
 
-class VectorBasis(Discontinuous):
-    """Each function is three SymPy expressions, and has one degree of freedom, which belongs to the cell alone.
+class VectorBasis(Basis):
+    """Functions whose three `components` are scalar bases. Each function has one degree of freedom.
 
     The tables follow `mixedfem.reference.mappings`: `values` holds the scalar part, which is the divergence, and
     `gradients` holds the vector part, which is the function itself.
     """
 
-    def __init__(self, shape: Shape, functions: Iterable[Sequence[Any]], mapping: Mapping) -> None:
-        self.shape = shape
+    def __init__(self, components: Sequence[Basis], mapping: Mapping) -> None:
+        self.shape = components[0].shape
         self.mapping = mapping
-        self._components = [Basis(shape, component) for component in zip(*functions, strict=True)]
-        self.functions = tuple(zip(*(component.functions for component in self._components), strict=True))
+        self._components = components
+        self.functions = tuple(zip(*(component.functions for component in components), strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return VectorBasis, (self.shape, self.functions, self.mapping)
+        return VectorBasis, (self._components, self.mapping)
 
     def values(self, points: Array) -> Array:
         return np.asarray(sum(basis.gradients(points)[axis] for axis, basis in enumerate(self._components)))
 
     def gradients(self, points: Array) -> Array:
         return np.array([basis.values(points) for basis in self._components])
+
+    def trace(self, entity: Entity, points: Array) -> Array:
+        """Return the part of the functions that neighbours share: the normal or the tangential components."""
+        first, second, last = self.shape.vertices[[entity[0], entity[1 % len(entity)], entity[-1]]]
+        if entity == self.shape.interior:
+            directions = np.eye(3)
+        elif self.mapping is Mapping.CONTRAVARIANT:
+            directions = np.cross(second - first, last - first)[None]
+        else:
+            directions = np.array([second - first, last - first])
+        return np.hstack(list(np.tensordot(directions, self.gradients(points), axes=1)))
 
     @cached_property
     def gauss_points(self) -> int:

@@ -99,7 +99,19 @@ class LinearSystem(ABC):
         return float(min(len(entities) ** 2, 55 * n * (n / n_vertices) ** 0.55 * thickness))
 
 
-class SPDSystem(LinearSystem):
+class DefiniteSystem(LinearSystem):
+    """A system that is symmetric and positive definite, or close to one that is."""
+
+    def transposed(self) -> DefiniteSystem:
+        return self
+
+    @property
+    def is_plane(self) -> bool:
+        """The cells of a section's layer are needles or slivers, in which multigrid takes hundreds of iterations."""
+        return self.mesh.sweep is not None and 2 * BYTES_PER_ENTRY * self.fill < machine.memory()
+
+
+class SPDSystem(DefiniteSystem):
     """A symmetric positive definite matrix over a space, of which the `free` functions are solved for.
 
     `whole` is the true matrix, if this one only preconditions it, as in a Newton step. `modes` is the near null space.
@@ -171,11 +183,6 @@ class SPDSystem(LinearSystem):
     def energy(self, vector: Array) -> float:
         """Return x·Kx."""
         return self.mesh.comm.total([vector * self.apply(vector)])
-
-    @property
-    def is_plane(self) -> bool:
-        """The cells of a section's layer are needles or slivers, in which multigrid takes hundreds of iterations."""
-        return self.mesh.sweep is not None and 2 * BYTES_PER_ENTRY * self.fill < machine.memory()
 
     def reuse_multigrid(self, cycles: MultigridCache) -> None:
         self._cycles = cycles

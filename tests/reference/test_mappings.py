@@ -7,9 +7,10 @@ import mixedfem as mf
 from mixedfem.fem import assembly
 from mixedfem.fem.forms import Cell, div, dot
 from mixedfem.fem.space import Field, Space
-from mixedfem.reference.basis import COORDINATES
+from mixedfem.reference.basis import COORDINATES, Basis
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.mappings import Mapping
+from mixedfem.reference.raviart_thomas import raviart_thomas
 from mixedfem.reference.shapes import NODE_COUNTS, TETRAHEDRON
 from mixedfem.reference.vector_basis import VectorBasis
 
@@ -27,20 +28,32 @@ def curved_space(mapping):
     mesh = mf.box((2, 1, 1), shape="tetrahedron", order=2).mapped(
         lambda x, y, z: (x + 0.1 * y**2, y + 0.2 * x * z, 2 * z)
     )
-    basis = VectorBasis(TETRAHEDRON, [(1, 0, 0), (0, 1, 0), (0, 0, 1), COORDINATES], mapping)
-    return Space.on(mesh, {TETRAHEDRON: basis})
+    basis = raviart_thomas(TETRAHEDRON, 0) if mapping is Mapping.CONTRAVARIANT else whitney()
+    return Space.on(mesh, {TETRAHEDRON: basis}, mesh.cell_numbers)
+
+
+def whitney():
+    """The lowest edge element: λᵢ∇λⱼ − λⱼ∇λᵢ for each edge."""
+    corners = lagrange(TETRAHEDRON, 4).functions
+    components = [
+        Basis(
+            TETRAHEDRON,
+            [corners[i] * corners[j].diff(x) - corners[j] * corners[i].diff(x) for i, j in TETRAHEDRON.edges],
+        )
+        for x in COORDINATES
+    ]
+    return VectorBasis(components, Mapping.COVARIANT)
 
 
 def test_the_contravariant_mapping_keeps_the_divergence_theorem_in_curved_cells():
-    """The reference cell has the volume 1/6, and its position vector has the divergence 3."""
+    """The normal component of each function has a unit norm on a triangle of area ½."""
     space = curved_space(Mapping.CONTRAVARIANT)
     mesh = space.mesh
     faces = np.column_stack(np.divmod(np.arange(4 * mesh.n_cells), 4))
     cells = list(map(Cell, mesh.cell_values(4, mesh.region("all"))))
     outflow = assembly.vector(lambda V, face: dot(V, face.normal), space, map(Cell, mesh.face_values(4, faces)))
-    expected = np.tile([0, 0, 0, 0.5], mesh.n_cells)
-    assert space.degree == 0 and outflow == pytest.approx(expected, abs=1e-12)
-    assert assembly.vector(lambda V, cell: div(V), space, cells) == pytest.approx(expected, abs=1e-12)
+    assert space.degree == 0 and np.abs(outflow) == pytest.approx(0.5**0.5)
+    assert assembly.vector(lambda V, cell: div(V), space, cells) == pytest.approx(outflow)
 
     x = np.random.default_rng(0).standard_normal(space.size)
     matrix = assembly.matrix(lambda V, q, cell: dot(V, q) + div(V) * div(q), space, space, cells)
@@ -55,7 +68,8 @@ def test_the_covariant_mapping_carries_gradients_to_gradients():
     scalars = Space.on(space.mesh, {TETRAHEDRON: lagrange(TETRAHEDRON, 4)}, space.mesh.cell_numbers)
     xi = np.zeros(scalars.size)
     xi[next(iter(scalars.dofmap.dofs.values()))[:, 1]] = 1
+    along_edges = np.zeros(space.size)
+    for block, dofs in space.dofmap.dofs.items():
+        along_edges[dofs] = space.dofmap.signs[block] * [(j == 1) - (i == 1) for i, j in TETRAHEDRON.edges]
     for chunk in space.mesh.cell_values(2, space.mesh.region("all")):
-        assert Field(space, np.tile([1.0, 0, 0, 0], space.mesh.n_cells))(chunk) == pytest.approx(
-            Field(scalars, xi).gradient(chunk)
-        )
+        assert Field(space, along_edges)(chunk) == pytest.approx(Field(scalars, xi).gradient(chunk))

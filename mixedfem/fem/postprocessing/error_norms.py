@@ -1,4 +1,7 @@
-"""L2 norms of the difference between two fields, which may be on different meshes of one body."""
+"""L2 norms of the difference between two fields, which may be on different meshes of one body.
+
+If the first fields have one called `WEIGHT`, it holds the entries of a matrix W, and the norm is the root of ∫ v·W v.
+"""
 
 from itertools import product
 from typing import NamedTuple
@@ -7,9 +10,11 @@ import numpy as np
 
 from mixedfem.fem.postprocessing.fields import Fields
 from mixedfem.fem.space import Quantity
+from mixedfem.numerics.tensors import einsum
 from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.runtime.errors import InputError, located, warn
 
+WEIGHT = "weight of the norm"
 _SAME_VOLUME = 0.9
 """Faceting may leave a coarse mesh of a curved body this much of the volume of a fine one."""
 _SETTLED = 5e-3
@@ -30,7 +35,8 @@ class Squares(NamedTuple):
 
 
 def from_a_field(fields: Fields, name: str, known: Quantity, gauss_points: int) -> Squares:
-    return _squares(fields, fields.named[name].quantity, known, gauss_points)
+    weight = fields.named[WEIGHT].quantity if WEIGHT in fields.named else None
+    return _squares(fields, fields.named[name].quantity, known, weight, gauss_points)
 
 
 def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squares:
@@ -49,7 +55,8 @@ def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squa
             if divisions > 1 and over.mesh.whole.n_cells * (divisions * gauss_points) ** 3 > _MAX_POINTS:
                 continue
             both = fields.on(over.mesh, name), known.on(over.mesh, name)
-            rough, fine = (_squares(over, *both, n, divisions) for n in (gauss_points, gauss_points + 1))
+            weight = fields.on(over.mesh, WEIGHT) if WEIGHT in fields.named else None
+            rough, fine = (_squares(over, *both, weight, n, divisions) for n in (gauss_points, gauss_points + 1))
             size = abs(fine.of_the_difference) + 1e-20 * abs(fine.of_the_known)
             change = abs(rough.of_the_difference - fine.of_the_difference) / (size or 1)
             if change <= _SETTLED:
@@ -61,7 +68,9 @@ def between(fields: Fields, known: Fields, name: str, gauss_points: int) -> Squa
     return best
 
 
-def _squares(over: Fields, found: Quantity, known: Quantity, gauss_points: int, divisions: int = 1) -> Squares:
+def _squares(
+    over: Fields, found: Quantity, known: Quantity, weight: Quantity | None, gauss_points: int, divisions: int = 1
+) -> Squares:
     mesh = over.mesh
     squares = np.zeros(2)
     for chunk in mesh.cell_values(
@@ -70,5 +79,9 @@ def _squares(over: Fields, found: Quantity, known: Quantity, gauss_points: int, 
         over.material_ids,
     ):
         exact = known(chunk)
-        squares = squares + [np.sum(field**2 * chunk.measure) for field in (found(chunk) - exact, exact)]
+        fields = np.array(np.broadcast_arrays(found(chunk) - exact, exact))
+        weighted = fields
+        if weight is not None:
+            weighted = einsum("ijcq,fjcq->ficq", weight(chunk).reshape(len(exact), *exact.shape), fields)
+        squares = squares + np.reshape(fields * weighted * chunk.measure, (2, -1)).sum(axis=1)
     return Squares(*mesh.comm.sum(squares))

@@ -25,7 +25,7 @@ class RegionValues:
     def mean(self, where: str) -> LinearFunctional:
         """Return the functional that gives the mean over a region or a boundary."""
         mesh = self._mesh
-        where = self._known(where)
+        where = self.known(where)
         if where not in self._means:
             if where in mesh.regions:
                 chunks = mesh.chunks(self._gauss_points, mesh.region(where))
@@ -36,7 +36,7 @@ class RegionValues:
 
     def extremes(self, coefficients: Array, where: str) -> tuple[float, float]:
         """Return the lowest and the highest nodal value."""
-        if self._known(where) == "all":
+        if self.known(where) == "all":
             return self._space.extremes(coefficients)
         if self._is_nodal:
             if where not in self._functions:
@@ -60,13 +60,14 @@ class RegionValues:
 
     def _nodes(self, where: str) -> list[CellValues]:
         mesh = self._mesh
-        where = self._known(where)
+        where = self.known(where)
         is_region = where in mesh.regions
         return list(
             self._space.nodes_in(mesh.region(where)) if is_region else self._space.nodes_on(mesh.boundary(where))
         )
 
-    def _known(self, where: str) -> str:
+    def known(self, where: str) -> str:
+        """Return the mesh's spelling of a region or a boundary, and refuse one that is empty."""
         whole = self._mesh.whole
         named = {**whole.boundaries, **whole.regions}
         where = known_name("region or boundary", where, named)

@@ -27,6 +27,8 @@ _EXACT = 1e-8
 """An estimate below this is rounding, and needs no reliability check."""
 _MAX_FOR_A_QUADRATIC_SOLVE = 5000
 """The most linear unknowns for the hierarchical estimate. Its solve has eight times as many, and then takes seconds."""
+_QUADRATIC_TOLERANCE = 1e-6
+"""The tolerance of that solve, which starts from the linear solution and need only find its error."""
 _POINTS_TO_SPARE = 500_000
 """The budget of points at which a variable conductivity is inspected."""
 
@@ -79,7 +81,8 @@ class ErrorEstimate(Result):
             )  # in an isotropic body, a fine mesh has several cells along each needle
             if system.space.n_global_unknowns <= _MAX_FOR_A_QUADRATIC_SOLVE:
                 with suppress(InputError, SolveError, MemoryError):
-                    of_quadratic = hierarchical.squared_errors(state)
+                    quadratic = hierarchical.HigherDegree(state, _QUADRATIC_TOLERANCE)
+                    of_quadratic = quadratic.squared_errors, quadratic.energies
                     errors, energies = max(
                         (errors, energies), of_quadratic, key=lambda candidate: mesh.comm.total(candidate[:1])
                     )

@@ -30,17 +30,23 @@ def by_loads(system: HeatEquations, faces: Array) -> Iterator[tuple[Array, list[
     return ((faces[chosen], loads[group]) for group, chosen in grouped(label[face_codes(faces)]))
 
 
-def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:
-    """Return the W/m² by which q·n exceeds what the loads take out, and their film coefficient."""
-    excess = dot(face.function(flux), face.normal)
+def outflow_and_film(face: HeatCell, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:
+    """Return the W/m² that some loads take out at the points of a face, and their film coefficient."""
+    outflow = np.zeros(1)
     film = np.zeros(1)
     for term in loads:
         face.condition = getattr(term, "condition", None)
-        excess = excess - term.residual(ONE, face)
+        outflow = outflow + term.residual(ONE, face)
         if "T" in term.jacobian_forms(state):
             slope = term.jacobian(ONE, ONE, face)
             film = film + slope * np.sign(np.real(slope))
-    return excess, film
+    return outflow, film
+
+
+def excess_outflow(face: HeatCell, flux: Field, loads: Sequence[Term], state: HeatState) -> tuple[Array, Array]:
+    """Return the W/m² by which q·n exceeds what the loads take out, and their film coefficient."""
+    outflow, film = outflow_and_film(face, loads, state)
+    return dot(face.function(flux), face.normal) - outflow, film
 
 
 def resistance(face: HeatCell, tau: Tau) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ from mixedfem.fem.assembly import Form
 from mixedfem.fem.forms import FacePair, Integrand, Sides, grad, times
 from mixedfem.fem.space import CellwiseField, Field
 from mixedfem.fem.terms import MatrixTerm, Term
-from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.equations.heat_equations import HeatEquations, HeatState
 from mixedfem.heat.results.heat_flows import DirichletFaces, HeatFlows
 from mixedfem.heat.results.internal_surfaces import InternalSurface, InternalSurfaces
 from mixedfem.heat.terms import weak_form
 from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.mesh.geometry import CellValues
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array, scatter_add
 
 Weights = Callable[[CellValues], Array]
@@ -31,26 +33,37 @@ Weights = Callable[[CellValues], Array]
 
 @dataclass(frozen=True)
 class HeatIn:
-    """The watts that enter the body through a boundary."""
+    """The watts that enter the body through a boundary, or with None through all."""
 
-    boundary: str
+    boundary: str | None
 
     def value(self, state: HeatState) -> float:
         return HeatFlows(state).entering(self.boundary)
 
     def gradient(self, state: HeatState) -> Array:
         system = state.system
-        mesh = system.mesh
-        numbers = mesh.face_numbers(mesh.boundary(self.boundary))
-
-        def is_on_the_boundary(chunk: CellValues) -> Array:
-            return np.isin(mesh.topology.face_numbers[chunk.cells, chunk.quadrature.side], numbers)[:, None]
-
+        is_counted = self._faces(system.mesh)
         gradient = _Gradient(state)
         faces = DirichletFaces(system)
-        gradient.add_terms([load for _, load in system.boundary_loads], lambda chunk: -1.0 * is_on_the_boundary(chunk))
-        gradient.add_dirichlet_faces(faces, is_on_the_boundary, faces.of_isolated_nodes.get(self.boundary, 0.0))
+        gradient.add_terms([load for _, load in system.boundary_loads], lambda chunk: -1.0 * is_counted(chunk))
+        gradient.add_dirichlet_faces(faces, is_counted, self._nodes(faces))
         return gradient.vector
+
+    def weights(self, state: HeatState) -> Weights:
+        """Return the weights of the residuals of the cells, which here are those of the reactions."""
+        system = state.system
+        faces = DirichletFaces(system)
+        weights = _reaction_weights(system, faces, self._faces(system.mesh), self._nodes(faces))
+        return partial(system.space.in_cells, weights)
+
+    def _nodes(self, faces: DirichletFaces) -> Array | float:
+        return sum(shares for name, shares in faces.of_isolated_nodes.items() if self.boundary in (name, None))
+
+    def _faces(self, mesh: Mesh) -> Weights:
+        if self.boundary is None:
+            return lambda chunk: np.ones((len(chunk.rows), 1))
+        numbers = mesh.face_numbers(mesh.boundary(self.boundary))
+        return lambda chunk: np.isin(mesh.topology.face_numbers[chunk.cells, chunk.quadrature.side], numbers)[:, None]
 
 
 @dataclass(frozen=True)
@@ -78,6 +91,12 @@ class HeatAcross:
         gradient.add_dirichlet_faces(DirichletFaces(system), lambda chunk: -flow.of_cells(chunk))
         gradient.add_outflow(flow.faces, flow.of_faces.__getitem__)
         return gradient.vector
+
+    def weights(self, state: HeatState) -> Weights | None:
+        """Return the weights of the residuals of the cells, or None if the surface has contacts alone."""
+        if not state.system.mesh.whole.comm.any(len(self.surface.shared)):
+            return None
+        return InternalSurfaces.of(state.system).flow_functional(self.surface, state).of_cells
 
 
 class _Gradient:
@@ -111,11 +130,7 @@ class _Gradient:
         """Add the derivative of the heat that enters at Dirichlet faces, and at isolated nodes with these weights."""
         system = self._system
         space = system.space
-        shares = np.zeros(space.size)
-        for chunk in faces.chunks:
-            functions = space.local(chunk)[0]
-            shares += scatter_add(functions, faces.shares(chunk) * weights(chunk)[:, : functions.shape[1]], space.size)
-        of_reactions = space.one * (space.scatter_reverse(shares) + of_nodes) * system.constraints.is_fixed
+        of_reactions = _reaction_weights(system, faces, weights, of_nodes)
         for (rows, columns), block in system.jacobian(self._state).items():
             if rows == "T":
                 self.vector[system.layout[columns]] += block.transposed() @ of_reactions
@@ -146,6 +161,16 @@ class _Gradient:
             return weak_form.normal_flux(P, change, cell)
 
         return {"q": weak_form.normal_flux} if "q" in self._system.spaces else {"T": through_temperature}
+
+
+def _reaction_weights(system: HeatEquations, faces: DirichletFaces, weights: Weights, of_nodes: Array | float) -> Array:
+    """Return the weight of each node's reaction in the heat that enters at some Dirichlet faces and isolated nodes."""
+    space = system.space
+    shares = np.zeros(space.size)
+    for chunk in faces.chunks:
+        functions = space.local(chunk)[0]
+        shares += scatter_add(functions, faces.shares(chunk) * weights(chunk)[:, : functions.shape[1]], space.size)
+    return np.asarray(space.one * (space.scatter_reverse(shares) + of_nodes) * system.constraints.is_fixed)
 
 
 def _forms_of(term: Term, state: HeatState) -> Mapping[str, Form]:

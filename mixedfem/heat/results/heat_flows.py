@@ -241,11 +241,16 @@ def carried_in(P: Array, cell: HeatCell) -> Array:
     return np.asarray(-weak_form.normal_flux(P, cell.q, cell))
 
 
-def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
-    """Refuse a user's terms that have changed since the solve, or that carry heat by a flux of their own."""
+def require_unchanged_terms(state: HeatState, at_the_solve: HeatFlows) -> None:
+    """Refuse a user's terms that have changed since the solve."""
     if state.system.problem.terms:
         now = HeatFlows(state, at_the_solve.storing)
         if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
             raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
+
+
+def require_plain_balance(state: HeatState, at_the_solve: HeatFlows) -> None:
+    """Refuse a user's terms that have changed since the solve, or that carry heat by a flux of their own."""
+    require_unchanged_terms(state, at_the_solve)
     for term in state.system.problem.terms:
         require_plain_loss(term, state)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem.fem.postprocessing import error_norms
@@ -14,13 +18,16 @@ from mixedfem.heat.equations.heat_equations import FluxField, HeatState
 from mixedfem.heat.error.estimate import ErrorEstimate
 from mixedfem.heat.model.conditions import ABSOLUTE_ZERO
 from mixedfem.heat.model.problem import Problem
-from mixedfem.heat.results.heat_flows import HeatFlows, require_plain_balance
+from mixedfem.heat.results.bounds import Bounds
+from mixedfem.heat.results.heat_flows import HeatFlows, require_plain_balance, require_unchanged_terms
 from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.io.result import SystemSolution
+from mixedfem.mesh.geometry import CellValues
 from mixedfem.mesh.mesh import Mesh
+from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import collective
-from mixedfem.runtime.errors import known_name
+from mixedfem.runtime.errors import InputError, known_name
 from mixedfem.solvers.solver import Statistics
 from mixedfem.values.value import Value, ValueLike, Vector
 
@@ -234,15 +241,15 @@ class Solution(SystemSolution):
             In K m^(3/2), or a fraction.
         """
         if isinstance(exact, Solution):
-            return self._distance("temperature", exact, relative)
+            return self._distance(self.fields, "temperature", exact, relative)
         known = Value(exact, "the exact temperature", variables="xyzt")
-        return self._error("temperature", lambda chunk: known(chunk.x, self.time), relative)
+        return self._error(self.fields, "temperature", lambda chunk: known(chunk.x, self.time), relative)
 
     @collective
     def flux_error(
-        self, exact: Callable[..., Any] | Sequence[ValueLike] | Solution, *, relative: bool = False
+        self, exact: Callable[..., Any] | Sequence[ValueLike] | Solution, *, relative: bool = False, norm: str = "L2"
     ) -> float:
-        """Return the L2 distance of the flux from a known field.
+        """Return the distance of the flux from a known field.
 
         Parameters
         ----------
@@ -250,16 +257,22 @@ class Solution(SystemSolution):
             In W/m². They may vary with x, y, z and t.
         relative : bool
             Whether to divide by the norm of that field.
+        norm : {"L2", "energy"}
+            The root of ∫ q·q, or of ∫ q·k⁻¹q. The second is the norm of `error_estimate` and of `bounds`.
 
         Returns
         -------
         float
-            In W/m^(1/2), or a fraction.
+            In W/m^(1/2), in (W K)^(1/2) for the energy norm, or a fraction.
         """
+        fields = self.fields
+        if known_name("norm", norm, ("L2", "energy")) == "energy":
+            resistivity = NamedField(self._resistivity, components=tuple(map("".join, product("xyz", repeat=2))))
+            fields = replace(fields, named={**fields.named, error_norms.WEIGHT: resistivity})
         if isinstance(exact, Solution):
-            return self._distance("flux", exact, relative)
+            return self._distance(fields, "flux", exact, relative)
         known = Vector(exact, "the exact flux")
-        return self._error("flux", lambda chunk: known(chunk.x, self.time), relative)
+        return self._error(fields, "flux", lambda chunk: known(chunk.x, self.time), relative)
 
     @collective
     def error_estimate(self, *, rough: bool = False) -> ErrorEstimate:
@@ -288,21 +301,55 @@ class Solution(SystemSolution):
         require_plain_balance(self.state, self._flows)
         return ErrorEstimate(self.state, rough=rough)
 
+    def bounds(self) -> Bounds:
+        """Return the intervals in which the exact results lie, in kelvins and watts. The solution must be a steady one.
+
+        Returns
+        -------
+        Bounds
+            With `mean_temperature`, `heat_in`, `heat_between`, `heat_through`, `temperature`, `highest_temperature`
+            and `energy_error`. Keep it to ask for several: each later one then takes less time.
+
+        Examples
+        --------
+        >>> import mixedfem as mf, primal
+        >>> heated = mf.Problem(
+        ...     mf.box((8, 1, 1)), {"all": mf.Material(1, source=3)}, {"xmin": mf.Temperature(20)}, temperature_unit="C"
+        ... )
+        >>> print(primal.solve(heated).bounds().mean_temperature())
+        between 20.9935 and 21.0027 °C, guaranteed for this geometry and these data
+        """
+        if self.state.stage is not None:
+            raise InputError("bounds are for a steady solution, and this is an instant of a transient run")
+        require_unchanged_terms(self.state, self._flows)
+        state = self.state
+        fluxes: list[Quantity] = [partial(_raw_flux, state), self.fields.named["flux"].quantity]
+        return Bounds(state, self._flows, fluxes, TEMPERATURE_UNITS[self.problem.temperature_unit])
+
     def _highest(self, field: str | None) -> tuple[Array, float] | None:
         if (field or "temperature").lower() != "temperature":
             return None
         return self.extreme_points()[1], self.temperature_range()[1]
 
-    def _error(self, name: str, known: Quantity, relative: bool) -> float:
-        return error_norms.from_a_field(self.fields, name, known, self._gauss_points + 1).norm(relative)
+    def _resistivity(self, chunk: CellValues) -> Array:
+        """Return the nine entries of k⁻¹."""
+        everywhere = np.eye(3)[:, :, None, None] * np.ones(chunk.x.shape[1:])
+        return tensors.times(self.state.cell(chunk).resistivity, everywhere).reshape(9, *chunk.x.shape[1:])
 
-    def _distance(self, name: str, other: Solution, relative: bool) -> float:
+    def _error(self, fields: Fields, name: str, known: Quantity, relative: bool) -> float:
+        return error_norms.from_a_field(fields, name, known, self._gauss_points + 1).norm(relative)
+
+    def _distance(self, fields: Fields, name: str, other: Solution, relative: bool) -> float:
         points = max(self._gauss_points, other.state.system.gauss_points)
-        return error_norms.between(self.fields, other.fields, name, points).norm(relative)
+        return error_norms.between(fields, other.fields, name, points).norm(relative)
 
     @property
     def _gauss_points(self) -> int:
         return max(3, self.state.system.gauss_points)
+
+
+def _raw_flux(state: HeatState, chunk: CellValues) -> Array:
+    return -tensors.times(state.cell(chunk).k, state.field("T").gradient(chunk))
 
 
 def temperature_on(fields: Fields, mesh: Mesh, unit: str | None, sides: Array | None = None) -> Quantity:

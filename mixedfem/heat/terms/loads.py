@@ -132,8 +132,11 @@ class RadiationTerm(BoundaryTerm):
 _TERM_OF = {Flux: FluxTerm, Convection: ConvectionTerm, Radiation: RadiationTerm}
 
 
-def loads_of(system: Discretisation) -> list[Term]:
-    """Return the terms of the sources, and of all boundary conditions but the Dirichlet ones."""
+def loads_of(system: Discretisation, area_points: int | None = None) -> list[Term]:
+    """Return the terms of the sources, and of all boundary conditions but the Dirichlet ones.
+
+    A power is spread over the area that the system's Gauss points find, or else `area_points` along each axis.
+    """
     mesh = system.mesh
     loads: list[Term] = []
     for material_id, material in enumerate(system.problem.materials.values()):
@@ -147,6 +150,7 @@ def loads_of(system: Discretisation) -> list[Term]:
     for name, condition in system.problem.conditions:
         loads += [term(name, condition) for kind, term in _TERM_OF.items() if isinstance(condition, kind)]
         if isinstance(condition, Power):
-            area = mesh.comm.total(chunk.measure for chunk in system.faces(mesh.boundary(name)))
+            faces = mesh.face_values(area_points or system.gauss_points, mesh.boundary(name))
+            area = mesh.comm.total(chunk.measure for chunk in faces)
             loads.append(PowerTerm(condition.watts, area, boundary=name))
     return loads

@@ -15,6 +15,9 @@ from mixedfem.reference.quadrature import Quadrature
 from mixedfem.reference.shapes import Entity
 from mixedfem.runtime.errors import InputError
 
+COINCIDENT = 1e-9
+"""Two points of faces are the same if they are closer than this fraction of an edge, which allows for rounding."""
+
 
 def face_pairs(
     mesh: Mesh, gauss_points: int, region: str, material_ids: Array
@@ -31,17 +34,23 @@ def face_pairs(
 def paired(
     mesh: Mesh, faces: Array, others: Array, gauss_points: int, material_ids: Array
 ) -> Iterator[tuple[CellValues, CellValues]]:
-    """Yield chunks of `faces`, which are rows (cell, side), with the matching chunks of their other sides."""
+    """Yield chunks of `faces`, which are rows (cell, side), with the matching chunks of their other sides.
+
+    Two sides match if their vertices are at the same positions. A pair that does not is left out.
+    """
+    points = mesh.points.real
     across = np.full(mesh.n_cells * SIDES, -1)
     across[face_codes(faces)] = face_codes(others)
     for first in mesh.face_values(gauss_points, faces, material_ids):
         assert first.quadrature.side is not None
         cells, sides = np.divmod(across[SIDES * first.cells + first.quadrature.side], SIDES)
-        vertices = first.block.nodes[first.rows][:, first.block.shape.faces[first.quadrature.side]]
+        vertices = points[first.block.nodes[first.rows][:, first.block.shape.faces[first.quadrature.side]]]
+        allowed = COINCIDENT * np.abs(vertices - np.roll(vertices, 1, axis=1)).max(axis=2).min(axis=1)
         for block, material_id in product(mesh.blocks, np.unique(material_ids[cells])):
             for side, order in _face_orientations(block, vertices.shape[1]):
                 chosen = np.flatnonzero(block.holds(cells) & (sides == side) & (material_ids[cells] == material_id))
-                chosen = chosen[(block.nodes[cells[chosen] - block.start][:, order] == vertices[chosen]).all(axis=1)]
+                offsets = points[block.nodes[cells[chosen] - block.start][:, order]] - vertices[chosen]
+                chosen = chosen[np.abs(offsets).max(axis=(1, 2)) <= allowed[chosen]]
                 if len(chosen):
                     quadrature = Quadrature(*gauss.on_entity(block.shape, order, gauss_points), side)
                     yield (

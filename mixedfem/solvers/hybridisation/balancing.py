@@ -1,0 +1,133 @@
+"""The flux that is in exact balance, however roughly its multipliers have been solved for.
+
+What the solve leaves over at a face is taken from the cells beside it. That unbalances those cells, and a spanning tree
+then carries their excess out of the body. The solve goes on only until those flows have little energy.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixedfem.mesh.topology import SIDES, distinct
+from mixedfem.numerics.tensors import Array, einsum
+from mixedfem.runtime.policy import POLICY
+from mixedfem.solvers.hybridisation.condensed_cells import CondensedCells
+from mixedfem.solvers.hybridisation.spanning_tree import SpanningTree
+from mixedfem.solvers.hybridisation.trace_system import TraceSystem
+from mixedfem.solvers.hybridisation.traces import Traces, reference_tables
+from mixedfem.solvers.solver import Solver
+
+_ROUGH_TOLERANCE = 1e-2
+"""The first tolerance of a large solve. The energy is stationary, so its error is about the square of this."""
+_FINE_TOLERANCE = 1e-6
+"""The tolerance of a small solve, which takes no time worth saving."""
+_TREE_ENERGY = 0.02
+"""The flows along the tree may add this fraction to the energy."""
+_MAX_SOLVES = 4
+"""Each further solve gains at least a digit, so more would only be working on rounding."""
+
+
+class Balancing:
+    """Joins the fluxes of `cells` at their faces. For the other arguments, see `TraceSystem`."""
+
+    def __init__(
+        self, traces: Traces, cells: Sequence[CondensedCells], films: csr_array, linear: Callable[[], csr_array]
+    ) -> None:
+        self._traces = traces
+        self._cells = cells
+        self._films = films
+        self._system = TraceSystem(traces, cells, films, linear)
+        uses_petsc = traces.mesh.comm.uses_petsc
+        self._solve = Solver("iterative" if uses_petsc else "auto").linear_solver(
+            self._system.for_petsc() if uses_petsc else self._system
+        )
+        is_large = POLICY.is_large(traces.mesh.n_global_cells * traces.width**2)
+        self._tolerance = _ROUGH_TOLERANCE if is_large else _FINE_TOLERANCE
+        self.tree = self._tree()
+
+    def __call__(self, flux: Array, outflow: Array) -> Array:
+        """Return the flux of least energy that has the divergence of a given one, and is continuous.
+
+        The given `flux` has the least energy in each cell by itself, and is overwritten. `outflow` holds the moments of
+        what leaves the body at each face when the multipliers are zero. A film takes more in proportion to them.
+        """
+        traces = self._traces
+        sources = self._totals(flux)
+        multipliers = np.zeros(traces.size)
+        residual = (traces.summed(flux) - outflow)[traces.free]
+        energy = 0.0
+        tolerance = self._tolerance
+        for _ in range(_MAX_SOLVES):
+            step = np.zeros(traces.size)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # no error of the solve can do harm
+                step[traces.free] = self._solve(residual.copy(), tolerance)
+            energy += traces.mesh.comm.total([step[traces.free] * residual])
+            multipliers += step
+            for group in self._cells:
+                response = group.response(step[traces.numbers[group.cells, : group.tables.n_traces]])
+                flux[group.cells, : response.shape[1]] -= response
+            residual = (traces.summed(flux) - outflow - self._films @ multipliers)[traces.free]
+            balanced, added = self._made_exact(flux, residual, sources)
+            if added <= _TREE_ENERGY * abs(energy):
+                break
+            tolerance = max(np.sqrt(_TREE_ENERGY * abs(energy) / added) / 2, _FINE_TOLERANCE)
+        return balanced
+
+    def _made_exact(self, flux: Array, residual: Array, sources: Array) -> tuple[Array, float]:
+        """Return the flux with no residual at any face and no imbalance in any cell, and the energy of the tree's
+        flows.
+        """
+        traces = self._traces
+        excess = np.zeros(traces.size + 1)
+        excess[traces.free] = (
+            self._system.index_map.scatter_reverse(residual.copy()) / self._system.diagonal[traces.free]
+        )
+        balanced = flux.copy()
+        balanced[:, : traces.width] -= self._system.cell_diagonals * excess[traces.numbers]
+        outflows, energy = self.tree.outflows(sources - self._totals(balanced))
+        for block in traces.mesh.blocks:
+            tables = reference_tables(traces.space.basis(block))
+            ones = _ones_by_side(tables.sides, tables.outflows)
+            uniform = ones / np.maximum(einsum("is,is->s", ones, ones), np.finfo(float).tiny)
+            balanced[block.cells, : tables.n_traces] += outflows[block.cells] @ uniform.T
+        return balanced, energy
+
+    def _totals(self, flux: Array) -> Array:
+        """Return all that flows out of each cell."""
+        space = self._traces.space
+        outflows = [reference_tables(space.basis(block)).outflows for block in space.mesh.blocks]
+        return np.concatenate(
+            [flux[block.cells, : len(row)] @ row for block, row in zip(space.mesh.blocks, outflows, strict=True)]
+        )
+
+    def _tree(self) -> SpanningTree:
+        traces = self._traces
+        mesh = traces.mesh
+        lowest = np.full((mesh.n_cells, SIDES), -1)  # a face is known by the lowest number among its moments
+        resistances = np.zeros(lowest.shape)
+        face_of_moment = np.zeros(traces.size, dtype=int)
+        for group in self._cells:
+            sides = group.tables.sides
+            n_sides = sides[-1] + 1
+            numbers = traces.numbers[group.cells, : len(sides)]
+            of_sides = np.minimum.reduceat(numbers, np.searchsorted(sides, np.arange(n_sides)), axis=1)
+            lowest[group.cells, :n_sides] = of_sides
+            face_of_moment[numbers] = of_sides[:, sides]
+            ones = _ones_by_side(sides, group.tables.outflows)[:, :n_sides]
+            resistances[group.cells, :n_sides] = 1 / group.conductances(ones)
+        faces = distinct(lowest[lowest >= 0])
+        places = np.full(traces.size + 1, -1)
+        places[faces] = np.arange(len(faces))
+        index_map = traces.index_map.only(faces)
+        films = np.bincount(face_of_moment, traces.one * (self._films @ traces.one), traces.size)[faces]
+        with np.errstate(divide="ignore"):
+            exits = 1 / np.abs(index_map.scatter_reverse(films))
+        exits[traces.is_fixed[faces]] = np.finfo(float).tiny
+        return SpanningTree(places[lowest], resistances, exits, index_map, mesh.comm)
+
+
+def _ones_by_side(sides: Array, outflows: Array) -> Array:
+    """Return the (moments, sides) moments of the constant 1 on each side of a cell."""
+    return np.asarray((sides[:, None] == np.arange(SIDES)) * outflows[: len(sides), None])
