@@ -22,8 +22,7 @@ def cubes(n: int, m: int, order: int = 1, shape: str = "tetrahedron") -> mf.Mesh
 
 
 def tubes(around: tuple[int, int], conductance: float | None, layers: int = 3) -> tuple[mf.Problem, float]:
-    """Return quarter tubes from radius 1 to 2 and from 2 to 3, with the given cells around, and their exact heat flow.
-    """
+    """Return quarter tubes from radius 1 to 2 and from 2 to 3, with so many cells around, and their heat flow."""
     parts = {
         name: curved.ring_quarter(np.linspace(radius, radius + 1, layers + 1), n, [0, 0.5, 1])
         for name, radius, n in zip("ab", (1, 2), around, strict=True)

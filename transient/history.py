@@ -163,8 +163,7 @@ class History(Record[Solution]):
         return self._column("stored_energy")
 
     def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, HeatFlows]]) -> None:
-        """Record a step in which `stored` joules were gained, and each of the flows in `parts` lasted so many seconds.
-        """
+        """Record a step in which `stored` joules were gained, and each flow in `parts` lasted so many seconds."""
         degrees = TEMPERATURE_UNITS[solution.problem.temperature_unit]
         self._drawn = {"temperature": degrees, "heat_in": "W", "heat_between": "W"}
         names = [*solution.problem.mesh.boundaries, ""]

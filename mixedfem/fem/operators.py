@@ -91,8 +91,7 @@ MatrixFree: TypeAlias = PartiallyAssembled | CellMatrices | WeightedProduct | No
 
 
 class Operator:
-    """The sum of an assembled matrix, if there is one, and of multiples of matrices that are applied without assembly.
-    """
+    """The sum of an assembled matrix, if there is one, and of multiples of matrices that are not assembled."""
 
     def __init__(
         self,

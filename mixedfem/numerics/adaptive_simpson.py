@@ -115,8 +115,7 @@ class Curve:
         return np.asarray(self._before[panel] + (to - self.panels.starts[panel]) * mean)
 
     def _local(self, at: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-        """Return the panel of each argument, its fraction of that panel, and the coefficients of the panel's parabola.
-        """
+        """Return the panel of each argument, its fraction of that panel, and the coefficients of its parabola."""
         panel = np.maximum(np.searchsorted(self.panels.starts, at, side="right") - 1, 0)
         first, middle, last = self.panels.values[:, panel]
         square = 2 * (first - 2 * middle + last)

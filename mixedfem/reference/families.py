@@ -46,8 +46,7 @@ def hierarchical(shape: Shape, entity: Entity) -> Any:
 
 
 def along(shape: Shape, edge: Entity) -> Any:
-    """Return a function that runs from −1 to 1 along an edge, and agrees on the faces of any two shapes at that edge.
-    """
+    """Return a function that runs from −1 to 1 along an edge, and agrees on the faces of any two shapes there."""
     first, second = (hierarchical(shape, (vertex,)) for vertex in edge)
     if shape is TETRAHEDRON or (shape is PYRAMID and 4 in edge):
         return second - first

@@ -24,8 +24,7 @@ def limit_row(element: str, limit: Limit) -> dict[str, Any]:
 
 
 def judged(limit: Limit | None, sizes: Sequence[float], gammas: Sequence[float]) -> dict[str, Any]:
-    """Return the verdict of the limit, unless the trend is clearly against it, as boundaries or distortion may make it.
-    """
+    """Return the verdict of the limit, unless the trend is clearly against it, as at a boundary or under distortion."""
     trend = infsup.verdict(sizes, gammas)
     verdict = outcome(limit) if limit and trend.outcome == "undecided" else trend.outcome
     row = {"rate": trend.rate, "trend": trend.outcome, "limit": limit.gamma if limit else None, "verdict": verdict}

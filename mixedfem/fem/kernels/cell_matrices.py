@@ -60,8 +60,7 @@ class _Kind(NamedTuple):
         return [Factor(self.tables), middle, Factor(self.tables.T)]
 
     def references(self, combinations: Array) -> Array:
-        """Return the (coefficients, m, m) matrix that each coefficient multiplies, for m combinations of the functions.
-        """
+        """Return the (coefficients, m, m) matrix of each coefficient, for m combinations of the functions."""
         tables = combinations if self.tables is None else self.tables @ combinations
         rows, columns = np.nonzero(self.places)
         references = np.zeros((self.places.max(), tables.shape[1], tables.shape[1]))
@@ -104,8 +103,7 @@ class CellMatrices:
 
     @classmethod
     def of(cls, form: assembly.Form, space: Space, cells: Iterable[Cell], room: int) -> CellMatrices | None:
-        """Return the matrix of a form on a space without signs, or None if the form is zero, complex or not symmetric.
-        """
+        """Return the matrix of a form on a space without signs, or None if it is zero, complex or not symmetric."""
         alike: dict[tuple[object, ...], tuple[_Kind, FactoredBuilder]] = {}
         for cell in cells:
             for coupling in assembly.couplings(form, space, space, cell):

@@ -28,8 +28,7 @@ def by_axes(table: Array) -> list[Array]:
 
 
 def _as_multiples(lines: Array) -> tuple[Array, Array] | None:
-    """Factorise lines into (multiples, shapes), with one multiple to a line, or return None if that takes many shapes.
-    """
+    """Factorise lines into (multiples, shapes), one multiple to a line. Return None if that takes many shapes."""
     rounding = _ROUNDING * np.abs(lines).max()
     left = lines.copy()
     multiples = []

@@ -125,8 +125,7 @@ def _of_both_sides(mesh: Mesh, pairs: Sequence[tuple[CellValues, CellValues]], f
 
 
 def at_contacts(state: HeatState, flux: Field, tau: Tau) -> Array:
-    """Return each cell's residual energy at contacts: the sum of the outflows in parallel, and the jump of T in series.
-    """
+    """Return each cell's residual energy at contacts: the net outflow in parallel, and the jump of T in series."""
     missed = np.zeros(state.system.mesh.n_cells)
     for term in state.system.contacts:
         for joint in term.cells(state):

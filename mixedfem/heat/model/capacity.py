@@ -48,8 +48,7 @@ class Capacity:
         return _product(self.factors.values(), x, time, temperature)
 
     def heat_to_warm(self, x: Array, time: float, start: Array, end: Array) -> Array:
-        """Return ∫ ρc dT between two temperatures, in J/m³. If ρc depends on T, a complex step does not pass through.
-        """
+        """Return ∫ ρc dT between two temperatures, in J/m³. It loses a complex step if ρc depends on T."""
         low = min(start.min(), end.min())
         high = max(start.max(), end.max())
         if not self._in_temperature or high - low <= 1e-9 * max(-low, high):

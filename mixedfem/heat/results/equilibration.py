@@ -94,8 +94,7 @@ class Patches:
 
 
 def _potentials(ends: Array, links: Array, signs: Array, size: int) -> Array:
-    """Return the potentials whose differences along the links are nearest to the signs, with zero mean in each patch.
-    """
+    """Return the potentials whose differences along the links are nearest to the signs. Each patch has mean 0."""
     n = len(links)
     if not n:
         return np.empty(0)

@@ -109,8 +109,7 @@ def require_plain_loss(term: Term, state: ThermalState) -> None:
 
 
 def _feels_the_test_gradient(term: Term, state: ThermalState, cell: HeatCell) -> bool:
-    """Return whether a term involves ∇P. Its Jacobian is tried too, since its residual may be zero at the first guess.
-    """
+    """Return whether a term involves ∇P. Its Jacobian is tried too, since its residual may be zero at the start."""
     if "T" in term.jacobian_forms(state) and np.any(term.jacobian(_ONLY_A_GRADIENT, _ANY_CHANGE, cell)):
         return True
     return bool(np.any(term.residual(_ONLY_A_GRADIENT, cell)))

@@ -38,8 +38,7 @@ class Discretisation(System):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """An implicit stage of a time step, in which each node stores heat at the rate (E(T) − E(before)) / span − known.
-    """
+    """An implicit stage of a time step, in which a node stores heat at the rate (E(T) − E(before)) / span − known."""
 
     before: Array
     span: float

@@ -101,8 +101,7 @@ class Canvas:
         return triangle[line], row[line] * width + first[line] + column
 
     def _interpolated(self, values: Array, owners: Array, pixels: Array) -> Array:
-        """Interpolate at pixels, clipped to the corner values, which rounding would exceed in a triangle seen edge on.
-        """
+        """Interpolate at pixels, clipped to the corner values, which rounding exceeds in a triangle seen edge on."""
         origins = self._corners[:, 0]
         (ax, ay), (bx, by) = np.moveaxis(self._corners[:, 1:] - origins[:, None], 0, -1)
         along_a, along_b = (values[:, 1:] - values[:, :1]).T

@@ -110,8 +110,7 @@ class Numbering:
         return self._places(numbers)[1]
 
     def of_cells(self, nodes: Array, fault: Callable[[str], InputError], dimension: int = 3) -> Array:
-        """Return the positions of the nodes of solids or of sheets, in which a 0 after the vertices is an omitted node.
-        """
+        """Return the positions of the nodes of solids or of sheets. A 0 after the vertices is an omitted node."""
         if nodes.all() or self.has(np.zeros(1, dtype=int)).all():
             return self(nodes, fault)
         n_corners = len(SHAPE_WITH[nodes.shape[1]].corners) if dimension == 3 else corners_of_sheets(nodes)

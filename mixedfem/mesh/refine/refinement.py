@@ -118,8 +118,7 @@ class Refinement:
         return np.concatenate(found)
 
     def in_parents(self, cells: Array, points: Array) -> Iterator[tuple[Array, Array, Quadrature]]:
-        """Yield, for reference points of new cells, the positions of those cells, and each point's old cell and place.
-        """
+        """Yield, for reference points of new cells, those cells' positions, and each point's old cell and place."""
         for first, group in self._numbered():
             chosen = np.flatnonzero((cells >= first) & (cells < first + len(group.rows)))
             if len(chosen):

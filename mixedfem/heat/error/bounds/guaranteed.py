@@ -161,8 +161,7 @@ class Theorem:
         return Enclosure(low, high, (below + above) / 2 + allowances)
 
     def _ends(self, goal: Goal, dual: Loads, dual_flux: Array, extra_points: int) -> Array:
-        """Return each cell's part of the corrected result, of the distances to its two bounds, and of its terms' sizes.
-        """
+        """Return each cell's part of the corrected result, of the distances to its bounds, and of its terms' sizes."""
         comm = self._mesh.comm
         primal_mismatch = self._mismatches[extra_points]
         dual_mismatch = self._equilibration.mismatch(dual_flux, dual)
