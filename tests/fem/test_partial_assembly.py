@@ -9,17 +9,7 @@ from mixedfem.fem.forms import dot, grad
 from mixedfem.fem.kernels.cell_matrices import CellMatrices
 from mixedfem.heat.stabilisation import cell_terms
 from mixedfem.heat.terms import weak_form
-from mixedfem.runtime.policy import POLICY
 from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    def switch():
-        monkeypatch.setattr(POLICY, "large_from", 0)
-        monkeypatch.setattr(POLICY, "tuned_multigrid_from", 0)
-
-    return switch
 
 
 def scaled(form):

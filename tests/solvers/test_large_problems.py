@@ -8,7 +8,6 @@ import pytest
 import mixedfem as mf
 import primal
 import transient
-from mixedfem.fem.kernels import cell_loop
 from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.mesh import iteration
 from mixedfem.numerics import tensors
@@ -17,16 +16,6 @@ from mixedfem.solvers import krylov, recycling
 from mixedfem.solvers.preconditioners import multigrid, two_level
 from primal import elasticity as el
 from tests.models import assemble, assert_same, awkward_box, busy_problem, inside
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    def switch_on():
-        monkeypatch.setattr(POLICY, "large_from", 0)
-        monkeypatch.setattr(POLICY, "tuned_multigrid_from", 0)
-        monkeypatch.setattr(cell_loop, "_WORTH_A_SHARE", 1)
-
-    return switch_on
 
 
 def cooled(mesh, *more, **material):
