@@ -29,7 +29,7 @@ PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
 _WITH_NGSOLVE = ("peers", ("gmsh", "ngsolve"))
 _WITH_MPI = ("mpi", ("mpi4py", "petsc4py"))
 EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "distribution": _WITH_MPI}
-EXTRAS |= dict.fromkeys(["parts", "beyond", "command", "growth"], _WITH_NGSOLVE)
+EXTRAS |= dict.fromkeys(["parts", "beyond", "bounds", "command", "growth"], _WITH_NGSOLVE)
 FIGURES = ("unknowns", "iterations", "seconds", "MB")
 
 
@@ -73,6 +73,15 @@ def beyond(n: int) -> Iterator[Row]:
     jobs = {job: partial(measure, "part:heat_sink", job, n) for job in ("steady", "radiation", "estimate", "balanced")}
     runs = quickest(jobs | {"steady, in NGSolve": partial(measure, "part_in_ngsolve:heat_sink", "steady", n)}, 5)
     runs["TC10/20"] = measure("part:heat_sink", "TC10/20", n)
+    for job, run in runs.items():
+        yield {"job": job} | _figures(run, runs["steady"])
+
+
+def bounds(n: int) -> Iterator[Row]:
+    """Time intervals on the heat sink. Each job includes the steady solve, to which the ratios are."""
+    ours = "steady", "one interval", "two intervals", "the highest T"
+    jobs = {job: partial(measure, "part:heat_sink", job, n) for job in ours}
+    runs = quickest(jobs | {"hybridised RT1, in NGSolve": partial(measure, "part_in_ngsolve:heat_sink", "RT1", n)}, 2)
     for job, run in runs.items():
         yield {"job": job} | _figures(run, runs["steady"])
 
@@ -194,7 +203,20 @@ def waits(n: int) -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (parts, beyond, command, peers, growth, iterations, direct, elasticity, ranks, distribution, waits)
+    for section in (
+        parts,
+        beyond,
+        bounds,
+        command,
+        peers,
+        growth,
+        iterations,
+        direct,
+        elasticity,
+        ranks,
+        distribution,
+        waits,
+    )
 }
 
 

@@ -5,7 +5,7 @@ The names in `__all__` are the public interface. The submodules serve the projec
 
 from mixedfem import forms
 from mixedfem.fem.terms import Term
-from mixedfem.heat.adaptivity import adapt
+from mixedfem.heat.adaptivity.loop import adapt
 from mixedfem.heat.manufactured import Manufactured
 from mixedfem.heat.mixed_method import assemble, solve
 from mixedfem.heat.model.axes import Cylindrical

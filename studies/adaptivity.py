@@ -8,7 +8,8 @@ import numpy as np
 
 import mixedfem as mf
 import primal
-from mixedfem.heat.adaptivity import Level
+from mixedfem.heat.adaptivity.level import Level
+from mixedfem.mesh.generate import curved
 from studies.support.report import Report, chart, run
 from studies.support.singular import L_SHAPE, SingularEdge, chequerboard
 
@@ -29,12 +30,7 @@ def heat_sink() -> mf.Problem:
         np.array([0, 6, 12, 17, 23, 28, 34, 40]),
         np.array([-2, 0, 5, 10, 15, 20, 25]),
     )
-    counts = [len(along_axis) - 1 for along_axis in levels]
-    grid = mf.box(counts, counts, shape="tetrahedron").mapped(
-        lambda *index: [
-            np.interp(i, range(len(along_axis)), along_axis) for i, along_axis in zip(index, levels, strict=True)
-        ]
-    )
+    grid = curved.grid(*levels, order=1, shape="tetrahedron")
     x, y, z = grid.cell_centres().T
     is_spreader = (z < 0) & (abs(x - 21) < 8) & (abs(y - 20) < 8)
     is_sink = (z > 0) & ((z < 5) | (x % 8 < 2))

@@ -10,6 +10,7 @@ import mixedfem as mf
 import primal
 from mixedfem.io.plots import figures, views
 from mixedfem.mesh.generate import curved
+from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.formatting import Row
 from studies.support import methods
 from studies.support.report import Report, chart, run
@@ -25,12 +26,24 @@ TARGET = 213.6
 ELEMENTS = ("H8", "HC8/9", "HC8/20", "HC8/27", "H20", "HC20/39")
 
 
-def exact(r: float, z: float) -> float:
-    """Return the exact temperature, as a sine series in z with modified Bessel functions in r."""
+def _series(r: float) -> tuple[Array, Array]:
+    """Return the wave numbers and amplitudes of the temperature at a radius, as a sine series in z."""
     wave = (np.arange(100_000) + 0.5) * np.pi / HEIGHT
     load = 2 * INWARD * np.cos(wave * STRIP_FROM) / (wave * HEIGHT)
     radial = ive(0, wave * r) / ive(1, wave * RADIUS) * np.exp(wave * (r - RADIUS))
-    return float(np.sum(load / (CONDUCTIVITY * wave) * radial * np.sin(wave * z)))
+    return wave, load / (CONDUCTIVITY * wave) * radial
+
+
+def exact(r: float, z: float) -> float:
+    """Return the exact temperature."""
+    wave, amplitude = _series(r)
+    return float(amplitude @ np.sin(wave * z))
+
+
+def strip_mean() -> float:
+    """Return the exact mean temperature of the heated strip."""
+    wave, amplitude = _series(RADIUS)
+    return float(amplitude @ (np.cos(wave * STRIP_FROM) / wave)) / (HEIGHT - STRIP_FROM)
 
 
 def problem(n: int, layers: int, enforce: bool = False) -> mf.Problem:

@@ -11,6 +11,7 @@ import mixedfem as mf
 import transient
 from mixedfem.heat.terms.weak_form import STEFAN_BOLTZMANN
 from mixedfem.mesh.generate import curved
+from mixedfem.numerics.tensors import Array
 from studies.support import methods, slabs
 from studies.support.report import Report, run
 
@@ -67,14 +68,25 @@ def t4(element: str, n: int) -> Iterator[Finding]:
     yield Finding("T4", float(solution.temperature((0.6, 0.2, 0))), t4_series(), 18.3)
 
 
+def _t4_modes() -> tuple[Array, Array, Array]:
+    """Return the wave numbers along x, the amplitudes of the waves that decay along y, and their reflection factors."""
+    beta = 750 / 52
+    wave = slabs.wave_numbers(0, 0.6 * beta, 3000) / 0.6
+    echo = (wave - beta) / (wave + beta)
+    return wave, 400 * np.sin(0.6 * wave) / (1.2 * wave + np.sin(1.2 * wave)) / (1 + echo * np.exp(-2 * wave)), echo
+
+
 def t4_series() -> float:
     """Return the exact temperature at (0.6, 0.2)."""
-    beta = 750 / 52
-    wave = slabs.wave_numbers(0, 0.6 * beta) / 0.6
-    amplitude = 400 * np.sin(0.6 * wave) / (1.2 * wave + np.sin(1.2 * wave))
-    echo = (wave - beta) / (wave + beta)
-    along = (np.exp(-0.2 * wave) + echo * np.exp(-1.8 * wave)) / (1 + echo * np.exp(-2 * wave))
-    return float(np.sum(amplitude * np.cos(0.6 * wave) * along))
+    wave, amplitude, echo = _t4_modes()
+    return float(np.sum(amplitude * np.cos(0.6 * wave) * (np.exp(-0.2 * wave) + echo * np.exp(-1.8 * wave))))
+
+
+def t4_heat() -> float:
+    """Return the exact heat that enters at y = 0, in W/m. The terms fall as 1/n², and their tail is added."""
+    wave, amplitude, echo = _t4_modes()
+    terms = 52 * amplitude * np.sin(0.6 * wave) * (1 - echo * np.exp(-2 * wave))
+    return float(terms.sum() + terms[-1] * (len(terms) - 1.5))
 
 
 def ttlv301(element: str, n: int) -> Iterator[Finding]:

@@ -80,6 +80,14 @@ def busy_problem(mesh, enforce=False, **capacity):
     )
 
 
+def reference_block(n):
+    """A chip of one watt in the corner of a cube, for which NGSolve's results are known."""
+    mesh = mf.box((n, n, n), shape="tet").with_region("chip", "x < 0.5 and y < 0.5 and z > 0.75")
+    materials = {"all": mf.Material(1), "chip": mf.Material(20, source=16)}
+    faces = {"cold": mf.Temperature(0), "xmax": mf.Convection(2, 0)}
+    return mf.Problem(mesh.with_boundary("cold", "z == 0 and x > 0.5"), materials, faces)
+
+
 def cold_box(mesh, source=1):
     return mf.Problem(mesh, {"all": mf.Material(1, source=source)}, dict.fromkeys(mesh.boundaries, mf.Temperature(0)))
 

@@ -3,16 +3,19 @@
 import json
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import mixedfem as mf
+import primal
 import transient
 from examples.perfusion import tissue
+from mixedfem.mesh.generate.distortion import distorted
 from mixedfem.parallel.launch import world
 from studies.contact import cubes
-from tests.models import assemble, awkward_box, busy_problem, inside, yardstick
+from tests.models import TENSOR, assemble, awkward_box, busy_problem, inside, reference_block, yardstick
 
 POINTS = np.vstack([inside(12), [[0.5, 0.5, 0.5], [0, 0, 0], [1, 0.5, 1]]])
 
@@ -47,7 +50,11 @@ def marched(element, **options):
         first = transient.march(system, "20 + x", 0.1, solver=solver, probes={"p": POINTS[0]}, **options)
         then = transient.march(system, first.final, 0.1, 1, solver=solver)
         energy = [*first.stored_energy, *first.energy_in("xmin"), *then.stored_energy]
-        return findings(first.final) | {"history": first.temperature("p").tolist(), "energy": energy}
+        return findings(first.final) | {
+            "history": first.temperature("p").tolist(),
+            "energy": energy,
+            "time error": first.time_error.tolist(),
+        }
 
     return run
 
@@ -134,7 +141,44 @@ def between_materials(solver):
     }
 
 
+def ends_of(*intervals):
+    return [number for interval in intervals for number in (interval.low, interval.high, interval.guaranteed + 0.0)]
+
+
+def bounded(element):
+    def run(solver):
+        mesh = awkward_box(element, (4, 4, 2), order=1).with_region("insert", "y > 0.5")
+        materials = {"all": mf.Material(TENSOR, source="10 * x"), "insert": mf.Material(40, power=3)}
+        faces = {"xmin": mf.Temperature("20 + 5 * y**2"), "xmax": mf.Convection(7, 3), "ymax": mf.Flux("30 * z")}
+        bounds = assemble(mf.Problem(mesh, materials, faces), element).solve(solver=solver).bounds()
+        guaranteed = bounds.mean_temperature("insert"), bounds.heat_in("xmin"), bounds.heat_between("insert", "all")
+        estimated = bounds.temperature(POINTS[0]), bounds.highest_temperature("insert")
+        return {"intervals": ends_of(*guaranteed, *estimated), "shares": [*guaranteed[0].cells, bounds.energy_error()]}
+
+    return run
+
+
+def bounded_contact(solver):
+    problem = reference_block(4)
+    joined = mf.Problem(problem.mesh, problem.materials, problem.boundaries, contacts={("chip", "all"): mf.Contact(9)})
+    bounds = assemble(joined, "T10").solve(solver=solver).bounds()
+    return {"intervals": ends_of(bounds.mean_temperature("chip"), bounds.heat_between("chip", "all"))}
+
+
+def adapted_for_a_goal(solver):
+    levels = []
+    goal = {"goal": lambda bounds: bounds.mean_temperature("chip"), "within": 0.08}
+    mesh = distorted(reference_block(4).mesh, 0.1)  # no two cells tie for refinement
+    solve = partial(primal.solve, solver=solver)
+    mf.adapt(reference_block(4).on(mesh), solve, on_step=levels.append, **goal)
+    return {"intervals": ends_of(*(level.interval for level in levels))}
+
+
 CASES = {
+    "bounds": bounded("H8+W6+P5+T4"),
+    "bounds, mixed": bounded("HC8/27"),
+    "bounds, contact": bounded_contact,
+    "goal": adapted_for_a_goal,
     "contacts": assembled("HC8/27+TC4/10"),
     "contacts, primal": assembled("H8+T4"),
     "between materials": between_materials,

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 
 from numpy.typing import ArrayLike
@@ -24,6 +26,7 @@ from transient.load_histories import loads_of
 from transient.record import checked_steps
 from transient.ringing import RingingCheck
 from transient.schemes import Instant, Step
+from transient.time_error import TimeError
 from transient.undershoot import UndershootCheck
 
 _TOLERANCE = 1e-3
@@ -48,6 +51,7 @@ def march(
     flux: str | None = None,
     solver: str = "auto",
     on_step: Callable[[Solution], object] | None = None,
+    estimate: bool = False,
 ) -> History:
     """Solve ρc ∂T/∂t + div q = f through time.
 
@@ -82,6 +86,9 @@ def march(
         As in `mixedfem.solve`.
     on_step : callable, optional
         It is given each new Solution, to show progress or to keep more than the History does.
+    estimate : bool
+        Whether to compute the History's `time_error` during the run. Otherwise the run is repeated when that is first
+        asked for.
 
     Returns
     -------
@@ -115,6 +122,8 @@ def march(
     stepper = Solver(method, reused=True)
     history = History(system.mesh, probes, series, every)
     first = _first_instant(system, beginning, start, end, steps, method)
+    run = partial(_steps, first, end, steps, rule, tolerance)
+    history.error_estimator = time_error = TimeError(first, rule, method, run)
     with serial_blas():
         flows = HeatFlows(
             first.state, InstantStorageRate(first.state, end - start) if beginning.is_a_solution else None
@@ -125,13 +134,15 @@ def march(
     chosen_steps = steps is None or tolerance is not None
     watch = UndershootCheck(first, chosen_steps=chosen_steps, keeps_fields=series is not None)
     ringing = RingingCheck()
-    with history.recording(continued_from=start if beginning.is_a_solution else None):
-        for step in _steps(first, end, steps, rule, tolerance, stepper):
+    with history.recording(continued_from=start if beginning.is_a_solution else None), closing(time_error):
+        for step in run(stepper):
             with serial_blas():
                 _record(system, step, history, stepper, flux)
             watch.check(step, history.latest("temperature"), is_last=step.end.time == end)
-            if isinstance(rule, schemes.Theta) and rule.theta < 1:
+            if not rule.is_l_stable:
                 ringing.check(step, is_last=step.end.time == end)
+            if estimate:
+                time_error.add(step)
             if on_step is not None:
                 on_step(history.final)
         if any("t" in applied.value.depends for applied in system.problem.values()):

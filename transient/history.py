@@ -14,6 +14,7 @@ from mixedfem.heat.results.solution import TEMPERATURE_UNITS
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import known_name
 from transient.record import Key, Record
+from transient.time_error import TimeError
 
 
 class History(Record[Solution]):
@@ -21,6 +22,8 @@ class History(Record[Solution]):
 
     At every time, `stored_energy` = `energy_in()` + `energy_generated`.
     """
+
+    error_estimator: TimeError
 
     def temperature(self, probe: str) -> Array:
         """Return the temperature at a probe.
@@ -161,6 +164,16 @@ class History(Record[Solution]):
     def stored_energy(self) -> Array:
         """The joules that the body holds above its initial state."""
         return self._column("stored_energy")
+
+    @property
+    def time_error(self) -> Array:
+        """The estimated error that the time steps have caused, in K: at each time, the largest at any node.
+
+        It comes from a second run with steps of half the length. Unless `march` was given `estimate=True`, its first
+        use takes about three times as long as the run did.
+        """
+        with self._comm.synchronised("estimating the error of the time steps"):
+            return self.error_estimator.up_to(len(self._times), self.final.state)
 
     def add_step(self, solution: Solution, stored: float, parts: Sequence[tuple[float, HeatFlows]]) -> None:
         """Record a step in which `stored` joules were gained, and each flow in `parts` lasted so many seconds."""

@@ -75,6 +75,14 @@ class Theta:
     theta: float
 
     @property
+    def order(self) -> int:
+        return 2 if self.theta == 1 / 2 else 1
+
+    @property
+    def is_l_stable(self) -> bool:
+        return self.theta == 1
+
+    @property
     def quadrature(self) -> TimeQuadrature:
         return (0, 1 - self.theta), (1, self.theta)
 
@@ -93,6 +101,8 @@ class Theta:
 class Sdirk2:
     """The two-stage scheme of Alexander (1977). It is of second order and L-stable, and both stages share a matrix."""
 
+    order = 2
+    is_l_stable = True
     quadrature: TimeQuadrature = ((_GAMMA, 1 - _GAMMA), (1, _GAMMA))
 
     def step(self, start: Instant, trend: Array | float, time: float, length: float, solver: Solver) -> Step:

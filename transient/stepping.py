@@ -29,20 +29,34 @@ def equal_times(start: float, end: float, steps: int) -> Array:
 def equal(
     scheme: Theta | Sdirk2, now: Instant, times: Array, loads: Sequence[LoadHistory], solver: Solver
 ) -> Iterator[Step]:
-    trend: Array | float = 0.0
+    stepper = Stepper(scheme, now, solver)
     length = float(times[-1] - times[0]) / (len(times) - 1)
     starts = np.max([times, *(load.just_after(times) for load in loads)], axis=0)
     for start, time in zip(starts.tolist(), times[1:].tolist(), strict=False):
-        if start != now.time:  # a load switches here, so the run starts afresh
-            now = Instant(replace(now.state, time=start), is_first=True)
-            trend = 0.0
+        if start != stepper.now.time:  # a load switches here, so the run starts afresh
+            stepper = Stepper(scheme, Instant(replace(stepper.now.state, time=start), is_first=True), solver)
+        yield stepper.step_to(time, length)
+
+
+class Stepper:
+    """Takes steps of given lengths from the instant `now`, each with a guess from the one before."""
+
+    def __init__(self, scheme: Theta | Sdirk2, now: Instant, solver: Solver) -> None:
+        self.now = now
+        self._scheme = scheme
+        self._solver = solver
+        self._trend: Array | float = 0.0
+
+    def step_to(self, time: float, length: float) -> Step:
+        """Take a step. Its `length` is given too, since a difference of times would change the matrix by rounding."""
         try:
-            step = _subdivided(scheme, now, trend, time, length, solver, _MAX_HALVINGS)
+            step = _subdivided(self._scheme, self.now, self._trend, time, length, self._solver, _MAX_HALVINGS)
         except SolveError as error:
             raise SolveError(f"in the step to t = {time:.6g}: {error}") from error
-        yield step
-        trend = 0.0 if solver.latest_solver.recycles_all else _trend(now, step)  # its own guess has the trend in it
-        now = step.end
+        has_its_own_guess = self._solver.latest_solver.recycles_all
+        self._trend = 0.0 if has_its_own_guess else _trend(self.now, step)
+        self.now = step.end
+        return step
 
 
 def _subdivided(

@@ -1,6 +1,7 @@
 """mixedfem on a part. The answer is the highest temperature at a vertex, or the strain energy."""
 
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import mixedfem as mf
@@ -12,6 +13,12 @@ from mixedfem.runtime.policy import POLICY
 from primal import elasticity as el
 
 _LARGE = POLICY.large_from
+_OF_THE_CHIP = methodcaller("mean_temperature", "chip")
+_INTERVALS = {
+    "one interval": [_OF_THE_CHIP],
+    "two intervals": [_OF_THE_CHIP, methodcaller("mean_temperature", "sink")],
+    "the highest T": [methodcaller("highest_temperature")],
+}
 
 
 def _heat(problem: mf.Problem, job: str) -> mf.Solution:
@@ -25,6 +32,10 @@ def _heat(problem: mf.Problem, job: str) -> mf.Solution:
         flux.quantity(solution.state.system.cells[0])  # it is found when it is first used
     if job == "estimate":
         solution.error_estimate(rough=True)
+    if job in _INTERVALS:
+        bounds = solution.bounds()
+        for interval in _INTERVALS[job]:
+            interval(bounds)
     return solution
 
 

@@ -56,12 +56,39 @@ def _heat(mesh: Any, *, in_time: bool) -> dict[str, float]:
     return {"answer": hottest, "iterations": iterations}
 
 
+def _dual(mesh: Any, order: int) -> dict[str, float]:
+    """Solve by the hybridised Raviart–Thomas method. The answer is the mean temperature of the chip."""
+    fluxes = ng.Discontinuous(ng.HDiv(mesh, order=order, RT=True))
+    space = fluxes * ng.L2(mesh, order=order) * ng.FacetFESpace(mesh, order=order)
+    (q, T, trace), (V, P, M) = space.TnT()
+    k = mesh.MaterialCF({name: properties.conductivity for name, properties in parts.MATERIALS.items()})
+    normal = ng.specialcf.normal(3)
+    form = ng.BilinearForm(space, condense=True, symmetric=True)
+    form += (ng.div(V) * T + ng.div(q) * P - q * V / k) * ng.dx
+    form += -(V * normal * trace + q * normal * M) * ng.dx(element_boundary=True)
+    form += parts.FILM * trace.Trace() * M.Trace() * ng.ds("air")
+    load = ng.LinearForm(parts.MATERIALS["chip"].source * P * ng.dx("chip")).Assemble().vec
+    bddc = ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
+    form.Assemble()
+    solver = CGSolver(form.mat, bddc.mat, tol=TOLERANCE, maxiter=2000)
+    solution = ng.GridFunction(space)
+    load.data += form.harmonic_extension_trans * load
+    solution.vec.data = solver.Solve(rhs=load)
+    solution.vec.data += form.harmonic_extension * solution.vec
+    solution.vec.data += form.inner_solve * load
+    chip = mesh.Materials("chip")
+    rise = ng.Integrate(solution.components[1], mesh, definedon=chip) / ng.Integrate(1, mesh, definedon=chip)
+    return {"answer": parts.AMBIENT + rise, "iterations": solver.iterations}
+
+
 def _prepare(part: str, job: str, n: int) -> Solve:
     mesh = ng.Mesh(ReadGmsh(str(parts.files(part, n)[1])))
     ng.SetNumThreads(min(4, os.cpu_count() or 1))
 
     def solve() -> dict[str, float]:
         with ng.TaskManager():
+            if job.startswith("RT"):
+                return _dual(mesh, int(job[2:]))
             return _elastic(mesh) if job == "elastic" else _heat(mesh, in_time=job == "march")
 
     return solve

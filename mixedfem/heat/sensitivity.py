@@ -2,7 +2,8 @@
 
 The state u makes the residual r(u, p) zero, so K du/dp = −∂r/∂p, where K is the matrix that the solve has already
 factorised. The right-hand side is −Im r(u, p + ih) / h, which has no difference in it to lose digits to. Then the
-derivative of any result J is Im J(u + ih du/dp, p + ih) / h.
+derivative of any result J is Im J(u + ih du/dp, p + ih) / h. If J is made of fewer functionals than there are
+parameters, one adjoint solve for each functional takes the place of the solves for du/dp.
 """
 
 from __future__ import annotations
@@ -19,11 +20,12 @@ import numpy as np
 
 from mixedfem.heat.equations import solving
 from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.results.recorder import FunctionalRecorder
 from mixedfem.heat.systems.system import System
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, located, positive, warn
 from mixedfem.runtime.machine import serial_blas
-from mixedfem.solvers.equations import corrector, linear_solver
+from mixedfem.solvers.equations import adjoint_corrector, corrector, linear_solver
 from mixedfem.solvers.solver import TOLERANCE, Solver
 from mixedfem.values.value import POSITION
 
@@ -43,8 +45,10 @@ def sensitivities(
     solver: str = "auto",
     tolerance: float = TOLERANCE,
 ) -> dict[str, Any]:
-    """Return the derivative of a steady result with respect to each parameter, from one factorisation or
-    preconditioner.
+    """Return the derivative of a steady result with respect to each parameter.
+
+    One factorisation or preconditioner serves all parameters. If the result is made of fewer means, heat flows and
+    temperatures at points than there are parameters, it takes one adjoint solve for each of those.
 
     `system` and `result` are called with complex parameters, so they must use NumPy's functions, and not `math`'s or
     `float`. What `abs` would lose is found by a finite difference, with a warning.
@@ -114,8 +118,18 @@ class _Linearisation:
         self._state = solving.steady_state(real, solver).state
         self._solution_type = real.solution_type
         self._residual = real.residual(self._state)
-        self._correct = corrector(real, linear_solver(self._state, solver))
-        self.value = np.asarray(self._result_of(self._state, parameters))
+        linear = linear_solver(self._state, solver)
+        self._correct = corrector(real, linear)
+        solution = self._solution_type(self._state, solver.statistics(real))
+        used = FunctionalRecorder(solution)
+        self.value = np.asarray(result(used, **{name: parameters[name] for name in self._asked}))
+        self._correct_slightly = self._correct
+        """Serves in place of `_correct` for a change that is small enough to act on the result linearly."""
+        needs_new_factors = linear.is_direct and linear.transposed is not linear
+        if used.is_complete and 0 < len(used.functionals) < len(parameters) and not needs_new_factors:
+            self._correct_slightly = adjoint_corrector(
+                self._state, [make() for make in used.functionals.values()], solver
+            )
         values = [applied.value for applied in real.problem.values()]
         in_a_value = any(value.switches and value.depends & POSITION for value in values)
         self.may_have_sharp_edges = in_a_value or bool(real.problem.terms)
@@ -129,15 +143,16 @@ class _Linearisation:
         nudged = {**self._parameters, name: self._parameters[name] + 1j * h}
         state = self._carried_over(nudged)
         load = state.system.residual(state).imag / h
-        state = state.moved_to(state.vector + 1j * h * self._correct(load))
+        state = state.moved_to(state.vector + 1j * h * self._correct_slightly(load))
         return np.imag(self._result_of(state, nudged)) / h, bool(load.any())
 
     def by_difference(self, name: str, fraction: float) -> Array:
         change = fraction * self.scale(name)
         changed = {**self._parameters, name: self._parameters[name] + change}
+        correct = self._correct if abs(fraction) == _LONG_CHANGE else self._correct_slightly
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             state = self._carried_over(changed)
-            state = state.moved_to(state.vector + self._correct(state.system.residual(state) - self._residual))
+            state = state.moved_to(state.vector + correct(state.system.residual(state) - self._residual))
             return np.asarray((np.asarray(self._result_of(state, changed)) - self.value) / change)
 
     def _carried_over(self, parameters: Mapping[str, complex]) -> HeatState:

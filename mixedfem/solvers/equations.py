@@ -31,6 +31,8 @@ Each may gain four digits, which is enough for any contrast that rounding allows
 """
 _FINEST_REFINEMENT = 1e-4
 """The tolerance below which a correction would gain nothing that the next residual can show."""
+_DEPENDENT = 1e-11
+"""Gradients are linearly dependent if they are so to this fraction, as those of heat flows with a fixed sum are."""
 
 
 class Solved(NamedTuple, Generic[AnyState]):
@@ -142,6 +144,21 @@ def adjoint(state: AnyState, functional: Functional, solver: Solver) -> AnyState
     with serial_blas():
         correct = corrector(system, linear_solver(state, solver).transposed)
         return state.moved_to(-correct(functional.gradient(state)))
+
+
+def adjoint_corrector(state: State, functionals: Sequence[Functional], solver: Solver) -> Callable[[Array], Array]:
+    """Return a stand-in for the `corrector` that needs no solve, after one adjoint solve for each functional.
+
+    Its change of state is the smallest that changes the functionals as the true correction does, to first order.
+    """
+    system = equations_of(state)
+    constraints, layout = system.constraints, system.layout
+    gradients = np.array([constraints.restricted(functional.gradient(state), layout) for functional in functionals])
+    sizes = np.linalg.norm(gradients, axis=1, keepdims=True)
+    sizes[sizes == 0] = 1
+    adjoints = np.array([adjoint(state, functional, solver).vector for functional in functionals]) / sizes
+    smallest = np.linalg.pinv(gradients / sizes, rcond=_DEPENDENT)
+    return lambda residual: constraints.extended(smallest @ (-adjoints @ residual), layout)
 
 
 def linear_solver(state: State, solver: Solver) -> LinearSolver:

@@ -22,7 +22,8 @@ from transient.initial import is_a_file
 
 def part_of(case: CaseTable, comm: Communicator) -> mf.Mesh | None:
     """Return this rank's part of the refined mesh, or None if the case needs the whole mesh on every rank."""
-    if comm.size == 1 or "stress" in case or case.several("contacts") or "accuracy" in case.section("solve"):
+    is_adapted = "goal" in case or "accuracy" in case.section("solve")
+    if comm.size == 1 or "stress" in case or case.several("contacts") or is_adapted:
         return None
     if "initial" in case.section("time") and is_a_file(case.section("time").value("initial")):
         return None

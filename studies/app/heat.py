@@ -14,17 +14,18 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import Communicator
 from mixedfem.runtime.formatting import shown
 from mixedfem.solvers.solver import Solver
-from studies.app import model, regions
+from studies.app import intervals, model, regions
 from studies.app.accuracy import Accuracy
 from studies.app.case_table import CaseTable
 from studies.app.job import Job, by_axis
 from studies.app.method import Method
 from studies.app.outputs import Offer, Outcome, outputs_of
+from studies.app.refinement import Refinement
 from studies.support.status import doing
 from transient.heat import default_scheme
 from transient.initial import Initial, is_a_file
 
-KEYS = ("solve", "materials", "boundaries", "contacts", "time", "output")
+KEYS = ("solve", "materials", "boundaries", "contacts", "time", "goal", "output")
 FIELDS = ("temperature", "flux", "flux_x", "flux_y", "flux_z")
 
 
@@ -40,13 +41,16 @@ class Heat(Job):
         comm: Communicator,
         progress: Callable[[object], None],
     ) -> None:
-        section = case.section("solve").allow(*Method.KEYS, *Accuracy.KEYS, "temperature_unit", "solver", "tolerance")
+        keys = *Method.KEYS, *Accuracy.KEYS, *Refinement.KEYS, "temperature_unit", "solver", "tolerance"
+        section = case.section("solve").allow(*keys)
         super().__init__(section, case, probes, stem)
-        self._accuracy = Accuracy(section, progress, in_time="time" in case)
-        offer = Offer(mesh, FIELDS, probes, "time" in case, estimate=self._accuracy.is_estimated)
+        self._accuracy = Accuracy(section, in_time="time" in case)
+        self._refinement = Refinement(case, probes, progress)
+        offer = Offer(mesh, FIELDS, probes, "time" in case, estimate=self._accuracy.is_estimated, goal="goal" in case)
         self.outputs = outputs_of(case, stem.name, offer)
         self.history: transient.History | None = None
         self.problem = model.problem_of(case, mesh)
+        self._refinement.check(self.problem)
         self._method = Method(section)
         with section.at():
             Solver("auto" if self._solver == "petsc" else self._solver, self._tolerance)
@@ -65,14 +69,14 @@ class Heat(Job):
 
     def solve(self) -> Outcome:
         if self._time is None:
-            solution = self._accuracy.reached(self._system.problem, self._steady, self._probes)
+            solution = self._refinement.solved(self._system.problem, self._steady)
             with doing("recovering the flux"):
                 self.solution = self._method.recovered(solution)
         else:
             options = self._time.options(steps=int, scheme=str, theta=float, tolerance=float)
             choices = {key: value for key, value in options.items() if key != "scheme"}
             self._scheme = options.get("scheme", default_scheme(**choices)).lower()
-            options |= {"flux": self._method.flux, "solver": self._solver}
+            options |= {"flux": self._method.flux, "solver": self._solver, "estimate": self._accuracy.is_estimated}
             start = self._time.get("start", float, None)
             end = self._time.get("end", float)
             with self._time.at():
@@ -82,9 +86,10 @@ class Heat(Job):
             )
             self.history = history
             self.solution = history.final
-        estimate = self._accuracy.estimated(self.solution)
+        level = self._refinement.last
+        estimate = self._accuracy.estimated(self.solution, level.known_estimate if level else None)
         outputs = [output for output in self.outputs if estimate is not None or output.content != "error"]
-        return Outcome(self.solution, self.history, self._probes, outputs, estimate)
+        return Outcome(self.solution, self.history, self._probes, outputs, estimate, level)
 
     def _steady(self, problem: mf.Problem, guess: Guess = None) -> mf.Solution:
         system = self._system if problem is self._system.problem else self._method.assemble(problem)
@@ -104,11 +109,13 @@ class Heat(Job):
             "heat_in": {name: solution.heat_in(name) for name in solution.problem.mesh.boundaries},
             "balance": self._balance(),
         }
+        results |= regions.summary(solution)
         return (
             self._how_it_was_reached(solution, self.history)
             | results
-            | regions.summary(solution)
-            | self._accuracy.summary(solution)
+            | self._accuracy.summary(solution, self.history)
+            | self._refinement.summary()
+            | {"bounds": self._accuracy.bounds(solution, self._refinement.bounds, self._probes, results)}
         )
 
     def _balance(self) -> dict[str, Any]:
@@ -131,11 +138,13 @@ class Heat(Job):
         low, high = map(shown, summary["temperature"].values())
         state = f"{self._when(summary, 'Steady state')}: the temperature is from {low} to {high} {unit}"
         probes = [
-            {"probe": name, f"T [{unit}]": found["temperature"]} | by_axis("q{} [W/m²]", found["flux"])
+            {"probe": name, f"T [{unit}]": found["temperature"]}
+            | intervals.column(summary, "probes", name)
+            | by_axis("q{} [W/m²]", found["flux"])
             for name, found in summary["probes"].items()
         ]
         flows = [
-            {"boundary": name, "heat in [W]": watts}
+            {"boundary": name, "heat in [W]": watts} | intervals.column(summary, "heat_in", name)
             for name, watts in summary["heat_in"].items()
             if watts or name in problem.boundaries
         ]
@@ -146,4 +155,4 @@ class Heat(Job):
             "Heat", {**summary, "element": element}, state, [probes, flows, *regions.tables(summary, problem, unit)]
         )
         closing = [f"Heat balance [{balance['unit']}]: {terms}; error {balance['error']:.2g}", *Accuracy.lines(summary)]
-        return "\n".join([report, "", *closing])
+        return "\n".join([report, "", *closing, *self._refinement.lines(summary)])

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import mixedfem as mf
+from mixedfem.heat.adaptivity.level import Level
 from mixedfem.io import tables, vtu
 from mixedfem.io.atomic import locked, require_writable
 from mixedfem.io.result import FORMATS, PICTURES, Result
@@ -31,7 +32,7 @@ _LOOKS = ("view", "title", "limits", "log", "mesh_lines", "zoom")
 class Output:
     name: str
     content: str
-    """One of "fields", "error", "probes", "history", "line" and "series"."""
+    """One of "fields", "error", "probes", "history", "goal", "line" and "series"."""
     options: Mapping[str, Any]
     every: int = 1
     mode: int = 0
@@ -54,6 +55,7 @@ class Offer:
     modes: int = 0
     modes_only: bool = False
     estimate: bool = False
+    goal: bool = False
 
 
 def outputs_of(owner: CaseTable, stem: str, offer: Offer) -> list[Output]:
@@ -75,6 +77,8 @@ def _default_files(stem: str, offer: Offer) -> list[Any]:
         files.append(f"{stem}.csv")
     if offer.transient:
         files.append({"file": f"{stem}_history.png", "content": "history"})
+    if offer.goal:
+        files.append({"file": f"{stem}_goal.png", "content": "goal"})
     return files + modes
 
 
@@ -86,7 +90,7 @@ def _contents(entry: CaseTable, suffix: str, offer: Offer, mode: int) -> list[st
     common = ["file", "mode"] if offer.modes else ["file"]
     if suffix in PICTURES:
         entry.allow(*common, "content", "field", "plane", "line", "arrows", "streamlines", *_LOOKS)
-        return [*fields, *history]
+        return [*fields, *history, *(["goal"] if offer.goal else [])]
     if suffix == ".csv" and "line" in entry:
         entry.allow(*common, "line", "samples")
         return ["line"]
@@ -112,7 +116,7 @@ def _output(entry: CaseTable, offer: Offer) -> Output:
     if content == "error":
         entry.allow("file", "content", "field", "plane", "line", *_LOOKS)
         offer = replace(offer, fields=["error"])
-    if content == "history":
+    if content in ("history", "goal"):
         entry.allow("file", "content", "title")
     options = entry.options(field=str, plane=list, line=list, arrows=bool, streamlines=bool, title=str, samples=int)
     options |= entry.options(log=bool, mesh_lines=bool)
@@ -179,6 +183,7 @@ class Outcome:
     probes: Mapping[str, Array]
     outputs: Sequence[Output]
     estimate: Result | None = None
+    level: Level | None = None
 
     def write(self, output: Output, path: Path) -> None:
         result = self.estimate if self.estimate is not None and output.content == "error" else self.result
@@ -189,6 +194,8 @@ class Outcome:
                 self.history.plot(path=path, **options)
             else:
                 self.history.write(path)
+        elif self.level is not None and output.content == "goal":
+            self.level.plot(path=path, **options)
         elif output.content == "probes":
             names, values = tables.columns(fields, np.array(list(self.probes.values())))
             rows = [[name, *row] for name, row in zip(self.probes, values.tolist(), strict=True)]

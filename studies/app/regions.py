@@ -7,6 +7,7 @@ import mixedfem as mf
 from mixedfem.heat.results.internal_surfaces import InternalSurfaces
 from mixedfem.runtime.errors import position
 from mixedfem.runtime.formatting import Row
+from studies.app import intervals
 
 
 def summary(solution: mf.Solution) -> dict[str, Any]:
@@ -50,16 +51,23 @@ def tables(found: Mapping[str, Any], problem: mf.Problem, unit: str) -> list[lis
     for name in problem.named_regions:
         entry = found["regions"][name]
         low, mean, high = entry["temperature"].values()
-        row = {"region": name, "volume [m³]": entry["volume"], f"lowest T [{unit}]": low, "mean": mean, "highest": high}
+        row = {"region": name, "volume [m³]": entry["volume"], f"lowest T [{unit}]": low, "mean": mean}
+        row |= intervals.column(found, "mean_temperature", name) | {"highest": high}
         regions.append(row | {"at": position(float(f"{x:.4g}") for x in entry["max_at"])})
 
     contacts = {tuple(entry["between"]): _size(entry) for entry in found["contacts"]}
     between = {(entry["from"], entry["to"]): {"heat [W]": entry["heat"]} for entry in found["heat_between"]}
     pairs: list[Row] = [
-        {"from": pair[0], "to": pair[1]} | between.get(pair, {}) | contacts.get(pair, {}) for pair in between | contacts
+        {"from": pair[0], "to": pair[1]}
+        | between.get(pair, {})
+        | intervals.column(found, "heat_between", pair)
+        | contacts.get(pair, {})
+        for pair in between | contacts
     ]
     through: list[Row] = [
-        {"inner boundary": name, "heat through [W]": entry["heat"], "toward": _direction(entry["toward"])}
+        {"inner boundary": name, "heat through [W]": entry["heat"]}
+        | intervals.column(found, "heat_through", name)
+        | {"toward": _direction(entry["toward"])}
         for name, entry in found["heat_through"].items()
     ]
     return [regions, pairs, through]

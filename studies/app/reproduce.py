@@ -24,6 +24,7 @@ STUDIES = (
     "contact",
     "flux_accuracy",
     "adaptivity",
+    "bounds",
     "convergence",
     "ball_grid_array",
     "potential_flow",

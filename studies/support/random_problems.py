@@ -6,6 +6,7 @@ fixed temperature, a flux or convection that fits it. The exact results are inte
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +21,7 @@ from scipy.special import erf
 
 import mixedfem as mf
 import primal
+from mixedfem.heat.results.interval import Interval
 from mixedfem.mesh.generate.distortion import distorted, scrambled
 from mixedfem.numerics.tensors import Array
 
@@ -115,6 +117,23 @@ class Spot:
         return float(whole / (4 * np.pi) - self.is_a_ball * self.radius**2 / 10)
 
 
+class Trial(NamedTuple):
+    """An interval of a random problem, beside the exact value."""
+
+    result: str
+    interval: Interval
+    exact: float
+
+    @property
+    def holds(self) -> bool:
+        return self.interval.low <= self.exact <= self.interval.high
+
+    @property
+    def overestimate(self) -> float:
+        """The half-width over the true error of the solution's own value."""
+        return self.interval.half_width / max(abs(self.interval.value - self.exact), np.finfo(float).tiny ** 0.5)
+
+
 class RandomProblem:
     """One problem of a `kind`, with its solution and the exact values of its results."""
 
@@ -139,6 +158,21 @@ class RandomProblem:
         if self.kind == "loose":
             return method(self.problem, solver="iterative", tolerance=10 ** self._random.uniform(-3, -0.5))
         return method(self.problem)
+
+    def trials(self, *, with_points: bool = True) -> list[Trial]:
+        """Solve the problem and bound its results. The bound on the error of the flux is among them."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # many of the meshes are far too coarse
+            solution = self.solve()
+            bounds = solution.bounds()
+            trials = [
+                Trial(name, getattr(bounds, name)(*arguments), exact)
+                for name, arguments, exact in self.results()
+                if with_points or name not in ("temperature", "highest_temperature")
+            ]
+            if bounds.guaranteed:
+                energy = Interval(0, 0, bounds.energy_error(), None, "", np.empty(0))
+                trials.append(Trial("energy_error", energy, self.flux_error(solution)))
+        return trials
 
     def results(self) -> Iterator[tuple[str, tuple[Any, ...], float]]:
         """Yield the name of a method of `Bounds`, its arguments, and the exact value."""

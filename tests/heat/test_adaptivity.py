@@ -12,6 +12,7 @@ import primal
 from mixedfem.runtime import machine
 from studies.app.command_line import main
 from tests.heat.error.test_estimate import singular_edge, smooth, true_error
+from tests.models import reference_block
 
 T10 = partial(primal.solve, element="T10")
 
@@ -152,3 +153,60 @@ def test_a_stabilised_case_has_an_estimate(run):
 )
 def test_bad_accuracy_keys_in_a_case_are_refused(run, more, message):
     assert message in run(more)
+
+
+def chip(bounds):
+    return bounds.mean_temperature("chip")
+
+
+def test_refinement_for_a_goal_closes_its_interval(tmp_path):
+    levels = []
+    solution = mf.adapt(reference_block(4), primal.solve, goal=chip, within=0.04, on_step=levels.append)
+    intervals = [level.interval for level in levels]
+    assert intervals[-1].half_width <= 0.04 < intervals[-2].half_width and solution is levels[-1].solution
+    assert all(interval.low < 0.98937 and interval.high > 1.004675 for interval in intervals)  # NGSolve's closest
+    assert str(levels[0]) == "level 0: 125 unknowns, 0.89 to 1.10 °C or K, guaranteed"
+    assert 0.1 < levels[0].estimate.relative < 1
+    drawn = levels[-1].plot(path=tmp_path / "goal.png").axes[1].lines[0].get_ydata()
+    assert drawn == pytest.approx([interval.half_width for interval in intervals]) and (tmp_path / "goal.png").exists()
+
+
+def test_a_budget_that_ends_first_keeps_the_last_interval():
+    levels = []
+    with pytest.warns(UserWarning, match=r"the goal is not within 0.001 K: its half-width is 0.102 with 125 unknowns"):
+        solution = mf.adapt(
+            reference_block(4), primal.solve, goal=chip, within=1e-3, max_unknowns=130, on_step=levels.append
+        )
+    assert solution is levels[-1].solution and levels[-1].interval.guaranteed
+
+
+def test_a_goal_with_no_finite_value_is_not_refined_for():
+    faces = {"xmin": mf.Temperature(1), "ymin": mf.Temperature(0)}
+    problem = mf.Problem(mf.box((2, 2, 1)), {"all": mf.Material(1)}, faces)
+    with pytest.warns(UserWarning, match="the result has no finite value"):
+        solution = mf.adapt(problem, primal.solve, goal=lambda bounds: bounds.heat_in("xmin"), within=1)
+    assert solution.problem.mesh.n_cells == 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"goal": lambda bounds: bounds.mean_temperature("chop"), "within": 1},
+            "goal: unknown region or boundary 'chop'",
+        ),
+        ({"goal": lambda bounds: bounds.heat_in("chip"), "within": 1}, "unknown boundary 'chip'"),
+        ({"goal": lambda bounds: bounds.heat_between("chip", "lid"), "within": 1}, "'lid'"),
+        ({"goal": lambda bounds: bounds.temperature((2, 0, 0)), "within": 1}, "outside"),
+        ({"goal": lambda bounds: bounds.mean("chip"), "within": 1}, "unknown result 'mean'"),
+        ({"goal": lambda bounds: bounds.energy_error(), "within": 1}, "must return an interval"),
+        ({"goal": "chip", "within": 1}, "the goal must be a function"),
+        ({"goal": chip, "within": 0}, "within must be a positive number"),
+        ({"goal": chip}, "goal and within go together"),
+        ({"within": 1}, "goal and within go together"),
+        ({"goal": chip, "within": 1, "accuracy": 0.1}, "not both"),
+    ],
+)
+def test_a_bad_goal_is_refused_before_any_solve(options, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.adapt(reference_block(4), pytest.fail, **options)

@@ -120,7 +120,7 @@ def test_every_member_of_a_solution_agrees_with_a_finite_difference(member, elem
 
 def test_no_numerical_member_of_a_solution_is_left_untested():
     public = {name for name in dir(primal.PrimalSolution) if not name.startswith("_")}
-    others = {"error_estimate", "extreme_points", "mesh", "plot", "to_pyvista", "vector", "write"}
+    others = {"error_estimate", "bounds", "extreme_points", "mesh", "plot", "to_pyvista", "vector", "write"}
     assert public - others == set(MEMBERS)
 
 
@@ -143,3 +143,38 @@ def test_the_moving_edge_of_a_load_is_reported():
 
     with pytest.warns(UserWarning, match="seems to move the sharp edge"):  # the true derivative is 0
         mf.sensitivities(heated, {"length": 1}, lambda solution: solution.heat_generated())
+
+
+def five_parameters(element, nonlinear):
+    def system(k, source, h, held, length):
+        mesh = mf.box((4, 2, 2)).with_region("core", "x > 0.5").mapped(lambda x, y, z: (length * x, y, z))
+        conductivity = (lambda T: k + T / 9) if nonlinear else k
+        materials = {"all": mf.Material(conductivity), "core": mf.Material(3, source=source)}
+        faces = {"xmin": mf.Temperature(held), "zmax": mf.Convection(h, 1)}
+        return assemble(mf.Problem(mesh, materials, faces), element)
+
+    return system, {"k": 2, "source": 5, "h": 4, "held": 3, "length": 1.5}
+
+
+@pytest.mark.parametrize(("element", "nonlinear"), [("H8", False), ("H8", True), ("HC8/27", False)])
+def test_few_results_of_many_parameters_take_adjoint_solves(element, nonlinear, monkeypatch):
+    def result(solution, length):
+        flow = solution.heat_in("xmin") if nonlinear else solution.heat_between("core", "all")
+        rise = solution.mean_temperature("core") - solution.temperature((0.3 * length, 0.2, 0.6))
+        return np.array([rise / flow, solution.heat_in("zmax")])
+
+    def by_forward_solves(solution, length):
+        _ = solution.statistics  # no functional, so the adjoint is not used
+        return result(solution, length)
+
+    solves = []
+    solved = solver.LinearSolver.__call__
+    monkeypatch.setattr(
+        solver.LinearSolver, "__call__", lambda *given, **more: solves.append(1) or solved(*given, **more)
+    )
+    system, parameters = five_parameters(element, nonlinear)
+    found = mf.sensitivities(system, parameters, result, solver="iterative")
+    n_adjoint = len(solves)
+    expected = mf.sensitivities(system, parameters, by_forward_solves, solver="iterative")
+    assert np.array(list(found.values())) == pytest.approx(np.array(list(expected.values())), abs=1e-7)
+    assert len(solves) - 2 * n_adjoint == 2 * len(parameters) - 4

@@ -5,6 +5,7 @@ import numpy as np
 from mixedfem.fem.functionals import LinearFunctional
 from mixedfem.fem.space import Field, Space
 from mixedfem.mesh.geometry import CellValues
+from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import distinct
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.errors import InputError, known_name
@@ -25,7 +26,7 @@ class RegionValues:
     def mean(self, where: str) -> LinearFunctional:
         """Return the functional that gives the mean over a region or a boundary."""
         mesh = self._mesh
-        where = self.known(where)
+        where = known_place(self._mesh, where)
         if where not in self._means:
             if where in mesh.regions:
                 chunks = mesh.chunks(self._gauss_points, mesh.region(where))
@@ -36,7 +37,7 @@ class RegionValues:
 
     def extremes(self, coefficients: Array, where: str) -> tuple[float, float]:
         """Return the lowest and the highest nodal value."""
-        if self.known(where) == "all":
+        if known_place(self._mesh, where) == "all":
             return self._space.extremes(coefficients)
         if self._is_nodal:
             if where not in self._functions:
@@ -60,17 +61,18 @@ class RegionValues:
 
     def _nodes(self, where: str) -> list[CellValues]:
         mesh = self._mesh
-        where = self.known(where)
+        where = known_place(self._mesh, where)
         is_region = where in mesh.regions
         return list(
             self._space.nodes_in(mesh.region(where)) if is_region else self._space.nodes_on(mesh.boundary(where))
         )
 
-    def known(self, where: str) -> str:
-        """Return the mesh's spelling of a region or a boundary, and refuse one that is empty."""
-        whole = self._mesh.whole
-        named = {**whole.boundaries, **whole.regions}
-        where = known_name("region or boundary", where, named)
-        if not len(named[where]):
-            raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature, and no range")
-        return where
+
+def known_place(mesh: Mesh, where: str) -> str:
+    """Return the mesh's spelling of a region or a boundary, and refuse one that is empty."""
+    whole = mesh.whole
+    named = {**whole.boundaries, **whole.regions}
+    where = known_name("region or boundary", where, named)
+    if not len(named[where]):
+        raise InputError(f"{where!r} has no cells and no faces, so it has no mean temperature, and no range")
+    return where

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedfem.fem.functionals import LinearFunctional
+from mixedfem.fem.postprocessing.region_values import known_place
 from mixedfem.fem.space import Quantity
 from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.error.bounds import assumptions, goals
@@ -96,7 +97,7 @@ class Bounds:
             In °C or K.
         """
         system = self._state.system
-        where = system.regions.known(where)
+        where = known_place(self.mesh, where)
         value = system.regions.mean(where).value(self._state)
         goal = partial(goals.mean_temperature, system, where)
         return self._interval(value, self._degrees, goal, lambda state: state.system.regions.mean(where))
@@ -194,9 +195,9 @@ class Bounds:
         Interval
             In °C or K. Its `value` is the highest temperature at a node.
         """
-        regions = self._state.system.regions
-        value = regions.extremes(self._state.T, where)[1]
-        return self._finished(value, self._degrees, self._estimator.highest(regions.known(where)), _AT_A_POINT)
+        where = known_place(self.mesh, where)
+        value = self._state.system.regions.extremes(self._state.T, where)[1]
+        return self._finished(value, self._degrees, self._estimator.highest(where), _AT_A_POINT)
 
     def _across(self, surface: InternalSurface) -> Interval:
         goal = partial(goals.heat_across, self._state.system, surface.shared, surface.signs)

@@ -1,20 +1,25 @@
 """Estimated intervals, for the results and the problems that have no guaranteed bound.
 
-An interval is centred on the result of a solve of one degree higher. Its half-width is the change from the lower
-degree, and a part of the weighted errors of the cells, in case those have cancelled by chance. Both are scaled up if
-the bound on the energy shows that the higher degree has found only some of the error.
+An interval is centred on the result of a solve of one degree higher. Its half-width is a part of the change from the
+lower degree, which is scaled up if the bound on the energy shows that the higher degree has found only some of the
+error. A part of the weighted errors of the cells is added, in case they have cancelled by chance.
 """
 
 from collections.abc import Callable, Iterator
+from heapq import nlargest
+from operator import itemgetter
 
 import numpy as np
 
 from mixedfem.fem.functionals import Functional, LinearFunctional
+from mixedfem.fem.space import Field
 from mixedfem.heat.equations.heat_equations import HeatState
 from mixedfem.heat.error.bounds.guaranteed import Enclosure
 from mixedfem.heat.error.hierarchical import HigherDegree
 from mixedfem.heat.results.functionals import HeatAcross, HeatIn
 from mixedfem.mesh.geometry import CellValues
+from mixedfem.mesh.mesh import Mesh
+from mixedfem.numerics.tensors import Array
 from mixedfem.reference.higher_degree import MAX_DEGREE, lagrange_of_degree
 from mixedfem.reference.quadrature import Quadrature, at_nodes, at_nodes_of_face
 
@@ -25,11 +30,15 @@ _TOLERANCE = 1e-8
 """The tolerance of the higher solve, relative to the residual of the lower solution."""
 _ROUNDING = 1e-9
 """The fraction of a result that is allowed for rounding."""
+_CANDIDATES = 24
+"""The hottest cells, in which the peak is looked for. About so many tetrahedra share a vertex."""
+_SHRINKING = (1 / 3, 1 / 10, 1 / 30)
+"""The sizes of the lattices of that search, as fractions of the cell. Each spans the gaps of the one before."""
 
-# These were fitted to random problems with known answers (`benchmarks.coverage`).
+# These were fitted to the random problems of seeds 0 to 29. `benchmarks.coverage` tests them on others.
 _OF_THE_CHANGE = 0.5
 """The part of the change of a result that the half-width has."""
-_OF_THE_CELLS = 0.2
+_OF_THE_CELLS = 0.07
 """The part of the weighted errors of the cells that it has."""
 _USUAL_SHORTFALL = 1.5
 """The ratio of the error to what the higher degree finds of it, where there is no bound to measure that."""
@@ -62,8 +71,7 @@ class Estimator:
         cells = self._higher.weighted_errors(functional, weights)
         total = self._comm.total([cells])
         centre = functional.value(state)
-        self.last = value, centre, total, self._shortfall
-        half_width = self._shortfall * (_OF_THE_CHANGE * abs(centre - value) + _OF_THE_CELLS * total)
+        half_width = self._shortfall * _OF_THE_CHANGE * abs(centre - value) + _OF_THE_CELLS * total
         half_width += _ROUNDING * abs(centre)
         if not total:
             cells = np.ones(len(cells))
@@ -71,26 +79,43 @@ class Estimator:
 
     def highest(self, where: str) -> Enclosure:
         """Return the interval of the highest temperature of a region or a boundary, which may lie between nodes."""
-        higher = self._higher.state
-        mesh = higher.system.mesh
-        peaks: list[tuple[float, int, int, CellValues]] = [(-np.inf, -1, -1, None)]  # type: ignore[list-item]
+        T = self._higher.state.field("T")
+        mesh = T.space.mesh
         rival = -np.inf
-        for chunk in _lattices(higher, where):
-            T = higher.field("T")(chunk)
-            rival = max(rival, (T + _OF_THE_CHANGE * np.abs(T - self._state.field("T")(chunk))).max())
-            row, point = np.unravel_index(T.argmax(), T.shape)
-            peak = CellValues(mesh.points, chunk.block, chunk.rows[[row]], Quadrature(chunk.quadrature.points[[point]]))
-            peaks.append((T[row, point], mesh.comm.rank, len(peaks), peak))
-        *key, peak = max(peaks)
-        chunks = [peak] if mesh.comm.max([tuple(key)]) == tuple(key) else []
+        candidates: list[tuple[float, CellValues]] = []
+        for chunk in _lattices(mesh, where):
+            values = T(chunk)
+            rival = max(rival, (values + _OF_THE_CHANGE * np.abs(values - self._state.field("T")(chunk))).max())
+            hottest = values.max(axis=1)
+            for row in np.argsort(-hottest, kind="stable")[:_CANDIDATES]:
+                candidates.append(
+                    (hottest[row], CellValues(mesh.points, chunk.block, chunk.rows[[row]], chunk.quadrature))
+                )
+            candidates = nlargest(_CANDIDATES, candidates, key=itemgetter(0))
+        peaks = [_peak(T, cell) for _, cell in candidates]
+        _, rank, best = mesh.comm.max((value, mesh.comm.rank, i) for i, (value, _) in enumerate(peaks))
+        chunks = [peaks[best][1]] if rank == mesh.comm.rank else []
         value = LinearFunctional.at("T", self._state.system.space, chunks).value(self._state)
         low, high, cells = self.enclosure(value, lambda state: LinearFunctional.at("T", state.system.space, chunks))
         return Enclosure(low, max(high, mesh.comm.min_max(np.array([rival]))[1]), cells)
 
 
-def _lattices(state: HeatState, where: str) -> Iterator[CellValues]:
+def _peak(T: Field, cell: CellValues) -> tuple[float, CellValues]:
+    """Return the highest value in one cell or face, and its place. The lattice is drawn in round its best point."""
+    lattice = cell.quadrature.points
+
+    def at(points: Array) -> CellValues:
+        return CellValues(T.space.mesh.points, cell.block, cell.rows, Quadrature(points))
+
+    best = lattice[T(cell).argmax()]
+    for fraction in _SHRINKING:
+        points = np.vstack([best, best + fraction * (lattice - best)])
+        best = points[T(at(points)).argmax()]
+    return T(at(best[None])).item(), at(best[None])
+
+
+def _lattices(mesh: Mesh, where: str) -> Iterator[CellValues]:
     """Return the cells or faces of a name, with a fine lattice of points in each."""
-    mesh = state.system.mesh
     if where in mesh.regions:
         return mesh.cell_values(lambda block: at_nodes(lagrange_of_degree(block.shape, MAX_DEGREE)), mesh.region(where))
     return mesh.face_values(

@@ -50,10 +50,25 @@ class Interval:
 
     @property
     def half_width(self) -> float:
-        return (self.high - self.low) / 2 if np.isfinite([self.low, self.high]).all() else np.inf
+        return np.inf if self.is_infinite else (self.high - self.low) / 2
+
+    @property
+    def is_infinite(self) -> bool:
+        return not np.isfinite([self.low, self.high]).all()
+
+    @property
+    def unit_of_differences(self) -> str:
+        return "W" if self.unit == "W" else "K"
+
+    def brief(self) -> str:
+        """Return the ends and one word for their status, for a line or a table."""
+        if self.is_infinite:
+            return "no finite value"
+        low, high = rounded_outward(self.low, self.high)
+        return f"{low} to {high} {self.unit}, {'guaranteed' if self.guaranteed else 'estimated'}"
 
     def __str__(self) -> str:
-        if np.isinf(self.half_width):
+        if self.is_infinite:
             return f"no finite value, because {self.reason}"
         low, high = rounded_outward(self.low, self.high)
         if self.guaranteed:

@@ -317,7 +317,7 @@ class Solution(SystemSolution):
         ...     mf.box((8, 1, 1)), {"all": mf.Material(1, source=3)}, {"xmin": mf.Temperature(20)}, temperature_unit="C"
         ... )
         >>> print(primal.solve(heated).bounds().mean_temperature())
-        between 20.9935 and 21.0027 °C, guaranteed for this geometry and these data
+        between 20.9960 and 21.0001 °C, guaranteed for this geometry and these data
         """
         if self.state.stage is not None:
             raise InputError("bounds are for a steady solution, and this is an instant of a transient run")

@@ -13,10 +13,16 @@ _CORE = 0.45
 """The half-width of a cylinder's square core, as a fraction of the radius. It keeps all cells well shaped."""
 
 
-def grid(x: Sequence[float] | Array, y: Sequence[float] | Array, z: Sequence[float] | Array, order: int = 2) -> Mesh:
+def grid(
+    x: Sequence[float] | Array,
+    y: Sequence[float] | Array,
+    z: Sequence[float] | Array,
+    order: int = 2,
+    shape: str = "hexahedron",
+) -> Mesh:
     """Make a box whose cell boundaries are at the given coordinates."""
     counts = [len(levels) - 1 for levels in (x, y, z)]
-    return box(counts, counts, order=order).mapped(
+    return box(counts, counts, shape=shape, order=order).mapped(
         lambda *indices: [
             np.interp(i, range(len(levels)), levels) for i, levels in zip(indices, (x, y, z), strict=True)
         ]
