@@ -124,7 +124,7 @@ def refine_the_board(report: Report) -> None:
     for_the_flux: list[Level] = []
     with report.expecting("the accuracy of"):
         mf.adapt(board(), primal.solve, accuracy=1e-3, max_unknowns=2 * needed, on_step=for_the_flux.append)
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"refined for": aim, "unknowns": level.unknowns, "half-width [K]": interval.half_width}
         for aim, levels in (("the weak chip", for_the_chip), ("the flux", for_the_flux))
         for level in levels

@@ -94,6 +94,11 @@ class Solver:
             self._key = key
         return self._latest
 
+    def forget(self) -> None:
+        """Free the cached solver and its preconditioner."""
+        self._latest = None
+        self._cycles = MultigridCache()
+
     @property
     def latest_solver(self) -> LinearSolver:
         assert self._latest is not None

@@ -5,22 +5,21 @@ then carries their excess out of the body. The solve goes on only until those fl
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from mixedfem.mesh.topology import SIDES, distinct
 from mixedfem.numerics.tensors import Array, einsum
-from mixedfem.runtime.policy import POLICY
 from mixedfem.solvers.hybridisation.condensed_cells import CondensedCells
 from mixedfem.solvers.hybridisation.spanning_tree import SpanningTree
 from mixedfem.solvers.hybridisation.trace_system import TraceSystem
 from mixedfem.solvers.hybridisation.traces import Traces, reference_tables
 from mixedfem.solvers.solver import Solver
 
-_ROUGH_TOLERANCE = 1e-2
-"""The first tolerance of a large solve. The energy is stationary, so its error is about the square of this."""
+_ROUGH_TOLERANCE = 3e-3
+"""The first tolerance of a large solve. It leaves so little to the tree that a second solve is seldom needed."""
 _FINE_TOLERANCE = 1e-6
 """The tolerance of a small solve, which takes no time worth saving."""
 _TREE_ENERGY = 0.02
@@ -43,71 +42,88 @@ class Balancing:
         self._solve = Solver("iterative" if uses_petsc else "auto").linear_solver(
             self._system.for_petsc() if uses_petsc else self._system
         )
-        is_large = POLICY.is_large(traces.mesh.n_global_cells * traces.width**2)
-        self._tolerance = _ROUGH_TOLERANCE if is_large else _FINE_TOLERANCE
+        self._tolerance = _ROUGH_TOLERANCE if traces.is_large else _FINE_TOLERANCE
         self.tree = self._tree()
 
     def __call__(self, flux: Array, outflow: Array) -> Array:
         """Return the flux of least energy that has the divergence of a given one, and is continuous.
 
-        The given `flux` has the least energy in each cell by itself, and is overwritten. `outflow` holds the moments of
-        what leaves the body at each face when the multipliers are zero. A film takes more in proportion to them.
+        The given `flux` has the least energy in each cell by itself, and is overwritten. So is `outflow`, which holds
+        the moments of what leaves the body at each face when the multipliers are zero. A film takes more in proportion
+        to them.
         """
         traces = self._traces
         sources = self._totals(flux)
-        multipliers = np.zeros(traces.size)
         residual = (traces.summed(flux) - outflow)[traces.free]
         energy = 0.0
         tolerance = self._tolerance
         for _ in range(_MAX_SOLVES):
-            step = np.zeros(traces.size)
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # no error of the solve can do harm
-                step[traces.free] = self._solve(residual.copy(), tolerance)
-            energy += traces.mesh.comm.total([step[traces.free] * residual])
-            multipliers += step
-            for group in self._cells:
-                response = group.response(step[traces.numbers[group.cells, : group.tables.n_traces]])
-                flux[group.cells, : response.shape[1]] -= response
-            residual = (traces.summed(flux) - outflow - self._films @ multipliers)[traces.free]
-            balanced, added = self._made_exact(flux, residual, sources)
+            energy += self._step(flux, outflow, residual, tolerance)
+            residual = (traces.summed(flux) - outflow)[traces.free]
+            imbalances = sources - self._totals(flux)
+            for moment, surplus in self._surpluses(residual):
+                imbalances += surplus * traces.one.take(traces.numbers[:, moment], mode="clip")
+            along_the_tree, added = self.tree.outflows(imbalances)
             if added <= _TREE_ENERGY * abs(energy):
                 break
             tolerance = max(np.sqrt(_TREE_ENERGY * abs(energy) / added) / 2, _FINE_TOLERANCE)
-        return balanced
+        for moment, surplus in self._surpluses(residual):
+            flux[:, moment] -= surplus
+        self._add_uniformly(along_the_tree, flux)
+        return flux
 
-    def _made_exact(self, flux: Array, residual: Array, sources: Array) -> tuple[Array, float]:
-        """Return the flux with no residual at any face and no imbalance in any cell, and the energy of the tree's
-        flows.
-        """
+    def _step(self, flux: Array, outflow: Array, residual: Array, tolerance: float) -> float:
+        """Solve for the multipliers of a residual, change the flux and the outflow by them, and return their energy."""
         traces = self._traces
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # no error of the solve can do harm
+            solution = self._solve(residual.copy() if traces.mesh.comm.uses_petsc else residual, tolerance)
+        multipliers = np.zeros(traces.size)
+        multipliers[traces.free] = solution
+        for group in self._cells:
+            response = group.response(multipliers[traces.numbers[group.cells, : group.tables.n_traces]])
+            flux[group.cells, : response.shape[1]] -= response
+        outflow += self._films @ multipliers
+        return traces.mesh.comm.total([solution * residual])
+
+    def _surpluses(self, residual: Array) -> Iterator[tuple[int, Array]]:
+        """Yield each moment of the cells, with their shares of its residual. A better conductor has more."""
+        traces = self._traces
+        system = self._system
         excess = np.zeros(traces.size + 1)
-        excess[traces.free] = (
-            self._system.index_map.scatter_reverse(residual.copy()) / self._system.diagonal[traces.free]
-        )
-        balanced = flux.copy()
-        balanced[:, : traces.width] -= self._system.cell_diagonals * excess[traces.numbers]
-        outflows, energy = self.tree.outflows(sources - self._totals(balanced))
-        for block in traces.mesh.blocks:
-            tables = reference_tables(traces.space.basis(block))
+        excess[traces.free] = system.index_map.scatter_reverse(residual.copy())
+        excess[traces.free] /= system.diagonal[traces.free]
+        for moment in range(traces.width):
+            yield moment, system.cell_diagonals[:, moment] * excess[traces.numbers[:, moment]]
+
+    def _add_uniformly(self, outflows: Array, flux: Array) -> None:
+        """Add (cells, sides) outflows to a flux, each spread evenly over its reference face."""
+        for block in self._traces.mesh.blocks:
+            tables = reference_tables(self._traces.space.basis(block))
             ones = _ones_by_side(tables.sides, tables.outflows)
-            uniform = ones / np.maximum(einsum("is,is->s", ones, ones), np.finfo(float).tiny)
-            balanced[block.cells, : tables.n_traces] += outflows[block.cells] @ uniform.T
-        return balanced, energy
+            squares = einsum("is,is->s", ones, ones)
+            cells = slice(block.start, block.start + len(block))
+            for moment, side in enumerate(tables.sides):
+                flux[cells, moment] += outflows[cells, side] * (ones[moment, side] / squares[side])
 
     def _totals(self, flux: Array) -> Array:
         """Return all that flows out of each cell."""
         space = self._traces.space
         outflows = [reference_tables(space.basis(block)).outflows for block in space.mesh.blocks]
         return np.concatenate(
-            [flux[block.cells, : len(row)] @ row for block, row in zip(space.mesh.blocks, outflows, strict=True)]
+            [
+                flux[block.start : block.start + len(block), : len(row)] @ row
+                for block, row in zip(space.mesh.blocks, outflows, strict=True)
+            ]
         )
 
     def _tree(self) -> SpanningTree:
         traces = self._traces
         mesh = traces.mesh
-        lowest = np.full((mesh.n_cells, SIDES), -1)  # a face is known by the lowest number among its moments
+        lowest = np.full(
+            (mesh.n_cells, SIDES), -1, dtype=np.int32
+        )  # a face is known by the lowest number among its moments
         resistances = np.zeros(lowest.shape)
-        face_of_moment = np.zeros(traces.size, dtype=int)
+        face_of_moment = np.zeros(traces.size, dtype=np.int32)
         for group in self._cells:
             sides = group.tables.sides
             n_sides = sides[-1] + 1
@@ -118,7 +134,7 @@ class Balancing:
             ones = _ones_by_side(sides, group.tables.outflows)[:, :n_sides]
             resistances[group.cells, :n_sides] = 1 / group.conductances(ones)
         faces = distinct(lowest[lowest >= 0])
-        places = np.full(traces.size + 1, -1)
+        places = np.full(traces.size + 1, -1, dtype=np.int32)
         places[faces] = np.arange(len(faces))
         index_map = traces.index_map.only(faces)
         films = np.bincount(face_of_moment, traces.one * (self._films @ traces.one), traces.size)[faces]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from mixedfem.numerics.tensors import Array, scatter_add
+from mixedfem.numerics.tensors import Array, einsum, scatter_add
 from mixedfem.runtime.communicator import Communicator, IndexMap
 
 
@@ -63,11 +63,13 @@ class SpanningTree:
             sent[faces] = self._subtree_sums(supplies)[faces]
             supplies[self._of_faces] += self._index_map.scatter_reverse(sent.copy()) - sent
         carried = self._subtree_sums(supplies)
-        cells = np.arange(self._of_cells.start, self._of_cells.stop)[:, None]
-        to_the_parent = carried[cells] * (self._parents[cells] == self._faces)
-        from_children = carried[self._faces] * (self._parents[self._faces] == cells)
-        outflows = to_the_parent - from_children
-        energy = self._comm.total([outflows**2 * self._resistances, carried[self._of_faces] ** 2 * self._exits])
+        cells = np.arange(self._of_cells.start, self._of_cells.stop)
+        outflows = np.zeros(self._faces.shape)
+        for of_side, faces in zip(outflows.T, self._faces.T, strict=True):
+            to_the_parent = carried[cells] * (self._parents[cells] == faces)
+            of_side[:] = to_the_parent - carried[faces] * (self._parents[faces] == cells)
+        in_cells = einsum("cs,cs,cs->", outflows, outflows, self._resistances)
+        energy = self._comm.total([in_cells, carried[self._of_faces] ** 2 * self._exits])
         return outflows, energy
 
     def _subtree_sums(self, supplies: Array) -> Array:

@@ -10,8 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from mixedfem.numerics.tensors import Array, scatter_add
+from mixedfem.fem.kernels import sparse
+from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import IndexMap
+from mixedfem.runtime.machine import in_parallel, threads
 from mixedfem.solvers import krylov
 from mixedfem.solvers.hybridisation.condensed_cells import CondensedCells
 from mixedfem.solvers.hybridisation.traces import Traces
@@ -65,20 +67,36 @@ class TraceSystem(DefiniteSystem):
         return SPDSystem(traces.space, traces.free, matrix, modes=traces.one[traces.free, None])
 
     def apply(self, vector: Array) -> Array:
-        padded = np.append(vector, 0)
+        padded = np.append(vector, vector.dtype.type(0))
+        is_large = self._traces.is_large
         unknowns = self._unknowns
-        outflows = np.empty(len(unknowns))
-        start = 0
-        for group in self._cells:
-            here = slice(start, start + group.tables.n_traces * len(group.cells))
-            multipliers = padded.take(unknowns[here]).reshape(-1, len(group.cells))
-            outflows[here] = group.outflow_for(multipliers).ravel()
-            start = here.stop
-        return np.asarray(scatter_add(unknowns, outflows, len(padded))[:-1] + self._free_films @ vector)
+
+        def of_chunks(share: slice) -> Array:
+            product = np.zeros_like(padded)
+            for group, of_group in zip(self._cells[share], unknowns[share], strict=True):
+                group.add_outflows(of_group, padded, product, is_compiled=is_large)
+            return product[:-1]
+
+        # There are two shares on any machine, so that the rounding does not depend on the number of threads.
+        half = len(self._cells) // 2
+        shares = [slice(half), slice(half, None)]
+        first, second = in_parallel(of_chunks, shares) if is_large and threads() > 1 else map(of_chunks, shares)
+        first += second
+        first[self._on_films] += self._free_films @ vector
+        return first
 
     def iterate(self, rhs: Array, tolerance: float) -> tuple[Array, int]:
         cycle = krylov.conjugate_gradients(self.apply, self._precondition, self.scale, self.max_iterations)
-        return krylov.restarted(cycle, self.apply, rhs, self.scale, tolerance, max_iterations=self.max_iterations)
+        quicker = krylov.in_single_precision(self.apply, self._precondition, self.scale)
+        return krylov.restarted(
+            cycle,
+            self.apply,
+            rhs,
+            self.scale,
+            tolerance,
+            max_iterations=self.max_iterations,
+            quicker=quicker if self._traces.is_large else None,
+        )
 
     def _assembled(self, cells: Iterable[CondensedCells]) -> csr_array:
         traces = self._traces
@@ -86,26 +104,47 @@ class TraceSystem(DefiniteSystem):
         return csr_array(traces.assembled(pieces) + self._films)
 
     @cached_property
-    def _unknowns(self) -> Array:
-        """The unknowns of each chunk in turn. A fixed multiplier has the number after the last."""
+    def _unknowns(self) -> list[Array]:
+        """The (moments, cells) unknowns of each chunk. A fixed multiplier has the number after the last."""
         traces = self._traces
-        places = np.full(traces.size, len(traces.free))
+        places = np.full(traces.size, len(traces.free), dtype=np.int32)
         places[traces.free] = np.arange(len(traces.free))
-        numbers = [traces.numbers[group.cells, : group.tables.n_traces].T for group in self._cells]
-        return np.asarray(places[np.concatenate(numbers, axis=None)])
+        return [places[traces.numbers[group.cells, : group.tables.n_traces].T.copy()] for group in self._cells]
+
+    @cached_property
+    def _on_films(self) -> Array:
+        return np.flatnonzero(np.diff(self._films.indptr)[self._traces.free])
 
     @cached_property
     def _free_films(self) -> csr_array:
-        return csr_array(self._films[self._traces.free][:, self._traces.free])
+        """The rows of the films that are not zero."""
+        free = self._traces.free
+        return csr_array(self._films[free[self._on_films]][:, free])
 
     @cached_property
     def _precondition(self) -> krylov.Product:
         traces = self._traces
+        linear = self._linear()
         transfer = traces.from_vertices()
-        vertices = np.flatnonzero(abs(transfer).T @ traces.is_fixed == 0)
         on_faces = self._assembled(group for group in self._cells if group.is_coupled)
-        coarse = csr_array((self._linear() + transfer.T @ (on_faces @ transfer))[vertices][:, vertices])
-        cycle = multigrid_cycle(coarse, np.ones((len(vertices), 1)))
-        prolongation = transfer[traces.free][:, vertices]
-        jacobi = _JACOBI_WEIGHT * self.scale**2
-        return lambda residual: jacobi * residual + prolongation @ cycle(prolongation.T @ residual)
+        rows = np.flatnonzero(np.diff(on_faces.indptr))
+        coarse = csr_array(linear + transfer[rows].T @ (on_faces[rows] @ transfer))
+        if len(traces.free) < traces.size:
+            vertices = np.setdiff1d(
+                np.arange(len(linear.indptr) - 1), transfer[np.flatnonzero(traces.is_fixed)].indices
+            )
+            coarse = coarse[vertices][:, vertices]
+            transfer = transfer[traces.free][:, vertices]
+        if traces.is_large:
+            transfer = sparse.with_values(transfer, transfer.data.astype(np.float32))
+        cycle = multigrid_cycle(coarse, np.ones((coarse.shape[0], 1)), is_compiled=traces.is_large)
+        prolong = sparse.product_with(transfer)
+        jacobi = (_JACOBI_WEIGHT * self.scale**2).astype(transfer.dtype)
+
+        def precondition(residual: Array) -> Array:
+            at_vertices = cycle((transfer.T @ residual.astype(transfer.dtype, copy=False)).astype(float))
+            correction = jacobi * residual
+            correction += prolong(at_vertices)
+            return np.asarray(correction)
+
+        return precondition

@@ -15,6 +15,7 @@ from mixedfem.numerics.tensors import Array, einsum, scatter_add
 from mixedfem.reference.basis import ROUNDING, Basis
 from mixedfem.reference.families import lagrange
 from mixedfem.reference.quadrature import gauss_quadrature
+from mixedfem.runtime.policy import POLICY
 
 
 class ReferenceTables(NamedTuple):
@@ -76,7 +77,11 @@ class Traces:
         on_fixed_faces = np.concatenate([np.empty(0, dtype=int), *map(self.on, mesh.face_values(1, fixed))], axis=None)
         self.is_fixed = self.index_map.scatter_reverse(np.bincount(on_fixed_faces, minlength=self.size)) > 0
         is_used = np.bincount(self.numbers.ravel(), minlength=self.size)[: self.size] > 0
-        self.free = np.flatnonzero(is_used & ~self.is_fixed)
+        self.free = np.flatnonzero(is_used & ~self.is_fixed).astype(np.int32)
+
+    @property
+    def is_large(self) -> bool:
+        return POLICY.is_large(self.mesh.n_global_cells * self.width**2)
 
     def functions(self, face: CellValues) -> slice:
         """Return the functions of a cell that belong to the face of a chunk."""
@@ -137,10 +142,11 @@ class Traces:
                 chunk = CellValues(self.mesh.points, block, np.arange(0), rule)
                 linear = rule.values(lagrange(block.shape, len(block.shape.corners)))[list(face)]
                 rows = dofs[:, self.functions(chunk)]
-                columns[rows, : len(face)] = of_block[:, None, face]
-                entries[rows, : len(face)] = self.values(chunk) * rule.weights @ linear.T
-        starts = width * np.arange(self.size + 1)
+                vertices_of_faces = of_block[:, face]
+                for of_function, weights in zip(rows.T, self.values(chunk) * rule.weights @ linear.T, strict=True):
+                    columns[of_function, : len(face)] = vertices_of_faces
+                    entries[of_function, : len(face)] = weights * (np.abs(weights) > ROUNDING)
+        starts = width * np.arange(self.size + 1, dtype=np.int32)
         transfer = csr_array((entries.ravel(), columns.ravel(), starts), (self.size, n_vertices))
-        transfer.data[np.abs(transfer.data) < ROUNDING] = 0
         transfer.eliminate_zeros()
         return transfer

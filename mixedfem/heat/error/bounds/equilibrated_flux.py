@@ -75,6 +75,7 @@ class Equilibration:
             matrices = traces.face_matrices(first, resistance * first.quadrature.weights / first.stretch)
             of_contacts[np.searchsorted(coupled, first.cells), functions, functions] = matrices
 
+        precision = np.float32 if traces.is_large else np.float64
         self._chunks: list[tuple[CellValues, bool]] = []
         self._condensed = []
         self._resistances = np.empty(mesh.n_cells)
@@ -87,7 +88,9 @@ class Equilibration:
                     functions = slice(tables.divergence_free.shape[1])
                     matrices = of_contacts[np.searchsorted(coupled, chunk.cells), functions, functions]
                     masses = masses + np.moveaxis(tables.divergence_free @ matrices @ tables.divergence_free.T, 0, 2)
-                self._condensed.append(CondensedCells(chunk.cells, tables, masses, is_coupled=cells is coupled))
+                self._condensed.append(
+                    CondensedCells(chunk.cells, tables, masses, is_coupled=cells is coupled, precision=precision)
+                )
                 self._chunks.append((chunk, norm.is_uniform))
                 everywhere = norm if norm.is_uniform else self._norm(sampling.near_vertices(chunk))
                 self._resistances[chunk.cells] = everywhere.greatest_resistance()

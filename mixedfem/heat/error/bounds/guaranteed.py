@@ -142,6 +142,8 @@ class Theorem:
         state = self._state
         sampling = self._sampling
         z = adjoint.solved(state, goal, self._loads[-1], self._solver)
+        if state.system.is_large and not self._solver.latest_solver.is_direct:
+            self._solver.forget()  # multigrid is quickly built again, and the flux needs its memory
         field = Field(state.system.space, self._conformity(z, goal.of_contacts))
         measured = np.argwhere(goal.face_density)
         is_loaded = np.isin(mesh.face_numbers(measured), mesh.face_numbers(self._problem_loads.faces))
