@@ -20,7 +20,8 @@ from mixedfem.heat.systems.system import System
 from mixedfem.io.readers.formats import read_mesh
 from mixedfem.mesh.generate.box import box
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.reference.elements import Element, element
+from mixedfem.reference.element import Element
+from mixedfem.reference.elements import element
 from mixedfem.runtime.errors import InputError, SolveError
 from mixedfem.values.table import Table
 

@@ -17,7 +17,7 @@ from mixedfem.heat.systems.system import Guess, System
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.repair.validity import warn_if_curved_beyond
 from mixedfem.reference.basis import Basis
-from mixedfem.reference.elements import ElementChoice
+from mixedfem.reference.element import ElementChoice
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import InputError
@@ -73,6 +73,8 @@ class PrimalSystem(PrimalEquations, System):
 
     def flux_field(self, state: HeatState, how: str = "raw") -> FluxField:
         how = recovery.checked(how, recovery.FLUXES)
+        if how != "raw" and not self.space.is_continuous:
+            raise InputError(f"the {how} flux needs a continuous temperature, which {self.element} does not have")
         if how != "raw" and self._may_smear_a_jump:
             self._may_smear_a_jump = False  # one check serves a whole transient run
             level = sum(self.space.extremes(state.T)).real / 2
@@ -89,7 +91,7 @@ class PrimalSystem(PrimalEquations, System):
         return FluxField(quantity, patches, self.space.display_degree, how)
 
 
-def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
+def assemble(problem: Problem, element: ElementChoice = None, *, degree: int | None = None) -> PrimalSystem:
     """Discretise a problem with a primal element.
 
     Parameters
@@ -97,6 +99,8 @@ def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
     problem : Problem
     element : str, Element, or one of those for each shape, optional
         Such as "H8" or "T10". By default, the one with the mesh's own nodes.
+    degree : int, optional
+        From 1 to 4, in place of an element: T has all polynomials of this degree.
 
     Returns
     -------
@@ -109,9 +113,9 @@ def assemble(problem: Problem, element: ElementChoice = None) -> PrimalSystem:
         if "q" in (term.test, term.trial):
             raise InputError(f"the term {type(term).__name__} is for the field q, which only a mixed element has")
     mesh = problem.contact_set.cut_mesh
-    name, bases = elements.choose(mesh, element)
+    name, bases = elements.choose(mesh, element, degree)
     system = PrimalSystem(problem, mesh, name, bases)
-    if element is None:
+    if element is None and degree is None:
         warn_if_curved_beyond(mesh.points, mesh.blocks, bases, name)
     return system
 
@@ -120,6 +124,7 @@ def solve(
     problem: Problem,
     element: ElementChoice = None,
     *,
+    degree: int | None = None,
     flux: str = "raw",
     solver: str = "auto",
     tolerance: float = TOLERANCE,
@@ -132,6 +137,8 @@ def solve(
     problem : Problem
     element : str, Element, or one of those for each shape, optional
         Such as "H8" or "T10". By default, the one with the mesh's own nodes.
+    degree : int, optional
+        From 1 to 4, in place of an element: T has all polynomials of this degree.
     flux : {"raw", "averaged", "projected", "balanced"}
         As it is in each cell; averaged at the nodes; projected in L2; or made to obey the heat balance too.
     solver : {"auto", "direct", "iterative", "petsc"}
@@ -154,4 +161,5 @@ def solve(
     30.0
     """
     recovery.checked(flux, recovery.FLUXES)
-    return assemble(problem, element).solve(solver=solver, tolerance=tolerance, guess=guess).recovered(flux)
+    system = assemble(problem, element, degree=degree)
+    return system.solve(solver=solver, tolerance=tolerance, guess=guess).recovered(flux)

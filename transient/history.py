@@ -170,7 +170,7 @@ class History(Record[Solution]):
         """The estimated error that the time steps have caused, in K: at each time, the largest at any node.
 
         It comes from a second run with steps of half the length. Unless `march` was given `estimate=True`, its first
-        use takes about three times as long as the run did.
+        use takes three to five times as long as the run did.
         """
         with self._comm.synchronised("estimating the error of the time steps"):
             return self.error_estimator.up_to(len(self._times), self.final.state)

@@ -134,7 +134,8 @@ def _after_shock(start: Instant) -> Instant:
     """
     system = start.state.system
     jump = system.constraints.imposed(start.state).T - start.T
-    if not system.mesh.comm.any(jump.any()):
+    has_other_unknowns = len(system.with_capacity) < len(system.constraints.free)  # they follow any load at once
+    if not system.mesh.comm.any(jump.any() or has_other_unknowns):
         return start
     change = system.storage.change_for(0.0, jump, start.state)
     return Instant(system.starting_from(start.state.with_temperatures(start.T + change)))

@@ -22,8 +22,9 @@ _SAME_RUN = 1e-6
 class TimeError:
     """The estimated error of a run of a `scheme` from its `first` instant. `run` takes its steps with a given solver.
 
-    The second run uses the same scheme if that is L-stable. The others ring in the same way at any length of step, so
-    they are compared with "sdirk2", whose error is much smaller.
+    The second run uses "sdirk2", whose error is much smaller than a θ-method's. Backward Euler under constant loads is
+    compared with itself, which takes half the solves. Under loads that vary, it would miss at half the step what it
+    misses at the whole, such as a cycle as long as the step.
     """
 
     def __init__(
@@ -32,8 +33,10 @@ class TimeError:
         self._first = first
         self._method = method
         self._run = run
-        self._finer_scheme = scheme if scheme.is_l_stable else Sdirk2()
-        self._extrapolation = 1 / (1 - 0.5**scheme.order) if scheme.is_l_stable else 1
+        is_constant = not any("t" in applied.value.depends for applied in first.state.system.problem.values())
+        is_the_same = isinstance(scheme, Sdirk2) or (scheme.is_l_stable and is_constant)
+        self._finer_scheme = scheme if is_the_same else Sdirk2()
+        self._extrapolation = 1 / (1 - 0.5**scheme.order) if is_the_same else 1
         self._errors = [0.0]
         self._finer: Stepper | None = None
 

@@ -63,6 +63,27 @@ def matrix(form: Form, test: Space, trial: Space, domain: Domain) -> csr_array:
     return _summed(_local_matrices(form, test, trial, domain), (test.n_unknowns, trial.n_unknowns))
 
 
+def of_cell_matrices(space: Space, chunks: Sequence[CellValues], matrices: Callable[[CellValues], Array]) -> csr_array:
+    """Assemble a matrix over a scalar space, given the (cells, functions, functions) matrices of any of all chunks."""
+    imaginary: list[CellValues] = []
+
+    def signed(chunks: Iterable[CellValues]) -> Iterator[tuple[Array, Array]]:
+        for chunk in chunks:
+            local = matrices(chunk)
+            if np.iscomplexobj(local):
+                imaginary.append(chunk)
+            functions, signs = space.local(chunk)
+            yield local if signs is None else local * signs[:, :, None] * signs[:, None, :], functions
+
+    if space.is_large:
+        blocks = ((np.ascontiguousarray(local.real)[None, None], rows, rows) for local, rows in signed(chunks))
+        real = sparse.assembled(sparse.pattern(space.dofmap), (1, 1), blocks)
+        if not imaginary:
+            return real
+    entries = (np.broadcast_arrays(local, rows[:, :, None], rows[:, None]) for local, rows in signed(chunks))
+    return _summed(((values.ravel(), i.ravel(), j.ravel()) for values, i, j in entries), (space.size, space.size))
+
+
 def block_matrix(form: Form, test: Space, trial: Space, cells: Iterable[Cell]) -> sparse.Matrix:
     """Assemble the same matrix as `matrix`, with a block for each pair of functions, by the compiled loops if large.
 

@@ -176,6 +176,24 @@ def dot(u: Any, v: Any) -> Any:
     return einsum("i...,i...->...", _stacked(u), _stacked(v))
 
 
+def inner(u: Any, v: Any) -> Any:
+    """Return the scalar product of two matrices, such as the gradients of two vectors.
+
+    Parameters
+    ----------
+    u, v : array
+        Matrices, with their components along the first two axes.
+
+    Returns
+    -------
+    array
+        Σ uᵢⱼ vᵢⱼ.
+    """
+    if isinstance(u, Sides) or isinstance(v, Sides):
+        return side_by_side(inner, u, v)
+    return einsum("ij...,ij...->...", u, v)
+
+
 def times(k: Any, v: Any) -> Any:
     """Apply a number or a tensor, such as a conductivity, to a vector.
 

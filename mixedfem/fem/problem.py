@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -28,6 +29,9 @@ class BoundaryCondition:
 
 Material = TypeVar("Material")
 Condition = TypeVar("Condition", bound=BoundaryCondition)
+
+_SAMPLES = 50
+"""The cells or faces at which a function is compared with what it gave before."""
 
 
 class AppliedValue(NamedTuple):
@@ -82,6 +86,19 @@ class Problem(PickledByArguments, ABC, Generic[Material, Condition]):
         for name, condition in self.conditions:
             for value in condition.values:
                 yield AppliedValue(f"boundary {name!r}", value, self.mesh.boundary(name), condition.adds_up)
+
+    def samples_of_functions(self, time: float, temperature: float) -> dict[str, bytes]:
+        """Evaluate each Python function at a few points. It may use variables that its user changes later."""
+        samples: dict[str, bytes] = {}
+        for owner, value, where, _ in self.values():
+            if value.is_function and len(where):
+                some = where[:: 1 + len(where) // _SAMPLES]
+                chunks = self.mesh.face_values(1, some) if where.ndim == 2 else self.mesh.cell_values(1, some)
+                x = np.concatenate([chunk.x for chunk in chunks], axis=1)
+                with suppress(InputError):  # it need not be valid at that temperature
+                    found = value.components(x, time, np.full(x.shape[1:], temperature)).tobytes()
+                    samples[f"the {value.name} of {owner}"] = samples.get(f"the {value.name} of {owner}", b"") + found
+        return samples
 
     @abstractmethod
     def _values_in_the_body(self) -> Iterator[AppliedValue]: ...

@@ -44,6 +44,8 @@ class Space:
 
     def orthogonalised(self) -> Space:
         """Return the same space, with the same numbering, in a basis whose mass matrix is nearly diagonal."""
+        if self.mapping is not BasisMapping.IDENTITY:
+            return self
         return Space(self.dofmap, self.components, {shape: basis.orthogonalised for shape, basis in self.bases.items()})
 
     def well_conditioned(self) -> Space:
@@ -54,6 +56,10 @@ class Space:
     def is_nodal(self) -> bool:
         """Whether each function is 1 at its own node, and 0 at the others."""
         return all(np.allclose(basis.interpolation, np.eye(len(basis))) for basis in self.bases.values())
+
+    @property
+    def is_continuous(self) -> bool:
+        return all(basis.is_continuous for basis in self.bases.values())
 
     @property
     def n_unknowns(self) -> int:
@@ -72,6 +78,8 @@ class Space:
     @property
     def display_degree(self) -> int:
         """The degree that a file or a picture needs. It is at least 2 if any function is not at a vertex."""
+        if self.mapping is not BasisMapping.IDENTITY:
+            return self.degree + 1  # most such spaces have some functions of the next degree
         is_enriched = any(len(basis) > len(shape.corners) for shape, basis in self.bases.items())
         return max(self.degree, 2 if is_enriched else 1)
 

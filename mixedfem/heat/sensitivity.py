@@ -224,4 +224,4 @@ def _staying_complex() -> Iterator[None]:
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
             yield
     except (TypeError, np.exceptions.ComplexWarning) as error:
-        raise InputError(f"it must pass through as a complex number, but: {error}") from error
+        raise InputError(f"it must pass through the system and the result as a complex number, but: {error}") from error

@@ -203,7 +203,7 @@ class _Multigrid:
         if not self._has_two_levels:
             return
         system = self._system
-        transfer, vertices = two_level.linear_level(system.space, system.free)
+        _, _, transfer, vertices, _ = two_level.CoarseLevel.of(system.space, system.free, 1)
         n = system.space.components
         transfer = csr_array(kron(transfer, eye_array(n)))
         at_vertices = system.space.unknowns_of(vertices)

@@ -28,13 +28,15 @@ class Basis:
     """Scalar functions on a reference cell. They are tabulated with NumPy, from their SymPy expressions."""
 
     mapping = Mapping.IDENTITY
+    is_continuous = True
+    """Whether neighbours share all of the trace that the mapping keeps."""
 
     def __init__(self, shape: Shape, functions: Iterable[Any]) -> None:
         self.shape = shape
         self.functions = tuple(_in_reference_coordinates(function, i) for i, function in enumerate(functions))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Basis, (self.shape, self.functions)
+        return type(self), (self.shape, self.functions)
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -59,13 +61,14 @@ class Basis:
         """The highest degree up to which the functions span all polynomials. It sets the order of convergence."""
         return sum(self._first_missing_monomial(_MAX_POINTS)) - 1
 
-    def contains(self, polynomial: Array, points: Array) -> bool:
-        """Return whether the functions span a polynomial, which is given by its values at some points."""
-        return self._spans(self.values(points).T, polynomial)
+    def samples(self, points: Array) -> Array:
+        """Return a row for each function, with its values at (points, 3), one component after another."""
+        return self.values(points)
 
-    @staticmethod
-    def _spans(columns: Array, targets: Array) -> bool:
-        span = np.linalg.qr(columns)[0]
+    def contains(self, polynomial: Array, points: Array) -> bool:
+        """Return whether the functions span a polynomial in each component. It is given by its values at points."""
+        span = np.linalg.qr(self.samples(points).T)[0]
+        targets = np.kron(np.eye(len(span) // len(points)), polynomial[:, None])
         return bool(np.abs(targets - span @ (span.T @ targets)).max() <= ROUNDING)
 
     def _first_missing_monomial(self, degree: int) -> tuple[int, ...]:
@@ -101,9 +104,19 @@ class Basis:
         """The coefficients of the constant 1."""
         return np.asarray(self.interpolation.sum(axis=0).round(13))
 
-    def on_face(self, side: int) -> Array:
-        """Return a mask of the functions that are not zero on a face."""
+    def of_face(self, side: int) -> Array:
+        """Return a mask of the functions that belong to a face, or to its edges and vertices."""
         return np.array([set(entity) <= set(self.shape.faces[side]) for entity in self.entities])
+
+    def on_face(self, side: int) -> Array:
+        """Return a mask of the functions that are not zero on a face. In a continuous basis they belong to it."""
+        return self.of_face(side)
+
+    def values_on_face(self, side: int, points: Array) -> Array:
+        """Return the values at points of a face. Those that vanish there are exactly zero."""
+        values = self.values(points)
+        values[~self.on_face(side)] = 0
+        return values
 
     @cached_property
     def gauss_points(self) -> int:
@@ -156,7 +169,12 @@ class Basis:
     @cached_property
     def interpolation(self) -> Array:
         """The matrix that turns a row of values at the nodes into a row of coefficients."""
-        return np.linalg.inv(self.values(self.nodes))
+        return np.linalg.inv(self.at_nodes)
+
+    @cached_property
+    def at_nodes(self) -> Array:
+        """The (functions, nodes) values at the nodes."""
+        return self.values(self.nodes)
 
     @cached_property
     def orthogonalised(self) -> "Basis":
@@ -178,11 +196,11 @@ class Basis:
         """Refuse functions that are not independent, or that miss a polynomial of the given degree."""
         points = gauss.in_cell(self.shape, _MAX_POINTS)[0]
         with np.errstate(all="ignore"):
-            values = self.values(np.vstack([points, self.shape.centres]))
+            values = np.hstack([self.samples(points), self.samples(self.shape.centres)])
         unfit = ~np.isfinite(values).all(axis=1) | values.imag.any(axis=1)
         if unfit.any():
             raise InputError(f"{self.describe(unfit.argmax())} is not finite and real all over the cell")
-        values = values[:, : len(points)].T
+        values = self.samples(points).T
         triangle = np.linalg.qr(values)[1]
         dependent = np.abs(triangle.diagonal()) <= ROUNDING * np.linalg.norm(values, axis=0)
         if dependent.any():
@@ -213,6 +231,8 @@ class Basis:
 class Discontinuous(Basis):
     """A basis whose functions all belong to the interior, and so are joined to no function of a neighbour."""
 
+    is_continuous = False
+
     @cached_property
     def support(self) -> Array:
         support = np.zeros((len(self.shape.entities), len(self)), dtype=bool)
@@ -227,17 +247,53 @@ class Discontinuous(Basis):
         return _Recombined(self, np.linalg.inv(np.linalg.cholesky(self.gram(self.gauss_points))))
 
 
+class Nonconforming(Basis):
+    """A basis of which neighbours share only the mean over their common face, as that of Crouzeix and Raviart is.
+
+    A function belongs to the face over which its mean is not zero, or else to the interior.
+    """
+
+    is_continuous = False
+
+    def trace(self, entity: Entity, points: Array) -> Array:
+        if entity == self.shape.interior:
+            return self.values(points)
+        is_a_face = len(entity) > 2
+        return np.outer(self._mean(entity) if is_a_face else np.zeros(len(self)), np.ones(len(points)))
+
+    def on_face(self, side: int) -> Array:
+        return np.ones(len(self), dtype=bool)
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """It takes the value at the centre of a face for the mean over that face."""
+        table = self.values(self.nodes)
+        for i, entity in enumerate(self.entities):
+            if entity != self.shape.interior:
+                table[:, i] = self._mean(entity)
+        return np.linalg.inv(table)
+
+    def _mean(self, face: Entity) -> Array:
+        points, weights = gauss.on_entity(self.shape, face, _MAX_POINTS)
+        return np.asarray(self.values(points) @ weights / weights.sum())
+
+
 class _Recombined(Basis):
     """Combinations of the functions of a basis, each of which stays with its entity and its node."""
 
     def __init__(self, original: Basis, mixing: Array) -> None:
         self.shape = original.shape
-        self.functions = original.functions
         self.entities = original.entities
         self.nodes = original.nodes
         self.gauss_points = original.gauss_points
         self._original = original
         self._mixing = mixing
+
+    def __len__(self) -> int:
+        return len(self._original)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recombined, (self._original, self._mixing)
 
     def on_face(self, side: int) -> Array:
         return self._original.on_face(side)
@@ -271,7 +327,8 @@ def _in_reference_coordinates(function: Any, index: int) -> Any:
         return sympy.Number(function)
     if isinstance(function, list | tuple | np.ndarray | sympy.MatrixBase | sympy.NDimArray):
         raise InputError(
-            f"function {index} is a vector. Flux functions are scalars, for now: each serves all three components"
+            f"function {index} is a vector, and a scalar is expected. A flux of vectors needs the mapping "
+            '"contravariant" or "covariant"'
         )
     if not isinstance(function, sympy.Expr):
         raise InputError(f"function {index}, {function!r}, is not a SymPy expression")

@@ -1,129 +1,18 @@
-"""Mixed elements: the built-in pairs, the class for new ones, and the choice of elements for a mesh."""
+"""The built-in mixed elements, and the choice of elements for a mesh."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from itertools import product
-from typing import Any, NamedTuple, TypeAlias
 
 from mixedfem.reference import orbits
-from mixedfem.reference.basis import Basis, Discontinuous
+from mixedfem.reference.basis import Basis
 from mixedfem.reference.continuity import join
+from mixedfem.reference.element import Bases, Element, ElementChoice
 from mixedfem.reference.families import along, hierarchical, lagrange
+from mixedfem.reference.higher_degree import lagrange_of_degree
+from mixedfem.reference.raviart_thomas import divergences, raviart_thomas
 from mixedfem.reference.shapes import HEXAHEDRON, NODE_COUNTS, PYRAMID, TETRAHEDRON, WEDGE, Entity, Shape, shape_named
-from mixedfem.runtime.errors import InputError, known_name, located, unknown, warn
-
-
-class Bases(NamedTuple):
-    temperature: Basis
-    flux: Basis
-
-
-class Element:
-    """A mixed element of your own: a basis for the temperature, and one for each component of the flux.
-
-    A function belongs to the lowest vertex, edge or face on which it is not zero, or else to the interior. The
-    functions are checked here to be independent, complete and continuous across faces.
-
-    Parameters
-    ----------
-    name : str
-    temperature, flux : sequence of SymPy expressions
-        In symbols called `xi`, `eta` and `zeta`, which have no unit. On the hexahedron each runs from −1 to 1.
-    shape : {"hexahedron", "wedge", "pyramid", "tetrahedron"}
-    stable : bool
-        Records that the pair has passed the inf-sup test. Other pairs raise a warning with enforced flux.
-    continuous_flux : bool
-        With False each cell has a flux of its own, and its functions need not fit those of a neighbour.
-
-    Examples
-    --------
-    >>> import mixedfem as mf
-    >>> import sympy
-    >>> xi, eta, zeta = sympy.symbols("xi eta zeta")
-    >>> mf.element("HC8/8").enriched("mine", flux=[(1 - xi**2) * (1 - eta**2) * (1 - zeta**2)])
-    <Element mine: 8 + 3 × 9 functions on a hexahedron>
-    """
-
-    def __init__(
-        self,
-        name: str,
-        *,
-        temperature: Iterable[Any],
-        flux: Iterable[Any],
-        shape: str = "hexahedron",
-        stable: bool = False,
-        continuous_flux: bool = True,
-    ) -> None:
-        self.name = name
-        self.stable = stable
-        self.continuous_flux = continuous_flux
-        cell = shape_named(shape)
-        self.shape = cell.name
-        with located(f"element {name}, temperature"):
-            temperature_basis = _checked(Basis, cell, tuple(temperature), degree=1)
-        with located(f"element {name}, flux"):
-            flux_basis = _checked(Basis if continuous_flux else Discontinuous, cell, tuple(flux), degree=0)
-        self.bases = Bases(temperature_basis, flux_basis)
-        for basis in self.bases:
-            if inexact := basis.inexactly_integrated():
-                warn(f"element {name}: {inexact}. Its matrices are no more accurate; a polynomial would be exact")
-
-    @property
-    def temperature(self) -> tuple[Any, ...]:
-        """The temperature functions, as SymPy expressions."""
-        return self.bases.temperature.functions
-
-    @property
-    def flux(self) -> tuple[Any, ...]:
-        """The functions of each component of the flux, as SymPy expressions."""
-        return self.bases.flux.functions
-
-    def enriched(
-        self, name: str, *, temperature: Iterable[Any] = (), flux: Iterable[Any] = (), stable: bool = False
-    ) -> "Element":
-        """Return a new element that has more functions than this one.
-
-        Parameters
-        ----------
-        name : str
-        temperature, flux : sequence of SymPy expressions
-            Those that are added, in `xi`, `eta` and `zeta`.
-        stable : bool
-            Whether the new pair is known to pass the inf-sup test.
-
-        Returns
-        -------
-        Element
-        """
-        temperature = (*self.temperature, *temperature)
-        flux = (*self.flux, *flux)
-        return Element(
-            name,
-            temperature=temperature,
-            flux=flux,
-            shape=self.shape,
-            stable=stable,
-            continuous_flux=self.continuous_flux,
-        )
-
-    def __repr__(self) -> str:
-        return f"<Element {self.name}: {len(self.temperature)} + 3 × {len(self.flux)} functions on a {self.shape}>"
-
-
-ElementChoice: TypeAlias = str | Element | Sequence[str | Element] | None
-"""A name or an Element. For a mesh of several shapes, one for each: in a list, or as names joined by "+"."""
-
-_checked_bases: dict[tuple[type, Shape, tuple[Any, ...]], Basis] = {}
-
-
-def _checked(kind: type[Basis], shape: Shape, functions: tuple[Any, ...], degree: int) -> Basis:
-    if not functions:
-        raise InputError("there are no functions")
-    basis = kind(shape, functions)
-    basis = _checked_bases.setdefault((kind, shape, basis.functions), basis)  # elements share their tables
-    basis.check(degree)
-    join((basis,))
-    return basis
+from mixedfem.runtime.errors import InputError, count, known_name, unknown
 
 
 def _pair(name: str, shape: Shape, n_nodes: int, added: Iterable[Entity], stable: bool = False) -> Element:
@@ -193,19 +82,56 @@ _LINEAR = {HEXAHEDRON: "HC8/27", WEDGE: "WC6/18", PYRAMID: "PC5/14", TETRAHEDRON
 _QUADRATIC = {HEXAHEDRON: "HC20/39", WEDGE: "WC15/30", PYRAMID: "PC13/27", TETRAHEDRON: "TC10/20"}
 
 
-def element(name: str) -> Element:
+DUAL = {f"RT{order}": order for order in range(3)}
+"""The names of the dual mixed pairs, which fit any shape, with their orders."""
+HIGHEST_DEGREE = 4
+"""With equally spaced nodes, the iterations grow quickly beyond this degree."""
+
+
+def element(name: str, *, shape: str | None = None) -> Element:
     """Return a built-in mixed element.
 
     Parameters
     ----------
     name : str
-        Such as "HC8/27": the shape, and the numbers of functions of T and of each component of q.
+        Such as "HC8/27": the shape, and the numbers of functions of T and of each component of q. Or "RT0", "RT1" or
+        "RT2", for the flux of Raviart and Thomas with a discontinuous temperature.
+    shape : {"tetrahedron", "hexahedron", "wedge", "pyramid"}, optional
+        For those three, which are on the tetrahedron by default.
 
     Returns
     -------
     Element
     """
-    return _built_in(known_name("mixed element", name, PAIRS))
+    name = known_name("mixed element", name, [*PAIRS, *DUAL])
+    if name in DUAL:
+        return _dual(name, shape_named(shape or "tetrahedron"))
+    found = _built_in(name)
+    if shape is not None and shape_named(shape).name != found.shape:
+        raise InputError(f"element {name} is for a {found.shape}, and not for a {shape}")
+    return found
+
+
+@cache
+def _dual(name: str, shape: Shape) -> Element:
+    return Element.of_bases(name, Bases(divergences(shape, DUAL[name]), raviart_thomas(shape, DUAL[name])), stable=True)
+
+
+def of_degree(degree: int, shapes: Sequence[Shape], choice: ElementChoice) -> dict[Shape, Element]:
+    """Return the equal-order pairs that have all polynomials of a degree. No other `choice` may have been made."""
+    if choice is not None:
+        raise InputError("give either an element or a degree, but not both")
+    if count(degree, "the degree") > HIGHEST_DEGREE:
+        raise InputError(f"the degree may be {HIGHEST_DEGREE} at most, not {degree}")
+    if degree > 2 and PYRAMID in shapes:
+        raise InputError(f"degree {degree} is for tetrahedra, hexahedra and wedges, and the mesh has pyramids")
+    return {shape: _equal_order(shape, int(degree)) for shape in shapes}
+
+
+@cache
+def _equal_order(shape: Shape, degree: int) -> Element:
+    basis = lagrange_of_degree(shape, degree)
+    return Element.of_bases(equal_order_name(shape, len(basis)), Bases(basis, basis))
 
 
 def element_of(given: str | Element) -> Element:
@@ -227,7 +153,13 @@ def default_pairs(shapes: Sequence[Shape], order: int, *, of_a_section: bool = F
 
 
 def pairs_for(choice: str | Element | Sequence[str | Element], shapes: Sequence[Shape]) -> dict[Shape, Element]:
+    if isinstance(choice, str) and choice.strip().upper() in DUAL:
+        return {shape: _dual(choice.strip().upper(), shape) for shape in shapes}
+    if isinstance(choice, str) and choice.upper().startswith("RT"):
+        raise unknown("element", choice, DUAL)
     fitted = fit(choice, shapes, PAIRS, lambda item: element_of(item).bases)
+    if len({(pair.mapping, pair.continuous_temperature) for pair in map(element_of, fitted.values())}) > 1:
+        raise InputError(f"the elements {name_of(fitted.values())} cannot be joined: they differ in their continuity")
     return {shape: element_of(item) for shape, item in fitted.items()}
 
 
@@ -265,4 +197,4 @@ def fit(
 
 
 def name_of(elements: Iterable[str | Element]) -> str:
-    return "+".join(item if isinstance(item, str) else item.name for item in elements)
+    return "+".join(dict.fromkeys(item if isinstance(item, str) else item.name for item in elements))

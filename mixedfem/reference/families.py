@@ -80,7 +80,6 @@ def lagrange(shape: Shape, n_nodes: int) -> Basis:
     return Basis(shape, map(tidy, reversed(nodal.values())))
 
 
-def linear_in(basis: Basis) -> Array:
-    """Return the (functions, corners) coefficients of the linear element's functions in a basis."""
-    linear = lagrange(basis.shape, len(basis.shape.corners))
-    return np.asarray((linear.values(basis.nodes) @ basis.interpolation).round(12).T)
+def coefficients_in(basis: Basis, lower: Basis) -> Array:
+    """Return the (functions, lower functions) coefficients that the functions of a lower basis have in a basis."""
+    return np.asarray((lower.values(basis.nodes) @ basis.interpolation).round(12).T)

@@ -13,10 +13,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import sympy
 
 from mixedfem.numerics.tensors import Array
-from mixedfem.reference.basis import Basis, off_the_apex
+from mixedfem.reference.basis import COORDINATES, Basis, off_the_apex
 from mixedfem.reference.shapes import PYRAMID, Shape
+
+_NEGLIGIBLE = 1e-13
+"""A coefficient below this fraction of the largest is rounding."""
 
 
 def powers_where(highest: int, is_included: Callable[[int, int, int], bool]) -> Array:
@@ -68,7 +72,6 @@ class PolynomialBasis(Basis):
 
     def __init__(self, polynomials: Polynomials, nodes: Array | None = None) -> None:
         self.shape = polynomials.shape
-        self.functions = tuple(polynomials.coefficients)
         self._polynomials = polynomials
         self._given_nodes = nodes
         if nodes is not None:
@@ -76,6 +79,19 @@ class PolynomialBasis(Basis):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PolynomialBasis, (self._polynomials, self._given_nodes)
+
+    def __len__(self) -> int:
+        return len(self._polynomials.coefficients)
+
+    @cached_property
+    def functions(self) -> tuple[Any, ...]:  # type: ignore[override]
+        """The functions as SymPy expressions, for a user who wants to read or to enrich them."""
+        xi, eta, zeta = COORDINATES
+        variables = (xi / (1 - zeta), eta / (1 - zeta), 1 - zeta) if self.shape is PYRAMID else COORDINATES
+        monomials = [sympy.prod(map(pow, variables, powers)) for powers in self._polynomials.powers.tolist()]
+        rows = self._polynomials.coefficients
+        rows = np.where(np.abs(rows) > _NEGLIGIBLE * np.abs(rows).max(), rows, 0).tolist()
+        return tuple(sympy.Add(*(c * m for c, m in zip(row, monomials, strict=True) if c)) for row in rows)
 
     def values(self, points: Array) -> Array:
         return self._polynomials(points)

@@ -28,10 +28,13 @@ class Quadrature:
 
     def values(self, basis: Basis) -> Array:
         if basis not in self._values:
-            self._values[basis] = basis.values(self.points)
-            if self.side is not None and basis.mapping is Mapping.IDENTITY:
-                self._values[basis][~basis.on_face(self.side)] = 0
+            self._values[basis] = self._tabulated(basis)
         return self._values[basis]
+
+    def _tabulated(self, basis: Basis) -> Array:
+        if self.side is None or basis.mapping is not Mapping.IDENTITY:
+            return basis.values(self.points)
+        return basis.values_on_face(self.side, self.points)
 
     def gradients(self, basis: Basis) -> Array:
         if basis not in self._gradients:
@@ -57,17 +60,19 @@ def _combine(coefficients: Array, table: Array) -> Array:
 class GaussQuadrature(Quadrature):
     """The Gauss rule of a cell or of one of its faces, with n points in each of so many divisions of an axis."""
 
-    def __init__(self, shape: Shape, n: int, side: int | None, divisions: int) -> None:
+    def __init__(self, shape: Shape, n: int, side: int | None, divisions: int, closed: bool) -> None:
         entity = shape.interior if side is None else shape.faces[side]
-        super().__init__(*gauss.on_entity(shape, entity, n, divisions), side)
+        super().__init__(*gauss.on_entity(shape, entity, n, divisions, closed=closed), side)
         self.n = n
         self.divisions = divisions
 
 
 @cache
-def gauss_quadrature(shape: Shape, n: int, side: int | None = None, divisions: int = 1) -> GaussQuadrature:
-    """Return a Gauss rule. All callers share it, and with it the tables of their bases."""
-    return GaussQuadrature(shape, n, side, divisions)
+def gauss_quadrature(
+    shape: Shape, n: int, side: int | None = None, divisions: int = 1, *, closed: bool = False
+) -> GaussQuadrature:
+    """Return a Gauss rule, or Lobatto's `closed` one. All callers share it, and with it the tables of their bases."""
+    return GaussQuadrature(shape, n, side, divisions, closed)
 
 
 class NodeQuadrature(Quadrature):
@@ -76,6 +81,12 @@ class NodeQuadrature(Quadrature):
     def __init__(self, basis: Basis, functions: Array, side: int | None = None) -> None:
         super().__init__(basis.nodes[functions], side=side)
         self.functions = functions
+        self._basis = basis
+
+    def _tabulated(self, basis: Basis) -> Array:
+        if basis is self._basis and self.side is None:
+            return np.ascontiguousarray(basis.at_nodes[:, self.functions])
+        return super()._tabulated(basis)
 
 
 @cache
@@ -85,5 +96,5 @@ def at_nodes(basis: Basis) -> NodeQuadrature:
 
 @cache
 def at_nodes_of_face(basis: Basis, side: int) -> NodeQuadrature:
-    """Return the nodes of the functions that are not zero on a face."""
-    return NodeQuadrature(basis, basis.on_face(side), side)
+    """Return the nodes of the functions that belong to a face, or to its edges and vertices."""
+    return NodeQuadrature(basis, basis.of_face(side), side)

@@ -16,7 +16,8 @@ import scipy.linalg
 
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
-from mixedfem.reference.basis import ROUNDING
+from mixedfem.reference.basis import ROUNDING, Discontinuous
+from mixedfem.reference.higher_degree import lagrange_of_degree
 from mixedfem.reference.mappings import Mapping
 from mixedfem.reference.polynomials import PolynomialBasis, Polynomials, powers_where
 from mixedfem.reference.shapes import HEXAHEDRON, PYRAMID, TETRAHEDRON, Shape
@@ -134,3 +135,10 @@ def _smallest_on_the_pyramid(candidates: _Span, order: int) -> _Span:
 def _null_space(table: Array) -> Array:
     """Return orthonormal combinations of the rows of a table that are zero."""
     return np.asarray(scipy.linalg.null_space(table.T, rcond=ROUNDING).T)
+
+
+@cache
+def divergences(shape: Shape, order: int) -> Discontinuous:
+    """Return a basis of the divergences of the space of an order up to 2, for the dual method's temperature."""
+    like = TETRAHEDRON if shape is PYRAMID else shape
+    return Discontinuous(shape, lagrange_of_degree(like, order).functions if order else [1])

@@ -9,7 +9,8 @@ import numpy as np
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.mappings import Mapping
-from mixedfem.reference.shapes import Entity
+from mixedfem.reference.shapes import Entity, Shape
+from mixedfem.runtime.errors import InputError
 
 
 class VectorBasis(Basis):
@@ -23,7 +24,26 @@ class VectorBasis(Basis):
         self.shape = components[0].shape
         self.mapping = mapping
         self._components = components
-        self.functions = tuple(zip(*(component.functions for component in components), strict=True))
+
+    @classmethod
+    def of_expressions(cls, shape: Shape, functions: Sequence[Any], mapping: Mapping) -> "VectorBasis":
+        """Return the basis of some functions, each of which is three SymPy expressions."""
+        for i, function in enumerate(functions):
+            if not np.iterable(function) and not hasattr(function, "shape"):
+                raise InputError(
+                    f"function {i} is a scalar, and the {mapping.value} mapping is for vectors: write it as three "
+                    "components, or leave the mapping out"
+                )
+            if len(function) != 3:
+                raise InputError(f"function {i} has {len(function)} components, and a vector has three")
+        return cls([Basis(shape, [function[axis] for function in functions]) for axis in range(3)], mapping)
+
+    @cached_property
+    def functions(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return tuple(zip(*(component.functions for component in self._components), strict=True))
+
+    def __len__(self) -> int:
+        return len(self._components[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return VectorBasis, (self._components, self.mapping)
@@ -49,6 +69,8 @@ class VectorBasis(Basis):
     def gauss_points(self) -> int:
         return max(basis.gauss_points for basis in self._components)
 
-    def contains(self, polynomial: Array, points: Array) -> bool:
-        span = self.gradients(points).swapaxes(1, 2).reshape(-1, len(self))
-        return self._spans(span, np.kron(np.eye(3), polynomial[:, None]))
+    def samples(self, points: Array) -> Array:
+        return np.hstack(list(self.gradients(points)))
+
+    def inexactly_integrated(self) -> str | None:
+        return next(filter(None, (basis.inexactly_integrated() for basis in self._components)), None)

@@ -27,6 +27,14 @@ class RestrictedMatrix:
         if not is_matrix_free:
             self.entries = self.restricted(operator.formed)
 
+    @classmethod
+    def of_entries(cls, space: Space, free: Array, entries: csr_array) -> "RestrictedMatrix":
+        """Return the matrix whose free rows and columns are given."""
+        matrix = cls.__new__(cls)
+        matrix.space, matrix.free, matrix.entries = space, free, entries
+        matrix.cell_matrices = matrix.operator = None
+        return matrix
+
     @cached_property
     def entries(self) -> csr_array:
         """The assembled matrix."""

@@ -14,7 +14,7 @@ Stabilisation adds to all four corners, and puts the Schur complement between α
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
@@ -28,8 +28,11 @@ from mixedfem.solvers import krylov
 from mixedfem.solvers.direct import Factorisation
 from mixedfem.solvers.linear_system import LinearSystem, MultigridCache, SPDSystem
 from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
-from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
+from mixedfem.solvers.preconditioners.mass_inverse import DiagonalInverse, MassInverse
 from mixedfem.solvers.restricted_matrix import RestrictedMatrix
+
+DualInverse: TypeAlias = MassInverse | LineJacobi | DiagonalInverse
+"""An approximate inverse of A."""
 
 _OVERSHOOT = 1.2
 """The factor on the multigrid cycle. The Schur complement is smaller than C + E, and a cycle falls short of C⁻¹."""
@@ -66,7 +69,7 @@ class SaddlePointSystem(LinearSystem):
     def __init__(
         self,
         blocks: Blocks,
-        mass_inverse: MassInverse | LineJacobi,
+        mass_inverse: DualInverse,
         constraints: NormalConstraints,
         primal: SPDSystem,
         *,

@@ -20,6 +20,7 @@ from mixedfem.values.table import Table
 _MAX_LANDMARKS = 2000
 """The most numbers that are taken from an expression or a function, which bounds the search for peaks."""
 _SWITCHES = re.compile(r"[<>]|\b(min|max|minimum|maximum|clip|floor|heaviside|sign)\b")
+_KINKS = re.compile(r"%|\b(abs|absolute|fabs|mod|interp)\b", re.IGNORECASE)
 
 
 ValueLike: TypeAlias = complex | str | Callable[..., Any] | Table
@@ -109,6 +110,15 @@ class Value(PickledByArguments):
             compares = any(instruction.opname == "COMPARE_OP" for instruction in dis.get_instructions(given))
             return compares or bool(_SWITCHES.search(" ".join(given.__code__.co_names)))
         return isinstance(given, str) and bool(_SWITCHES.search(given))
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Whether it is written with a modulus or a remainder, and so may not be smooth."""
+        given = self._given
+        if inspect.isfunction(given):
+            remainders = any("%" in instruction.argrepr for instruction in dis.get_instructions(given))
+            return remainders or bool(_KINKS.search(" ".join(given.__code__.co_names)))
+        return not callable(given) and bool(_KINKS.search(str(given)))
 
     @property
     def is_function(self) -> bool:

@@ -20,7 +20,7 @@ from mixedfem.fem.kernels.sparse import Matrix
 from mixedfem.fem.space import Space
 from mixedfem.mesh.search.property_jumps import warn_of_jumps
 from mixedfem.numerics.tensors import Array
-from mixedfem.reference.elements import ElementChoice
+from mixedfem.reference.element import ElementChoice
 from mixedfem.runtime import errors
 from mixedfem.solvers import equations
 from mixedfem.solvers.equations import Equations

@@ -7,7 +7,7 @@ from mixedfem.heat.results.bounds import Bounds
 from mixedfem.heat.results.interval import Interval, rounded_outward
 from mixedfem.numerics.tensors import Array
 
-COLUMN = "exact value"
+COLUMN = "interval"
 """The heading of the intervals in the tables of a summary."""
 
 
@@ -40,7 +40,7 @@ def column(found: Mapping[str, Any], kind: str, name: str | tuple[str, str]) -> 
     if interval is None:
         return {}
     if not interval["high"] - interval["low"] < float("inf"):
-        return {COLUMN: "not finite"}
+        return {COLUMN: "none"}
     return {
         COLUMN: " to ".join(rounded_outward(interval["low"], interval["high"])) + " *" * (not interval["guaranteed"])
     }
@@ -52,14 +52,16 @@ def lines(found: Mapping[str, Any]) -> list[str]:
     if not bounds:
         return []
     every = list(_every(bounds))
-    said = ["The intervals are for the geometry of the mesh, and for the data as given."]
+    said = ["An interval holds the exact result, for the geometry of the mesh and the data as given."]
     if any(interval["guaranteed"] for interval in every):
         said[0] += (
             " They are guaranteed." if all(i["guaranteed"] for i in every) else " Those without * are guaranteed."
         )
+    if any(not i["low"] <= i["value"] <= i["high"] for i in every if i["guaranteed"]):
+        said.append("Where a computed value lies outside its interval, the interval is the better of the two.")
     for reason in dict.fromkeys(interval["reason"] for interval in every if not interval["guaranteed"]):
         is_finite = any(i["reason"] == reason and i["high"] - i["low"] < float("inf") for i in every)
-        said.append(f"* An estimate, because {reason}." if is_finite else f"A result is not finite, because {reason}.")
+        said.append(f"* An estimate, because {reason}." if is_finite else f"An interval is missing, because {reason}.")
     if bounds["guaranteed"] and bounds["energy_error"] < 1:
         said.append(f"The error of the flux is at most {rounded_up(100 * bounds['energy_error'])} %.")
     return said

@@ -8,14 +8,16 @@ from studies.support import methods
 
 
 class Method:
-    KEYS = ("element", "interfaces", "stabilised", "flux")
+    KEYS = ("element", "degree", "interfaces", "stabilised", "flux")
 
     def __init__(self, section: CaseTable) -> None:
         element = section.get("element", str, None)
         follows_the_mesh = element is not None and element.lower() == "primal"
-        self._is_primal = follows_the_mesh or methods.is_primal(element)
+        has_only_a_degree = element is None and "degree" in section and not section.get("stabilised", object, False)
+        self._is_primal = follows_the_mesh or has_only_a_degree or methods.is_primal(element)
         self._element = None if follows_the_mesh else element
         self._interfaces = section.options(interfaces=str)
+        self._degree = section.get("degree", int, None)
         self.flux = section.get("flux", str, None)
         self.stabilisation = _stabilisation(section)
         with section.at():
@@ -27,8 +29,10 @@ class Method:
 
     def assemble(self, problem: mf.Problem) -> mf.System:
         if self._is_primal:
-            return primal.assemble(problem, self._element)
-        return mf.assemble(problem, self._element, stabilised=self.stabilisation or False, **self._interfaces)
+            return primal.assemble(problem, self._element, degree=self._degree)
+        return mf.assemble(
+            problem, self._element, stabilised=self.stabilisation or False, degree=self._degree, **self._interfaces
+        )
 
     def recovered(self, solution: mf.Solution) -> mf.Solution:
         return solution.recovered(self.flux) if self.flux and isinstance(solution, primal.PrimalSolution) else solution

@@ -55,6 +55,8 @@ class Refinement:
                     raise mf.InputError("accuracy needs the estimate; leave out estimate = false")
 
     def _read_goal(self, goal: CaseTable, *, in_time: bool) -> None:
+        if isinstance(goal.get("temperature", object, None), list):
+            raise mf.InputError("goal.temperature must be the name of a probe: give the point under [probes]")
         results = goal.options(**dict.fromkeys(_RESULTS, str))
         with goal.at():
             if in_time:
@@ -124,5 +126,5 @@ class Refinement:
         verb = "has" if interval.is_infinite else "is"
         return [
             f"Goal: {_RESULTS[self._result]} {self._name} {verb} {interval}.",
-            f"The half-width of {found['within']:.3g} {interval.unit_of_differences} {outcome}",
+            f"The wanted half-width of {found['within']:.3g} {interval.unit_of_differences} {outcome}",
         ]

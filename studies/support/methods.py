@@ -4,17 +4,17 @@ import math
 
 import mixedfem as mf
 import primal
-from mixedfem.reference.elements import PAIRS
+from mixedfem.reference.elements import DUAL, PAIRS
 from mixedfem.runtime.errors import unknown
 from primal.elements import ELEMENTS
 
 
 def is_primal(element: str | None) -> bool:
-    if element is None:
+    if element is None or element.strip().upper() in DUAL:
         return False
     for name in element.split("+"):
         if name.strip().upper() not in (*PAIRS, *ELEMENTS):
-            raise unknown("element", name, (*PAIRS, *ELEMENTS))
+            raise unknown("element", name, (*DUAL, *PAIRS, *ELEMENTS))
     return "/" not in element
 
 

@@ -126,7 +126,7 @@ class Trial(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.interval.low <= self.exact <= self.interval.high
+        return self.exact in self.interval
 
     @property
     def overestimate(self) -> float:

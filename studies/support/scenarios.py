@@ -8,7 +8,7 @@ import numpy as np
 import infsup
 import mixedfem as mf
 from mixedfem.numerics.tensors import Array
-from mixedfem.reference.elements import ElementChoice
+from mixedfem.reference.element import ElementChoice
 
 DISTORTIONS = {"plain": 0.0, "moderately distorted": 0.15, "highly distorted": 0.35}
 """The distance that inner vertices move along each axis, as a fraction of the cell size."""

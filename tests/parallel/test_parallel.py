@@ -95,10 +95,14 @@ def test_a_case_file_gives_the_serial_bounds(goal, tmp_path, capsys):
     done = run_case(3, tmp_path, f'{CASE}solve = {{ bounds = true, element = "primal" }}\n{goal}', "--json")
     assert done.returncode == 0, done.stderr
     shared, alone = json.loads(done.stdout)["bounds"], serial(tmp_path, capsys)["bounds"]
-    for kind in "probes", "mean_temperature", "heat_in":
-        for name, interval in alone[kind].items():
-            assert shared[kind][name] == pytest.approx(interval, rel=1e-4, abs=1e-6), (kind, name)
-    assert shared["heat_between"][0] == pytest.approx(alone["heat_between"][0], rel=1e-4)
+    pairs = [
+        (shared[kind][name], alone[kind][name])
+        for kind in ("probes", "mean_temperature", "heat_in")
+        for name in alone[kind]
+    ]
+    for one, other in [*pairs, (shared["heat_between"][0], alone["heat_between"][0])]:
+        assert [one["low"], one["high"]] == pytest.approx([other["low"], other["high"]], rel=1e-4, abs=1e-6)
+        assert one["reason"] == other["reason"]
 
 
 @needs_petsc

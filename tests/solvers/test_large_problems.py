@@ -56,7 +56,7 @@ def test_the_linear_level_holds_linear_functions(basis):
     shape = {"H": "hexahedron", "T": "tetrahedron", "W": "wedge", "P": "pyramid"}[basis[0]]
     space = primal.assemble(cooled(mf.box((2, 2, 2), shape=shape)), basis).space
     x = space.field_of(lambda chunk: chunk.x).coefficients
-    transfer = two_level.from_linear(space)
+    transfer = two_level.prolongation(two_level.lower_space(space, 1), space)
     assert transfer @ x[: transfer.shape[1]] == pytest.approx(x, abs=1e-12)
 
 
@@ -101,11 +101,11 @@ def test_a_matrix_that_is_kept_cell_by_cell_is_the_assembled_one(as_if_large, sh
     matrix = system.conduction.matrix(state) + film + system.storage.capacity.matrix(state).times(1 / 7)
     x = np.random.default_rng(0).standard_normal(expected.shape[0])
     rounding = 1e-13 * expected.max()
-    transfer = two_level.from_linear(system.space)
+    transfer = two_level.prolongation(two_level.lower_space(system.space, 1), system.space)
     assert matrix @ x == pytest.approx(expected @ x, abs=rounding)
     assert matrix.diagonal() == pytest.approx(expected.diagonal(), abs=rounding)
     assert abs(matrix.formed - expected).max() < rounding
-    assert abs(matrix.on_vertices() - transfer.T @ expected @ transfer).max() < rounding
+    assert abs(matrix.on(two_level.lower_space(system.space, 1)) - transfer.T @ expected @ transfer).max() < rounding
 
 
 def marched(problem, **solver):

@@ -76,3 +76,13 @@ def test_a_term_that_has_changed_since_the_run_is_refused():
     problem.terms[0].w *= 2
     with pytest.raises(mf.InputError, match="changed since the run"):
         _ = history.time_error
+
+
+def test_a_cycle_as_long_as_the_step_is_noticed():
+    """The load is zero at the end of every step and of every half step."""
+    problem = mf.Problem(
+        mf.box((4, 1, 1)), {"all": mf.Material(1, density=1, specific_heat=1)}, {"xmin": mf.Flux("sin(2 * pi * t)")}
+    )
+    history = transient.march(primal.assemble(problem), 0, 2, 2)
+    true = np.abs(transient.march(primal.assemble(problem), 0, 2, 60, scheme="sdirk2").final.vector).max()
+    assert not history.final.vector.round(12).any() and 0.5 < history.time_error[-1] / true < 2

@@ -6,7 +6,7 @@ affine cell with constant values stores only a few coefficients. Any other cell 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from mixedfem.fem.kernels.factored import Factor, Factored, FactoredBuilder
 from mixedfem.fem.space import Space
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.basis import Basis
-from mixedfem.reference.families import linear_in
+from mixedfem.reference.families import coefficients_in
 
 _ENTRIES_AT_ONCE = 100_000
 """Entries of cell matrices that are expanded at once, so that they stay in the cache."""
@@ -61,11 +61,26 @@ class _Kind(NamedTuple):
 
     def references(self, combinations: Array) -> Array:
         """Return the (coefficients, m, m) matrix of each coefficient, for m combinations of the functions."""
-        tables = combinations if self.tables is None else self.tables @ combinations
+        assert self.tables is not None
+        tables = self.tables @ combinations
         rows, columns = np.nonzero(self.places)
         references = np.zeros((self.places.max(), tables.shape[1], tables.shape[1]))
         np.add.at(references, self.places[rows, columns] - 1, tables[rows, :, None] * tables[columns, None, :])
         return references
+
+    def expansion(self, combinations: Array) -> Callable[[Array], Array]:
+        """Return the map from (cells, coefficients) to the cell matrices of some combinations of the functions."""
+        if self.tables is None:
+            return lambda coefficients: combinations.T @ coefficients[:, self.places - 1] @ combinations
+        references = self.references(combinations)
+        return lambda coefficients: coefficients @ references.reshape(len(references), -1)
+
+    def diagonals(self) -> Callable[[Array], Array]:
+        """Return the map from (cells, coefficients) to the diagonals of the cell matrices."""
+        if self.tables is None:
+            return lambda coefficients: coefficients[:, self.places.diagonal() - 1]
+        references = self.references(np.eye(len(self.functions))).diagonal(axis1=1, axis2=2)
+        return lambda coefficients: coefficients @ references
 
 
 def _symmetric_places(n: int) -> Array:
@@ -138,34 +153,36 @@ class CellMatrices:
     def diagonal(self) -> Array:
         diagonal = np.zeros(self.space.size)
         for kind, cells in self._groups:
-            references = kind.references(np.eye(len(kind.functions))).diagonal(axis1=1, axis2=2)
+            diagonals = kind.diagonals()
             for functions, coefficients in cells.in_chunks(_ENTRIES_AT_ONCE // len(kind.functions)):
-                np.add.at(diagonal, functions.ravel(), (coefficients @ references).ravel())
+                np.add.at(diagonal, functions.ravel(), diagonals(coefficients).ravel())
         return diagonal
 
     @cached_property
     def formed(self) -> csr_array:
-        return sparse.assembled(sparse.pattern(self.space.dofmap), (1, 1), self._local_matrices(on_vertices=False))
+        return self.on(self.space)
 
-    def on_vertices(self) -> csr_array:
-        """Return the matrix of the same form for the linear element.
+    def on(self, lower: Space) -> csr_array:
+        """Return the assembled matrix of the same form on this space, or on a Lagrange space of degree 1 or 2 in it."""
+        return sparse.assembled(sparse.pattern(lower.dofmap), (1, 1), self._local_matrices(lower))
 
-        The space must have one function at each vertex.
-        """
-        vertices, size = self.space.mesh.topology.numbers(1)
-        pattern = sparse.Pattern.of(vertices, vertices, (size, size))
-        return sparse.assembled(pattern, (1, 1), self._local_matrices(on_vertices=True))
-
-    def _local_matrices(self, *, on_vertices: bool) -> Iterator[sparse.Piece]:
+    def _local_matrices(self, lower: Space) -> Iterator[sparse.Piece]:
+        on_the_same_entity = np.arange(self.space.size, dtype=np.int32)
+        for block, dofs in self.space.dofmap.dofs.items() if lower is not self.space else ():
+            for entity, of_lower in lower.basis(block).members.items():
+                members = self.space.basis(block).members[entity]
+                on_the_same_entity[dofs[:, members]] = lower.dofmap.dofs[block][:, of_lower]
         for kind, cells in self._groups:
             chosen = np.arange(len(kind.functions))
             combinations = np.eye(len(chosen))
-            if on_vertices:
+            if lower is not self.space:
+                basis = lower.bases[kind.basis.shape]
                 entities = [kind.basis.entities[i] for i in kind.functions]
-                chosen = np.flatnonzero([len(entity) == 1 for entity in entities])
-                combinations = linear_in(kind.basis)[kind.functions][:, [entities[i][0] for i in chosen]]
+                included = [i for i, entity in enumerate(basis.entities) if entity in entities]
+                chosen = np.array([entities.index(basis.entities[i]) for i in included])
+                combinations = coefficients_in(kind.basis, basis)[kind.functions][:, included]
             m = len(chosen)
-            references = kind.references(combinations).reshape(-1, m * m)
-            for functions, coefficients in cells.in_chunks(_ENTRIES_AT_ONCE // m**2):
-                chosen_functions = functions.take(chosen, axis=1)
-                yield (coefficients @ references).reshape(1, 1, -1, m, m), chosen_functions, chosen_functions
+            matrices = kind.expansion(combinations)
+            for functions, coefficients in cells.in_chunks(max(1, _ENTRIES_AT_ONCE // m**2)):
+                chosen_functions = on_the_same_entity[functions.take(chosen, axis=1)]
+                yield matrices(coefficients).reshape(1, 1, -1, m, m), chosen_functions, chosen_functions

@@ -25,6 +25,7 @@ from mixedfem.fem.space import Space
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.reference.basis import ROUNDING, Basis
+from mixedfem.reference.mappings import Mapping
 from mixedfem.reference.quadrature import Quadrature
 
 
@@ -125,6 +126,8 @@ def _kernels(
     form: assembly.Form, test: Space, trial: Space, chunks: Sequence[CellValues], cell: Callable[[CellValues], Cell]
 ) -> Kernels:
     """Derive the kernels' coefficients from a form."""
+    if {test.mapping, trial.mapping} != {Mapping.IDENTITY}:
+        return Kernels([], is_complete=False)
     candidates = [_VALUES, _VALUE_AND_GRADIENT]
     if test is trial and test.components == 3:
         candidates.append(_DIVERGENCES)

@@ -76,7 +76,9 @@ class GoalWidth:
     def _interval_of(self, bounds: Bounds | _NameCheck) -> Interval:
         interval = self._goal(bounds)
         if not isinstance(interval, Interval):
-            raise InputError(f"it must return an interval of the bounds that it is given, not {interval!r:.60}")
+            raise InputError(
+                f"it must return an interval of the bounds that it is given, not a {type(interval).__name__}"
+            )
         return interval
 
 

@@ -164,13 +164,15 @@ def _refined(level: Level, error: Error, max_unknowns: float) -> tuple[Problem, 
     """Return the problem on the next mesh, and the present solution as the initial guess for it."""
     problem = level.solution.problem
     mesh = problem.mesh
-    if level.interval is not None and level.interval.is_infinite:
+    if level.interval is not None and level.interval.is_infinite and not error.cells.any():
         raise SolveError(f"the result has {level.interval}")
     if level.number == _MAX_LEVELS:
         raise SolveError(f"there have been {_MAX_LEVELS} levels; look for a load or a fixed temperature at a point")
     cuts = None
-    if mesh.is_of_tetrahedra:
-        order = level.solution.state.system.space.degree
+    if mesh.is_of_tetrahedra and np.isinf(error.total):
+        cuts = _MAX_CUTS * np.isinf(error.cells)
+    elif mesh.is_of_tetrahedra:
+        order = level.solution.state.system.flux_order
         lowest = 2 ** (-order / 2)  # halving every cell gains 2 ** order, so a lower target would refine them all
         target = np.clip(_MARGIN * error.allowed, lowest * error.total, _MARGIN * error.total)
         cuts = _cuts(error.cells, order, target)

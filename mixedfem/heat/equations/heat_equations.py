@@ -103,6 +103,11 @@ class HeatEquations(Discretisation, Equations):
         """Whether the energy of the flux is known to be a fair share of ∫ ∇T·k∇T."""
         return True
 
+    @property
+    def flux_order(self) -> int:
+        """The power of the size of the cells by which the error of the flux falls."""
+        return self.space.degree
+
     @cached_property
     def regions(self) -> RegionValues:
         return RegionValues("T", self.space, max(3, self.gauss_points))
@@ -201,7 +206,7 @@ class HeatEquations(Discretisation, Equations):
         if self.mesh is not self.mesh.whole:
             raise InputError('a solution from the solver "petsc" is spread over ranks, and has no single vector')
         converted = HeatState(self, state.vector.copy(), state.time)
-        if "q" not in self.spaces:
+        if "q" not in self.spaces or self.spaces["q"].components == 1:
             return converted
         return converted.with_field("q", self.spaces["q"].field_of(state.field("q")).coefficients.ravel())
 

@@ -1,6 +1,7 @@
 """The a posteriori error estimate: the distance of −k∇T from the balanced flux, in the energy norm.
 
-The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added.
+The balanced flux holds q·n only weakly, so what it misses at the points of outer faces and interfaces is added. A
+discontinuous temperature has no such flux, and its own is compared with that of a continuous one of a degree more.
 """
 
 from __future__ import annotations
@@ -27,8 +28,8 @@ _EXACT = 1e-8
 """An estimate below this is rounding, and needs no reliability check."""
 _MAX_FOR_A_QUADRATIC_SOLVE = 5000
 """The most linear unknowns for the hierarchical estimate. Its solve has eight times as many, and then takes seconds."""
-_QUADRATIC_TOLERANCE = 1e-6
-"""The tolerance of that solve, which starts from the linear solution and need only find its error."""
+_HIGHER_TOLERANCE = 1e-6
+"""The tolerance of a solve of higher degree, which starts from the given solution and need only find its error."""
 _POINTS_TO_SPARE = 500_000
 """The budget of points at which a variable conductivity is inspected."""
 
@@ -49,44 +50,11 @@ class ErrorEstimate(Result):
     def __init__(self, state: HeatState, *, rough: bool = False) -> None:
         system = state.system
         mesh = system.mesh
-        of_flux = balanced_flux.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
-        flux = of_flux.solve(state, rough=rough)
-        tau = of_flux.least_squares.tau
-        of_gradient, of_mixed_flux, energies = np.empty((3, mesh.n_cells))
-        hidden = [np.empty(0)]
-        has_a_tensor = False
-        for cell in state.cells(_chunks(system)):
-            here = cell.chunk.cells
-            q = cell.function(flux)
-            distance = q + times(cell.k, grad(cell.T))
-            of_gradient[here] = _squared_norm(distance, cell)
-            of_mixed_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
-            energies[here] = _squared_norm(q, cell)
-            has_a_tensor |= is_tensor(cell.k)
-            may_lock = is_tensor(cell.k) and system.space.degree == 1
-            hidden.append(_squared_norm(reliability.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
-        errors = max(of_gradient, of_mixed_flux, key=lambda candidate: mesh.comm.total([candidate]))
-        errors += face_residuals.at_outer_faces(state, flux, tau) + face_residuals.at_interfaces(state, flux, tau)
-        errors += face_residuals.at_contacts(state, flux, tau)
-        errors = np.maximum(errors, face_residuals.at_fixed_faces(state, tau))
-        errors = np.maximum(errors, face_residuals.of_unresolved_loads(state, tau))
-        is_unreliable = reliability.hides_most(mesh.comm.total(hidden), mesh.comm.total([errors]))
-        if (
-            is_unreliable
-            and system.space.degree == 1
-            and mesh.comm.total([errors]) > _EXACT**2 * mesh.comm.total([energies])
-        ):
-            is_unreliable = mesh.comm.any(
-                has_a_tensor
-            )  # in an isotropic body, a fine mesh has several cells along each needle
-            if system.space.n_global_unknowns <= _MAX_FOR_A_QUADRATIC_SOLVE:
-                with suppress(InputError, SolveError, MemoryError):
-                    quadratic = hierarchical.HigherDegree(state, _QUADRATIC_TOLERANCE)
-                    of_quadratic = quadratic.squared_errors, quadratic.energies
-                    errors, energies = max(
-                        (errors, energies), of_quadratic, key=lambda candidate: mesh.comm.total(candidate[:1])
-                    )
-                    is_unreliable = False
+        if system.space.is_continuous:
+            errors, energies, is_unreliable = _by_the_balanced_flux(state, rough=rough)
+        else:
+            higher = hierarchical.HigherDegree(state, _HIGHER_TOLERANCE)
+            errors, energies, is_unreliable = higher.squared_errors, higher.energies, False
 
         energy = max(mesh.comm.total([energies]), mesh.comm.total([errors]))
         has_a_flux = energy > _rounding(state)
@@ -102,7 +70,46 @@ class ErrorEstimate(Result):
             if is_unreliable:
                 reliability.warn_of_thin_cells()
             reliability.warn_of_non_manifold_vertices(state, local_errors)
-            reliability.warn_of_steps(state)
+            if system.space.is_continuous:
+                reliability.warn_of_steps(state)
+
+
+def _by_the_balanced_flux(state: HeatState, *, rough: bool) -> tuple[Array, Array, bool]:
+    """Return each cell's squared error and energy, and whether the cells are too thin for that to be trusted."""
+    system = state.system
+    mesh = system.mesh
+    of_flux = balanced_flux.FluxSystem(system, against_locking=False)  # locking can only raise the estimate
+    flux = of_flux.solve(state, rough=rough)
+    tau = of_flux.least_squares.tau
+    of_gradient, of_mixed_flux, energies = np.empty((3, mesh.n_cells))
+    hidden = [np.empty(0)]
+    has_a_tensor = False
+    for cell in state.cells(_chunks(system)):
+        here = cell.chunk.cells
+        q = cell.function(flux)
+        distance = q + times(cell.k, grad(cell.T))
+        of_gradient[here] = _squared_norm(distance, cell)
+        of_mixed_flux[here] = _squared_norm(q - cell.q, cell) if "q" in system.spaces else 0
+        energies[here] = _squared_norm(q, cell)
+        has_a_tensor |= is_tensor(cell.k)
+        may_lock = is_tensor(cell.k) and system.space.degree == 1
+        hidden.append(_squared_norm(reliability.hidden_error(distance, cell, tau, may_lock=may_lock), cell))
+    errors = max(of_gradient, of_mixed_flux, key=lambda candidate: mesh.comm.total([candidate]))
+    errors += face_residuals.at_outer_faces(state, flux, tau) + face_residuals.at_interfaces(state, flux, tau)
+    errors += face_residuals.at_contacts(state, flux, tau)
+    errors = np.maximum(errors, face_residuals.at_fixed_faces(state, tau))
+    errors = np.maximum(errors, face_residuals.of_unresolved_loads(state, tau))
+    is_unreliable = reliability.hides_most(mesh.comm.total(hidden), mesh.comm.total([errors]))
+    is_exact = mesh.comm.total([errors]) <= _EXACT**2 * mesh.comm.total([energies])
+    if is_unreliable and system.space.degree == 1 and not is_exact:
+        is_unreliable = mesh.comm.any(has_a_tensor)  # else a fine mesh has several cells along each needle
+        if system.space.n_global_unknowns <= _MAX_FOR_A_QUADRATIC_SOLVE:
+            with suppress(InputError, SolveError, MemoryError):
+                quadratic = hierarchical.HigherDegree(state, _HIGHER_TOLERANCE)
+                if mesh.comm.total([quadratic.squared_errors]) > mesh.comm.total([errors]):
+                    errors, energies = quadratic.squared_errors, quadratic.energies
+                is_unreliable = False
+    return errors, energies, is_unreliable
 
 
 def _constant_in_cells(values: Array, chunk: CellValues) -> Array:

@@ -35,7 +35,7 @@ _ADJOINT_TOLERANCE = 1e-4
 
 
 class HigherDegree:
-    """The primal solution of one degree more than a `given` state has."""
+    """The primal solution of one degree more than a `given` state has. Its temperature is always continuous."""
 
     def __init__(self, given: HeatState, tolerance: float) -> None:
         self._given = given
@@ -63,7 +63,10 @@ class HigherDegree:
         self.squared_errors, self.energies = np.empty((2, mesh.n_cells))
         """For each cell, the energy of the difference between the two fluxes, and that of the higher one."""
         for cell in self.state.cells(system.cells):
-            difference = cell.q + times(cell.k, grad(cell.function(given.field("T"))))
+            if lower.space.is_continuous:
+                difference = cell.q + times(cell.k, grad(cell.function(given.field("T"))))
+            else:
+                difference = cell.q - given.cell(cell.chunk).q
             for found, q in (self.squared_errors, difference), (self.energies, cell.q):
                 found[cell.chunk.cells] = assembly.integrals(dot(q, times(cell.resistivity, q)), cell).real
 

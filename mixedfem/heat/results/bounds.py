@@ -16,6 +16,7 @@ from mixedfem.heat.error.bounds.dirichlet_error import FixedFaces
 from mixedfem.heat.error.bounds.goals import Goal
 from mixedfem.heat.error.bounds.guaranteed import Enclosure, Theorem
 from mixedfem.heat.error.bounds.sampling import Sampling
+from mixedfem.heat.error.hierarchical import HigherDegree
 from mixedfem.heat.results.estimated import Estimator, FunctionalOf
 from mixedfem.heat.results.functionals import HeatAcross, HeatIn
 from mixedfem.heat.results.heat_flows import HeatFlows
@@ -26,6 +27,7 @@ from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import InputError, known_name
 from mixedfem.runtime.machine import serial_blas
+from mixedfem.solvers.solver import TOLERANCE
 
 _AT_A_POINT = "no theorem bounds the temperature at a point"
 _DIVERGES = "two different fixed temperatures meet, and the heat between them grows without limit on finer meshes"
@@ -58,10 +60,12 @@ class Bounds:
 
     @cached_property
     def reason(self) -> str | None:
-        if nonlinearity := assumptions.nonlinearity(self._state.system):
-            return nonlinearity
         theorem = self._theorem
-        return next(iter(theorem.doubts), None) if isinstance(theorem, Theorem) else theorem
+        doubts = theorem.resolution.doubts if isinstance(theorem, Theorem) else [theorem]
+        return self._unseen or assumptions.nonlinearity(self._state.system) or next(iter(doubts), None)
+
+    def __repr__(self) -> str:
+        return f"<Bounds: {'guaranteed' if self.guaranteed else f'estimated, because {self.reason}'}>"
 
     @collective
     def energy_error(self) -> float:
@@ -75,7 +79,7 @@ class Bounds:
             A fraction of the exact flux, both in the energy norm, which is the root of ∫ q·k⁻¹q. It is infinite if the
             error may be as large as the flux.
         """
-        if self._fixed_faces.has_steps():
+        if self._fixed_faces.has_steps() or self._unseen:
             return np.inf
         with serial_blas():
             if isinstance(self._theorem, Theorem):
@@ -179,7 +183,7 @@ class Bounds:
             return LinearFunctional.at_point("T", state.system.space, position)
 
         value = functional_of(self._state).value(self._state)
-        return self._finished(value, self._degrees, self._estimator.enclosure(value, functional_of), _AT_A_POINT)
+        return self._estimated(value, self._degrees, _AT_A_POINT, lambda by: by.enclosure(value, functional_of))
 
     @collective
     def highest_temperature(self, where: str = "all") -> Interval:
@@ -197,7 +201,7 @@ class Bounds:
         """
         where = known_place(self.mesh, where)
         value = self._state.system.regions.extremes(self._state.T, where)[1]
-        return self._finished(value, self._degrees, self._estimator.highest(where), _AT_A_POINT)
+        return self._estimated(value, self._degrees, _AT_A_POINT, lambda by: by.highest(where))
 
     def _across(self, surface: InternalSurface) -> Interval:
         goal = partial(goals.heat_across, self._state.system, surface.shared, surface.signs)
@@ -212,7 +216,25 @@ class Bounds:
                     return self._finished(value, unit, self._theorem.enclosure(goal()), None)
             except UnmetAssumptionError as error:
                 reason = str(error)
-        return self._finished(value, unit, self._estimator.enclosure(value, functional_of), reason)
+        return self._estimated(value, unit, reason, lambda by: by.enclosure(value, functional_of))
+
+    def _estimated(self, value: float, unit: str, reason: str, estimate: Callable[[Estimator], Enclosure]) -> Interval:
+        """Return an estimated interval, widened by the error of data that are not resolved, which may be infinite."""
+        theorem = self._theorem
+        shares = theorem.resolution.uncertainty if isinstance(theorem, Theorem) else np.zeros(self.mesh.n_cells)
+        if self._unseen:
+            enclosure = Enclosure(-np.inf, np.inf, np.where(np.isinf(shares), np.inf, 0))
+            return self._finished(value, unit, enclosure, self._unseen)
+        low, high, cells = estimate(self._estimator)
+        system = self._conforming.system
+        all_heat = system.imbalance(self._conforming, 1.0)[1]
+        shares = shares * (all_heat if unit == "W" else np.ptp(system.space.extremes(self._conforming.T)))
+        margin = self.mesh.comm.total([shares])
+        return self._finished(value, unit, Enclosure(low - margin, high + margin, cells + shares), reason)
+
+    @property
+    def _unseen(self) -> str | None:
+        return self._theorem.resolution.unseen if isinstance(self._theorem, Theorem) else None
 
     def _finished(self, value: float, unit: str, enclosure: Enclosure, reason: str | None) -> Interval:
         low, high, cells = enclosure
@@ -223,7 +245,7 @@ class Bounds:
         """The theorem for this state, or the reason for which it has no equilibrated flux."""
         with self.mesh.comm.synchronised("equilibrating a flux"), serial_blas():
             try:
-                return Theorem(self._state)
+                return Theorem(self._conforming)
             except UnmetAssumptionError as error:
                 return str(error)
 
@@ -231,11 +253,16 @@ class Bounds:
     def _estimator(self) -> Estimator:
         theorem = self._theorem
         with serial_blas():
-            return Estimator(self._state, theorem.energy_error() if isinstance(theorem, Theorem) else None)
+            return Estimator(self._conforming, theorem.energy_error() if isinstance(theorem, Theorem) else None)
 
     @cached_property
     def _fixed_faces(self) -> FixedFaces:
-        return FixedFaces(self._state, Sampling(self._state, self._state.system.gauss_points))
+        return FixedFaces(self._conforming, Sampling(self._conforming, self._conforming.system.gauss_points))
+
+    @cached_property
+    def _conforming(self) -> HeatState:
+        """A state with a continuous temperature, which the theorem needs. Any such state gives true intervals."""
+        return self._state if self._state.system.space.is_continuous else HigherDegree(self._state, TOLERANCE).state
 
 
 def one_point(mesh: Mesh, point: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,7 @@ class HeatFlows:
         self._system = state.system
         self.storing = storing
         self._losses: tuple[int | None, csr_array] | None = None
+        self.samples = _samples(state) if state.stage is None else {}
         if self._system.problem.terms:  # at once, for their user may change them before asking
             self.entering(None)
             _ = self.generated, self._loads_by_face
@@ -128,7 +130,10 @@ class HeatFlows:
         state = self._state
         system = self._system
         watts = [system.contacts[i].crossing(state, surface.signs) for i in surface.interfaces]
-        if system.mesh.whole.comm.any(len(surface.shared)):
+        if not system.space.is_continuous:  # the flux of the dual method is conservative as it is
+            faces = state.cells(system.faces(system.mesh.local_faces(surface.shared)))
+            watts += [assembly.integrals(weak_form.normal_flux(ONE, face.q, face), face) for face in faces]
+        elif system.mesh.whole.comm.any(len(surface.shared)):
             flow_functional = InternalSurfaces.of(system).flow_functional(surface, state)
             watts += flow_functional.moved(state)
             if self.storing is not None:
@@ -241,11 +246,24 @@ def carried_in(P: Array, cell: HeatCell) -> Array:
     return np.asarray(-weak_form.normal_flux(P, cell.q, cell))
 
 
+def _samples(state: HeatState) -> dict[str, bytes]:
+    problem = state.system.problem
+    has_functions = any(applied.value.is_function for applied in problem.values())
+    return problem.samples_of_functions(state.time, state.median_temperature) if has_functions else {}
+
+
 def require_unchanged_terms(state: HeatState, at_the_solve: HeatFlows) -> None:
-    """Refuse a user's terms that have changed since the solve."""
+    """Refuse a user's terms and functions that have changed since the solve."""
+    now = _samples(state) if at_the_solve.samples else {}
+    changed = [name for name, values in at_the_solve.samples.items() if now.get(name) != values]
+    for name in chain.from_iterable(state.system.mesh.comm.allgather(changed)):
+        raise InputError(
+            f"{name} is a function that has changed since the solve. If it uses a variable of a loop, bind that "
+            "variable, as in lambda x, q=q: q * x"
+        )
     if state.system.problem.terms:
-        now = HeatFlows(state, at_the_solve.storing)
-        if (now.generated, now.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
+        flows = HeatFlows(state, at_the_solve.storing)
+        if (flows.generated, flows.entering(None)) != (at_the_solve.generated, at_the_solve.entering(None)):
             raise InputError("a term has been changed since the solve, so the heat balance is no longer known")
 
 

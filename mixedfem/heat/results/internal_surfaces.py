@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +21,7 @@ from mixedfem.mesh.interfaces import joints
 from mixedfem.mesh.interfaces.orientation import oriented
 from mixedfem.mesh.topology import SIDES, distinct, face_codes
 from mixedfem.numerics.tensors import Array, scatter_add
+from mixedfem.reference.basis import Nonconforming
 from mixedfem.runtime.errors import InputError, known_name, located
 
 
@@ -91,6 +92,7 @@ class InternalSurfaces:
 
     def __init__(self, system: HeatEquations) -> None:
         self._problem = system.problem
+        self._is_nonconforming = any(isinstance(basis, Nonconforming) for basis in system.space.bases.values())
         self._known: dict[Hashable, InternalSurface] = {}
         self._functionals: dict[InternalSurface, FlowFunctional] = {}
         self.is_near = np.zeros(system.mesh.n_cells, dtype=bool)
@@ -108,15 +110,17 @@ class InternalSurfaces:
         return len(self._functionals)
 
     def between(self, one: str, other: str) -> InternalSurface:
-        key = "between", str(one), str(other)
-        if key not in self._known:
-            self._known[key] = between(self._problem, one, other)
-        return self._known[key]
+        return self._surface(("between", str(one), str(other)), partial(between, self._problem, one, other))
 
     def through(self, boundary: str, toward: ArrayLike | None = None) -> InternalSurface:
         key = "through", str(boundary), repr(toward)
+        return self._surface(key, partial(through, self._problem, boundary, toward))
+
+    def _surface(self, key: Hashable, make: Callable[[], InternalSurface]) -> InternalSurface:
+        if self._is_nonconforming:
+            raise InputError("the heat that flows inside the body is not computed for a nonconforming temperature")
         if key not in self._known:
-            self._known[key] = through(self._problem, boundary, toward)
+            self._known[key] = make()
         return self._known[key]
 
     def sense(self, surface: InternalSurface, other: InternalSurface) -> int:

@@ -20,7 +20,7 @@ class Interval:
     value : float
         The solution's own result. On a coarse mesh it can lie outside the interval.
     low, high : float
-        The ends. Both are infinite for a result that has no finite value.
+        The ends. They are infinite if the result has no finite value, or if nothing is known of its error.
     middle, half_width : float
         The best single value, and the most by which that is wrong.
     guaranteed : bool
@@ -60,16 +60,23 @@ class Interval:
     def unit_of_differences(self) -> str:
         return "W" if self.unit == "W" else "K"
 
+    @property
+    def _without_ends(self) -> str:
+        return "no finite value" if self.low == self.high else "no known bound"
+
+    def __contains__(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
     def brief(self) -> str:
         """Return the ends and one word for their status, for a line or a table."""
         if self.is_infinite:
-            return "no finite value"
+            return self._without_ends
         low, high = rounded_outward(self.low, self.high)
         return f"{low} to {high} {self.unit}, {'guaranteed' if self.guaranteed else 'estimated'}"
 
     def __str__(self) -> str:
         if self.is_infinite:
-            return f"no finite value, because {self.reason}"
+            return f"{self._without_ends}, because {self.reason}"
         low, high = rounded_outward(self.low, self.high)
         if self.guaranteed:
             return f"between {low} and {high} {self.unit}, guaranteed for this geometry and these data"

@@ -26,7 +26,7 @@ class FunctionalRecorder:
         self._solution = solution
         self._system = solution.state.system
         self.functionals: dict[Hashable, Callable[[], Functional]] = {}
-        self.is_complete = not self._system.mesh.comm.uses_petsc
+        self.is_complete = self._system.space.is_continuous and not self._system.mesh.comm.uses_petsc
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:

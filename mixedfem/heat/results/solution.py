@@ -65,7 +65,8 @@ class Solution(SystemSolution):
             "temperature": NamedField(state.field("T"), TEMPERATURE_UNITS[state.system.problem.temperature_unit]),
             "flux": NamedField(flux.quantity, "W/m²", ("x", "y", "z")),
         }
-        super().__init__(state, statistics, named, flux.patches, flux.degree)
+        patches = flux.patches if state.system.space.is_continuous else state.system.mesh.cell_numbers
+        super().__init__(state, statistics, named, patches, flux.degree)
         self._flows = flows or HeatFlows(state)
         self._recovery = flux.recovery
 
@@ -323,7 +324,9 @@ class Solution(SystemSolution):
             raise InputError("bounds are for a steady solution, and this is an instant of a transient run")
         require_unchanged_terms(self.state, self._flows)
         state = self.state
-        fluxes: list[Quantity] = [partial(_raw_flux, state), self.fields.named["flux"].quantity]
+        fluxes: list[Quantity] = [self.fields.named["flux"].quantity]
+        if state.system.space.is_continuous:
+            fluxes.append(partial(_raw_flux, state))
         return Bounds(state, self._flows, fluxes, TEMPERATURE_UNITS[self.problem.temperature_unit])
 
     def _highest(self, field: str | None) -> tuple[Array, float] | None:

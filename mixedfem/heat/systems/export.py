@@ -62,7 +62,7 @@ class Export(HeatEquations):
         positions = []
         for name, (space, functions) in self.functions().items():
             fields.append(np.full(len(functions), name))
-            components.append(np.arange(len(functions)) % (3 if name == "q" else 1))
+            components.append(np.arange(len(functions)) % (space.components if name == "q" else 1))
             kinds.append(space.dofmap.kinds[functions])
             positions.append(space.dofmap.centres[functions])
         field, component, kind, position = map(np.concatenate, (fields, components, kinds, positions))

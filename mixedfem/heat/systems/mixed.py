@@ -25,15 +25,14 @@ from mixedfem.heat.terms.nitsche import SHARE
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import elements
-from mixedfem.reference.elements import Element
+from mixedfem.reference.element import Element
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers import saddle_point
 from mixedfem.solvers.linear_system import SPDSystem
-from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
-from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
-from mixedfem.solvers.saddle_point import SaddlePointSystem
+from mixedfem.solvers.preconditioners.mass_inverse import DiagonalInverse
+from mixedfem.solvers.saddle_point import DualInverse, SaddlePointSystem
 from mixedfem.solvers.solver import Solver
 from mixedfem.values.value import POSITION
 
@@ -83,13 +82,17 @@ class MixedSystem(System):
 
     def functions(self) -> dict[str, tuple[Space, Array]]:
         flux = self.spaces["q"]
-        of_the_law = {"q": (flux, np.arange(flux.size).repeat(3)), "multiplier": (flux, self.enforced.functions)}
+        of_the_law = {
+            "q": (flux, np.arange(flux.size).repeat(flux.components)),
+            "multiplier": (flux, self.enforced.functions),
+        }
         return of_the_law | super().functions()
 
     @cached_property
     def _element_flux_space(self) -> Space:
         patches = None if self.flux_patches is None else self.flux_patches[self.mesh.cell_numbers]
-        return Space.on(self.mesh, {shape: pair.bases.flux for shape, pair in self.pairs.items()}, patches, 3)
+        components = next(iter(self.pairs.values())).flux_components
+        return Space.on(self.mesh, {shape: pair.bases.flux for shape, pair in self.pairs.items()}, patches, components)
 
     @property
     def flux_patches(self) -> Array | None:
@@ -145,7 +148,7 @@ class MixedSystem(System):
 
     def _saddle(self, state: HeatState, jacobian: Jacobian, primal: SPDSystem) -> SaddlePointSystem:
         unstable = [pair for pair in self.pairs.values() if not pair.stable]
-        may_be_singular = any(self.problem.enforced or len(pair.flux) < len(pair.temperature) for pair in unstable)
+        may_be_singular = any(self.problem.enforced or _has_few_fluxes(pair) for pair in unstable)
         inverse = self._flux_inverse(state)
         return SaddlePointSystem(
             saddle_point.Blocks.of(jacobian, "q", "T"),
@@ -156,7 +159,9 @@ class MixedSystem(System):
             names=("flux", "temperature"),
         )
 
-    def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
+    def _flux_inverse(self, state: HeatState) -> DualInverse:
+        if self.spaces["q"].components == 1:
+            return DiagonalInverse(self.flux_mass.matrix(state))
         return self.flux_mass.approximate_inverse(state)
 
     @collective
@@ -172,4 +177,9 @@ class MixedSystem(System):
 
     def flux_field(self, state: HeatState) -> FluxField:
         flux = self.spaces["q"]
-        return FluxField(state.field("q"), flux.dofmap.patches, max(self.space.display_degree, flux.display_degree))
+        patches = flux.dofmap.patches if flux.components == 3 else self.mesh.cell_numbers
+        return FluxField(state.field("q"), patches, max(self.space.display_degree, flux.display_degree))
+
+
+def _has_few_fluxes(pair: Element) -> bool:
+    return pair.flux_components * len(pair.bases.flux) < 3 * len(pair.bases.temperature)

@@ -23,15 +23,14 @@ from mixedfem.heat.stabilisation.tau import Tau
 from mixedfem.heat.stabilisation.weights import Stabilisation
 from mixedfem.heat.systems.mixed import MixedSystem
 from mixedfem.mesh.mesh import Mesh
-from mixedfem.reference.elements import Element
+from mixedfem.reference.element import Element
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.communicator import collective
 from mixedfem.runtime.errors import warn
 from mixedfem.runtime.machine import serial_blas
 from mixedfem.solvers.equations import corrector
 from mixedfem.solvers.linear_system import SPDSystem
-from mixedfem.solvers.preconditioners.line_jacobi import LineJacobi
-from mixedfem.solvers.preconditioners.mass_inverse import MassInverse
+from mixedfem.solvers.saddle_point import DualInverse
 from mixedfem.solvers.solver import Solver
 
 _LEAST_IN_TIME = 0.1
@@ -79,7 +78,7 @@ class StabilisedSystem(MixedSystem):
     def transient_terms(self) -> Sequence[Term]:
         return [self.storage, self._least_squares.storage] if self._least_squares else [self.storage]
 
-    def _flux_inverse(self, state: HeatState) -> MassInverse | LineJacobi:
+    def _flux_inverse(self, state: HeatState) -> DualInverse:
         if self._least_squares is None:
             return super()._flux_inverse(state)
         return self._least_squares.approximate_inverse(self.flux_mass, state, along_lines=not self.problem.enforced)

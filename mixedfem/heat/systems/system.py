@@ -94,6 +94,8 @@ def _interpolated(guess: Guess, system: System) -> Array | None:
     vector = np.zeros(system.n_unknowns)
     with located("the guess"):
         for field, space in system.spaces.items():
+            if field == "q" and space.components == 1:
+                continue  # a flux with a Piola mapping has no nodes, and starts from zero
             name = {"T": "temperature", "q": "flux"}[field]
             if not isinstance(guess, Solution):
                 quantity = guess(system, name)

@@ -80,7 +80,7 @@ class Storage(Term):
         change.
         """
         system = state.system
-        free = system.constraints.free
+        free = system.with_capacity
         S = self.capacity.matrix(state)
         inverse = self._inverse(state.key(self.jacobian_depends), lambda: MassSolver(system.space, S, free))
         change = at_fixed_nodes * system.constraints.is_fixed

@@ -35,6 +35,15 @@ class Discretisation(System):
     @abstractmethod
     def constraints(self) -> DirichletTemperatures: ...
 
+    @property
+    def with_capacity(self) -> Array:
+        """The free functions that store heat."""
+        return self.constraints.free
+
+    def eliminated_fields(self, state: ThermalState) -> dict[str, Field]:
+        """Return the fields that follow from the unknowns of a state, and are not among them."""
+        return {}
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -98,7 +107,7 @@ class ThermalState(State):
 
     @cached_property
     def fields(self) -> dict[str, Field]:
-        fields = {name: self.field(name) for name in self.system.spaces}
+        fields = {name: self.field(name) for name in self.system.spaces} | self.system.eliminated_fields(self)
         if self.stage is not None:
             fields["before"] = Field(self.system.space, self.stage.before)
         if self.about is not None:

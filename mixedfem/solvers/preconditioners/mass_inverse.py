@@ -1,4 +1,4 @@
-"""The Neumann–Neumann preconditioner of a vector mass matrix A."""
+"""Preconditioners of a vector mass matrix A: Neumann–Neumann, and Jacobi for a space with a Piola mapping."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -130,3 +130,21 @@ class MassInverse:
                     values.append(entries * mean[n * a + b if is_tensor else 0, cell, 0])
         positions = np.concatenate(rows), np.concatenate(columns)
         return coo_array((np.concatenate(values), positions), self.mass.shape).tocsr()
+
+
+class DiagonalInverse:
+    """Jacobi's preconditioner, with the members of `MassInverse`."""
+
+    is_close = False
+    smallest_eigenvalue = 0.1
+    """About that of the preconditioned matrix on well-shaped cells. It only tunes the iteration."""
+
+    def __init__(self, mass: PartiallyAssembled) -> None:
+        self.space = mass.test
+        self.diagonal = self.space.scatter_reverse(mass.formed.diagonal())
+
+    def apply(self, vector: Array, out: Array) -> Array:
+        return np.divide(vector, self.diagonal, out=out)
+
+    def formed_on(self, wanted: Array) -> csr_array:
+        return csr_array(diags_array(wanted / self.diagonal))

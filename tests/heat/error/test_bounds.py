@@ -19,10 +19,6 @@ from studies.support.random_problems import KINDS, RandomProblem
 from tests.models import ROOT, awkward_box, patch_problem, reference_block, solve
 
 
-def holds(interval, exact):
-    return interval.low <= exact <= interval.high
-
-
 @pytest.mark.parametrize(
     ("n", "element", "mean", "watts"),
     [
@@ -64,7 +60,7 @@ def test_the_interval_of_a_linear_field_closes_to_rounding(element):
     problem, inward = patch_problem(awkward_box(element, (2, 2, 2)))
     bounds = solve(problem, element).bounds()
     for interval, exact in (bounds.mean_temperature(), 7), (bounds.heat_in("zmax"), inward["zmax"]):
-        assert interval.guaranteed and holds(interval, exact) and interval.half_width < 1e-6
+        assert interval.guaranteed and exact in interval and interval.half_width < 1e-6
     assert bounds.energy_error() < 1e-6
 
 
@@ -79,7 +75,7 @@ def test_the_width_falls_as_the_square_of_the_flux_error(element, shape):
         bounds = solution.bounds()
         errors.append(solution.flux_error(exact.flux, relative=True, norm="energy"))
         widths.append(bounds.mean_temperature().half_width)
-        assert holds(bounds.mean_temperature(), 8 / np.pi**3)
+        assert 8 / np.pi**3 in bounds.mean_temperature()
     assert errors[1] < bounds.energy_error() < 4 * errors[1]
     assert 1.8 < np.log(widths[0] / widths[1]) / np.log(errors[0] / errors[1]) < 3  # oscillation falls faster
 
@@ -94,13 +90,13 @@ def test_the_energy_norm_weights_the_flux_by_the_resistivity():
 def test_a_revolved_section_is_bounded():
     problem, targets = sphere(2, triangles=True)
     watts = primal.solve(problem, "W6+P5+T4").bounds().heat_in("inner")
-    assert watts.guaranteed and holds(watts, targets[-1].converged) and watts.half_width < 0.01 * watts.value
+    assert watts.guaranteed and targets[-1].converged in watts and watts.half_width < 0.01 * watts.value
 
 
 def test_the_die_has_the_peak_of_its_series():
     assert [Die().exact()[0], Die(0.5, 0.2e-3).exact()[0]] == pytest.approx([38.33, 34.95], abs=0.005)
     peak = primal.solve(Die().problem()).bounds().highest_temperature()
-    assert not peak.guaranteed and holds(peak, 38.33) and peak.half_width < 1
+    assert not peak.guaranteed and 38.33 in peak and peak.half_width < 1
 
 
 def test_a_peak_between_nodes_is_found():
@@ -144,7 +140,7 @@ def test_an_assumption_that_fails_is_named(problem, reason):
 @pytest.mark.parametrize(("cells", "conductance", "watts"), [((2, 3), 1, 1), ((2, 3), None, 1.5)])
 def test_the_heat_across_an_unmatched_contact_is_estimated(cells, conductance, watts):
     across = primal.solve(two_cubes(cells, conductance)).bounds().heat_between("a", "b")
-    assert not across.guaranteed and holds(across, watts) and across.half_width < 1e-6
+    assert not across.guaranteed and watts in across and across.half_width < 1e-6
 
 
 def test_the_heat_between_fixed_temperatures_that_meet_has_no_finite_value():
@@ -180,3 +176,57 @@ def test_bad_requests_are_refused():
         bounds.mean_temperature("chip")
     with pytest.raises(mf.InputError, match="one point at a time"):
         bounds.temperature([(0, 0, 0), (1, 1, 1)])
+
+
+def slab(source=0, conductivity=1, **faces):
+    mesh = mf.box((3, 2, 2), shape="tet", order=2)
+    return mf.Problem(mesh, {"all": mf.Material(conductivity, source=source)}, {"xmin": mf.Temperature(0)} | faces)
+
+
+@pytest.mark.parametrize(
+    ("problem", "watts", "kind"),
+    [
+        (slab("1 + 1e7 * exp(-1e6 * z)"), 11, "unknown"),
+        (slab("1e9 * exp(-1e6 * z)"), 1000, "unknown"),
+        (slab(mf.Table([(0, 1), (0.41, 1), (0.4101, 1e4), (0.4102, 1), (1, 1)], of="x")), 1.9999, "estimated"),
+        (slab("where(0.41 < y < 0.4101, 1.1, 1)"), 1.00001, "unknown"),
+        (slab(xmax=mf.Flux("1 + 1e5 * exp(-1e5 * y)")), 2, "unknown"),
+        (slab(mf.Table([(0, 1), (0.335, 1), (1, 2)], of="x")), 1.3325, "estimated"),
+        (slab("abs(x - 0.45)"), 0.2525, "estimated"),
+        (slab(mf.Table([(0, 1), (1 / 3, 1), (1, 2)], of="x")), 4 / 3, "guaranteed"),
+        (slab("abs(y - 0.5)"), 0.25, "guaranteed"),
+        (slab("where(y < 0.5, 3, 1)"), 2, "guaranteed"),
+        (slab("x**1.2"), 1 / 2.2, "guaranteed"),
+        (slab(xmax=mf.Flux("y**1.2")), 1 / 2.2, "guaranteed"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(too sharply|too narrow)")
+def test_a_load_keeps_the_guarantee_only_if_it_is_resolved(problem, watts, kind):
+    out = primal.solve(problem).bounds().heat_in("xmin")
+    assert kind == ("guaranteed" if out.guaranteed else "unknown" if out.half_width == np.inf else "estimated")
+    assert -watts in out
+
+
+@pytest.mark.filterwarnings("ignore:.*jumps from")
+def test_refinement_goes_to_a_layer_that_the_cells_do_not_see():
+    layer = slab(conductivity="where(0.5 < x < 0.501, 0.001, 1)", xmax=mf.Temperature(1))
+    assert str(primal.solve(layer).bounds().heat_in("xmax")).startswith("no known bound, because the conductivity of")
+    with pytest.warns(UserWarning) as raised:
+        solution = mf.adapt(
+            layer, primal.solve, goal=lambda bounds: bounds.heat_in("xmax"), within=0.1, max_unknowns=900
+        )
+    assert "the goal is not within 0.1 W" in str(raised[-1].message) and solution.problem.mesh.n_cells > 72
+    assert 1 / 1.999 in solution.bounds().heat_in("xmax")
+
+
+def test_the_total_heat_of_a_body_without_sources_may_be_zero():
+    assert 0 in primal.solve(slab(xmax=mf.Convection(1, 10))).bounds().heat_in()
+
+
+def test_a_function_that_has_changed_since_the_solve_is_refused():
+    strength = [1]
+    solution = primal.solve(slab(lambda x: strength[0] * x))
+    assert 5 / 24 in solution.bounds().mean_temperature()
+    strength[0] = 1000
+    with pytest.raises(mf.InputError, match="the source of material 'all' is a function that has changed"):
+        solution.bounds()

@@ -56,7 +56,7 @@ def test_the_text_says_which_intervals_are_guaranteed(run):
 
 def test_a_result_that_is_not_finite_is_reported_as_that(run):
     case = f"{BLOCK}boundaries.ymin.temperature = 5\nsolve.bounds = true\nsolve.estimate = false\noutput.files = []"
-    assert "not finite, because two different fixed temperatures meet" in run(case)
+    assert "is missing, because two different fixed temperatures meet" in run(case)
     assert run(case, "--json")["bounds"]["heat_in"]["cold"]["high"] is None
 
 

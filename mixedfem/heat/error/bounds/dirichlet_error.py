@@ -98,13 +98,13 @@ class FixedFaces:
     def errors(self, extra_points: int) -> Iterator[tuple[CellValues, Array]]:
         """Yield chunks of the faces, with the fixed temperature less the discrete one."""
         system = self._state.system
-        gauss_points = max(self._degree + 2, self._sampling.gauss_points) + extra_points
+        gauss_points = max(self._degree + 2, self._sampling.gauss_points)
         for owner, value, faces in self._parts if self.varies else ():
             chunks = list(system.mesh.face_values(gauss_points, faces, system.material_ids))
             if not extra_points:
                 self._sampling.check(owner, value, chunks)
             for chunk in chunks:
-                face = self._state.cell(self._sampling.refined(chunk, 0), owner)
+                face = self._state.cell(self._sampling.by_rule(chunk, extra_points), owner)
                 yield face.chunk, face.evaluate(value) - face.T
 
     def lifting_energies(self, errors: list[tuple[CellValues, Array]], loads: Loads) -> Array:
@@ -132,7 +132,7 @@ class FixedFaces:
             else:
                 opens_a_joint |= np.abs(drop).max() > _ROUNDING * self._size
         if mesh.comm.any(opens_a_joint):
-            self._sampling.doubts.append("a fixed temperature that varies ends at a perfect joint")
+            self._sampling.resolution.doubts.append("a fixed temperature that varies ends at a perfect joint")
 
         area = mesh.comm.total(face.measure for face, _ in errors)
         whole = (
@@ -141,5 +141,5 @@ class FixedFaces:
         missed = mesh.comm.total((error - lifting(face)) ** 2 * face.measure for face, error in errors)
         fraction = np.sqrt(missed / whole) if missed else 0.0
         if fraction > _MOST_MISSED:
-            self._sampling.doubts.append("a fixed temperature varies too sharply for the cells")
+            self._sampling.resolution.doubts.append("a fixed temperature varies too sharply for the cells")
         return np.asarray(energies * (1 + _MISSED_ENERGY * fraction) ** 2)

@@ -29,6 +29,7 @@ from mixedfem.reference.shapes import PYRAMID, TETRAHEDRON, Shape
 from mixedfem.solvers.hybridisation.balancing import Balancing
 from mixedfem.solvers.hybridisation.condensed_cells import CondensedCells
 from mixedfem.solvers.hybridisation.traces import Traces, reference_tables
+from mixedfem.values.value import POSITION
 
 _WORTH_AN_OSCILLATION = 4
 """An oscillation adds to the norm and not to its square, so it is charged only if its energy is this much less."""
@@ -123,7 +124,9 @@ class Equilibration:
         sampling = self._sampling
         for chunk, is_uniform in self._chunks:
             n = sampling.exact_points if is_uniform else sampling.gauss_points + extra_points
-            yield self._norm(sampling.resampled(chunk, gauss_quadrature(chunk.block.shape, n)), at_points=at_points)
+            is_closed = not extra_points and self._state.cell(chunk).material.conductivity.depends & POSITION
+            rule = gauss_quadrature(chunk.block.shape, n, closed=bool(is_closed))
+            yield self._norm(sampling.resampled(chunk, rule), at_points=at_points)
 
     def outflows(self, flux: Array) -> Array:
         """Return the moments of all that the cells of all ranks send through each face."""

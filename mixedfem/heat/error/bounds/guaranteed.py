@@ -24,7 +24,7 @@ _ADJOINT_TOLERANCE = 1e-7
 """The tolerance of an adjoint solve. Its error only widens the interval, by far less than the mesh does."""
 _ROUNDING = 1e-10
 """The fraction of the sizes of the terms of a result that is allowed for the rounding of sums and of geometry."""
-_RULES_DIFFER = 2
+_RULES_DIFFER = 4
 """The error of the finer quadrature rule is taken to be at most this many times its difference from the coarser."""
 
 
@@ -39,7 +39,7 @@ class Enclosure(NamedTuple):
 class Theorem:
     """The theorem, applied to the temperature of a steady state.
 
-    `doubts` lists the assumptions that fail although a flux can be equilibrated. If none can be, an error is raised.
+    `resolution` has the doubts about the data. If no flux can be equilibrated, an error is raised.
     """
 
     def __init__(self, solved: HeatState) -> None:
@@ -67,7 +67,7 @@ class Theorem:
         self._fixed_errors = [list(self._fixed.errors(extra)) for extra in sampling.extra_points]
         self._lifting = self._fixed.lifting_energies(self._fixed_errors[-1], self._loads[-1])
         self._check_conductivities()
-        self.doubts = sampling.doubts
+        self.resolution = sampling.resolution
         if self._fixed.has_steps() or self._opens_a_joint(self._loads[-1]):
             raise UnmetAssumptionError("two different fixed temperatures meet, so the exact flux has no finite energy")
         self._solver = Solver("iterative" if self._mesh.comm.uses_petsc else "auto", _ADJOINT_TOLERANCE)
@@ -193,27 +193,33 @@ class Theorem:
             )
         lifting = comm.total([self._lifting]) ** 0.5
         of_fixed_faces = dual_eta * self._lifting / (lifting or 1)
-        terms = np.array([-conduction, *self._other_terms(goal, dual, dual_flux, extra_points)])
-        return np.array([terms.sum(axis=0), below + of_fixed_faces, above + of_fixed_faces, np.abs(terms).sum(axis=0)])
+        *terms, of_loads = [-conduction, *self._other_terms(goal, dual, dual_flux, extra_points)]
+        sizes = np.abs(terms).sum(axis=0) + of_loads
+        return np.array([np.sum(terms, axis=0), below + of_fixed_faces, above + of_fixed_faces, sizes])
 
     def _other_terms(self, goal: Goal, dual: Loads, dual_flux: Array, extra_points: int) -> Array:
-        """Return each cell's terms of J(T) + residual(z) other than conduction, for a sum over the first axis."""
+        """Return each cell's terms of J(T) + residual(z) other than conduction, and last the size of its loads.
+
+        That size scales the rounding, even if the weights of the loads cancel.
+        """
         mesh = self._mesh
         space = self._state.system.space
         primal = self._loads[extra_points]
         T = Field(space, primal.T)
         z = Field(space, dual.T)
-        of_means, of_sources, of_faces, of_contacts = terms = np.zeros((4, mesh.n_cells))
+        of_means, of_sources, of_faces, of_contacts, sizes = terms = np.zeros((5, mesh.n_cells))
         for chunk in mesh.cell_values(1, mesh.region("all")):
             cells = chunk.cells
             one = space.basis(chunk.block).one
             weights = space.in_cells(dual.T, chunk) + goal.of_sources[cells, None] * one
             of_sources[cells] = _products(primal.sources.loads[cells, : len(one)], weights)
+            sizes[cells] = np.abs(primal.sources.loads[cells]).sum(axis=1) * goal.of_sources[cells]
             of_means[cells] = _products(dual.sources.loads[cells, : len(one)], space.in_cells(primal.T, chunk))
         for face in mesh.face_values(self._sampling.gauss_points + extra_points, np.argwhere(goal.face_density)):
             of_means[face.cells] += _products(on_faces(goal.face_density, face) * T(face), face.measure)
         for face, _, outflow in primal.faces:
             of_faces[face.cells] -= _products(outflow * face.measure, z(face) + on_faces(goal.of_faces, face))
+            sizes[face.cells] += np.abs(outflow * face.measure * on_faces(goal.of_faces, face)).sum(axis=1)
         outflows = self._equilibration.outflows(dual_flux)
         for face, error in self._fixed_errors[extra_points]:
             influence = self._equilibration.traces.density(outflows, face) + on_faces(goal.face_density, face)

@@ -111,7 +111,7 @@ class ProblemLoads:
         faces = []
         for chunks, terms in self._on_faces:
             for chunk in chunks:
-                face = state.cell(self._sampling.refined(chunk, extra_points), terms[0].owner)
+                face = state.cell(self._sampling.by_rule(chunk, extra_points), terms[0].owner)
                 outflow, film = (_by_point(values, face.chunk) for values in outflow_and_film(face, terms, state))
                 faces.append(FaceLoad(face.chunk, film, outflow))
         sources = integrated(self._densities(extra_points), fluxes, state.system.space)
@@ -120,7 +120,7 @@ class ProblemLoads:
     def _densities(self, extra_points: int) -> Iterator[tuple[CellValues, Array]]:
         for chunks, terms in self._in_cells:
             for chunk in chunks:
-                cell = self._state.cell(self._sampling.refined(chunk, extra_points))
+                cell = self._state.cell(self._sampling.by_rule(chunk, extra_points))
                 loss = sum((term.residual(ONE, cell) for term in terms), np.zeros(1))
                 yield cell.chunk, _by_point(-loss, cell.chunk)
 

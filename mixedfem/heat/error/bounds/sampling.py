@@ -1,19 +1,19 @@
-"""The quadrature rules of the bounds, and the check that they resolve the data.
+"""The quadrature rules of the bounds.
 
-Unless Gauss points are exact, everything is integrated by two rules. Their difference is added to an interval.
+Unless Gauss points are exact, everything is integrated by two rules, and their difference is added to an interval. For
+data, the coarser is Lobatto's closed rule, which sees what lies between the outermost Gauss points and the faces.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mixedfem.fem.adaptive_quadrature import AdaptiveQuadrature
-from mixedfem.fem.peaks import hidden_peaks
 from mixedfem.heat.equations.heat_equations import HeatState
+from mixedfem.heat.error.bounds.resolution import Resolution
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference.quadrature import GaussQuadrature, Quadrature, gauss_quadrature
-from mixedfem.runtime.errors import located
 from mixedfem.values.value import POSITION, Value
 
 AREA_POINTS = 10
@@ -25,10 +25,6 @@ _MOST_POINTS = 8
 """The most Gauss points along an axis that a small mesh is given."""
 _TOLERANCE = 1e-7
 """The error at which the subdivision of a load stops, as a fraction of the whole load."""
-_RESOLVED = 1e-4
-"""A value is resolved if the two rules agree on its integrals to this fraction."""
-_SEEN = 0.6
-"""A search for peaks is told of this fraction of the largest value, so that it reports one that is a fifth higher."""
 _INWARD = 1e-3
 """The fraction of the way to the middle by which a vertex is moved, to be inside its cell or face."""
 
@@ -36,7 +32,7 @@ _INWARD = 1e-3
 class Sampling:
     """The rules for one state, whose polynomials need `gauss_points` along each axis.
 
-    `extra_points` has an entry for each rule, the finest last. `doubts` collects the data that are not resolved.
+    `extra_points` has an entry for each rule, the finest last. `resolution` collects the data that they miss.
     """
 
     def __init__(self, state: HeatState, gauss_points: int) -> None:
@@ -48,7 +44,7 @@ class Sampling:
         self.exact_points = gauss_points
         self.gauss_points = gauss_points if is_exact else max(gauss_points, affordable)
         self.extra_points = [0] if is_exact else [0, 1]
-        self.doubts: list[str] = []
+        self.resolution = Resolution(state)
 
     def resampled(self, chunk: CellValues, rule: Quadrature) -> CellValues:
         """Return the same cells at other points, with none of their geometry computed yet.
@@ -70,6 +66,16 @@ class Sampling:
             chunk, gauss_quadrature(chunk.block.shape, rule.n + extra_points, rule.side, rule.divisions)
         )
 
+    def by_rule(self, chunk: CellValues, extra_points: int) -> CellValues:
+        """Return a chunk of a Gauss rule at the points of one of the two rules for data."""
+        rule = chunk.quadrature
+        assert isinstance(rule, GaussQuadrature)
+        if extra_points or len(self.extra_points) == 1:
+            return self.refined(chunk, extra_points)
+        return self.resampled(
+            chunk, gauss_quadrature(chunk.block.shape, rule.n, rule.side, rule.divisions, closed=True)
+        )
+
     def near_vertices(self, chunk: CellValues) -> CellValues:
         """Return a chunk at the Gauss points of a low rule, and just inside each vertex of its cells or faces."""
         shape = chunk.block.shape
@@ -88,7 +94,7 @@ class Sampling:
         varying = [(owner, value) for owner, value in values if value.depends & POSITION]
 
         def density(chunk: CellValues) -> Array:
-            found = np.vstack([self._evaluated(owner, value, chunk) for owner, value in varying])
+            found = np.vstack([self.resolution.evaluated(owner, value, chunk) for owner, value in varying])
             return np.vstack([found, found**2])
 
         quadrature = AdaptiveQuadrature(mesh, chunks, self.gauss_points, on_faces, _TOLERANCE)
@@ -98,48 +104,7 @@ class Sampling:
         return [self.refined(chunk, 0) for chunk in chunks]
 
     def check(self, owner: str, value: Value, chunks: Sequence[CellValues], *, is_inverted: bool = False) -> None:
-        """Record a doubt if a value has an edge or a peak that the points of some chunks do not resolve.
-
-        The reciprocal of a value that `is_inverted`, as a conductivity is, must be resolved too.
-        """
-        if not value.depends & POSITION:
-            return
-        comm = self._mesh.comm
-        extremes = []
-        changes = np.zeros((2, 3))
-        has_an_edge = False
-        for chunk in chunks:
-            coarse, fine = (self.refined(chunk, extra) for extra in (0, 1))
-            found = self._evaluated(owner, value, fine)
-            extremes += [np.abs(found).max(axis=0).min(), np.abs(found).max()]
-            powers = _powers(found, is_inverted=is_inverted)
-            integrals = powers(found, fine)
-            difference = integrals - powers(self._evaluated(owner, value, coarse), coarse)
-            changes += [np.abs(difference).sum(axis=(1, 2)), powers(np.abs(found), fine).sum(axis=(1, 2))]
-            if value.switches:
-                found = np.concatenate([found, self._evaluated(owner, value, self.near_vertices(chunk))], axis=2)
-                has_an_edge |= bool(np.ptp(found, axis=2).any())
-        least, greatest = comm.min_max(np.array(extremes))
-        change, size = comm.sum(changes)
-        is_hidden = hidden_peaks(value, chunks, _SEEN * greatest, is_inverted * least / _SEEN).any()
-        if comm.any(has_an_edge or (value.switches and not greatest)):
-            self.doubts.append(f"the {value.name} of {owner} may have a sharp edge inside a cell")
-        elif comm.any(is_hidden or (change > _RESOLVED * size).any()):
-            self.doubts.append(f"the {value.name} of {owner} varies too sharply for the cells")
-
-    def _evaluated(self, owner: str, value: Value, chunk: CellValues) -> Array:
-        """Return the (components, cells, points) entries of a value."""
-        with located(owner):
-            found = value.components(*self._state.cell(chunk).arguments(value.depends))
-        return found.reshape(-1, *chunk.x.shape[1:])
-
-
-def _powers(sample: Array, *, is_inverted: bool) -> Callable[[Array, CellValues], Array]:
-    """Return a function for the integrals of a value, of its square, and of its reciprocal where it is positive."""
-    inverted = is_inverted & (sample.min(axis=(1, 2), keepdims=True) > 0)
-
-    def integrals(values: Array, chunk: CellValues) -> Array:
-        reciprocals = inverted / np.where(inverted, values, 1)
-        return np.asarray(np.sum(np.array([values, values**2, reciprocals]) * chunk.measure, axis=-1))
-
-    return integrals
+        """Record whether the rules resolve a value in some chunks. See `Resolution.check`."""
+        if value.depends & POSITION:
+            by_both = ((self.by_rule(chunk, 0), self.by_rule(chunk, 1)) for chunk in chunks)
+            self.resolution.check(owner, value, chunks, by_both, is_inverted=is_inverted)
