@@ -18,7 +18,9 @@ BYTES_PER_DENSE_ENTRY = 48.0
 _COLUMNS_AT_ONCE = 64
 """Columns of Bᵀ that are solved for together, which bounds the memory of A⁻¹ Bᵀ."""
 _SHIFT = 0.01
-"""ARPACK's tolerance is relative, and could never be met by an eigenvalue of zero."""
+"""The shift, over a typical eigenvalue. ARPACK's tolerance is relative, and an eigenvalue of zero could not meet it."""
+_DEFLATION = 3
+"""The excluded eigenvalues are moved to this multiple of a typical one, which is above the smallest."""
 _LANCZOS = {"maxiter": 300, "tol": 1e-5}
 """Five digits of λ, which takes a few tens of restarts even for an unstable pair."""
 _SPARE_VECTORS = 40
@@ -38,6 +40,8 @@ class Eigenproblem:
         The vectors on which both C and Bᵀ vanish, such as a constant or the rigid motions. They are left out.
     norm_inverse : callable, optional
         Given some rows of C, it returns a solver for them. By default they are factorised.
+    excluded : numpy.ndarray, (len(x), k), optional
+        Vectors on which Bᵀ vanishes and C does not, such as a constant pressure. Their zeros are left out too.
     """
 
     def __init__(
@@ -47,6 +51,8 @@ class Eigenproblem:
         C: csr_array,
         null_space: Array | None = None,
         norm_inverse: Callable[[Array], Inverse] | None = None,
+        *,
+        excluded: Array | None = None,
     ) -> None:
         self._solve: Inverse = A if callable(A) else splu(csc_array(A)).solve
         self._B = B
@@ -56,6 +62,9 @@ class Eigenproblem:
             self._kept = np.setdiff1d(self._kept, pivots[: null_space.shape[1]])
         self._C = csr_array(C)[self._kept][:, self._kept]
         self._norm_inverse = norm_inverse
+        vectors = np.empty((C.shape[0], 0)) if excluded is None else excluded
+        self._deflation = (C @ vectors / np.sqrt(np.sum(vectors * (C @ vectors), axis=0)))[self._kept]
+        """With these columns Z, adding σ Z Zᵀ to B A⁻¹ Bᵀ moves the zeros of the excluded vectors to σ."""
 
     def dense(self, count: int) -> tuple[Array, Array]:
         """Return the smallest eigenvalues, and their vectors as columns, from the whole Schur complement."""
@@ -63,6 +72,9 @@ class Eigenproblem:
         batches = (B[first : first + _COLUMNS_AT_ONCE].T.toarray() for first in range(0, B.shape[0], _COLUMNS_AT_ONCE))
         schur = np.hstack([B @ self._solve(batch) for batch in batches])
         try:
+            if self._deflation.size:
+                above_all = 2 * np.trace(scipy.linalg.solve(self._C.toarray(), schur)) or 1
+                schur += above_all * self._deflation @ self._deflation.T
             values, vectors = scipy.linalg.eigh(schur, self._C.toarray(), subset_by_index=(0, count - 1))
         except scipy.linalg.LinAlgError:
             raise SolveError("C is singular to rounding: the cells are too thin, or the contrast too large") from None
@@ -73,8 +85,15 @@ class Eigenproblem:
         C = self._C
         inverse = splu(csc_array(C)).solve if self._norm_inverse is None else self._norm_inverse(self._kept)
 
+        def schur(x: Array) -> Array:
+            return np.asarray((self._B @ self._solve(self._B.T @ self._extended(x)))[self._kept])
+
+        start = np.random.default_rng(0).standard_normal(C.shape[0])
+        typical = start @ schur(start) / (start @ (C @ start)) or 1.0
+
         def shifted_schur(x: Array) -> Array:
-            return np.asarray(_SHIFT * (C @ x) + (self._B @ self._solve(self._B.T @ self._extended(x)))[self._kept])
+            deflated = _DEFLATION * self._deflation @ (self._deflation.T @ x)
+            return np.asarray(schur(x) + typical * (_SHIFT * (C @ x) + deflated))
 
         try:
             values, vectors = eigsh(
@@ -83,13 +102,13 @@ class Eigenproblem:
                 M=C,
                 Minv=LinearOperator(C.shape, inverse, dtype=float),
                 which="SA",
-                v0=np.random.default_rng(0).standard_normal(C.shape[0]),
+                v0=start,
                 ncv=min(C.shape[0], 2 * count + _SPARE_VECTORS),
                 **_LANCZOS,
             )
         except ArpackNoConvergence:
             raise SolveError('the Lanczos iteration for γ did not converge; try method="dense"') from None
-        return values - _SHIFT, self._extended(vectors)
+        return values - typical * _SHIFT, self._extended(vectors)
 
     def _extended(self, kept: Array) -> Array:
         """Put zeros in the entries that were removed to leave the null space out."""

@@ -8,36 +8,30 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import mixedfem as mf
 from infsup import waves
-from infsup.lattice import Folding, Lattice, by_component
-from mixedfem.fem import assembly
-from mixedfem.fem.forms import Cell, dot, grad
-from mixedfem.fem.space import Space
-from mixedfem.heat.terms import weak_form
-from mixedfem.numerics.tensors import Array
+from infsup.lattice import conductivity_of, edges_of, isotropic_edges
+from infsup.pool import HIGHEST_DEGREE, Pool
+from infsup.worst_conductivity import NOT_ROBUST, worst_direction
 from mixedfem.reference import orbits
 from mixedfem.reference.basis import Basis
-from mixedfem.reference.families import lagrange
-from mixedfem.reference.shapes import HEXAHEDRON, TETRAHEDRON, Shape
+from mixedfem.reference.shapes import HEXAHEDRON, TETRAHEDRON, WEDGE
 from mixedfem.runtime.errors import count, known_name
 from mixedfem.runtime.machine import serial_blas
 
 _BASES = {"H8": (HEXAHEDRON, 8), "H20": (HEXAHEDRON, 20), "H27": (HEXAHEDRON, 27)}
 _BASES |= {"T4": (TETRAHEDRON, 4), "T10": (TETRAHEDRON, 10)}
-_DEGREES = {HEXAHEDRON: 4, TETRAHEDRON: 5}
+_BASES |= {"W6": (WEDGE, 6), "W15": (WEDGE, 15), "W18": (WEDGE, 18)}
+_DEGREES = {HEXAHEDRON: 4, TETRAHEDRON: 5, WEDGE: 4}
 """The default of the highest degree, with which a search takes seconds and finds the built-in pairs."""
-_HIGHEST_DEGREE = 7
-"""The highest degree whose products the quadrature rules integrate exactly."""
 _MAX_ADDED = 19
 """The default number of added functions, which takes the flux of H8 to that of H27."""
 _MAX_SETS = 20_000
 """The most combinations that are tried, which take a few minutes."""
 _BETTER = 1e-3
 """Values of γ that differ by less than this are equal, as far as the search over waves can tell."""
-_SINGULAR = 1e-10
-"""A scaled Gram matrix with a smaller eigenvalue belongs to linearly dependent functions."""
 _NEW_WAVE = 0.9
 """A wave is remembered if it lowers γ to less than this fraction of what the known waves give."""
 
@@ -82,7 +76,9 @@ class Enrichment:
         return self.gamma > other.gamma - _BETTER and all(mine <= theirs for mine, theirs in costs)
 
 
-def search(element: str, *, degree: int | None = None, max_functions: int | None = None) -> list[Enrichment]:
+def search(
+    element: str, *, degree: int | None = None, max_functions: int | None = None, conductivity: ArrayLike | str = 1
+) -> list[Enrichment]:
     """Search the symmetric sets of hierarchical functions for those that make a stable flux.
 
     More functions never lower γ, so most stable pairs are of no interest. It lists those from which no set can be
@@ -90,13 +86,15 @@ def search(element: str, *, degree: int | None = None, max_functions: int | None
 
     Parameters
     ----------
-    element : {"H8", "H20", "H27", "T4", "T10"}
+    element : {"H8", "H20", "H27", "W6", "W15", "W18", "T4", "T10"}
         The element of the temperature. The flux has its functions too.
     degree : int, optional
-        The highest degree of the added functions. It is 4 along each axis of a hexahedron by default, and 5 in total
-        for a tetrahedron.
+        The highest degree of the added functions. By default it is 4 along each axis of a hexahedron, 4 on the triangle
+        and along the axis of a wedge, and 5 in total for a tetrahedron.
     max_functions : int, optional
         The most functions of each flux component. The default is 19 more than T has.
+    conductivity : float, three floats, 3 × 3, or "worst"
+        As in `limit`. With "worst", the pairs are robust, and their γ is the least over all conductivities.
 
     Returns
     -------
@@ -111,10 +109,11 @@ def search(element: str, *, degree: int | None = None, max_functions: int | None
     (('interior 1111',), 5)
     """
     shape, n_nodes = _BASES[known_name("element to search from", element, _BASES)]
+    tensor = conductivity_of(conductivity)
     degree = _DEGREES[shape] if degree is None else count(degree, "the degree")
     room = _MAX_ADDED if max_functions is None else count(max_functions, "max_functions") - n_nodes
-    if degree > _HIGHEST_DEGREE:
-        raise mf.InputError(f"the degree may be {_HIGHEST_DEGREE} at most: no quadrature here goes beyond that")
+    if degree > HIGHEST_DEGREE:
+        raise mf.InputError(f"the degree may be {HIGHEST_DEGREE} at most: no quadrature here goes beyond that")
     if room < 0:
         raise mf.InputError(f"max_functions must be at least the {n_nodes} that T has")
     sizes = orbits.sizes(shape, degree)
@@ -124,7 +123,9 @@ def search(element: str, *, degree: int | None = None, max_functions: int | None
             "or max_functions"
         )
     with serial_blas():
-        return _searched(_Pool(shape, n_nodes, [name for name, size in sizes.items() if size <= room]), room)
+        edges = np.eye(3) if tensor is None else edges_of(isotropic_edges(np.eye(3), tensor))
+        pool = Pool(shape, n_nodes, [name for name, size in sizes.items() if size <= room], edges)
+        return _searched(pool, room, _OverAllConductivities(pool) if tensor is None else _OverAllWaves(pool))
 
 
 def _count(sizes: Sequence[int], room: int) -> int:
@@ -143,87 +144,66 @@ def _subsets(sizes: Sequence[int], room: int, first: int = 0) -> Iterator[tuple[
             yield from ((i, *rest) for rest in _subsets(sizes, room - sizes[i], i + 1))
 
 
-class _Pool:
-    """The matrices of one periodic unit whose flux has every candidate set. Those of a pair are submatrices of them."""
+class _OverAllWaves:
+    """Finds the limit of γ for the pairs of a pool, and remembers the waves that were bad for them."""
 
-    def __init__(self, shape: Shape, n_nodes: int, names: Sequence[str]) -> None:
-        self.nodal = lagrange(shape, n_nodes)
-        candidates = {name: orbits.functions(shape, name) for name in names}
-        self.names = [name for name, functions in candidates.items() if not self._has_already(functions[0])]
-        self.sets = [candidates[name] for name in self.names]
-        everything = Basis(
-            shape, [*self.nodal.functions, *(function for functions in self.sets for function in functions)]
-        )
-        self._set_of_function = np.repeat(np.arange(-1, len(self.names)), [n_nodes, *map(len, self.sets)])
-        self._gram = everything.gram(everything.gauss_points)
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._known = waves.PLAIN
 
-        self._mesh = mf.box((1, 1, 1), shape=shape.name)
-        cells = list(map(Cell, self._mesh.cell_values(everything.gauss_points, self._mesh.region("all"))))
-        temperature = Space.on(self._mesh, {shape: self.nodal})
-        flux = Space.on(self._mesh, {shape: everything})
-        self._A = assembly.matrix(lambda V, q, cell: V * q, flux, flux, cells).toarray()
-        self._B = by_component(assembly.matrix(weak_form.coupling, temperature, Space(flux.dofmap, 3), cells).toarray())
-        self._C = assembly.matrix(lambda P, T, cell: dot(grad(P), grad(T)), temperature, temperature, cells).toarray()
-        self._temperature = Folding.of(temperature, np.eye(3))
-        self._flux = Folding.of(flux, np.eye(3))
-        self._set_of_unknown = np.empty(flux.size, dtype=int)
-        self._set_of_unknown[flux.dofmap.dofs[self._mesh.blocks[0]]] = self._set_of_function
-        self._is_inside = np.array([entity == shape.interior for entity in everything.entities])
+    def bound(self, chosen: Sequence[int]) -> float:
+        """Return an upper bound on γ from the known waves alone, or zero if they show that the pair fails."""
+        gamma = float(self._pool.lattice(chosen).gammas(self._known).min())
+        return gamma if gamma >= waves.ZERO else 0.0
 
-    def _has_already(self, function: Any) -> bool:
-        both = Basis(self.nodal.shape, [*self.nodal.functions, function])
-        return not _is_regular(both.gram(_HIGHEST_DEGREE + 1))
-
-    def is_independent(self, chosen: Sequence[int]) -> bool:
-        included = np.isin(self._set_of_function, [-1, *chosen])
-        return _is_regular(self._gram[included][:, included])
-
-    def lattice(self, chosen: Sequence[int]) -> Lattice:
-        included = np.flatnonzero(np.isin(self._set_of_unknown, [-1, *chosen]))
-        return Lattice(
-            self._A[np.ix_(included, included)],
-            self._B[:, :, included],
-            self._C,
-            self._temperature,
-            self._flux.only(included),
-        )
-
-    def enrichment(self, chosen: Sequence[int], lattice: Lattice, gamma: float) -> Enrichment:
-        included = np.isin(self._set_of_function, [-1, *chosen])
-        unknowns = (lattice.temperature.size + 3 * lattice.flux.size) / self._mesh.n_cells
-        inside = 3 * self._is_inside[included].sum() + self._is_inside[: len(self.nodal)].sum()
-        added = tuple(function for i in chosen for function in self.sets[i])
-        names = tuple(self.names[i] for i in chosen)
-        return Enrichment(
-            names, gamma, int(included.sum()), unknowns, round(float(unknowns - inside), 9), self.nodal, added
-        )
+    def gamma(self, chosen: Sequence[int], bound: float) -> float:
+        gamma, wave = waves.worst_wave(self._pool.lattice(chosen), self._pool.edges, self._known)
+        if gamma < _NEW_WAVE * bound:
+            self._known = np.vstack([self._known, wave])
+        return gamma
 
 
-def _is_regular(gram: Array) -> bool:
-    scale = gram.diagonal() ** -0.5
-    return bool(np.linalg.eigvalsh(scale[:, None] * gram * scale)[0] > _SINGULAR)
+class _OverAllConductivities(_OverAllWaves):
+    """The same for the worst conductivity. It remembers waves with their directions."""
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__(pool)
+        self._cases = np.empty((0, 2, 3))
+
+    def bound(self, chosen: Sequence[int]) -> float:
+        gamma = super().bound(chosen)
+        if gamma and len(self._cases):
+            found = self._pool.directional_lattice(chosen).improved(self._cases[:, 0], self._cases[:, 1:])
+            gamma = min(gamma, float(found.gammas.min()))
+        return gamma if gamma >= NOT_ROBUST else 0.0
+
+    def gamma(self, chosen: Sequence[int], bound: float) -> float:
+        (gamma,), wave, direction = worst_direction(self._pool.directional_lattice(chosen))
+        if gamma < _NEW_WAVE * bound:
+            self._cases = np.vstack([self._cases, np.stack([wave, direction], axis=1)])
+        return min(float(gamma), bound)
 
 
-def _searched(pool: _Pool, room: int) -> list[Enrichment]:
+def _enrichment(pool: Pool, chosen: Sequence[int], gamma: float) -> Enrichment:
+    added = tuple(function for i in chosen for function in pool.sets[i])
+    return Enrichment(tuple(pool.names[i] for i in chosen), gamma, *pool.costs(chosen), pool.nodal, added)
+
+
+def _searched(pool: Pool, room: int, judge: _OverAllWaves) -> list[Enrichment]:
     """Return the pairs worth listing. The worst waves of earlier pairs bound γ, which rules most pairs out cheaply."""
     sizes = list(map(len, pool.sets))
-    known_waves = waves.PLAIN
     stable: list[set[int]] = []
     found: list[Enrichment] = []
     with_none_to_spare = []
     for chosen in sorted(_subsets(sizes, room), key=lambda subset: sum(sizes[i] for i in subset)):
         if not pool.is_independent(chosen):
             continue
-        lattice = pool.lattice(chosen)
-        bound = pool.enrichment(chosen, lattice, float(lattice.gammas(known_waves).min()))
+        bound = _enrichment(pool, chosen, judge.bound(chosen))
         has_a_set_to_spare = any(fewer < set(chosen) for fewer in stable)
-        if bound.gamma < waves.ZERO or (has_a_set_to_spare and any(other.beats(bound) for other in found)):
+        if not bound.gamma or (has_a_set_to_spare and any(other.beats(bound) for other in found)):
             continue
-        gamma, wave = waves.worst_wave(lattice, np.eye(3), known_waves)
-        if gamma < _NEW_WAVE * bound.gamma:
-            known_waves = np.vstack([known_waves, wave])
-        if gamma:
-            found.append(pool.enrichment(chosen, lattice, gamma))
+        if gamma := judge.gamma(chosen, bound.gamma):
+            found.append(_enrichment(pool, chosen, gamma))
             if not has_a_set_to_spare:
                 stable.append(set(chosen))
                 with_none_to_spare.append(found[-1])

@@ -1,32 +1,28 @@
-"""The inf-sup test of a mixed heat system, whose γ measures how much of a temperature gradient the flux can see."""
+"""The inf-sup test on a mesh. In heat conduction, γ measures how much of a temperature gradient the flux can see."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import eye_array
-from scipy.sparse.linalg import LinearOperator
 
-from infsup.eigenproblem import BYTES_PER_DENSE_ENTRY, Eigenproblem
-from mixedfem import InputError, SolveError, System
+from infsup import heat_pairs
+from infsup.discrete import Discrete
+from infsup.eigenproblem import BYTES_PER_DENSE_ENTRY
+from mixedfem import InputError, Problem, SolveError, System
 from mixedfem.fem.postprocessing.fields import Fields, NamedField
-from mixedfem.fem.space import Field
+from mixedfem.fem.space import Field, Space
+from mixedfem.heat.systems.dual import DualSystem
 from mixedfem.heat.systems.mixed import MixedSystem
 from mixedfem.io.result import Result
 from mixedfem.numerics.tensors import Array
+from mixedfem.reference.mappings import Mapping
 from mixedfem.runtime import errors
 from mixedfem.runtime.machine import require_memory, serial_blas
-from mixedfem.solvers.linear_system import SPDSystem
-from mixedfem.solvers.solver import Solver
 
 METHODS = ("auto", "dense", "sparse")
 _DENSE_UP_TO = 400
 """Temperatures. With more, Lanczos's method is quicker."""
-_INNER_TOLERANCE = 1e-9
-"""The tolerance of the solves with A inside Lanczos's method, far below that of its eigenvalues."""
-_ROUNDING = 1e-12
+_ROUNDING = 1e-10
 """An eigenvalue below this is zero."""
 
 
@@ -36,23 +32,30 @@ class Mode(Result):
     `plot` cuts it where it peaks, unless it is given a plane, a line or a view.
     """
 
-    def __init__(self, system: System, gamma: float, coefficients: Array) -> None:
+    def __init__(self, space: Space, gamma: float, coefficients: Array, problem: Problem | None) -> None:
         self.gamma = gamma
-        problem = system.problem
-        space = system.space
-        self._pattern = Field(space, coefficients / coefficients[np.argmax(np.abs(coefficients))])
-        named = {"temperature": NamedField(self._pattern, signed=True)}
-        names = tuple(problem.materials)
-        super().__init__(
-            Fields(space.mesh, named, problem.material_ids, names, None, space.display_degree, shows_cells=True)
-        )
+        scaled = coefficients / coefficients[np.argmax(np.abs(coefficients))]
+        self._pattern = Field(space, scaled if space.components == 1 else scaled.reshape(space.size, -1))
+        n = space.components if space.mapping is Mapping.IDENTITY else 3
+        components = () if n == 1 else tuple("xyz") if n == 3 else tuple(map(str, range(n)))
+        self._name = "mode" if problem is None else "temperature"
+        named = {self._name: NamedField(self._pattern, components=components, signed=n == 1)}
+        mesh = space.mesh
+        material_ids = np.zeros(mesh.n_cells, dtype=int) if problem is None else problem.material_ids
+        names = ("all",) if problem is None else tuple(problem.materials)
+        patches = None if space.is_continuous and space.mapping is Mapping.IDENTITY else mesh.cell_numbers
+        super().__init__(Fields(mesh, named, material_ids, names, patches, space.display_degree, shows_cells=True))
 
     def cut(self) -> tuple[str, float]:
         """Return the plane through the peak of the mode on which it varies most."""
         space = self._pattern.space
-        chunks = list(space.nodes_in(self.mesh.region("all")))
+        has_nodes = space.is_continuous and space.mapping is Mapping.IDENTITY
+        chunks = list(
+            space.nodes_in(self.mesh.region("all")) if has_nodes else self.mesh.cell_values(1, self.mesh.region("all"))
+        )
+        scalar = self.fields.scalar(None)[0]
         x = np.hstack([chunk.x.reshape(3, -1) for chunk in chunks])
-        values = np.concatenate([self._pattern(chunk).ravel() for chunk in chunks])
+        values = np.concatenate([scalar(chunk).ravel() for chunk in chunks])
         peak = x[:, np.argmax(np.abs(values).round(6))]
         nearness = np.abs(x - peak[:, None]) <= 1e-6 * np.ptp(x, axis=1, keepdims=True)
         spreads = [np.ptp(values[near]).round(3) for near in nearness]
@@ -76,23 +79,23 @@ class Mode(Result):
         float, or numpy.ndarray (n,)
             With no unit.
         """
-        return self.fields.probe("temperature", points)
+        return self.fields.probe(self._name, points)
 
 
-def constant(system: System, *, method: str = "auto") -> float:
+def constant(system: System | Discrete, *, method: str = "auto") -> float:
     """Return the inf-sup constant γ, over the free temperatures and with any enforced flux.
 
     Parameters
     ----------
     system : System
-        From `mixedfem.assemble`.
+        From `mixedfem.assemble`, or from the `on` of a `SaddlePoint`.
     method : {"auto", "dense", "sparse"}
         "sparse" is Lanczos's, which never forms A⁻¹. "auto" chooses by size.
 
     Returns
     -------
     float
-        From 0 to 1.
+        For an element of heat conduction, from 0 to 1.
 
     Examples
     --------
@@ -104,13 +107,13 @@ def constant(system: System, *, method: str = "auto") -> float:
     return worst_modes(system, 1, method=method)[0].gamma
 
 
-def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list[Mode]:
+def worst_modes(system: System | Discrete, count: int = 1, *, method: str = "auto") -> list[Mode]:
     """Return the temperature patterns that the flux sees least.
 
     Parameters
     ----------
     system : System
-        From `mixedfem.assemble`.
+        From `mixedfem.assemble`, or from the `on` of a `SaddlePoint`.
     count : int
         How many.
     method : {"auto", "dense", "sparse"}
@@ -121,62 +124,46 @@ def worst_modes(system: System, count: int = 1, *, method: str = "auto") -> list
     list of Mode
         That with the smallest γ first.
     """
-    system = mixed(system)
     method = errors.known_name("method", method, METHODS)
-    size = n_modes(system)
+    tested = TestedSystem(system)
+    size = tested.n_modes
     if errors.count(count, "count") > size:
         raise InputError(f"{count} mode(s) were asked for, and the system has {size} free temperatures")
     dense = method == "dense" or (method == "auto" and size <= _DENSE_UP_TO) or size <= 2 * count + 1
     if dense:
         require_memory(BYTES_PER_DENSE_ENTRY * size**2, f"the dense method, on {size} temperatures,", SolveError)
-    problem = eigenproblem_of(system, dense=dense)
-    with serial_blas():
-        values, vectors = problem.dense(count) if dense else problem.lanczos(count)
-    coefficients = np.zeros((count, system.space.size))
-    coefficients[:, system.constraints.free] = vectors.T
-    values = system.primal_weight + (1 - system.primal_weight) * values
-    gammas = np.sqrt(np.where(values < _ROUNDING, 0, np.minimum(values, 1)))
-    return [Mode(system, float(gammas[i]), coefficients[i]) for i in np.argsort(values)]
+    values, vectors = tested.eigenvalues(count, dense=dense)
+    return [tested.mode(float(np.sqrt(values[i])), vectors[:, i]) for i in np.argsort(values)]
 
 
-def mixed(system: System) -> MixedSystem:
-    if not isinstance(system, MixedSystem):
-        raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble")
-    return system
+class TestedSystem:
+    """What the inf-sup test needs of a system: the eigenproblem over the `free` unknowns of a `space`."""
 
+    def __init__(self, system: System | Discrete) -> None:
+        self._problem = system.problem if isinstance(system, System) else None
+        tested = heat_pairs.dual_on_its_mesh(system) if isinstance(system, DualSystem) else system
+        if not isinstance(tested, MixedSystem | Discrete):
+            raise InputError("the inf-sup test needs a mixed system, from mixedfem.assemble or SaddlePoint.on")
+        self._tested = tested
+        self.space = tested.space
+        self.n_modes = heat_pairs.n_modes(tested) if isinstance(tested, MixedSystem) else tested.n_modes
 
-def eigenproblem_of(system: MixedSystem, *, dense: bool) -> Eigenproblem:
-    """Return the eigenproblem of a heat system, over its free temperatures and with any enforced flux."""
-    space = system.space
-    free = system.constraints.free
-    state = system.uniform(0.0, 0.0)
-    n_flux = system.layout.sizes["q"]
-    solver = Solver("direct") if dense else Solver(tolerance=_INNER_TOLERANCE, reused=True)
-    solve = solver.linear_solver(system.flux_equations(state))
+    def eigenvalues(self, count: int, *, dense: bool) -> tuple[Array, Array]:
+        """Return the least γ², and their vectors as columns."""
+        tested = self._tested
+        problem = (
+            heat_pairs.eigenproblem_of(tested, dense=dense)
+            if isinstance(tested, MixedSystem)
+            else tested.eigenproblem()
+        )
+        with serial_blas():
+            values, vectors = problem.dense(count) if dense else problem.lanczos(count)
+        values = np.where(values < _ROUNDING, 0, values)
+        if not isinstance(tested, MixedSystem):
+            return values, vectors
+        coefficients = np.zeros((self.space.size, count))
+        coefficients[tested.constraints.free] = vectors
+        return tested.primal_weight + (1 - tested.primal_weight) * np.minimum(values, 1), coefficients
 
-    def flux_mass_inverse(rhs: Array) -> Array:
-        with_multipliers = np.zeros((system.layout["T"].start, *rhs.shape[1:]))
-        with_multipliers[:n_flux] = rhs
-        return solve(with_multipliers)[:n_flux]
-
-    def norm_inverse(kept: Array) -> Callable[[Array], Array]:
-        return Solver(reused=True).linear_solver(SPDSystem(space, free[kept], system.C))
-
-    gradient = system.gradient.matrix(state)
-    selection = eye_array(space.size, format="csr")[free]
-    if dense:
-        B = selection @ gradient.formed.T
-    else:
-        transposed = gradient.transposed()
-        shape = len(free), n_flux
-        B = LinearOperator(shape, lambda q: (transposed @ q)[free], lambda T: gradient @ (selection.T @ T), dtype=float)
-    piece = space.dofmap.for_each_dof(system.mesh.topology.pieces)
-    floating = np.setdiff1d(piece, piece[system.constraints.is_fixed])
-    constants = (piece[free, None] == floating) * space.one[free, None]
-    return Eigenproblem(flux_mass_inverse, B, system.C[free][:, free], constants, norm_inverse)
-
-
-def n_modes(system: MixedSystem) -> int:
-    """Return the number of eigenvalues: the free temperatures, less a constant for each piece that has none fixed."""
-    piece = system.space.dofmap.for_each_dof(system.mesh.topology.pieces)
-    return len(system.constraints.free) - len(np.setdiff1d(piece, piece[system.constraints.is_fixed]))
+    def mode(self, gamma: float, coefficients: Array) -> Mode:
+        return Mode(self.space, gamma, coefficients, self._problem)

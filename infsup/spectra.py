@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from infsup import modes
+from infsup.discrete import Discrete
 from infsup.eigenproblem import BYTES_PER_DENSE_ENTRY
 from mixedfem import InputError, System
 from mixedfem.numerics.tensors import Array
 from mixedfem.runtime.machine import require_memory
-
-_ROUNDING = 1e-10
-"""An eigenvalue below this is zero, and counts as a spurious mode."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +44,14 @@ class Spectrum:
         return self.eigenvalues[index]
 
 
-def spectrum(system: System) -> Spectrum:
+def spectrum(system: System | Discrete) -> Spectrum:
     """Return every eigenvalue of the inf-sup problem over the free temperatures, and the number of spurious modes.
 
     Parameters
     ----------
     system : System
-        From `mixedfem.assemble`. The work grows as the cube of its temperatures: a few thousand take seconds.
+        From `mixedfem.assemble`, or from the `on` of a `SaddlePoint`. The work grows as the cube of its temperatures:
+        a few thousand take seconds.
 
     Returns
     -------
@@ -65,12 +64,11 @@ def spectrum(system: System) -> Spectrum:
     >>> len(found), found.spurious
     (26, 0)
     """
-    system = modes.mixed(system)
-    size = modes.n_modes(system)
+    tested = modes.TestedSystem(system)
+    size = tested.n_modes
     if not size:
         return Spectrum(np.empty(0), 0)
     advice = "; `worst_modes` finds the least few"
     require_memory(BYTES_PER_DENSE_ENTRY * size**2, f"the whole spectrum of {size} temperatures", InputError, advice)
-    values, _ = modes.eigenproblem_of(system, dense=True).dense(size)
-    values = system.primal_weight + (1 - system.primal_weight) * np.where(values < _ROUNDING, 0, np.minimum(values, 1))
+    values, _ = tested.eigenvalues(size, dense=True)
     return Spectrum(values, int(np.sum(values == 0)))

@@ -110,7 +110,7 @@ FACES = [
         ([face * (2 + xi + eta + zeta) for face in FACES], "function .* is not continuous"),
         ([BUBBLE / xi], "function 8.*not finite"),
         ([sympy.Symbol("r")], "function 8, r, uses r"),
-        ([sympy.Matrix([BUBBLE, 0, 0])], "is a vector. Flux functions are scalars, for now"),
+        ([sympy.Matrix([BUBBLE, 0, 0])], "is a vector, and a scalar is expected"),
         (["xi"], "not a SymPy expression"),
     ],
 )

@@ -25,6 +25,7 @@ from mixedfem.heat.equations.heat_equations import FluxField, HeatState
 from mixedfem.heat.model.problem import Problem
 from mixedfem.heat.systems.system import System
 from mixedfem.heat.terms import weak_form
+from mixedfem.heat.terms.cell import HeatCell
 from mixedfem.heat.terms.hybrid import HybridConduction, ProjectedTemperatures
 from mixedfem.heat.terms.state import Stage, ThermalState
 from mixedfem.mesh.mesh import Mesh
@@ -95,17 +96,20 @@ class DualSystem(System):
         """The space of the temperature before hybridisation."""
         return Space.on(self.mesh, {shape: pair.bases.temperature for shape, pair in self.pairs.items()})
 
+    @property
+    def cells_at_the_start(self) -> list[HeatCell]:
+        """The cells at t = 0, with no fields."""
+        return [HeatCell(chunk, self.problem, 0.0, {}) for chunk in self.cells]
+
     @cached_property
     def A(self) -> csr_array:
         """The flux mass matrix ∫ V·k⁻¹V."""
-        cells = self._state_for("A", []).cells(self.cells)
-        return assembly.matrix(weak_form.flux_mass, self.fluxes(), self.fluxes(), cells)
+        return assembly.matrix(weak_form.flux_mass, self.fluxes(), self.fluxes(), self.cells_at_the_start)
 
     @cached_property
     def B(self) -> csr_array:
         """The coupling matrix −∫ P div V, with a row for each temperature function of a cell."""
-        cells = self._state_for("B", []).cells(self.cells)
-        return assembly.matrix(lambda P, V, cell: -P * div(V), self.in_cells, self.fluxes(), cells)
+        return assembly.matrix(lambda P, V, cell: -P * div(V), self.in_cells, self.fluxes(), self.cells_at_the_start)
 
     @cached_property
     def C(self) -> csr_array:

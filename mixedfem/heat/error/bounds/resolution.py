@@ -63,8 +63,9 @@ class Resolution:
             differences = _integrals(inside, gauss, inverts) - _integrals(at_faces, closed, inverts)
             changes.append(np.abs(differences).sum(axis=1))
             sizes += _integrals(np.abs(inside), gauss, inverts).sum(axis=(1, 2))
-            ranges.append([inside.min(axis=2), inside.max(axis=2)])
-            has_an_edge |= value.switches and bool(np.ptp(np.concatenate([at_faces, inside], axis=2), axis=2).any())
+            everywhere = np.concatenate([at_faces, inside], axis=2)
+            ranges.append([everywhere.min(axis=2), everywhere.max(axis=2)])
+            has_an_edge |= value.switches and bool(np.ptp(everywhere, axis=2).any())
         in_cells = np.hstack(changes)
         change, sizes = comm.sum(in_cells.sum(axis=1)), comm.sum(sizes)
 
@@ -98,7 +99,8 @@ def _integrals(values: Array, chunk: CellValues, inverts: Array) -> Array:
 def _differs_at_a_landmark(value: Value, chunks: Sequence[CellValues], lowest: Array, highest: Array) -> Array:
     """Return a mask of the cells at a point where a value is far outside its (components, cells) sampled range.
 
-    It must be so for every cell that may hold the point. The most unusual values are looked at first.
+    It must be so for every cell that may hold the point. For a value of one coordinate the point is a plane, which
+    one cell may meet by chance, and it must be so for most. The most unusual values are looked at first.
     """
     samples = at_landmarks(value, chunks)
     if not samples.values.size:
@@ -110,7 +112,8 @@ def _differs_at_a_landmark(value: Value, chunks: Sequence[CellValues], lowest: A
     fits = (((lowest - margins)[:, None] <= values) & (values <= (highest + margins)[:, None])).all(axis=0)
     holds = samples.holding(chosen)
     is_inside = samples.holding(chosen, strictly=True).any(axis=1)  # a value may jump at the faces of its cells
-    return np.asarray(holds[is_inside & ~(holds & fits).any(axis=1)].any(axis=0))
+    enough = holds.sum(axis=1) / 2 if len(samples.points) == 1 else 1
+    return np.asarray(holds[is_inside & ((holds & fits).sum(axis=1) < enough)].any(axis=0))
 
 
 def _has_a_row_inside(value: Value, chunks: Sequence[CellValues]) -> bool:
