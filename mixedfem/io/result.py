@@ -165,7 +165,7 @@ class Result:
         except ImportError:
             raise InputError("to_pyvista needs PyVista: pip install pyvista") from None
         fields = self.fields.whole
-        nodes, widths, types = vtu.Cells.of(fields.nodes.dofmap.dofs.values())
+        nodes, widths, types = vtu.Cells.of(fields.nodes.dofmap.dofs, for_a_file=False)
         cells = np.insert(nodes, np.cumsum(widths) - widths, widths)
         grid = pyvista.UnstructuredGrid(cells, types.astype(np.uint8), fields.points.copy())
         for name, field in fields.named.items():

@@ -1,7 +1,8 @@
 """ASCII Tecplot: a zone of bricks for each material.
 
 Tecplot's classic zones are linear, and hold other shapes as bricks with repeated corners. A quadratic hexahedron,
-wedge or tetrahedron is cut into eight linear cells, so that its mid-side values are kept; a pyramid into ten.
+wedge or tetrahedron is cut into eight linear cells, so that its mid-side values are kept; a pyramid into ten. A cell of
+degree 3 is cut into 27, and one of degree 4 into 64.
 """
 
 import re
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from mixedfem.fem.postprocessing.fields import Fields
+from mixedfem.io import lagrange_cells
 from mixedfem.io.atomic import replacing
 from mixedfem.io.tables import columns
 from mixedfem.mesh.refine.uniform import children
@@ -22,7 +24,10 @@ _AS_BRICK = {8: range(8), 6: (0, 1, 2, 2, 3, 4, 5, 5), 5: (0, 1, 2, 3, 4, 4, 4, 
 
 @cache
 def _bricks(shape: Shape, n_nodes: int) -> Array:
-    cells = children(shape) if n_nodes > len(shape.corners) else [tuple(range(n_nodes))]
+    if n_nodes in lagrange_cells.WITH_NODES:
+        cells = lagrange_cells.linear_cells(*lagrange_cells.WITH_NODES[n_nodes]).tolist()
+    else:
+        cells = children(shape) if n_nodes > len(shape.corners) else [tuple(range(n_nodes))]
     return np.array([[cell[corner] for corner in _AS_BRICK[len(cell)]] for cell in cells])
 
 

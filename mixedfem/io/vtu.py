@@ -3,7 +3,7 @@
 import base64
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,9 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from mixedfem.fem.postprocessing.fields import Fields
+from mixedfem.io import lagrange_cells
 from mixedfem.io.atomic import replacing
+from mixedfem.mesh.geometry import Block
 from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import distinct, face_codes, faces_coded
 from mixedfem.numerics.tensors import Array
@@ -112,10 +114,18 @@ class Cells(NamedTuple):
     types: Array
 
     @classmethod
-    def of(cls, solids: Iterable[Array], faces: Iterable[Array] = ()) -> "Cells":
-        """Pack blocks of nodes in VTK's form."""
-        blocks = [nodes[:, :13] if nodes.shape[1] == 14 else nodes for nodes in solids]
-        types = [CELL_TYPES[nodes.shape[1]] for nodes in blocks]
+    def of(cls, solids: Mapping[Block, Array], faces: Iterable[Array] = (), *, for_a_file: bool = True) -> "Cells":
+        """Pack the nodes of each block in VTK's form."""
+        blocks = []
+        types = []
+        for block, nodes in solids.items():
+            shape, degree = lagrange_cells.WITH_NODES.get(nodes.shape[1], (None, 0))
+            if shape is block.shape:
+                blocks.append(nodes[:, lagrange_cells.vtk_order(shape, degree, before_version_9=for_a_file)])
+                types.append(lagrange_cells.VTK_TYPES[shape])
+            else:
+                blocks.append(nodes[:, :13] if nodes.shape[1] == 14 else nodes)
+                types.append(CELL_TYPES[blocks[-1].shape[1]])
         for nodes in faces:
             blocks.append(nodes)
             types.append(_FACE_TYPES[nodes.shape[1]])
@@ -134,7 +144,7 @@ def _write_piece(file: BinaryIO, fields: Fields) -> None:
 
     about = [] if fields.time is None else [_array("TimeValue", np.array([fields.time]), more=_ONE)]
     about += _about(fields.mesh, fields.material_names)
-    cells = Cells.of(fields.nodes.dofmap.dofs.values())
+    cells = Cells.of(fields.nodes.dofmap.dofs)
     _write_grid(file, fields.points, cells, about, at_nodes(), [_array("region", fields.material_ids, "i4")])
 
 
@@ -144,7 +154,7 @@ def write_mesh(path: Path, mesh: Mesh) -> None:
     vertices = mesh.topology.face_vertices(faces_coded(codes))
     is_triangle = vertices[:, 3] < 0
     codes = np.concatenate([codes[is_triangle], codes[~is_triangle]])
-    cells = Cells.of([block.nodes for block in mesh.blocks], [vertices[is_triangle, :3], vertices[~is_triangle]])
+    cells = Cells.of({block: block.nodes for block in mesh.blocks}, [vertices[is_triangle, :3], vertices[~is_triangle]])
     numbers = np.arange(len(cells.types))
     masks = {REGION + name: np.isin(numbers, members) for name, members in mesh.regions.items()}
     for name, faces in mesh.boundaries.items():

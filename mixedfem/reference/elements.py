@@ -72,6 +72,10 @@ PAIRS: dict[str, Callable[[], Element]] = {
     "HC8/15B": lambda: _with_bubbles("HC8/15B", HEXAHEDRON, 8, "interior 222", "interior 223", "interior 233"),
     "TC4/5B": lambda: _with_bubbles("TC4/5B", TETRAHEDRON, 4, "interior 1111"),
     "TC10/14B": lambda: _with_bubbles("TC10/14B", TETRAHEDRON, 10, "interior 1112"),
+    "WC6/10B": lambda: _with_bubbles("WC6/10B", WEDGE, 6, "interior 1113", "interior 1122"),
+    "HC20/37B": lambda: _with_bubbles(
+        "HC20/37B", HEXAHEDRON, 20, *(f"interior {degrees}" for degrees in (222, 223, 224, 233, 234, 333))
+    ),
 }
 PAIRS |= {
     equal_order_name(shape, n_nodes): partial(_pair, equal_order_name(shape, n_nodes), shape, n_nodes, ())

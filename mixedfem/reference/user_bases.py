@@ -41,5 +41,13 @@ def checked_basis(
         raise InputError(f"the {mapping.value} mapping is for functions that are joined to those of their neighbours")
     basis = _known.setdefault((type(basis), mapping, shape, basis.functions), basis)
     basis.check(degree)
-    join((basis,))
+    components = {Mapping.CONTRAVARIANT: "normal component", Mapping.COVARIANT: "tangential components"}
+    try:
+        join((basis,))
+    except InputError as error:
+        if mapping is Mapping.IDENTITY:
+            raise
+        raise InputError(
+            f"the functions do not fit the {mapping.value} mapping, which joins their {components[mapping]}: {error}"
+        ) from None
     return basis

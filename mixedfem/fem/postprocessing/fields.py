@@ -18,9 +18,10 @@ from mixedfem.mesh.mesh import Mesh
 from mixedfem.mesh.topology import grouped
 from mixedfem.numerics import tensors
 from mixedfem.numerics.tensors import Array
-from mixedfem.reference.families import lagrange
+from mixedfem.reference.elements import HIGHEST_DEGREE
+from mixedfem.reference.higher_degree import lagrange_of_degree
 from mixedfem.reference.quadrature import Quadrature
-from mixedfem.reference.shapes import NODE_COUNTS
+from mixedfem.reference.shapes import PYRAMID
 from mixedfem.runtime.errors import InputError, known_name
 
 
@@ -128,10 +129,8 @@ class Fields:
     def nodes(self) -> Space:
         """The nodal space of a file that shows the fields. It has their degree, and doubled nodes where they jump."""
         degree = max(self.degree, self.mesh.whole.order)
-        bases = {}
-        for shape in self.mesh.shapes:
-            counts = NODE_COUNTS[shape]
-            bases[shape] = lagrange(shape, counts.complete if degree > 1 else counts.linear)
+        degree = min(degree, 2 if PYRAMID in self.mesh.whole.shapes else HIGHEST_DEGREE)  # VTK's pyramids end at 2
+        bases = {shape: lagrange_of_degree(shape, degree) for shape in self.mesh.shapes}
         return Space.on(self.mesh, bases, self.patches)
 
     def at_nodes(self, quantity: Quantity) -> Array:

@@ -107,9 +107,7 @@ def warn_of_what_the_mesh_misses(state: HeatState, *, storing: bool = False) -> 
     mesh = system.mesh
     for name, value in system.problem.dirichlet:
         if value.depends & POSITION:
-            at_nodes = [
-                dirichlet.at(state.time) for dirichlet in system.constraints.nodes if dirichlet.boundary == name
-            ]
+            at_nodes = system.constraints.samples(name, state.time)
             n_faces = max(1, len(system.problem.mesh.boundary(name)))
             chunks = mesh.face_values(int(np.clip(np.sqrt(100_000 / n_faces), 3, 30)), mesh.boundary(name))
             with located(f"boundary {name!r}"):

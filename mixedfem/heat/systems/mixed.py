@@ -178,7 +178,7 @@ class MixedSystem(System):
     def flux_field(self, state: HeatState) -> FluxField:
         flux = self.spaces["q"]
         patches = flux.dofmap.patches if flux.components == 3 else self.mesh.cell_numbers
-        return FluxField(state.field("q"), patches, max(self.space.display_degree, flux.display_degree))
+        return FluxField(state.field("q"), patches, max(self.space.display_degree, min(flux.display_degree, 2)))
 
 
 def _has_few_fluxes(pair: Element) -> bool:

@@ -75,6 +75,10 @@ class DirichletTemperatures(Dirichlet):
     def is_fixed(self) -> Array:
         return self.space.interpolate((held.chunk, np.zeros(held.chunk.x.shape[1:])) for held in self.nodes)[0]
 
+    def samples(self, boundary: str, time: float) -> list[Array]:
+        """Return the prescribed temperatures of a boundary at the only points where they count."""
+        return [dirichlet.at(time) for dirichlet in self.nodes if dirichlet.boundary == boundary]
+
     def values(self, time: float) -> Array:
         """Return the prescribed value of every temperature unknown, with zero for the free ones."""
         values = self.space.interpolate((held.chunk, held.at(time)) for held in self._each_face_once)[1]

@@ -92,6 +92,9 @@ class ProjectedTemperatures(DirichletTemperatures):
             for chunk in mesh.face_values(gauss_points + _EXTRA_POINTS, mesh.boundary(name))
         ]
 
+    def samples(self, boundary: str, time: float) -> list[Array]:
+        return [value(chunk.x, time) for name, value, chunk in self._faces if name == boundary]
+
     def values(self, time: float) -> Array:
         values = super().values(time)
         for name, value, chunk in self._faces:

@@ -39,8 +39,8 @@ class Painter:
     value: Quantity
     vector: Quantity | None = None
     place: Quantity = attrgetter("x")
-    is_curved: bool = False
-    """Whether the cells or the field are quadratic."""
+    degree: int = 1
+    """The polynomial degree of the cells or of the field, whichever is higher."""
 
     def on_faces(self, faces: Array) -> Array:
         """Return the (triangles, 3, channels) triangles of some local faces (cell, side)."""
@@ -75,9 +75,9 @@ class Painter:
         return self._collected((slicing.cut(channels, triangles, axis, level) for channels, triangles in lattices), 2)
 
     def _steps(self, count: int) -> int:
-        """Return the subdivisions per edge. The number is 1 or even, so that every node is a point of the lattice."""
+        """Return the subdivisions per edge. Unless there are very many cells, they are at least the degree."""
         count = max(1, self.mesh.comm.sum(count))
-        least = 2 if self.is_curved and count < 10 * _ENOUGH else 1
+        least = self.degree if count < 10 * _ENOUGH else 1
         return max(least, 2 * min(8, int(np.sqrt(_ENOUGH / count) / 2)))
 
     def _faces(self, faces: Array, n: int) -> Iterator[tuple[Array, Array]]:

@@ -112,7 +112,7 @@ def picture(mesh: Mesh) -> Figure:
     for (title, names, value), part in zip(
         rows, np.array(figure.subfigures(len(rows), squeeze=False)).ravel(), strict=True
     ):
-        painter = Painter(mesh, cells.shown, value, is_curved=mesh.order == 2)
+        painter = Painter(mesh, cells.shown, value, degree=mesh.order)
         triangles = painter.on_faces(faces)
         for axes, view in zip(part.subplots(1, 2), [(elevation, azimuth), (-elevation, azimuth + 180)], strict=True):
             scene = Scene(triangles, Camera(view))
@@ -126,7 +126,7 @@ def picture(mesh: Mesh) -> Figure:
 
 
 def _of_a_section(mesh: Mesh, plane: tuple[str, float], regions: _Names) -> Figure:
-    painter = Painter(mesh, regions.shown, lambda chunk: regions.shown[chunk.cells, None], is_curved=mesh.order == 2)
+    painter = Painter(mesh, regions.shown, lambda chunk: regions.shown[chunk.cells, None], degree=mesh.order)
     cut = Slice(painter, plane)
     figure = new_figure(np.clip(3 + 4.5 * cut.ratio, 5.5, 10), np.clip(1.5 + 7 / cut.ratio, 3.5, 5.5))
     axes = figure.add_subplot(title=str(mesh.sweep))

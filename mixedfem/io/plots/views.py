@@ -178,7 +178,7 @@ def _painter(fields: Fields, name: str | None, style: Style, *, deformed: bool) 
             raise InputError("this result has no vector field to draw arrows of")
     place = (fields.shown_at if deformed else None) or Painter.place
     return Painter(
-        fields.mesh, fields.material_ids, quantity, vector, place, max(fields.degree, fields.mesh.whole.order) > 1
+        fields.mesh, fields.material_ids, quantity, vector, place, max(fields.degree, fields.mesh.whole.order)
     ), label
 
 

@@ -111,8 +111,7 @@ def two_level_cycle(
     smoother = Chebyshev.pointwise(matrix.in_single_precision, scale)
     level = CoarseLevel.of(space, free, 2 if space.degree > 2 else 1)
     if space.degree > 2:  # algebraic multigrid does not work well on such a matrix, whatever its cells
-        cycle = _cycle(matrix, level, modes, smoother)
-        return cycle
+        return _cycle(matrix, level, modes, smoother)
     left = smoother.leaves(np.repeat(space.dofmap.entities[free] % 4 != 0, n))
     if left <= (_MAX_LEFT_FOR_SCALARS if n == 1 else _MAX_LEFT_FOR_VECTORS):
         if left <= _LITTLE_LEFT:

@@ -1,5 +1,6 @@
 """VTK's unstructured grids. An array of whole numbers over the cells names the regions and the boundaries."""
 
+from collections.abc import Callable
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -25,19 +26,20 @@ def read(path: Path) -> MeshData:
     return data
 
 
-def add_pieces(data: MeshData, file: Container) -> list[Element]:
-    """Add the pieces that have cells, and return them in the order in which their points were added."""
+def add_pieces(
+    data: MeshData, file: Container, prepared: Callable[[Element, Grid], Grid] = lambda piece, grid: grid
+) -> None:
+    """Add the pieces that have cells. `prepared` is given each of them with its grid, and returns the grid to add."""
     pieces = file.root.findall("UnstructuredGrid/Piece")
     if not pieces:
         raise corrupt("it has no <Piece> of an <UnstructuredGrid>")
     field_data = _arrays(file, file.root.findall("UnstructuredGrid/FieldData/DataArray"))
     pieces = [piece for piece in pieces if whole_attribute(piece, "NumberOfCells")]
     for piece in pieces:
-        _add_piece(data, file, piece, tags.names(field_data))
+        add_grid(data, prepared(piece, _grid(data, file, piece)), tags.names(field_data))
     data.either_way_up([WEDGE])  # VTK has changed its mind on which way round a wedge goes
     if SWEEP in field_data:
         data.sweep = Sweep.of_numbers(field_data[SWEEP])
-    return pieces
 
 
 def _arrays(file: Container, elements: list[Element], size: int | None = None) -> dict[str, Array]:
@@ -50,7 +52,8 @@ def _arrays(file: Container, elements: list[Element], size: int | None = None) -
     }
 
 
-def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tuple[int, int], str]) -> None:
+def _grid(data: MeshData, file: Container, piece: Element) -> Grid:
+    """Return the grid of a piece, and add its node sets."""
     n_points = whole_attribute(piece, "NumberOfPoints")
     n_cells = whole_attribute(piece, "NumberOfCells")
 
@@ -68,4 +71,4 @@ def _add_piece(data: MeshData, file: Container, piece: Element, names: dict[tupl
     masks = [array for array in piece.findall("PointData/DataArray") if array.get("Name", "").startswith(NODES)]
     for name, mask in _arrays(file, masks, n_points).items():
         data.node_sets[name.removeprefix(NODES)].append(len(data.points) + np.flatnonzero(mask))
-    add_grid(data, grid, names)
+    return grid
