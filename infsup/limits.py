@@ -127,7 +127,9 @@ class Limit:
         return "stable" if self.stable else "unstable"
 
     def __repr__(self) -> str:
-        worst = f"worst θ {describe(self.wave)}" + (f", k along {_vector(self.direction)}" if self.direction else "")
+        worst = f"worst θ {describe(self.wave)}" + (
+            f", k along {describe_direction(self.direction)}" if self.direction else ""
+        )
         return f"<Limit of {self._pair.name}: γ = {self.gamma:.6f}, {self._outcome}; {worst}>"
 
     def mode(self, cells: int = 6) -> Mode:
@@ -224,7 +226,7 @@ def _as_isotropic(edges: Array, conductivity: Array) -> Array:
         return _of_unit_volume(edges_of(isotropic_edges(edges, conductivity)))
 
 
-def _vector(components: tuple[float, ...]) -> str:
+def describe_direction(components: tuple[float, ...]) -> str:
     size = np.abs(components).max()
     return "(" + ", ".join(f"{round(component / size, 2) + 0:g}" for component in components) + ")"
 
@@ -232,7 +234,7 @@ def _vector(components: tuple[float, ...]) -> str:
 def describe(wave: tuple[float, ...]) -> str:
     size = np.abs(wave).max()
     if size < 1e-2:
-        return f"→ 0 along {_vector(wave)}"
+        return f"→ 0 along {describe_direction(wave)}"
     names = {0.0: "0", 1.0: "π", -1.0: "π"}
     return "(" + ", ".join(names.get(turn, f"{turn:g}π") for turn in (round(a / np.pi, 2) for a in wave)) + ")"
 

@@ -24,7 +24,9 @@ from mixedfem.reference.basis import ROUNDING
 NOT_ROBUST = 0.01
 """A γ below this is taken to tend to zero, because the search cannot follow a quadratic element much further."""
 _ACROSS = 1e-10
-"""The root of the conductivity across d. It keeps rounding from deciding γ where ∂T vanishes."""
+"""The root of the conductivity across d. It decides γ where ∂T vanishes."""
+_NEGLIGIBLE = 1e-10
+"""A derivative of this size is added to both norms, so that one which is lost in rounding has a ratio of 1."""
 _LONGEST = 1e-3
 """The least size of θ. For a longer wave, the ∂T of a quadratic element would be lost in rounding."""
 _LONG_SIZES = (0.3, 3e-2, 3e-3)
@@ -94,7 +96,11 @@ class DirectionalLattice:
     def improved(self, thetas: Array, directions: Array) -> Worst:
         """Return for each of (waves, 3) θ the least γ that is reached from any of (waves, starts, 3) directions."""
         whole, projected = self._at(thetas)
-        across = [_ACROSS * _triangle(part.reshape(len(thetas), -1, part.shape[-1])) for part in (whole, projected)]
+        n = whole.shape[-1]
+        floor = np.broadcast_to(_NEGLIGIBLE * np.eye(n), (len(thetas), n, n))
+        across = [
+            _triangle(np.hstack([_ACROSS * part.reshape(len(thetas), -1, n), floor])) for part in (whole, projected)
+        ]
         for turn in range(_TURNS + 1):
             directions = directions / np.linalg.norm(directions, axis=-1, keepdims=True)
             along = [einsum("wsi,wirf->wsrf", directions, part) for part in (whole, projected)]

@@ -1,4 +1,4 @@
-"""What a good flux costs: mixed elements, plain and stabilised, against primal ones with each kind of flux."""
+"""What a good flux costs: mixed elements against primal ones with each kind of flux, and against other methods."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +13,7 @@ import primal
 from mixedfem.numerics.tensors import Array
 from primal.recovery import FLUXES
 from studies import coated_shaft, hollow_sphere
-from studies.support import manufactured, methods
+from studies.support import baselines, manufactured, methods
 from studies.support.manufactured import GENERIC
 from studies.support.report import Report, chart, run, series
 from studies.support.scenarios import block
@@ -41,6 +41,18 @@ GOAL = 1e-4
 """The relative error of the flux at which the costs of the methods are compared."""
 
 
+def other_methods(linear: str, quadratic: str) -> dict[str, tuple[int, Solve]]:
+    """Return the baselines and the higher degrees, each with the order that its raw flux should have."""
+    others: dict[str, tuple[int, Solve]] = {}
+    for order, element in enumerate((linear, quadratic), 1):
+        others[f"{element} patch recovery"] = order, partial(baselines.patch_recovery, element=element)
+        others[f"{element} least squares"] = order, partial(baselines.least_squares, element=element)
+    others |= {f"RT{order}": (order + 1, partial(mf.solve, element=f"RT{order}")) for order in range(3)}
+    for degree, flux in product((3, 4), ("raw", "balanced")):
+        others[f"degree {degree} {flux}"] = degree, partial(primal.solve, degree=degree, flux=flux)
+    return others
+
+
 def is_quadratic(method: str) -> bool:
     return methods.is_quadratic(method.split()[0])
 
@@ -53,9 +65,9 @@ def mesh_of(kind: str, n: int) -> mf.Mesh:
     return mesh.refined(n // 24)
 
 
-def measure(kind: str, method: str, n: int, runs: int) -> dict[str, Any]:
+def measure(kind: str, method: str, solve: Solve, n: int, runs: int) -> dict[str, Any]:
     """Return the best of several runs, since the first may load code or tabulate an element."""
-    rows = [manufactured.errors(GENERIC, METHODS[method], mesh_of(kind, n)) for _ in range(runs)]
+    rows = [manufactured.errors(GENERIC, solve, mesh_of(kind, n)) for _ in range(runs)]
     return {"mesh": kind, "method": method, "N": n} | min(rows, key=lambda row: row["seconds"])
 
 
@@ -67,16 +79,44 @@ def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> d
 
 
 def cost_of_the_goal(rows: list[dict[str, Any]], kind: str, size_of_flux: float) -> list[dict[str, Any]]:
-    """Extrapolate from each quadratic method's two finest meshes, with seconds proportional to unknowns."""
+    """Scale from the two meshes whose errors are nearest to the goal, with seconds proportional to unknowns."""
     found = []
     for method, (unknowns, errors) in series(rows, "method", "unknowns", "L2 q error", mesh=kind).items():
-        if is_quadratic(method):
-            slope = np.log(unknowns[-1] / unknowns[-2]) / np.log(errors[-1] / errors[-2])
-            growth = float((GOAL * size_of_flux / errors[-1]) ** slope)
-            seconds = series(rows, "method", "unknowns", "seconds", mesh=kind)[method][1][-1]
-            row = {"mesh": kind, "method": method, "seconds": growth * seconds}
-            found.append(row | {"unknowns": round(growth * unknowns[-1]), "times the finest mesh": growth})
+        last = int(np.clip(np.sum(np.array(errors) > GOAL * size_of_flux), 1, len(errors) - 1))
+        slope = np.log(unknowns[last] / unknowns[last - 1]) / np.log(errors[last] / errors[last - 1])
+        needed = unknowns[last] * float((GOAL * size_of_flux / errors[last]) ** slope)
+        seconds = series(rows, "method", "unknowns", "seconds", mesh=kind)[method][1][last]
+        row = {"mesh": kind, "method": method, "seconds": seconds * needed / unknowns[last]}
+        found.append(row | {"unknowns": round(needed), "times the finest mesh": needed / unknowns[-1]})
     return sorted(found, key=lambda row: row["seconds"])
+
+
+def the_other_methods(report: Report, kinds: Sequence[str]) -> list[dict[str, Any]]:
+    """Measure the baselines and the higher degrees. Return the rows of those whose order is at least 2."""
+    coarse, fine = report.choose(quick=((2, 3), (2, 4)), default=((2, 4, 8), (4, 8, 12)))
+    sizes = {
+        1: report.choose(quick=(4, 8), default=fine),
+        2: fine,
+        3: coarse,
+        4: report.choose(quick=(), default=coarse),
+    }
+    cases = [
+        (kind, method, solve, n, order)
+        for kind in kinds
+        for method, (order, solve) in other_methods(*(("T4", "T10") if kind == GMSH else ("H8", "H20"))).items()
+        for n in sizes[order]
+        if (kind, n) != (GMSH, 2) and (kind, method) != ("distorted", "RT0")  # which does not converge
+    ]
+    rows = [
+        measure(kind, method, solve, n, 1 if report.quick or "least" in method else 2) | {"order": order}
+        for kind, method, solve, n, order in report.progress(cases, "other methods")
+    ]
+    report.table("others", "The same for the baselines and the higher degrees. The order is the expected one.", rows, 3)
+    for method, (n, errors) in series(rows, "method", "N", "L2 q error", mesh="regular").items():
+        expected = next(row["order"] for row in rows if row["method"] == method)
+        rate = np.log(errors[-2] / errors[-1]) / np.log(n[-1] / n[-2])
+        report.check(f"{method}: order of the flux, short of {expected}", max(0, expected - rate), 0, within=0.15)
+    return [row for row in rows if row["order"] > 1]
 
 
 def shaft_flux(thickness: float, x: Array, y: Array, z: Array) -> Array:
@@ -109,8 +149,10 @@ def main(report: Report) -> None:
     kinds = report.choose(quick=("regular",), default=tuple(BLOCKS))
     cases = [(kind, m, n) for kind, m in product(kinds, HEXAHEDRA) for n in (quadratic if is_quadratic(m) else linear)]
     cases += product([GMSH], TETRAHEDRA, report.choose(quick=(4,), default=(4, 8, 12), full=(4, 8, 12, 24)))
-    runs = [1 if report.quick or n > 12 else 2 for _, _, n in cases]
-    rows = [measure(*case, n) for case, n in report.progress(zip(cases, runs, strict=True), "solving")]
+    rows = [
+        measure(kind, method, METHODS[method], n, 1 if report.quick or n > 12 else 2)
+        for kind, method, n in report.progress(cases, "solving")
+    ]
     caption = (
         f"T = {GENERIC.temperature} in cells of size 1/N. Seconds are from the problem to T and q, on this machine."
     )
@@ -136,9 +178,14 @@ def main(report: Report) -> None:
 
     size_of_flux = primal.solve(GENERIC.problem(mesh_of("regular", 4)), "H20").flux_error((0, 0, 0))
     with_curves = report.choose(quick=kinds, default=(*kinds, GMSH))
-    to_the_goal = [row for kind in with_curves for row in cost_of_the_goal(rows, kind, size_of_flux)]
+    fast = [row for row in rows if is_quadratic(row["method"])]
+    others = the_other_methods(report, with_curves)
+    best = [row for row in fast if row["method"].endswith("balanced")]
+    panels = [("seconds", "L2 q error", {"mesh": kind}) for kind in with_curves]
+    report.figure("others", "Other methods, beside the balanced flux.", chart([*best, *others], "method", panels))
+    to_the_goal = [row for kind in with_curves for row in cost_of_the_goal(fast + others, kind, size_of_flux)]
     report.table(
-        "goal", f"What an error of {GOAL:g} of the flux would cost, scaled from the finest mesh.", to_the_goal, 3
+        "goal", f"What an error of {GOAL:g} of the flux would cost, scaled from the nearest meshes.", to_the_goal, 3
     )
     on_a_regular_mesh = [row for row in rows if row["mesh"] == "regular"]
     report.headline(
@@ -163,10 +210,11 @@ def main(report: Report) -> None:
 
     gain = error["regular", "H20 projected", quadratic[-1]] / error["regular", "H20 balanced", quadratic[-1]]
     report.note(
-        f"Which element should I use? A quadratic one whose flux obeys the heat balance: H20 or T10 with the balanced "
-        f"flux, or the stabilised mixed pair of the same nodes. On {quadratic[-1]}³ cells of H20 that has {gain:.2g} "
-        f"times less error than a projection, and here {to_the_goal[0]['method']} is the quickest way to {GOAL:g}. "
-        "Without stabilisation a mixed flux is little better than a projected one."
+        "Which element should I use? For a smooth field, a high degree: here "
+        f"{to_the_goal[0]['method']} is the quickest way to {GOAL:g}. At a given degree, use a flux that obeys the "
+        "heat balance: the balanced flux, or the stabilised mixed pair of the same nodes. On "
+        f"{quadratic[-1]}³ cells of H20 that has {gain:.2g} times less error than a projection. Without "
+        "stabilisation a mixed flux is little better than a projected one."
     )
 
 

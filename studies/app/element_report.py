@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 import infsup
 import mixedfem as mf
 import primal
+from infsup.limits import describe_direction
 from infsup.one_cell import inertia
 from mixedfem.io.plots import figures
 from mixedfem.mesh.generate.distortion import distorted, scrambled
@@ -55,13 +56,14 @@ def load(name: str) -> mf.Element:
 def one_cell(report: Report, element: mf.Element) -> None:
     spectrum = infsup.element_spectrum(element)
     n_t = len(element.temperature)
-    n_q = 3 * len(element.flux)
+    n_q = element.flux_components * len(element.flux)
+    n_zero = int(bool(element.continuous_temperature))  # a constant temperature, unless T is tested against div V
     signs = inertia(spectrum)
     row = {"element": element.name, "shape": element.shape, "n_T": n_t, "n_q": n_q}
     row |= dict(zip(("negative", "zero", "positive"), signs, strict=True))
     report.table("counts", "Unknowns of one cell, and the signs of its eigenvalues.", [row])
     report.table("spectrum", "The eigenvalues.", [{"eigenvalue": value} for value in spectrum.tolist()], printed=False)
-    report.check_word("negative, zero and positive eigenvalues", str(signs), str((n_t - 1, 1, n_q)))
+    report.check_word("negative, zero and positive eigenvalues", str(signs), str((n_t - n_zero, n_zero, n_q)))
     figure = figures.new_figure()
     figures.curves(
         figure.add_subplot(),
@@ -83,6 +85,7 @@ def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stab
     if stabilised:
         row["γ, not stabilised"] = limit.plain_gamma
     report.table("limit", "γ on an infinite periodic mesh of cubes, and of other boxes.", [row])
+    robustness = worst_conductivity(report, element)
     report.figure("waves", "γ over the wave numbers, and the worst wave.", limit.plot())
 
     sequences = _standard_meshes(report) if mesh is None else [_refinements(report, element, mesh)]
@@ -108,7 +111,22 @@ def stability(report: Report, element: mf.Element, mesh: mf.Mesh | None, *, stab
         f"γ is only {gamma:.2g} in {name} cells" for name, gamma in stretched.items() if gamma < 0.2 * limit.gamma
     ]
     reason = f" by construction, as every stabilised pair is. Without stabilisation its γ is {limit.plain_gamma:.4g}"
-    return verdicts.outcome(limit) + reason * stabilised + "." + (f" But {', and '.join(doubts)}." if doubts else "")
+    but = f" But {', and '.join(doubts)}." if doubts else ""
+    return verdicts.outcome(limit) + reason * stabilised + "." + but + robustness
+
+
+def worst_conductivity(report: Report, element: mf.Element) -> str:
+    """Report on the γ of the plain pair under the worst conductivity, and return that verdict as a sentence."""
+    if element.mapping != "identity" and element.continuous_temperature:
+        return " Whether it is robust is not known: the worst conductivity is not sought for such a flux."
+    worst = infsup.limit(element, conductivity="worst")
+    verdict = "robust" if worst.stable else "not robust"
+    along = worst.direction and describe_direction(worst.direction)
+    row = verdicts.limit_row(element.name, worst) | {"k along": along, "verdict": verdict}
+    report.table("worst_conductivity", "The least γ over all conductivities and all affine distortions.", [row])
+    if worst.stable:
+        return f" The pair is robust: its γ is at least {worst.gamma:.3g} under any conductivity."
+    return " The pair is not robust" + (f": its γ tends to 0 as k grows along {along}." if along else ".")
 
 
 def _standard_meshes(report: Report) -> list[tuple[Scenario, Sequence[int]]]:
@@ -136,13 +154,13 @@ def accuracy(report: Report, element: mf.Element, *, stabilised: bool) -> None:
     errors = manufactured.errors(LINEAR, partial(mixed, solver="direct"), mesh)
     row = {key: errors[key] for key in ("L2 T error", "L2 q error")}
     report.table("patch_test", "A linear field on distorted cells, turned at random.", [row], 2)
-    report.check("patch test", max(row.values()), 0, within=1e-9)
+    has_linear_temperatures = element.bases.temperature.degree > 0
+    report.check("patch test", max(row.values()) if has_linear_temperatures else row["L2 q error"], 0, within=1e-9)
 
     sizes = report.choose(quick=(2, 4), default=(4, 8, 12), full=(4, 8, 12, 16))
-    solvers: dict[str, Callable[[mf.Problem], mf.Solution]] = {
-        element.name: mixed,
-        "primal, same T": partial(primal.solve, element=element),
-    }
+    solvers: dict[str, Callable[[mf.Problem], mf.Solution]] = {element.name: mixed}
+    if element.continuous_temperature:
+        solvers["primal, same T"] = partial(primal.solve, element=element)
     rows = [
         {"method": name} | row
         for name in report.progress(solvers, "convergence")
@@ -163,7 +181,7 @@ def examine(report: Report, element: mf.Element, mesh: mf.Mesh | None = None, *,
     outcome = stability(report, element, mesh, stabilised=stabilised)
     try:
         accuracy(report, element, stabilised=stabilised)
-    except mf.SolveError as error:
+    except (mf.SolveError, mf.InputError) as error:
         report.note(f"The element cannot be solved with: {error}")
         report.check("patch test", np.inf, 0, within=1e-9)
     report.note(f"Verdict: {element.name} is {outcome}")

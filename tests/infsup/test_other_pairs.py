@@ -61,6 +61,13 @@ def test_a_flux_that_holds_every_gradient_has_gamma_1(element):
     assert np.allclose(solution.flux(inside()), -TENSOR @ GRADIENT)
 
 
+def test_rounding_does_not_decide_the_worst_case():
+    """These fluxes hold every derivative of T, and for long waves some of those nearly vanish."""
+    quadratic = mf.Element("mine", temperature=P2, flux=P1, continuous_flux=False, **TETRAHEDRON)
+    for element in crouzeix_raviart(), quadratic:
+        assert infsup.limit(element, conductivity="worst").gamma == pytest.approx(1, abs=1e-4)
+
+
 @pytest.mark.filterwarnings("ignore:the temperature")
 def test_a_raviart_thomas_element_of_ones_own_solves_as_the_built_in_one():
     problem = busy_problem(awkward_box("T4"))
