@@ -29,7 +29,7 @@ PEERS = {"NGSolve": "ngsolve", "scikit-fem": "skfem"}
 _WITH_NGSOLVE = ("peers", ("gmsh", "ngsolve"))
 _WITH_MPI = ("mpi", ("mpi4py", "petsc4py"))
 EXTRAS = {"peers": ("peers", tuple(PEERS.values())), "ranks": _WITH_MPI, "distribution": _WITH_MPI}
-EXTRAS |= dict.fromkeys(["parts", "beyond", "bounds", "command", "growth"], _WITH_NGSOLVE)
+EXTRAS |= dict.fromkeys(["parts", "beyond", "degrees", "bounds", "command", "growth"], _WITH_NGSOLVE)
 FIGURES = ("unknowns", "iterations", "seconds", "MB")
 
 
@@ -75,6 +75,16 @@ def beyond(n: int) -> Iterator[Row]:
     runs["TC10/20"] = measure("part:heat_sink", "TC10/20", n)
     for job, run in runs.items():
         yield {"job": job} | _figures(run, runs["steady"])
+
+
+def degrees(n: int) -> Iterator[Row]:
+    """Compare the higher degrees and the dual mixed method on the heat sink. The ratios are to mixedfem."""
+    for job in "degree 3", "degree 4", "RT0", "RT1":
+        codes = {"mixedfem": "part:heat_sink", "NGSolve": "part_in_ngsolve:heat_sink"}
+        runs = quickest({name: partial(measure, code, job, n) for name, code in codes.items()}, 2)
+        for name, run in runs.items():
+            _agree(run["answer"], runs["mixedfem"]["answer"], name, 1e-8)
+            yield {"job": job, "code": name} | _figures(run, runs["mixedfem"])
 
 
 def bounds(n: int) -> Iterator[Row]:
@@ -206,6 +216,7 @@ SECTIONS = {
     for section in (
         parts,
         beyond,
+        degrees,
         bounds,
         command,
         peers,

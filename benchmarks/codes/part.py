@@ -1,4 +1,4 @@
-"""mixedfem on a part. The answer is the highest temperature at a vertex, or the strain energy."""
+"""mixedfem on a part. The answer is the highest temperature at a vertex, the chip's mean, or the strain energy."""
 
 from functools import partial
 from operator import methodcaller
@@ -24,7 +24,9 @@ _INTERVALS = {
 def _heat(problem: mf.Problem, job: str) -> mf.Solution:
     if job == "march":
         return transient.march(primal.assemble(problem, "T10"), parts.AMBIENT, parts.END, parts.STEPS).final
-    if job == "TC10/20":
+    if job.startswith("degree"):
+        return primal.solve(problem, degree=int(job[-1]), tolerance=TOLERANCE)
+    if job in ("TC10/20", "RT0", "RT1", "RT2"):
         return mf.solve(problem, job, tolerance=TOLERANCE)
     solution = primal.solve(problem, "T10", tolerance=TOLERANCE)
     if job == "balanced":
@@ -59,7 +61,8 @@ def _prepare(part: str, job: str, n: int) -> Solve:
             answer = solution.strain_energy()
         else:
             solution = _heat(problem, job)
-            answer = solution.state.T[: mesh.topology.numbers(1)[1]].max()
+            at_vertices = solution.state.T[: mesh.topology.numbers(1)[1]]
+            answer = _OF_THE_CHIP(solution) if job.startswith("RT") else at_vertices.max()
         found = solution.statistics
         return {"answer": answer, "iterations": found.iterations, "unknowns": found.unknowns}
 

@@ -32,8 +32,8 @@ def _elastic(mesh: Any) -> dict[str, float]:
     return {"answer": ng.InnerProduct(displacement, load) / 2, "iterations": iterations}
 
 
-def _heat(mesh: Any, *, in_time: bool) -> dict[str, float]:
-    space = ng.H1(mesh, order=2, wb_withedges=False)
+def _heat(mesh: Any, order: int, *, in_time: bool) -> dict[str, float]:
+    space = ng.H1(mesh, order=order, wb_withedges=False)
     T, P = space.TnT()
     k = mesh.MaterialCF({name: properties.conductivity for name, properties in parts.MATERIALS.items()})
     rho_c = mesh.MaterialCF(
@@ -89,7 +89,8 @@ def _prepare(part: str, job: str, n: int) -> Solve:
         with ng.TaskManager():
             if job.startswith("RT"):
                 return _dual(mesh, int(job[2:]))
-            return _elastic(mesh) if job == "elastic" else _heat(mesh, in_time=job == "march")
+            order = int(job[-1]) if job.startswith("degree") else 2
+            return _elastic(mesh) if job == "elastic" else _heat(mesh, order, in_time=job == "march")
 
     return solve
 

@@ -14,6 +14,7 @@ STUDIES = (
     "solvability",
     "stability",
     "enrichment",
+    "robustness",
     "hollow_sphere",
     "heated_cylinder",
     "coated_shaft",

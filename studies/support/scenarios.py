@@ -1,4 +1,4 @@
-"""Sequences of meshes for the inf-sup test. In each, k = 1 and T is fixed on one side."""
+"""Sequences of meshes for the inf-sup test. In each, T is fixed on one side."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,12 +22,13 @@ class Scenario:
     fixed: str | None
     enforced: bool = False
     stabilised: bool = False
+    conductivity: Array | float = 1
 
     def system(self, element: ElementChoice, n: int, shape: str = "hexahedron") -> mf.System:
         mesh = self.mesh(n, shape)
         walls = dict.fromkeys(mesh.boundaries if self.enforced else (), mf.Flux(0, enforce=True))
         held = {self.fixed: mf.Temperature(0)} if self.fixed else {}
-        problem = mf.Problem(mesh, {"all": mf.Material(1)}, walls | held)
+        problem = mf.Problem(mesh, {"all": mf.Material(self.conductivity)}, walls | held)
         return mf.assemble(problem, element, stabilised=self.stabilised)
 
     def gammas(self, element: ElementChoice, sizes: Sequence[int], shape: str = "hexahedron") -> list[float]:
