@@ -133,6 +133,13 @@ def contact_state(element, p=1.0):
     return state.moved_to(state.vector + np.random.default_rng(0).uniform(-1, 1, system.n_unknowns))
 
 
+def dual_state(element, p=1.0):
+    material = mf.Material([lambda x: 2 + p * x, 1, 3], source=p, density=p, specific_heat=1)
+    state = mf.assemble(mf.Problem(bent("T4", p), {"all": material}), element).uniform(40, 0.0)
+    state = replace(state, stage=Stage(state.T, 0.5, 0.0, 0.25))
+    return state.moved_to(state.vector + np.random.default_rng(0).uniform(-1, 1, len(state.vector)))
+
+
 def elastic_state(element, p=1.0):
     material = el.Material(lambda x: 9 * p + x, 0.3 * p, expansion=0.01 * p, density=p, body_force=(0, p, "x"))
     boundaries = {"xmax": el.Pressure(p), "ymax": el.Traction((p, 0, "y"))}
@@ -143,6 +150,8 @@ def elastic_state(element, p=1.0):
 
 STATES = [(heat_state, element) for element in ("HC8/27", "TC4/10", "TC10/10 stabilised", "H20")]
 STATES += [(elastic_state, "H20"), (contact_state, "H8+T4"), (contact_state, "HC8/8+TC4/4")]
+CONDENSED = [(dual_state, "RT1")]
+"""The matrix of its conduction is a Schur complement, and not the integral of a form."""
 LATENT = [(partial(heat_state, latent=True), element) for element in ("H20", "HC8/8 stabilised")]
 
 
@@ -166,11 +175,11 @@ def test_the_sample_systems_have_every_term():
         ours = [own for own in kind.__subclasses__() if own.__module__.startswith(("mixedfem", "primal"))]
         return {leaf for own in ours for leaf in leaves(own)} or {kind}
 
-    present = {type(term) for make, element in STATES for term in terms_of(make(element))}
+    present = {type(term) for make, element in STATES + CONDENSED for term in terms_of(make(element))}
     assert leaves(Term) - present <= {kind for kind in leaves(Term) if kind.__name__ == "Sink"}  # of a doctest
 
 
-@pytest.mark.parametrize(("make", "element"), STATES)
+@pytest.mark.parametrize(("make", "element"), STATES + CONDENSED)
 def test_a_complex_step_passes_through_every_term(make, element, either_way):
     """In the parameter and in the state at once. An `abs`, a `float` or a conjugate on the way would fail it."""
     direction = np.random.default_rng(1).uniform(-1, 1, len(make(element).vector))
@@ -186,7 +195,7 @@ def test_a_complex_step_passes_through_every_term(make, element, either_way):
         assert stepped.imag / 1e-30 == pytest.approx(expected, abs=1e-6 * np.abs(expected).max()), term
 
 
-@pytest.mark.parametrize(("make", "element"), STATES + LATENT)
+@pytest.mark.parametrize(("make", "element"), STATES + LATENT + CONDENSED)
 def test_every_jacobian_is_the_derivative_of_its_residual(make, element, either_way):
     state = make(element)
     system = state.system

@@ -188,7 +188,7 @@ def slab(source=0, conductivity=1, **faces):
     [
         (slab("1 + 1e7 * exp(-1e6 * z)"), 11, "unknown"),
         (slab("1e9 * exp(-1e6 * z)"), 1000, "unknown"),
-        (slab(mf.Table([(0, 1), (0.41, 1), (0.4101, 1e4), (0.4102, 1), (1, 1)], of="x")), 1.9999, "estimated"),
+        (slab(mf.Table([(0, 1), (0.41, 1), (0.4101, 1e4), (0.4102, 1), (1, 1)], of="x")), 1.9999, "unknown"),
         (slab("where(0.41 < y < 0.4101, 1.1, 1)"), 1.00001, "unknown"),
         (slab(xmax=mf.Flux("1 + 1e5 * exp(-1e5 * y)")), 2, "unknown"),
         (slab(mf.Table([(0, 1), (0.335, 1), (1, 2)], of="x")), 1.3325, "estimated"),

@@ -63,9 +63,8 @@ class Resolution:
             differences = _integrals(inside, gauss, inverts) - _integrals(at_faces, closed, inverts)
             changes.append(np.abs(differences).sum(axis=1))
             sizes += _integrals(np.abs(inside), gauss, inverts).sum(axis=(1, 2))
-            everywhere = np.concatenate([at_faces, inside], axis=2)
-            ranges.append([everywhere.min(axis=2), everywhere.max(axis=2)])
-            has_an_edge |= value.switches and bool(np.ptp(everywhere, axis=2).any())
+            ranges.append([inside.min(axis=2), inside.max(axis=2)])
+            has_an_edge |= value.switches and bool(np.ptp(np.concatenate([at_faces, inside], axis=2), axis=2).any())
         in_cells = np.hstack(changes)
         change, sizes = comm.sum(in_cells.sum(axis=1)), comm.sum(sizes)
 
