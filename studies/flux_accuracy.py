@@ -79,14 +79,14 @@ def cost_of(error: float, rows: list[dict[str, Any]], kind: str, cost: str) -> d
 
 
 def cost_of_the_goal(rows: list[dict[str, Any]], kind: str, size_of_flux: float) -> list[dict[str, Any]]:
-    """Scale from the two meshes whose errors are nearest to the goal, with seconds proportional to unknowns."""
+    """Return the seconds of the first mesh that reaches the goal, or else scale those of the finest by the unknowns."""
     found = []
     for method, (unknowns, errors) in series(rows, "method", "unknowns", "L2 q error", mesh=kind).items():
         last = int(np.clip(np.sum(np.array(errors) > GOAL * size_of_flux), 1, len(errors) - 1))
         slope = np.log(unknowns[last] / unknowns[last - 1]) / np.log(errors[last] / errors[last - 1])
         needed = unknowns[last] * float((GOAL * size_of_flux / errors[last]) ** slope)
         seconds = series(rows, "method", "unknowns", "seconds", mesh=kind)[method][1][last]
-        row = {"mesh": kind, "method": method, "seconds": seconds * needed / unknowns[last]}
+        row = {"mesh": kind, "method": method, "seconds": seconds * max(1, needed / unknowns[last])}
         found.append(row | {"unknowns": round(needed), "times the finest mesh": needed / unknowns[-1]})
     return sorted(found, key=lambda row: row["seconds"])
 
@@ -185,7 +185,7 @@ def main(report: Report) -> None:
     report.figure("others", "Other methods, beside the balanced flux.", chart([*best, *others], "method", panels))
     to_the_goal = [row for kind in with_curves for row in cost_of_the_goal(fast + others, kind, size_of_flux)]
     report.table(
-        "goal", f"What an error of {GOAL:g} of the flux would cost, scaled from the nearest meshes.", to_the_goal, 3
+        "goal", f"What an error of {GOAL:g} of the flux costs. Beyond the finest mesh it is scaled.", to_the_goal, 3
     )
     on_a_regular_mesh = [row for row in rows if row["mesh"] == "regular"]
     report.headline(
