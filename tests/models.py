@@ -30,7 +30,9 @@ def assemble(problem, element, **options):
     """A name may end in " stabilised"."""
     if element and element.endswith(" stabilised"):
         return mf.assemble(problem, element.split()[0], stabilised=True, **options)
-    return (mf if element is None or "/" in element else primal).assemble(problem, element, **options)
+    return (mf if element is None or "/" in element or element.startswith("RT") else primal).assemble(
+        problem, element, **options
+    )
 
 
 def solve(problem, element, **options):

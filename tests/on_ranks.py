@@ -59,6 +59,10 @@ def marched(element, **options):
     return run
 
 
+def of_degree_3(solver):
+    return findings(primal.solve(busy_problem(awkward_box("W")), degree=3, flux="balanced", solver=solver))
+
+
 def undershoot(solver):
     problem = mf.Problem(
         mf.box((8, 1, 1)), {"all": mf.Material(1, density=1, specific_heat=1)}, {"xmax": mf.Temperature(1)}
@@ -201,6 +205,9 @@ CASES = {
     "stabilised, thin": thin_and_stabilised,
     "stabilised, newton": steady(glowing, "HC8/8 stabilised"),
     "stabilised, in time": marched("HC8/8 stabilised", steps=2, scheme="crank-nicolson"),
+    "dual": steady(lambda: busy_problem(awkward_box("T")), "RT1"),
+    "dual, in time": marched("RT1", steps=2),
+    "degree 3": of_degree_3,
     "adapted": adapted,
     "undershoot": undershoot,
     "own term": steady(perfused, "HC8/27"),

@@ -20,6 +20,7 @@ from mixedfem.runtime.communicator import IndexMap
 from mixedfem.runtime.errors import SolveError
 from mixedfem.runtime.machine import cleared
 from mixedfem.solvers import krylov
+from mixedfem.solvers.hybridisation.hybrid_system import HybridSystem
 from mixedfem.solvers.linear_system import LinearSystem, SPDSystem
 from mixedfem.solvers.preconditioners import two_level
 from mixedfem.solvers.restricted_matrix import RestrictedMatrix
@@ -194,6 +195,8 @@ class _Multigrid:
         couplings = matrix.data * system.scale[matrix.indices] * np.repeat(system.scale, np.diff(matrix.indptr))
         is_tied = system.mesh.comm.sum(np.count_nonzero(couplings < -0.4)) > 0.05 * system.index_map.total
         gamg = _GAMG | _prefixed("mg_levels_", _INCOMPLETE if is_tied else {})
+        if isinstance(system, HybridSystem):  # in a short step its cells are all but uncoupled, and GAMG would not end
+            gamg["pc_gamg_threshold"] = -1
         if not self._has_two_levels:
             return gamg
         return {"mg_levels_pc_type": "jacobi"} | gamg | _TWO_LEVELS | _prefixed("mg_coarse_", gamg)
