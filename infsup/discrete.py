@@ -15,6 +15,12 @@ _VANISHES = 1e-10
 """A product is zero if it is below this fraction of the sizes of its terms."""
 
 
+def scale_of(A: csr_array, B: csr_array, C: csr_array) -> float:
+    """Return about the greatest value that γ could have, so that "zero" means the same in any units."""
+    of_V, of_Q = (np.divide(1, d, out=np.zeros(len(d)), where=d > 0) for d in (A.diagonal(), C.diagonal()))
+    return float(np.sqrt(np.max(of_Q * (B.power(2) @ of_V), initial=0))) or 1.0
+
+
 class Discrete:
     """The matrices of a pair of spaces. The functions of `V` vanish on the `fixed` faces.
 
@@ -29,6 +35,8 @@ class Discrete:
             is_fixed[V.local(face)[0][:, V.basis(face.block).of_face(face.quadrature.side)]] = True
         free = V.unknowns_of(np.flatnonzero(~is_fixed))
         self._A, self._B, self._C = csr_array(A[free][:, free]), csr_array(B[:, free]), C
+        self.scale = scale_of(self._A, self._B, C)
+        """The factor that the γ of the `eigenproblem` lacks."""
 
     @cached_property
     def _constants(self) -> Array:
@@ -50,7 +58,7 @@ class Discrete:
         has_no_norm = _vanishes(self._C, self._constants)
         try:
             null_space, excluded = self._constants[:, has_no_norm], self._constants[:, ~has_no_norm]
-            return Eigenproblem(self._A, self._B, self._C, null_space, excluded=excluded)
+            return Eigenproblem(self._A, self._B / self.scale, self._C, null_space, excluded=excluded)
         except RuntimeError:
             raise SolveError("the norm of V is singular on this mesh: fix V on some boundary") from None
 

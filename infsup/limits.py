@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from infsup import heat_pairs, waves
 from infsup.lattice import Folding, Lattice, conductivity_of, edges_of, isotropic_edges
 from infsup.modes import Mode
 from infsup.saddle_point import SaddlePoint
-from infsup.worst_conductivity import worst_direction
+from infsup.worst_conductivity import least_over_directions, worst_direction
 from mixedfem.fem.space import Space
 from mixedfem.heat.stabilisation.weights import stabilisation_of
 from mixedfem.heat.systems.dual import DualSystem
@@ -65,6 +65,7 @@ class Limit:
         self._conductivity = np.eye(3) if conductivity is None else conductivity
         stabilisation = stabilisation_of(stabilised)
         self._alpha = stabilisation.gradient if stabilisation else 0.0
+        self._scale = 1.0
         self.direction: tuple[float, ...] | None = None
         with serial_blas():
             has_a_worst = conductivity is None and isinstance(pair, mf.Element) and pair.continuous_temperature
@@ -79,7 +80,8 @@ class Limit:
 
     def _lattice_of(self, edges: Array, conductivity: Array) -> Lattice:
         if isinstance(self._pair, SaddlePoint):
-            return self._pair.lattice(self._box(1, edges), edges)
+            lattice, self._scale = self._pair.lattice(self._box(1, edges), edges)
+            return lattice
         if self._pair.mapping != "covariant":  # then a conductivity acts exactly as a distortion of the cells does
             edges, conductivity = _as_isotropic(edges, conductivity), np.eye(3)
         return heat_pairs.lattice_of(self._system(1, edges, conductivity, self._stabilised), edges)
@@ -100,7 +102,8 @@ class Limit:
                 f"the worst conductivity is found for a flux whose components share one scalar space, and "
                 f"{self._pair.name} has a Piola mapping: give a conductivity"
             )
-        (gamma,), (wave,), (on_cubes,) = worst_direction(heat_pairs.directional_lattice_of(system))
+        self._directional = heat_pairs.directional_lattice_of(system)
+        (gamma,), (wave,), (on_cubes,) = worst_direction(self._directional)
         stabilisation = stabilisation_of(self._stabilised)
         if gamma and stabilisation and stabilisation.divergence:
             raise mf.InputError(
@@ -179,16 +182,18 @@ class Limit:
         grid = np.stack(np.meshgrid(first, second, third, indexing="ij"), axis=-1)
         grid[~grid.any(axis=-1)] = waves.LONG
         with serial_blas():
-            least = self._with_alpha(self._lattice.gammas(grid.reshape(-1, 3))).reshape(grid.shape[:3]).min(axis=2)
+            gammas = partial(least_over_directions, self._directional) if self.direction else self._lattice.gammas
+            least = self._with_alpha(gammas(grid.reshape(-1, 3))).reshape(grid.shape[:3]).min(axis=2)
         figure = figures.new_figure(11, 4.6)
         axes = figure.add_subplot(1, 2, 1, xlabel="θ₁ / π", ylabel="θ₂ / π", aspect=1)
         axes.locator_params(nbins=4)
-        axes.set_title(figures.literal(f"{self._pair.name}: γ = {self.gamma:.4f}"))
+        along = f", k along {describe_direction(self.direction)}" if self.direction else ""
+        axes.set_title(figures.literal(f"{self._pair.name}: γ = {self.gamma:.4f}{along}"))
         image = axes.pcolormesh(
-            first / np.pi, second / np.pi, least.T, vmin=0, vmax=max(1, least.max().round(3)), shading="gouraud"
+            first / np.pi, second / np.pi, least.T, vmin=0, vmax=max(self._scale, least.max()), shading="gouraud"
         )
         axes.plot(self.wave[0] / np.pi, self.wave[1] / np.pi, "o", color="red", fillstyle="none", ms=12, clip_on=False)
-        figure.colorbar(image, ax=axes, label="the least γ over θ₃", shrink=0.8)
+        figure.colorbar(image, ax=axes, label="the least γ over θ₃" + " and all k" * bool(along), shrink=0.8)
         mode = self.mode()
         title = f"θ {describe(self.wave)}" + (", drawn shorter" if np.abs(self.wave).max() < np.pi / 3 else "")
         views.on_a_plane(figure.add_subplot(1, 2, 2, title=title), mode.fields, None, mode.cut())
@@ -198,7 +203,7 @@ class Limit:
 
     def _with_alpha(self, gammas: Array) -> Array:
         if isinstance(self._pair, SaddlePoint):
-            return gammas
+            return self._scale * gammas
         return np.asarray(np.sqrt(self._alpha + (1 - self._alpha) * np.minimum(gammas, 1) ** 2))
 
     def _box(self, cells: int, edges: Array) -> mf.Mesh:

@@ -160,7 +160,7 @@ class TestedSystem:
             values, vectors = problem.dense(count) if dense else problem.lanczos(count)
         values = np.where(values < _ROUNDING, 0, values)
         if not isinstance(tested, MixedSystem):
-            return values, vectors
+            return tested.scale**2 * values, vectors
         coefficients = np.zeros((self.space.size, count))
         coefficients[tested.constraints.free] = vectors
         return tested.primal_weight + (1 - tested.primal_weight) * np.minimum(values, 1), coefficients

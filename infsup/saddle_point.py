@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from infsup.discrete import Discrete
+from infsup.discrete import Discrete, scale_of
 from infsup.lattice import Folding, Lattice, Seminorm, in_orthonormal_rows, root_of
 from mixedfem import InputError, Mesh
 from mixedfem.fem import assembly, space
@@ -80,6 +81,11 @@ class SaddlePoint:
     def __init__(self, V: Space, Q: Space, *, a: Form, b: Form, c: Form, name: str = "the pair") -> None:
         if not isinstance(V, Space) or not isinstance(Q, Space) or not all(map(callable, (a, b, c))):
             raise InputError("V and Q must each be an infsup.Space, and a, b and c must be functions")
+        for letter, form in zip("abc", (a, b, c), strict=True):
+            try:
+                inspect.signature(form).bind("first", "second", "cell")
+            except TypeError:
+                raise InputError(f"the form {letter} must take three arguments: two functions and the cell") from None
         if V.basis.shape is not Q.basis.shape:
             raise InputError(
                 f"the spaces cannot be joined: V is on a {V.basis.shape.name}, and Q on a {Q.basis.shape.name}"
@@ -107,12 +113,13 @@ class SaddlePoint:
         V, Q, A, B, C = self._assembled(mesh)
         return Discrete(V, Q, A, B, C, mesh.surface if fixed is None else np.vstack([mesh.surface[:0], *faces]))
 
-    def lattice(self, unit: Mesh, edges: Any) -> Lattice:
-        """Return the periodic problem of a mesh that fills one repeating unit."""
+    def lattice(self, unit: Mesh, edges: Any) -> tuple[Lattice, float]:
+        """Return the periodic problem of a mesh that fills one repeating unit, and the factor that its γ lacks."""
         V, Q, A, B, C = self._assembled(unit)
         primal, dual = (Folding.of(field, edges).with_components(field.components) for field in (Q, V))
-        root = root_of(C.toarray())
-        return Lattice(root, in_orthonormal_rows(B.toarray(), root)[None], primal, Seminorm(root_of(A.toarray()), dual))
+        root, scale = root_of(C.toarray()), scale_of(A, B, C)
+        coupling = in_orthonormal_rows(B.toarray() / scale, root)[None]
+        return Lattice(root, coupling, primal, Seminorm(root_of(A.toarray()), dual)), scale
 
     def _assembled(self, mesh: Mesh) -> tuple[Any, ...]:
         V, Q = (given.on(mesh) for given in self._spaces)

@@ -167,6 +167,12 @@ def worst_direction(lattice: DirectionalLattice) -> Worst:
     return worst._replace(gammas=worst.gammas * (least >= NOT_ROBUST))
 
 
+def least_over_directions(lattice: DirectionalLattice, thetas: Array) -> Array:
+    """Return for each of (waves, 3) θ the least γ over all directions."""
+    pieces = np.array_split(waves.allowed(thetas, _LONGEST), len(thetas) // 200 + 1)
+    return np.concatenate([lattice.improved(piece, _starting_directions(piece)).gammas for piece in pieces])
+
+
 def _starting_directions(thetas: Array) -> Array:
     """Return for each wave the axes, the diagonals of the cube, and four directions along which it does not vary."""
     fixed = waves.one_of_each_pair(range(-1, 2))

@@ -34,6 +34,8 @@ def choose(mesh: Mesh, choice: ElementChoice, degree: int | None = None) -> tupl
             shape: pair.bases.temperature for shape, pair in elements.of_degree(degree, mesh.shapes, choice).items()
         }
         return "+".join(_name(shape, len(basis)) for shape, basis in bases.items()), bases
+    if isinstance(choice, str) and choice.upper() in elements.DUAL:
+        raise InputError(f"{choice} is a dual mixed element: solve with it by mixedfem.solve")
     if choice is None:
         choice = [_name(shape, n_nodes) for shape, n_nodes in mesh.node_counts.items()]
     fitted = elements.fit(choice, mesh.shapes, ELEMENTS, lambda item: (_basis(item),))

@@ -191,6 +191,8 @@ def inner(u: Any, v: Any) -> Any:
     """
     if isinstance(u, Sides) or isinstance(v, Sides):
         return side_by_side(inner, u, v)
+    if isinstance(u, Function) or isinstance(v, Function):
+        raise InputError("inner takes two matrices, such as the gradients of vectors: for two vectors use dot")
     return einsum("ij...,ij...->...", u, v)
 
 

@@ -15,7 +15,7 @@ from mixedfem.mesh.node_sets import NodeSet
 from mixedfem.numerics.tensors import Array, einsum
 from mixedfem.reference.basis import Basis
 from mixedfem.reference.mappings import Mapping as BasisMapping
-from mixedfem.reference.quadrature import NodeQuadrature, at_nodes, at_nodes_of_face
+from mixedfem.reference.quadrature import NodeQuadrature, at_nodes, at_nodes_of_face, at_sample_points
 from mixedfem.reference.shapes import Shape
 from mixedfem.runtime.errors import InputError, warn
 from mixedfem.runtime.policy import POLICY
@@ -145,6 +145,10 @@ class Space:
         """Return chunks of cells whose point i is the node of function i."""
         return self.mesh.chunks(lambda block: at_nodes(self.basis(block)), cells, material_ids)
 
+    def samples_in(self, cells: Array) -> Iterable[CellValues]:
+        """Return chunks of cells at the points where the extremes of a field are sought. Mostly those are the nodes."""
+        return self.mesh.chunks(lambda block: at_sample_points(self.basis(block)), cells)
+
     def nodes_on(self, faces: Array) -> Iterable[CellValues]:
         """Return chunks of faces whose points are the nodes of the functions that are not zero there."""
         return self.mesh.face_values(lambda block, side: at_nodes_of_face(self.basis(block), side), faces)
@@ -211,9 +215,9 @@ class Space:
 
     def extremes(self, coefficients: Array) -> tuple[float, float]:
         """Return the lowest and the highest value of a field at a node."""
-        if (self.one == 1).all():
+        if (self.one == 1).all() and all(basis.sample_points is None for basis in self.bases.values()):
             return self.mesh.comm.min_max(coefficients)
-        chunks = self.nodes_in(self.mesh.region("all"))
+        chunks = self.samples_in(self.mesh.region("all"))
         return self.mesh.comm.min_max(np.concatenate(list(map(Field(self, coefficients), chunks)), axis=None))
 
 

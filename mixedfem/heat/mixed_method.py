@@ -100,7 +100,12 @@ def _pairs(mesh: Mesh, element: ElementChoice, degree: int | None, *, is_stabili
 
 
 def _warn_if_it_cannot_converge(mesh: Mesh, pairs: dict[Shape, Element]) -> None:
-    """Warn of a flux of the lowest order in a cell where Piola's mapping takes the constants out of it."""
+    """Warn of a flux of the lowest order in a cell where Piola's mapping takes the constants out of it.
+
+    In a section it keeps those in the plane. A complex step makes no cell less affine than it was.
+    """
+    if mesh.sweep is not None or np.iscomplexobj(mesh.points):
+        return
     lowest = [
         block for block in mesh.blocks if block.shape is not TETRAHEDRON and not pairs[block.shape].bases.flux.degree
     ]

@@ -30,6 +30,8 @@ class Basis:
     mapping = Mapping.IDENTITY
     is_continuous = True
     """Whether neighbours share all of the trace that the mapping keeps."""
+    sample_points: Array | None = None
+    """The points at which a field in the cell is looked at, if those are not the nodes."""
 
     def __init__(self, shape: Shape, functions: Iterable[Any]) -> None:
         self.shape = shape

@@ -128,7 +128,10 @@ def of_degree(degree: int, shapes: Sequence[Shape], choice: ElementChoice) -> di
     if count(degree, "the degree") > HIGHEST_DEGREE:
         raise InputError(f"the degree may be {HIGHEST_DEGREE} at most, not {degree}")
     if degree > 2 and PYRAMID in shapes:
-        raise InputError(f"degree {degree} is for tetrahedra, hexahedra and wedges, and the mesh has pyramids")
+        raise InputError(
+            f"degree {degree} is for tetrahedra, hexahedra and wedges, and the mesh has pyramids. In a revolved "
+            "section those come from the cells that touch the axis at one corner: use a grid of quadrilaterals there"
+        )
     return {shape: _equal_order(shape, int(degree)) for shape in shapes}
 
 

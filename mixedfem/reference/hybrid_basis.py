@@ -9,6 +9,7 @@ import scipy.linalg
 from mixedfem.numerics.tensors import Array
 from mixedfem.reference import gauss
 from mixedfem.reference.basis import ROUNDING, Basis
+from mixedfem.reference.higher_degree import lagrange_of_degree
 from mixedfem.reference.shapes import PYRAMID, Entity
 
 _OFF_THE_APEX = 1e-6
@@ -32,6 +33,7 @@ class HybridBasis(Basis):
         self.n_on_faces = len(self._of_the_flux)
         self.entities = (*(flux.entities[i] for i in self._of_the_flux), *in_cell.entities)
         self.degree = in_cell.degree
+        self.sample_points = lagrange_of_degree(shape, self.degree).nodes if self.degree else shape.centres[-1:]
         self.gauss_points = max(in_cell.gauss_points, flux.gauss_points)
 
     def __reduce__(self) -> tuple[Any, ...]:

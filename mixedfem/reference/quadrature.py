@@ -98,3 +98,8 @@ def at_nodes(basis: Basis) -> NodeQuadrature:
 def at_nodes_of_face(basis: Basis, side: int) -> NodeQuadrature:
     """Return the nodes of the functions that belong to a face, or to its edges and vertices."""
     return NodeQuadrature(basis, basis.of_face(side), side)
+
+
+@cache
+def at_sample_points(basis: Basis) -> Quadrature:
+    return at_nodes(basis) if basis.sample_points is None else Quadrature(basis.sample_points)

@@ -28,6 +28,8 @@ def checked_basis(
     degree: int = 0,
 ) -> Basis:
     """Return the basis of some functions, which must span the polynomials of a degree."""
+    if isinstance(functions, str):
+        raise InputError('the functions must be a list of SymPy expressions, such as element("TC10/10").temperature')
     listed = tuple(functions)
     if not listed:
         raise InputError("there are no functions")

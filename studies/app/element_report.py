@@ -125,7 +125,7 @@ def worst_conductivity(report: Report, element: mf.Element) -> str:
     row = verdicts.limit_row(element.name, worst) | {"k along": along, "verdict": verdict}
     report.table("worst_conductivity", "The least γ over all conductivities and all affine distortions.", [row])
     if worst.stable:
-        return f" The pair is robust: its γ is at least {worst.gamma:.3g} under any conductivity."
+        return f" The pair is robust: its least γ over all conductivities is {worst.gamma:.3g}."
     return " The pair is not robust" + (f": its γ tends to 0 as k grows along {along}." if along else ".")
 
 
@@ -177,6 +177,8 @@ def examine(report: Report, element: mf.Element, mesh: mf.Mesh | None = None, *,
     """Report on an element. The checks are that it is solvable and consistent, since instability is only a finding."""
     if mesh is not None:
         pairs_for(element, mesh.shapes)
+    if stabilised:  # so that an element which cannot be stabilised is refused before anything is printed
+        mf.assemble(LINEAR.problem(mf.box((1, 1, 1), shape=element.shape)), element, stabilised=True)
     one_cell(report, element)
     outcome = stability(report, element, mesh, stabilised=stabilised)
     try:

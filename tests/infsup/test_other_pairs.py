@@ -77,11 +77,11 @@ def test_a_raviart_thomas_element_of_ones_own_solves_as_the_built_in_one():
     )
 
 
-def stokes(velocity, pressure, shape, *, continuous=True):
+def stokes(velocity, pressure, shape, *, continuous=True, viscosity=1):
     return infsup.SaddlePoint(
         infsup.Space(velocity, shape, components=3),
         infsup.Space(pressure, shape, continuous=continuous),
-        a=lambda u, v, cell: inner(grad(u), grad(v)),
+        a=lambda u, v, cell: viscosity * inner(grad(u), grad(v)),
         b=lambda p, v, cell: p * div(v),
         c=lambda p, q, cell: p * q,
     )
@@ -103,6 +103,16 @@ def test_stokes_flow(pair, is_stable):
     assert infsup.limit(pair).stable == is_stable
     coarse, fine = (infsup.constant(pair.on(mf.box((n, n, n), shape=pair.shape))) for n in (3, 5))
     assert fine > 0.8 * coarse > 0.05 if is_stable else fine == 0
+
+
+@pytest.mark.parametrize("viscosity", [1e-12, 1e14])
+def test_the_verdict_does_not_depend_on_the_units(viscosity):
+    def gammas(pair):
+        return np.array([infsup.limit(pair).gamma, infsup.constant(pair.on(mf.box((3, 3, 3), shape="tet")))])
+
+    usual, scaled = (stokes(P2, P1, "tetrahedron", viscosity=value) for value in (1, viscosity))
+    assert gammas(scaled) * np.sqrt(viscosity) == pytest.approx(gammas(usual), rel=1e-5)
+    assert not gammas(stokes(P1, P1, "tetrahedron", viscosity=viscosity)).any()
 
 
 def test_q1_p0_has_the_known_number_of_spurious_pressures():
@@ -127,6 +137,12 @@ def test_a_mapping_must_fit_the_functions(options, message):
         mf.Element("mine", temperature=P1, **TETRAHEDRON, **options)
 
 
-def test_spaces_on_different_shapes_cannot_be_joined():
+def test_a_faulty_problem_is_refused():
+    def mass(u, v, cell):
+        return u * v
+
+    on_tetrahedra, on_hexahedra = infsup.Space(P1, "tetrahedron"), infsup.Space([1], continuous=False)
     with pytest.raises(mf.InputError, match="cannot be joined"):
-        infsup.SaddlePoint(infsup.Space(P1, "tetrahedron"), infsup.Space([1], continuous=False), a=max, b=max, c=max)
+        infsup.SaddlePoint(on_tetrahedra, on_hexahedra, a=mass, b=mass, c=mass)
+    with pytest.raises(mf.InputError, match="the form b must take three arguments"):
+        infsup.SaddlePoint(on_tetrahedra, on_tetrahedra, a=mass, b=lambda u, v: u * v, c=mass)

@@ -21,7 +21,7 @@ class RegionValues:
         self._gauss_points = gauss_points
         self._means: dict[str, LinearFunctional] = {}
         self._functions: dict[str, Array] = {}
-        self._is_nodal = space.is_nodal and not space.dofmap.signs
+        self._is_nodal = space.is_nodal and space.is_continuous and not space.dofmap.signs
 
     def mean(self, where: str) -> LinearFunctional:
         """Return the functional that gives the mean over a region or a boundary."""
@@ -64,7 +64,7 @@ class RegionValues:
         where = known_place(self._mesh, where)
         is_region = where in mesh.regions
         return list(
-            self._space.nodes_in(mesh.region(where)) if is_region else self._space.nodes_on(mesh.boundary(where))
+            self._space.samples_in(mesh.region(where)) if is_region else self._space.nodes_on(mesh.boundary(where))
         )
 
 

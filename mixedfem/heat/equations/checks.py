@@ -77,7 +77,7 @@ def excursion(found: tuple[float, float], allowed: tuple[float, float], met: Ite
 def steepest_cells(T: Field, found: Excursion) -> list[tuple[float, str, int]]:
     """Return (change of T, node, cell) for the steepest cell at the worst node. Other ranks get an empty list."""
     candidates = []
-    for chunk in T.space.nodes_in(T.space.mesh.region("all")):
+    for chunk in T.space.samples_in(T.space.mesh.region("all")):
         values = found.sign * T(chunk)
         at_worst = values.max(axis=1) >= found.sign * found.temperature - 1e-9 * np.ptp(values)
         for cell in np.flatnonzero(at_worst):

@@ -69,7 +69,7 @@ class HybridConduction(Conduction):
 def _weak_gradient(space: Space, chunk: CellValues) -> Array:
     basis = space.basis(chunk.block)
     assert isinstance(basis, HybridBasis)
-    return basis.weak_gradient
+    return chunk.block.copies * basis.weak_gradient  # the layer of a section stands for the whole body
 
 
 def _flux_masses(fluxes: Space, cell: HeatCell) -> Array:

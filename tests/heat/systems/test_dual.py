@@ -87,6 +87,36 @@ def test_a_sine_decays_at_its_rate(theta):
     assert history.final.flux((0.25, 0.4, 0.3))[0] == pytest.approx(-np.sqrt(2) * np.pi * decay, rel=2e-3)
 
 
+def rectangle(folder, **sweep):
+    """The section from x = 0 to 0.1, and from y = 0 to 0.2, in eight quadrilaterals."""
+    nodes = [f"{1 + i + 5 * j}, {i / 40}, {j / 10}, 0" for j in range(3) for i in range(5)]
+    cells = [f"{n}, {n}, {n + 1}, {n + 6}, {n + 5}" for n in (1, 2, 3, 4, 6, 7, 8, 9)]
+    (folder / "a.inp").write_text("\n".join(["*NODE", *nodes, "*ELEMENT, TYPE=DC2D4", *cells]))
+    return mf.read_mesh(folder / "a.inp", **sweep).with_boundary("outside", "x > 0.0999")
+
+
+@pytest.mark.parametrize("element", ["RT0", "RT1", "RT2"])
+@pytest.mark.parametrize(("sweep", "dimension"), [({"revolve": "y"}, 2), ({"extrude": 100}, 1)])
+def test_a_section_gives_the_closed_form(element, sweep, dimension, tmp_path):
+    """A heated rod or slab, whose flux is f x / dimension."""
+    material = mf.Material(2, source=1e4)
+    problem = mf.Problem(rectangle(tmp_path, **sweep), {"all": material}, {"outside": mf.Convection(50, 20)})
+    solution = mf.solve(problem, element)
+    mean = 20 + 20 / dimension + 50 / dimension / (dimension + 2)
+    assert solution.mean_temperature() == pytest.approx(mean, rel=2e-2 if element == "RT0" else 1e-4)
+    assert solution.flux((0.075, 0.11))[0] == pytest.approx(750 / dimension, rel=1e-4)
+
+
+@pytest.mark.parametrize("element", ["RT1", "RT2"])
+def test_the_range_is_that_of_the_cells_and_a_shock_is_reported(element):
+    """Beside a sudden temperature, those of the faces swing far more."""
+    steel = mf.Material(35, density=7200, specific_heat=440.5)
+    bar = mf.Problem(mf.box((10, 1, 1), (0.1, 0.01, 0.01), shape="tet"), {"all": steel}, {"xmax": mf.Temperature(100)})
+    with pytest.warns(UserWarning, match="undershoots"):
+        history = transient.march(mf.assemble(bar, element), 0, 0.03, 3)
+    assert history.temperature_range()[0] == pytest.approx([0, 0], abs=1e-9)
+
+
 def test_radiation_gives_the_closed_form():
     faces = {"xmin": mf.Flux(1000), "xmax": mf.Radiation(0.8, 300)}
     solution = mf.solve(mf.Problem(mf.box((2, 1, 1)), {"all": mf.Material(10)}, faces, temperature_unit="K"), "RT1")
