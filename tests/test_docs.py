@@ -27,6 +27,7 @@ def test_python_runs_and_prints_what_its_comments_say(page, tmp_path, monkeypatc
 
 
 @pages_with("toml")
+@pytest.mark.slow
 def test_cases_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     for case in blocks(page, "toml"):

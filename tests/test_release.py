@@ -143,6 +143,7 @@ def point_arrays(path):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_a_released_case_gives_its_released_results(case, tmp_path, capsys, monkeypatch):
     stored = RELEASE / case
     case = stored.name

@@ -158,6 +158,7 @@ def heated(element, nonlinear, strength=1.0):
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("element", ["T10", "HC8/27", "HC8/8 stabilised"])
+@pytest.mark.slow
 def test_the_adjoint_of_each_result_predicts_its_change_with_a_load(element, nonlinear, solver):
     system = heated(element, nonlinear)
     state = system.solve().state

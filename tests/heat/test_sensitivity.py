@@ -39,6 +39,7 @@ def results(solution, bend):
     ("element", "nonlinear"),
     [("H8", False), ("T10", True), ("HC8/27", True), ("HC20/39", False), ("HC8/27+WC6/18+PC5/14+TC4/10", False)],
 )
+@pytest.mark.slow
 def test_derivatives_agree_with_central_differences(element, nonlinear):
     build = partial(system, element, nonlinear)
     for name, found in mf.sensitivities(build, PARAMETERS, results).items():

@@ -56,6 +56,7 @@ def test_a_stretched_lattice_agrees_with_kronecker_products():
     assert 0 < fine < coarse / 2
 
 
+@pytest.mark.slow
 def test_a_sheared_lattice_agrees_with_sheared_boxes():
     edges = np.array([[1, 0, 0], [2, 1, 0], [0, -1, 0.5]])
     sheared = Scenario("sheared", lambda n, shape: mf.box((n, n, n), shape=shape).mapped(lambda *x: edges.T @ x), None)

@@ -31,6 +31,7 @@ LEVEL_OFF = ("HC8/20", "HC8/27", "HC20/39")
 
 
 @pytest.mark.parametrize("element", CUBE)
+@pytest.mark.slow
 def test_gamma_on_the_unit_cube_has_its_reference_value(element):
     sizes = (2, 3, 4, 6, 8)[: len(CUBE[element])]
     gammas = block().gammas(element, sizes)

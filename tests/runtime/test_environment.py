@@ -60,6 +60,7 @@ def test_the_memory_is_known_without_sysconf(monkeypatch):
     assert 1e8 < machine.memory() < 1e15
 
 
+@pytest.mark.slow
 def test_the_kernel_runs_with_nowhere_to_cache_it():
     script = """if True:
         from numba.core import caching

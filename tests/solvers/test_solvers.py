@@ -91,6 +91,7 @@ def test_iterations_bear_a_contrast(where, contrast):
 
 
 @pytest.mark.parametrize("element", ["HC20/21", "HC8/27"])
+@pytest.mark.slow
 def test_auto_solves_the_thinnest_coating(element):
     assert mf.solve(coated_shaft.problem(1e-6, "refined", 8), element).statistics.solver == "iterative"
     found = coated_shaft.measure(element, "refined", 1e-6, around=8)

@@ -81,6 +81,7 @@ def test_the_report_stands_alone_and_a_failed_check_fails_it(tmp_path, monkeypat
     assert html.index('converges to its target.</td><td class="failed">no<') < html.index("<h2>")
 
 
+@pytest.mark.slow
 def test_a_study_prints_one_screen_unless_it_is_verbose(tmp_path, capsys):
     arguments = ["--quick", "--out", str(tmp_path)]
     assert run("hollow_sphere", hollow_sphere.main, arguments) == 0
@@ -91,6 +92,7 @@ def test_a_study_prints_one_screen_unless_it_is_verbose(tmp_path, capsys):
     assert run("solvability", solvability.main, [*arguments, "--verbose"]) == 0 and "Table 1" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_report_has_the_papers_figures_in_order_and_does_not_overstate_a_claim(tmp_path):
     reports = [Report(name, tmp_path, "quick", silent=True) for name in ("hollow_sphere", "heated_wall")]
     reports[0].conduct(hollow_sphere.main)
@@ -115,6 +117,7 @@ def checks_of(study, tmp_path):
     return report.checks
 
 
+@pytest.mark.slow
 def test_every_check_of_the_shaft_sees_a_drop_that_is_one_percent_off(tmp_path, monkeypatch):
     measure = coated_shaft.measure
 
@@ -135,6 +138,7 @@ def test_t2_sees_a_millikelvin(tmp_path, monkeypatch):
     assert [check.passed for check in checks] == [False] * 2 and abs(checks[0].value - checks[0].reference) < 0.01
 
 
+@pytest.mark.slow
 def test_the_quick_flow_sees_a_speed_that_is_three_percent_off(tmp_path, monkeypatch):
     speeds = potential_flow.speeds
     monkeypatch.setattr(potential_flow, "speeds", lambda *arguments: 0.97 * speeds(*arguments))
@@ -148,6 +152,7 @@ def test_the_wall_sees_a_source_that_is_two_percent_off(tmp_path, monkeypatch):
     assert {check.passed for check in checks_of(heated_wall, tmp_path) if "T(E)" in check.name} == {False}
 
 
+@pytest.mark.slow
 def test_the_bar_sees_a_mesh_that_is_coarser_than_it_says(tmp_path, monkeypatch):
     march = orthotropic_bar.march
     monkeypatch.setattr(orthotropic_bar, "march", lambda element, n, *rest: march(element, n // 4, *rest))

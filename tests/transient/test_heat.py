@@ -44,6 +44,7 @@ def test_each_scheme_keeps_its_order_after_a_shock(element, scheme, order):
 
 @pytest.mark.parametrize("element", ["H8", "HC8/27", "T10", "WC6/18"])
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_a_field_linear_in_space_and_time_is_exact(element, scheme):
     mesh = awkward_box(element, (2, 2, 2))
     material = mf.Material(TENSOR, density=2, specific_heat=3, source=6 * 4)

@@ -67,6 +67,7 @@ def test_a_radiating_body_starts_near_the_temperature_that_balances_it(watts, h)
 
 @pytest.mark.parametrize("element", ELEMENTS)
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.slow
 def test_steep_conductivity_needs_the_safeguard(element, solver):
     problem = bar(mf.Material("exp(T)"), {"xmin": mf.Flux(np.exp(4) - 1), "xmax": mf.Temperature(0)}, n=64)
     assert solve(problem, element, solver=solver).temperature((0, 0, 0)) == pytest.approx(4, rel=2e-3)
@@ -112,6 +113,7 @@ def test_cooling_by_radiation_matches_the_closed_form(element):
 
 
 @pytest.mark.parametrize("options", [{"steps": 20}, {"tolerance": 3e-2}])
+@pytest.mark.slow
 def test_a_runaway_says_when_and_keeps_its_steps(options):
     """T' = T² from T = 1 is infinite at t = 1."""
     system = assemble(bar(mf.Material(1, density=1, specific_heat=1, source="T**2"), {}, n=1), "H8")

@@ -219,6 +219,7 @@ def test_130_joules_melt_100_and_warm_by_30(kind, element):
     assert transient.march(system, 0, 1, 1).final.mean_temperature() == pytest.approx(30, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_chosen_steps_through_a_phase_change_follow_neumanns_solution():
     water = mf.Material(2, density=1000, specific_heat=mf.Table([(-1, 2000), (0, 336000), (1, 2000)]))
     problem = mf.Problem(mf.box((20, 1, 1), (0.1, 0.01, 0.01)), {"all": water}, {"xmin": mf.Temperature(-20)})

@@ -204,6 +204,7 @@ def test_help_loads_nothing_heavy():
 
 
 @pytest.mark.parametrize("case", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_example_runs(case, tmp_path, capsys):
     assert main(["run", str(case), "--json", "--out", str(tmp_path)]) == 0
     found = json.loads(capsys.readouterr().out)

@@ -23,6 +23,7 @@ def calls_of(job):
 
 
 @pytest.mark.parametrize("make", growth.COUNTS)
+@pytest.mark.slow
 def test_the_work_grows_in_proportion_to_the_model(make):
     make(2)()
     assert calls_of(make(100)) < 12 * calls_of(make(10))
