@@ -34,9 +34,22 @@ REPRODUCED = {
     "orthotropic_bar": slice(16, None),
 }
 
+LONGEST = {
+    "stability",
+    "robustness",
+    "coated_shaft",
+    "flux_accuracy",
+    "contact",
+    "potential_flow",
+    "adaptivity",
+    "bounds",
+}
+
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize("name", reproduce.STUDIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if name in LONGEST else name for name in reproduce.STUDIES]
+)
 def test_the_quick_form_of_each_study_passes(name, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--json", "--out", str(tmp_path)])
     with pytest.raises(SystemExit) as status:
