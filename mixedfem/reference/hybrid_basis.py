@@ -77,13 +77,17 @@ class HybridBasis(Basis):
 
     @cached_property
     def nodes(self) -> Array:
-        """Points that fix the coefficients. Vertices and centres are taken where they do."""
+        """Points that fix the coefficients. On a face, vertices and centres are taken where they do.
+
+        Those of the cell are inside it, where a field that jumps between cells has one value.
+        """
         shape = self.shape
         nodes = np.empty((len(self), 3))
         for entity, functions in self.members.items():
             centres = shape.centres[[set(part) <= set(entity) for part in shape.entities]]
             centres = centres[~self._is_the_apex(centres)]
-            for points in centres[-1:], centres, gauss.on_entity(shape, entity, self.gauss_points)[0]:
+            of_the_outline = [] if entity == shape.interior else [centres]
+            for points in centres[-1:], *of_the_outline, gauss.on_entity(shape, entity, self.gauss_points)[0]:
                 table = self.trace(entity, points)[functions]
                 if np.linalg.matrix_rank(table, tol=ROUNDING) == len(functions):
                     break
