@@ -175,7 +175,11 @@ class Lattice:
     that do not couple, and each has the whole `dual` norm.
     """
 
-    def __init__(self, root: Array, couplings: Array, primal: Folding, dual: DefiniteNorm | Seminorm) -> None:
+    def __init__(
+        self, root: Array, couplings: Array, primal: Folding, dual: DefiniteNorm | Seminorm, scale: float = 1.0
+    ) -> None:
+        self.scale = scale
+        """The factor that its values of γ lack, if the coupling was divided by one."""
         self.primal = primal
         self.dual = dual
         self._roots = Stencil.of_columns(root, primal)

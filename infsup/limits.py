@@ -65,7 +65,6 @@ class Limit:
         self._conductivity = np.eye(3) if conductivity is None else conductivity
         stabilisation = stabilisation_of(stabilised)
         self._alpha = stabilisation.gradient if stabilisation else 0.0
-        self._scale = 1.0
         self.direction: tuple[float, ...] | None = None
         with serial_blas():
             has_a_worst = conductivity is None and isinstance(pair, mf.Element) and pair.continuous_temperature
@@ -80,8 +79,7 @@ class Limit:
 
     def _lattice_of(self, edges: Array, conductivity: Array) -> Lattice:
         if isinstance(self._pair, SaddlePoint):
-            lattice, self._scale = self._pair.lattice(self._box(1, edges), edges)
-            return lattice
+            return self._pair.lattice(self._box(1, edges), edges)
         if self._pair.mapping != "covariant":  # then a conductivity acts exactly as a distortion of the cells does
             edges, conductivity = _as_isotropic(edges, conductivity), np.eye(3)
         return heat_pairs.lattice_of(self._system(1, edges, conductivity, self._stabilised), edges)
@@ -190,7 +188,12 @@ class Limit:
         along = f", k along {describe_direction(self.direction)}" if self.direction else ""
         axes.set_title(figures.literal(f"{self._pair.name}: γ = {self.gamma:.4f}{along}"))
         image = axes.pcolormesh(
-            first / np.pi, second / np.pi, least.T, vmin=0, vmax=max(self._scale, least.max()), shading="gouraud"
+            first / np.pi,
+            second / np.pi,
+            least.T,
+            vmin=0,
+            vmax=max(self._lattice.scale, least.max()),
+            shading="gouraud",
         )
         axes.plot(self.wave[0] / np.pi, self.wave[1] / np.pi, "o", color="red", fillstyle="none", ms=12, clip_on=False)
         figure.colorbar(image, ax=axes, label="the least γ over θ₃" + " and all k" * bool(along), shrink=0.8)
@@ -203,7 +206,7 @@ class Limit:
 
     def _with_alpha(self, gammas: Array) -> Array:
         if isinstance(self._pair, SaddlePoint):
-            return self._scale * gammas
+            return self._lattice.scale * gammas
         return np.asarray(np.sqrt(self._alpha + (1 - self._alpha) * np.minimum(gammas, 1) ** 2))
 
     def _box(self, cells: int, edges: Array) -> mf.Mesh:

@@ -113,13 +113,13 @@ class SaddlePoint:
         V, Q, A, B, C = self._assembled(mesh)
         return Discrete(V, Q, A, B, C, mesh.surface if fixed is None else np.vstack([mesh.surface[:0], *faces]))
 
-    def lattice(self, unit: Mesh, edges: Any) -> tuple[Lattice, float]:
-        """Return the periodic problem of a mesh that fills one repeating unit, and the factor that its γ lacks."""
+    def lattice(self, unit: Mesh, edges: Any) -> Lattice:
+        """Return the periodic problem of a mesh that fills one repeating unit."""
         V, Q, A, B, C = self._assembled(unit)
         primal, dual = (Folding.of(field, edges).with_components(field.components) for field in (Q, V))
         root, scale = root_of(C.toarray()), scale_of(A, B, C)
         coupling = in_orthonormal_rows(B.toarray() / scale, root)[None]
-        return Lattice(root, coupling, primal, Seminorm(root_of(A.toarray()), dual)), scale
+        return Lattice(root, coupling, primal, Seminorm(root_of(A.toarray()), dual), scale)
 
     def _assembled(self, mesh: Mesh) -> tuple[Any, ...]:
         V, Q = (given.on(mesh) for given in self._spaces)

@@ -22,13 +22,13 @@ from mixedfem.heat.error.bounds.sampling import Sampling
 from mixedfem.heat.terms import weak_form
 from mixedfem.mesh.geometry import CellValues
 from mixedfem.numerics.tensors import Array, einsum
-from mixedfem.reference.higher_degree import lagrange_of_degree
 from mixedfem.reference.quadrature import gauss_quadrature
 from mixedfem.reference.raviart_thomas import raviart_thomas
 from mixedfem.reference.shapes import PYRAMID, TETRAHEDRON, Shape
 from mixedfem.solvers.hybridisation.balancing import Balancing
 from mixedfem.solvers.hybridisation.condensed_cells import CondensedCells
 from mixedfem.solvers.hybridisation.traces import Traces, reference_tables
+from mixedfem.solvers.preconditioners.two_level import lower_space
 from mixedfem.values.value import POSITION
 
 _WORTH_AN_OSCILLATION = 4
@@ -180,7 +180,7 @@ class Equilibration:
     def _linear_stiffness(self) -> csr_array:
         system = self._state.system
         mesh = system.mesh
-        linear = Space.on(mesh, {shape: lagrange_of_degree(shape, 1) for shape in mesh.shapes})
+        linear = lower_space(system.space, 1)
         cells = self._state.cells(mesh.chunks(2, mesh.region("all"), system.material_ids))
         return csr_array(assembly.block_matrix(weak_form.conduction, linear, linear, cells))
 
